@@ -1,0 +1,51 @@
+"""`evtx-gym inspect`: show how a file is read."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+
+def _option(panel: str, text: str, *names: str) -> Any:
+    return typer.Option(*names, help=text, rich_help_panel=panel, show_default=False)
+
+
+_ANY, _SESSIONS, _SERIES = "Hints for any file", "Hints for sessions", "Hints for load and weather"
+_Text = str | None
+
+
+def inspect(
+    file: Annotated[Path, typer.Argument(help="CSV, TSV, xlsx, JSON or EPW, also gzipped.")],
+    kind: Annotated[_Text, typer.Option(help="sessions, load or weather. Found if unset.")] = None,
+    where: Annotated[
+        list[str] | None, _option(_ANY, "Keep the rows with COLUMN=VALUE. Repeat it for more.")
+    ] = None,
+    date_order: Annotated[_Text, _option(_ANY, "dmy, mdy or ymd.")] = None,
+    timezone: Annotated[_Text, _option(_ANY, "The site's zone, such as Europe/Oslo.")] = None,
+    file_timezone: Annotated[
+        _Text, _option(_ANY, "The zone that the file is written in, if another, such as UTC.")
+    ] = None,
+    sheet: Annotated[_Text, _option(_ANY, "The name of a workbook's sheet.")] = None,
+    encoding: Annotated[_Text, _option(_ANY, "Such as utf-8 or cp1252.")] = None,
+    decimal: Annotated[_Text, _option(_ANY, "The decimal mark: '.' or ','.")] = None,
+    arrival: Annotated[_Text, _option(_SESSIONS, "Its column, or 'Date + Time'.")] = None,
+    departure: Annotated[_Text, _option(_SESSIONS, "Its column, or 'Date + Time'.")] = None,
+    duration: Annotated[_Text, _option(_SESSIONS, "The column of the stay's length.")] = None,
+    energy: Annotated[_Text, _option(_SESSIONS, "The column of the energy charged.")] = None,
+    power: Annotated[_Text, _option(_SESSIONS, "The column of the maximum power.")] = None,
+    duration_unit: Annotated[_Text, _option(_SESSIONS, "seconds, minutes, hours or days.")] = None,
+    energy_unit: Annotated[_Text, _option(_SESSIONS, "Wh, kWh or MWh.")] = None,
+    power_unit: Annotated[_Text, _option(_SESSIONS, "W, kW or MW.")] = None,
+    time: Annotated[_Text, _option(_SERIES, "Its column, or 'Date + Time'.")] = None,
+    column: Annotated[_Text, _option(_SERIES, "The column of the values.")] = None,
+    unit: Annotated[_Text, _option(_SERIES, "W, kW, MW, Wh, kWh, MWh, C, F or K.")] = None,
+    stamp: Annotated[_Text, _option(_SERIES, "Whether it is its interval's start or end.")] = None,
+    cumulative: Annotated[
+        _Text, _option(_SERIES, "true if the energy is a running total, false if not.")
+    ] = None,
+) -> None:
+    """Show how a charging, load or weather file is read, and a scenario to start from."""
+    hints = {name: value for name, value in locals().items() if value is not None}
+    from evtx_bench.inspection import describe
+
+    typer.echo(describe(hints.pop("file"), hints.pop("kind", None), hints))

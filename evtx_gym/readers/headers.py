@@ -1,0 +1,131 @@
+"""What a column's name says: its role and its unit. Patterns match the output of `words`."""
+
+import re
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
+
+from evtx_gym.readers.cells import plain
+
+# A role is a list of patterns, the surest first.
+ARRIVAL = (
+    r"plug(ged)? ?in|(?<!dis)(?<!de)(?<!ab)(connect|connex|branchement)|arriv|ankunft|aankomst"
+    r"|ankomst|check ?in|(ein|an)gesteckt|tilkobl|innkobl|llegada|\btime ?in\b",
+    r"start|begin|debut|inici|inizio|anfang|\b(from|von|van|vanaf|fra|fran|ab|desde|alku\w*)\b",
+)
+DEPARTURE = (
+    r"plug(ged)? ?out|unplug|disconnect|deconnex|debranch|depart(?!e?ment)|abfahrt|vertrek|leav"
+    r"|avreise|check ?out|(aus|ab)gesteckt|frakobl|utkobl|salida|\btime ?out\b",
+    r"(?<!cal)(?<!kal)(?<!week)end(?!or)|stop|finish|eind|slut|\bfin(e|al)?\b|termin"
+    r"|\b(to|until|bis|tot|til|till|hasta|loppu\w*|he)\b",
+)
+TIME = (
+    r"time|date|stamp|zeit|datum|dato|tijd|\btid|fecha|\bhora|heure|\bdata\b|\bora\b|\bday\b"
+    r"|\btag\b|jour|hour|\bhr\b|\bhe\b|stunde|\buur\b|klokke|period|interval|epoch|\b(ts|dt|utc)\b"
+    r"|created|aika"
+)
+HOUR = r"\b(hour|hr|he|stunde|uur|heure|hora|ora)\b|^hour"
+ZONE = r"time ?zone|\btz\b|zeitzone|tijdzone|tidssone|fuseau|utc ?offset"
+CHARGING = r"charg|lade|laad|carga|ricarica"
+STAY = (
+    r"stay|dwell|connect|plug|park|occup|standzeit|verweil|aangesloten|tilkobl|session|total ?dur",
+    r"duration|dauer|duur|duree|varighet|duracion|durata|length|elapsed|total ?time"
+    r"|charg\w* ?time|ladezeit|ladetid|laadtijd",
+)
+NOT_STAY = r"idle|\bid\b|id$|fee|limit|request|type|start|\bend|count|\b(no|nr|number)\b"
+LENGTH = STAY[1] + r"|stay|dwell|time|zeit|tijd|\btid|hour|\b(h|hrs?|min\w*|s|sec\w*)\b"
+ENERGY = (
+    r"energ|consum|conso\b|usage|verbrauch|verbruik|forbruk|forbrukning|lademenge|volume"
+    r"|kulutus|geladen|delivered"
+)
+LOAD = ENERGY + r"|load|demand|power|last|leistung|vermogen|puissance|effekt|import|bezug|afname"
+MONEY = (
+    r"price|cost|fee\b|tarif|preis|kosten|pri[jxs]|\b(eur|usd|gbp|chf|nok|sek|dkk|ct|p|cents?)\b"
+)
+NOT_DELIVERED = (
+    r"request|\breq|capacit|kapazit|batter|\bsoc\b|needed|remain|target|limit|saving|ghg|co ?2"
+    r"|per (mile|km|100)|user ?input|forecast|\b(max|min|avg|average|mean)\b|reactive|blind|var\b"
+)
+REGISTER = (
+    r"regist|[ck]umul|meter ?(read|value|stand)|(za|zae)hler ?stand|\bstand\b|\bindex\b"
+    r"|ma[al]+erstand|matarstallning|counter|\b1 8 0\b|lifetime"
+)
+METER = r"meter|(za|zae)hler|compteur|\bindex\b|ma[al]+er|regist"
+MAX_POWER = (
+    r"(max|peak|rated|nominal|nenn|charger|evse|station|connector|outlet)\w* ?(\w+ )?"
+    r"(power|leistung|ladeleistung|vermogen|effekt|puissance|potenc|kw\b)|\bp ?max\b"
+    r"|(power|leistung|vermogen|effekt|puissance|potencia|kw) ?(max|peak|rating|nominal)"
+)
+TEMPERATURE = (
+    r"dry ?bulb|\bair ?temp|ambient|outdoor|outside|luft ?temp|aussen|buiten|\bt ?2 ?m\b|\btt tu\b",
+    r"temp(?!s\b|o)|\b(tmp[cf]?|tair|tamb|tavg|deg ?[cf])\b",
+)
+NOT_AIR = r"dew|wet|soil|ground|feel|apparent|chill|oil|water|\bsea\b|indoor|flag|quality|taupunkt"
+WEATHER = (
+    r"humid|feucht|\brh\b|wind|pressure|druck|rain|precip|prcp|snow|cloud|radia|\b[gd][hn]i\b"
+    r"|solar|sun|visib|\blat|\blon|elev|station|temp|" + NOT_AIR
+)
+METER_ID = (
+    r"^(meter|zahler|site|building|household|customer|channel|device|station)"
+    r" ?(id|no|nr|number|nummer|name|serial)?$|\b(mpan|mprn|nmi|ean|prm|pdl|lc ?lid|esiid)\b"
+)
+NOT_A_MEASURE = (
+    r"\b(id|no|nr|number|nummer|serial|code|flag|status|quality|year|month|day|hour|minute)\b"
+    rf"(?!.*wh\b)|^column 1$|^unnamed|{METER_ID}|{MONEY}"
+)
+UNIT = r"^(units?|uom|unit of measure(ment)?|einheit|eenheid|enhet|unite|unidad)$"
+
+POWER_KW = {"W": 1e-3, "kW": 1.0, "MW": 1e3}
+ENERGY_KWH = {"Wh": 1e-3, "kWh": 1.0, "MWh": 1e3}
+DURATION_SECONDS = {"seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": 86400.0}
+DEGREES = ("C", "F", "K")
+
+_UNITS = {
+    "kW": r"kwh per h\b|kw\b|kilowatts?\b(?! hour)",
+    "kWh": r"kwh|kilowatt ?(hour|stund)",
+    "MWh": r"\bmwh\b",
+    "Wh": r"(\b|energy)wh\b|\bwatt ?hour",
+    "MW": r"\bmw\b",
+    "W": r"\b(w|watts?)\b(?! per m| m ?2| hour)",
+    "C": r"\b(deg ?|tmp|temp)?c\b|celsius",
+    "F": r"\b(deg ?|tmp|temp)?f\b|fahrenheit",
+    "K": r"\bk\b|kelvin",
+    "seconds": r"\b(s|secs?|se[ck]\w*nd\w*)\b",
+    "minutes": r"\b(mins?|minut\w+)\b",
+    "hours": r"\b(h|hrs?|hours?|std|stunden|uur|uren|timer|heures?|horas?)\b",
+    "days": r"\b(days|tage|dagen|jours)\b",
+}
+_SIGNS = str.maketrans(
+    {"/": " per ", "ø": "o", "æ": "ae", "ß": "ss"} | dict.fromkeys("$€£¥", " price ")
+)
+
+
+@lru_cache(maxsize=4096)
+def words(name: str) -> str:
+    """A name as lower-case words: `kWhDelivered` and `KWH_DELIVERED` are both `kwh delivered`."""
+    text = re.sub(r"[kK]Wh|kW(?![a-zH])|MWh", lambda unit: f" {unit[0].lower()} ", name[:200])
+    text = plain(text.replace("º", " "))
+    text = re.sub(r"(?<=[a-z])(?=[A-Z\d])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", text)
+    text = " ".join(re.findall(r"[^\W_]+", text.lower().translate(_SIGNS)))
+    return re.sub(r"\bk w(h?)\b", r"kw\1", text)
+
+
+def says(name: str, *patterns: str) -> bool:
+    """Whether a column's name matches any of the patterns."""
+    return any(re.search(pattern, words(name)) for pattern in patterns)
+
+
+def best_named(names: Sequence[str], role: Iterable[str]) -> list[str]:
+    """The names that match the surest pattern that any of them matches."""
+    matches = ([name for name in names if says(name, pattern)] for pattern in role)
+    return next(filter(None, matches), [])
+
+
+def preferring(names: Sequence[str], pattern: str, *, wanted: bool = True) -> list[str]:
+    """The names that match (or do not match) a pattern, or all of them if that leaves none."""
+    return [name for name in names if says(name, pattern) == wanted] or list(names)
+
+
+def unit_in(name: str, units: Iterable[str]) -> str | None:
+    """Which of the units a name mentions."""
+    allowed = set(units)
+    return next((unit for unit in _UNITS if unit in allowed and says(name, _UNITS[unit])), None)

@@ -1,0 +1,51 @@
+"""Whether a table holds charging sessions, load or weather."""
+
+from typing import Any
+
+from evtx_gym.readers import headers
+from evtx_gym.readers.hints import FileHints, SessionHints
+from evtx_gym.readers.series import load_columns, measure_columns, temperature_columns
+from evtx_gym.readers.sessions import duration_columns
+from evtx_gym.readers.table import Table, listed
+from evtx_gym.readers.time_columns import clock_columns, date_columns, for_role
+
+KINDS = ("sessions", "load", "weather")
+
+
+def kind_of(table: Table, hints: dict[str, Any]) -> str:
+    """One of `KINDS`, from the hints that were given or else from the columns."""
+    telling = set(hints) - set(FileHints.model_fields)
+    if telling & set(SessionHints.model_fields) or (not telling and _has_stays(table)):
+        return "sessions"
+    if "unit" in hints:
+        return "weather" if hints["unit"].upper().lstrip("°") in headers.DEGREES else "load"
+    names = (
+        [table.named(hints["column"], "column")] if "column" in hints else measure_columns(table)
+    )
+    if load_columns(names) or not temperature_columns(names):
+        return "load"
+    others = [name for name in names if name not in temperature_columns(names)]
+    if all(headers.says(name, headers.WEATHER) for name in others):
+        return "weather"
+    raise table.error(
+        f"several columns could be the series: {listed(names)}. "
+        "Name one with --column, or give --kind weather."
+    )
+
+
+def _has_stays(table: Table) -> bool:
+    """Whether rows have a start and an end that are not a meter's back-to-back intervals."""
+    times = date_columns(table) + clock_columns(table)
+    starts, ends = for_role(times, headers.ARRIVAL), for_role(times, headers.DEPARTURE)
+    if any(headers.says(name, headers.ARRIVAL[0], headers.DEPARTURE[0]) for name in starts + ends):
+        return True
+    if not (starts and (ends or duration_columns(table))):
+        stays = duration_columns(table)
+        return bool(stays) and len(set(table.sample(stays[0]))) > 2
+    start = table.sample(headers.preferring(starts, "date|datum|dato", wanted=False)[0])
+    if not ends:
+        return len(set(table.sample(duration_columns(table)[0]))) > 2 or len(start) < 4
+    end = table.sample(headers.preferring(ends, "date|datum|dato", wanted=False)[0])
+    chained = max(sum(map(str.__eq__, a[1:], b)) for a, b in ((start, end), (end, start)))
+    closed = sum(cell.endswith(("9", "9:00")) for cell in end)  # 00:00 to 00:14, or to 00:14:59.
+    return len(start) < 3 or max(chained, closed) < 0.8 * (len(start) - 1)

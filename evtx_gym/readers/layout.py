@@ -1,0 +1,118 @@
+"""Find the header among a sheet's first rows: below titles and metadata, above units."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+from evtx_gym.readers import headers
+from evtx_gym.readers.cells import is_blank, is_clock, is_number, is_stamp
+
+_UNIT_CELL = re.compile(
+    r"[(\[]?([km]?(wh?|varh?|vah?)|[°º]?[cfk]|deg ?[cf]|h|min|s|[av%€$£]|m/s|w/m.*|h?pa|k?g|k?m"
+    r"|utc|eur|usd|[dmyhs]{2,4}[-/.:][-/.: dmyhs]+)[)\]]?",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where a table lies. Rows count from 0."""
+
+    names: list[str]
+    header_row: int | None
+    first_data_row: int
+    dated_rows: int
+
+
+def find_layout(head: list[list[str]]) -> Layout:
+    """The layout of a sheet that starts with these rows."""
+    rows = {
+        number: [cell.strip() for cell in row]
+        for number, row in enumerate(head)
+        if "".join(row).strip() and not re.match(r"#\s*[^,;\t]*:\s", row[0])
+    }
+    dates = Counter(i for row in rows.values() for i, cell in enumerate(row) if is_stamp(cell))
+    column, dated_rows = max(dates.items(), key=lambda item: item[1], default=(0, 0))
+    # A few dates are metadata above a table whose own times are bare numbers.
+    time_column = column if dated_rows and 10 * dated_rows >= len(rows) else None
+    start = _first_data_row(rows, time_column)
+    data = [row for number, row in rows.items() if number >= start]
+    filled = {i for row in data for i, cell in enumerate(row) if cell}
+
+    def header_score(number: int) -> tuple[int, int]:
+        cells = [cell for i, cell in enumerate(rows[number]) if i in filled or not data]
+        names_time = any(headers.says(cell, headers.TIME, *headers.ARRIVAL) for cell in cells)
+        return sum(bool(cell) + _is_label(cell) for cell in cells) + 2 * names_time, number
+
+    above = [number for number in rows if number < start]
+    candidates = [n for n in above if any(map(_is_label, rows[n])) and not _is_units(rows[n])]
+    candidates = candidates or [number for number in above if _is_units(rows[number])]
+    if not candidates:
+        return Layout(_unique([""] * max(map(len, data), default=0)), None, 0, dated_rows)
+    header_row = max(candidates, key=header_score)
+    names = _with_groups(rows[header_row], rows.get(header_row - 1, []))
+    first_data_row = header_row + 1
+    if first_data_row < start and _is_units(below := rows.get(first_data_row, [])):
+        units = [unit if _UNIT_CELL.fullmatch(unit) else "" for unit in below] + [""] * len(names)
+        names = [f"{n} ({u})" if u else n for n, u in zip(names, units, strict=False)]
+        first_data_row += 1
+    return Layout(_unique(names), header_row, first_data_row, dated_rows)
+
+
+def _is_label(cell: str) -> bool:
+    return not (is_blank(cell) or is_number(cell) or is_stamp(cell) or is_clock(cell))
+
+
+def _is_units(row: list[str]) -> bool:
+    cells = [cell for cell in row if not is_blank(cell)]
+    units = sum(bool(_UNIT_CELL.fullmatch(cell)) for cell in cells)
+    names_time = any(
+        headers.says(cell, headers.TIME, *headers.ARRIVAL) and not _UNIT_CELL.fullmatch(cell)
+        for cell in cells
+    )
+    if names_time or any(is_number(cell) or is_stamp(cell) for cell in cells):
+        return False
+    return 2 * units > len(cells) or (bool(row) and not cells)
+
+
+def _first_data_row(rows: dict[int, list[str]], time_column: int | None) -> int:
+    def is_data(row: list[str]) -> bool:
+        if time_column is None:
+            return sum(map(is_number, row)) >= 2
+        return time_column < len(row) and is_stamp(row[time_column])
+
+    def is_header(row: list[str]) -> bool:
+        cells = [cell for cell in row if cell]
+        return (
+            len(cells) >= 2
+            and all(_is_label(cell) or is_clock(cell) for cell in cells)
+            and any(headers.says(cell, headers.TIME, *headers.ARRIVAL) for cell in cells)
+        )
+
+    numbers, cells = list(rows), list(rows.values())
+    data = [place for place, row in enumerate(cells) if is_data(row)]
+    for place in data:
+        # Metadata has dates too, but the real header follows it, with data below.
+        following = range(place + 1, min(place + 40, data[-1]))
+        if not any(is_header(cells[i]) and cells[i] not in cells[:place] for i in following):
+            return numbers[place]
+    return max(rows, default=0) + 1
+
+
+def _with_groups(names: list[str], above: list[str]) -> list[str]:
+    """Tell repeated names apart by the merged cells above them: Start Date, End Date."""
+    counts, group, result = Counter(names), "", []
+    for name, cell in zip(names, above + [""] * len(names), strict=False):
+        group = cell or group
+        result.append(f"{group} {name}".strip() if name and counts[name] > 1 else name)
+    return result
+
+
+def _unique(names: list[str]) -> list[str]:
+    result: dict[str, None] = {}
+    for position, name in enumerate(names, 1):
+        name = " ".join(name.split()) or f"column {position}"
+        while name in result:
+            name = f"{name} #{position}"
+        result[name] = None
+    return list(result)

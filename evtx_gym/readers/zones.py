@@ -1,0 +1,182 @@
+"""From the clock that a file was written in to the site's local clock."""
+
+import datetime as dt
+import re
+from functools import cache
+from zoneinfo import ZoneInfo, available_timezones
+
+import numpy as np
+import pandas as pd
+
+from evtx_gym.readers import headers
+from evtx_gym.readers.cells import is_blank
+from evtx_gym.readers.hints import hint
+from evtx_gym.readers.table import Table, listed
+
+_UTC_NAMES = {"Z", "UTC", "GMT", "ETC/UTC"}
+# A zone, its standard offset in hours, and its abbreviations in winter and summer.
+_ABBREVIATED = (
+    ("America/Los_Angeles", -8, "PST", "PDT"),
+    ("America/Denver", -7, "MST", "MDT"),
+    ("America/Chicago", -6, "CST", "CDT"),
+    ("America/New_York", -5, "EST", "EDT"),
+    ("America/Anchorage", -9, "AKST", "AKDT"),
+    ("Pacific/Honolulu", -10, "HST", "HDT"),
+    ("Europe/London", 0, "GMT", "BST"),
+    ("Europe/Lisbon", 0, "WET", "WEST"),
+    ("Europe/Berlin", 1, "CET", "CEST"),
+    ("Europe/Berlin", 1, "MEZ", "MESZ"),
+    ("Europe/Helsinki", 2, "EET", "EEST"),
+    ("Australia/Sydney", 10, "AEST", "AEDT"),
+    ("Australia/Adelaide", 9.5, "ACST", "ACDT"),
+    ("Australia/Perth", 8, "AWST", "AWDT"),
+    ("Pacific/Auckland", 12, "NZST", "NZDT"),
+    ("Asia/Tokyo", 9, "JST", "JDT"),
+)
+_OFFSET = re.compile(r"\(?(?:UTC|GMT)? ?([-+])(\d\d?)(?::?(\d\d))?(?!\d)", re.IGNORECASE)
+
+
+def offset_seconds(label: str) -> float:
+    """The UTC offset that a label such as MDT or UTC+1 stands for, or NaN."""
+    if match := _OFFSET.match(label):
+        seconds = 3600 * int(match[2]) + 60 * int(match[3] or 0)
+        return np.nan if seconds > 14 * 3600 else float(f"{match[1]}{seconds}")
+    for _, hours, *names in _ABBREVIATED:
+        if label.upper() in names:
+            return 3600.0 * (hours + names.index(label.upper()))
+    return 0.0 if label.upper() in _UTC_NAMES else np.nan
+
+
+def as_times(seconds: np.ndarray) -> pd.DatetimeIndex:
+    """Seconds since 1970, or NaN, as naive times."""
+    whole = np.nan_to_num(seconds).astype("int64").astype("datetime64[s]")
+    whole[np.isnan(seconds)] = np.datetime64("NaT", "s")
+    return pd.DatetimeIndex(whole.astype("datetime64[ns]"))
+
+
+def as_seconds(times: pd.DatetimeIndex) -> np.ndarray:
+    """Seconds since 1970 (in UTC if the times have a zone), or NaN."""
+    return np.where(times.isna(), np.nan, times.as_unit("s").asi8)
+
+
+def in_zone(utc: np.ndarray, zone: dt.tzinfo) -> pd.DatetimeIndex:
+    return as_times(utc).tz_localize("UTC").tz_convert(zone)
+
+
+def to_utc(wall: np.ndarray, zone: dt.tzinfo, second_pass: np.ndarray | bool) -> np.ndarray:
+    """UTC of wall-clock times. NaN in a skipped hour; a repeated hour goes by `second_pass`."""
+    summer = ~np.broadcast_to(second_pass, wall.shape)
+    return as_seconds(as_times(wall).tz_localize(zone, ambiguous=summer, nonexistent="NaT"))
+
+
+def zones_of(table: Table, stamps: np.ndarray) -> tuple[dt.tzinfo | None, dt.tzinfo | None]:
+    """The site's zone, and that of stamps without an offset. `stamps` may be a day off."""
+    written = _hinted(table, "file_timezone")
+    site = _hinted(table, "timezone") or _zone_in_file(table, stamps)
+    if site is not None:
+        table.notes.append(f"Times are on the clock of {site}.")
+    elif written is not None:
+        raise table.error(f"{hint('file_timezone')} needs the site's {hint('timezone')} as well.")
+    return site, written or site
+
+
+def stated_offsets(table: Table, name: str, own: np.ndarray, role: tuple[str, ...]) -> np.ndarray:
+    """Each stamp's UTC offset: its own, or else from its column's name or a column of zones."""
+    if table.hints.file_timezone:
+        return np.full(len(own), np.nan)
+    stated: np.ndarray | float = np.nan
+    if match := re.search(r"(UTC|GMT) ?[-+]\d[\d:]*", name, re.IGNORECASE):
+        stated = offset_seconds(match[0])
+    elif headers.says(name, r"utc|\bgmt\b"):
+        stated = 0.0
+    elif columns := _zone_columns(table):
+        cells = table.cells((headers.best_named(columns, role) or columns)[0])
+        codes, labels = pd.factorize(np.array(cells, dtype=object))
+        stated = np.array([offset_seconds(label) for label in labels])[codes]
+    return np.where(np.isnan(own), stated, own)
+
+
+def zone_with_offsets(table: Table, wall: np.ndarray, offsets: np.ndarray) -> dt.tzinfo | None:
+    """A zone whose clock changes are exactly those of the offsets, if they change at all."""
+    dated = offsets[~np.isnan(wall)]
+    if not (len(dated) and dated.max() > dated.min()):
+        return None
+    for name, hours, *_ in _ABBREVIATED:
+        if 3600 * hours == dated.min() and _fit(name, wall - offsets, offsets) == 1:
+            table.notes.append(f"Times are on the clock of {name}, which has the file's offsets.")
+            return ZoneInfo(name)
+    return None
+
+
+def _fit(zone_name: str, utc: np.ndarray, offsets: np.ndarray) -> float:
+    """The share of the offsets that a zone has at those times."""
+    known = ~np.isnan(utc + offsets)
+    wall = as_seconds(in_zone(utc[known], ZoneInfo(zone_name)).tz_localize(None))
+    return np.count_nonzero(wall - utc[known] == offsets[known]) / max(1, len(wall))
+
+
+def note_unknown_zone(table: Table, offsets: np.ndarray) -> None:
+    """Say which clock the times show when no zone is known."""
+    known = offsets[~np.isnan(offsets)]
+    if len(known) and not known.any():
+        table.notes.append(
+            "Warning: the times are in UTC and the file names no time zone, so they were left in "
+            f"UTC. Set {hint('timezone')}, such as Europe/Oslo, to get the site's clock."
+        )
+    else:
+        table.notes.append("Times are taken as the site's clock, as written.")
+
+
+@cache
+def _zone_names() -> dict[str, str]:
+    return {name.lower(): name for name in available_timezones()}
+
+
+def _zone(label: str) -> dt.tzinfo | None:
+    if name := _zone_names().get(label.strip().lower().replace(" ", "_")):
+        return ZoneInfo(name)
+    seconds = offset_seconds(label.strip())
+    return None if np.isnan(seconds) else dt.timezone(dt.timedelta(seconds=seconds))
+
+
+def _hinted(table: Table, name: str) -> dt.tzinfo | None:
+    label = getattr(table.hints, name)
+    if label is None:
+        return None
+    if (zone := _zone(label)) is None:
+        raise table.error(
+            f"{hint(name)} is not a time zone: {label!r}. Use a name such as Europe/Oslo or "
+            "America/Denver, or an offset such as UTC+1."
+        )
+    return zone
+
+
+def _zone_columns(table: Table) -> list[str]:
+    return [name for name in table.columns if headers.says(name, headers.ZONE)]
+
+
+def _zone_in_file(table: Table, stamps: np.ndarray) -> dt.tzinfo | None:
+    columns = _zone_columns(table)
+    if not columns:
+        return None
+    name = (headers.best_named(columns, headers.ARRIVAL) or columns)[0]
+    codes, labels = pd.factorize(np.array(table.cells(name), dtype=object))
+    local = [label for label in labels if not is_blank(label) and label.upper() not in _UTC_NAMES]
+    if unknown := [label for label in local if _zone(label) is None]:
+        table.notes.append(f"Warning: {name!r} has unknown time zones: {listed(unknown, 3)}.")
+    local = [label for label in local if label not in unknown]
+    offsets = np.array([offset_seconds(x) if x in local else np.nan for x in labels])[codes]
+    for zone_name, _, *names in _ABBREVIATED:
+        # MST in summer is Arizona, not Denver. Some exports mislabel a few rows.
+        abbreviated = local and all(label.upper() in names for label in local)
+        if abbreviated and (len(local) > 1 or _fit(zone_name, stamps, offsets) >= 0.9):
+            return ZoneInfo(zone_name)
+    zones = {_zone(label) for label in local}
+    if len(zones) > 1 and all(_OFFSET.match(label) for label in local):
+        return None
+    if len(zones) > 1:
+        raise table.error(
+            f"{name!r} has several time zones: {listed(local, 5)}. Keep one site with "
+            f"{hint('where')}, or set {hint('timezone')}."
+        )
+    return zones.pop() if zones else None
