@@ -1,0 +1,53 @@
+"""EV charging under one distribution transformer. Importing this registers EVTransformer-v0."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+import gymnasium
+
+from evtx_gym.episode import Episode, Transformer
+from evtx_gym.errors import InputError
+from evtx_gym.extras import make_sb3_env
+from evtx_gym.observation import decode_observation
+from evtx_gym.offline import optimum
+from evtx_gym.rollouts import rollout
+from evtx_gym.scenarios.loading import load_scenario
+from evtx_gym.scenarios.scenario import Scenario
+from evtx_gym.thermal import ThermalModel
+from evtx_gym.trace import Trace
+
+if TYPE_CHECKING:
+    from evtx_gym.readers.series import read_ambient, read_load
+    from evtx_gym.readers.sessions import read_sessions
+
+__all__ = [
+    "Episode",
+    "InputError",
+    "Scenario",
+    "ThermalModel",
+    "Trace",
+    "Transformer",
+    "decode_observation",
+    "load_scenario",
+    "make_sb3_env",
+    "optimum",
+    "read_ambient",
+    "read_load",
+    "read_sessions",
+    "rollout",
+]
+
+gymnasium.register(
+    "EVTransformer-v0",
+    entry_point="evtx_gym.envs.single:EVTransformerEnv",
+    vector_entry_point="evtx_gym.envs.vector:EVTransformerVectorEnv",
+)
+
+# The readers load pandas, which would double the time to a first step.
+_READERS = {"read_ambient": "series", "read_load": "series", "read_sessions": "sessions"}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _READERS:
+        return getattr(import_module(f"evtx_gym.readers.{_READERS[name]}"), name)
+    raise AttributeError(f"module 'evtx_gym' has no attribute {name!r}")

@@ -1,0 +1,53 @@
+"""What all agents share."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from evtx_gym import Scenario
+from evtx_gym.core.state import Array
+from evtx_gym.observation import Observation, slot_count
+
+
+class Agent(ABC):
+    """An agent that reads only the observation and the scenario. It keeps no state."""
+
+    takes_batches = True
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario = scenario
+
+    def predict(
+        self,
+        observation: ArrayLike,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[Array, None]:
+        """The action for one observation or a batch, and no state, as in Stable-Baselines3."""
+        seen = np.asarray(observation, dtype=np.float32)
+        slots = slot_count(seen.shape)
+        actions = self.act(seen.reshape(-1, seen.shape[-1]))
+        return actions.astype(np.float32).reshape(*seen.shape[:-1], slots), None
+
+    @abstractmethod
+    def act(self, observations: Array) -> Array:
+        """Actions as [row, slot], for observations as [row, value]."""
+
+
+def to_action(power_kw: Array, max_kw: Array) -> Array:
+    """The action that asks for this power; -1 in empty slots."""
+    share = np.divide(power_kw, max_kw, out=np.zeros_like(power_kw), where=max_kw > 0)
+    return np.clip(2 * share - 1, -1, 1)
+
+
+def steps_left(seen: Observation, step_hours: float) -> Array:
+    """Per slot, the steps until the EV leaves, this one included."""
+    return np.rint(seen.hours_left / step_hours).astype(np.int64)
+
+
+def value_per_kwh(seen: Observation) -> Array:
+    """Per slot, the penalty that one more kWh avoids."""
+    return seen.penalty / np.where(seen.energy_kwh > 0, seen.energy_kwh, 1.0)

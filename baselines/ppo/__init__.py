@@ -1,0 +1,1 @@
+"""PPO: the set policy, and model folders."""

@@ -1,0 +1,78 @@
+"""Agents by name."""
+
+import os
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from baselines import rules
+from baselines.agent import Agent
+from baselines.foresight import Foresight
+from baselines.mpc import MPC
+from evtx_gym import Episode, InputError, Scenario, load_scenario, optimum
+from evtx_gym.core.state import Array
+from evtx_gym.errors import suggestion
+from evtx_gym.extras import require_extra
+from evtx_gym.scenarios.loading import ScenarioLike
+
+PACKAGED_MODEL = Path(__file__).with_name("ppo") / "packaged"
+
+
+def _optimum_schedule(episode: Episode) -> Array:
+    return optimum(episode).power_kw
+
+
+# Pyomo and torch take seconds to import, so they wait until an agent needs them.
+def _oracle(scenario: Scenario) -> Agent:
+    from baselines.oracle import oracle_schedule
+
+    return Foresight(scenario, oracle_schedule)
+
+
+def _aging_blind(scenario: Scenario) -> Agent:
+    from baselines.oracle import aging_blind_schedule
+
+    return Foresight(scenario, aging_blind_schedule)
+
+
+def _trained(folder: Path, scenario: Scenario) -> Agent:
+    require_extra("rl", "PPO")
+    from baselines.ppo.trained import TrainedAgent
+
+    return TrainedAgent(scenario, folder)
+
+
+_FACTORIES: dict[str, Callable[..., Agent]] = {
+    "optimum": partial(Foresight, plan=_optimum_schedule),
+    "oracle": _oracle,
+    "oracle-aging-blind": _aging_blind,
+    "mpc": MPC,
+    "mpc-myopic": partial(MPC, myopic=True),
+    "ppo": partial(_trained, PACKAGED_MODEL),
+    "urgency": rules.Urgency,
+    "llf": rules.LeastLaxity,
+    "edf": rules.EarliestDeadline,
+    "proportional": rules.Proportional,
+    "random": rules.Random,
+    "uncharged": rules.Uncharged,
+    "uncontrolled": rules.Uncontrolled,
+}
+NAMES = tuple(_FACTORIES)
+
+
+def make(name: str | os.PathLike[str], scenario: ScenarioLike = "S3", **options: Any) -> Agent:
+    """Make an agent with Stable-Baselines3's `predict()`.
+
+    Args:
+        name: One of `NAMES`, or the path of a model folder that `evtx-gym train` wrote.
+        scenario: The scenario that it will play.
+        **options: `urgency` takes `update_marginal_cost=False`, for the paper's pseudocode.
+    """
+    if isinstance(name, str) and name in _FACTORIES:
+        return _FACTORIES[name](load_scenario(scenario), **options)
+    if Path(name).is_dir():
+        return _trained(Path(name), load_scenario(scenario), **options)
+    raise InputError(
+        f"There is no agent or model folder {str(name)!r}. {suggestion(str(name), NAMES)}"
+    )

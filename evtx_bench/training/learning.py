@@ -1,0 +1,147 @@
+"""PPO, in rounds that each end with a validation and a checkpoint."""
+
+import math
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from stable_baselines3 import PPO
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
+from stable_baselines3.common.vec_env import VecMonitor
+
+from baselines.ppo import model_folder
+from baselines.ppo.model_folder import ModelCard
+from baselines.ppo.trained import one_thread
+from evtx_bench.training.config import TrainConfig
+from evtx_bench.training.validation import Validation
+from evtx_gym import Scenario, make_sb3_env
+
+CHECKPOINT = "checkpoint.pt"
+_CURVE_BASELINES = ("mpc-myopic", "proportional")
+
+OnProgress = Callable[[int, float], None]  # Gets the steps so far, and the best score so far.
+
+
+def learn(
+    config: TrainConfig,
+    scenarios: Sequence[Scenario],
+    card: ModelCard,
+    seed: int,
+    folder: Path,
+    on_progress: OnProgress,
+) -> list[dict[str, Any]]:
+    """Train into a model folder, going on from its checkpoint if it has one.
+
+    Returns the learning curve. From the first moment that the folder holds a card, it also holds
+    the best weights so far.
+    """
+    with one_thread():
+        model = _build(config, scenarios, card, seed)
+        trainer = _Trainer(config, Validation(scenarios, config.validation_episodes), folder)
+        trainer.init_callback(model)
+        trainer.on_progress = on_progress
+        if (folder / CHECKPOINT).exists():
+            trainer.restore()
+            # New episodes and noise, not those that the run began with.
+            model.set_random_seed(
+                int(np.random.SeedSequence([seed, model.num_timesteps]).generate_state(1)[0])
+            )
+        else:
+            trainer.begin()
+        model_folder.write_card(folder, card)
+        if (steps_left := config.total_steps - model.num_timesteps) > 0:
+            logs = folder / "tensorboard"
+            model.set_logger(Logger(str(logs), [TensorBoardOutputFormat(str(logs))]))
+            try:
+                model.learn(steps_left, trainer, reset_num_timesteps=False)
+            finally:
+                model.logger.close()
+        return trainer.curve
+
+
+def _build(config: TrainConfig, scenarios: Sequence[Scenario], card: ModelCard, seed: int) -> PPO:
+    env = make_sb3_env(list(scenarios), config.num_envs, config.reward, config.skip_idle)
+    policy, policy_arguments = card.policy_setup(scenarios[0])
+    model = PPO(
+        policy,
+        VecMonitor(env),
+        learning_rate=lambda share_left: config.learning_rate * max(share_left, 0.0),
+        n_steps=config.rollout_steps,
+        batch_size=config.batch_size,
+        n_epochs=config.epochs,
+        gamma=config.gamma,
+        gae_lambda=config.gae_lambda,
+        clip_range=config.clip_range,
+        vf_coef=config.value_weight,
+        policy_kwargs={**policy_arguments, "optimizer_kwargs": {"eps": 1e-5, "fused": True}},
+        seed=seed,
+        device="cpu",
+    )
+    model.policy.log_std.requires_grad_(False)  # The noise follows a schedule.
+    # SB3 seeds env i with seed + i, which would give runs with nearby seeds the same episodes.
+    env.seed(seed * config.num_envs)
+    return model
+
+
+class _Trainer(BaseCallback):
+    """Lowers the noise, validates, keeps the best weights and writes checkpoints."""
+
+    on_progress: OnProgress
+
+    def __init__(self, config: TrainConfig, validation: Validation, folder: Path) -> None:
+        super().__init__()
+        self._config, self._validation, self._folder = config, validation, folder
+        self.curve: list[dict[str, Any]] = []
+        self._best_score, self._validated_at = -math.inf, 0
+
+    def begin(self) -> None:
+        for name in _CURVE_BASELINES:
+            self.curve += self._validation.score(name, name, 0)
+        self._validate()
+
+    def restore(self) -> None:
+        saved = model_folder.read_tensors(self._folder / CHECKPOINT)
+        self.model.policy.load_state_dict(saved["weights"])
+        self.model.policy.optimizer.load_state_dict(saved["optimizer"])
+        self.model.num_timesteps = self._validated_at = saved["steps"]
+        self._best_score, self.curve = saved["best_score"], saved["curve"]
+
+    def _on_rollout_start(self) -> None:
+        config, steps = self._config, self.model.num_timesteps
+        interval = config.total_steps / config.validations
+        if steps // interval > self._validated_at // interval:
+            self.logger.record("validation/gap_closed", self._validate())
+        log_std = np.interp(
+            steps, [0, config.total_steps], np.log([config.noise_start, config.noise_end])
+        )
+        self.model.policy.get_parameter("log_std").data.fill_(log_std)
+        self.on_progress(steps, self._best_score)
+
+    def _on_step(self) -> bool:
+        return True
+
+    def _on_training_end(self) -> None:
+        self.logger.record("validation/gap_closed", self._validate())
+        self.logger.dump(self.model.num_timesteps)
+        self.on_progress(self.model.num_timesteps, self._best_score)
+
+    def _validate(self) -> float:
+        steps, weights = self.model.num_timesteps, self.model.policy.state_dict()
+        rows = self._validation.score(self.model, "model", steps)
+        self.curve += rows
+        score = float(np.mean([row["gap_closed"] for row in rows]))
+        if score > self._best_score:
+            self._best_score = score
+            model_folder.write_tensors(self._folder / model_folder.WEIGHTS, weights)
+        self._validated_at = steps
+        checkpoint = {
+            "weights": weights,
+            "optimizer": self.model.policy.optimizer.state_dict(),
+            "steps": steps,
+            "best_score": self._best_score,
+            "curve": self.curve,
+        }
+        model_folder.write_tensors(self._folder / CHECKPOINT, checkpoint)
+        return score

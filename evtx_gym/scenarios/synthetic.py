@@ -1,0 +1,83 @@
+"""EVs and base load that are drawn from a scenario's ranges."""
+
+import math
+
+import numpy as np
+
+from evtx_gym import limits
+from evtx_gym.core import draws
+from evtx_gym.core.state import Array
+from evtx_gym.errors import InputError
+from evtx_gym.scenarios.fields import ScenarioFields, SyntheticEVs, SyntheticLoad, clock_hour
+
+_BUILT_IN_SLOTS = 35  # Smaller fleets get as many, so that one model plays them and S1–S4.
+_SLACK_STEPS = 1e-6
+
+
+class DrawnEVs:
+    """`count` EVs for each day of the horizon that has room for their longest stay."""
+
+    def __init__(self, fields: ScenarioFields, evs: SyntheticEVs) -> None:
+        step_hours = fields.exact_step_hours
+        opens, closes = ((clock_hour(time) - fields.start_hour) % 24 for time in evs.arrival)
+        if closes < opens:
+            raise InputError(
+                f"evs.arrival runs from {evs.arrival[0]} to {evs.arrival[1]}, across the episode's "
+                f"start_time of {fields.start_time}. Set start_time to {evs.arrival[0]} or earlier."
+            )
+        arrival = _whole_steps("evs.arrival", opens, closes, step_hours)
+        stay = _whole_steps("evs.stay_hours", *evs.stay_hours, step_hours)
+        spare_steps = fields.steps - 1 - arrival[1] - stay[1]
+        if spare_steps < 0:
+            raise InputError(
+                f"An EV that arrives at {evs.arrival[1]} and stays {evs.stay_hours[1]:g} h would "
+                f"outlast the episode. Raise horizon_hours to "
+                f"{(fields.steps - spare_steps) * step_hours:g}, shorten evs.stay_hours, or move "
+                "start_time."
+            )
+        steps_per_day = 24 / step_hours
+        days = 1 + int(spare_steps / steps_per_day + _SLACK_STEPS)
+        days_overlapping = 1 + int((arrival[1] + stay[1] - arrival[0]) / int(steps_per_day))
+        self.most_evs = evs.count * days
+        self.most_connected = evs.count * min(days, days_overlapping)
+        self.default_slots = max(self.most_connected, _BUILT_IN_SLOTS)
+        limits.check_size(self.most_evs, fields.steps)
+        recipe = (evs.count, evs.critical_count, days, steps_per_day, arrival, stay, evs.energy_kwh)
+        self._recipe = np.array(
+            [(*recipe, evs.max_kw, fields.penalty, fields.critical_penalty)], draws.EV_RECIPE
+        )
+
+    def write(self, sites: Array, evs: Array, rows: Array, seeds: Array) -> None:
+        """Write each seed's EVs into its row."""
+        draws.draw_evs(self._recipe, sites, evs, rows, seeds)
+
+
+class DrawnLoad:
+    """A daily shape, times correlated noise."""
+
+    def __init__(self, fields: ScenarioFields, load: SyntheticLoad) -> None:
+        hours = fields.start_hour + np.arange(fields.steps) * fields.exact_step_hours
+        shape_kw = np.full(fields.steps, float(load.floor_kw))
+        for peak in load.peaks:
+            distance_hours = (hours - clock_hour(peak.time) + 12) % 24 - 12
+            shape_kw += peak.kw * np.exp(-0.5 * (distance_hours / peak.width_hours) ** 2)
+        # exp() may differ in its last bit between machines; rounding removes that.
+        self._mean_kw = load.scale * np.round(shape_kw, 6)
+        self._noise, self._correlation = float(load.noise), float(load.noise_correlation)
+        most_noise = self._noise * 3.5 * math.sqrt(2 / (1 - self._correlation))
+        if np.abs(self._mean_kw).max() * (1 + most_noise) > limits.MAX_KW:
+            raise InputError(
+                f"base_load can pass the limit of {limits.MAX_KW:g} kW. Lower its scale or noise."
+            )
+
+    def write(self, steps: Array, rows: Array, seeds: Array) -> None:
+        """Write each seed's base load into its row."""
+        draws.draw_base_load(self._mean_kw, self._noise, self._correlation, steps, rows, seeds)
+
+
+def _whole_steps(field: str, low_hours: float, high_hours: float, step: float) -> tuple[int, int]:
+    low = math.ceil(low_hours / step - _SLACK_STEPS)
+    high = math.floor(high_hours / step + _SLACK_STEPS)
+    if low > high:
+        raise InputError(f"{field} holds no whole step of {step:g} h. Widen it, or shorten steps.")
+    return low, high

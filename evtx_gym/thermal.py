@@ -1,0 +1,171 @@
+"""Hot-spot temperature and insulation life, by the equations of IEC 60076-7."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from evtx_gym.core.jit import lean_kernel
+from evtx_gym.episode import AMBIENT_RANGE_C, checked_array
+from evtx_gym.errors import InputError, checked_number, suggestion
+
+_RANGES = {
+    "top_oil_rise_k": (0, 200),
+    "hot_spot_rise_k": (0, 200),
+    "loss_ratio": (0, 1e6),
+    "oil_exponent": (0.1, 3),
+    "winding_exponent": (0.1, 3),
+    "oil_minutes": (0.01, 1e5),
+    "winding_minutes": (0.01, 1e5),
+    "k11": (0.01, 100),
+    "k21": (1, 100),
+    "k22": (0.01, 100),
+    "power_factor": (0.1, 1),
+}
+_PAPERS = ("upgraded", "plain")
+_MAX_LOAD_PU = 1e12
+
+
+@dataclass(frozen=True, eq=False)
+class Heat:
+    """The outcome of `ThermalModel.run`.
+
+    Attributes:
+        top_oil_c: Top-oil temperature at the end of each step.
+        hot_spot_c: Hot-spot temperature at the end of each step.
+        peak_hot_spot_c: The highest hot-spot temperature, inside steps too.
+        life_lost_hours: The aging rate, integrated over the whole run.
+    """
+
+    top_oil_c: NDArray[np.float64]
+    hot_spot_c: NDArray[np.float64]
+    peak_hot_spot_c: float
+    life_lost_hours: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class ThermalModel:
+    """An oil-filled transformer. The defaults describe an ONAN distribution unit.
+
+    Args:
+        top_oil_rise_k: Δθor, top oil over ambient at rated load.
+        hot_spot_rise_k: Δθhr, hot spot over top oil at rated load.
+        loss_ratio: R, load losses at rated load over no-load losses.
+        oil_exponent: x.
+        winding_exponent: y.
+        oil_minutes: τo, the oil's time constant.
+        winding_minutes: τw, the winding's time constant.
+        k11: The standard's constant that scales the oil's lag.
+        k21: The standard's constant for the hot spot's overshoot.
+        k22: The standard's constant that scales the hot spot's lags.
+        paper: The insulation: thermally "upgraded" or "plain".
+        power_factor: Turns an episode's kW into per-unit load: kW / (rated_kw · power_factor).
+            `run` takes per-unit load, so it does not use this.
+    """
+
+    top_oil_rise_k: float = 55.0
+    hot_spot_rise_k: float = 23.0
+    loss_ratio: float = 5.0
+    oil_exponent: float = 0.8
+    winding_exponent: float = 1.6
+    oil_minutes: float = 180.0
+    winding_minutes: float = 4.0
+    k11: float = 1.0
+    k21: float = 1.0
+    k22: float = 2.0
+    paper: str = "upgraded"
+    power_factor: float = 1.0
+
+    def __post_init__(self) -> None:
+        for name, (low, high) in _RANGES.items():
+            checked_number(name, getattr(self, name), low, high)
+        if self.paper not in _PAPERS:
+            raise InputError(f"paper cannot be {self.paper!r}. {suggestion(self.paper, _PAPERS)}")
+
+    def aging_rate(self, hot_spot_c: ArrayLike) -> NDArray[np.float64]:
+        """Hours of insulation life lost per hour at this hot-spot temperature."""
+        celsius = np.asarray(hot_spot_c, dtype=np.float64)
+        if self.paper == "upgraded":
+            return np.exp(15000 / 383 - 15000 / (celsius + 273))
+        with np.errstate(over="ignore"):
+            return 2 ** ((celsius - 98) / 6)
+
+    def run(
+        self,
+        load_pu: ArrayLike,
+        ambient_c: ArrayLike,
+        step_hours: float,
+        start: Literal["steady", "periodic"] | float = "steady",
+    ) -> Heat:
+        """Follow a load that is constant within each step.
+
+        Args:
+            load_pu: Load over rating, per step. Reverse flow heats as much as forward flow.
+            ambient_c: Air temperature: one number, or one per step.
+            step_hours: The length of a step.
+            start: "steady" for the steady state of the first step; "periodic" for the state that
+                repeating the whole load would reach; or a top-oil temperature in °C, with no
+                hot-spot rise.
+        """
+        if np.ndim(load_pu) != 1 or (steps := np.size(load_pu)) == 0:
+            raise InputError("load_pu must be a list with one number for each step.")
+        load = np.abs(checked_array("load_pu", load_pu, steps, -_MAX_LOAD_PU, _MAX_LOAD_PU))
+        ambient = checked_array("ambient_c", ambient_c, steps, *AMBIENT_RANGE_C)
+        step_hours = checked_number("step_hours", step_hours, 1e-9, 1e6)
+
+        # Rows: top oil, h1 and -h2. Each relaxes to its target, and the hot spot is their sum.
+        losses = (1 + self.loss_ratio * load**2) / (1 + self.loss_ratio)
+        rise_k = self.hot_spot_rise_k * load**self.winding_exponent
+        oil_c = ambient + self.top_oil_rise_k * losses**self.oil_exponent
+        targets = np.array([oil_c, self.k21 * rise_k, (1 - self.k21) * rise_k])
+        oil_hours, winding_hours = self.oil_minutes / 60, self.winding_minutes / 60
+        lags_hours = np.array(
+            [self.k11 * oil_hours, self.k22 * winding_hours, oil_hours / self.k22]
+        )
+        states = _states(targets, step_hours / lags_hours, start)
+
+        hot_spot_c, settled_c = states.sum(axis=0), targets.sum(axis=0)
+        gaps_k = states[:, :-1] - targets
+        peak_c, life_lost_hours = hot_spot_c.max(), 0.0
+        for offsets_hours, weights_hours in _quadrature(step_hours, lags_hours.min()):
+            inside_c = settled_c + np.exp(-offsets_hours[:, None] / lags_hours) @ gaps_k
+            life_lost_hours += weights_hours @ self.aging_rate(inside_c).sum(axis=1)
+            peak_c = max(peak_c, inside_c.max())
+        return Heat(states[0, 1:], hot_spot_c[1:], float(peak_c), float(life_lost_hours))
+
+
+def _states(targets: NDArray, step_lags: NDArray, start: str | float) -> NDArray:
+    """The three lags' values at every step boundary."""
+    steps = targets.shape[1]
+    states = np.zeros((3, steps + 1))
+    if start == "steady":
+        states[:, 0] = targets[:, 0]
+    elif start == "periodic":
+        # The lags are linear: end = end from zero + decay · start, and end must equal start.
+        _relax(targets, np.exp(-step_lags), states)
+        states[:, 0] = states[:, -1] / -np.expm1(-step_lags * steps)
+    else:
+        states[0, 0] = checked_number("start, if not 'steady' or 'periodic',", start, -90, 300)
+    _relax(targets, np.exp(-step_lags), states)
+    return states
+
+
+@lean_kernel
+def _relax(targets: NDArray, decays: NDArray, states: NDArray) -> None:
+    for lag in range(len(targets)):
+        for step in range(targets.shape[1]):
+            target = targets[lag, step]
+            states[lag, step + 1] = target + (states[lag, step] - target) * decays[lag]
+
+
+def _quadrature(step_hours: float, lag_hours: float) -> Iterator[tuple[NDArray, NDArray]]:
+    """Three-point Gauss rules on pieces that grow, since change is fastest as a step begins."""
+    points = 0.5 + np.sqrt(0.15) * np.array([-1.0, 0.0, 1.0])
+    weights = np.array([5.0, 8.0, 5.0]) / 18
+    begin = 0.0
+    while begin < step_hours:
+        end = min(max(1.5 * begin, begin + lag_hours / 2), step_hours)
+        yield begin + (end - begin) * points, (end - begin) * weights
+        begin = end

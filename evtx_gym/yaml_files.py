@@ -1,0 +1,173 @@
+"""Reading users' YAML into validated models, with errors that name the field."""
+
+import dataclasses
+import re
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, TypeVar, get_args
+
+import yaml
+from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError
+
+from evtx_gym import limits
+from evtx_gym.errors import InputError, suggestion
+from evtx_gym.readers.text import decode
+
+FORMAT = 1
+Model = TypeVar("Model", bound=BaseModel)
+
+
+class Fields(BaseModel):
+    """A section of a YAML file: immutable, finite, and with no unknown fields."""
+
+    model_config = ConfigDict(
+        frozen=True,
+        extra="forbid",
+        allow_inf_nan=False,
+        coerce_numbers_to_str=True,
+        defer_build=True,
+    )
+
+
+def _known_format(version: int) -> int:
+    if version != FORMAT:
+        raise ValueError(f"this version reads format {FORMAT}, not {version}. Upgrade evtx-gym")
+    return version
+
+
+Format = Annotated[int, AfterValidator(_known_format)]
+
+
+class _Loader(yaml.SafeLoader):
+    """Leaves plain values as text for the model to convert, and stops at the limits.
+
+    PyYAML's own rules read 14:30 as 870, 010 as 8 and NO as false.
+    """
+
+    yaml_implicit_resolvers: ClassVar[dict[Any, Any]] = {}  # type: ignore[misc]
+
+    def __init__(self, text: str) -> None:
+        super().__init__(text)
+        self._depth = self._values = 0
+        self._expanded: dict[int, int] = {}
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        is_alias, before = self.check_event(yaml.AliasEvent), self._values
+        self._depth += 1
+        if self._depth > limits.MAX_YAML_DEPTH:
+            raise yaml.YAMLError(f"it nests deeper than {limits.MAX_YAML_DEPTH} levels")
+        node = super().compose_node(parent, index)
+        self._depth -= 1
+        if is_alias:  # One that is not finished yet refers to itself, and expands without end.
+            self._values += self._expanded.get(id(node), limits.MAX_YAML_VALUES)
+        else:
+            self._values += 1
+            self._expanded[id(node)] = self._values - before
+        if self._values > limits.MAX_YAML_VALUES:
+            raise yaml.YAMLError(
+                f"it is past the limit of {limits.MAX_YAML_VALUES:,} values, aliases expanded"
+            )
+        if isinstance(node, yaml.MappingNode):
+            _refuse_repeated_keys(node)
+        return node
+
+
+_Loader.add_implicit_resolver("tag:yaml.org,2002:null", re.compile(r"^(~|null|Null|NULL|)$"), None)
+_Loader.add_implicit_resolver("tag:yaml.org,2002:merge", re.compile(r"^<<$"), None)
+
+
+def _refuse_repeated_keys(node: yaml.MappingNode) -> None:
+    seen = set()
+    for key, _ in node.value:
+        if str(key.value) in seen:
+            line = key.start_mark.line + 1
+            raise yaml.YAMLError(f"line {line} gives {key.value!r} a second time. Keep one")
+        seen.add(str(key.value))
+
+
+def read_yaml(path: Path) -> dict[str, Any]:
+    """The fields of a YAML file, with plain values as text."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(limits.MAX_YAML_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
+    if len(data) > limits.MAX_YAML_BYTES:
+        raise InputError(
+            f"{path}: is past the limit of {limits.MAX_YAML_BYTES // 1024} KiB for YAML. "
+            "Recorded data goes in a file of its own, which the YAML names."
+        )
+    text = decode(data, str(path))
+    try:
+        fields = yaml.load(text, _Loader)
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else 1
+        advice = " Indent with spaces, not tabs." if "\\t" in str(error.problem) else ""
+        raise InputError(f"{path}, line {line}: not valid YAML: {error.problem}.{advice}") from None
+    except (yaml.YAMLError, ValueError) as error:
+        raise InputError(f"{path}: cannot be used: {error}.") from None
+    if not isinstance(fields, dict) or not fields:
+        raise InputError(f"{path}: must hold fields, one `name: value` to a line.")
+    return fields
+
+
+def validate(model: type[Model], fields: Mapping[str, Any], source: str) -> Model:
+    """The fields as a model, or an error that names each wrong one."""
+    try:
+        return model.model_validate(fields)
+    except ValidationError as error:
+        problems = error.errors()
+        # Another format's fields would all look wrong.
+        problems = [problem for problem in problems if problem["loc"] == ("format",)] or problems
+        lines = [f"{source}: {_explain(model, problem)}" for problem in problems[:10]]
+        raise InputError("\n".join(lines)) from None
+
+
+def _explain(model: type[BaseModel], problem: Any) -> str:
+    # Parts in angle brackets name a union's member, not a field.
+    place = [str(part) for part in problem["loc"] if not str(part).startswith("<")]
+    field = ".".join(place)
+    if problem["type"] in ("extra_forbidden", "unexpected_keyword_argument"):
+        return f"unknown field {field!r}. {_nearest(model, problem['loc'])}"
+    if problem["type"] == "missing":
+        return f"{field} is missing. Add it."
+    if problem["type"] == "value_error":
+        reason = str(problem["ctx"]["error"]).rstrip(".")
+        return f"{field}: {reason}." if field else f"{reason}."
+    if problem["type"] in ("model_type", "dataclass_type"):
+        return f"{field} must be a section of `name: value` fields, not {problem['input']!r}."
+    return f"{field} cannot be {problem['input']!r}. {problem['msg']}."
+
+
+def _nearest(model: type[BaseModel], location: tuple[Any, ...]) -> str:
+    *parents, word = location
+    section: Any = model
+    for part in parents:
+        if str(part).startswith("<"):
+            section = next(a for a in get_args(get_args(section)[0]) if _tag(a) == part)
+        elif isinstance(part, str):
+            section = _field_types(section)[part]
+    siblings = _field_types(section)
+    homes = [path for path in _paths(model) if path.rpartition(".")[2] == word]
+    if homes:
+        return f"Did you mean {homes[0]!r}? Choose from: {', '.join(siblings)}."
+    return suggestion(str(word), siblings)
+
+
+def _tag(member: Any) -> str:
+    return str(get_args(member)[1].tag)
+
+
+def _field_types(annotation: Any) -> dict[str, Any]:
+    """The fields of the sections that an annotation allows."""
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return {name: info.rebuild_annotation() for name, info in annotation.model_fields.items()}
+    if isinstance(annotation, type) and dataclasses.is_dataclass(annotation):
+        return {field.name: field.type for field in dataclasses.fields(annotation)}
+    return {k: v for inner in get_args(annotation) for k, v in _field_types(inner).items()}
+
+
+def _paths(annotation: Any, prefix: str = "") -> Iterator[str]:
+    for name, inner in _field_types(annotation).items():
+        yield prefix + name
+        yield from _paths(inner, f"{prefix}{name}.")
