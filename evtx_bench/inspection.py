@@ -26,7 +26,7 @@ def describe(path: Path, kind: str | None, flags: dict[str, Any]) -> str:
     table = read_table(path, validated(FileHints, shared))
     kind = kind or kind_of(table, given)
     rows = len(table)
-    hints = validated(SessionHints if kind == "sessions" else SeriesHints, given)
+    hints = validated(SessionHints, given) if kind == "sessions" else validated(SeriesHints, given)
     table.hints = hints
     entry: dict[str, Any] = {"file": path.as_posix()}
     if read := hints.model_dump(exclude_none=True):

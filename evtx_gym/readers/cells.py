@@ -24,7 +24,7 @@ _CLOCK = (
 _ZONE = (
     r"\s*(?P<zone>z|[a-z]{2,4}t|utc|mes?z)?"
     r"\s*(?:(?P<sign>[-+])(?P<offset_hour>\d\d?)(?::?(?P<offset_minute>\d\d))?)?"
-    r"(?:\s*[(\[][^()]*[)\]]|\s+utc|\s+[a-z]{2,4}t)?"
+    r"(?:\s*[(\[][^()]*[)\]]|\s+utc|\s+[a-z]{2,4}t|\s+[a-z]+/[a-z_/]+)?"
 )
 _UNTIL = r"(?:\s+(?:[-–]|to|bis)\s+\d.*)?"  # The end of a range such as 10:00 - 10:15.
 _WEEKDAY = r"(?:[^\W\d_]{2,10}\.?,?\s+)??"
@@ -42,6 +42,8 @@ _STAMPS = [
     re.compile(pattern, re.IGNORECASE)
     for pattern in (
         *(rf"{_WEEKDAY}{date}(?:{_THEN}{_CLOCK}{_ZONE})?{_UNTIL}" for date in _DATES),
+        *(rf"{_CLOCK},?\s+{date}" for date in _DATES),
+        rf"{_WEEKDAY}(?P<name>{_NAME}) +(?P<day>\d\d?) {_CLOCK}{_ZONE} (?P<year>\d{{4}})",
         rf"{_COMPACT_DATE}{_THEN}{_CLOCK}{_ZONE}",
         rf"{_COMPACT_DATE}(?:[t: _]?{_COMPACT_CLOCK}{_ZONE})?",
     )
@@ -87,6 +89,10 @@ def is_stamp(cell: str) -> bool:
 
 def is_clock(cell: str) -> bool:
     return len(cell) < 40 and not is_number(cell) and bool(_CLOCK_ALONE.fullmatch(cell))
+
+
+def clock_text(seconds: int) -> str:
+    return f"{seconds // 3600}:{seconds // 60 % 60:02}:{seconds % 60:02}"
 
 
 def number_text(value: float) -> str:

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from evtx_gym.errors import InputError
-from evtx_gym.readers.cells import is_number, is_stamp, number_text
+from evtx_gym.readers.cells import clock_text, is_number, is_stamp, number_text
 from evtx_gym.readers.records import json_rows
 from evtx_gym.readers.text import decode, detect_encoding
 
@@ -51,8 +51,8 @@ def open_sheets(path: Path, encoding: str | None) -> list[Sheet]:
     for signature, description in _OTHER_FORMATS.items():
         if data.startswith(signature):
             raise InputError(f"{source} is {description}. {_USE_INSTEAD}")
-    encoding = encoding or detect_encoding(data)
     text = decode(data, source, encoding)
+    encoding = encoding or detect_encoding(data)
     del data
     start = text[:1000].lstrip()
     if not start:
@@ -118,13 +118,15 @@ def _csv_rows(utf8: bytes, separator: str, source: str) -> Iterator[list[str]]:
     # Unlike pandas.read_csv, this shows ragged rows and needs no string object per cell at once.
     lines = io.TextIOWrapper(io.BytesIO(utf8), encoding="utf-8", newline="")
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    # Exports wrap cells as ="…" or '…' to keep spreadsheets from reformatting them.
+    wrapped = re.search(rb"""(^|[,;\t|])(="|')\d""", utf8[:100_000], re.MULTILINE)
     line = 1
     try:
         for row in reader:
             if reader.line_num > line and _swallowed_a_row(row, separator):
                 raise csv.Error
             line = reader.line_num + 1
-            yield row
+            yield [cell.removeprefix("=").strip("\"'") for cell in row] if wrapped else row
     except csv.Error:
         raise InputError(
             f'{source}, line {line}: a quote (") is never closed, or a cell is too long.'
@@ -176,6 +178,5 @@ def _cell_text(value: object) -> str:
     if isinstance(value, dt.datetime) and value.year <= 1900:  # A time of 24 hours or more.
         value = value - dt.datetime(1899, 12, 31)
     if isinstance(value, dt.timedelta):
-        minutes, seconds = divmod(round(value.total_seconds()), 60)
-        return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
+        return clock_text(round(value.total_seconds()))
     return "" if value is None else str(value)

@@ -9,21 +9,22 @@ from evtx_gym.readers.cells import plain
 # A role is a list of patterns, the surest first.
 ARRIVAL = (
     r"plug(ged)? ?in|(?<!dis)(?<!de)(?<!ab)(connect|connex|branchement)|arriv|ankunft|aankomst"
-    r"|ankomst|check ?in|(ein|an)gesteckt|tilkobl|innkobl|llegada|\btime ?in\b",
+    r"|ankomst|check ?in|(ein|an)gesteckt|tilkobl|innkobl|llegada|\b(time|t) ?in$",
     r"start|begin|debut|inici|inizio|anfang|\b(from|von|van|vanaf|fra|fran|ab|desde|alku\w*)\b",
 )
 DEPARTURE = (
     r"plug(ged)? ?out|unplug|disconnect|deconnex|debranch|depart(?!e?ment)|abfahrt|vertrek|leav"
-    r"|avreise|check ?out|(aus|ab)gesteckt|frakobl|utkobl|salida|\btime ?out\b",
+    r"|avreise|check ?out|(aus|ab)gesteckt|frakobl|utkobl|salida|\b(time|t) ?out$",
     r"(?<!cal)(?<!kal)(?<!week)end(?!or)|stop|finish|eind|slut|\bfin(e|al)?\b|termin"
     r"|\b(to|until|bis|tot|til|till|hasta|loppu\w*|he)\b",
 )
 TIME = (
     r"time|date|stamp|zeit|datum|dato|tijd|\btid|fecha|\bhora|heure|\bdata\b|\bora\b|\bday\b"
     r"|\btag\b|jour|hour|\bhr\b|\bhe\b|stunde|\buur\b|klokke|period|interval|epoch|\b(ts|dt|utc)\b"
-    r"|created|aika"
+    r"|created|aika|unix"
 )
 HOUR = r"\b(hour|hr|he|stunde|uur|heure|hora|ora)\b|^hour"
+UTC = r"\butc|utc\b|\bgmt\b"
 ZONE = r"time ?zone|\btz\b|zeitzone|tijdzone|tidssone|fuseau|utc ?offset"
 CHARGING = r"charg|lade|laad|carga|ricarica"
 STAY = (
@@ -39,11 +40,13 @@ ENERGY = (
 )
 LOAD = ENERGY + r"|load|demand|power|last|leistung|vermogen|puissance|effekt|import|bezug|afname"
 MONEY = (
-    r"price|cost|fee\b|tarif|preis|kosten|pri[jxs]|\b(eur|usd|gbp|chf|nok|sek|dkk|ct|p|cents?)\b"
+    r"price|cost|\bfees?\b|tarif|preis|kosten|prijs|\bprix|pris\b|\b(p|ct|cents?) per\b"
+    r"|\b(eur|usd|gbp|chf|nok|sek|dkk)\b"
 )
 NOT_DELIVERED = (
     r"request|\breq|capacit|kapazit|batter|\bsoc\b|needed|remain|target|limit|saving|ghg|co ?2"
     r"|per (mile|km|100)|user ?input|forecast|\b(max|min|avg|average|mean)\b|reactive|blind|var\b"
+    r"|\bcar kwh"
 )
 REGISTER = (
     r"regist|[ck]umul|meter ?(read|value|stand)|(za|zae)hler ?stand|\bstand\b|\bindex\b"
@@ -72,7 +75,7 @@ NOT_A_MEASURE = (
     r"\b(id|no|nr|number|nummer|serial|code|flag|status|quality|year|month|day|hour|minute)\b"
     rf"(?!.*wh\b)|^column 1$|^unnamed|{METER_ID}|{MONEY}"
 )
-UNIT = r"^(units?|uom|unit of measure(ment)?|einheit|eenheid|enhet|unite|unidad)$"
+UNIT = r"^(units?|uom|unit of measure(ment)?|einheit|eenheid|enhet|unite|unidad|read type)$"
 
 POWER_KW = {"W": 1e-3, "kW": 1.0, "MW": 1e3}
 ENERGY_KWH = {"Wh": 1e-3, "kWh": 1.0, "MWh": 1e3}

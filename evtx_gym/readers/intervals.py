@@ -52,7 +52,7 @@ def on_grid(table: Table, readings: Readings, *, per_interval: bool) -> Grid:
     """Each step's mean. Values `per_interval` are amounts, and come out as amounts per hour."""
     seconds, values = readings.seconds, readings.values
     step = usual_step(table, seconds)
-    rounded = np.round(seconds / 60) * 60  # Loggers drift by seconds, or end on 14:59.
+    rounded = (seconds + 30) // 60 * 60  # Loggers drift by seconds, or end on 14:59.
     if step >= 300 and np.diff(rounded).all():
         seconds = rounded
     spacings = np.diff(seconds)
@@ -63,7 +63,13 @@ def on_grid(table: Table, readings: Readings, *, per_interval: bool) -> Grid:
     aligned = phases == pd.Series(phases).mode()[0]
     if aligned.mean() < 0.9:
         return _averaged(table, readings, step, per_interval)
-    table.count_dropped("between the regular times", (~aligned & ~np.isnan(values)).sum())
+    between = ~aligned & ~np.isnan(values)
+    if per_interval:  # An extra reading took a part of its interval's energy with it.
+        slots = (seconds - seconds[aligned][0]) / finest
+        slots = np.ceil(slots) if readings.stamp_is_end else np.floor(slots)
+        between = np.isin(slots, slots[between]) & ~np.isnan(values)
+        values = np.where(between, np.nan, values)
+    table.count_dropped("between the regular times", between.sum())
     seconds, values = seconds[aligned], values[aligned]
     if readings.stamp_is_end:
         lengths, unclear = (part[::-1] for part in _lengths(-seconds[::-1], step))

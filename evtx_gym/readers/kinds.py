@@ -1,5 +1,7 @@
 """Whether a table holds charging sessions, load or weather."""
 
+import re
+from itertools import groupby, pairwise
 from typing import Any
 
 from evtx_gym.readers import headers
@@ -46,6 +48,9 @@ def _has_stays(table: Table) -> bool:
     if not ends:
         return len(set(table.sample(duration_columns(table)[0]))) > 2 or len(start) < 4
     end = table.sample(headers.preferring(ends, "date|datum|dato", wanted=False)[0])
-    chained = max(sum(map(str.__eq__, a[1:], b)) for a, b in ((start, end), (end, start)))
-    closed = sum(cell.endswith(("9", "9:00")) for cell in end)  # 00:00 to 00:14, or to 00:14:59.
-    return len(start) < 3 or max(chained, closed) < 0.8 * (len(start) - 1)
+    # Several meters in one file repeat each interval.
+    rows = [row for row, _ in groupby(zip(start, end, strict=False))]
+    chained = sum(a[1] == b[0] or a[0] == b[1] for a, b in pairwise(rows))
+    # Some meters close 00:00 to 00:15 at 00:14.
+    closed = sum(bool(re.search(r":(14|29|44|59)\b", cell)) for _, cell in rows)
+    return len(rows) < 3 or max(chained, closed) < 0.8 * (len(rows) - 1)

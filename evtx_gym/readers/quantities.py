@@ -50,7 +50,7 @@ def read_numbers(table: Table, name: str) -> np.ndarray:
     if not (table.hints.decimal == "." and "," in text):
         text = text.replace(",", ".")
     values = pd.to_numeric(np.array(text.split("\n"), dtype=object), errors="coerce").astype(float)
-    values = np.where(np.isfinite(values), values, np.nan)[codes]
+    values = np.where(np.abs(values) < 1e30, values, np.nan)[codes]
     table.require_readable(name, values, "a number", f"Check the column and {hint('decimal')}.")
     return values
 

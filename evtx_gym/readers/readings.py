@@ -1,6 +1,7 @@
 """The rows of a meter or weather file as one value per instant, in order."""
 
 import datetime as dt
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,7 @@ from evtx_gym.readers.cells import is_blank
 from evtx_gym.readers.hints import SeriesHints, hint
 from evtx_gym.readers.stamps import DAY, read_stamps
 from evtx_gym.readers.table import Table, listed
-from evtx_gym.readers.time_columns import date_columns, find_source, for_role
+from evtx_gym.readers.time_columns import date_columns, find_source, for_role, no_time_error
 
 FIRST_YEAR = 1950
 
@@ -31,7 +32,9 @@ def time_source(table: Table) -> list[str]:
     source = find_source(table, headers.ARRIVAL, "time", any_date=True)
     if not source and for_role(date_columns(table), headers.DEPARTURE):
         source = find_source(table, headers.DEPARTURE, "time")
-    return source or [table.only(date_columns(table), "the time", "time")]
+    if not source:
+        raise no_time_error(table, "time")
+    return source
 
 
 def read_readings(
@@ -43,7 +46,9 @@ def read_readings(
     late_midnights = _late_midnights(stamps.wall)
     wall = stamps.wall + DAY * late_midnights
     name = " ".join(source)
-    is_end, reason = _stamp_is_end(hints, name, wall, stamps.has_24_00 or late_midnights.any())
+    is_end, reason = _stamp_is_end(
+        hints, name, wall, stamps.has_24_00 or bool(late_midnights.any())
+    )
     table.notes.append(
         f"Time is {' + '.join(map(repr, source))}, and marks the {'end' if is_end else 'start'} "
         f"of each interval{reason}."
@@ -68,8 +73,9 @@ def _require_one_meter(table: Table) -> None:
     filtered = {table.named(name, "where") for name in table.hints.where or {}}
     for name in table.columns:
         if name not in filtered and headers.says(name, headers.METER_ID):
-            meters = sorted(cell for cell in set(table.cells(name)) if not is_blank(cell))
-            if 1 < len(meters) <= len(table) / 4 and name != getattr(table.hints, "column", None):
+            counts = Counter(table.cells(name))
+            meters = sorted(cell for cell in counts if counts[cell] > 1 and not is_blank(cell))
+            if len(meters) > 1 and name != getattr(table.hints, "column", None):
                 raise table.error(
                     f"it holds several series: {name!r} is {listed(meters, 5)}. "
                     f"Choose one with {hint('where')}."
@@ -94,7 +100,7 @@ def _stamp_is_end(
         return True, ""
     if has_24_00:
         return True, ", since days run to 24:00"
-    times = np.unique(wall[~np.isnan(wall)])
+    times = np.unique(np.round(wall[~np.isnan(wall)] / 60) * 60)
     if len(times) > 2 and times[-1] % DAY == 0 and times[0] % DAY == times[1] - times[0]:
         return True, f", since they run from one step past midnight to midnight ({hint('stamp')})"
     return False, f" (assumed: {hint('stamp')} changes it)"
@@ -138,7 +144,9 @@ def _merge_duplicates(
     differs = each["min"] < each["max"]
     if zone is None:
         times = zones.as_times(each.index.to_numpy())
-        put_back = (times.dayofweek == 6) & times.month.isin([3, 4, 9, 10, 11]) & (times.hour <= 3)
+        put_back = (
+            (times.day_of_week == 6) & times.month.isin([3, 4, 9, 10, 11]) & (times.hour <= 3)
+        )
         # The night's other hours come once: if they do not, these are two meters.
         repeated = put_back & (each["count"] == 2)
         if repeated.any() and not repeated.all():

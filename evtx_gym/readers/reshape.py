@@ -37,6 +37,10 @@ def unpivot_days(table: Table) -> None:
 def join_date_parts(table: Table) -> None:
     """Replace columns for the year, month, day, hour and minute with one for the time."""
     parts = [next((n for n in table.columns if headers.says(n, part)), "") for part in _PARTS]
+    if all(parts[3:]) and not all(parts[:3]):  # A date, an hour and a minute.
+        clocks = zip(*map(table.cells, parts[3:]), strict=True)
+        table.columns[parts[3]] = "\0".join(f"{hour}:{minute:0>2}" for hour, minute in clocks)
+        del table.columns[parts[4]]
     if not all(parts[:4]) or any(table.holds(name, is_stamp) for name in table.columns):
         return
     names = [name for name in parts if name]

@@ -84,6 +84,8 @@ def load_in(table: Table, hints: SeriesHints) -> pd.Series:
         cumulative = is_energy and is_register(table, name, readings.values)
     meaning = ", a running total" if cumulative else " per interval" if is_energy else ""
     table.notes.append(f"Load is {name!r}, in {unit}{meaning}.")
+    if (values < 0).any() and not (values > 0).any():
+        table.notes.append("Warning: every value is negative, which is read as feeding in.")
     if cumulative:
         grid = register_on_grid(table, readings)
     else:
@@ -167,5 +169,5 @@ def _without_sentinels(values: np.ndarray) -> np.ndarray:
     if not len(others):
         return values
     high = np.quantile(np.abs(others), 0.999, method="lower")
-    far = (size > 5 * high) | ((values < 0) & (others.min() > 0))
+    far = (size > 2 * high) | ((values < 0) & (others.min() > 0))
     return np.where((coded & far) | (size > 1000 * high), np.nan, values)

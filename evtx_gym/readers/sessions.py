@@ -12,7 +12,7 @@ from evtx_gym.readers.hints import SessionHints, hint, validated
 from evtx_gym.readers.quantities import is_duration, read_numbers, read_seconds, stated_unit
 from evtx_gym.readers.stamps import DAY, read_stamps
 from evtx_gym.readers.table import Table, listed, read_table
-from evtx_gym.readers.time_columns import find_source
+from evtx_gym.readers.time_columns import find_source, no_time_error
 
 FIRST_YEAR = 1990
 MAX_STAY_DAYS = 366
@@ -83,6 +83,8 @@ def sessions_in(table: Table, hints: SessionHints) -> Sessions:
     ).sort_values("arrival", kind="stable", ignore_index=True)
     if repeats := sessions.duplicated().sum():
         table.notes.append(f"Warning: {repeats:,} sessions repeat another exactly. All were kept.")
+    if len(sessions) >= 24 and np.ptp(stay_seconds[keep]) == 0:
+        table.notes.append("Warning: all stays are equally long, like the intervals of a meter.")
     return Sessions(sessions, table.dropped, table.notes)
 
 
@@ -95,6 +97,9 @@ def duration_columns(table: Table) -> list[str]:
         and not headers.says(name, headers.NOT_STAY, headers.MONEY, r"wh\b")
         and table.holds(name, is_duration)
     ]
+    if any(headers.says(name, headers.DEPARTURE[0]) for name in names):
+        # Next to a Disconnected Time, a Connected Time is a time of day.
+        names = [n for n in names if headers.says(n, r"dur|dauer|stay|dwell|length")]
     best = headers.best_named(names, headers.STAY)
     return headers.preferring(best, headers.CHARGING, wanted=False)
 
@@ -102,7 +107,8 @@ def duration_columns(table: Table) -> list[str]:
 def _read_stays(table: Table, hints: SessionHints) -> tuple[pd.DatetimeIndex, np.ndarray]:
     """Arrivals on the site's clock, and the seconds that passed until each departure."""
     start = find_source(table, headers.ARRIVAL, "arrival", any_date=True)
-    start = start or [table.only([], "the arrival time", "arrival")]
+    if not start:
+        raise no_time_error(table, "arrival")
     by_duration = hints.duration and not hints.departure
     end = [] if by_duration else find_source(table, headers.DEPARTURE, "departure")
     shares_date = len(end) == 2 and end[0] == start[0]

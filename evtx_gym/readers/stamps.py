@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from evtx_gym.readers.cells import is_clock, match_stamp, month_number
+from evtx_gym.readers.cells import clock_text, is_clock, match_stamp, month_number
 from evtx_gym.readers.hints import hint
 from evtx_gym.readers.table import Table
 from evtx_gym.readers.zones import offset_seconds
@@ -86,25 +86,27 @@ def _fields(table: Table, source: Sequence[str]) -> _Fields:
 
 
 def _clocks(table: Table, name: str) -> list[str]:
-    """Times of day as text, also from hour numbers, 1830, and fractions of a day."""
+    """Times of day as text, also from hours such as 18.5, from 1830, and fractions of a day."""
     cells = table.cells(name)
     if table.holds(name, is_clock):
         return cells
-    distinct = set(cells)
-    whole = [int(cell) for cell in distinct if cell.isdecimal() and len(cell) < 7]
-    is_hhmm = max(whole, default=0) >= 100 and all(number % 100 < 60 for number in whole)
-    is_hour = not is_hhmm and max(whole, default=0) <= 25
-
-    def clock(cell: str) -> str:
-        if re.fullmatch(r"0[.,]\d{3,}|0[.,](5|25|75)", cell):
-            seconds = round(float(cell.replace(",", ".")) * DAY)
-            return f"{seconds // 3600}:{seconds // 60 % 60:02}:{seconds % 60:02}"
-        if cell.isdecimal() and len(cell) < 5 and (is_hour or is_hhmm):
-            return f"{cell}:00" if is_hour else f"{int(cell) // 100}:{int(cell) % 100:02}"
-        return cell if is_hour or is_hhmm else ""
-
-    clocks = {cell: clock(cell) for cell in distinct}
-    return [clocks[cell] for cell in cells]
+    distinct = {cell for cell in set(cells) if re.fullmatch(r"\d{1,6}([.,]\d+)?", cell)}
+    if all(re.fullmatch(r"\d\d?\.[0-5]\d", cell) for cell in distinct):
+        return cells  # 18.30, as Nordic countries write it.
+    numbers = {cell: float(cell.replace(",", ".")) for cell in distinct}
+    highest = max(numbers.values())
+    whole = all(number.is_integer() for number in numbers.values())
+    if whole and highest >= 100:
+        digits = 6 if highest > 2400 else 4
+        padded = {cell: f"{number:0{digits}.0f}00" for cell, number in numbers.items()}
+        clocks = {cell: f"{text[:2]}:{text[2:4]}:{text[4:6]}" for cell, text in padded.items()}
+    elif highest <= 25:
+        unit = DAY if highest <= 1 and not whole else 3600
+        seconds = {cell: round(number * unit) for cell, number in numbers.items()}
+        clocks = {cell: clock_text(count) for cell, count in seconds.items()}
+    else:
+        clocks = {}
+    return [clocks.get(cell, "") for cell in cells]
 
 
 def _parse(cells: list[str]) -> _Fields:

@@ -83,6 +83,8 @@ class Table:
             problem = f"several columns could be {what}: {listed(candidates)}"
         else:
             problem = f"found no column for {what} among {listed(self.columns)}"
+            if empty := [name for name in self.columns if not self.sample(name)]:
+                problem += f" (empty: {listed(empty)})"
         raise self.error(f"{problem}. Name it with {hint(hint_name)}.")
 
     def count_dropped(self, reason: str, rows: int) -> None:
@@ -93,7 +95,7 @@ class Table:
         """A mask of the rows without a fault. The others count under their first fault."""
         keep = np.ones(len(next(iter(faults.values()))), dtype=bool)
         for reason, faulty in faults.items():
-            self.count_dropped(reason, np.count_nonzero(keep & faulty))
+            self.count_dropped(reason, (keep & faulty).sum())
             keep &= ~faulty
         if not keep.any():
             counts = ", ".join(f"{reason}: {rows}" for reason, rows in self.dropped.items())
@@ -102,7 +104,7 @@ class Table:
 
     def require_readable(self, name: str, values: np.ndarray, what: str, advice: str) -> None:
         """Refuse a column in which most of the cells that say something could not be read."""
-        failed = np.flatnonzero(np.isnan(values))
+        failed = np.flatnonzero(np.isnan(values)).tolist()
         if 2 * len(failed) > len(values):
             cells = self.cells(name)
             unread = [position for position in failed if not is_blank(cells[position])]
@@ -155,7 +157,7 @@ def _choose_sheet(sheets: list[Sheet], wanted: str | None, source: str) -> tuple
     for least in (1, 3):
         dated = [(sheet, layout) for sheet, layout in found if layout.dated_rows >= least]
         found = dated or found
-    found = [(sheet, layout) for sheet, layout in found if len(layout.names) > 1] or found
+    found = [(sheet, layout) for sheet, layout in found if layout.header_row is not None] or found
     if len(found) != 1:
         raise InputError(
             f"{source}: the table could be on any of the sheets "

@@ -21,16 +21,17 @@ _ZERO_BYTE_PLACES = {
     (True, False, True, False): "utf-16-be",
 }
 _CODE_PAGES = "cp1252 cp1250 cp1251 cp1253 cp1254 cp850 mac_roman cp932 gb18030 cp949 big5"
-_AROUND_NON_ASCII = re.compile(rb"[A-Za-z ]{0,20}[\x80-\xff][A-Za-z \x80-\xff]{0,60}")
+_AROUND_NON_ASCII = re.compile(rb"[A-Za-z ]{0,20}[\x80-\xff][ \x40-\xff]{0,200}")
 # Western text has a few accented letters and signs among ASCII; other scripts come in runs.
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\x81-\x90\x98-\x9f]")
 
 
 def decode(data: bytes, source: str, encoding: str | None = None) -> str:
     """The text of a file, without its byte-order mark. `source` names the file in errors."""
-    encoding = encoding or detect_encoding(data)
+    named = encoding
+    encoding = named or detect_encoding(data)
     try:
-        text = data.decode(encoding)
+        text = _mended_utf8(data) if encoding == "utf-8" and not named else data.decode(encoding)
     except LookupError:
         raise InputError(f"{source}: unknown encoding {encoding!r}. Try utf-8 or cp1252.") from None
     except ValueError as error:
@@ -39,9 +40,9 @@ def decode(data: bytes, source: str, encoding: str | None = None) -> str:
         ) from None
     # DOS tools end a file with Ctrl-Z, and interrupted loggers with zeros.
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")
-    if "\x00" in text:
-        raise InputError(f"{source} is not text: it holds zero bytes. Save it as UTF-8 text.")
-    return text
+    if "\x00" in text and re.search("[\x01-\x08]", text):
+        raise InputError(f"{source} is not text: it holds binary data. Save it as UTF-8 text.")
+    return text.replace("\x00", " ")  # Fixed-width exports pad with zeros.
 
 
 def detect_encoding(data: bytes) -> str:
@@ -57,8 +58,21 @@ def detect_encoding(data: bytes) -> str:
     try:
         data.decode("utf-8")
     except UnicodeDecodeError:
-        return _code_page(data)
+        text = data.decode("utf-8", "surrogateescape")
+        strays = len(text) - len(text.encode("utf-8", "ignore").decode())
+        non_ascii = len(text) - len(text.encode("ascii", "ignore"))
+        if 3 * strays > non_ascii:
+            return _code_page(data)
     return "utf-8"
+
+
+def _mended_utf8(data: bytes) -> str:
+    """UTF-8 in which a few letters were pasted from Windows' Western code page."""
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError:
+        letters = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
+        return data.decode("utf-8", "surrogateescape").translate(letters)
 
 
 def _code_page(data: bytes) -> str:

@@ -3,13 +3,17 @@
 import re
 from collections.abc import Sequence
 
+from evtx_gym.errors import InputError
 from evtx_gym.readers import headers
 from evtx_gym.readers.cells import is_clock, is_number, is_stamp, match_stamp
+from evtx_gym.readers.hints import hint
 from evtx_gym.readers.stamps import is_numeric_stamp
-from evtx_gym.readers.table import Table
+from evtx_gym.readers.table import Table, listed
 
 _NOT_A_TIME = rf"{headers.METER}|{headers.ENERGY}|wh\b|\bid\b|\bsoc\b|odometer|mileage|code"
-_NOT_THE_EVENT = r"request|plan|expect|estimat|schedul|modif|updat|invoice|bill|pay|reserv|export"
+_NOT_THE_EVENT = (
+    r"request|plan|expect|estimat|schedul|modif|revis|updat|invoice|bill|pay|reserv|export"
+)
 _FROM_OR_TO = (*headers.ARRIVAL, *headers.DEPARTURE)
 
 
@@ -40,14 +44,14 @@ def for_role(names: Sequence[str], role: Sequence[str]) -> list[str]:
     names = [n for n in names if headers.says(n, role[1]) or not headers.says(n, other[1])]
     names = [n for n in names if role == headers.DEPARTURE or not headers.says(n, other[0])]
     best = headers.preferring(headers.best_named(names, role), headers.CHARGING, wanted=False)
-    return headers.preferring(best, r"utc|\bgmt\b", wanted=False)
+    return headers.preferring(best, headers.UTC, wanted=False)
 
 
 def without_role(names: Sequence[str]) -> list[str]:
     """The best of the names that say neither start nor end."""
     neutral = [name for name in names if not headers.says(name, *_FROM_OR_TO)]
     neutral = headers.preferring(neutral, _NOT_THE_EVENT, wanted=False)
-    return headers.preferring(neutral, r"utc|\bgmt\b", wanted=False)
+    return headers.preferring(neutral, headers.UTC, wanted=False)
 
 
 def hinted_source(table: Table, given: str, hint_name: str) -> list[str]:
@@ -73,7 +77,10 @@ def find_source(
             return [_date_for(table, dates, role, hint_name), found[0]]
     else:
         found = for_role(dates, role)
-        if not found and dates and (times := for_role(_not_durations(clocks), role)):
+        times = for_role(_not_durations(clocks), role)
+        if not (times or any(_has_time(table, name) for name in dates)):
+            times = for_role(_not_durations(_numbered_clocks(table)), role)
+        if not found and dates and times:
             return [_date_for(table, dates, role, hint_name), table.only(times, what, hint_name)]
         found = found or (without_role(dates) if any_date else [])
     if not found:
@@ -85,24 +92,50 @@ def find_source(
     return [date, table.only(times, f"the time of day of {date!r}", hint_name)] if times else [date]
 
 
+def no_time_error(table: Table, hint_name: str) -> InputError:
+    """Why no column was found: the likely one has an unknown format, or none is named so."""
+    dates = date_columns(table)
+    for name in table.columns:
+        if not dates and headers.says(name, headers.TIME, *_FROM_OR_TO) and table.sample(name):
+            return table.error(
+                f"no column holds dates: {name!r} has {table.sample(name)[0][:60]!r}. Write them "
+                f"like 2024-01-31 18:30, or name the column with {hint(hint_name)}."
+            )
+    names = listed(dates or table.columns)
+    return table.error(f"cannot tell which of {names} is the {hint_name}. Set {hint(hint_name)}.")
+
+
+def _numbered_clocks(table: Table) -> list[str]:
+    """The columns that give a time of day as a number, such as 18, 18.30 or 1830."""
+    return [
+        name
+        for name in table.columns
+        if headers.says(name, headers.HOUR, r"(^|start|end|stop|slutt?|uhr) ?(time|tid|tijd|zeit)$")
+        and not headers.says(name, headers.LOAD, r"wh?\b")
+        and table.holds(name, is_number)
+        and not table.holds(name, is_numeric_stamp)
+    ]
+
+
 def _not_durations(clocks: Sequence[str]) -> list[str]:
-    pattern = rf"{headers.STAY[1]}|connected|idle"
-    return [n for n in clocks if headers.says(n, r"start|end") or not headers.says(n, pattern)]
+    lengths = [headers.STAY[1], r"stay|dwell|idle|park|standzeit|occup"]
+    # Connected Time is a time of day only next to a Disconnected Time.
+    if not any(headers.says(name, headers.DEPARTURE[0]) for name in clocks):
+        lengths.append(r"connect|plugged time|session")
+    return [n for n in clocks if headers.says(n, r"start|\bend") or not headers.says(n, *lengths)]
 
 
 def _has_time(table: Table, name: str) -> bool:
     """Whether a column of dates has times other than midnight."""
 
     def has_time(cell: str) -> bool:
-        if match := match_stamp(cell):
-            return bool(re.search("[1-9]", (match["hour"] or "") + (match["minute"] or "")))
-        return is_numeric_stamp(cell) and not re.fullmatch(r"\d{5}([.,]0+)?", cell)
+        if not (match := match_stamp(cell)):
+            return is_numeric_stamp(cell) and not re.fullmatch(r"\d{5}([.,]0+)?", cell)
+        is_am = (match.groupdict().get("half") or "").lower().startswith("a")
+        hour = int(match["hour"] or 0) % (12 if is_am else 24)
+        return bool(hour or int(match["minute"] or 0))
 
-    # Of 12:00 AM throughout, or of a day's first instant in UTC, only the day is meant.
-    sample = table.sample(name)
-    clocks = {(m["hour"], m["minute"]) if (m := match_stamp(cell)) else cell for cell in sample}
-    constant = len(clocks) == 1 and bool(_not_durations(clock_columns(table)))
-    return any(map(has_time, sample)) and not constant
+    return any(map(has_time, table.sample(name)))
 
 
 def _date_for(table: Table, dates: Sequence[str], role: Sequence[str], hint_name: str) -> str:
@@ -111,14 +144,7 @@ def _date_for(table: Table, dates: Sequence[str], role: Sequence[str], hint_name
 
 
 def _times_for(table: Table, date: str, clocks: Sequence[str], role: Sequence[str]) -> list[str]:
-    numbered = [
-        name
-        for name in table.columns
-        if name != date
-        and headers.says(name, headers.HOUR, r"(^|start |end |stop )(time|tid|tijd|zeit)$|uhrzeit")
-        and not headers.says(name, headers.LOAD, r"wh?\b")
-        and table.holds(name, is_number)
-    ]
+    numbered = [name for name in _numbered_clocks(table) if name != date]
     for names in (_not_durations(clocks), _not_durations(numbered)):
         found = for_role(names, role) or without_role(names)
         if names and not found and not headers.says(date, *_FROM_OR_TO):

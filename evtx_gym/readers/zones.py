@@ -87,7 +87,7 @@ def stated_offsets(table: Table, name: str, own: np.ndarray, role: tuple[str, ..
     stated: np.ndarray | float = np.nan
     if match := re.search(r"(UTC|GMT) ?[-+]\d[\d:]*", name, re.IGNORECASE):
         stated = offset_seconds(match[0])
-    elif headers.says(name, r"utc|\bgmt\b"):
+    elif headers.says(name, headers.UTC):
         stated = 0.0
     elif columns := _zone_columns(table):
         cells = table.cells((headers.best_named(columns, role) or columns)[0])

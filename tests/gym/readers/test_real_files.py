@@ -1,0 +1,53 @@
+"""Totals of published files. They run when EVTX_REAL_DATA names the folder that holds them."""
+
+import os
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from evtx_gym import InputError, read_ambient, read_load, read_sessions
+
+DATA = Path(os.environ.get("EVTX_REAL_DATA", ""))
+pytestmark = pytest.mark.skipif(not os.environ.get("EVTX_REAL_DATA"), reason="no EVTX_REAL_DATA")
+
+
+@pytest.mark.parametrize(
+    ("name", "hints", "rows", "kept", "kwh", "median_stay_hours"),
+    [
+        ("norway-apartments.csv", {}, 35_377, 35_339, 447_156.8, 11.20),
+        ("uk-homes.csv", {}, 5_000, 5_000, 38_276.9, 10.15),
+        ("acn-office.json", {}, 1_481, 1_481, 25_099.7, 6.22),
+        ("boulder.csv", {}, 24_081, 21_974, 187_365.8, 1.73),
+        ("epfl.xlsx", {}, 1_878, 1_878, 60_441.9, 0.48),
+        ("dutch-public.csv", {"energy_unit": "Wh"}, 10_188, 10_181, 95_440.0, 3.80),
+    ],
+)
+def test_session_totals(name, hints, rows, kept, kwh, median_stay_hours):
+    found = read_sessions(DATA / "charging" / name, **hints)
+    stay_hours = (found.table.departure - found.table.arrival) / pd.Timedelta("1h")
+    assert (len(found.table), sum(found.dropped.values())) == (kept, rows - kept)
+    assert found.table.energy_kwh.sum() == pytest.approx(kwh, abs=0.05)
+    assert stay_hours.median() == pytest.approx(median_stay_hours, abs=0.005)
+
+
+@pytest.mark.parametrize(
+    ("name", "clock"), [("acn-office.json", "09:24"), ("boulder.csv", "17:49")]
+)
+def test_utc_stamps_go_on_the_local_clock(name, clock):
+    assert f"{read_sessions(DATA / 'charging' / name).table.arrival[0]:%H:%M}" == clock
+
+
+def test_unnamed_wh_is_refused():
+    with pytest.raises(InputError, match=r"TotalEnergy.*energy_unit"):
+        read_sessions(DATA / "charging/dutch-public.csv")
+
+
+def test_london_load():
+    load = read_load(DATA / "load/london-homes.xlsx", column="mean_all", unit="kWh")
+    assert (len(load), round(load.sum() / 2, 1), round(load.max(), 3)) == (17_520, 4029.1, 1.082)
+
+
+def test_tucson_weather():
+    air = read_ambient(DATA / "weather/tucson.epw")
+    assert (len(air), round(air.mean(), 2), air.min(), air.max()) == (8760, 21.71, -1.1, 42.0)
