@@ -1,0 +1,19 @@
+"""Experiments on EVTransformer-v0: comparisons, training runs, studies and their reports."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from evtx_bench.comparison import compare
+    from evtx_bench.statistics import summarize
+
+__all__ = ["compare", "summarize"]
+
+# Imported on first use, so that `evtx-gym --help` loads no numerical library.
+_HOMES = {"compare": "comparison", "summarize": "statistics"}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"evtx_bench.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'evtx_bench' has no attribute {name!r}")

@@ -77,7 +77,7 @@ def _measure(slot: Array, rated_kw: float, alpha: float, step_hours: float, out:
 
 @lean_kernel
 def _sum_ahead(table: Array, order: Array, key: int, out: Array) -> None:
-    """For each EV, the power of those ranked ahead. Ties count half, so slot order cannot matter."""
+    """Per EV, the power of those ranked ahead. Ties count half, so slot order cannot matter."""
     for column in range(3):
         total, first = 0.0, 0
         while first < len(order):

@@ -60,9 +60,11 @@ class TrainConfig(Fields):
         return self
 
 
-def load_config(path: Path | None, **overrides: Any) -> TrainConfig:
-    """The config in a file, or the default one. Scenario paths in a file are relative to it."""
-    config = TrainConfig()
+def load_config(
+    path: Path | None, fallback: dict[str, Any] | None = None, **overrides: Any
+) -> TrainConfig:
+    """The config in a file, or else the fallback's or the default. A file's paths start at it."""
+    config = validate(TrainConfig, fallback or {}, "The earlier run's config")
     if path is not None:
         config = validate(TrainConfig, read_yaml(path), str(path))
         beside = [s if s in BUILT_IN else str(path.parent / s) for s in config.scenarios]

@@ -18,7 +18,7 @@ from evtx_bench.training.config import TrainConfig
 from evtx_bench.training.validation import Validation
 from evtx_gym import Scenario, make_sb3_env
 
-CHECKPOINT = "checkpoint.pt"
+CHECKPOINT, LOGS = "checkpoint.pt", "tensorboard"
 _CURVE_BASELINES = ("mpc-myopic", "proportional")
 
 OnProgress = Callable[[int, float], None]  # Gets the steps so far, and the best score so far.
@@ -52,7 +52,7 @@ def learn(
             trainer.begin()
         model_folder.write_card(folder, card)
         if (steps_left := config.total_steps - model.num_timesteps) > 0:
-            logs = folder / "tensorboard"
+            logs = folder / LOGS
             model.set_logger(Logger(str(logs), [TensorBoardOutputFormat(str(logs))]))
             try:
                 model.learn(steps_left, trainer, reset_num_timesteps=False)

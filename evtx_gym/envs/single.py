@@ -1,6 +1,6 @@
 """EVTransformer-v0."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -11,13 +11,11 @@ from evtx_gym.core.dynamics import step_first_row
 from evtx_gym.core.state import Array
 from evtx_gym.episode import Episode
 from evtx_gym.errors import InputError, suggestion
+from evtx_gym.rendering.renderer import FRAMES_PER_SECOND, Renderer
 from evtx_gym.scenarios.loading import ScenarioLike, resolve
 from evtx_gym.scenarios.scenario import Scenario
 from evtx_gym.seeds import draw_seeds, seed_array
 from evtx_gym.simulator import NOT_FINITE, Simulator, checked_actions
-
-if TYPE_CHECKING:
-    from evtx_gym.rendering.renderer import Renderer
 
 _ROW = np.zeros(1, np.int64)
 
@@ -70,7 +68,10 @@ class EVTransformerEnv(gym.Env[Array, ArrayLike]):
         render_mode: None, "rgb_array", "human" or "ansi".
     """
 
-    metadata = {"render_modes": ["rgb_array", "human", "ansi"], "render_fps": 8}  # noqa: RUF012
+    metadata = {  # noqa: RUF012 (Gymnasium declares it per instance)
+        "render_modes": ["rgb_array", "human", "ansi"],
+        "render_fps": FRAMES_PER_SECOND,
+    }
 
     def __init__(
         self, scenario: ScenarioLike = "S3", reward: str = "cost", render_mode: str | None = None
@@ -88,8 +89,6 @@ class EVTransformerEnv(gym.Env[Array, ArrayLike]):
         self._seed: int | None = None
         self._renderer: Renderer | None = None
         if render_mode is not None:
-            from evtx_gym.rendering.renderer import Renderer
-
             self._renderer = Renderer(render_mode, self.scenario.name)
 
     @property

@@ -183,11 +183,14 @@ class ScenarioFields(Fields):
         return clock_hour(self.start_time)
 
     @property
-    def penalty(self) -> float:
-        """An ordinary EV's penalty: as given, or the one that matches S1–S4's trade-off."""
-        if self.evs.penalty is not None:
-            return self.evs.penalty
+    def default_penalty(self) -> float:
+        """The penalty that gives S1–S4's trade-off at this rating and step length."""
         return _PENALTY_KWH / (self.transformer.rated_kw * self.exact_step_hours)
+
+    @property
+    def penalty(self) -> float:
+        """An ordinary EV's penalty."""
+        return self.default_penalty if self.evs.penalty is None else self.evs.penalty
 
     @property
     def critical_penalty(self) -> float:

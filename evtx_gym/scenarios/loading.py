@@ -45,9 +45,14 @@ def resolve(scenario: ScenarioLike, /, **overrides: Any) -> AnyScenario:
         )
     if not overrides:
         return loaded
-    if isinstance(loaded, FixedScenario):
-        raise InputError("A single Episode has no fields to change. Use dataclasses.replace on it.")
     return _build(_merge(_as_dict(loaded), _anchored(overrides, Path.cwd())), loaded.name)
+
+
+def fields_of(scenario: Scenario) -> ScenarioFields:
+    """The fields that a scenario was built from."""
+    if not isinstance(scenario, DescribedScenario):
+        raise InputError("A single Episode has no fields to change. Use dataclasses.replace on it.")
+    return scenario.fields
 
 
 @cache
@@ -76,8 +81,8 @@ def _build(fields: Mapping[str, Any], source: str) -> DescribedScenario:
         raise InputError(f"{source}: {error}") from None
 
 
-def _as_dict(scenario: DescribedScenario) -> dict[str, Any]:
-    return scenario.fields.model_dump(warnings=False)
+def _as_dict(scenario: Scenario) -> dict[str, Any]:
+    return fields_of(scenario).model_dump(warnings=False)
 
 
 def _anchored(fields: Mapping[str, Any], folder: Path) -> dict[str, Any]:

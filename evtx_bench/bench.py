@@ -1,0 +1,65 @@
+"""A benchmark run: play, print, and write the results and their report."""
+
+import shutil
+from collections.abc import Sequence
+
+import pandas as pd
+
+import baselines
+from evtx_bench import tables
+from evtx_bench.comparison import load_scenarios, pair_up
+from evtx_bench.contenders import REFERENCE, installed, named
+from evtx_bench.parallel import workers
+from evtx_bench.reports.comparison import comparison_sections, headlines
+from evtx_bench.reports.page import write_report
+from evtx_bench.run_folder import RESULTS, SUMMARY, RunFolder, describe
+from evtx_bench.scoring import score
+from evtx_bench.statistics import summarize
+from evtx_bench.terminal import print_table
+from evtx_gym import Scenario
+
+_UNFINISHED = "unfinished"
+
+
+def run_bench(
+    scenario_names: Sequence[str],
+    agents: Sequence[str],
+    seeds: Sequence[int],
+    folder: RunFolder,
+    jobs: str,
+) -> None:
+    """Compare the agents, or every baseline if there are none."""
+    scenarios = load_scenarios(scenario_names)
+    contenders = named([*agents, REFERENCE] if agents else installed(baselines.NAMES))
+    matches = pair_up(scenarios, contenders)
+    settings = {
+        "scenarios": [describe(scenario) for scenario in scenarios],
+        "agents": [[one.name, one.fingerprint] for one in contenders],
+        "seeds": list(seeds),
+    }
+    with workers(jobs) as pool, folder.running(settings, [_UNFINISHED]):
+        print_notes(scenarios)
+        results = score(matches, seeds, pool, progress="Playing", keep_in=folder.path / _UNFINISHED)
+        summary = publish(results, folder)
+        answer = headlines(summary)
+        print("", *answer, sep="\n")
+        write_report(folder, "Benchmark", answer, comparison_sections(results, summary, matches))
+        shutil.rmtree(folder.path / _UNFINISHED)
+
+
+def print_notes(scenarios: Sequence[Scenario]) -> None:
+    """Say what was dropped or left out of recorded scenarios."""
+    for scenario in scenarios:
+        for note in scenario.notes:
+            print(f"{scenario.name}: {note}")
+
+
+def publish(results: pd.DataFrame, folder: RunFolder) -> pd.DataFrame:
+    """Write the results and their summary, print the tables, and return the summary."""
+    summary = summarize(results)
+    folder.write_csv(RESULTS, results)
+    folder.write_csv(SUMMARY, summary)
+    for _, board in summary.groupby("scenario", sort=False):
+        print_table(tables.leaderboard(board))
+        print_table(tables.effects(board))
+    return summary

@@ -1,0 +1,1 @@
+"""How many EVs a day a transformer can take."""

@@ -1,0 +1,40 @@
+"""The `evtx-gym` command. Each subcommand imports what it needs only when it runs."""
+
+import shlex
+import sys
+import warnings
+from typing import Any
+
+import typer
+
+from evtx_bench.commands import bench, capacity, gif, inspect, paper, train
+
+app = typer.Typer(
+    help="EV charging under one distribution transformer: benchmark, train and study.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (bench.bench, train.train, paper.paper, inspect.inspect, capacity.capacity, gif.gif):
+    app.command()(command)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a subcommand. Bad input prints its message and exits with 2."""
+    arguments = sys.argv[1:] if arguments is None else arguments
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            app(arguments, prog_name="evtx-gym", obj=shlex.join(["evtx-gym", *arguments]))
+    except (ValueError, OSError) as error:
+        from evtx_gym import InputError
+
+        if not isinstance(error, InputError | OSError):
+            raise
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)
+
+
+def _show_warning(message: Warning | str, *_where: Any, **_more: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)

@@ -1,0 +1,42 @@
+"""`evtx-gym capacity`."""
+
+from typing import Annotated, Any
+
+import typer
+
+from evtx_bench.commands.options import AGENT_HELP, SCENARIO_HELP, Jobs, Out, Overwrite, Seeds
+
+
+def _limit(text: str) -> Any:
+    return typer.Option(help=f"{text}, or 'off'.", metavar="NUMBER")
+
+
+def capacity(
+    context: typer.Context,
+    scenario: Annotated[str, typer.Option(help=SCENARIO_HELP)] = "S2",
+    agent: Annotated[
+        list[str] | None,
+        typer.Option(
+            help=f"{AGENT_HELP} Repeat for more. [default: uncontrolled, urgency, mpc, optimum]"
+        ),
+    ] = None,
+    max_aging_rate: Annotated[str, _limit("Mean hours of life lost per hour")] = "1",
+    max_hot_spot_c: Annotated[str, _limit("The hottest hot spot of any day")] = "140",
+    max_overload_kw: Annotated[str, _limit("How far charging may lift load above max_kw")] = "0",
+    min_delivered: Annotated[str, _limit("The share of deliverable energy delivered")] = "0.99",
+    max_evs: Annotated[int, typer.Option(help="Where the sweep stops, in EVs a day.")] = 500,
+    seeds: Seeds = "0:100",
+    out: Out = None,
+    jobs: Jobs = "1",
+    overwrite: Overwrite = False,
+) -> None:
+    """Find how many EVs a day a transformer can take, with each agent."""
+    from evtx_bench.capacity.limits import parse_limits
+    from evtx_bench.capacity.run import run_capacity
+    from evtx_bench.run_folder import RunFolder
+    from evtx_bench.seed_lists import parse_seeds
+
+    limits = parse_limits(max_aging_rate, max_hot_spot_c, max_overload_kw, min_delivered)
+    agents = agent or ["uncontrolled", "urgency", "mpc", "optimum"]
+    folder = RunFolder("capacity", context.obj, out, overwrite)
+    run_capacity(scenario, agents, limits, max_evs, parse_seeds(seeds), folder, jobs)

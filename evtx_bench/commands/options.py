@@ -1,0 +1,22 @@
+"""Options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+SCENARIO_HELP = "S1 to S4, or a YAML file."
+AGENT_HELP = (
+    "A baseline's name, a model folder, module:callable, or your own Stable-Baselines3 .zip "
+    "(loading a zip runs pickle, so use only one that you trust)."
+)
+
+Out = Annotated[
+    Path | None, typer.Option(help="The folder for the results. [default: a new one under runs/]")
+]
+Seeds = Annotated[str, typer.Option(help="Episodes, as START:STOP, a list such as 3,7, or one.")]
+Jobs = Annotated[
+    str, typer.Option(help="A number of processes, or the address of a Dask scheduler.")
+]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the results in --out.")]
+Resume = Annotated[bool, typer.Option("--resume", help="Go on with the interrupted run in --out.")]

@@ -1,0 +1,75 @@
+"""Every agent on the same seeded episodes."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from evtx_bench.contenders import REFERENCE, Contender, contender, named
+from evtx_bench.parallel import workers
+from evtx_bench.scoring import Match, score
+from evtx_bench.seed_lists import benchmark_seeds
+from evtx_gym import InputError, Scenario, load_scenario
+from evtx_gym.scenarios.loading import ScenarioLike
+
+USUAL_BASELINES = ("oracle", "urgency", "llf", "edf", "proportional", "uncharged", "uncontrolled")
+
+
+def compare(
+    agents: Mapping[str, Any] | Iterable[str] = (),
+    scenarios: Iterable[ScenarioLike] | ScenarioLike = ("S3",),
+    seeds: Iterable[int] = range(30),
+    *,
+    baselines: Iterable[str] = USUAL_BASELINES,
+    jobs: int | str = 1,
+) -> pd.DataFrame:
+    """Play agents and baselines on the same episodes. Returns a row for each agent and episode.
+
+    Args:
+        agents: Agents by the name to show: each has `predict()`, is a function from an observation
+            to an action, or is text as for `evtx-gym bench --agent`. Or a list of such texts.
+        scenarios: Built-in names, YAML paths, `Scenario`s or `Episode`s.
+        seeds: The episodes, each below 2**32.
+        baselines: The baselines to add. `urgency` is always among them.
+        jobs: A number of processes, or the address of a Dask scheduler.
+    """
+    given = dict(agents) if isinstance(agents, Mapping) else {text: text for text in _many(agents)}
+    added = list(dict.fromkeys([*_many(baselines), REFERENCE]))
+    for name, agent in given.items():
+        if not isinstance(name, str):
+            raise InputError(f"Give agents by name, as in {{'mine': model}}, not as {name!r}.")
+        if name in added and agent != name:
+            raise InputError(f"{name!r} is a baseline's name. Give your agent another.")
+    contenders = [contender(name, agent) for name, agent in given.items()]
+    contenders += named(name for name in added if name not in given)
+    valid_seeds = benchmark_seeds(seeds)
+    matches = pair_up(load_scenarios(_many(scenarios)), contenders)
+    with workers(jobs) as pool:
+        return score(matches, valid_seeds, pool)
+
+
+def load_scenarios(scenarios: Iterable[ScenarioLike]) -> list[Scenario]:
+    """The scenarios, if results can tell them apart by name."""
+    loaded = [load_scenario(scenario) for scenario in dict.fromkeys(scenarios)]
+    names = [scenario.name for scenario in loaded]
+    if not loaded:
+        raise InputError("Give at least one scenario.")
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise InputError(
+            f"Two scenarios are named {repeated[0]!r}. Give each its own `name`, in its file or "
+            "with load_scenario(..., name=...)."
+        )
+    return loaded
+
+
+def pair_up(scenarios: Sequence[Scenario], contenders: Sequence[Contender]) -> list[Match]:
+    """Each contender on each scenario."""
+    return [
+        Match({"scenario": scenario.name, "agent": one.name}, scenario, one.make(scenario))
+        for scenario in scenarios
+        for one in contenders
+    ]
+
+
+def _many(given: Any) -> list[Any]:
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]

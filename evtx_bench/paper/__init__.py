@@ -1,0 +1,1 @@
+"""The paper's case study, and a check of its claims."""

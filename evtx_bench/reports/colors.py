@@ -1,0 +1,27 @@
+"""An agent's colour. They come from Okabe and Ito's and Paul Tol's colour-blind-safe sets."""
+
+from collections.abc import Iterable
+from itertools import cycle
+
+_BASELINES = {
+    "optimum": "#000000",
+    "oracle": "#332288",
+    "oracle-aging-blind": "#88CCEE",
+    "mpc": "#117733",
+    "mpc-myopic": "#44AA99",
+    "ppo": "#0072B2",
+    "urgency": "#E69F00",
+    "llf": "#999933",
+    "edf": "#DDCC77",
+    "proportional": "#CC6677",
+    "random": "#777777",
+    "uncharged": "#BBBBBB",
+    "uncontrolled": "#882255",
+}
+_OTHERS = ("#AA4499", "#56B4E9", "#D55E00", "#009E73", "#663333", "#6699CC")
+
+
+def agent_colors(agents: Iterable[str]) -> dict[str, str]:
+    """A baseline has the same colour in every run; other agents take theirs in name order."""
+    others = sorted(set(agents) - set(_BASELINES))
+    return _BASELINES | dict(zip(others, cycle(_OTHERS), strict=False))

@@ -1,0 +1,36 @@
+"""Lists of benchmark seeds."""
+
+from collections.abc import Iterable
+from itertools import chain, islice
+
+from evtx_gym import InputError
+from evtx_gym.seeds import FIRST_TRAINING_SEED, seed_array
+
+MAX_SEEDS = 100_000
+
+
+def benchmark_seeds(seeds: Iterable[int]) -> list[int]:
+    """The seeds, once each, if all may be used for a benchmark."""
+    if not isinstance(seeds, Iterable):
+        raise InputError(f"seeds must be a list or a range, such as range(30), not {seeds!r}.")
+    listed = list(islice(seeds, MAX_SEEDS + 1))
+    if not 0 < len(listed) <= MAX_SEEDS:
+        raise InputError(f"Give from 1 to {MAX_SEEDS:,} seeds, such as 0:30.")
+    unique = list(dict.fromkeys(seed_array(listed).tolist()))
+    if max(unique) >= FIRST_TRAINING_SEED:
+        raise InputError(f"Seed {max(unique)} names a training episode. Use seeds below 2**32.")
+    return unique
+
+
+def parse_seeds(text: str) -> list[int]:
+    """Seeds written as `0:30` (the end is left out), `3,7` or `5`."""
+    ranges = []
+    for part in text.split(","):
+        start, colon, stop = part.partition(":")
+        try:
+            ranges.append(range(int(start), int(stop) if colon else int(start) + 1))
+        except ValueError:
+            raise InputError(f"Seeds cannot be {text!r}. Write 0:30, 3,7 or 5.") from None
+        if not ranges[-1]:
+            raise InputError(f"The seeds {part} are an empty range: the end is left out.")
+    return benchmark_seeds(chain(*ranges))

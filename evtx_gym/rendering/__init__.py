@@ -1,0 +1,1 @@
+"""Pictures and text of an episode. matplotlib loads only when a picture is drawn."""

@@ -1,0 +1,35 @@
+"""An episode as text."""
+
+import numpy as np
+
+from evtx_gym.trace import Trace
+
+_BAR_WIDTH = 20
+
+
+def clock_text(hour: float) -> str:
+    """Hours since midnight as 14:30."""
+    minutes = round(hour * 60) % 1440
+    return f"{minutes // 60:02d}:{minutes % 60:02d}"
+
+
+def describe_step(trace: Trace, played: int, name: str) -> str:
+    """The step that was played last, with a line for each EV that was connected in it."""
+    episode, step = trace.episode, max(played - 1, 0)
+    transformer = episode.transformer
+    lines = [
+        f"{name}  {clock_text(episode.start_hour + step * episode.step_hours)}"
+        f"  {played}/{episode.steps} steps played",
+        f"load {trace.load_kw[step]:.1f} kW (base {episode.base_load_kw[step]:.1f},"
+        f" rating {transformer.rated_kw:g}, limit {transformer.max_kw:g})",
+    ]
+    for ev in np.flatnonzero((episode.arrival <= step) & (step <= episode.departure)):
+        left_kwh = trace.shortfall_kwh[ev]
+        filled = round(_BAR_WIDTH * (1 - left_kwh / episode.energy_kwh[ev]))
+        leaves = clock_text(episode.start_hour + (episode.departure[ev] + 1) * episode.step_hours)
+        lines.append(
+            f"EV {ev:3d} [{'#' * filled:.<{_BAR_WIDTH}}] {trace.power_kw[ev, step]:5.1f} kW"
+            f"  {left_kwh:5.1f} kWh left  leaves {leaves}"
+            + ("  critical" if episode.critical[ev] else "")
+        )
+    return "\n".join(lines) + "\n"
