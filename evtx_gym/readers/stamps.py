@@ -121,7 +121,7 @@ def _parse(cells: list[str]) -> _Fields:
         # Ten digits are a Unix time, unless they start like a year: 2024013118.
         is_compact = len(shape) == 10 and cells[rows[0]].startswith(("19", "20"))
         if _SERIAL.fullmatch(shape) or (_EPOCH.fullmatch(shape) and not is_compact):
-            found = _counted_fields([cells[row] for row in rows], shape)
+            found = _counted_fields([cells[row] for row in rows.tolist()], shape)
         elif match := match_stamp(shape):
             found = _written_fields(match, characters, starts[rows])
         else:
@@ -156,7 +156,8 @@ def _written_fields(match: re.Match[str], characters: np.ndarray, starts: np.nda
 
 def _counted_fields(cells: list[str], shape: str) -> _Fields:
     """The fields of Excel's day numbers, or of Unix times, which are in UTC."""
-    numbers = np.array([cell.replace(",", ".") for cell in cells], dtype=float)
+    pointed = [cell.replace(",", ".") for cell in cells] if "," in shape else cells
+    numbers = np.fromiter(map(float, pointed), dtype=float)
     is_serial = _SERIAL.fullmatch(shape)
     if is_serial:
         seconds = (numbers - _EXCEL_DAYS_TO_1970) * DAY

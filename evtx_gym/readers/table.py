@@ -179,27 +179,29 @@ def _layout(sheet: Sheet, source: str) -> Layout:
 
 def _fill(table: Table, rows: Iterator[list[str]], layout: Layout) -> None:
     width = len(layout.names)
-    named_width = max(
-        (i for i, n in enumerate(layout.names, 1) if n != f"column {i}"), default=width
-    )
-    numbered = enumerate(islice(rows, layout.first_data_row, None), layout.first_data_row + 1)
+    named = [place for place, name in enumerate(layout.names, 1) if name != f"column {place}"]
+    # In a text file, cells past the header mean that a stray separator has shifted the row.
+    shifted_from = max(named, default=width) if table.separator else None
+    rows = islice(rows, layout.first_data_row, None)
     pieces: list[list[str]] = [[] for _ in layout.names]
     numbers, too_long = array("q"), array("q")
-    while chunk := list(islice(numbered, 200)):
-        if chunk[-1][0] > MAX_ROWS:
+    next_number = layout.first_data_row + 1
+    while chunk := list(islice(rows, 200)):
+        chunk_numbers = range(next_number, next_number + len(chunk))
+        next_number += len(chunk)
+        if next_number > MAX_ROWS:
             raise table.error(f"it has more than the limit of {MAX_ROWS:,} rows.")
-        kept = []
-        for number, row in chunk:
-            if not "".join(row).strip():
-                continue
-            if len(row) != width:
-                # In a text file, a stray separator has shifted the cells after it.
-                if table.separator and len(row) > width and "".join(row[named_width:]).strip():
+        if set(map(len, chunk)) == {width} and all(map(str.strip, map("".join, chunk))):
+            kept = chunk
+            numbers.extend(chunk_numbers)
+        else:
+            kept = []
+            for number, row in zip(chunk_numbers, chunk, strict=True):
+                if shifted_from and len(row) > width and "".join(row[shifted_from:]).strip():
                     too_long.append(number)
-                    continue
-                row = row[:width] + [""] * (width - len(row))
-            kept.append(row)
-            numbers.append(number)
+                elif "".join(row).strip():
+                    kept.append(row[:width] + [""] * (width - len(row)))
+                    numbers.append(number)
         for piece, cells in zip(pieces, zip(*kept, strict=True), strict=False):
             piece.append("\0".join(cells))
     if len(too_long) > max(1, len(numbers) / 10):
