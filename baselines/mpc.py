@@ -89,7 +89,7 @@ class MPC(Agent):
         power_kw = np.zeros_like(seen.max_kw)
         wanting = seen.connected & (seen.energy_left_kwh > limits.SMALLEST_AMOUNT)
         stays = steps_left(seen, self.scenario.step_hours)
-        for row in np.flatnonzero(wanting.any(axis=1) & (seen.headroom_kw > 0)):
+        for row in np.flatnonzero(wanting.any(axis=1) & (seen.headroom_kw > 0)).tolist():
             slots = np.flatnonzero(wanting[row])
             plan = optimum(self._rest_of_day(seen, row, slots, stays[row, slots]))
             power_kw[row, slots] = plan.power_kw[: len(slots), 0]
@@ -112,7 +112,7 @@ class MPC(Agent):
                 evs = {name: np.concatenate([evs[name], coming[name]]) for name in evs}
             end = step + evs["departure"].max() + 1
             base_load_kw = self._forecast.base_load_kw(step, seen.base_load_kw[row], end)
-        return Episode(self.scenario.transformer, self.scenario.step_hours, base_load_kw, **evs)  # type: ignore[arg-type]
+        return Episode(self.scenario.transformer, self.scenario.step_hours, base_load_kw, **evs)
 
 
 def _slopes(cause: Array, effects: Array) -> Array:

@@ -95,7 +95,7 @@ def _import(text: str) -> tuple[Any, list[Path]]:
         raise InputError(f"{text}: {error}. Run from the folder that holds the module.") from None
     if isinstance(found, type):
         raise InputError(f"{text} is a class. Name an instance, or a function of the observation.")
-    files = [Path(module.__file__)] if getattr(module, "__file__", None) else []
+    files = [Path(file)] if (file := getattr(module, "__file__", None)) else []
     if files and not files[0].is_relative_to(sysconfig.get_path("purelib")):
         cloudpickle.register_pickle_by_value(module)  # Workers may not have the file.
     return found, files

@@ -15,8 +15,8 @@ _HALF_LOG_TAU = 0.5 * math.log(2 * math.pi)
 _POOL_GAIN = 2.0
 
 
-class SetNetwork(nn.Module):
-    """Encodes each EV, pools the codes into a summary of the site, and acts on the two together."""
+class SetEncoder(nn.Module):
+    """A code for each EV, and a summary of each site from the sum of its EVs' codes."""
 
     def __init__(self, width: int) -> None:
         super().__init__()
@@ -24,21 +24,37 @@ class SetNetwork(nn.Module):
         self.ev_in = nn.Linear(EV_FEATURES, width, bias=False)
         self.encode = nn.Sequential(nn.SiLU(), nn.Linear(width, width), nn.SiLU())
         self.summarise = nn.Sequential(nn.Linear(width + SITE_FEATURES, 2 * width), nn.SiLU())
+
+    def forward(
+        self, site: Tensor, evs: Tensor, weights: Tensor, rows: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The codes by EV, and the summaries by row."""
+        codes = self.encode(self.ev_in(evs) + self.site_in(site).index_select(0, rows))
+        pooled = codes.new_zeros(len(site), codes.shape[1])
+        pooled.index_add_(0, rows, codes * (_POOL_GAIN * weights))
+        return codes, self.summarise(torch.cat([pooled, site], dim=1))
+
+
+class SetNetwork(nn.Module):
+    """An actor that joins each EV's code with the summary, and a smaller critic of its own."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.actor = SetEncoder(width)
         self.site_out = nn.Linear(2 * width, width)
         self.ev_out = nn.Linear(width, width, bias=False)
         self.act = nn.Sequential(nn.SiLU(), nn.Linear(width, 1))
-        self.value = nn.Sequential(nn.Linear(2 * width, width), nn.SiLU(), nn.Linear(width, 1))
+        narrow = math.ceil(2 * width / 3)
+        self.critic = SetEncoder(narrow)
+        self.value = nn.Sequential(nn.Linear(2 * narrow, width), nn.SiLU(), nn.Linear(width, 1))
 
     def forward(
         self, site: Tensor, evs: Tensor, weights: Tensor, rows: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Each EV's mean action, and each row's value."""
-        codes = self.encode(self.ev_in(evs) + self.site_in(site).index_select(0, rows))
-        pooled = codes.new_zeros(len(site), codes.shape[1])
-        pooled.index_add_(0, rows, codes * (_POOL_GAIN * weights))
-        summary = self.summarise(torch.cat([pooled, site], dim=1))
+        codes, summary = self.actor(site, evs, weights, rows)
         means = self.act(self.ev_out(codes) + self.site_out(summary).index_select(0, rows))
-        return means.squeeze(1), self.value(summary)
+        return means.squeeze(1), self.value(self.critic(site, evs, weights, rows)[1])
 
 
 class SetPolicy(ActorCriticPolicy):
@@ -101,9 +117,14 @@ class SetPolicy(ActorCriticPolicy):
         seen = obs.detach().float().contiguous().cpu().numpy()
         arrays = extract(seen, *map(float, self._site.values()))
         site, evs, weights, rows, slots = (torch.from_numpy(a).to(obs.device) for a in arrays)
-        return *self.network(site, evs, weights, rows), rows, slots
+        means, values = self.network(site, evs, weights, rows)
+        return means, values, rows, slots
 
     def _log_prob(self, actions: Tensor, means: Tensor, rows: Tensor, batch: int) -> Tensor:
-        errors = (actions - means) / self.log_std.exp()
-        each = -0.5 * errors.square() - self.log_std - _HALF_LOG_TAU
+        # The env clips, so all draws past a bound are one action, with the tail's probability.
+        # Slots that are sure to be clipped then add no noise to the gradient.
+        errors = (actions.clamp(-1, 1) - means) / self.log_std.exp()
+        density = -0.5 * errors.square() - self.log_std - _HALF_LOG_TAU
+        tail = torch.special.log_ndtr(-errors * actions.sign())
+        each = torch.where(actions.abs() < 1, density, tail)
         return each.new_zeros(batch).index_add_(0, rows, each)

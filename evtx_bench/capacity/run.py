@@ -41,8 +41,13 @@ def run_capacity(
     largest = _with_evs(scenario, max_evs)
     for one in contenders:
         one.make(largest)  # An agent that is tied to one number of slots fails here, at once.
-    settings = {"scenario": describe(scenario), "agents": list(agents), "seeds": list(seeds)}
-    settings |= {"limits": {x.measure: x.bound for x in limits}, "max_evs": max_evs}
+    settings = {
+        "scenario": describe(scenario),
+        "agents": list(agents),
+        "seeds": list(seeds),
+        "limits": {limit.measure: limit.bound for limit in limits},
+        "max_evs": max_evs,
+    }
 
     with workers(jobs) as pool, folder.running(settings):
         sweeps = [Sweep(one.name, limits, max_evs) for one in contenders]

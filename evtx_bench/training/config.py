@@ -38,13 +38,13 @@ class TrainConfig(Fields):
     rollout_steps: Count = 16
     batch_size: Annotated[Count, Field(ge=2)] = 512
     epochs: Count = 2
-    learning_rate: Positive = 3e-3
-    gamma: Share = 1.0
-    gae_lambda: Share = 0.3
+    optimizer: Literal["muon", "adam"] = "muon"
+    learning_rate: Positive = 8e-3
+    gamma: Share = 0.95
+    gae_lambda: Share = 0.5
     clip_range: Positive = 0.2
-    value_weight: Positive = 0.5
-    noise_start: Positive = 0.6
-    noise_end: Positive = 0.15
+    noise_start: Positive = 1.0
+    noise_end: Positive = 0.3
     validations: Count = 20
     validation_episodes: Annotated[Count, Field(le=10_000)] = 48
     test_episodes: Annotated[Count, Field(le=10_000)] = 50

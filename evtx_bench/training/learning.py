@@ -15,6 +15,7 @@ from baselines.ppo import model_folder
 from baselines.ppo.model_folder import ModelCard
 from baselines.ppo.trained import one_thread
 from evtx_bench.training.config import TrainConfig
+from evtx_bench.training.optimizer import MuonWithAdam
 from evtx_bench.training.validation import Validation
 from evtx_gym import Scenario, make_sb3_env
 
@@ -64,6 +65,8 @@ def learn(
 def _build(config: TrainConfig, scenarios: Sequence[Scenario], card: ModelCard, seed: int) -> PPO:
     env = make_sb3_env(list(scenarios), config.num_envs, config.reward, config.skip_idle)
     policy, policy_arguments = card.policy_setup(scenarios[0])
+    if config.optimizer == "muon":
+        policy_arguments["optimizer_class"] = MuonWithAdam
     model = PPO(
         policy,
         VecMonitor(env),
@@ -74,8 +77,7 @@ def _build(config: TrainConfig, scenarios: Sequence[Scenario], card: ModelCard, 
         gamma=config.gamma,
         gae_lambda=config.gae_lambda,
         clip_range=config.clip_range,
-        vf_coef=config.value_weight,
-        policy_kwargs={**policy_arguments, "optimizer_kwargs": {"eps": 1e-5, "fused": True}},
+        policy_kwargs=policy_arguments,
         seed=seed,
         device="cpu",
     )

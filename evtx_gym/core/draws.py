@@ -62,7 +62,7 @@ def _whole(bounds: Array, uniform: float) -> int:
 def _bell(seed: int, counter: int) -> float:
     """Mean 0 and variance 1, from four uniforms: a true normal needs libm, which varies."""
     bits = _bits(seed, NOISE, counter)
-    total = 0
+    total = np.int64(0)
     for shift in range(0, 64, 16):
         total += np.int64((bits >> np.uint64(shift)) & _SIXTEEN_BITS)
     return (total - _SUM_MEAN) / _SUM_DEVIATION

@@ -1,5 +1,7 @@
 """One episode in detail: load, temperature, and a bar for each EV."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
@@ -72,7 +74,7 @@ class DayPlot:
         axes, transformer = self._load, self._episode.transformer
         zeros = np.zeros(self._episode.steps)
         self._base = axes.stairs(zeros, self._edges, fill=True, color=_BASE_COLOR)
-        self._charging = axes.stairs(zeros, self._edges, fill=True, color=self._color)
+        self._charging: Any = axes.stairs(zeros, self._edges, fill=True, color=self._color)
         limit_is_higher = transformer.max_kw >= transformer.rated_kw
         for name, level_kw, dashes, above in (
             ("limit", transformer.max_kw, "-", limit_is_higher),

@@ -56,7 +56,7 @@ def read_recorded(fields: ScenarioFields) -> Recorded:
     stays = days = None
     if isinstance(fields.evs, RecordedEVs):
         found = _read(read_sessions, fields.evs)
-        notes += _dropped(fields.evs, found.dropped)
+        notes += _remarks(fields.evs, found.dropped, found.notes)
         stays = Stays(found.table, fields.evs.max_kw)
         days = _days_with_charging(fields, stays, notes)
 
@@ -64,7 +64,9 @@ def read_recorded(fields: ScenarioFields) -> Recorded:
     for name, reader in (("base_load", read_load), ("ambient", read_ambient)):
         if isinstance(section := getattr(fields, name), RecordedLoad | RecordedAmbient):
             values = _read(reader, section)
-            notes += _dropped(section, values.attrs["dropped"])
+            notes += _remarks(section, values.attrs["dropped"], values.attrs["notes"])
+            if filled := values.attrs["filled_steps"]:
+                notes.append(f"{section.file.name}: {filled:,} step(s) in short gaps are filled.")
             recording, borrows = Recording(values), days is not None
             if days is None:
                 days = episode_starts(recording.first_day, recording.last_day, fields.horizon_hours)
@@ -116,9 +118,13 @@ def _read_once(reader: Callable[..., Any], path: Path, hints: str, version: tupl
     return reader(path, **json.loads(hints))
 
 
-def _dropped(section: Section, dropped: dict[str, int]) -> list[str]:
-    reasons = ", ".join(f"{rows:,} × {reason}" for reason, rows in dropped.items())
-    return [f"{section.file.name}: rows dropped: {reasons}."] if dropped else []
+def _remarks(section: Section, dropped: dict[str, int], notes: list[str]) -> list[str]:
+    """What a user must know about the reading, even without running `inspect`."""
+    remarks = [note for note in notes if note.startswith("Warning") or "assumed" in note]
+    if dropped:
+        reasons = ", ".join(f"{rows:,} ({reason})" for reason, rows in dropped.items())
+        remarks.append(f"Rows dropped: {reasons}.")
+    return [f"{section.file.name}: {remark}" for remark in remarks]
 
 
 def _scale(section: Section, peak: float) -> float:

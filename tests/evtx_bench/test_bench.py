@@ -1,0 +1,118 @@
+import base64
+import json
+import re
+import subprocess
+import sys
+
+import gymnasium as gym
+import pandas as pd
+import pytest
+from PIL import Image
+
+from evtx_bench import compare, scoring
+
+QUICK = ("bench", "--scenario", "S1", "--agent", "edf", "--out", "out")
+
+
+def test_it_writes_what_compare_returns_and_fits_a_terminal(cli, tmp_path):
+    printed = cli(
+        *QUICK, "--agent", "uncontrolled", "--agent", "oracle-aging-blind", "--seeds", "0:3"
+    )
+    written = pd.read_csv(tmp_path / "out/results.csv", float_precision="round_trip")
+    expected = compare(["edf", "uncontrolled", "oracle-aging-blind"], "S1", range(3), baselines=[])
+    pd.testing.assert_frame_equal(written.drop(columns="day"), expected.drop(columns="day"))
+    assert re.search(r"uncontrolled \*", printed)
+    assert "…" not in printed
+    page = (tmp_path / "out/report.html").read_text()
+    assert "--seeds 0:3" in page
+    assert not re.search(r"<script|https?:", page)
+    assert json.loads((tmp_path / "out/run.json").read_text())["format"] == 1
+
+
+def test_it_overwrites_nothing_unasked(cli, tmp_path):
+    (tmp_path / "out").mkdir()
+    for name in ("results.csv", "notes.txt"):
+        (tmp_path / "out" / name).write_text("mine")
+    assert "--overwrite" in cli(*QUICK, exits=2)
+    assert "Did you mean 'mpc'" in cli(*QUICK, "--agent", "mcp", "--overwrite", exits=2)
+    assert (tmp_path / "out/results.csv").read_text() == "mine"
+    cli(*QUICK, "--seeds", "0", "--overwrite")
+    assert (tmp_path / "out/results.csv").read_text().startswith("scenario,")
+    assert (tmp_path / "out/notes.txt").read_text() == "mine"
+
+
+def test_an_interrupted_run_goes_on_where_it_stopped(cli, tmp_path, monkeypatch):
+    played, play = [], scoring._play
+
+    def interrupted_once(*arguments):
+        played.append(arguments)
+        if len(played) == 3:
+            raise KeyboardInterrupt
+        return play(*arguments)
+
+    monkeypatch.setattr(scoring, "_play", interrupted_once)
+    assert "--resume" in cli(*QUICK, "--seeds", "0:50", exits=130)
+    assert "other seeds" in cli(*QUICK, "--seeds", "0:60", "--resume", exits=2)
+    cli(*QUICK, "--seeds", "0:50", "--resume")
+    assert len(played) == 4 + 1
+    cli(*QUICK[:-1], "whole", "--seeds", "0:50")
+    assert (tmp_path / "out/results.csv").read_text() == (
+        tmp_path / "whole/results.csv"
+    ).read_text()
+
+
+@pytest.mark.parametrize("name", ["<b>x</b>", "$a_b$", "=1+1", "[red]$\\q$"])
+def test_names_stay_text(cli, write, tmp_path, name):
+    path = write(f"base: S1\nstep_hours: 1\nname: '{name}'")
+    assert name in cli(
+        "bench", "--scenario", path, "--agent", "urgency", "--seeds", "0:2", "--out", "o"
+    )
+    page = (tmp_path / "o/report.html").read_text()
+    assert "<b>" not in page
+    figure = base64.b64decode(re.search(r"base64,([^\"]+)", page)[1]).decode()
+    assert "Oblique" not in figure  # As mathematics would be set.
+    cell = pd.read_csv(tmp_path / "o/results.csv")["scenario"][0]
+    assert cell == ("'=1+1" if name == "=1+1" else name)
+
+
+def test_an_agent_may_be_a_function_or_an_sb3_zip(cli, write, tmp_path, monkeypatch):
+    from stable_baselines3 import PPO, SAC
+
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    write("def act(observation):\n    return [1] * 35\n", "my_agent.py")
+    env = gym.make("EVTransformer-v0")
+    PPO("MlpPolicy", env).save("a.zip")
+    SAC("MlpPolicy", env, buffer_size=1).save("b.zip")
+    agents = ["my_agent:act", "a.zip", "b.zip", "proportional"]
+    printed = cli(*QUICK, "--seeds", "0", *(f"--agent={agent}" for agent in agents))
+    assert "a.zip runs pickle" in printed
+    cost = pd.read_csv(tmp_path / "out/results.csv", index_col="agent")["cost"]
+    assert cost["my_agent:act"] == cost["proportional"] != cost["a.zip"] != cost["b.zip"]
+
+
+def test_ppo_without_its_extra_names_the_install_command(cli, monkeypatch):
+    monkeypatch.setattr("evtx_gym.extras.find_spec", lambda _: None)
+    assert 'pip install ".[rl]"' in cli("bench", "--agent", "ppo", exits=2)
+    assert 'pip install ".[rl]"' in cli("train", exits=2)
+
+
+def test_help_loads_no_numerical_library():
+    command = [sys.executable, "-X", "importtime", "-m", "evtx_bench", "--help"]
+    result = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "capacity" in result.stdout
+    assert "numpy" not in result.stderr
+
+
+def test_a_day_as_a_gif(cli, write, tmp_path):
+    command = (
+        "gif",
+        "day.gif",
+        "--scenario",
+        write("base: S4\nstep_hours: 2"),
+        "--agent",
+        "optimum",
+    )
+    cli(*command)
+    with Image.open(tmp_path / "day.gif") as animation:
+        assert animation.n_frames == 12
+    assert "--overwrite" in cli(*command, exits=2)

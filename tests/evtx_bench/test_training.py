@@ -1,0 +1,75 @@
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import baselines
+from baselines.registry import PACKAGED_MODEL
+from evtx_bench.training.config import TrainConfig, load_config
+from evtx_gym import rollout
+
+CONFIGS = Path(__file__).parents[2] / "configs"
+SMALL = "scenarios: S1\nnum_envs: 64\nvalidation_episodes: 8\ntest_episodes: 3\n"
+
+
+def curve_of(folder):
+    return pd.read_csv(folder / "learning_curve.csv").query("agent == 'trained'")
+
+
+def test_the_shipped_configs_are_the_default_and_the_packaged_models():
+    assert load_config(CONFIGS / "ppo.yaml") == TrainConfig()
+    assert load_config(CONFIGS / "ppo-mlp.yaml").policy == "mlp"
+    recorded = json.loads((PACKAGED_MODEL / "model.json").read_text())["training"]["config"]
+    assert load_config(CONFIGS / "ppo-packaged.yaml") == TrainConfig(**recorded)
+
+
+@pytest.mark.parametrize("policy", ["set", "mlp"])
+def test_a_run_keeps_its_best_model_and_records_what_made_it(cli, write, tmp_path, policy):
+    config = write(f"{SMALL}policy: {policy}\ntotal_steps: 1e4\nvalidations: 4")
+    printed = cli("train", "--config", config, "--seed", 3, "--out", "run")
+    assert "On S1, trained " in printed
+    training = json.loads((tmp_path / "run/model.json").read_text())["training"]
+    assert (training["seed"], training["config"]["total_steps"]) == (3, 10_000)
+    assert "torch" in training["versions"]
+    assert list((tmp_path / "run/tensorboard").iterdir())
+
+    agent, curve = baselines.make(tmp_path / "run", "S1"), curve_of(tmp_path / "run")
+    costs = [rollout(agent, "S1", 2**33 + 7919 * number).cost for number in range(8)]
+    assert sum(costs) / 8 == pytest.approx(curve["cost"].min())
+    assert curve["cost"].nunique() == 5
+
+
+def test_a_killed_run_leaves_a_model_and_resumes(cli, write, tmp_path):
+    config = write(f"{SMALL}total_steps: 60000\nvalidations: 10")
+    command = [sys.executable, "-m", "evtx_bench", "train", "--config", config, "--out", "run"]
+    checkpoint, versions = tmp_path / "run/checkpoint.pt", set()
+    with subprocess.Popen(command) as process:
+        while len(versions) < 3 and process.poll() is None:
+            versions |= {checkpoint.stat().st_mtime_ns} if checkpoint.exists() else set()
+            time.sleep(0.01)
+        process.kill()
+    assert not (tmp_path / "run/results.csv").exists()
+    assert rollout(baselines.make(tmp_path / "run", "S1"), "S1").unmet_kwh < 100
+
+    assert "other config" in cli("train", "--out", "run", "--resume", "--steps", 9999, exits=2)
+    cli("train", "--out", "run", "--resume")
+    curve = curve_of(tmp_path / "run")
+    assert (len(curve), curve["steps"].is_monotonic_increasing) == (11, True)
+    assert curve["gap_closed"].max() > max(curve["gap_closed"].iloc[0], 0.3)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("learning_rat: 1e-3", "Did you mean 'learning_rate'"),
+        ("num_envs: 2", "num_envs × rollout_steps"),
+        (f"scenarios: [S1, '{CONFIGS / 'street.yaml'}']", "Train one model for each"),
+    ],
+)
+def test_a_bad_config_is_refused_before_anything_is_written(cli, write, tmp_path, text, message):
+    assert message in cli("train", "--config", write(text), "--out", "run", exits=2)
+    assert not (tmp_path / "run").exists()
