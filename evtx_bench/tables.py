@@ -96,4 +96,4 @@ def verdict(row: pd.Series) -> str:
 
 
 def _marked(row: pd.Series) -> str:
-    return str(row.agent) if row.keeps_limit else f"{row.agent} *"
+    return str(row.agent) if row.keeps_limit else f"{row.agent}*"

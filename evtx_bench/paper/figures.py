@@ -28,7 +28,7 @@ _SCENARIO_LOOKS = {
     "S3": (INK, "^", "-"),
     "S4": (INK, "x", "--"),
 }
-_MARKERS = "osD^vP<>Xph*"
+_MARKERS = "osD^vH<>8phd"
 
 
 class Exhibit(NamedTuple):
@@ -180,6 +180,6 @@ def _trade_off(table: pd.DataFrame) -> Exhibit:
     for axes in panels[2:]:
         axes.set_xlabel(_LABELS["unmet_kwh"])
     figure.suptitle(title, fontsize=11)
-    note = "Large marks: the project's π. Lines: agents that respond to π."
+    note = "Marks: π as in S1–S4. Lines: the agents that respond to π."
     figure.legend(handles.values(), handles, loc="outside lower center", ncols=4, title=note)
     return Exhibit("fig5_trade_off", title, figure, table)

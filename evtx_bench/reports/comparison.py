@@ -58,7 +58,10 @@ def comparison_sections(
         *before_details,
         Section(
             "Drivers and transformer",
-            ["Means over the days. Life lost follows the thermal model, not the aging term."],
+            [
+                "Means over the days, so the hottest day is hotter than its column shows. "
+                "Life lost follows the thermal model, not the aging term."
+            ],
             [tables.effects(board) for board in boards.values()],
         ),
         *(

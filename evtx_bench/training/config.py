@@ -33,18 +33,18 @@ class TrainConfig(Fields):
     reward: Literal["regret", "cost"] = "regret"
     width: Annotated[Count, Field(le=4096)] = 48
     skip_idle: bool = True
-    total_steps: Count = 1_500_000
+    total_steps: Count = 1_600_000
     num_envs: Count = 256
     rollout_steps: Count = 16
-    batch_size: Annotated[Count, Field(ge=2)] = 512
-    epochs: Count = 2
+    batch_size: Annotated[Count, Field(ge=2)] = 1024
+    epochs: Count = 1
     optimizer: Literal["muon", "adam"] = "muon"
     learning_rate: Positive = 8e-3
     gamma: Share = 0.95
     gae_lambda: Share = 0.5
     clip_range: Positive = 0.2
     noise_start: Positive = 1.0
-    noise_end: Positive = 0.3
+    noise_end: Positive = 0.1
     validations: Count = 20
     validation_episodes: Annotated[Count, Field(le=10_000)] = 48
     test_episodes: Annotated[Count, Field(le=10_000)] = 50

@@ -18,10 +18,10 @@ def test_it_writes_what_compare_returns_and_fits_a_terminal(cli, tmp_path):
     printed = cli(
         *QUICK, "--agent", "uncontrolled", "--agent", "oracle-aging-blind", "--seeds", "0:3"
     )
-    written = pd.read_csv(tmp_path / "out/results.csv", float_precision="round_trip")
+    written = pd.read_csv(tmp_path / "out/results.csv")
     expected = compare(["edf", "uncontrolled", "oracle-aging-blind"], "S1", range(3), baselines=[])
     pd.testing.assert_frame_equal(written.drop(columns="day"), expected.drop(columns="day"))
-    assert re.search(r"uncontrolled \*", printed)
+    assert "uncontrolled*" in printed
     assert "…" not in printed
     page = (tmp_path / "out/report.html").read_text()
     assert "--seeds 0:3" in page
