@@ -2,14 +2,15 @@
 
 import heapq
 from collections.abc import Callable, Sequence
-from itertools import count
+from functools import cached_property
 
 import numpy as np
 
 from baselines.agent import Agent, to_action
-from evtx_gym import Episode, InputError, Scenario
+from evtx_gym import Episode, InputError, Scenario, decode_observation
 from evtx_gym.core.state import Array
 from evtx_gym.rollouts import Policy
+from evtx_gym.scenarios.scenario import FixedScenario
 
 
 class Foresight(Agent):
@@ -19,22 +20,32 @@ class Foresight(Agent):
         super().__init__(scenario)
         self._plan = plan
 
-    def foresee(self, episodes: Sequence[Episode]) -> Policy:
+    def foresee(self, episodes: Sequence[Episode], slots: int) -> Policy:
         """The policy for a batch of these episodes. `rollout` calls this before the first step."""
-        actions = np.full((self.scenario.steps, len(episodes), self.scenario.slots), -1.0)
-        for row, episode in enumerate(episodes):
-            by_ev = to_action(self._plan(episode), episode.max_kw[:, None])
-            for ev, slot in enumerate(assign_slots(episode)):
-                stay = slice(episode.arrival[ev], episode.departure[ev] + 1)
-                actions[stay, row, slot] = by_ev[ev, stay]
-        steps = count()
-        return lambda _observations: actions[next(steps)]
+        actions = iter(np.stack([self._actions(episode, slots) for episode in episodes], axis=1))
+        return lambda _observations: next(actions)
 
     def act(self, observations: Array) -> Array:
-        raise InputError(
-            "This agent needs the whole episode, which an observation does not show. "
-            "Play it with evtx_gym.rollout(agent, scenario, seed)."
-        )
+        steps = np.rint(decode_observation(observations).progress * self.scenario.steps)
+        return self._only_actions[np.minimum(steps.astype(int), self.scenario.steps - 1)]
+
+    @cached_property
+    def _only_actions(self) -> Array:
+        if not isinstance(self.scenario, FixedScenario):
+            raise InputError(
+                "This agent needs the whole episode, which an observation does not show. Play it "
+                "with evtx_gym.rollout(agent, scenario, seed), or make it for one Episode."
+            )
+        return self._actions(self.scenario.episode(), self.scenario.slots)
+
+    def _actions(self, episode: Episode, slots: int) -> Array:
+        """As [step, slot]."""
+        actions = np.full((episode.steps, slots), -1.0)
+        by_ev = to_action(self._plan(episode), episode.max_kw[:, None])
+        for ev, slot in enumerate(assign_slots(episode)):
+            stay = slice(episode.arrival[ev], episode.departure[ev] + 1)
+            actions[stay, slot] = by_ev[ev, stay]
+        return actions
 
 
 def assign_slots(episode: Episode) -> list[int]:

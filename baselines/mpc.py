@@ -9,7 +9,7 @@ from evtx_gym import Episode, Scenario, decode_observation, limits, optimum
 from evtx_gym.core.state import Array
 from evtx_gym.observation import Observation
 from evtx_gym.scenarios.scenario import DescribedScenario
-from evtx_gym.seeds import FIRST_FORECAST_SEED
+from evtx_gym.seeds import FIRST_FORECAST_SEED, scattered_seeds
 
 _HISTORY_EPISODES = 256
 _HISTORY_VALUES = 1_000_000  # Large scenarios get fewer episodes, and need fewer.
@@ -79,10 +79,8 @@ class MPC(Agent):
         self._forecast = None
         if isinstance(scenario, DescribedScenario) and scenario.has_training_days:
             affordable = _HISTORY_VALUES // (scenario.most_evs + scenario.steps)
-            seeds = range(min(max(affordable, 8), _HISTORY_EPISODES))
-            # Scattered, since consecutive seeds pick consecutive recorded days.
-            history = [scenario.episode(FIRST_FORECAST_SEED + 7919 * seed) for seed in seeds]
-            self._forecast = Forecast(history)
+            seeds = scattered_seeds(FIRST_FORECAST_SEED, min(max(affordable, 8), _HISTORY_EPISODES))
+            self._forecast = Forecast([scenario.episode(seed) for seed in seeds])
 
     def act(self, observations: Array) -> Array:
         seen = decode_observation(observations)

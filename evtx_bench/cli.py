@@ -1,5 +1,6 @@
 """The `evtx-gym` command. Each subcommand imports what it needs only when it runs."""
 
+import io
 import shlex
 import sys
 import warnings
@@ -23,6 +24,8 @@ for command in (bench.bench, train.train, paper.paper, inspect.inspect, capacity
 def main(arguments: list[str] | None = None) -> None:
     """Run a subcommand. Bad input prints its message and exits with 2."""
     arguments = sys.argv[1:] if arguments is None else arguments
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # Not every terminal can show ± and α.
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

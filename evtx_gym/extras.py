@@ -22,8 +22,8 @@ def require_extra(extra: str, purpose: str) -> None:
     """Raise an error with the install command unless the extra is installed."""
     if not has_extra(extra):
         raise InputError(
-            f'{purpose} needs the `{extra}` extra. In a checkout, run: pip install ".[{extra}]" '
-            f'Where evtx-gym is installed already: pip install "evtx-gym[{extra}]"'
+            f'{purpose} needs the `{extra}` extra. Run: pip install "evtx-gym[{extra}]"\n'
+            f'Or, in a checkout: pip install ".[{extra}]"'
         )
 
 

@@ -40,7 +40,8 @@ def rollouts(agent: Any, scenario: ScenarioLike, seeds: Sequence[int]) -> list[T
     simulator = Simulator([source], len(seeds))
     simulator.sites["ignores_limit"] = getattr(agent, "ignores_limit", False)
     simulator.reset(rows, seed_array(seeds))
-    policy = agent.foresee(episodes) if hasattr(agent, "foresee") else as_policy(agent)
+    foresees = hasattr(agent, "foresee")
+    policy = agent.foresee(episodes, source.slots) if foresees else as_policy(agent)
     observations = simulator.observe(rows)
     power_kw = np.empty((len(seeds), source.most_evs, source.steps))
     for step in range(source.steps):

@@ -19,6 +19,11 @@ def draw_seeds(generator: np.random.BitGenerator, count: int) -> NDArray[np.uint
     return (generator.random_raw(count) >> np.uint64(1)) | np.uint64(FIRST_TRAINING_SEED)
 
 
+def scattered_seeds(first: int, count: int) -> range:
+    """Seeds a large prime apart, since consecutive ones pick consecutive recorded days."""
+    return range(first, first + 7919 * count, 7919)
+
+
 def seed_array(seeds: Iterable[object]) -> NDArray[np.uint64]:
     """The seeds as an array, if all are valid."""
     listed = list(seeds)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, TypeVar, get_args
@@ -11,7 +12,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError
 
 from evtx_gym import limits
 from evtx_gym.errors import InputError, suggestion
-from evtx_gym.readers.text import decode
+from evtx_gym.readers.text import decode, detect_encoding
 
 FORMAT = 1
 Model = TypeVar("Model", bound=BaseModel)
@@ -97,7 +98,11 @@ def read_yaml(path: Path) -> dict[str, Any]:
             f"{path}: is past the limit of {limits.MAX_YAML_BYTES // 1024} KiB for YAML. "
             "Recorded data goes in a file of its own, which the YAML names."
         )
-    text = decode(data, str(path))
+    # Text that is copied from a web page brings no-break spaces.
+    text = decode(data, str(path)).replace("\N{NO-BREAK SPACE}", " ")
+    if not (encoding := detect_encoding(data)).startswith(("utf", "cp1252")):
+        message = f"{path}: read as {encoding}, which is a guess. Save it as UTF-8 to be sure."
+        warnings.warn(message, stacklevel=2)
     try:
         fields = yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
@@ -128,9 +133,11 @@ def _explain(model: type[BaseModel], problem: Any) -> str:
     place = [str(part) for part in problem["loc"] if not str(part).startswith("<")]
     field = ".".join(place)
     if problem["type"] in ("extra_forbidden", "unexpected_keyword_argument"):
-        return f"unknown field {field!r}. {_nearest(model, problem['loc'])}"
+        return _misplaced(model, place)
     if problem["type"] == "missing":
         return f"{field} is missing. Add it."
+    if problem["input"] is None:
+        return f"{field} has no value. Give it one, or remove the line."
     if problem["type"] == "value_error":
         reason = str(problem["ctx"]["error"]).rstrip(".")
         return f"{field}: {reason}." if field else f"{reason}."
@@ -139,23 +146,22 @@ def _explain(model: type[BaseModel], problem: Any) -> str:
     return f"{field} cannot be {problem['input']!r}. {problem['msg']}."
 
 
-def _nearest(model: type[BaseModel], location: tuple[Any, ...]) -> str:
-    *parents, word = location
-    section: Any = model
-    for part in parents:
-        if str(part).startswith("<"):
-            section = next(a for a in get_args(get_args(section)[0]) if _tag(a) == part)
-        elif isinstance(part, str):
-            section = _field_types(section)[part]
-    siblings = _field_types(section)
-    homes = [path for path in _paths(model) if path.rpartition(".")[2] == word]
+def _misplaced(model: type[BaseModel], place: list[str]) -> str:
+    """Why a field is not known here, and what was probably meant."""
+    field, word = ".".join(place), place[-1]
+    parent = "".join(f"{part}." for part in place[:-1] if not part.isdecimal())
+    paths = list(_paths(model))
+    if parent + word in paths:
+        return (
+            f"{field} does not fit the other fields of {parent[:-1]}. Some go only with a `file`, "
+            "and some only without one; docs/scenarios.md and docs/recorded.md list them."
+        )
+    below = [path.removeprefix(parent) for path in paths if path.startswith(parent)]
+    homes = [path for path in paths if path.rpartition(".")[2] == word]
     if homes:
-        return f"Did you mean {homes[0]!r}? Choose from: {', '.join(siblings)}."
-    return suggestion(str(word), siblings)
-
-
-def _tag(member: Any) -> str:
-    return str(get_args(member)[1].tag)
+        home = min(homes, key=lambda path: not path.startswith(parent))
+        return f"unknown field {field!r}. Did you mean {home!r}?"
+    return f"unknown field {field!r}. {suggestion(word, (p for p in below if '.' not in p))}"
 
 
 def _field_types(annotation: Any) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import numpy as np
 import baselines
 from evtx_gym import Scenario, optimum
 from evtx_gym.rollouts import rollouts
-from evtx_gym.seeds import FIRST_VALIDATION_SEED
+from evtx_gym.seeds import FIRST_VALIDATION_SEED, scattered_seeds
 
 _SMALLEST_GAP = 1e-4  # Of the cost. Where urgency is optimal, gap closed would divide by zero.
 
@@ -18,8 +18,7 @@ class Validation:
 
     def __init__(self, scenarios: Sequence[Scenario], episodes: int) -> None:
         self._scenarios = scenarios
-        # Scattered, since consecutive seeds pick consecutive recorded days.
-        self._seeds = [FIRST_VALIDATION_SEED + 7919 * number for number in range(episodes)]
+        self._seeds = scattered_seeds(FIRST_VALIDATION_SEED, episodes)
         self._urgency = [self._cost(baselines.make("urgency", s), s) for s in scenarios]
         self._optimum = [
             np.mean([optimum(s.episode(seed)).cost for seed in self._seeds]) for s in scenarios

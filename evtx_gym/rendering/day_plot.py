@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
@@ -24,9 +24,9 @@ class DayPlot:
     """Draws an episode's frame once; `show` then fills in any part of its charging."""
 
     def __init__(
-        self, figure: Figure, episode: Episode, color: str, temperature: bool = False
+        self, figure: Figure | SubFigure, episode: Episode, color: str, temperature: bool = False
     ) -> None:
-        self.figure, self._episode, self._color = figure, episode, color
+        self._figure, self._episode, self._color = figure, episode, color
         self._edges = episode.start_hour + np.arange(episode.steps + 1) * episode.step_hours
         by_arrival = np.lexsort((episode.departure, episode.arrival))
         self._evs = by_arrival[:: len(by_arrival) // _MOST_ROWS + 1]
@@ -139,7 +139,7 @@ class DayPlot:
         ]
         if self._episode.critical.any():
             handles.append(Line2D([], [], marker="*", color=INK, linestyle="", label="critical EV"))
-        self.figure.legend(handles=handles, loc="lower center", ncols=len(handles))
+        self._figure.legend(handles=handles, loc="lower center", ncols=len(handles))
 
 
 def _side_label(axes: Axes, text: str, height: float, align: str) -> None:

@@ -76,9 +76,14 @@ def test_the_default_penalty_follows_rating_and_step(write):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_a_file_may_be_saved_as_windows_saves_it(write, encoding):
-    path = write("name: Rue de l'Église\r\nevs:\r\n  count: 010\r\n", encoding=encoding)
+    path = write("name: Rue de l'Église\r\nevs:\r\n\xa0\xa0count: 010\r\n", encoding=encoding)
     scenario = load_scenario(path)
     assert (scenario.name, len(scenario.episode(0).arrival)) == ("Rue de l'Église", 10)
+
+
+def test_a_guessed_encoding_is_reported(write):
+    with pytest.warns(UserWarning, match="a guess"):
+        load_scenario(write("name: Подстанция у школы", encoding="cp1251"))
 
 
 ALIAS_BOMB = "a0: &a0 [x, x]\n" + "".join(
@@ -90,6 +95,9 @@ ALIAS_BOMB = "a0: &a0 [x, x]\n" + "".join(
     ("text", "message"),
     [
         ("evs: {cuont: 3}", "unknown field 'evs.cuont'. Did you mean 'count'"),
+        ("evs: {flie: a.csv}", "Did you mean 'file'"),
+        ("base_load: {peak_kw: 80}", "only with a `file`"),
+        ("ambient: {file: a.csv, column: air}", "Did you mean 'ambient.read.column'"),
         ("alpha: 3", "Did you mean 'transformer.alpha'"),
         ("base: S3\ntransformer: {alfa: 3}", "'transformer.alfa'. Did you mean 'alpha'"),
         ("evs: {file: a.csv, read: {timezon: UTC}}", "Did you mean 'timezone'"),
