@@ -14,7 +14,7 @@ AGENTS = ("uncontrolled", "urgency", "ppo")
 
 if __name__ == "__main__":
     with styled():
-        figure = Figure((15, 5.6))
+        figure, plots = Figure((15, 5.6)), []
         for name, panel in zip(AGENTS, figure.subfigures(1, len(AGENTS)), strict=True):
             trace = rollout(baselines.make(name, "S4"), "S4", seed=0)
             title = (
@@ -22,5 +22,7 @@ if __name__ == "__main__":
                 f"{trace.heat.life_lost_hours:.0f} h of life lost"
             )
             color = agent_colors(AGENTS)[name]
-            DayPlot(panel, trace.episode, color, temperature=True).show(trace, title)
+            plots.append(DayPlot(panel, trace.episode, color, temperature=True))
+            plots[-1].show(trace, title)
+        DayPlot.share_scales(plots)
         figure.savefig(Path(__file__).with_suffix(".png"), dpi=110)

@@ -8,11 +8,10 @@ import baselines
 from evtx_bench import tables
 from evtx_bench.contenders import REFERENCE
 from evtx_bench.reports.colors import agent_colors
-from evtx_bench.reports.figures import day_figure, regret_figure
+from evtx_bench.reports.figures import day_figures, regret_figure
 from evtx_bench.reports.page import Section
 from evtx_bench.scoring import Match
 from evtx_gym import rollout
-from evtx_gym.rendering.style import shortened
 
 _FORESIGHT = ("optimum", "oracle", "oracle-aging-blind")
 _MAIN_BASELINES = (REFERENCE, "optimum", "ppo", "mpc", "uncontrolled", "oracle")
@@ -79,14 +78,8 @@ def _day_section(rows: pd.DataFrame, matches: Sequence[Match], colors: dict[str,
     agents = {match.labels["agent"]: match.agent for match in matches}
     own = [name for name in agents if name not in baselines.NAMES]
     usual = [name for name in dict.fromkeys([*_MAIN_BASELINES, *baselines.NAMES]) if name in agents]
-    figures = []
-    for name in own + usual[: max(_DAYS_IN_DETAIL - len(own), 2)]:
-        trace = rollout(agents[name], scenario, seed)
-        title = (
-            f"{shortened(name, 22)}: cost {tables.number(trace.cost, 1)}, "
-            f"{tables.number(trace.unmet_kwh, 0)} kWh short"
-        )
-        figures.append((f"A day of {name}", day_figure(trace, title, colors[name])))
+    shown = own + usual[: max(_DAYS_IN_DETAIL - len(own), 2)]
+    figures = day_figures({name: rollout(agents[name], scenario, seed) for name in shown}, colors)
     day = f" ({scenario.day(seed)})" if scenario.day(seed) else ""
     text = f"Seed {seed}{day}, the day of urgency's median cost. A deeper colour is more power."
     return Section(f"One day of {scenario.name}", [text], figures=figures)

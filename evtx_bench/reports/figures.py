@@ -9,6 +9,7 @@ from matplotlib.ticker import FuncFormatter
 
 from evtx_bench.contenders import REFERENCE
 from evtx_bench.statistics import by_day
+from evtx_bench.tables import number
 from evtx_gym import Trace
 from evtx_gym.rendering.day_plot import DayPlot
 from evtx_gym.rendering.style import INK, shortened, styled
@@ -43,11 +44,17 @@ def regret_figure(rows: pd.DataFrame, board: pd.DataFrame, colors: Mapping[str, 
 
 
 @styled()
-def day_figure(trace: Trace, title: str, color: str) -> Figure:
-    """One agent's day."""
-    figure = Figure((WIDTH_INCHES, 5.6))
-    DayPlot(figure, trace.episode, color, temperature=True).show(trace, title)
-    return figure
+def day_figures(traces: Mapping[str, Trace], colors: Mapping[str, str]) -> list[tuple[str, Figure]]:
+    """Each agent's play of one day, on the same scales."""
+    figures, plots = [], []
+    for agent, trace in traces.items():
+        cost, short_kwh = number(trace.cost, 1), number(trace.unmet_kwh, 0)
+        figure = Figure((WIDTH_INCHES, 5.6))
+        plots.append(DayPlot(figure, trace.episode, colors[agent], temperature=True))
+        plots[-1].show(trace, f"{shortened(agent, 22)}: cost {cost}, {short_kwh} kWh short")
+        figures.append((f"A day of {agent}", figure))
+    DayPlot.share_scales(plots)
+    return figures
 
 
 @styled()

@@ -1,5 +1,6 @@
 """One episode in detail: load, temperature, and a bar for each EV."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -69,6 +70,14 @@ class DayPlot:
         self._title.set_text(title)
         if self._heat is not None:
             self._draw_heat(self._heat, trace)
+
+    @staticmethod
+    def share_scales(plots: Sequence["DayPlot"]) -> None:
+        """Give plots that stand side by side the same load and temperature axes."""
+        for panels in ([plot._load for plot in plots], [p._heat for p in plots if p._heat]):
+            ends = [end for axes in panels for end in axes.get_ylim()]
+            for axes in panels:
+                axes.set_ylim(min(ends), max(ends))
 
     def _frame_load(self) -> None:
         axes, transformer = self._load, self._episode.transformer
