@@ -18,6 +18,7 @@ if __name__ == "__main__":
     config |= {"number_of_charging_stations": 35, "simulation_length": 96}
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
+        Path("ev2gym").symlink_to(str(files("ev2gym")))  # Its config names ./ev2gym/data.
         Path("config.yaml").write_text(yaml.safe_dump(config))
         env = EV2Gym(config_file="config.yaml")
         print(rates({"EV2Gym": single_loop(env, 960)}, rounds=3)["EV2Gym"])

@@ -31,7 +31,7 @@ def steps_per_second(ev2gym_python: str | None) -> None:
     )
     if ev2gym_python:
         command = [ev2gym_python, Path(__file__).with_name("ev2gym_speed.py")]
-        printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+        printed = subprocess.check_output(command, text=True)
         rate["EV2Gym, one env (it simulates more)"] = float(printed.split()[-1])
     print_header("Env", "Steps per second", "× CartPole")
     for name, value in rate.items():

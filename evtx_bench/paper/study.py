@@ -15,7 +15,7 @@ from evtx_gym.scenarios.loading import BUILT_IN, fields_of
 OFFLINE, ONLINE, BLIND = "optimum", "urgency", "oracle-aging-blind"
 ALPHAS = (1.5, 2.0, 3.0, 4.0)
 PAPER_ALPHA = 2.0
-PENALTY_SCALES = (0.25, 0.5, 0.75, 1.0, 1.5, 2.0, 4.0)
+PENALTY_SCALES = (0.25, 0.5, 1.0, 2.0, 4.0)
 
 _WEIGH_THE_PENALTY = (OFFLINE, "mpc", "mpc-myopic", "ppo", ONLINE)
 # Scaling all penalties leaves these agents' schedules as they are, so they play once.

@@ -25,7 +25,7 @@ _MOST_ROLLOUT_STEPS = 2**20
 
 
 class TrainConfig(Fields):
-    """docs/training.md explains each field."""
+    """configs/ppo.yaml explains the fields."""
 
     format: Format = FORMAT
     scenarios: Annotated[tuple[str, ...], BeforeValidator(_listed), Field(min_length=1)] = BUILT_IN
