@@ -30,7 +30,7 @@ def steps_per_second(ev2gym_python: str | None) -> None:
         }
     )
     if ev2gym_python:
-        command = [ev2gym_python, Path(__file__).with_name("ev2gym_speed.py")]
+        command = [ev2gym_python, str(Path(__file__).with_name("ev2gym_speed.py"))]
         printed = subprocess.check_output(command, text=True)
         rate["EV2Gym, one env (it simulates more)"] = float(printed.split()[-1])
     print_header("Env", "Steps per second", "× CartPole")
