@@ -11,9 +11,9 @@ from evtx_bench.comparison import load_scenarios, pair_up
 from evtx_bench.contenders import REFERENCE, installed, named
 from evtx_bench.parallel import workers
 from evtx_bench.reports.comparison import comparison_sections, headlines
-from evtx_bench.reports.page import write_report
+from evtx_bench.reports.page import Section, write_report
 from evtx_bench.run_folder import RESULTS, SUMMARY, RunFolder, describe
-from evtx_bench.scoring import score
+from evtx_bench.scoring import Match, score
 from evtx_bench.statistics import summarize
 from evtx_bench.terminal import print_table
 from evtx_gym import Scenario
@@ -40,10 +40,7 @@ def run_bench(
     with workers(jobs) as pool, folder.running(settings, [_UNFINISHED]):
         print_notes(scenarios)
         results = score(matches, seeds, pool, progress="Playing", keep_in=folder.path / _UNFINISHED)
-        summary = publish(results, folder)
-        answer = headlines(summary)
-        print("", *answer, sep="\n")
-        write_report(folder, "Benchmark", answer, comparison_sections(results, summary, matches))
+        publish("Benchmark", results, matches, folder)
         shutil.rmtree(folder.path / _UNFINISHED)
 
 
@@ -54,12 +51,25 @@ def print_notes(scenarios: Sequence[Scenario]) -> None:
             print(f"{scenario.name}: {note}")
 
 
-def publish(results: pd.DataFrame, folder: RunFolder) -> pd.DataFrame:
-    """Write the results and their summary, print the tables, and return the summary."""
+def publish(
+    title: str,
+    results: pd.DataFrame,
+    matches: Sequence[Match],
+    folder: RunFolder,
+    extra_sections: Sequence[Section] = (),
+) -> None:
+    """Write the results and their report, then print them: a closed pipe then loses nothing."""
     summary = summarize(results)
     folder.write_csv(RESULTS, results)
     folder.write_csv(SUMMARY, summary)
+    answer = headlines(summary)
+    write_report(
+        folder, title, answer, comparison_sections(results, summary, matches, extra_sections)
+    )
     for _, board in summary.groupby("scenario", sort=False):
         print_table(tables.leaderboard(board))
         print_table(tables.effects(board))
-    return summary
+    for section in extra_sections:
+        for table in section.tables:
+            print_table(table)
+    print("", *answer, sep="\n")

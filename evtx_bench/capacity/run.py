@@ -61,9 +61,6 @@ def run_capacity(
         days = len({scenario.day(seed) or seed for seed in seeds})
         answer, table = _answer(scenario.name, capacities), _table(capacities, days)
         notes = _notes(scenario, largest, limits, agents)
-        print(answer)
-        print_table(table)
-        print("", *notes, sep="\n")
         figures = [(limit.label, curve_figure(limit, curves, capacities)) for limit in limits]
         legend = "A ring marks an agent's capacity, and a band is a 95% interval."
         sections = [
@@ -72,6 +69,9 @@ def run_capacity(
             Section("How the study was set up", notes),
         ]
         write_report(folder, "Hosting capacity", [answer], sections)
+        print(answer)
+        print_table(table)
+        print("", *notes, sep="\n")
 
 
 def _with_evs(scenario: Scenario, count: int) -> Scenario:

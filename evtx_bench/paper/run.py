@@ -1,5 +1,6 @@
 """The case study from start to end."""
 
+import sys
 from collections.abc import Sequence
 
 import pandas as pd
@@ -17,7 +18,7 @@ from evtx_bench.terminal import print_table
 from evtx_gym import InputError
 from evtx_gym.files import write_atomically
 
-_SYMBOLS = {claims.HOLDS: "●", claims.PARTLY: "◐", claims.FAILS: "○", claims.NOT_APPLICABLE: "–"}
+_SYMBOLS = {claims.HOLDS: "●", claims.PARTLY: "◐", claims.FAILS: "○", claims.NOT_APPLICABLE: "·"}
 
 
 def run_paper(seeds: Sequence[int], folder: RunFolder, jobs: str) -> None:
@@ -34,10 +35,8 @@ def run_paper(seeds: Sequence[int], folder: RunFolder, jobs: str) -> None:
 
         ours = verdicts[verdicts["penalty_scale"] == 1]
         claim_tables, sensitivity = _claim_tables(ours), _sensitivity(verdicts)
-        for table in (*claim_tables, sensitivity):
-            print_table(table)
         answer = [_tally(ours), *headlines(summary)]
-        print("", answer[0], "Drawing the figures.", sep="\n")
+        print("Drawing the figures.", file=sys.stderr)
 
         shown = exhibits(study, seeds)
         for exhibit in shown:
@@ -53,6 +52,9 @@ def run_paper(seeds: Sequence[int], folder: RunFolder, jobs: str) -> None:
             Section("Figures", ["Bars and bands are 95% intervals of the mean."], figures=figures),
         ]
         write_report(folder, "The paper's case study", answer, sections + details)
+        for table in (*claim_tables, sensitivity):
+            print_table(table)
+        print("", answer[0], sep="\n")
 
 
 def _claim_tables(verdicts: pd.DataFrame) -> list[Table]:
@@ -80,6 +82,6 @@ def _tally(verdicts: pd.DataFrame) -> str:
     counts = verdicts["verdict"].value_counts()
     holds, partly, fails = (counts.get(v, 0) for v in (claims.HOLDS, claims.PARTLY, claims.FAILS))
     return (
-        f"Of {holds + partly + fails} checks of the paper's claims on its scenarios, {holds} hold, "
-        f"{partly} hold partly and {fails} do not hold."
+        f"Checked scenario by scenario, the paper's claims hold in {holds} of "
+        f"{holds + partly + fails} cases, partly in {partly}, and not in {fails}."
     )

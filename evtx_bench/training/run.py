@@ -15,16 +15,18 @@ from evtx_bench.comparison import load_scenarios, pair_up
 from evtx_bench.contenders import contender, named
 from evtx_bench.parallel import Workers, workers
 from evtx_bench.reports.colors import agent_colors
-from evtx_bench.reports.comparison import comparison_sections, headlines
 from evtx_bench.reports.figures import learning_figure
-from evtx_bench.reports.page import Section, write_report
+from evtx_bench.reports.page import Section
 from evtx_bench.run_folder import RunFolder, describe, versions
 from evtx_bench.scoring import score
-from evtx_bench.terminal import print_table, progress_bar
+from evtx_bench.statistics import summarize
+from evtx_bench.terminal import progress_bar
 from evtx_bench.training.config import TrainConfig
 from evtx_bench.training.learning import CHECKPOINT, LOGS, learn
 from evtx_gym import InputError, Scenario, make_sb3_env
 from evtx_gym.files import write_atomically
+from evtx_gym.limits import MAX_STATE_BYTES
+from evtx_gym.observation import SITE_VALUES, SLOT_VALUES
 
 _BASELINES = ("oracle", "mpc", "mpc-myopic", "urgency", "llf", "proportional", "uncontrolled")
 _CURVE = "learning_curve.csv"
@@ -56,16 +58,8 @@ def run_training(config: TrainConfig, seeds: Sequence[int], folder: RunFolder, j
         models = [contender(names[seed], homes[seed]) for seed in seeds]
         matches = pair_up(scenarios, models + named(_BASELINES))
         results = score(matches, range(config.test_episodes), pool, progress="Comparing")
-        summary = publish(results, folder)
-        spread = [_spread(summary[summary["agent"].isin(names.values())])] if seeds[1:] else []
-        for table in spread:
-            print_table(table)
-        answer = headlines(summary)
-        print("", *answer, sep="\n")
-        learning = _learning_section(curve, spread)
-        write_report(
-            folder, "Training", answer, comparison_sections(results, summary, matches, [learning])
-        )
+        spread = [_spread(results, list(names.values()))] if len(seeds) > 1 else []
+        publish("Training", results, matches, folder, [_learning_section(curve, spread)])
 
 
 def _check_trainable(config: TrainConfig, scenarios: Sequence[Scenario]) -> None:
@@ -77,6 +71,9 @@ def _check_trainable(config: TrainConfig, scenarios: Sequence[Scenario]) -> None
             )
     if config.num_envs < len(scenarios):
         raise InputError(f"num_envs must be at least the number of scenarios, {len(scenarios)}.")
+    observation_bytes = 4 * (SITE_VALUES + SLOT_VALUES * scenarios[0].slots)
+    if config.num_envs * config.rollout_steps > (most := MAX_STATE_BYTES // observation_bytes):
+        raise InputError(f"With this many slots, num_envs × rollout_steps can be {most:,} at most.")
     make_sb3_env(list(scenarios), config.num_envs).reset()
 
 
@@ -146,10 +143,11 @@ def _write_files(folder: Path, files: Files) -> None:
         write_atomically(folder / name, files[name])
 
 
-def _spread(summary: pd.DataFrame) -> tables.Table:
+def _spread(results: pd.DataFrame, models: Sequence[str]) -> tables.Table:
+    summary = summarize(results).loc[lambda board: board["agent"].isin(models)]
     gaps = summary.groupby("scenario", sort=False)["gap_closed"].agg(["mean", "std", "min", "max"])
     rows = [[name, *(tables.number(value, 3) for value in row)] for name, row in gaps.iterrows()]
-    title = f"Gap closed, across {summary['agent'].nunique()} training seeds"
+    title = f"Gap closed, across {len(models)} training seeds"
     return tables.Table(title, ["scenario", "mean", "std dev", "worst", "best"], rows)
 
 

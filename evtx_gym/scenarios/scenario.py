@@ -51,6 +51,12 @@ class Scenario(ABC):
         """The recorded date that this seed picks, or None if the scenario has no dates."""
         return None
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Compiled code trusts these sizes, and built-in scenarios are shared.
+        if name in vars(self) and not name.startswith("_"):
+            raise AttributeError(f"{name} is fixed. Use load_scenario(scenario, field=value).")
+        super().__setattr__(name, value)
+
     def __repr__(self) -> str:
         return f"<Scenario {self.name!r}: {self.slots} slots, {self.steps} steps>"
 

@@ -63,6 +63,11 @@ def test_a_file_overrides_a_built_in(write):
     assert (day.arrival.min(), day.arrival.max(), day.penalty[0]) == (30, 36, 2)
 
 
+def test_a_scenario_cannot_be_changed_in_place():
+    with pytest.raises(AttributeError, match="load_scenario"):
+        load_scenario("S3").steps = 10
+
+
 def test_each_day_of_a_long_horizon_has_its_evs():
     day = load_scenario("S4", horizon_hours=72).episode(0)
     assert np.bincount(day.arrival // 96).tolist() == [35, 35, 35]
