@@ -42,8 +42,8 @@ class RunFolder:
     def __init__(
         self, kind: str, command: str, path: Path | None, overwrite: bool, resume: bool = False
     ) -> None:
-        if resume and (overwrite or path is None):
-            raise InputError("--resume needs --out, and cannot go with --overwrite.")
+        if resume and path is None:
+            raise InputError("--resume needs --out, the folder of the interrupted run.")
         self.path = path or _new_path(kind)
         self.command = command
         self.earlier_settings: dict[str, Any] = {}
@@ -51,7 +51,7 @@ class RunFolder:
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"{self.path} is a file. --out names a folder.")
         in_use = self.path.exists() and any(self.path.iterdir())
-        if resume:
+        if resume:  # It wins over --overwrite, so that it can be added to the same command.
             record = self._read_record()
             self.earlier_settings, self.command = record["settings"], record["command"]
         elif in_use and not overwrite:

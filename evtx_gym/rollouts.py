@@ -84,5 +84,5 @@ def as_policy(agent: Any) -> Policy:
 
 
 def _takes_batches(agent: Any) -> bool:
-    from_sb3 = type(agent).__module__.startswith(("stable_baselines3.", "sb3_contrib."))
+    from_sb3 = any(base.__module__.startswith("stable_baselines3.") for base in type(agent).__mro__)
     return from_sb3 or getattr(agent, "takes_batches", False)

@@ -30,7 +30,7 @@ def capacity(
     jobs: Jobs = "1",
     overwrite: Overwrite = False,
 ) -> None:
-    """Find how many EVs a day a transformer can take, with each agent."""
+    """Find how many EVs a day a transformer can take."""
     from evtx_bench.capacity.limits import parse_limits
     from evtx_bench.capacity.run import run_capacity
     from evtx_bench.run_folder import RunFolder

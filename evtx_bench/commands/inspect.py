@@ -44,7 +44,7 @@ def inspect(
         _Text, _option(_SERIES, "true if the energy is a running total, false if not.")
     ] = None,
 ) -> None:
-    """Show how a charging, load or weather file is read, and a scenario to start from."""
+    """Show how a charging, load or weather file is read."""
     hints = {name: value for name, value in locals().items() if value is not None}
     from evtx_bench.inspection import describe
 

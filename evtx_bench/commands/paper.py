@@ -12,7 +12,7 @@ def paper(
     jobs: Jobs = "1",
     overwrite: Overwrite = False,
 ) -> None:
-    """Run the paper's case study, draw its figures and check its claims."""
+    """Run the paper's case study and check its claims."""
     from evtx_bench.paper.run import run_paper
     from evtx_bench.run_folder import RunFolder
     from evtx_bench.seed_lists import parse_seeds

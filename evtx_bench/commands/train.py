@@ -27,7 +27,7 @@ def train(
     resume: Resume = False,
     overwrite: Overwrite = False,
 ) -> None:
-    """Train PPO into a model folder, then compare it with the baselines on unseen episodes."""
+    """Train PPO, then compare it with the baselines."""
     from evtx_gym.extras import require_extra
 
     require_extra("rl", "Training PPO")

@@ -18,7 +18,7 @@ _BASELINES = {
     "uncharged": "#BBBBBB",
     "uncontrolled": "#882255",
 }
-_OTHERS = ("#AA4499", "#56B4E9", "#D55E00", "#009E73", "#663333", "#6699CC")
+_OTHERS = ("#AA4499", "#663333", "#D55E00", "#56B4E9", "#009E73", "#6699CC")
 
 
 def agent_colors(agents: Iterable[str]) -> dict[str, str]:

@@ -44,6 +44,15 @@ def test_log_probabilities_count_only_the_slots_that_want_energy(busy):
     assert policy.evaluate_actions(seen, actions)[1].item() == pytest.approx(expected.item())
 
 
+def test_stock_ppo_trains_saves_and_loads_the_set_policy(tmp_path):
+    envs = make_sb3_env("S2", num_envs=8, reward="regret")
+    model = PPO(baselines.SetPolicy, envs, n_steps=32, policy_kwargs={"width": 8}, seed=0)
+    untrained = rollout(model, "S2").cost
+    model.learn(512).save(tmp_path / "model.zip")
+    loaded = PPO.load(tmp_path / "model.zip")
+    assert rollout(loaded, "S2").cost == rollout(model, "S2").cost != untrained
+
+
 def test_the_packaged_model_beats_myopic_mpc():
     results = compare(["ppo", "mpc-myopic"], ["S3", "S4"], range(25), baselines=[])
     closed = summarize(results).pivot(index="scenario", columns="agent", values="gap_closed")

@@ -53,7 +53,7 @@ def test_an_interrupted_run_goes_on_where_it_stopped(cli, tmp_path, monkeypatch)
     monkeypatch.setattr(scoring, "_play", interrupted_once)
     assert "--resume" in cli(*QUICK, "--seeds", "0:50", exits=130)
     assert "other seeds" in cli(*QUICK, "--seeds", "0:60", "--resume", exits=2)
-    cli(*QUICK, "--seeds", "0:50", "--resume")
+    cli(*QUICK, "--seeds", "0:50", "--overwrite", "--resume")
     assert len(played) == 4 + 1
     cli(*QUICK[:-1], "whole", "--seeds", "0:50")
     assert (tmp_path / "out/results.csv").read_text() == (

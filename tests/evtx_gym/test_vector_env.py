@@ -1,3 +1,5 @@
+import pickle
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -59,6 +61,15 @@ def test_episode_statistics_survive_a_masked_reset():
     assert info["episode"]["l"][0] == 12
     with pytest.raises(gym.error.ResetNeeded):
         envs.step(np.ones((2, 35)))
+
+
+def test_a_pickled_copy_goes_on_with_the_same_episodes():
+    envs, actions = gym.make_vec("EVTransformer-v0", 2, scenario=SHORT), np.zeros((2, 35))
+    envs.reset()
+    envs.step(actions)
+    twins = pickle.loads(pickle.dumps(envs))
+    for _ in range(500):
+        assert_same(envs.step(actions), twins.step(actions))
 
 
 def test_one_bad_action_leaves_every_env_as_it_was():
