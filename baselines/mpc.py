@@ -26,13 +26,12 @@ class Forecast:
         self._mean_kw = loads_kw.mean(axis=0)
         self._deviations_kw = loads_kw - self._mean_kw
         steps = loads_kw.shape[1]
-        self._arrived = np.array([np.bincount(e.arrival, minlength=steps) for e in history]).cumsum(
-            1
-        )
-        futures = round(_FUTURE_EVS / max(self._arrived[:, -1].mean(), 1))
-        self._futures = history[: min(max(futures, 1), _MOST_FUTURES)]
+        arriving = [np.bincount(episode.arrival, minlength=steps) for episode in history]
+        self._arrived = np.cumsum(arriving, axis=1)
+        enough = round(_FUTURE_EVS / max(self._arrived[:, -1].mean(), 1))
+        futures = history[: min(max(enough, 1), _MOST_FUTURES)]
         self._evs = {
-            name: np.concatenate([getattr(episode, name) for episode in self._futures])
+            name: np.concatenate([getattr(episode, name) for episode in futures])
             for name in _EV_ARRAYS
         }
 

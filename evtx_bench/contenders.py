@@ -19,7 +19,7 @@ import baselines
 from evtx_gym import InputError, Scenario
 from evtx_gym.errors import suggestion
 from evtx_gym.extras import has_extra, require_extra
-from evtx_gym.observation import observation_space
+from evtx_gym.observation import observation_size
 from evtx_gym.rollouts import as_policy
 
 REFERENCE = "urgency"
@@ -76,7 +76,7 @@ def digest(files: Iterable[Path]) -> str:
 
 def _fitting(name: str, agent: Any, scenario: Scenario) -> Any:
     shape = getattr(getattr(agent, "observation_space", None), "shape", None)
-    if shape is not None and shape != (wanted := observation_space(scenario.slots).shape):
+    if shape is not None and shape != (wanted := (observation_size(scenario.slots),)):
         raise InputError(
             f"{name} takes observations of shape {shape}, but {scenario.name} gives {wanted}. "
             "Use a scenario with as many slots as it was trained on."

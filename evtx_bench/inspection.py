@@ -13,6 +13,7 @@ from evtx_gym.readers.kinds import KINDS, kind_of
 from evtx_gym.readers.series import ambient_in, load_in
 from evtx_gym.readers.sessions import sessions_in
 from evtx_gym.readers.table import read_table
+from evtx_gym.yaml_files import FORMAT
 
 _CHARGER_KW = 7
 
@@ -31,7 +32,7 @@ def describe(path: Path, kind: str | None, flags: dict[str, Any]) -> str:
     entry: dict[str, Any] = {"file": path.as_posix()}
     if read := hints.model_dump(exclude_none=True):
         entry["read"] = read
-    scenario: dict[str, Any] = {"format": 1, "name": path.name.split(".")[0] or "my-site"}
+    scenario: dict[str, Any] = {"format": FORMAT, "name": path.name.split(".")[0] or "my-site"}
     if isinstance(hints, SessionHints):
         sessions = sessions_in(table, hints).table
         totals = _session_totals(sessions)

@@ -69,7 +69,7 @@ def score(
         size = min(max(fitting, 1), _CHUNK_EPISODES)
         for start in range(0, len(seeds), size):
             tasks[len(tasks)] = partial(_play, match, seeds[start : start + size], measure)
-    chunks = _kept_chunks(keep_in, tasks)
+    chunks = _kept_chunks(keep_in, tasks) if keep_in else {}
     remaining = {number: task for number, task in tasks.items() if number not in chunks}
     with progress_bar(progress, len(tasks), len(chunks)) as advance:
         for number, rows in workers.run(remaining):
@@ -80,11 +80,11 @@ def score(
     return pd.DataFrame([row for number in tasks for row in chunks[number]])
 
 
-def _kept_chunks(folder: Path | None, numbers: Iterable[int]) -> dict[int, list[Row]]:
+def _kept_chunks(folder: Path, numbers: Iterable[int]) -> dict[int, list[Row]]:
     chunks = {}
-    for number in numbers if folder else ():
+    for number in numbers:
         try:
-            chunks[number] = json.loads(Path(f"{folder}/{number}.json").read_bytes())
+            chunks[number] = json.loads((folder / f"{number}.json").read_bytes())
         except (FileNotFoundError, ValueError):
             continue  # Not finished, or damaged: it is played again.
     return chunks

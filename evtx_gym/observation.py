@@ -73,6 +73,11 @@ def decode_observation(observation: ArrayLike) -> Observation:
     )
 
 
+def observation_size(slots: int) -> int:
+    """The number of values in one observation."""
+    return SITE_VALUES + SLOT_VALUES * slots
+
+
 def slot_count(shape: tuple[int, ...]) -> int:
     """The number of slots in observations of this shape."""
     slots, extra = divmod((shape[-1] if shape else 0) - SITE_VALUES, SLOT_VALUES)

@@ -11,7 +11,7 @@ from evtx_gym.core.decomposition import price_rows
 from evtx_gym.core.state import Array
 from evtx_gym.episode import slots_needed
 from evtx_gym.errors import InputError, suggestion
-from evtx_gym.observation import SITE_VALUES, SLOT_VALUES
+from evtx_gym.observation import SLOT_VALUES, observation_size
 from evtx_gym.scenarios.loading import AnyScenario
 
 REWARDS = ("cost", "regret")
@@ -33,7 +33,7 @@ class Simulator:
         self.scenarios = list(scenarios)
         steps, slots = scenarios[0].steps, scenarios[0].slots
         most_evs = max(scenario.most_evs for scenario in scenarios)
-        self.observation_shape = (rows, SITE_VALUES + SLOT_VALUES * slots)
+        self.observation_shape = (rows, observation_size(slots))
         _check_memory(rows, steps, most_evs, slots)
 
         self._pays_regret = reward == "regret"
@@ -50,9 +50,8 @@ class Simulator:
 
     def reset(self, rows: Array, seeds: Array) -> None:
         """Start each seed's episode in its row."""
-        self.sites["step"][rows] = (
-            self.steps.shape[1] - 1
-        )  # So that a failed reset cannot be played.
+        # Marked as ended first, so that a failed reset cannot be played.
+        self.sites["step"][rows] = self.steps.shape[1] - 1
         self.sites["slots_in_use"][rows] = 0
         for number, scenario in enumerate(self.scenarios):
             own = rows % len(self.scenarios) == number if len(self.scenarios) > 1 else slice(None)

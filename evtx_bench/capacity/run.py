@@ -96,13 +96,14 @@ def _search(
     played: list[pd.DataFrame] = []
     by_agent = {sweep.agent: sweep for sweep in sweeps}
     while wanted := [(one, n) for one in contenders for n in by_agent[one.name].next_counts()]:
-        variants = {count: _with_evs(scenario, count) for _, count in wanted}
+        counts = sorted({count for _, count in wanted})
+        variants = {count: _with_evs(scenario, count) for count in counts}
         with warnings.catch_warnings(action="ignore"):  # They were shown once, at the start.
             matches = [
                 Match({"agent": one.name, "evs_per_day": n}, variants[n], one.make(variants[n]))
                 for one, n in wanted
             ]
-        label = f"Trying {', '.join(map(str, sorted(variants)))} EVs"
+        label = f"Trying {', '.join(map(str, counts))} EVs"
         played.append(score(matches, seeds, pool, measure_day, progress=label))
         for (agent, count), rows in played[-1].groupby(["agent", "evs_per_day"]):
             by_agent[agent].add(int(count), rows)
@@ -116,10 +117,12 @@ def _answer(name: str, capacities: Sequence[Capacity]) -> str:
     parts = [f"{_count(capacity)} with {capacity.agent}" for capacity in capacities]
     parts[0] = parts[0].replace(" with ", " EVs a day with ", 1)
     listed = ", ".join(parts[:-1]) + " and " * (len(parts) > 1) + parts[-1]
-    remarks = "; where it says 'at least', every count tried passes" * any(
-        not capacity.binding for capacity in capacities
-    ) + "; 0 means that no count passes" * any(capacity.evs == 0 for capacity in capacities)
-    return f"The transformer of {name} can take {listed}{remarks}."
+    sentence = f"The transformer of {name} can take {listed}"
+    if any(not capacity.binding for capacity in capacities):
+        sentence += "; where it says 'at least', every count tried passes"
+    if any(capacity.evs == 0 for capacity in capacities):
+        sentence += "; 0 means that no count passes"
+    return f"{sentence}."
 
 
 def _count(capacity: Capacity) -> str:

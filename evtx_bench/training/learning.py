@@ -40,9 +40,9 @@ def learn(
     """
     with one_thread():
         model = _build(config, scenarios, card, seed)
-        trainer = _Trainer(config, Validation(scenarios, config.validation_episodes), folder)
+        validation = Validation(scenarios, config.validation_episodes)
+        trainer = _Trainer(config, validation, folder, on_progress)
         trainer.init_callback(model)
-        trainer.on_progress = on_progress
         if (folder / CHECKPOINT).exists():
             trainer.restore()
             # New episodes and noise, not those that the run began with.
@@ -90,11 +90,12 @@ def _build(config: TrainConfig, scenarios: Sequence[Scenario], card: ModelCard, 
 class _Trainer(BaseCallback):
     """Lowers the noise, validates, keeps the best weights and writes checkpoints."""
 
-    on_progress: OnProgress
-
-    def __init__(self, config: TrainConfig, validation: Validation, folder: Path) -> None:
+    def __init__(
+        self, config: TrainConfig, validation: Validation, folder: Path, on_progress: OnProgress
+    ) -> None:
         super().__init__()
         self._config, self._validation, self._folder = config, validation, folder
+        self._on_progress = on_progress
         self.curve: list[dict[str, Any]] = []
         self._best_score, self._validated_at = -math.inf, 0
 
@@ -119,7 +120,7 @@ class _Trainer(BaseCallback):
             steps, [0, config.total_steps], np.log([config.noise_start, config.noise_end])
         )
         self.model.policy.get_parameter("log_std").data.fill_(log_std)
-        self.on_progress(steps, self._best_score)
+        self._on_progress(steps, self._best_score)
 
     def _on_step(self) -> bool:
         return True
@@ -127,7 +128,7 @@ class _Trainer(BaseCallback):
     def _on_training_end(self) -> None:
         self.logger.record("validation/gap_closed", self._validate())
         self.logger.dump(self.model.num_timesteps)
-        self.on_progress(self.model.num_timesteps, self._best_score)
+        self._on_progress(self.model.num_timesteps, self._best_score)
 
     def _validate(self) -> float:
         steps, weights = self.model.num_timesteps, self.model.policy.state_dict()

@@ -26,7 +26,7 @@ from evtx_bench.training.learning import CHECKPOINT, LOGS, learn
 from evtx_gym import InputError, Scenario, make_sb3_env
 from evtx_gym.files import write_atomically
 from evtx_gym.limits import MAX_STATE_BYTES
-from evtx_gym.observation import SITE_VALUES, SLOT_VALUES
+from evtx_gym.observation import observation_size
 
 _BASELINES = ("oracle", "mpc", "mpc-myopic", "urgency", "llf", "proportional", "uncontrolled")
 _CURVE = "learning_curve.csv"
@@ -71,7 +71,7 @@ def _check_trainable(config: TrainConfig, scenarios: Sequence[Scenario]) -> None
             )
     if config.num_envs < len(scenarios):
         raise InputError(f"num_envs must be at least the number of scenarios, {len(scenarios)}.")
-    observation_bytes = 4 * (SITE_VALUES + SLOT_VALUES * scenarios[0].slots)
+    observation_bytes = 4 * observation_size(scenarios[0].slots)
     if config.num_envs * config.rollout_steps > (most := MAX_STATE_BYTES // observation_bytes):
         raise InputError(f"With this many slots, num_envs × rollout_steps can be {most:,} at most.")
     make_sb3_env(list(scenarios), config.num_envs).reset()

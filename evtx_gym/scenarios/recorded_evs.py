@@ -23,8 +23,8 @@ class Stays:
 
     def __init__(self, table: pd.DataFrame, default_kw: float) -> None:
         self.begin = clock_hours(table["arrival"])
-        self.hours = ((table["departure"] - table["arrival"]) / pd.Timedelta(hours=1)).to_numpy()
-        self.end = self.begin + self.hours
+        hours = ((table["departure"] - table["arrival"]) / pd.Timedelta(hours=1)).to_numpy()
+        self.end = self.begin + hours
         self.energy_kwh = table["energy_kwh"].to_numpy(float)
         self.max_kw = table["max_kw"].where(table["max_kw"] > 0, default_kw).to_numpy(float)
 

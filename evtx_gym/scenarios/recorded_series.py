@@ -24,13 +24,9 @@ class Recording:
         # The hour that a clock change repeats is averaged, and the one it skips is bridged.
         by_clock = pd.Series(series.to_numpy()).groupby(clock_hours(series.index)).mean()
         starts, values = by_clock.index.to_numpy(), by_clock.to_numpy()
-        self._edges = np.append(starts, starts[-1] + width_hours)
-        spans = np.diff(self._edges)
-        known = spans <= width_hours + 1 + 1e-6
-        self._edges = np.insert(
-            self._edges, np.flatnonzero(~known) + 1, starts[~known] + width_hours
-        )
-        after_gap = np.flatnonzero(~known) + 1
+        edges = np.append(starts, starts[-1] + width_hours)
+        after_gap = np.flatnonzero(np.diff(edges) > width_hours + 1 + 1e-6) + 1
+        self._edges = np.insert(edges, after_gap, starts[after_gap - 1] + width_hours)
         values = np.insert(values, after_gap, 0.0)
         covered = np.insert(np.ones(len(starts)), after_gap, 0.0)
         self._integral = np.append(0.0, np.cumsum(values * np.diff(self._edges)))
