@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from baselines.registry import NAMES, make
-from evtx_gym.extras import require_extra
+from evtx_gym.support.extras import require_extra
 
 if TYPE_CHECKING:
     from baselines.oracle import solve_oracle

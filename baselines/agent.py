@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from evtx_gym import Scenario
-from evtx_gym.core.state import Array
-from evtx_gym.observation import Observation, slot_count
+from evtx_gym.problem.observation import Observation, slot_count
+from evtx_gym.support.arrays import Array
 
 
 class Agent(ABC):

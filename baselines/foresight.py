@@ -8,9 +8,9 @@ import numpy as np
 
 from baselines.agent import Agent, to_action
 from evtx_gym import Episode, InputError, Scenario, decode_observation
-from evtx_gym.core.state import Array
-from evtx_gym.rollouts import Policy
+from evtx_gym.envs.rollouts import Policy
 from evtx_gym.scenarios.scenario import FixedScenario
+from evtx_gym.support.arrays import Array
 
 
 class Foresight(Agent):

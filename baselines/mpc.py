@@ -5,11 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from baselines.agent import Agent, steps_left, to_action
-from evtx_gym import Episode, Scenario, decode_observation, limits, optimum
-from evtx_gym.core.state import Array
-from evtx_gym.observation import Observation
+from evtx_gym import Episode, Scenario, decode_observation, optimum
+from evtx_gym.problem.observation import Observation
 from evtx_gym.scenarios.scenario import DescribedScenario
-from evtx_gym.seeds import FIRST_FORECAST_SEED, scattered_seeds
+from evtx_gym.scenarios.seeds import FIRST_FORECAST_SEED, scattered_seeds
+from evtx_gym.support import limits
+from evtx_gym.support.arrays import Array
 
 _HISTORY_EPISODES = 256
 _HISTORY_VALUES = 1_000_000  # Large scenarios get fewer episodes, and need fewer.

@@ -11,10 +11,10 @@ from baselines.agent import Agent
 from baselines.foresight import Foresight
 from baselines.mpc import MPC
 from evtx_gym import Episode, InputError, Scenario, load_scenario, optimum
-from evtx_gym.core.state import Array
-from evtx_gym.errors import suggestion
-from evtx_gym.extras import require_extra
 from evtx_gym.scenarios.loading import ScenarioLike
+from evtx_gym.support.arrays import Array
+from evtx_gym.support.errors import suggestion
+from evtx_gym.support.extras import require_extra
 
 PACKAGED_MODEL = Path(__file__).with_name("ppo") / "packaged"
 

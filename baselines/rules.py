@@ -8,8 +8,8 @@ import numpy as np
 from baselines.agent import Agent, steps_left, to_action, value_per_kwh
 from evtx_gym import Scenario, decode_observation
 from evtx_gym.core.draws import uniforms
-from evtx_gym.core.state import Array
-from evtx_gym.observation import Observation, slot_count
+from evtx_gym.problem.observation import Observation, slot_count
+from evtx_gym.support.arrays import Array
 
 _EPSILON_HOURS = 0.001
 

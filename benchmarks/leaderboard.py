@@ -12,7 +12,7 @@ import baselines
 from evtx_bench import compare, summarize
 from evtx_bench.tables import MISSING, interval
 from evtx_gym import decode_observation, rollout
-from evtx_gym.core.state import Array
+from evtx_gym.support.arrays import Array
 
 SCENARIOS = ("S1", "S2", "S3", "S4")
 ONLINE = ("mpc", "ppo", "mpc-myopic", "urgency", "llf", "edf", "proportional", "random")

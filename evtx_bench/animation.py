@@ -9,8 +9,8 @@ from PIL import Image
 from evtx_bench.contenders import contender
 from evtx_bench.reports.colors import agent_colors
 from evtx_gym import InputError, load_scenario, rollout
-from evtx_gym.files import write_atomically
 from evtx_gym.rendering.renderer import FRAMES_PER_SECOND, Renderer
+from evtx_gym.support.files import write_atomically
 
 _MOST_FRAMES = 150
 _LAST_FRAME_MILLISECONDS = 2500

@@ -17,10 +17,10 @@ import cloudpickle
 
 import baselines
 from evtx_gym import InputError, Scenario
-from evtx_gym.errors import suggestion
-from evtx_gym.extras import has_extra, require_extra
-from evtx_gym.observation import observation_size
-from evtx_gym.rollouts import as_policy
+from evtx_gym.envs.rollouts import as_policy
+from evtx_gym.problem.observation import observation_size
+from evtx_gym.support.errors import suggestion
+from evtx_gym.support.extras import has_extra, require_extra
 
 REFERENCE = "urgency"
 

@@ -7,13 +7,13 @@ from typing import Any
 import pandas as pd
 import yaml
 
-from evtx_gym.errors import InputError, suggestion
 from evtx_gym.readers.hints import FileHints, SeriesHints, SessionHints, validated
 from evtx_gym.readers.kinds import KINDS, kind_of
 from evtx_gym.readers.series import ambient_in, load_in
 from evtx_gym.readers.sessions import sessions_in
 from evtx_gym.readers.table import read_table
-from evtx_gym.yaml_files import FORMAT
+from evtx_gym.support.errors import InputError, suggestion
+from evtx_gym.support.yaml_files import FORMAT
 
 _CHARGER_KW = 7
 

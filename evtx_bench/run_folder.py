@@ -16,10 +16,10 @@ import pandas as pd
 
 from evtx_bench.contenders import digest
 from evtx_gym import InputError, Scenario
-from evtx_gym.files import write_atomically
 from evtx_gym.scenarios.fields import names_a_file
 from evtx_gym.scenarios.loading import fields_of
-from evtx_gym.yaml_files import FORMAT
+from evtx_gym.support.files import write_atomically
+from evtx_gym.support.yaml_files import FORMAT
 
 RECORD, REPORT, RESULTS, SUMMARY = "run.json", "report.html", "results.csv", "summary.csv"
 _PACKAGES = (

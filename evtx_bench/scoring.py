@@ -12,8 +12,8 @@ import pandas as pd
 from evtx_bench.parallel import Workers
 from evtx_bench.terminal import progress_bar
 from evtx_gym import InputError, Scenario, Trace, optimum
-from evtx_gym.files import write_atomically
-from evtx_gym.rollouts import rollouts
+from evtx_gym.envs.rollouts import rollouts
+from evtx_gym.support.files import write_atomically
 
 Row = dict[str, Any]
 Measure = Callable[[Trace], Row]

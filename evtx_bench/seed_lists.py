@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from itertools import chain, islice
 
 from evtx_gym import InputError
-from evtx_gym.seeds import FIRST_TRAINING_SEED, seed_array
+from evtx_gym.scenarios.seeds import FIRST_TRAINING_SEED, seed_array
 
 MAX_SEEDS = 100_000
 

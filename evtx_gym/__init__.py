@@ -5,16 +5,16 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium
 
-from evtx_gym.episode import Episode, Transformer
-from evtx_gym.errors import InputError
-from evtx_gym.extras import make_sb3_env
-from evtx_gym.observation import decode_observation
-from evtx_gym.offline import optimum
-from evtx_gym.rollouts import rollout
+from evtx_gym.envs.factories import make_sb3_env
+from evtx_gym.envs.rollouts import rollout
+from evtx_gym.problem.episode import Episode, Transformer
+from evtx_gym.problem.observation import decode_observation
+from evtx_gym.problem.thermal import ThermalModel
+from evtx_gym.problem.trace import Trace
 from evtx_gym.scenarios.loading import load_scenario
 from evtx_gym.scenarios.scenario import Scenario
-from evtx_gym.thermal import ThermalModel
-from evtx_gym.trace import Trace
+from evtx_gym.solvers.offline import optimum
+from evtx_gym.support.errors import InputError
 
 if TYPE_CHECKING:
     from evtx_gym.readers.series import read_ambient, read_load

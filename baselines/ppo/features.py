@@ -6,9 +6,7 @@ models depend on these features: changing one needs a new model format.
 
 import numpy as np
 
-from evtx_gym.core.jit import kernel, lean_kernel
-from evtx_gym.core.state import Array
-from evtx_gym.observation import (
+from evtx_gym.problem.observation import (
     ARRIVALS_SCALE,
     CHARGER_SCALE_KW,
     ENERGY_SCALE_KWH,
@@ -18,6 +16,8 @@ from evtx_gym.observation import (
     SLOT_VALUES,
     TIME_SCALE_HOURS,
 )
+from evtx_gym.support.arrays import Array
+from evtx_gym.support.jit import kernel, lean_kernel
 
 SITE_FEATURES = 12
 EV_FEATURES = 20

@@ -12,8 +12,8 @@ from stable_baselines3.common.policies import ActorCriticPolicy
 
 from baselines.ppo.policy import SetPolicy
 from evtx_gym import InputError, Scenario
-from evtx_gym.files import write_atomically
-from evtx_gym.yaml_files import FORMAT, Fields, Format, validate
+from evtx_gym.support.files import write_atomically
+from evtx_gym.support.yaml_files import FORMAT, Fields, Format, validate
 
 CARD, WEIGHTS = "model.json", "weights.pt"
 

@@ -9,7 +9,7 @@ from stable_baselines3.common.type_aliases import Schedule
 from torch import Tensor, nn
 
 from baselines.ppo.features import EV_FEATURES, SITE_FEATURES, extract
-from evtx_gym.observation import slot_count
+from evtx_gym.problem.observation import slot_count
 
 _HALF_LOG_TAU = 0.5 * math.log(2 * math.pi)
 _POOL_GAIN = 2.0

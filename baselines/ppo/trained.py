@@ -10,8 +10,8 @@ import torch
 from baselines.agent import Agent
 from baselines.ppo.model_folder import CARD, WEIGHTS, Site, read_card, read_tensors
 from evtx_gym import InputError, Scenario
-from evtx_gym.core.state import Array
-from evtx_gym.observation import action_space, observation_space
+from evtx_gym.problem.observation import action_space, observation_space
+from evtx_gym.support.arrays import Array
 
 
 @contextmanager

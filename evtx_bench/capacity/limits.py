@@ -7,7 +7,7 @@ import numpy as np
 
 from evtx_bench.scoring import Row
 from evtx_gym import InputError, Trace
-from evtx_gym.core.state import Array
+from evtx_gym.support.arrays import Array
 
 _ROUNDING = 1e-5  # Relative. Float32 actions cannot land closer to a bound.
 

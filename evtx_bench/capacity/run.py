@@ -18,9 +18,9 @@ from evtx_bench.scoring import Match, score
 from evtx_bench.tables import MISSING, Table
 from evtx_bench.terminal import print_table
 from evtx_gym import InputError, Scenario, load_scenario
-from evtx_gym.limits import MAX_PENALTY
 from evtx_gym.scenarios.fields import SyntheticEVs
 from evtx_gym.scenarios.loading import fields_of
+from evtx_gym.support.limits import MAX_PENALTY
 
 _PENALTY_FACTOR = 1000
 

@@ -9,7 +9,7 @@ import pandas as pd
 from evtx_bench.capacity.limits import Limit, pooled
 from evtx_bench.statistics import by_day
 from evtx_gym.core.draws import uniforms
-from evtx_gym.core.state import Array
+from evtx_gym.support.arrays import Array
 
 _FIRST_COUNT = 8
 _RESAMPLES = 1000

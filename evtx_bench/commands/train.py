@@ -28,7 +28,7 @@ def train(
     overwrite: Overwrite = False,
 ) -> None:
     """Train PPO, then compare it with the baselines."""
-    from evtx_gym.extras import require_extra
+    from evtx_gym.support.extras import require_extra
 
     require_extra("rl", "Training PPO")
     from evtx_bench.run_folder import RunFolder

@@ -16,7 +16,7 @@ from evtx_bench.statistics import summarize
 from evtx_bench.tables import Table
 from evtx_bench.terminal import print_table
 from evtx_gym import InputError
-from evtx_gym.files import write_atomically
+from evtx_gym.support.files import write_atomically
 
 _SYMBOLS = {claims.HOLDS: "●", claims.PARTLY: "◐", claims.FAILS: "○", claims.NOT_APPLICABLE: "·"}
 

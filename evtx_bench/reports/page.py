@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 
 from evtx_bench.run_folder import REPORT, RunFolder, versions
 from evtx_bench.tables import Table
-from evtx_gym.files import write_atomically
 from evtx_gym.rendering.style import styled
+from evtx_gym.support.files import write_atomically
 
 _NO_DATES = {"svg": {"Date": None}, "pdf": {"CreationDate": None}, "png": {}}
 

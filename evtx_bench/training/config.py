@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from evtx_gym.scenarios.loading import BUILT_IN
-from evtx_gym.yaml_files import FORMAT, Fields, Format, read_yaml, validate
+from evtx_gym.support.yaml_files import FORMAT, Fields, Format, read_yaml, validate
 
 
 def _whole(value: Any) -> Any:

@@ -24,9 +24,9 @@ from evtx_bench.terminal import progress_bar
 from evtx_bench.training.config import TrainConfig
 from evtx_bench.training.learning import CHECKPOINT, LOGS, learn
 from evtx_gym import InputError, Scenario, make_sb3_env
-from evtx_gym.files import write_atomically
-from evtx_gym.limits import MAX_STATE_BYTES
-from evtx_gym.observation import observation_size
+from evtx_gym.problem.observation import observation_size
+from evtx_gym.support.files import write_atomically
+from evtx_gym.support.limits import MAX_STATE_BYTES
 
 _BASELINES = ("oracle", "mpc", "mpc-myopic", "urgency", "llf", "proportional", "uncontrolled")
 _CURVE = "learning_curve.csv"

@@ -7,8 +7,8 @@ import numpy as np
 
 import baselines
 from evtx_gym import Scenario, optimum
-from evtx_gym.rollouts import rollouts
-from evtx_gym.seeds import FIRST_VALIDATION_SEED, scattered_seeds
+from evtx_gym.envs.rollouts import rollouts
+from evtx_gym.scenarios.seeds import FIRST_VALIDATION_SEED, scattered_seeds
 
 _SMALLEST_GAP = 1e-4  # Of the cost. Where urgency is optimal, gap closed would divide by zero.
 

@@ -1,1 +1,1 @@
-"""The compiled core. It checks no bounds: only validated data may reach it."""
+"""The compiled dynamics and random draws."""

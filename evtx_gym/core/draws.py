@@ -6,8 +6,8 @@ gives the same episode on any machine and under any NumPy version.
 
 import numpy as np
 
-from evtx_gym.core.jit import lean_kernel
-from evtx_gym.core.state import Array
+from evtx_gym.support.arrays import Array
+from evtx_gym.support.jit import lean_kernel
 
 # Streams. Seeded episodes depend on these numbers.
 ARRIVAL, STAY, ENERGY, CRITICAL, NOISE, DAY, SESSION, CARRIED = range(8)

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from evtx_gym.core.jit import lean_kernel
-from evtx_gym.core.state import NOBODY, Array, Record
-from evtx_gym.observation import (
+from evtx_gym.core.state import NOBODY
+from evtx_gym.problem.observation import (
     ARRIVALS_SCALE,
     CHARGER_SCALE_KW,
     ENERGY_SCALE_KWH,
@@ -14,6 +13,8 @@ from evtx_gym.observation import (
     SLOT_VALUES,
     TIME_SCALE_HOURS,
 )
+from evtx_gym.support.arrays import Array, Record
+from evtx_gym.support.jit import lean_kernel
 
 INFO_KEYS = ("load_kw", "requested_kw", "delivered_kw", "aging_cost", "unmet_cost")
 Outcome = tuple[float, float, float, float, float, float]  # The reward, then INFO_KEYS.

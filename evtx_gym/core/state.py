@@ -1,14 +1,9 @@
 """The records that hold a batch of running episodes, one row for each."""
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
-from evtx_gym.episode import Episode, Transformer
-
-Array = NDArray[Any]
-Record = Any  # One element of a structured array; compiled code reads its fields as attributes.
+from evtx_gym.problem.episode import Episode, Transformer
+from evtx_gym.support.arrays import Array
 
 NOBODY = -1
 

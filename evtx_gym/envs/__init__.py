@@ -1,1 +1,1 @@
-"""The Gymnasium and Stable-Baselines3 faces of the simulator."""
+"""The simulator, and its faces: Gymnasium, Stable-Baselines3 and rollouts."""

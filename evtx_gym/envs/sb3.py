@@ -8,9 +8,9 @@ from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices
 
 from evtx_gym.core.dynamics import INFO_KEYS
-from evtx_gym.core.state import Array
 from evtx_gym.envs.vector import EVTransformerVectorEnv
 from evtx_gym.scenarios.loading import ScenarioLike
+from evtx_gym.support.arrays import Array
 
 
 class SB3Adapter(VecEnv):

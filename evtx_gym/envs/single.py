@@ -6,16 +6,16 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from evtx_gym import observation
 from evtx_gym.core.dynamics import step_first_row
-from evtx_gym.core.state import Array
-from evtx_gym.episode import Episode
-from evtx_gym.errors import InputError, suggestion
+from evtx_gym.envs.simulator import NOT_FINITE, Simulator, checked_actions
+from evtx_gym.problem import observation
+from evtx_gym.problem.episode import Episode
 from evtx_gym.rendering.renderer import FRAMES_PER_SECOND, Renderer
 from evtx_gym.scenarios.loading import ScenarioLike, resolve
 from evtx_gym.scenarios.scenario import Scenario
-from evtx_gym.seeds import draw_seeds, seed_array
-from evtx_gym.simulator import NOT_FINITE, Simulator, checked_actions
+from evtx_gym.scenarios.seeds import draw_seeds, seed_array
+from evtx_gym.support.arrays import Array
+from evtx_gym.support.errors import InputError, suggestion
 
 _ROW = np.zeros(1, np.int64)
 

@@ -9,13 +9,13 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
-from evtx_gym import observation
 from evtx_gym.core.dynamics import INFO_KEYS
-from evtx_gym.core.state import Array
-from evtx_gym.errors import InputError, suggestion
+from evtx_gym.envs.simulator import Simulator
+from evtx_gym.problem import observation
 from evtx_gym.scenarios.loading import ScenarioLike, resolve
-from evtx_gym.seeds import SeedStreams, seed_array
-from evtx_gym.simulator import Simulator
+from evtx_gym.scenarios.seeds import SeedStreams, seed_array
+from evtx_gym.support.arrays import Array
+from evtx_gym.support.errors import InputError, suggestion
 
 
 class EVTransformerVectorEnv(VectorEnv[Array, ArrayLike, Array]):

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 from itertools import chain, pairwise
 
-from evtx_gym.errors import InputError
+from evtx_gym.support.errors import InputError
 
 TYPICAL_YEAR = 2023  # Any year that is not a leap year.
 _DRY_BULB = 6

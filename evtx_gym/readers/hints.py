@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 
-from evtx_gym.errors import InputError, suggestion
+from evtx_gym.support.errors import InputError, suggestion
 
 
 def _one_of(*choices: str) -> BeforeValidator:

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from itertools import chain, islice
 from typing import Any
 
-from evtx_gym.errors import InputError
 from evtx_gym.readers.cells import number_text
+from evtx_gym.support.errors import InputError
 
 _COMMENTS = re.compile(r"\s*(//.*\s+)*")
 _BETWEEN_RECORDS = re.compile(r"[\s,]*")

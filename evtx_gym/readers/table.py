@@ -12,13 +12,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from evtx_gym.errors import InputError, suggestion
 from evtx_gym.readers.cells import is_blank, is_number
 from evtx_gym.readers.epw import epw_as_table, is_epw
 from evtx_gym.readers.files import Sheet, open_sheets
 from evtx_gym.readers.headers import words
 from evtx_gym.readers.hints import FileHints, hint
 from evtx_gym.readers.layout import Layout, find_layout
+from evtx_gym.support.errors import InputError, suggestion
 
 MAX_ROWS = 10_000_000
 MAX_COLUMNS = 2_000

@@ -11,10 +11,10 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from evtx_gym.core.state import Array
-from evtx_gym.episode import Episode
+from evtx_gym.problem.episode import Episode
+from evtx_gym.problem.trace import Trace
 from evtx_gym.rendering.style import ALERT, FAINT, INK, MUTED, clock_axis
-from evtx_gym.trace import Trace
+from evtx_gym.support.arrays import Array
 
 _BASE_COLOR = "#b5b5b5"
 _MOST_ROWS = 400  # With more EVs than this, evenly spaced ones stand for the rest.

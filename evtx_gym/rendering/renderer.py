@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from evtx_gym.core.state import Array
-from evtx_gym.episode import Episode
-from evtx_gym.errors import InputError
+from evtx_gym.problem.episode import Episode
+from evtx_gym.problem.trace import Trace
 from evtx_gym.rendering.text import clock_text, describe_step
-from evtx_gym.trace import Trace
+from evtx_gym.support.arrays import Array
+from evtx_gym.support.errors import InputError
 
 if TYPE_CHECKING:
     from evtx_gym.rendering.day_plot import DayPlot

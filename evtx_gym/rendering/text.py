@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from evtx_gym.trace import Trace
+from evtx_gym.problem.trace import Trace
 
 _BAR_WIDTH = 20
 

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from evtx_gym.core import draws
-from evtx_gym.core.state import Array
-from evtx_gym.errors import InputError
-from evtx_gym.seeds import FIRST_TRAINING_SEED
+from evtx_gym.scenarios.seeds import FIRST_TRAINING_SEED
+from evtx_gym.support.arrays import Array
+from evtx_gym.support.errors import InputError
 
 _BENCHMARK_EVERY = 4  # Shares no factor with 7, so every weekday takes its turn.
 

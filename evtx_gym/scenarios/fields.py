@@ -6,11 +6,11 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
 
-from evtx_gym import limits
-from evtx_gym.episode import AMBIENT_RANGE_C, DEFAULT_AMBIENT_C, Transformer
+from evtx_gym.problem.episode import AMBIENT_RANGE_C, DEFAULT_AMBIENT_C, Transformer
+from evtx_gym.problem.thermal import ThermalModel
 from evtx_gym.readers.hints import SeriesHints, SessionHints
-from evtx_gym.thermal import ThermalModel
-from evtx_gym.yaml_files import FORMAT, Fields, Format
+from evtx_gym.support import limits
+from evtx_gym.support.yaml_files import FORMAT, Fields, Format
 
 # π · rated_kw · step_hours in S1–S4. Holding it fixed keeps the trade-off where they have it.
 _PENALTY_KWH = 50.0

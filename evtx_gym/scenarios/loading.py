@@ -6,11 +6,11 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from evtx_gym.episode import Episode
-from evtx_gym.errors import InputError, suggestion
+from evtx_gym.problem.episode import Episode
 from evtx_gym.scenarios.fields import ScenarioFields, names_a_file
 from evtx_gym.scenarios.scenario import DescribedScenario, FixedScenario, Scenario
-from evtx_gym.yaml_files import read_yaml, validate
+from evtx_gym.support.errors import InputError, suggestion
+from evtx_gym.support.yaml_files import read_yaml, validate
 
 BUILT_IN = ("S1", "S2", "S3", "S4")
 ScenarioLike = str | os.PathLike[str] | Scenario | Episode
@@ -57,7 +57,7 @@ def fields_of(scenario: Scenario) -> ScenarioFields:
 
 @cache
 def _built_in(name: str) -> DescribedScenario:
-    return _build(read_yaml(Path(__file__).with_name(f"{name}.yaml")), name)
+    return _build(read_yaml(Path(__file__).with_name("built_in") / f"{name}.yaml"), name)
 
 
 def _from_file(path: Path, overrides: Mapping[str, Any]) -> DescribedScenario:

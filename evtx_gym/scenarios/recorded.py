@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from evtx_gym import limits
-from evtx_gym.core.state import Array
-from evtx_gym.errors import InputError
 from evtx_gym.readers.series import read_ambient, read_load
 from evtx_gym.readers.sessions import read_sessions
 from evtx_gym.scenarios.days import Calendar, episode_starts
 from evtx_gym.scenarios.fields import RecordedAmbient, RecordedEVs, RecordedLoad, ScenarioFields
 from evtx_gym.scenarios.recorded_evs import ReplayedEVs, ResampledEVs, Stays, recorded_evs
 from evtx_gym.scenarios.recorded_series import Recording
+from evtx_gym.support import limits
+from evtx_gym.support.arrays import Array
+from evtx_gym.support.errors import InputError
 
 # A longer run of days without any EV is taken as a hole in the export, not as no demand.
 _LONGEST_QUIET_DAYS = 14

@@ -5,15 +5,16 @@ import math
 import numpy as np
 import pandas as pd
 
-from evtx_gym import limits
 from evtx_gym.core import draws
-from evtx_gym.core.state import EV, Array
-from evtx_gym.episode import slots_needed
-from evtx_gym.errors import InputError
+from evtx_gym.core.state import EV
+from evtx_gym.problem.episode import slots_needed
 from evtx_gym.scenarios.days import Calendar
 from evtx_gym.scenarios.fields import RecordedEVs, ScenarioFields
 from evtx_gym.scenarios.recorded_series import clock_hours
-from evtx_gym.seeds import FIRST_TRAINING_SEED
+from evtx_gym.scenarios.seeds import FIRST_TRAINING_SEED
+from evtx_gym.support import limits
+from evtx_gym.support.arrays import Array
+from evtx_gym.support.errors import InputError
 
 _SLACK_HOURS = 1e-6  # Below any clock's resolution, and above the rounding of hours since 1970.
 

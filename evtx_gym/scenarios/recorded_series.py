@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from evtx_gym.core.state import Array
 from evtx_gym.scenarios.days import day_of_year
 from evtx_gym.scenarios.fields import ScenarioFields
+from evtx_gym.support.arrays import Array
 
 _COVERED = 1 - 1e-6
 

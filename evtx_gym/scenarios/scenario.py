@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from evtx_gym import limits
 from evtx_gym.core import state
-from evtx_gym.core.state import Array
-from evtx_gym.episode import Episode, Transformer, slots_needed
+from evtx_gym.problem.episode import Episode, Transformer, slots_needed
+from evtx_gym.problem.thermal import ThermalModel
 from evtx_gym.scenarios.fields import ScenarioFields, SyntheticEVs, SyntheticLoad, names_a_file
+from evtx_gym.scenarios.seeds import seed_array
 from evtx_gym.scenarios.synthetic import DrawnEVs, DrawnLoad
-from evtx_gym.seeds import seed_array
-from evtx_gym.thermal import ThermalModel
+from evtx_gym.support import limits
+from evtx_gym.support.arrays import Array
 
 if TYPE_CHECKING:
     from evtx_gym.scenarios.recorded import Recorded

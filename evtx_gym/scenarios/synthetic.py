@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from evtx_gym import limits
 from evtx_gym.core import draws
-from evtx_gym.core.state import Array
-from evtx_gym.errors import InputError
 from evtx_gym.scenarios.fields import ScenarioFields, SyntheticEVs, SyntheticLoad, clock_hour
+from evtx_gym.support import limits
+from evtx_gym.support.arrays import Array
+from evtx_gym.support.errors import InputError
 
 _BUILT_IN_SLOTS = 35  # Smaller fleets get as many, so that one model plays them and S1–S4.
 _SLACK_STEPS = 1e-6

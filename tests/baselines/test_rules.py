@@ -6,7 +6,7 @@ from hypothesis import given
 
 import baselines
 from evtx_gym import InputError, optimum, rollout
-from evtx_gym.rollouts import rollouts
+from evtx_gym.envs.rollouts import rollouts
 
 ONLINE = ["urgency", "llf", "edf", "proportional", "random", "uncharged", "mpc", "mpc-myopic"]
 

@@ -91,7 +91,7 @@ def test_an_agent_may_be_a_function_or_an_sb3_zip(cli, write, tmp_path, monkeypa
 
 
 def test_ppo_without_its_extra_names_the_install_command(cli, monkeypatch):
-    monkeypatch.setattr("evtx_gym.extras.find_spec", lambda _: None)
+    monkeypatch.setattr("evtx_gym.support.extras.find_spec", lambda _: None)
     assert 'pip install ".[rl]"' in cli("bench", "--agent", "ppo", exits=2)
     assert 'pip install ".[rl]"' in cli("train", exits=2)
 

@@ -10,7 +10,7 @@ import pytest
 
 from evtx_gym import InputError, read_sessions
 from evtx_gym.readers import files
-from evtx_gym.readers.text import decode
+from evtx_gym.support.text import decode
 
 CSV = (
     "site,start,end,Energy (Wh)\n"

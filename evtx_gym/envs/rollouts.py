@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from evtx_gym.core.state import Array
-from evtx_gym.errors import InputError
+from evtx_gym.envs.simulator import Simulator, checked_actions
+from evtx_gym.problem.trace import Trace
 from evtx_gym.scenarios.loading import ScenarioLike, resolve
-from evtx_gym.seeds import seed_array
-from evtx_gym.simulator import Simulator, checked_actions
-from evtx_gym.trace import Trace
+from evtx_gym.scenarios.seeds import seed_array
+from evtx_gym.support.arrays import Array
+from evtx_gym.support.errors import InputError
 
 Policy = Callable[[Array], Any]
 

@@ -10,9 +10,9 @@ from typing import Annotated, Any, ClassVar, TypeVar, get_args
 import yaml
 from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError
 
-from evtx_gym import limits
-from evtx_gym.errors import InputError, suggestion
-from evtx_gym.readers.text import decode, detect_encoding
+from evtx_gym.support import limits
+from evtx_gym.support.errors import InputError, suggestion
+from evtx_gym.support.text import decode, detect_encoding
 
 FORMAT = 1
 Model = TypeVar("Model", bound=BaseModel)

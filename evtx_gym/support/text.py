@@ -4,7 +4,7 @@ import codecs
 import re
 from itertools import islice
 
-from evtx_gym.errors import InputError
+from evtx_gym.support.errors import InputError
 
 # UTF-32 comes first: its little-endian mark starts with that of UTF-16.
 _BYTE_ORDER_MARKS = {

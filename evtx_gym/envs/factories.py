@@ -1,30 +1,13 @@
-"""What needs an optional extra, and the error that names its install command."""
+"""Envs for other libraries. A library is imported only when its env is made."""
 
 from collections.abc import Sequence
-from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
-from evtx_gym.errors import InputError
 from evtx_gym.scenarios.loading import ScenarioLike
+from evtx_gym.support.extras import require_extra
 
 if TYPE_CHECKING:
     from stable_baselines3.common.vec_env import VecEnv
-
-_MODULES = {"rl": ("stable_baselines3", "torch"), "dask": ("distributed",)}
-
-
-def has_extra(extra: str) -> bool:
-    """Whether an extra's packages are installed."""
-    return all(find_spec(module) for module in _MODULES[extra])
-
-
-def require_extra(extra: str, purpose: str) -> None:
-    """Raise an error with the install command unless the extra is installed."""
-    if not has_extra(extra):
-        raise InputError(
-            f'{purpose} needs the `{extra}` extra. Run: pip install "evtx-gym[{extra}]"\n'
-            f'Or, in a checkout: pip install ".[{extra}]"'
-        )
 
 
 def make_sb3_env(

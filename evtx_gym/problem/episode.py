@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from evtx_gym import limits
-from evtx_gym.errors import InputError, checked_number
+from evtx_gym.support import limits
+from evtx_gym.support.arrays import checked_array
+from evtx_gym.support.errors import InputError, checked_number
 
 DEFAULT_AMBIENT_C = 30.0
 AMBIENT_RANGE_C = (-90.0, 70.0)
@@ -136,32 +137,6 @@ def slots_needed(arrival: NDArray[np.integer], departure: NDArray[np.integer]) -
     size = int(departure.max()) + 2
     change = np.bincount(arrival, minlength=size) - np.bincount(departure + 1, minlength=size)
     return int(change.cumsum().max())
-
-
-def checked_array(
-    name: str, values: ArrayLike, length: int, low: float, high: float, dtype: type = np.float64
-) -> NDArray[Any]:
-    """A read-only copy of `values`, if it holds `length` numbers from `low` to `high`."""
-    try:
-        array = np.array(values, dtype=np.float64)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must hold numbers only: {error}.") from None
-    if array.ndim == 0:
-        array = np.full(length, array)
-    if array.shape != (length,):
-        raise InputError(f"{name} has shape {array.shape}. Give a list of {length} numbers.")
-    good = (array >= low) & (array <= high)
-    if dtype is not np.float64:
-        good &= array == np.floor(array)
-    if not good.all():
-        index = good.argmin()
-        kind = "number" if dtype is np.float64 else "whole number"
-        raise InputError(
-            f"{name}[{index}] is {array[index]:g}. It must be a {kind} from {low:g} to {high:g}."
-        )
-    array = array.astype(dtype, copy=False)
-    array.flags.writeable = False
-    return array
 
 
 def _length(name: str, values: Any) -> int:

@@ -1,6 +1,6 @@
 """The largest input that is accepted. Each is checked before anything is allocated."""
 
-from evtx_gym.errors import InputError
+from evtx_gym.support.errors import InputError
 
 MAX_EVS = 100_000
 MAX_STEPS = 100_000

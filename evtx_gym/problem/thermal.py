@@ -7,9 +7,10 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from evtx_gym.core.jit import lean_kernel
-from evtx_gym.episode import AMBIENT_RANGE_C, checked_array
-from evtx_gym.errors import InputError, checked_number, suggestion
+from evtx_gym.problem.episode import AMBIENT_RANGE_C
+from evtx_gym.support.arrays import checked_array
+from evtx_gym.support.errors import InputError, checked_number, suggestion
+from evtx_gym.support.jit import lean_kernel
 
 _RANGES = {
     "top_oil_rise_k": (0, 200),

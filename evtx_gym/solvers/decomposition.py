@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from evtx_gym.core.dynamics import aging_cost
-from evtx_gym.core.jit import kernel, lean_kernel
-from evtx_gym.core.max_flow import CUT_OFF, OUTSIDE, Network, build_network, route
-from evtx_gym.core.state import Array, Record
+from evtx_gym.solvers.max_flow import CUT_OFF, OUTSIDE, Network, build_network, route
+from evtx_gym.support.arrays import Array, Record
+from evtx_gym.support.jit import kernel, lean_kernel
 
 _DUST = 1e-14  # Amounts below this share of a group's energy are rounding error.
 _BISECTIONS = 64

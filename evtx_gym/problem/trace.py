@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from evtx_gym.episode import Episode
-from evtx_gym.thermal import Heat, ThermalModel
+from evtx_gym.problem.episode import Episode
+from evtx_gym.problem.thermal import Heat, ThermalModel
 
 # Actions are float32, so a controller cannot land closer than this to a target.
 _RELATIVE_TOLERANCE = 1e-5

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from evtx_gym import limits
 from evtx_gym.core import dynamics, state
-from evtx_gym.core.decomposition import price_rows
-from evtx_gym.core.state import Array
-from evtx_gym.episode import slots_needed
-from evtx_gym.errors import InputError, suggestion
-from evtx_gym.observation import SLOT_VALUES, observation_size
+from evtx_gym.problem.episode import slots_needed
+from evtx_gym.problem.observation import SLOT_VALUES, observation_size
 from evtx_gym.scenarios.loading import AnyScenario
+from evtx_gym.solvers.decomposition import price_rows
+from evtx_gym.support import limits
+from evtx_gym.support.arrays import Array
+from evtx_gym.support.errors import InputError, suggestion
 
 REWARDS = ("cost", "regret")
 NOT_FINITE = "An action holds NaN or infinity. Nothing was played; give numbers from -1 to 1."

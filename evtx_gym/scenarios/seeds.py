@@ -6,7 +6,7 @@ from numbers import Integral
 import numpy as np
 from numpy.typing import NDArray
 
-from evtx_gym.errors import InputError
+from evtx_gym.support.errors import InputError
 
 FIRST_TRAINING_SEED = 2**32
 # Drawn seeds have bit 32 set and these do not, so no reset ever plays them by chance.

@@ -6,8 +6,8 @@ import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import ArrayLike, NDArray
 
-from evtx_gym import limits
-from evtx_gym.errors import InputError
+from evtx_gym.support import limits
+from evtx_gym.support.errors import InputError
 
 SITE_VALUES = 6
 SLOT_VALUES = 6

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evtx_gym.core.jit import kernel, lean_kernel
-from evtx_gym.core.state import Array
+from evtx_gym.support.arrays import Array
+from evtx_gym.support.jit import kernel, lean_kernel
 
 CUT_OFF = 2**30  # The distance of a node that can send nothing to a step with spare supply.
 OUTSIDE = -9  # The distance of a node that is not in the group.

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from evtx_gym.core import state
-from evtx_gym.core.decomposition import schedule_first_row
-from evtx_gym.episode import Episode
-from evtx_gym.errors import InputError
-from evtx_gym.trace import Trace
+from evtx_gym.problem.episode import Episode
+from evtx_gym.problem.trace import Trace
+from evtx_gym.solvers.decomposition import schedule_first_row
+from evtx_gym.support.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)

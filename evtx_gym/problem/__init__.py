@@ -1,0 +1,1 @@
+"""The problem as plain data: episodes, networks, heat, observations and traces."""

@@ -1,0 +1,1 @@
+"""The best schedule for an episode that is known in advance."""

@@ -1,0 +1,1 @@
+"""What every layer leans on: errors, size limits, safe files, YAML, extras and compiling."""
