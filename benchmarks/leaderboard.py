@@ -10,7 +10,7 @@ from timing import print_header, print_row
 
 import baselines
 from evtx_bench import compare, summarize
-from evtx_bench.tables import MISSING, interval
+from evtx_bench.output.tables import MISSING, interval
 from evtx_gym import decode_observation, rollout
 from evtx_gym.support.arrays import Array
 

@@ -4,8 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from evtx_bench.comparison import compare
-    from evtx_bench.statistics import summarize
+    from evtx_bench.scoring.comparison import compare
+    from evtx_bench.scoring.statistics import summarize
 
 __all__ = ["compare", "summarize"]
 
@@ -15,5 +15,5 @@ _HOMES = {"compare": "comparison", "summarize": "statistics"}
 
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
-        return getattr(import_module(f"evtx_bench.{_HOMES[name]}"), name)
+        return getattr(import_module(f"evtx_bench.scoring.{_HOMES[name]}"), name)
     raise AttributeError(f"module 'evtx_bench' has no attribute {name!r}")

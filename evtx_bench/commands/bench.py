@@ -31,9 +31,9 @@ def bench(
     overwrite: Overwrite = False,
 ) -> None:
     """Compare agents on the same seeded episodes."""
-    from evtx_bench.bench import run_bench
-    from evtx_bench.run_folder import RunFolder
-    from evtx_bench.seed_lists import parse_seeds
+    from evtx_bench.output.run_folder import RunFolder
+    from evtx_bench.scoring.seed_lists import parse_seeds
+    from evtx_bench.studies.bench import run_bench
 
     folder = RunFolder("bench", context.obj, out, overwrite, resume)
     run_bench(scenario or ["S3"], agent or [], parse_seeds(seeds), folder, jobs)

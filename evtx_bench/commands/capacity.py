@@ -31,10 +31,10 @@ def capacity(
     overwrite: Overwrite = False,
 ) -> None:
     """Find how many EVs a day a transformer can take."""
-    from evtx_bench.capacity.limits import parse_limits
-    from evtx_bench.capacity.run import run_capacity
-    from evtx_bench.run_folder import RunFolder
-    from evtx_bench.seed_lists import parse_seeds
+    from evtx_bench.output.run_folder import RunFolder
+    from evtx_bench.scoring.seed_lists import parse_seeds
+    from evtx_bench.studies.capacity.limits import parse_limits
+    from evtx_bench.studies.capacity.run import run_capacity
 
     limits = parse_limits(max_aging_rate, max_hot_spot_c, max_overload_kw, min_delivered)
     agents = agent or ["uncontrolled", "urgency", "mpc", "optimum"]

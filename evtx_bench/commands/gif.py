@@ -16,7 +16,7 @@ def gif(
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the file.")] = False,
 ) -> None:
     """Save an agent's day as an animation."""
-    from evtx_bench.animation import save_gif
+    from evtx_bench.studies.animation import save_gif
 
     save_gif(file, scenario, agent, seed, overwrite)
     print(f"Wrote {file}")

@@ -46,6 +46,6 @@ def inspect(
 ) -> None:
     """Show how a charging, load or weather file is read."""
     hints = {name: value for name, value in locals().items() if value is not None}
-    from evtx_bench.inspection import describe
+    from evtx_bench.studies.inspection import describe
 
     typer.echo(describe(hints.pop("file"), hints.pop("kind", None), hints))

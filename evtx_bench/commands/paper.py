@@ -13,8 +13,8 @@ def paper(
     overwrite: Overwrite = False,
 ) -> None:
     """Run the paper's case study and check its claims."""
-    from evtx_bench.paper.run import run_paper
-    from evtx_bench.run_folder import RunFolder
-    from evtx_bench.seed_lists import parse_seeds
+    from evtx_bench.output.run_folder import RunFolder
+    from evtx_bench.scoring.seed_lists import parse_seeds
+    from evtx_bench.studies.paper.run import run_paper
 
     run_paper(parse_seeds(seeds), RunFolder("paper", context.obj, out, overwrite), jobs)

@@ -31,10 +31,10 @@ def train(
     from evtx_gym.support.extras import require_extra
 
     require_extra("rl", "Training PPO")
-    from evtx_bench.run_folder import RunFolder
-    from evtx_bench.seed_lists import parse_seeds
-    from evtx_bench.training.config import load_config
-    from evtx_bench.training.run import run_training
+    from evtx_bench.output.run_folder import RunFolder
+    from evtx_bench.scoring.seed_lists import parse_seeds
+    from evtx_bench.studies.training.config import load_config
+    from evtx_bench.studies.training.run import run_training
 
     folder = RunFolder("train", context.obj, out, overwrite, resume)
     earlier = folder.earlier_settings

@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 from PIL import Image
 
-from evtx_bench import compare, scoring
+from evtx_bench import compare
+from evtx_bench.scoring import matches
 
 QUICK = ("bench", "--scenario", "S1", "--agent", "edf", "--out", "out")
 
@@ -42,7 +43,7 @@ def test_it_overwrites_nothing_unasked(cli, tmp_path):
 
 
 def test_an_interrupted_run_goes_on_where_it_stopped(cli, tmp_path, monkeypatch):
-    played, play = [], scoring._play
+    played, play = [], matches._play
 
     def interrupted_once(*arguments):
         played.append(arguments)
@@ -50,7 +51,7 @@ def test_an_interrupted_run_goes_on_where_it_stopped(cli, tmp_path, monkeypatch)
             raise KeyboardInterrupt
         return play(*arguments)
 
-    monkeypatch.setattr(scoring, "_play", interrupted_once)
+    monkeypatch.setattr(matches, "_play", interrupted_once)
     assert "--resume" in cli(*QUICK, "--seeds", "0:50", exits=130)
     assert "other seeds" in cli(*QUICK, "--seeds", "0:60", "--resume", exits=2)
     cli(*QUICK, "--seeds", "0:50", "--overwrite", "--resume")

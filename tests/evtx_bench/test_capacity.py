@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from evtx_bench.capacity.limits import parse_limits
-from evtx_bench.capacity.search import Sweep
+from evtx_bench.studies.capacity.limits import parse_limits
+from evtx_bench.studies.capacity.search import Sweep
 
 # Every EV wants 14 kWh within the same four hours, over a flat 50 kW: 70 kW are free.
 ALIKE = """

@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from evtx_bench.paper import claims
-from evtx_bench.paper.study import ALPHAS, Study
+from evtx_bench.studies.paper import claims
+from evtx_bench.studies.paper.study import ALPHAS, Study
 
 
 def study_where(change):

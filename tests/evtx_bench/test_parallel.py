@@ -8,7 +8,7 @@ import pytest
 from distributed import LocalCluster
 
 from evtx_bench import compare
-from evtx_bench.parallel import workers
+from evtx_bench.scoring.parallel import workers
 
 
 @pytest.fixture(scope="module")

@@ -9,7 +9,7 @@ import pytest
 
 import baselines
 from baselines.registry import PACKAGED_MODEL
-from evtx_bench.training.config import TrainConfig, load_config
+from evtx_bench.studies.training.config import TrainConfig, load_config
 from evtx_gym import rollout
 
 CONFIGS = Path(__file__).parents[2] / "configs"

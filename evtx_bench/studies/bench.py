@@ -6,16 +6,16 @@ from collections.abc import Sequence
 import pandas as pd
 
 import baselines
-from evtx_bench import tables
-from evtx_bench.comparison import load_scenarios, pair_up
-from evtx_bench.contenders import REFERENCE, installed, named
-from evtx_bench.parallel import workers
-from evtx_bench.reports.comparison import comparison_sections, headlines
-from evtx_bench.reports.page import Section, write_report
-from evtx_bench.run_folder import RESULTS, SUMMARY, RunFolder, describe
-from evtx_bench.scoring import Match, score
-from evtx_bench.statistics import summarize
-from evtx_bench.terminal import print_table
+from evtx_bench.output import tables
+from evtx_bench.output.reports.comparison import comparison_sections, headlines
+from evtx_bench.output.reports.page import Section, write_report
+from evtx_bench.output.run_folder import RESULTS, SUMMARY, RunFolder, describe
+from evtx_bench.output.terminal import print_table
+from evtx_bench.scoring.comparison import load_scenarios, pair_up
+from evtx_bench.scoring.contenders import REFERENCE, installed, named
+from evtx_bench.scoring.matches import Match, score
+from evtx_bench.scoring.parallel import workers
+from evtx_bench.scoring.statistics import summarize
 from evtx_gym import Scenario
 
 _UNFINISHED = "unfinished"

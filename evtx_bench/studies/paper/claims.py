@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from evtx_bench.paper.study import ALPHAS, BLIND, OFFLINE, ONLINE, Study
-from evtx_bench.statistics import estimate
-from evtx_bench.tables import interval
+from evtx_bench.output.tables import interval
+from evtx_bench.scoring.statistics import estimate
+from evtx_bench.studies.paper.study import ALPHAS, BLIND, OFFLINE, ONLINE, Study
 from evtx_gym.scenarios.loading import BUILT_IN
 
 HOLDS, PARTLY, FAILS, NOT_APPLICABLE = "holds", "partly", "does not hold", "not applicable"

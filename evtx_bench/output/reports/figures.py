@@ -7,9 +7,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
-from evtx_bench.contenders import REFERENCE
-from evtx_bench.statistics import by_day
-from evtx_bench.tables import number
+from evtx_bench.output.tables import number
+from evtx_bench.scoring.contenders import REFERENCE
+from evtx_bench.scoring.statistics import by_day
 from evtx_gym import Trace
 from evtx_gym.rendering.day_plot import DayPlot
 from evtx_gym.rendering.style import INK, shortened, styled

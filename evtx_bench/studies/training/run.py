@@ -9,20 +9,20 @@ from typing import Any
 import pandas as pd
 
 from baselines.ppo.model_folder import CARD, WEIGHTS, ModelCard, Site
-from evtx_bench import tables
-from evtx_bench.bench import print_notes, publish
-from evtx_bench.comparison import load_scenarios, pair_up
-from evtx_bench.contenders import contender, named
-from evtx_bench.parallel import Workers, workers
-from evtx_bench.reports.colors import agent_colors
-from evtx_bench.reports.figures import learning_figure
-from evtx_bench.reports.page import Section
-from evtx_bench.run_folder import RunFolder, describe, versions
-from evtx_bench.scoring import score
-from evtx_bench.statistics import summarize
-from evtx_bench.terminal import progress_bar
-from evtx_bench.training.config import TrainConfig
-from evtx_bench.training.learning import CHECKPOINT, LOGS, learn
+from evtx_bench.output import tables
+from evtx_bench.output.reports.colors import agent_colors
+from evtx_bench.output.reports.figures import learning_figure
+from evtx_bench.output.reports.page import Section
+from evtx_bench.output.run_folder import RunFolder, describe, versions
+from evtx_bench.scoring.comparison import load_scenarios, pair_up
+from evtx_bench.scoring.contenders import contender, named
+from evtx_bench.scoring.matches import score
+from evtx_bench.scoring.parallel import Workers, workers
+from evtx_bench.scoring.progress import progress_bar
+from evtx_bench.scoring.statistics import summarize
+from evtx_bench.studies.bench import print_notes, publish
+from evtx_bench.studies.training.config import TrainConfig
+from evtx_bench.studies.training.learning import CHECKPOINT, LOGS, learn
 from evtx_gym import InputError, Scenario, make_sb3_env
 from evtx_gym.problem.observation import observation_size
 from evtx_gym.support.files import write_atomically

@@ -5,16 +5,16 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from evtx_bench.paper import claims
-from evtx_bench.paper.figures import exhibits
-from evtx_bench.paper.study import PENALTY_SCALES, run_study
-from evtx_bench.parallel import workers
-from evtx_bench.reports.comparison import comparison_sections, headlines
-from evtx_bench.reports.page import Section, figure_bytes, write_report
-from evtx_bench.run_folder import RESULTS, SUMMARY, RunFolder
-from evtx_bench.statistics import summarize
-from evtx_bench.tables import Table
-from evtx_bench.terminal import print_table
+from evtx_bench.output.reports.comparison import comparison_sections, headlines
+from evtx_bench.output.reports.page import Section, figure_bytes, write_report
+from evtx_bench.output.run_folder import RESULTS, SUMMARY, RunFolder
+from evtx_bench.output.tables import Table
+from evtx_bench.output.terminal import print_table
+from evtx_bench.scoring.parallel import workers
+from evtx_bench.scoring.statistics import summarize
+from evtx_bench.studies.paper import claims
+from evtx_bench.studies.paper.figures import exhibits
+from evtx_bench.studies.paper.study import PENALTY_SCALES, run_study
 from evtx_gym import InputError
 from evtx_gym.support.files import write_atomically
 

@@ -14,9 +14,9 @@ from stable_baselines3.common.vec_env import VecMonitor
 from baselines.ppo import model_folder
 from baselines.ppo.model_folder import ModelCard
 from baselines.ppo.trained import one_thread
-from evtx_bench.training.config import TrainConfig
-from evtx_bench.training.optimizer import MuonWithAdam
-from evtx_bench.training.validation import Validation
+from evtx_bench.studies.training.config import TrainConfig
+from evtx_bench.studies.training.optimizer import MuonWithAdam
+from evtx_bench.studies.training.validation import Validation
 from evtx_gym import Scenario, make_sb3_env
 
 CHECKPOINT, LOGS = "checkpoint.pt", "tensorboard"

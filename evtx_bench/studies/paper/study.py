@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from evtx_bench.contenders import installed, named
-from evtx_bench.parallel import Workers
-from evtx_bench.scoring import Match, Row, measure_episode, score
+from evtx_bench.scoring.contenders import installed, named
+from evtx_bench.scoring.matches import Match, Row, measure_episode, score
+from evtx_bench.scoring.parallel import Workers
 from evtx_gym import Scenario, Trace, load_scenario
 from evtx_gym.scenarios.loading import BUILT_IN, fields_of
 

@@ -14,7 +14,7 @@ from typing import Any
 
 import pandas as pd
 
-from evtx_bench.contenders import digest
+from evtx_bench.scoring.contenders import digest
 from evtx_gym import InputError, Scenario
 from evtx_gym.scenarios.fields import names_a_file
 from evtx_gym.scenarios.loading import fields_of

@@ -9,8 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from evtx_bench.parallel import Workers
-from evtx_bench.terminal import progress_bar
+from evtx_bench.scoring.parallel import Workers
+from evtx_bench.scoring.progress import progress_bar
 from evtx_gym import InputError, Scenario, Trace, optimum
 from evtx_gym.envs.rollouts import rollouts
 from evtx_gym.support.files import write_atomically

@@ -6,10 +6,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullFormatter
 
-from evtx_bench.capacity.limits import Limit
-from evtx_bench.capacity.search import Capacity
-from evtx_bench.reports.colors import agent_colors
-from evtx_bench.reports.figures import PLAIN_NUMBERS, WIDTH_INCHES
+from evtx_bench.output.reports.colors import agent_colors
+from evtx_bench.output.reports.figures import PLAIN_NUMBERS, WIDTH_INCHES
+from evtx_bench.studies.capacity.limits import Limit
+from evtx_bench.studies.capacity.search import Capacity
 from evtx_gym.rendering.style import ALERT, shortened, styled
 
 

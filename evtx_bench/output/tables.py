@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from evtx_bench.contenders import REFERENCE
+from evtx_bench.scoring.contenders import REFERENCE
 
 MISSING = "–"
 

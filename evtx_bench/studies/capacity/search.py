@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from evtx_bench.capacity.limits import Limit, pooled
-from evtx_bench.statistics import by_day
+from evtx_bench.scoring.statistics import by_day
+from evtx_bench.studies.capacity.limits import Limit, pooled
 from evtx_gym.core.draws import uniforms
 from evtx_gym.support.arrays import Array
 

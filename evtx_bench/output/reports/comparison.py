@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import pandas as pd
 
 import baselines
-from evtx_bench import tables
-from evtx_bench.contenders import REFERENCE
-from evtx_bench.reports.colors import agent_colors
-from evtx_bench.reports.figures import day_figures, regret_figure
-from evtx_bench.reports.page import Section
-from evtx_bench.scoring import Match
+from evtx_bench.output import tables
+from evtx_bench.output.reports.colors import agent_colors
+from evtx_bench.output.reports.figures import day_figures, regret_figure
+from evtx_bench.output.reports.page import Section
+from evtx_bench.scoring.contenders import REFERENCE
+from evtx_bench.scoring.matches import Match
 from evtx_gym import rollout
 
 _FORESIGHT = ("optimum", "oracle", "oracle-aging-blind")

@@ -7,16 +7,16 @@ from typing import Any
 import pandas as pd
 
 import baselines
-from evtx_bench.capacity.figures import curve_figure
-from evtx_bench.capacity.limits import Limit, measure_day
-from evtx_bench.capacity.search import Capacity, Sweep
-from evtx_bench.contenders import Contender, named
-from evtx_bench.parallel import Workers, workers
-from evtx_bench.reports.page import Section, write_report
-from evtx_bench.run_folder import RESULTS, RunFolder, describe
-from evtx_bench.scoring import Match, score
-from evtx_bench.tables import MISSING, Table
-from evtx_bench.terminal import print_table
+from evtx_bench.output.reports.page import Section, write_report
+from evtx_bench.output.run_folder import RESULTS, RunFolder, describe
+from evtx_bench.output.tables import MISSING, Table
+from evtx_bench.output.terminal import print_table
+from evtx_bench.scoring.contenders import Contender, named
+from evtx_bench.scoring.matches import Match, score
+from evtx_bench.scoring.parallel import Workers, workers
+from evtx_bench.studies.capacity.figures import curve_figure
+from evtx_bench.studies.capacity.limits import Limit, measure_day
+from evtx_bench.studies.capacity.search import Capacity, Sweep
 from evtx_gym import InputError, Scenario, load_scenario
 from evtx_gym.scenarios.fields import SyntheticEVs
 from evtx_gym.scenarios.loading import fields_of

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from PIL import Image
 
-from evtx_bench.contenders import contender
-from evtx_bench.reports.colors import agent_colors
+from evtx_bench.output.reports.colors import agent_colors
+from evtx_bench.scoring.contenders import contender
 from evtx_gym import InputError, load_scenario, rollout
 from evtx_gym.rendering.renderer import FRAMES_PER_SECOND, Renderer
 from evtx_gym.support.files import write_atomically

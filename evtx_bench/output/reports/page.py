@@ -9,8 +9,8 @@ from pathlib import Path
 import jinja2
 from matplotlib.figure import Figure
 
-from evtx_bench.run_folder import REPORT, RunFolder, versions
-from evtx_bench.tables import Table
+from evtx_bench.output.run_folder import REPORT, RunFolder, versions
+from evtx_bench.output.tables import Table
 from evtx_gym.rendering.style import styled
 from evtx_gym.support.files import write_atomically
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import pandas as pd
 
-from evtx_bench.contenders import REFERENCE, Contender, contender, named
-from evtx_bench.parallel import workers
-from evtx_bench.scoring import Match, score
-from evtx_bench.seed_lists import benchmark_seeds
+from evtx_bench.scoring.contenders import REFERENCE, Contender, contender, named
+from evtx_bench.scoring.matches import Match, score
+from evtx_bench.scoring.parallel import workers
+from evtx_bench.scoring.seed_lists import benchmark_seeds
 from evtx_gym import InputError, Scenario, load_scenario
 from evtx_gym.scenarios.loading import ScenarioLike
 

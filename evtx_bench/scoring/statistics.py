@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import stdtrit
 
-from evtx_bench.contenders import REFERENCE
+from evtx_bench.scoring.contenders import REFERENCE
 from evtx_gym import InputError
 
 _SMALLEST_GAP = 1e-6  # Of the cost. Below it urgency is optimal, and there is no gap to close.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from evtx_bench.scoring import Row
+from evtx_bench.scoring.matches import Row
 from evtx_gym import InputError, Trace
 from evtx_gym.support.arrays import Array
 

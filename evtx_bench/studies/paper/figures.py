@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from evtx_bench.paper.study import ALPHAS, BLIND, OFFLINE, ONLINE, PAPER_ALPHA, Study
-from evtx_bench.reports.colors import agent_colors
-from evtx_bench.reports.figures import WIDTH_INCHES
-from evtx_bench.statistics import estimate
+from evtx_bench.output.reports.colors import agent_colors
+from evtx_bench.output.reports.figures import WIDTH_INCHES
+from evtx_bench.scoring.statistics import estimate
+from evtx_bench.studies.paper.study import ALPHAS, BLIND, OFFLINE, ONLINE, PAPER_ALPHA, Study
 from evtx_gym import load_scenario
 from evtx_gym.rendering.style import INK, MUTED, clock_axis, styled
 from evtx_gym.rendering.text import clock_text

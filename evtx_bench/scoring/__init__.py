@@ -1,0 +1,1 @@
+"""Playing agents on seeded episodes: contenders, workers, statistics and `compare`."""
