@@ -11,7 +11,7 @@ from evtx_gym.readers.hints import FileHints, SeriesHints, SessionHints, validat
 from evtx_gym.readers.kinds import KINDS, kind_of
 from evtx_gym.readers.series import ambient_in, load_in
 from evtx_gym.readers.sessions import sessions_in
-from evtx_gym.readers.table import read_table
+from evtx_gym.readers.tables.table import read_table
 from evtx_gym.support.errors import InputError, suggestion
 from evtx_gym.support.yaml_files import FORMAT
 

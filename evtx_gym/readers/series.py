@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from evtx_gym.readers import headers
 from evtx_gym.readers.hints import SeriesHints, hint, validated
-from evtx_gym.readers.intervals import as_series, on_grid
-from evtx_gym.readers.quantities import read_numbers, stated_unit
-from evtx_gym.readers.readings import read_readings, time_source
-from evtx_gym.readers.registers import is_register, register_on_grid
-from evtx_gym.readers.reshape import join_date_parts, unpivot_days
-from evtx_gym.readers.table import Table, read_table
-from evtx_gym.readers.time_columns import date_columns
+from evtx_gym.readers.meters.intervals import as_series, on_grid
+from evtx_gym.readers.meters.readings import read_readings, time_source
+from evtx_gym.readers.meters.registers import is_register, register_on_grid
+from evtx_gym.readers.meters.reshape import join_date_parts, unpivot_days
+from evtx_gym.readers.spelling import headers
+from evtx_gym.readers.tables.quantities import read_numbers, stated_unit
+from evtx_gym.readers.tables.table import Table, read_table
+from evtx_gym.readers.tables.time_columns import date_columns
 
 _LOAD_UNITS = headers.POWER_KW | headers.ENERGY_KWH
 _AIR_RANGE_C = (-70, 60)

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from evtx_gym.readers import headers, zones
 from evtx_gym.readers.hints import SessionHints, hint, validated
-from evtx_gym.readers.quantities import is_duration, read_numbers, read_seconds, stated_unit
-from evtx_gym.readers.stamps import DAY, read_stamps
-from evtx_gym.readers.table import Table, listed, read_table
-from evtx_gym.readers.time_columns import find_source, no_time_error
+from evtx_gym.readers.spelling import headers
+from evtx_gym.readers.tables import zones
+from evtx_gym.readers.tables.quantities import is_duration, read_numbers, read_seconds, stated_unit
+from evtx_gym.readers.tables.stamps import DAY, read_stamps
+from evtx_gym.readers.tables.table import Table, listed, read_table
+from evtx_gym.readers.tables.time_columns import find_source, no_time_error
 
 FIRST_YEAR = 1990
 MAX_STAY_DAYS = 366

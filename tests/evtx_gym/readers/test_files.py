@@ -9,7 +9,7 @@ import openpyxl
 import pytest
 
 from evtx_gym import InputError, read_sessions
-from evtx_gym.readers import files
+from evtx_gym.readers.formats import files
 from evtx_gym.support.text import decode
 
 CSV = (

@@ -12,10 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from evtx_gym.readers.cells import clock_text, is_clock, match_stamp, month_number
 from evtx_gym.readers.hints import hint
-from evtx_gym.readers.table import Table
-from evtx_gym.readers.zones import offset_seconds
+from evtx_gym.readers.spelling.cells import clock_text, is_clock, match_stamp, month_number
+from evtx_gym.readers.tables.table import Table
+from evtx_gym.readers.tables.zones import offset_seconds
 
 DAY = 86400
 LAST_YEAR = 2100

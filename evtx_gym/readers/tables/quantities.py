@@ -6,10 +6,10 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from evtx_gym.readers import headers
-from evtx_gym.readers.cells import is_number
 from evtx_gym.readers.hints import hint
-from evtx_gym.readers.table import Table, listed
+from evtx_gym.readers.spelling import headers
+from evtx_gym.readers.spelling.cells import is_number
+from evtx_gym.readers.tables.table import Table, listed
 
 # These patterns run over a whole column at once, with a cell on each line.
 _UNIT_IN_CELL = re.compile(r"(?<=\d) ?([km]?wh?|°?[cf]|k)$", re.IGNORECASE | re.MULTILINE)

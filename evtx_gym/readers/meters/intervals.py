@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from evtx_gym.readers import zones
-from evtx_gym.readers.readings import Readings
-from evtx_gym.readers.table import MAX_ROWS, Table
+from evtx_gym.readers.meters.readings import Readings
+from evtx_gym.readers.tables import zones
+from evtx_gym.readers.tables.table import MAX_ROWS, Table
 
 MAX_GAP_HOURS = 2
 

@@ -8,10 +8,10 @@ from zoneinfo import ZoneInfo, available_timezones
 import numpy as np
 import pandas as pd
 
-from evtx_gym.readers import headers
-from evtx_gym.readers.cells import is_blank
 from evtx_gym.readers.hints import hint
-from evtx_gym.readers.table import Table, listed
+from evtx_gym.readers.spelling import headers
+from evtx_gym.readers.spelling.cells import is_blank
+from evtx_gym.readers.tables.table import Table, listed
 
 _UTC_NAMES = {"Z", "UTC", "GMT", "ETC/UTC"}
 # A zone, its standard offset in hours, and its abbreviations in winter and summer.

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from itertools import chain, islice
 from typing import Any
 
-from evtx_gym.readers.cells import number_text
+from evtx_gym.readers.spelling.cells import number_text
 from evtx_gym.support.errors import InputError
 
 _COMMENTS = re.compile(r"\s*(//.*\s+)*")

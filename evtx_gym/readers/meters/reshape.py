@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from evtx_gym.readers import headers
-from evtx_gym.readers.cells import is_clock, is_stamp
-from evtx_gym.readers.table import MAX_ROWS, Table
+from evtx_gym.readers.spelling import headers
+from evtx_gym.readers.spelling.cells import is_clock, is_stamp
+from evtx_gym.readers.tables.table import MAX_ROWS, Table
 
 _PARTS = (
     r"^(year|yr|yyyy|jahr|jaar)$",

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from evtx_gym.readers import headers
 from evtx_gym.readers.hints import hint
-from evtx_gym.readers.intervals import MAX_GAP_HOURS, Grid, count_steps, usual_step
-from evtx_gym.readers.readings import Readings
-from evtx_gym.readers.table import Table
+from evtx_gym.readers.meters.intervals import MAX_GAP_HOURS, Grid, count_steps, usual_step
+from evtx_gym.readers.meters.readings import Readings
+from evtx_gym.readers.spelling import headers
+from evtx_gym.readers.tables.table import Table
 
 
 def is_register(table: Table, name: str, values: np.ndarray) -> bool:

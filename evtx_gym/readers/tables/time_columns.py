@@ -3,11 +3,11 @@
 import re
 from collections.abc import Sequence
 
-from evtx_gym.readers import headers
-from evtx_gym.readers.cells import is_clock, is_number, is_stamp, match_stamp
 from evtx_gym.readers.hints import hint
-from evtx_gym.readers.stamps import is_numeric_stamp
-from evtx_gym.readers.table import Table, listed
+from evtx_gym.readers.spelling import headers
+from evtx_gym.readers.spelling.cells import is_clock, is_number, is_stamp, match_stamp
+from evtx_gym.readers.tables.stamps import is_numeric_stamp
+from evtx_gym.readers.tables.table import Table, listed
 from evtx_gym.support.errors import InputError
 
 _NOT_A_TIME = rf"{headers.METER}|{headers.ENERGY}|wh\b|\bid\b|\bsoc\b|odometer|mileage|code"

@@ -7,12 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from evtx_gym.readers import headers, zones
-from evtx_gym.readers.cells import is_blank
 from evtx_gym.readers.hints import SeriesHints, hint
-from evtx_gym.readers.stamps import DAY, read_stamps
-from evtx_gym.readers.table import Table, listed
-from evtx_gym.readers.time_columns import date_columns, find_source, for_role, no_time_error
+from evtx_gym.readers.spelling import headers
+from evtx_gym.readers.spelling.cells import is_blank
+from evtx_gym.readers.tables import zones
+from evtx_gym.readers.tables.stamps import DAY, read_stamps
+from evtx_gym.readers.tables.table import Table, listed
+from evtx_gym.readers.tables.time_columns import date_columns, find_source, for_role, no_time_error
 
 FIRST_YEAR = 1950
 

@@ -14,8 +14,8 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from evtx_gym.readers.cells import clock_text, is_number, is_stamp, number_text
-from evtx_gym.readers.records import json_rows
+from evtx_gym.readers.formats.records import json_rows
+from evtx_gym.readers.spelling.cells import clock_text, is_number, is_stamp, number_text
 from evtx_gym.support.errors import InputError
 from evtx_gym.support.text import decode, detect_encoding
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
 
-from evtx_gym.readers.cells import plain
+from evtx_gym.readers.spelling.cells import plain
 
 # A role is a list of patterns, the surest first.
 ARRIVAL = (

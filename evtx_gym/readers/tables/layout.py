@@ -4,8 +4,8 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
-from evtx_gym.readers import headers
-from evtx_gym.readers.cells import is_blank, is_clock, is_number, is_stamp
+from evtx_gym.readers.spelling import headers
+from evtx_gym.readers.spelling.cells import is_blank, is_clock, is_number, is_stamp
 
 _UNIT_CELL = re.compile(
     r"[(\[]?([km]?(wh?|varh?|vah?)|[°º]?[cfk]|deg ?[cf]|h|min|s|[av%€$£]|m/s|w/m.*|h?pa|k?g|k?m"

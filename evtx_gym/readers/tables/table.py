@@ -12,12 +12,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from evtx_gym.readers.cells import is_blank, is_number
-from evtx_gym.readers.epw import epw_as_table, is_epw
-from evtx_gym.readers.files import Sheet, open_sheets
-from evtx_gym.readers.headers import words
+from evtx_gym.readers.formats.epw import epw_as_table, is_epw
+from evtx_gym.readers.formats.files import Sheet, open_sheets
 from evtx_gym.readers.hints import FileHints, hint
-from evtx_gym.readers.layout import Layout, find_layout
+from evtx_gym.readers.spelling.cells import is_blank, is_number
+from evtx_gym.readers.spelling.headers import words
+from evtx_gym.readers.tables.layout import Layout, find_layout
 from evtx_gym.support.errors import InputError, suggestion
 
 MAX_ROWS = 10_000_000

@@ -1,0 +1,1 @@
+"""Readings of meters, thermometers and markets, put on regular steps."""

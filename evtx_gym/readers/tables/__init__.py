@@ -1,0 +1,1 @@
+"""Rows as named columns, and those as numbers, units, times and zones."""
