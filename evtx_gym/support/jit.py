@@ -1,11 +1,22 @@
-"""How every kernel is compiled."""
+"""How every kernel is compiled, and how its compiled code is kept between processes."""
 
+import hashlib
+import importlib.util
+import re
+import sys
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numba
+from numba.core.caching import CompileResultCacheImpl, FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+_OUR_PACKAGES = ("evtx_gym", "baselines")
+# Many times faster than parsing. A match too many only costs a needless compilation.
+_IMPORT = re.compile(r"^ *(?:from +([\w.]+) +)?import +(\([^)]*\)|.*)", re.MULTILINE)
 
 
 def kernel(function: Function) -> Function:
@@ -20,8 +31,88 @@ def lean_kernel(function: Function) -> Function:
 
 def _compile(function: Function, **options: bool) -> Function:
     # Serial on purpose: OpenMP threads kill the children that AsyncVectorEnv forks.
-    settings = {"nogil": True, "error_model": "numpy", **options}
-    try:
-        return cast(Function, numba.njit(cache=True, **settings)(function))
-    except RuntimeError:  # No cache folder is writable.
-        return cast(Function, numba.njit(**settings)(function))
+    compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    with suppress(RuntimeError, OSError):  # No cache folder is writable, or there is no source.
+        compiled._cache = _Cache(function)
+    return cast(Function, compiled)
+
+
+class _CacheNames(CompileResultCacheImpl):
+    """numba's own key is the kernel's file alone, though callees and constants are compiled in.
+
+    Ours is in the files' names, so that no half-written cache can point at older code.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.key = _sources_key(function.__module__)
+        super().__init__(function)
+
+    def get_filename_base(self, fullname: str, abiflags: str) -> str:
+        return f"{super().get_filename_base(fullname, abiflags)}.{self.key}"
+
+
+class _Cache(FunctionCache):
+    _impl_class = _CacheNames
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        module = self._impl.filename_base.partition(".")[0]
+        with suppress(OSError):  # A full disk only means compiling again next time.
+            for path in Path(self.cache_path).glob(f"{module}.*.nb[ic]"):
+                if self._impl.key not in path.name:
+                    path.unlink(missing_ok=True)
+            super().save_overload(signature, compiled)
+
+
+class _Source(NamedTuple):
+    spec: object  # Reloading a module gives it a new one.
+    digest: bytes
+    imports: list[str]
+
+
+_sources: dict[str, _Source] = {}
+
+
+def _sources_key(module: str) -> str:
+    """A hash of a module, and of all those of ours that it imports, however indirectly."""
+    digests, waiting = {}, [module]
+    while waiting:
+        if (name := waiting.pop()) not in digests:
+            source = _source(name)
+            digests[name] = source.digest
+            waiting += source.imports
+    return hashlib.sha256(b"".join(digests[name] for name in sorted(digests))).hexdigest()[:16]
+
+
+def _source(module: str) -> _Source:
+    """Read once, so that it describes the code in memory even if the file changes later."""
+    spec = getattr(sys.modules.get(module), "__spec__", None)
+    if module not in _sources or _sources[module].spec is not spec:
+        if (path := _file_of(module)) is None:
+            raise FileNotFoundError(module)
+        content = path.read_bytes()
+        package = module if path.stem == "__init__" else module.rpartition(".")[0]
+        imports = _our_imports(content.decode(errors="replace"), package)
+        _sources[module] = _Source(spec, hashlib.sha256(content).digest(), imports)
+    return _sources[module]
+
+
+def _our_imports(text: str, package: str) -> list[str]:
+    names = []
+    for origin, listed in _IMPORT.findall(text):
+        words = re.findall(r"\w[\w.]*", listed)
+        if origin := importlib.util.resolve_name(origin, package):
+            is_package = (path := _file_of(origin)) is not None and path.stem == "__init__"
+            words = [origin, *(f"{origin}.{word}" for word in words if is_package)]
+        names += words
+    ours = (*_OUR_PACKAGES, package.partition(".")[0])
+    return [name for name in names if name.partition(".")[0] in ours and _file_of(name)]
+
+
+def _file_of(module: str) -> Path | None:
+    top, *inner = module.split(".")
+    for folder in getattr(sys.modules.get(top), "__path__", ()):
+        stem = Path(folder, *inner)
+        for path in (stem / "__init__.py", stem.with_suffix(".py")):
+            if path.is_file():
+                return path
+    return None
