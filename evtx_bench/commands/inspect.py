@@ -36,6 +36,15 @@ def inspect(
     duration_unit: Annotated[_Text, _option(_SESSIONS, "seconds, minutes, hours or days.")] = None,
     energy_unit: Annotated[_Text, _option(_SESSIONS, "Wh, kWh or MWh.")] = None,
     power_unit: Annotated[_Text, _option(_SESSIONS, "W, kW or MW.")] = None,
+    stated_departure: Annotated[
+        _Text, _option(_SESSIONS, "The column of the departure or stay that the driver stated.")
+    ] = None,
+    stated_energy: Annotated[
+        _Text, _option(_SESSIONS, "The column of the energy that the driver asked for.")
+    ] = None,
+    claimed: Annotated[
+        _Text, _option(_SESSIONS, "The column that is true where the driver stated anything.")
+    ] = None,
     time: Annotated[_Text, _option(_SERIES, "Its column, or 'Date + Time'.")] = None,
     column: Annotated[_Text, _option(_SERIES, "The column of the values.")] = None,
     unit: Annotated[_Text, _option(_SERIES, "W, kW, MW, Wh, kWh, MWh, C, F or K.")] = None,

@@ -89,6 +89,22 @@ def _session_totals(sessions: pd.DataFrame) -> dict[str, str]:
     }
     if max_kw.count():
         totals["Maximum power"] = f"median {max_kw.median():,.1f} kW, in {max_kw.count():,} rows"
+    if "stated_departure" in sessions:
+        totals |= _statement_totals(sessions)
+    return totals
+
+
+def _statement_totals(sessions: pd.DataFrame) -> dict[str, str]:
+    departure, energy_kwh = sessions["stated_departure"], sessions["stated_energy_kwh"]
+    totals = {}
+    if stated := departure.count():
+        hours = (departure - sessions["arrival"]).dt.total_seconds() / 3600
+        early = (sessions["departure"] < departure).sum() / stated
+        totals["Stated departure"] = (
+            f"in {stated:,} sessions, median stay {hours.median():,.2f} h; {early:.1%} left earlier"
+        )
+    if stated := energy_kwh.count():
+        totals["Stated energy"] = f"in {stated:,} sessions, median {energy_kwh.median():,.2f} kWh"
     return totals
 
 

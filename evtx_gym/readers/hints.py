@@ -56,6 +56,9 @@ class SessionHints(FileHints):
     duration_unit: DurationUnit | None = None
     energy_unit: EnergyUnit | None = None
     power_unit: PowerUnit | None = None
+    stated_departure: str | None = None
+    stated_energy: str | None = None
+    claimed: str | None = None
 
 
 class SeriesHints(FileHints):

@@ -4,9 +4,9 @@ import re
 from itertools import groupby, pairwise
 from typing import Any
 
+from evtx_gym.readers.charging.stays import duration_columns
 from evtx_gym.readers.hints import FileHints, SessionHints
 from evtx_gym.readers.series import load_columns, measure_columns, temperature_columns
-from evtx_gym.readers.sessions import duration_columns
 from evtx_gym.readers.spelling import headers
 from evtx_gym.readers.tables.table import Table, listed
 from evtx_gym.readers.tables.time_columns import clock_columns, date_columns, for_role

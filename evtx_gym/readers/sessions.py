@@ -7,17 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from evtx_gym.readers.charging.statements import MAX_ENERGY_KWH, read_statements
+from evtx_gym.readers.charging.stays import MAX_STAY_DAYS, read_stays
 from evtx_gym.readers.hints import SessionHints, hint, validated
 from evtx_gym.readers.spelling import headers
-from evtx_gym.readers.tables import zones
-from evtx_gym.readers.tables.quantities import is_duration, read_numbers, read_seconds, stated_unit
-from evtx_gym.readers.tables.stamps import DAY, read_stamps
+from evtx_gym.readers.tables.quantities import read_numbers, stated_unit
+from evtx_gym.readers.tables.stamps import DAY
 from evtx_gym.readers.tables.table import Table, listed, read_table
-from evtx_gym.readers.tables.time_columns import find_source, no_time_error
 
-FIRST_YEAR = 1990
-MAX_STAY_DAYS = 366
-MAX_ENERGY_KWH = 2000  # More than a truck's battery.
 MAX_POWER_KW = 2000
 
 # What the median session of a site can be. Beyond it, the unit is wrong.
@@ -31,7 +28,9 @@ class Sessions:
 
     Attributes:
         table: `arrival`, `departure`, `energy_kwh` and `max_kw` (NaN where the file gives none),
-            sorted by arrival. Times show the site's clock, with its zone if that is known.
+            sorted by arrival. Times show the site's clock, with its zone if that is known. If
+            drivers made statements, also `stated_departure` and `stated_energy_kwh`, which are
+            NaT and NaN where a driver stated none.
         dropped: The number of rows left out, by reason.
         notes: How the file was read. Those that start with "Warning" need a look.
     """
@@ -48,7 +47,8 @@ def read_sessions(path: str | os.PathLike[str], **hints: Any) -> Sessions:
 
     Args:
         path: The file.
-        **hints: The columns `arrival`, `departure`, `duration`, `energy` and `power`; the units
+        **hints: The columns `arrival`, `departure`, `duration`, `energy` and `power`; for
+            drivers' statements, `stated_departure`, `stated_energy` and `claimed`; the units
             `duration_unit`, `energy_unit` and `power_unit`; a row filter such as
             `where={"location": "North"}`; and `date_order`, `timezone`, `file_timezone`,
             `sheet`, `encoding` and `decimal`.
@@ -62,7 +62,8 @@ def read_sessions(path: str | os.PathLike[str], **hints: Any) -> Sessions:
 
 def sessions_in(table: Table, hints: SessionHints) -> Sessions:
     """The sessions in a table that is already open."""
-    arrival, stay_seconds = _read_stays(table, hints)
+    arrivals, stay_seconds = read_stays(table, hints)
+    arrival = arrivals.times
     energy_kwh, energy_unit = _read_energy(table, hints, stay_seconds)
     max_kw = _read_power(table, hints, energy_unit)
     keep = table.usable(
@@ -81,94 +82,17 @@ def sessions_in(table: Table, hints: SessionHints) -> Sessions:
             "energy_kwh": energy_kwh[keep],
             "max_kw": max_kw[keep],
         }
-    ).sort_values("arrival", kind="stable", ignore_index=True)
+    )
     if repeats := sessions.duplicated().sum():
         table.notes.append(f"Warning: {repeats:,} sessions repeat another exactly. All were kept.")
+    stated_seconds, stated_kwh = read_statements(table, hints, arrivals, energy_unit)
+    if (keep & ~(np.isnan(stated_seconds) & np.isnan(stated_kwh))).any():
+        sessions["stated_departure"] = arrival[keep] + pd.to_timedelta(stated_seconds[keep], "s")
+        sessions["stated_energy_kwh"] = stated_kwh[keep]
+    sessions = sessions.sort_values("arrival", kind="stable", ignore_index=True)
     if len(sessions) >= 24 and np.ptp(stay_seconds[keep]) == 0:
         table.notes.append("Warning: all stays are equally long, like the intervals of a meter.")
     return Sessions(sessions, table.dropped, table.notes)
-
-
-def duration_columns(table: Table) -> list[str]:
-    """The best columns for the length of a stay."""
-    names = [
-        name
-        for name in table.columns
-        if headers.says(name, headers.LENGTH)
-        and not headers.says(name, headers.NOT_STAY, headers.MONEY, r"wh\b")
-        and table.holds(name, is_duration)
-    ]
-    if any(headers.says(name, headers.DEPARTURE[0]) for name in names):
-        # Next to a Disconnected Time, a Connected Time is a time of day.
-        names = [n for n in names if headers.says(n, r"dur|dauer|stay|dwell|length")]
-    best = headers.best_named(names, headers.STAY)
-    return headers.preferring(best, headers.CHARGING, wanted=False)
-
-
-def _read_stays(table: Table, hints: SessionHints) -> tuple[pd.DatetimeIndex, np.ndarray]:
-    """Arrivals on the site's clock, and the seconds that passed until each departure."""
-    start = find_source(table, headers.ARRIVAL, "arrival", any_date=True)
-    if not start:
-        raise no_time_error(table, "arrival")
-    by_duration = hints.duration and not hints.departure
-    end = [] if by_duration else find_source(table, headers.DEPARTURE, "departure")
-    shares_date = len(end) == 2 and end[0] == start[0]
-    if end == start:
-        raise table.error(f"{start[0]!r} cannot be both times. Set {hint('departure')}.")
-    table.notes.append(f"Arrival is {' + '.join(map(repr, start))}.")
-    stamps = read_stamps(table, [start, end] if end else [start], FIRST_YEAR)
-    site, written = zones.zones_of(table, stamps[0].wall)
-
-    def instants(which: int, *, second_pass: bool = False) -> np.ndarray:
-        """UTC, or NaN where neither an offset nor a zone tells it."""
-        source, role = ((start, headers.ARRIVAL), (end, headers.DEPARTURE))[which]
-        wall, own = stamps[which].wall, stamps[which].offset
-        utc = wall - zones.stated_offsets(table, " ".join(source), own, role)
-        if written is not None:
-            # A time in the skipped hour comes from a clock that was not yet put forward.
-            for shift in (0, 3600):
-                unknown = np.isnan(utc)
-                utc[unknown] = zones.to_utc(wall[unknown] + shift, written, second_pass)
-        return utc
-
-    arrival_utc = instants(0)
-    if site is None:
-        zones.note_unknown_zone(table, stamps[0].wall - arrival_utc)
-    arrival = zones.as_times(stamps[0].wall) if site is None else zones.in_zone(arrival_utc, site)
-    if not end:
-        return arrival, _read_duration(table, hints)
-    table.notes.append(f"Departure is {' + '.join(map(repr, end))}.")
-    if shares_date:
-        stamps[1].wall += DAY * _nights(table, hints, stamps[1].wall - stamps[0].wall)
-    stay = instants(1) - arrival_utc
-    if written is not None and (stay <= 0).any():
-        stay = np.where(stay <= 0, instants(1, second_pass=True) - arrival_utc, stay)
-    return arrival, np.where(np.isnan(stay), stamps[1].wall - stamps[0].wall, stay)
-
-
-def _nights(table: Table, hints: SessionHints, same_day_seconds: np.ndarray) -> np.ndarray:
-    """The midnights within each stay, where the departure has a time of day but no date."""
-    nights = (same_day_seconds < 0).astype(float)
-    if hints.duration or duration_columns(table):
-        counted = np.round((_read_duration(table, hints) - same_day_seconds) / DAY)
-        return np.fmax(nights, counted)
-    table.notes.append("Warning: departures have no date, so stays are taken as under 24 hours.")
-    return nights
-
-
-def _read_duration(table: Table, hints: SessionHints) -> np.ndarray:
-    if hints.duration:
-        return read_seconds(table, table.named(hints.duration, "duration"), hints.duration_unit)
-    names = duration_columns(table)
-    if not names:
-        raise table.error(
-            f"found no column for the departure or the stay among {listed(table.columns)}. "
-            f"Name one with {hint('departure')} or {hint('duration')}."
-        )
-    name = table.only(names, "the length of the stay", "duration")
-    if headers.says(name, headers.CHARGING):
-        table.notes.append(f"Warning: {name!r} may leave out the time parked after charging.")
-    return read_seconds(table, name, hints.duration_unit)
 
 
 def _energy_columns(table: Table, hints: SessionHints) -> list[str]:
@@ -197,6 +121,7 @@ def _energy_columns(table: Table, hints: SessionHints) -> list[str]:
     totals = [n for n in named if n not in before + after and not headers.says(n, headers.REGISTER)]
     if not totals and len(before) == len(after) == 1:
         return after + before
+    totals = headers.preferring(totals, headers.STATED, wanted=False)
     return [table.only(totals, "the energy charged", "energy")]
 
 

@@ -87,3 +87,16 @@ def test_temperature_is_weather_unless_another_column_could_be_load(run):
 def test_wrong_flags(run, flags, message):
     with pytest.raises(InputError, match=message):
         run(SESSIONS, *flags)
+
+
+STATED = """start,end,kWh,expected departure,kWh requested
+2024-01-15 08:00,2024-01-15 16:00,10,2024-01-15 17:00,20
+2024-01-16 08:00,2024-01-16 16:00,10,2024-01-16 12:00,
+2024-01-17 08:00,2024-01-17 16:00,10,,
+"""
+
+
+def test_statements_are_counted(run):
+    output = run(STATED)
+    assert "Stated departure: in 2 sessions, median stay 6.50 h; 50.0% left earlier" in output
+    assert "Stated energy: in 1 sessions, median 20.00 kWh" in output

@@ -12,6 +12,7 @@ from evtx_gym.support.errors import InputError
 _COMMENTS = re.compile(r"\s*(//.*\s+)*")
 _BETWEEN_RECORDS = re.compile(r"[\s,]*")
 _ITEMS = re.compile(r'"_items"\s*:\s*\[')
+_USER_INPUTS = "userInputs"  # ACN-Data's list of what a driver stated: the one list that is kept.
 _JSON_LINES = re.compile(r"\{.*\}\s*\n\s*\{")
 
 
@@ -23,6 +24,8 @@ def json_rows(text: str, source: str, notes: list[str]) -> Iterator[list[str]]:
         keys = list(dict.fromkeys(chain.from_iterable(first)))
         if not keys:
             raise InputError(f"{source} holds no list of JSON records.")
+        if _USER_INPUTS not in keys and f'"{_USER_INPUTS}"' in text:
+            keys.append(_USER_INPUTS)
         yield keys
         for record in chain(first, records):
             yield [record.get(key, "") for key in keys]
@@ -84,6 +87,8 @@ def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, str]:
             cells |= _flat(value, f"{prefix}{key}.")
         elif isinstance(value, float):
             cells[prefix + key] = number_text(value)
+        elif key == _USER_INPUTS and value:
+            cells[prefix + key] = json.dumps(value)
         elif not isinstance(value, list):
             cells[prefix + key] = "" if value is None else str(value).replace("\0", "")
     return cells

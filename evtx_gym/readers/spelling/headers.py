@@ -48,6 +48,10 @@ NOT_DELIVERED = (
     r"|per (mile|km|100)|user ?input|forecast|\b(max|min|avg|average|mean)\b|reactive|blind|var\b"
     r"|\bcar kwh"
 )
+STATED = (
+    r"request|\breq\b|estimat|expect|plann|stated|declar|desired|target|intend|needed|wanted"
+    r"|geplant|gewunscht|gepland|gewenst|gevraagd|prevu|souhait|onsk|previst"
+)
 REGISTER = (
     r"regist|[ck]umul|meter ?(read|value|stand)|(za|zae)hler ?stand|\bstand\b|\bindex\b"
     r"|ma[al]+erstand|matarstallning|counter|\b1 8 0\b|lifetime"

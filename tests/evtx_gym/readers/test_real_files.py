@@ -51,3 +51,13 @@ def test_london_load():
 def test_tucson_weather():
     air = read_ambient(DATA / "weather/tucson.epw")
     assert (len(air), round(air.mean(), 2), air.min(), air.max()) == (8760, 21.71, -1.1, 42.0)
+
+
+def test_jpl_statements():
+    table = read_sessions(DATA / "charging/acn-jpl.csv.gz").table
+    stated = table.dropna(subset="stated_departure")
+    assert (len(table), len(stated), table.stated_energy_kwh.count()) == (6026, 5832, 5832)
+    assert round((stated.departure < stated.stated_departure).mean(), 3) == 0.338
+    assert (
+        round((stated.stated_departure - stated.arrival).median() / pd.Timedelta("1h"), 2) == 6.97
+    )
