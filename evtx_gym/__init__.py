@@ -17,6 +17,7 @@ from evtx_gym.solvers.offline import optimum
 from evtx_gym.support.errors import InputError
 
 if TYPE_CHECKING:
+    from evtx_gym.readers.prices import read_price
     from evtx_gym.readers.series import read_ambient, read_load
     from evtx_gym.readers.sessions import read_sessions
 
@@ -33,6 +34,7 @@ __all__ = [
     "optimum",
     "read_ambient",
     "read_load",
+    "read_price",
     "read_sessions",
     "rollout",
 ]
@@ -44,7 +46,12 @@ gymnasium.register(
 )
 
 # The readers load pandas, which would double the time to a first step.
-_READERS = {"read_ambient": "series", "read_load": "series", "read_sessions": "sessions"}
+_READERS = {
+    "read_ambient": "series",
+    "read_load": "series",
+    "read_price": "prices",
+    "read_sessions": "sessions",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -10,13 +10,15 @@ def _option(panel: str, text: str, *names: str) -> Any:
     return typer.Option(*names, help=text, rich_help_panel=panel, show_default=False)
 
 
-_ANY, _SESSIONS, _SERIES = "Hints for any file", "Hints for sessions", "Hints for load and weather"
+_ANY, _SESSIONS, _SERIES = "Hints for any file", "Hints for sessions", "Hints for series"
 _Text = str | None
 
 
 def inspect(
     file: Annotated[Path, typer.Argument(help="CSV, TSV, xlsx, JSON or EPW, also gzipped.")],
-    kind: Annotated[_Text, typer.Option(help="sessions, load or weather. Found if unset.")] = None,
+    kind: Annotated[
+        _Text, typer.Option(help="sessions, load, weather or price. Found if unset.")
+    ] = None,
     where: Annotated[
         list[str] | None, _option(_ANY, "Keep the rows with COLUMN=VALUE. Repeat it for more.")
     ] = None,
@@ -47,13 +49,16 @@ def inspect(
     ] = None,
     time: Annotated[_Text, _option(_SERIES, "Its column, or 'Date + Time'.")] = None,
     column: Annotated[_Text, _option(_SERIES, "The column of the values.")] = None,
-    unit: Annotated[_Text, _option(_SERIES, "W, kW, MW, Wh, kWh, MWh, C, F or K.")] = None,
+    unit: Annotated[
+        _Text,
+        _option(_SERIES, "W, kW, MW; Wh, kWh, MWh; C, F, K; a price's, such as EUR/MWh or ct/kWh."),
+    ] = None,
     stamp: Annotated[_Text, _option(_SERIES, "Whether it is its interval's start or end.")] = None,
     cumulative: Annotated[
         _Text, _option(_SERIES, "true if the energy is a running total, false if not.")
     ] = None,
 ) -> None:
-    """Show how a charging, load or weather file is read."""
+    """Show how a charging, load, weather or price file is read."""
     hints = {name: value for name, value in locals().items() if value is not None}
     from evtx_bench.studies.inspection import describe
 

@@ -9,6 +9,7 @@ import yaml
 
 from evtx_gym.readers.hints import FileHints, SeriesHints, SessionHints, validated
 from evtx_gym.readers.kinds import KINDS, kind_of
+from evtx_gym.readers.prices import price_in
 from evtx_gym.readers.series import ambient_in, load_in
 from evtx_gym.readers.sessions import sessions_in
 from evtx_gym.readers.tables.table import read_table
@@ -44,6 +45,11 @@ def describe(path: Path, kind: str | None, flags: dict[str, Any]) -> str:
         totals = _series_totals(load_kw, "kW")
         totals["Energy"] = f"{load_kw.sum() * load_kw.attrs['step_hours']:,.1f} kWh"
         scenario |= {"transformer": _transformer(load_kw.max()), "base_load": entry}
+    elif kind == "price":
+        price = price_in(table, hints)
+        totals = _series_totals(price, "per kWh", decimals=5)
+        totals["Negative"] = f"{(price < 0).sum():,} steps"
+        scenario |= {"transformer": _transformer(100), "price": entry}
     else:
         totals = _series_totals(ambient_in(table, hints), "°C")
         scenario |= {"transformer": _transformer(100), "ambient": entry}
@@ -108,7 +114,8 @@ def _statement_totals(sessions: pd.DataFrame) -> dict[str, str]:
     return totals
 
 
-def _series_totals(series: pd.Series, unit: str) -> dict[str, str]:
+def _series_totals(series: pd.Series, unit: str, decimals: int = 2) -> dict[str, str]:
+    places = max(3, decimals)
     left_out = series.attrs["days_left_out"]
     days = f" ({', '.join(left_out[:5])}{', …' * (len(left_out) > 5)})" if left_out else ""
     return {
@@ -116,8 +123,8 @@ def _series_totals(series: pd.Series, unit: str) -> dict[str, str]:
         "Starts": f"{series.index[0]:%Y-%m-%d %H:%M} to {series.index[-1]:%Y-%m-%d %H:%M}",
         "Steps filled": f"{series.attrs['filled_steps']:,}",
         "Days left out for long gaps": f"{len(left_out):,}{days}",
-        "Mean": f"{series.mean():,.2f} {unit}",
-        "Range": f"{series.min():,.3f} to {series.max():,.3f} {unit}",
+        "Mean": f"{series.mean():,.{decimals}f} {unit}",
+        "Range": f"{series.min():,.{places}f} to {series.max():,.{places}f} {unit}",
     }
 
 

@@ -1,1 +1,1 @@
-"""Readers for users' own files: charging sessions, load and ambient temperature."""
+"""Readers for users' own files: charging sessions, load, ambient temperature and prices."""

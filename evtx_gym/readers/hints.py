@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 
+from evtx_gym.readers.spelling.headers import price_unit_in, says
 from evtx_gym.support.errors import InputError, suggestion
 
 
@@ -14,6 +15,13 @@ def _one_of(*choices: str) -> BeforeValidator:
     return BeforeValidator(lambda value: (short | spellings).get(str(value).lower(), value))
 
 
+def _price_unit(value: object) -> object:
+    """Take a price's unit in any currency: EUR/MWh is per MWh."""
+    if isinstance(value, str) and says(value, r"\b(per|price|cents?|ct|eur|usd)\b"):
+        return price_unit_in(value) or value
+    return value
+
+
 DateOrder = Annotated[Literal["dmy", "mdy", "ymd"], _one_of("dmy", "mdy", "ymd")]
 EnergyUnit = Annotated[Literal["Wh", "kWh", "MWh"], _one_of("Wh", "kWh", "MWh")]
 PowerUnit = Annotated[Literal["W", "kW", "MW"], _one_of("W", "kW", "MW")]
@@ -21,9 +29,13 @@ DurationUnit = Annotated[
     Literal["seconds", "minutes", "hours", "days"], _one_of("seconds", "minutes", "hours", "days")
 ]
 SeriesUnit = Annotated[
-    Literal["W", "kW", "MW", "Wh", "kWh", "MWh", "C", "F", "K"],
+    Literal[
+        "W", "kW", "MW", "Wh", "kWh", "MWh", "C", "F", "K",
+        "per kWh", "per MWh", "cents per kWh", "cents per MWh",
+    ],
+    BeforeValidator(_price_unit),
     _one_of("W", "kW", "MW", "Wh", "kWh", "MWh", "C", "F", "K"),
-]
+]  # fmt: skip
 Stamp = Annotated[Literal["start", "end"], _one_of("start", "end")]
 Where = dict[str, str | list[str]]
 
@@ -62,7 +74,7 @@ class SessionHints(FileHints):
 
 
 class SeriesHints(FileHints):
-    """The keyword arguments of `read_load` and `read_ambient`."""
+    """The keyword arguments of `read_load`, `read_ambient` and `read_price`."""
 
     time: str | None = None
     column: str | None = None

@@ -1,17 +1,18 @@
-"""Whether a table holds charging sessions, load or weather."""
+"""Whether a table holds charging sessions, load, weather or prices."""
 
 import re
 from itertools import groupby, pairwise
 from typing import Any
 
 from evtx_gym.readers.charging.stays import duration_columns
-from evtx_gym.readers.hints import FileHints, SessionHints
+from evtx_gym.readers.hints import FileHints, SeriesHints, SessionHints, validated
+from evtx_gym.readers.prices import price_columns
 from evtx_gym.readers.series import load_columns, measure_columns, temperature_columns
 from evtx_gym.readers.spelling import headers
 from evtx_gym.readers.tables.table import Table, listed
 from evtx_gym.readers.tables.time_columns import clock_columns, date_columns, for_role
 
-KINDS = ("sessions", "load", "weather")
+KINDS = ("sessions", "load", "weather", "price")
 
 
 def kind_of(table: Table, hints: dict[str, Any]) -> str:
@@ -19,11 +20,17 @@ def kind_of(table: Table, hints: dict[str, Any]) -> str:
     telling = set(hints) - set(FileHints.model_fields)
     if telling & set(SessionHints.model_fields) or (not telling and _has_stays(table)):
         return "sessions"
-    if "unit" in hints:
-        return "weather" if hints["unit"].upper().lstrip("°") in headers.DEGREES else "load"
-    names = (
-        [table.named(hints["column"], "column")] if "column" in hints else measure_columns(table)
-    )
+    unit = validated(SeriesHints, hints).unit
+    if unit in headers.DEGREES or unit in headers.PRICE_PER_KWH:
+        return "weather" if unit in headers.DEGREES else "price"
+    chosen = [table.named(hints["column"], "column")] if "column" in hints else []
+    names = chosen or measure_columns(table)
+    prices = price_columns(chosen or table.numeric_columns())
+    measures = [name for name in names if name not in prices]
+    if prices and not (load_columns(measures) or temperature_columns(measures)):
+        return "price"
+    if unit:
+        return "load"
     if load_columns(names) or not temperature_columns(names):
         return "load"
     others = [name for name in names if name not in temperature_columns(names)]

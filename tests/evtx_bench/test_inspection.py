@@ -100,3 +100,14 @@ def test_statements_are_counted(run):
     output = run(STATED)
     assert "Stated departure: in 2 sessions, median stay 6.50 h; 50.0% left earlier" in output
     assert "Stated energy: in 1 sessions, median 20.00 kWh" in output
+
+
+def test_prices_are_told_from_load_that_has_a_price_beside_it(run):
+    text = "time,Spot (EUR/MWh){}\n2024-01-15 00:00,-20{}\n2024-01-15 01:00,60{}\n"
+    output = run(text.format("", "", ""))
+    assert "Mean: 0.02000 per kWh" in output
+    assert "Negative: 1 steps" in output
+    assert list(scenario_in(output)["price"]) == ["file"]
+    assert "Energy: 3.0 kWh" in run(text.format(",kWh", ",1", ",2"))
+    hinted = run(text.format(",x", ",1", ",2"), "--column", "x", "--unit", "ct/kWh")
+    assert scenario_in(hinted)["price"]["read"] == {"column": "x", "unit": "cents per kWh"}

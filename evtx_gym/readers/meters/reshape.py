@@ -6,6 +6,8 @@ from evtx_gym.readers.spelling import headers
 from evtx_gym.readers.spelling.cells import is_clock, is_stamp
 from evtx_gym.readers.tables.table import MAX_ROWS, Table
 
+VALUES = "load"  # The column that a row per day turns into.
+
 _PARTS = (
     r"^(year|yr|yyyy|jahr|jaar)$",
     r"^(month|mo|monat|maand)$",
@@ -29,7 +31,7 @@ def unpivot_days(table: Table) -> None:
         if not headers.says(name, r"total|\bsum|\b(max|min)")
     }
     table.columns["time of day"] = "\0".join(clocks * len(table))
-    table.columns["load"] = "\0".join(cell for day in values for cell in day)
+    table.columns[VALUES] = "\0".join(cell for day in values for cell in day)
     table.row_numbers = np.repeat(table.row_numbers, len(clocks))
     table.notes.append(f"A row per day, with {len(clocks)} times of day as columns.")
 

@@ -79,11 +79,16 @@ NOT_A_MEASURE = (
     r"\b(id|no|nr|number|nummer|serial|code|flag|status|quality|year|month|day|hour|minute)\b"
     rf"(?!.*wh\b)|^column 1$|^unnamed|{METER_ID}|{MONEY}"
 )
+PRICE = (
+    r"price|preis|prijs|\bprix|pris\b|precio|prezzo|\bcena|hinta|\bspot|\b(lb?mp|rrp|spp)\b"
+    r"|unit rate|per [km]w ?h"
+)
 UNIT = r"^(units?|uom|unit of measure(ment)?|einheit|eenheid|enhet|unite|unidad|read type)$"
 
 POWER_KW = {"W": 1e-3, "kW": 1.0, "MW": 1e3}
 ENERGY_KWH = {"Wh": 1e-3, "kWh": 1.0, "MWh": 1e3}
 DURATION_SECONDS = {"seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": 86400.0}
+PRICE_PER_KWH = {"per kWh": 1.0, "per MWh": 1e-3, "cents per kWh": 1e-2, "cents per MWh": 1e-5}
 DEGREES = ("C", "F", "K")
 
 _UNITS = {
@@ -101,6 +106,7 @@ _UNITS = {
     "hours": r"\b(h|hrs?|hours?|std|stunden|uur|uren|timer|heures?|horas?)\b",
     "days": r"\b(days|tage|dagen|jours)\b",
 }
+_CENTS = r"\b((eur|euro|us) ?)?(cts?|cents?|centimes?|centimos?|pence|ore|rp|rappen|snt|gr)\b"
 _SIGNS = str.maketrans(
     {"/": " per ", "ø": "o", "æ": "ae", "ß": "ss"} | dict.fromkeys("$€£¥", " price ")
 )
@@ -136,3 +142,17 @@ def unit_in(name: str, units: Iterable[str]) -> str | None:
     """Which of the units a name mentions."""
     allowed = set(units)
     return next((unit for unit in _UNITS if unit in allowed and says(name, _UNITS[unit])), None)
+
+
+def price_unit_in(name: str) -> str | None:
+    """Which key of `PRICE_PER_KWH` a name such as 'Price (ct/kWh)' or 'EUR/MWh' gives."""
+    text = words(re.sub(r"\bc[€$]|[€$]c\b|¢", " cents ", name))
+    energy = re.search(r"(k|m|kilo|mega)(w ?h|watt ?hour)", text)
+    if not energy:
+        return None
+    is_kwh = energy[1][0] == "k"
+    # Far from the unit, "Cent" may as well be a part of a market's name.
+    cents = re.search(rf"({_CENTS}|\b[cp]) (per )?{energy[0]}", text)
+    if is_kwh and not cents:
+        cents = re.search(rf"{_CENTS}|\bp (inc|ex)", text)
+    return f"{'cents ' if cents else ''}per {'kWh' if is_kwh else 'MWh'}"

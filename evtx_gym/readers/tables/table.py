@@ -70,6 +70,9 @@ class Table:
         if given in self.columns:
             return given
         matches = [name for name in self.columns if _squashed(name) == _squashed(given)]
+        # The unit and remarks in brackets may be left out.
+        stems = {name: re.split(r"[(\[]", name)[0] for name in self.columns}
+        matches = matches or [n for n in stems if _squashed(stems[n]) == _squashed(given) != ""]
         if len(matches) != 1:
             advice = suggestion(given, self.columns)
             raise self.error(f"{hint(hint_name)} names no column: {given!r}. {advice}")

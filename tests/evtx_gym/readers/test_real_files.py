@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from evtx_gym import InputError, read_ambient, read_load, read_sessions
+from evtx_gym import InputError, read_ambient, read_load, read_price, read_sessions
 
 DATA = Path(os.environ.get("EVTX_REAL_DATA", ""))
 pytestmark = pytest.mark.skipif(not os.environ.get("EVTX_REAL_DATA"), reason="no EVTX_REAL_DATA")
@@ -61,3 +61,11 @@ def test_jpl_statements():
     assert (
         round((stated.stated_departure - stated.arrival).median() / pd.Timedelta("1h"), 2) == 6.97
     )
+
+
+@pytest.mark.parametrize("timezone", [None, "Europe/Berlin"])
+def test_smard_prices(timezone):
+    path = DATA / "price/smard-2020.csv"
+    per_mwh = 1000 * read_price(path, column="Deutschland/Luxemburg", timezone=timezone)
+    assert (len(per_mwh), (per_mwh < 0).sum()) == (8784, 298)
+    assert per_mwh.agg(["mean", "min", "max"]).round(2).tolist() == [30.47, -83.94, 200.04]
