@@ -2,8 +2,12 @@
 
 import io
 import shlex
+import signal
 import sys
+import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import typer
@@ -27,7 +31,7 @@ def main(arguments: list[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # Not every terminal can show ± and α.
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _sigterm_as_interrupt():
             warnings.showwarning = _show_warning
             app(arguments, prog_name="evtx-gym", obj=shlex.join(["evtx-gym", *arguments]))
     except (ValueError, OSError) as error:
@@ -37,6 +41,30 @@ def main(arguments: list[str] | None = None) -> None:
             raise
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)
+
+
+@contextmanager
+def _sigterm_as_interrupt() -> Iterator[None]:
+    """Stop on SIGTERM as on Ctrl-C: end the workers, and say how to go on."""
+    if threading.current_thread() is not threading.main_thread():
+        yield  # Only the main thread gets signals.
+        return
+    terminated = False
+
+    def interrupt(*_: Any) -> None:
+        nonlocal terminated
+        terminated = True
+        raise KeyboardInterrupt
+
+    earlier = signal.signal(signal.SIGTERM, interrupt)
+    try:
+        yield
+    except (KeyboardInterrupt, SystemExit) as stop:
+        if terminated or isinstance(stop, KeyboardInterrupt):
+            sys.exit(128 + (signal.SIGTERM if terminated else signal.SIGINT))
+        raise
+    finally:
+        signal.signal(signal.SIGTERM, earlier)
 
 
 def _show_warning(message: Warning | str, *_where: Any, **_more: Any) -> None:

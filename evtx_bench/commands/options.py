@@ -18,5 +18,7 @@ Seeds = Annotated[str, typer.Option(help="Episodes, as START:STOP, a list such a
 Jobs = Annotated[
     str, typer.Option(help="A number of processes, or the address of a Dask scheduler.")
 ]
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the results in --out.")]
+Overwrite = Annotated[
+    bool, typer.Option("--overwrite", help="Replace the earlier run in --out. Your own files stay.")
+]
 Resume = Annotated[bool, typer.Option("--resume", help="Go on with the interrupted run in --out.")]

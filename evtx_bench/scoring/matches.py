@@ -1,21 +1,20 @@
 """Playing agents on seeded episodes, in chunks that any worker can take."""
 
-import json
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+import baselines
+from evtx_bench.scoring.kept_chunks import KeptChunks, Row, difference
 from evtx_bench.scoring.parallel import Workers
 from evtx_bench.scoring.progress import progress_bar
 from evtx_gym import InputError, Scenario, Trace, optimum
 from evtx_gym.envs.rollouts import rollouts
-from evtx_gym.support.files import write_atomically
 
-Row = dict[str, Any]
 Measure = Callable[[Trace], Row]
 
 # Chunks do not depend on the number of workers, so neither do the results.
@@ -30,6 +29,10 @@ class Match:
     labels: Row
     scenario: Scenario
     agent: Any
+
+
+class ChangedAgentError(InputError):
+    """An agent no longer gives the results that were kept for it."""
 
 
 def measure_episode(trace: Trace) -> Row:
@@ -56,38 +59,70 @@ def score(
     workers: Workers,
     measure: Measure = measure_episode,
     progress: str | None = None,
-    keep_in: Path | None = None,
+    keep_in: KeptChunks | None = None,
 ) -> pd.DataFrame:
     """A row for each match and seed.
 
-    `progress` labels a progress bar. `keep_in` is a folder that keeps each finished chunk, and
-    chunks that it already holds are not played again.
+    `progress` labels a progress bar. `keep_in` keeps each finished chunk, and those that it
+    already holds are used if their agent still plays as it did.
     """
     tasks: dict[int, Callable[[], list[Row]]] = {}
+    labels: dict[int, list[Row]] = {}
+    groups = []  # The numbers of each match's chunks.
     for match in matches:
         fitting = _CHUNK_VALUES // (match.scenario.slots * match.scenario.steps)
-        size = min(max(fitting, 1), _CHUNK_EPISODES)
-        for start in range(0, len(seeds), size):
-            tasks[len(tasks)] = partial(_play, match, seeds[start : start + size], measure)
-    chunks = _kept_chunks(keep_in, tasks) if keep_in else {}
+        size, first = min(max(fitting, 1), _CHUNK_EPISODES), len(tasks)
+        for number, start in enumerate(range(0, len(seeds), size), first):
+            tasks[number] = partial(_play, match, seeds[start : start + size], measure)
+            if keep_in is not None:
+                labels[number] = [{**match.labels, "seed": s} for s in seeds[start : start + size]]
+        groups.append(range(first, len(tasks)))
+    chunks = _still_valid(keep_in, labels, groups, tasks, workers) if keep_in else {}
     remaining = {number: task for number, task in tasks.items() if number not in chunks}
     with progress_bar(progress, len(tasks), len(chunks)) as advance:
         for number, rows in workers.run(remaining):
             chunks[number] = rows
             if keep_in is not None:
-                write_atomically(keep_in / f"{number}.json", json.dumps(rows))
+                keep_in.save(number, rows)
             advance(len(chunks), "")
     return pd.DataFrame([row for number in tasks for row in chunks[number]])
 
 
-def _kept_chunks(folder: Path, numbers: Iterable[int]) -> dict[int, list[Row]]:
-    chunks = {}
-    for number in numbers:
-        try:
-            chunks[number] = json.loads((folder / f"{number}.json").read_bytes())
-        except (FileNotFoundError, ValueError):
-            continue  # Not finished, or damaged: it is played again.
-    return chunks
+def _still_valid(
+    store: KeptChunks,
+    labels: dict[int, list[Row]],
+    groups: Sequence[range],
+    tasks: dict[int, Callable[[], list[Row]]],
+    workers: Workers,
+) -> dict[int, list[Row]]:
+    """The kept chunks that can be used, judged by playing the first of each match again.
+
+    No hash of files can see the weights that a user's function loads.
+    """
+    kept = store.load(labels)
+    kept_groups = [[number for number in group if number in kept] for group in groups]
+    probes = {group[0]: group for group in kept_groups if group}
+    valid: dict[int, list[Row]] = {}
+    with progress_bar("Checking kept episodes" if probes else None, len(probes)) as advance:
+        replays = workers.run({number: tasks[number] for number in probes})
+        for done, (probe, rows) in enumerate(replays, 1):
+            if change := difference(kept[probe], rows):
+                agent, scenario = rows[0]["agent"], rows[0]["scenario"]
+                message = f"{agent} no longer plays {scenario} as it did: {change}."
+                if agent not in baselines.NAMES:
+                    raise ChangedAgentError(message)
+                # An upgrade has corrected the baseline or a metric.
+                warnings.warn(f"{message} Its episodes are played again.", stacklevel=2)
+                for number in reversed(probes[probe]):
+                    store.drop(number)
+            else:  # Chunks from an earlier release may lack columns.
+                fitting = (n for n in probes[probe] if kept[n][0].keys() == rows[0].keys())
+                valid |= {number: kept[number] for number in fitting}
+            if probe not in valid:
+                store.save(probe, rows)
+                valid[probe] = rows
+            advance(done, "")
+    return valid
 
 
 def _play(match: Match, seeds: Sequence[int], measure: Measure) -> list[Row]:

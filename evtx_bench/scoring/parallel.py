@@ -1,7 +1,11 @@
 """Running tasks here, in other processes, or on a Dask cluster, through joblib."""
 
+import os
 import pickle
-from collections.abc import Callable, Iterator, Mapping
+import threading
+import time
+import uuid
+from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any, TypeVar
@@ -14,20 +18,22 @@ from evtx_gym.support.extras import require_extra
 
 Key = TypeVar("Key")
 Result = TypeVar("Result")
+Send = Callable[[Any], None]  # Takes numbers, text and bytes, in lists and dicts.
 
 _MOST_PROCESSES = 1024
 _WAIT_SECONDS = 20
+_POLL_SECONDS = 0.05
 
 
 class Workers:
     """Where tasks run. Get one from `workers`."""
 
-    def __init__(self, settings: dict[str, Any]) -> None:
-        self._settings = settings
+    def __init__(self, settings: dict[str, Any], client: Any = None) -> None:
+        self._settings, self._client = settings, client
         self.in_this_process = settings["n_jobs"] == 1
-        self.share_the_disk = settings["backend"] != "dask"
+        self.share_the_disk = client is None
 
-    def run(self, tasks: Mapping[Key, Callable[[], Result]]) -> Iterator[tuple[Key, Result]]:
+    def run(self, tasks: Mapping[Key, Callable[[], Result]]) -> Generator[tuple[Key, Result]]:
         """Yield each task's key and result, in the order that they finish."""
         # A task carries its data inside it. joblib would scatter arguments to single workers,
         # and lose them with a worker that dies.
@@ -40,18 +46,65 @@ class Workers:
         with joblib.parallel_config(**self._settings):
             yield from joblib.Parallel(return_as="generator_unordered", batch_size=1)(calls)
 
+    def run_sending(
+        self, tasks: Mapping[Key, Callable[[Send], Result]], receive: Send
+    ) -> Generator[tuple[Key, Result]]:
+        """As `run`, on a cluster. What a task sends as it works is passed to `receive` here."""
+        from distributed import Queue
+
+        queue = Queue(f"evtx-gym-{uuid.uuid4().hex}", self._client)
+        pending = [
+            self._client.submit(
+                partial(_call, key, cloudpickle.dumps(partial(_sending, task, queue.name))),
+                pure=False,
+            )
+            for key, task in tasks.items()
+        ]
+        try:
+            while pending:
+                time.sleep(_POLL_SECONDS)
+                done = [future for future in pending if future.done()]
+                for _ in range(queue.qsize()):  # All that the finished ones sent is there by now.
+                    receive(queue.get())
+                for future in done:
+                    pending.remove(future)
+                    yield future.result()
+        finally:
+            queue.close()
+
+
+def stop_if_abandoned() -> None:
+    """On a Dask worker, end a long task whose command has gone. Dask cannot end it itself."""
+    from distributed import get_worker
+
+    worker = get_worker()
+    if worker.state.tasks[worker.get_current_task()].state == "cancelled":
+        raise InterruptedError("The command that wanted this result has stopped.")
+
 
 @contextmanager
 def workers(jobs: int | str) -> Iterator[Workers]:
     """The workers for a number of processes (-1 for one a core), or a Dask scheduler's address."""
     with ExitStack() as stack:
         if ":" in str(jobs):
-            stack.enter_context(_dask_client(str(jobs)))
-            yield Workers(
-                {"backend": "dask", "n_jobs": -1, "wait_for_workers_timeout": _WAIT_SECONDS}
-            )
+            client = stack.enter_context(_dask_client(str(jobs)))
+            settings = {"backend": "dask", "n_jobs": -1, "wait_for_workers_timeout": _WAIT_SECONDS}
+            yield Workers(settings, client)
         else:
-            yield Workers({"backend": "loky", "n_jobs": _process_count(jobs)})
+            watch = {"initializer": _end_with, "initargs": (os.getpid(),)}
+            yield Workers({"backend": "loky", "n_jobs": _process_count(jobs), **watch})
+
+
+def _end_with(parent: int) -> None:
+    """End this worker when its parent ends, even by a kill that let it tell nobody."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(_POLL_SECONDS)
+        os._exit(1)
+
+    if os.name == "posix":  # Elsewhere, the parent's id says nothing of whether it lives.
+        threading.Thread(target=watch, daemon=True).start()
 
 
 def _process_count(jobs: int | str) -> int:
@@ -79,6 +132,16 @@ def _dask_client(address: str) -> Any:
         client.close()
         raise InputError(f"The scheduler has no workers. Run: dask worker {address}") from None
     return client
+
+
+def _sending(task: Callable[[Send], Result], queue_name: str) -> Result:
+    from distributed import Queue, get_client
+
+    queue = Queue(queue_name, get_client())
+    try:
+        return task(queue.put)
+    finally:
+        queue.close()
 
 
 def _call(key: Any, task: Any) -> tuple[Any, Any]:

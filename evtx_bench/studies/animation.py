@@ -36,4 +36,4 @@ def save_gif(file: Path, scenario_name: str, agent: str, seed: int, overwrite: b
     frames[0].save(
         buffer, "GIF", save_all=True, append_images=frames[1:], duration=durations, loop=0
     )
-    write_atomically(file, buffer.getvalue())
+    write_atomically(file, buffer.getvalue(), replace=overwrite)

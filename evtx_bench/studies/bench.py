@@ -1,7 +1,7 @@
 """A benchmark run: play, print, and write the results and their report."""
 
-import shutil
 from collections.abc import Sequence
+from contextlib import suppress
 
 import pandas as pd
 
@@ -9,16 +9,16 @@ import baselines
 from evtx_bench.output import tables
 from evtx_bench.output.reports.comparison import comparison_sections, headlines
 from evtx_bench.output.reports.page import Section, write_report
-from evtx_bench.output.run_folder import RESULTS, SUMMARY, RunFolder, describe
+from evtx_bench.output.resuming import START_OVER
+from evtx_bench.output.run_folder import REPORT, RESULTS, SUMMARY, RunFolder, describe
 from evtx_bench.output.terminal import print_table
 from evtx_bench.scoring.comparison import load_scenarios, pair_up
 from evtx_bench.scoring.contenders import REFERENCE, installed, named
-from evtx_bench.scoring.matches import Match, score
+from evtx_bench.scoring.kept_chunks import UNFINISHED, KeptChunks
+from evtx_bench.scoring.matches import ChangedAgentError, Match, score
 from evtx_bench.scoring.parallel import workers
 from evtx_bench.scoring.statistics import summarize
-from evtx_gym import Scenario
-
-_UNFINISHED = "unfinished"
+from evtx_gym import InputError, Scenario
 
 
 def run_bench(
@@ -30,18 +30,43 @@ def run_bench(
 ) -> None:
     """Compare the agents, or every baseline if there are none."""
     scenarios = load_scenarios(scenario_names)
-    contenders = named([*agents, REFERENCE] if agents else installed(baselines.NAMES))
+    contenders = named([*agents, REFERENCE] if agents else _all_baselines(folder))
     matches = pair_up(scenarios, contenders)
     settings = {
         "scenarios": [describe(scenario) for scenario in scenarios],
         "agents": [[one.name, one.fingerprint] for one in contenders],
         "seeds": list(seeds),
     }
-    with workers(jobs) as pool, folder.running(settings, [_UNFINISHED]):
+    with workers(jobs) as pool, folder.running(settings):
+        if _is_finished(folder):
+            print(f"The run has finished already. Its report is {folder.path / REPORT}.")
+            return
         print_notes(scenarios)
-        results = score(matches, seeds, pool, progress="Playing", keep_in=folder.path / _UNFINISHED)
+        kept = KeptChunks(folder.path, folder.claim)
+        try:
+            results = score(matches, seeds, pool, progress="Playing", keep_in=kept)
+        except ChangedAgentError as error:
+            raise InputError(
+                f"{error} Either it or what it loads has changed, or it acts at random, and two "
+                f"agents must not share a name. Put the earlier one back, or {START_OVER}."
+            ) from None
         publish("Benchmark", results, matches, folder)
-        shutil.rmtree(folder.path / _UNFINISHED)
+        folder.discard(kept.names)
+
+
+def _all_baselines(folder: RunFolder) -> list[str]:
+    """Today's, or for a resumed run those that it began with."""
+    with suppress(KeyError, TypeError, ValueError):
+        earlier = [name for name, _ in folder.earlier_settings["agents"]]
+        if set(earlier) <= set(baselines.NAMES):  # A record does not get to name code to run.
+            return earlier
+    return installed(baselines.NAMES)
+
+
+def _is_finished(folder: RunFolder) -> bool:
+    files = folder.files
+    whole = all(n in files and (folder.path / n).is_file() for n in (RESULTS, SUMMARY, REPORT))
+    return whole and not any(name.startswith(UNFINISHED) for name in files)
 
 
 def print_notes(scenarios: Sequence[Scenario]) -> None:

@@ -1,12 +1,18 @@
 """Writing files so that an interruption never leaves half of one."""
 
 import os
+import re
 import uuid
 from pathlib import Path
 
+_DRAFT = re.compile(r"\.(.+)\.[0-9a-f]{8}\.tmp")
 
-def write_atomically(path: Path, content: str | bytes) -> None:
-    """Replace `path` in one move, once the whole content is on disk."""
+
+def write_atomically(path: Path, content: str | bytes, *, replace: bool = True) -> None:
+    """Put `path` in place in one move, once the whole content is on disk.
+
+    Without `replace`, a file that is there by then raises `FileExistsError`.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
     try:
@@ -14,6 +20,26 @@ def write_atomically(path: Path, content: str | bytes) -> None:
             file.write(content.encode() if isinstance(content, str) else content)
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(path)
+        if replace:
+            draft.replace(path)
+        else:
+            _link(draft, path)
+    except OSError as error:
+        if error.errno is None:
+            raise
+        raise OSError(error.errno, error.strerror, str(path)) from None  # Not the draft's name.
     finally:
         draft.unlink(missing_ok=True)
+
+
+def drafted_name(name: str) -> str | None:
+    """If `name` is that of a draft, which a kill leaves behind, the name that it was to get."""
+    return found[1] if (found := _DRAFT.fullmatch(name)) else None
+
+
+def _link(draft: Path, path: Path) -> None:
+    try:
+        path.hardlink_to(draft)
+    except OSError:  # The name is taken, or this file system has no links.
+        path.touch(exist_ok=False)
+        draft.replace(path)

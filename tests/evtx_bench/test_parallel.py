@@ -1,13 +1,18 @@
 import os
+import subprocess
 import sys
 import time
 from functools import partial
 
 import pandas as pd
+import psutil
 import pytest
+import torch
 from distributed import LocalCluster
+from run_folders import interrupted_after
 
 from evtx_bench import compare
+from evtx_bench.output.run_folder import RunFolder
 from evtx_bench.scoring.parallel import workers
 
 
@@ -23,6 +28,38 @@ def cluster():
 def test_processes_give_the_serial_results():
     run = partial(compare, ["random", "mpc-myopic"], ["S1", "S4"], range(27), baselines=[])
     pd.testing.assert_frame_equal(run(jobs=2), run(), check_exact=True)
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 60
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def has_ended(pid):
+    try:
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def test_a_killed_run_leaves_no_worker_and_no_lock(tmp_path):
+    script = """
+import os, pathlib, time
+from evtx_bench.output.run_folder import RunFolder
+from evtx_bench.scoring.parallel import workers
+
+with workers(2) as pool, RunFolder("bench", "", pathlib.Path("out"), False).running({}):
+    list(pool.run({0: lambda: print(os.getpid(), flush=True) or time.sleep(90)}))
+"""
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen([sys.executable, "-c", script], cwd=tmp_path, **pipes) as run:
+        worker = int(run.stdout.readline())
+        run.kill()
+    wait_until(lambda: has_ended(worker))
+    with RunFolder("bench", "", tmp_path / "out", False, resume=True).running({}):
+        pass
 
 
 def test_a_cluster_gives_the_serial_results_though_a_worker_dies(
@@ -51,7 +88,7 @@ def act(observation):
 def test_both_workers_take_tasks(cluster):
     cluster.wait_for_workers(2)
     with workers(cluster.scheduler_address) as pool:
-        done = dict(pool.run({n: lambda: time.sleep(0.3) or os.getpid() for n in range(8)}))
+        done = dict(pool.run({n: lambda: time.sleep(0.1) or os.getpid() for n in range(8)}))
     assert len(set(done.values()) - {os.getpid()}) == 2
 
 
@@ -65,3 +102,17 @@ def test_training_seeds_on_a_cluster_equal_the_serial_ones(cluster, cli, write, 
     far, here = (pd.read_csv(tmp_path / name / "results.csv") for name in ("far", "here"))
     pd.testing.assert_frame_equal(far, here, check_exact=True)
     assert here.groupby("agent")["cost"].mean()[["trained-0", "trained-1"]].nunique() == 2
+
+
+def test_an_interrupted_training_on_a_cluster_keeps_its_checkpoint(cluster, cli, write, tmp_path):
+    sizes = "total_steps: 1e9\nvalidations: 1e6\nnum_envs: 64\nvalidation_episodes: 2\nwidth: 4"
+    command = ("train", "--config", write(f"scenarios: S1\n{sizes}"), "--out", "out")
+    steps = [0]
+    for flags in ([], ["--resume"]):
+        with interrupted_after("model.json", writes=2):
+            cli(*command, *flags, "--jobs", cluster.scheduler_address, exits=130)
+        steps.append(torch.load(tmp_path / "out/checkpoint.pt")["steps"])
+    assert steps == [0, 1024, 2048]
+    with cluster.get_client() as client:  # The workers give up the endless training.
+        busy = partial(client.run, lambda dask_worker: len(dask_worker.active_threads))
+        wait_until(lambda: not any(busy().values()))

@@ -1,11 +1,10 @@
 import json
-import subprocess
-import sys
-import time
 from pathlib import Path
 
 import pandas as pd
 import pytest
+from run_folders import interrupted_after
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import baselines
 from baselines.registry import PACKAGED_MODEL
@@ -35,23 +34,20 @@ def test_a_run_keeps_its_best_model_and_records_what_made_it(cli, write, tmp_pat
     training = json.loads((tmp_path / "run/model.json").read_text())["training"]
     assert (training["seed"], training["config"]["total_steps"]) == (3, 10_000)
     assert "torch" in training["versions"]
-    assert list((tmp_path / "run/tensorboard").iterdir())
 
     agent, curve = baselines.make(tmp_path / "run", "S1"), curve_of(tmp_path / "run")
     costs = [rollout(agent, "S1", 2**33 + 7919 * number).cost for number in range(8)]
     assert sum(costs) / 8 == pytest.approx(curve["cost"].min())
     assert curve["cost"].nunique() == 5
+    logs = EventAccumulator(str(tmp_path / "run/tensorboard")).Reload()
+    logged = [event.value for event in logs.Scalars("validation/gap_closed")]
+    assert logged == pytest.approx(list(curve["gap_closed"])[1:], rel=1e-6)
 
 
-def test_a_killed_run_leaves_a_model_and_resumes(cli, write, tmp_path):
+def test_an_interrupted_run_leaves_a_model_and_resumes(cli, write, tmp_path):
     config = write(f"{SMALL}total_steps: 60000\nvalidations: 10")
-    command = [sys.executable, "-m", "evtx_bench", "train", "--config", config, "--out", "run"]
-    checkpoint, versions = tmp_path / "run/checkpoint.pt", set()
-    with subprocess.Popen(command) as process:
-        while len(versions) < 3 and process.poll() is None:
-            versions |= {checkpoint.stat().st_mtime_ns} if checkpoint.exists() else set()
-            time.sleep(0.01)
-        process.kill()
+    with interrupted_after("checkpoint.pt", writes=3):
+        cli("train", "--config", config, "--out", "run", exits=130)
     assert not (tmp_path / "run/results.csv").exists()
     assert rollout(baselines.make(tmp_path / "run", "S1"), "S1").unmet_kwh < 100
 

@@ -12,7 +12,6 @@ from matplotlib.figure import Figure
 from evtx_bench.output.run_folder import REPORT, RunFolder, versions
 from evtx_bench.output.tables import Table
 from evtx_gym.rendering.style import styled
-from evtx_gym.support.files import write_atomically
 
 _NO_DATES = {"svg": {"Date": None}, "pdf": {"CreationDate": None}, "png": {}}
 
@@ -45,4 +44,4 @@ def write_report(
     page = environment.from_string(source).render(
         title=title, answer=answer, sections=sections, command=folder.command, versions=versions()
     )
-    write_atomically(folder.path / REPORT, page)
+    folder.write(REPORT, page)

@@ -16,7 +16,6 @@ from evtx_bench.studies.paper import claims
 from evtx_bench.studies.paper.figures import exhibits
 from evtx_bench.studies.paper.study import PENALTY_SCALES, run_study
 from evtx_gym import InputError
-from evtx_gym.support.files import write_atomically
 
 _SYMBOLS = {claims.HOLDS: "●", claims.PARTLY: "◐", claims.FAILS: "○", claims.NOT_APPLICABLE: "·"}
 
@@ -42,8 +41,7 @@ def run_paper(seeds: Sequence[int], folder: RunFolder, jobs: str) -> None:
         for exhibit in shown:
             folder.write_csv(f"{exhibit.name}.csv", exhibit.table)
             for kind in ("png", "pdf"):
-                path = folder.path / f"{exhibit.name}.{kind}"
-                write_atomically(path, figure_bytes(exhibit.figure, kind))
+                folder.write(f"{exhibit.name}.{kind}", figure_bytes(exhibit.figure, kind))
         leaderboard, *details = comparison_sections(results, summary, study.matches)
         figures = [(exhibit.description, exhibit.figure) for exhibit in shown]
         sections = [

@@ -1,5 +1,6 @@
 """PPO, in rounds that each end with a validation and a checkpoint."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -8,20 +9,22 @@ from typing import Any
 import numpy as np
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
+from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import VecMonitor
 
 from baselines.ppo import model_folder
 from baselines.ppo.model_folder import ModelCard
 from baselines.ppo.trained import one_thread
 from evtx_bench.studies.training.config import TrainConfig
+from evtx_bench.studies.training.logs import EventLog
 from evtx_bench.studies.training.optimizer import MuonWithAdam
 from evtx_bench.studies.training.validation import Validation
-from evtx_gym import Scenario, make_sb3_env
+from evtx_gym import InputError, Scenario, make_sb3_env
 
-CHECKPOINT, LOGS = "checkpoint.pt", "tensorboard"
+CHECKPOINT = "checkpoint.pt"
 _CURVE_BASELINES = ("mpc-myopic", "proportional")
 
+Curve = list[dict[str, Any]]
 OnProgress = Callable[[int, float], None]  # Gets the steps so far, and the best score so far.
 
 
@@ -30,9 +33,10 @@ def learn(
     scenarios: Sequence[Scenario],
     card: ModelCard,
     seed: int,
+    log_name: str,
     folder: Path,
     on_progress: OnProgress,
-) -> list[dict[str, Any]]:
+) -> Curve:
     """Train into a model folder, going on from its checkpoint if it has one.
 
     Returns the learning curve. From the first moment that the folder holds a card, it also holds
@@ -53,12 +57,8 @@ def learn(
             trainer.begin()
         model_folder.write_card(folder, card)
         if (steps_left := config.total_steps - model.num_timesteps) > 0:
-            logs = folder / LOGS
-            model.set_logger(Logger(str(logs), [TensorBoardOutputFormat(str(logs))]))
-            try:
-                model.learn(steps_left, trainer, reset_num_timesteps=False)
-            finally:
-                model.logger.close()
+            model.set_logger(Logger(None, [EventLog(folder / log_name)]))
+            model.learn(steps_left, trainer, reset_num_timesteps=False)
         return trainer.curve
 
 
@@ -96,8 +96,9 @@ class _Trainer(BaseCallback):
         super().__init__()
         self._config, self._validation, self._folder = config, validation, folder
         self._on_progress = on_progress
-        self.curve: list[dict[str, Any]] = []
+        self.curve: Curve = []
         self._best_score, self._validated_at = -math.inf, 0
+        self._best_weights: dict[str, Any] = {}
 
     def begin(self) -> None:
         for name in _CURVE_BASELINES:
@@ -105,11 +106,23 @@ class _Trainer(BaseCallback):
         self._validate()
 
     def restore(self) -> None:
-        saved = model_folder.read_tensors(self._folder / CHECKPOINT)
-        self.model.policy.load_state_dict(saved["weights"])
-        self.model.policy.optimizer.load_state_dict(saved["optimizer"])
-        self.model.num_timesteps = self._validated_at = saved["steps"]
-        self._best_score, self.curve = saved["best_score"], saved["curve"]
+        path, best_path = self._folder / CHECKPOINT, self._folder / model_folder.WEIGHTS
+        saved = model_folder.read_tensors(path)
+        try:
+            self.model.policy.load_state_dict(saved["weights"])
+            self.model.policy.optimizer.load_state_dict(saved["optimizer"])
+            self.model.num_timesteps = self._validated_at = saved["steps"]
+            self._best_score, self.curve = saved["best_score"], saved["curve"]
+        except (KeyError, IndexError, TypeError, ValueError, RuntimeError):
+            raise InputError(
+                f"{path} is not a checkpoint of this run. Put the run's own back, or train into "
+                "another --out."
+            ) from None
+        if "best_weights" in saved:  # A kill may have come before they reached their own file.
+            self._best_weights = saved["best_weights"]
+            model_folder.write_tensors(best_path, self._best_weights)
+        else:  # Release 0.1.0 wrote that file first, and kept them only there.
+            self._best_weights = model_folder.read_tensors(best_path)
 
     def _on_rollout_start(self) -> None:
         config, steps = self._config, self.model.num_timesteps
@@ -135,16 +148,18 @@ class _Trainer(BaseCallback):
         rows = self._validation.score(self.model, "model", steps)
         self.curve += rows
         score = float(np.mean([row["gap_closed"] for row in rows]))
-        if score > self._best_score:
-            self._best_score = score
-            model_folder.write_tensors(self._folder / model_folder.WEIGHTS, weights)
+        if is_best := score > self._best_score:
+            self._best_score, self._best_weights = score, copy.deepcopy(weights)
         self._validated_at = steps
         checkpoint = {
             "weights": weights,
             "optimizer": self.model.policy.optimizer.state_dict(),
             "steps": steps,
             "best_score": self._best_score,
+            "best_weights": self._best_weights,
             "curve": self.curve,
         }
         model_folder.write_tensors(self._folder / CHECKPOINT, checkpoint)
+        if is_best:
+            model_folder.write_tensors(self._folder / model_folder.WEIGHTS, weights)
         return score

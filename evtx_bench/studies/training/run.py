@@ -1,14 +1,14 @@
 """A training run: one model for each seed, then the comparison on unseen episodes."""
 
-import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from contextlib import closing
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from baselines.ppo.model_folder import CARD, WEIGHTS, ModelCard, Site
+from baselines.ppo.model_folder import CARD, WEIGHTS, ModelCard, Site, read_card
 from evtx_bench.output import tables
 from evtx_bench.output.reports.colors import agent_colors
 from evtx_bench.output.reports.figures import learning_figure
@@ -22,34 +22,39 @@ from evtx_bench.scoring.progress import progress_bar
 from evtx_bench.scoring.statistics import summarize
 from evtx_bench.studies.bench import print_notes, publish
 from evtx_bench.studies.training.config import TrainConfig
-from evtx_bench.studies.training.learning import CHECKPOINT, LOGS, learn
+from evtx_bench.studies.training.learning import CHECKPOINT, Curve, learn
+from evtx_bench.studies.training.logs import new_log_name
+from evtx_bench.studies.training.remote import Train, train_remotely
 from evtx_gym import InputError, Scenario, make_sb3_env
 from evtx_gym.problem.observation import observation_size
-from evtx_gym.support.files import write_atomically
 from evtx_gym.support.limits import MAX_STATE_BYTES
 
 _BASELINES = ("oracle", "mpc", "mpc-myopic", "urgency", "llf", "proportional", "uncontrolled")
 _CURVE = "learning_curve.csv"
-
-Curve = list[dict[str, Any]]
-Files = dict[str, bytes]
 
 
 def run_training(config: TrainConfig, seeds: Sequence[int], folder: RunFolder, jobs: str) -> None:
     """Train into the folder itself or, with several seeds, into `seed-N` inside it."""
     scenarios = load_scenarios(config.scenarios)
     _check_trainable(config, scenarios)
-    homes = {seed: folder.path / f"seed-{seed}" for seed in seeds}
+    places = {seed: f"seed-{seed}/" for seed in seeds}
     names = {seed: f"trained-{seed}" for seed in seeds}
     if len(seeds) == 1:
-        homes, names = {seeds[0]: folder.path}, {seeds[0]: "trained"}
+        places, names = {seeds[0]: ""}, {seeds[0]: "trained"}
     record = {"config": config.model_dump(), "scenarios": [describe(s) for s in scenarios]}
-    outputs = [CARD, WEIGHTS, CHECKPOINT, LOGS, _CURVE, "seed-[0-9]*"]
+    defaults = {"config": TrainConfig().model_dump()}
 
-    with workers(jobs) as pool, folder.running({**record, "seeds": list(seeds)}, outputs):
+    with workers(jobs) as pool, folder.running({**record, "seeds": list(seeds)}, defaults):
+        homes = {seed: folder.path / place for seed, place in places.items()}
+        if folder.earlier_settings:
+            for seed, home in homes.items():
+                _check_resumable(home, seed)
+        log_name = new_log_name()
+        outputs = (CHECKPOINT, WEIGHTS, CARD, log_name)
+        folder.claim(place + name for place in places.values() for name in outputs)
         print_notes(scenarios)
         record |= {"command": folder.command, "versions": versions()}
-        curves = _train_all(config, scenarios, record, homes, pool)
+        curves = _train_all(config, scenarios, record, homes, log_name, pool)
         curve = pd.concat(
             pd.DataFrame(curves[seed]).replace({"agent": {"model": names[seed]}}) for seed in seeds
         ).drop_duplicates(["scenario", "agent", "steps"])
@@ -77,15 +82,29 @@ def _check_trainable(config: TrainConfig, scenarios: Sequence[Scenario]) -> None
     make_sb3_env(list(scenarios), config.num_envs).reset()
 
 
+def _check_resumable(home: Path, seed: int) -> None:
+    if (home / WEIGHTS).exists() and not (home / CHECKPOINT).exists():
+        raise InputError(
+            f"{home} holds a model but no {CHECKPOINT}, so its training cannot go on, and starting "
+            f"again would replace the model. Put {CHECKPOINT} back, or train into another --out."
+        )
+    if (home / CARD).exists() and (other := read_card(home).training.get("seed")) != seed:
+        raise InputError(
+            f"{home} holds the model of seed {other}, not of seed {seed}. Put the run's own files "
+            "back, or train into another --out."
+        )
+
+
 def _train_all(
     config: TrainConfig,
     scenarios: Sequence[Scenario],
     record: dict[str, Any],
     homes: dict[int, Path],
+    log_name: str,
     pool: Workers,
 ) -> dict[int, Curve]:
-    tasks: dict[int, Callable[[], tuple[Curve, Files]]] = {}
-    for seed, home in homes.items():
+    trainings: dict[int, Train] = {}
+    for seed in homes:
         card = ModelCard(
             policy=config.policy,
             width=config.width,
@@ -93,54 +112,31 @@ def _train_all(
             site=Site.of(scenarios[0]),
             training={**record, "seed": seed},
         )
-        train = partial(_train_one, config, scenarios, card, seed, pool.in_this_process)
-        if pool.share_the_disk:
-            tasks[seed] = partial(train, home.absolute())
-        else:
-            tasks[seed] = partial(_train_elsewhere, train, _read_files(home, "*.pt"))
+        trainings[seed] = partial(learn, config, scenarios, card, seed, log_name)
+    if pool.share_the_disk:
+        train_one = partial(_train_one, config.total_steps, pool.in_this_process)
+        finished = pool.run(
+            {s: partial(train_one, trainings[s], s, home.absolute()) for s, home in homes.items()}
+        )
+    else:
+        finished = train_remotely(trainings, homes, log_name, pool)
     curves: dict[int, Curve] = {}
-    with progress_bar(None if pool.in_this_process else "Training seeds", len(tasks)) as advance:
-        for seed, (curves[seed], files) in pool.run(tasks):
-            _write_files(homes[seed], files)
+    label = None if pool.in_this_process else "Training seeds"
+    with progress_bar(label, len(homes)) as advance, closing(finished):
+        for seed, curve in finished:
+            curves[seed] = curve
             advance(len(curves), "")
     return curves
 
 
-def _train_one(
-    config: TrainConfig,
-    scenarios: Sequence[Scenario],
-    card: ModelCard,
-    seed: int,
-    show_progress: bool,
-    home: Path,
-) -> tuple[Curve, Files]:
+def _train_one(total_steps: int, show_progress: bool, train: Train, seed: int, home: Path) -> Curve:
     label = f"Training seed {seed}" if show_progress else None
-    with progress_bar(label, config.total_steps) as advance:
+    with progress_bar(label, total_steps) as advance:
 
         def on_progress(steps: int, best: float) -> None:
             advance(steps, f"best gap closed {tables.number(best)}")
 
-        return learn(config, scenarios, card, seed, home, on_progress), {}
-
-
-def _train_elsewhere(
-    train: Callable[[Path], tuple[Curve, Files]], files: Files
-) -> tuple[Curve, Files]:
-    """For a worker with a disk of its own: the model folder travels with the task."""
-    with tempfile.TemporaryDirectory() as scratch:
-        _write_files(Path(scratch), files)
-        return train(Path(scratch))[0], _read_files(Path(scratch), "**/*")
-
-
-def _read_files(folder: Path, pattern: str) -> Files:
-    paths = filter(Path.is_file, folder.glob(pattern))
-    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in paths}
-
-
-def _write_files(folder: Path, files: Files) -> None:
-    # Weights first: a card or a checkpoint promises that they are there.
-    for name in sorted(files, key=lambda name: name != WEIGHTS):
-        write_atomically(folder / name, files[name])
+        return train(home, on_progress)
 
 
 def _spread(results: pd.DataFrame, models: Sequence[str]) -> tables.Table:

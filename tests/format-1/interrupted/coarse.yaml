@@ -1,0 +1,2 @@
+base: S1
+step_hours: 2
