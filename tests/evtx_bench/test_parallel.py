@@ -3,6 +3,7 @@ import subprocess
 import sys
 import time
 from functools import partial
+from types import SimpleNamespace
 
 import pandas as pd
 import psutil
@@ -14,6 +15,7 @@ from run_folders import interrupted_after
 from evtx_bench import compare
 from evtx_bench.output.run_folder import RunFolder
 from evtx_bench.scoring.parallel import workers
+from evtx_bench.studies.training.remote import train_remotely
 
 
 @pytest.fixture(scope="module")
@@ -49,6 +51,7 @@ def test_a_killed_run_leaves_no_worker_and_no_lock(tmp_path):
 import os, pathlib, time
 from evtx_bench.output.run_folder import RunFolder
 from evtx_bench.scoring.parallel import workers
+from evtx_bench.studies.training.remote import train_remotely
 
 with workers(2) as pool, RunFolder("bench", "", pathlib.Path("out"), False).running({}):
     list(pool.run({0: lambda: print(os.getpid(), flush=True) or time.sleep(90)}))
@@ -116,3 +119,12 @@ def test_an_interrupted_training_on_a_cluster_keeps_its_checkpoint(cluster, cli,
     with cluster.get_client() as client:  # The workers give up the endless training.
         busy = partial(client.run, lambda dask_worker: len(dask_worker.active_threads))
         wait_until(lambda: not any(busy().values()))
+
+
+def test_a_training_that_restarts_on_another_worker_does_not_set_the_model_back(tmp_path):
+    def run_sending(_tasks, receive):
+        for steps in (0, 1024, 2048, 0, 1024):
+            receive({"seed": 0, "steps": steps, "files": {"weights.pt": b"%d" % steps}})
+
+    train_remotely({}, {0: tmp_path}, "log", SimpleNamespace(run_sending=run_sending))
+    assert (tmp_path / "weights.pt").read_text() == "2048"
