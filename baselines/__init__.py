@@ -1,4 +1,4 @@
-"""Agents for EVTransformer-v0: rules, the paper's policy, MPC, the oracle and PPO."""
+"""Agents for both envs: rules, the paper's policy, MPC, the oracle and PPO."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -6,8 +6,8 @@ from baselines.registry import NAMES, make
 from evtx_gym.support.extras import require_extra
 
 if TYPE_CHECKING:
-    from baselines.oracle import solve_oracle
     from baselines.ppo.policy import SetPolicy
+    from evtx_gym.solvers.oracle import solve_oracle
 
 __all__ = ["NAMES", "SetPolicy", "make", "solve_oracle"]
 
@@ -15,7 +15,7 @@ __all__ = ["NAMES", "SetPolicy", "make", "solve_oracle"]
 def __getattr__(name: str) -> Any:
     """Import Pyomo and torch only for those who use them."""
     if name == "solve_oracle":
-        from baselines.oracle import solve_oracle
+        from evtx_gym.solvers.oracle import solve_oracle
 
         return solve_oracle
     if name == "SetPolicy":

@@ -7,17 +7,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from evtx_gym import Scenario
-from evtx_gym.problem.observation import Observation, slot_count
+from evtx_gym.problem.decoding import Observation, slots_in
+from evtx_gym.scenarios.loading import resolve
 from evtx_gym.support.arrays import Array
 
 
-class Agent(ABC):
+class Baseline(ABC):
     """An agent that reads only the observation and the scenario. It keeps no state."""
 
     takes_batches = True
+    needs_grid = False
+    ignores_limit = False
 
     def __init__(self, scenario: Scenario) -> None:
-        self.scenario = scenario
+        self.scenario = resolve(scenario)
 
     def predict(
         self,
@@ -28,7 +31,7 @@ class Agent(ABC):
     ) -> tuple[Array, None]:
         """The action for one observation or a batch, and no state, as in Stable-Baselines3."""
         seen = np.asarray(observation, dtype=np.float32)
-        slots = slot_count(seen.shape)
+        slots = slots_in(seen)
         actions = self.act(seen.reshape(-1, seen.shape[-1]))
         return actions.astype(np.float32).reshape(*seen.shape[:-1], slots), None
 

@@ -6,56 +6,79 @@ from functools import cached_property
 
 import numpy as np
 
-from baselines.agent import Agent, to_action
-from evtx_gym import Episode, InputError, Scenario, decode_observation
-from evtx_gym.envs.rollouts import Policy
+from baselines.agent import Baseline, to_action
+from evtx_gym import InputError, Scenario, decode_observation
+from evtx_gym.envs.agents import Policy
+from evtx_gym.problem.decoding import GridObservation, Observation
+from evtx_gym.problem.episode import AnyEpisode, GridEpisode, as_grid
 from evtx_gym.scenarios.scenario import FixedScenario
 from evtx_gym.support.arrays import Array
 
+_OWED_SHARE = 1e-4  # Of an EV's energy. Less than this is rounding, and starts no charger.
 
-class Foresight(Agent):
-    """Plays the [EV, step] schedule that `plan` makes for an episode."""
 
-    def __init__(self, scenario: Scenario, plan: Callable[[Episode], Array]) -> None:
+class Foresight(Baseline):
+    """Plays the [EV, step] schedule that `plan` makes for an episode.
+
+    On a grid, `min_kw` and heat can keep an EV from its plan, so it asks for what is still owed.
+    """
+
+    def __init__(self, scenario: Scenario, plan: Callable[[AnyEpisode], Array]) -> None:
         super().__init__(scenario)
         self._plan = plan
 
-    def foresee(self, episodes: Sequence[Episode], slots: int) -> Policy:
+    def foresee(self, episodes: Sequence[AnyEpisode], node_slots: Sequence[int]) -> Policy:
         """The policy for a batch of these episodes. `rollout` calls this before the first step."""
-        actions = iter(np.stack([self._actions(episode, slots) for episode in episodes], axis=1))
-        return lambda _observations: next(actions)
+        tables = iter(np.stack([self._table(one, node_slots) for one in episodes], axis=2))
+        return lambda observations: self._ask(decode_observation(observations), *next(tables))
 
     def act(self, observations: Array) -> Array:
-        steps = np.rint(decode_observation(observations).progress * self.scenario.steps)
-        return self._only_actions[np.minimum(steps.astype(int), self.scenario.steps - 1)]
+        seen, last = decode_observation(observations), self.scenario.steps - 1
+        steps = np.minimum(np.rint(seen.progress * self.scenario.steps).astype(int), last)
+        return self._ask(seen, *self._only_table[steps].swapaxes(0, 1))
 
     @cached_property
-    def _only_actions(self) -> Array:
+    def _only_table(self) -> Array:
         if not isinstance(self.scenario, FixedScenario):
             raise InputError(
                 "This agent needs the whole episode, which an observation does not show. Play it "
                 "with evtx_gym.rollout(agent, scenario, seed), or make it for one Episode."
             )
-        return self._actions(self.scenario.episode(), self.scenario.slots)
+        return self._table(self.scenario.episode(), self.scenario.node_slots)
 
-    def _actions(self, episode: Episode, slots: int) -> Array:
-        """As [step, slot]."""
-        actions = np.full((episode.steps, slots), -1.0)
-        by_ev = to_action(self._plan(episode), episode.max_kw[:, None])
-        for ev, slot in enumerate(assign_slots(episode)):
+    def _table(self, episode: AnyEpisode, node_slots: Sequence[int]) -> Array:
+        """As [step, kind, slot]: the planned action, the energy due so far, and all that is due."""
+        table = np.zeros((episode.steps, 3, sum(node_slots)))
+        table[:, 0] = -1.0
+        power_kw = self._plan(episode)
+        actions = to_action(power_kw, episode.max_kw[:, None])
+        due_kwh = power_kw.cumsum(axis=1) * episode.step_hours
+        for ev, slot in enumerate(assign_slots(as_grid(episode), node_slots)):
             stay = slice(episode.arrival[ev], episode.departure[ev] + 1)
-            actions[stay, slot] = by_ev[ev, stay]
-        return actions
+            table[stay, 0, slot], table[stay, 1, slot] = actions[ev, stay], due_kwh[ev, stay]
+            table[stay, 2, slot] = due_kwh[ev, -1]
+        return table
+
+    def _ask(self, seen: Observation, planned: Array, due_kwh: Array, total_kwh: Array) -> Array:
+        if not isinstance(seen, GridObservation) or not self.scenario.grid_features:
+            return planned
+        owed_kwh = np.maximum(due_kwh - (seen.energy_kwh - seen.energy_left_kwh), 0.0)
+        # The env rounds a small request down to nothing, which would lose the last of a charge.
+        is_last = (due_kwh >= (1 - _OWED_SHARE) * total_kwh) & (owed_kwh > _OWED_SHARE * total_kwh)
+        power_kw = np.maximum(owed_kwh / self.scenario.step_hours, is_last * seen.min_kw)
+        return to_action(power_kw, seen.max_kw)
 
 
-def assign_slots(episode: Episode) -> list[int]:
-    """Each EV's slot: the lowest that is free when it arrives."""
+def assign_slots(episode: GridEpisode, node_slots: Sequence[int]) -> list[int]:
+    """Each EV's slot: the lowest of its node's that is free when it arrives."""
     slots = [0] * len(episode.arrival)
-    free = list(range(len(slots)))
+    ends = np.cumsum(node_slots).tolist()
+    free = [list(range(end - count, end)) for end, count in zip(ends, node_slots, strict=True)]
     taken: list[tuple[int, int]] = []
-    for ev in np.argsort(episode.arrival, kind="stable"):
+    for ev in np.argsort(episode.arrival, kind="stable").tolist():
         while taken and taken[0][0] < episode.arrival[ev]:
-            heapq.heappush(free, heapq.heappop(taken)[1])
-        slots[ev] = heapq.heappop(free)
-        heapq.heappush(taken, (episode.departure[ev], slots[ev]))
+            gone = heapq.heappop(taken)[1]
+            heapq.heappush(free[episode.node[gone]], slots[gone])
+        slots[ev] = heapq.heappop(free[episode.node[ev]])
+        heapq.heappush(taken, (episode.departure[ev], ev))
     return slots

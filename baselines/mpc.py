@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from baselines.agent import Agent, steps_left, to_action
-from evtx_gym import Episode, Scenario, decode_observation, optimum
-from evtx_gym.problem.observation import Observation
+from baselines.agent import Baseline, steps_left, to_action
+from evtx_gym import Episode, InputError, Scenario, decode_observation, optimum
+from evtx_gym.problem.decoding import Observation
+from evtx_gym.problem.episode import AnyEpisode
 from evtx_gym.scenarios.scenario import DescribedScenario
 from evtx_gym.scenarios.seeds import FIRST_FORECAST_SEED, scattered_seeds
 from evtx_gym.support import limits
@@ -22,7 +23,7 @@ _EV_ARRAYS = ("arrival", "departure", "energy_kwh", "max_kw", "penalty")
 class Forecast:
     """What a scenario's training episodes say about the rest of a day."""
 
-    def __init__(self, history: Sequence[Episode]) -> None:
+    def __init__(self, history: Sequence[AnyEpisode]) -> None:
         loads_kw = np.array([episode.base_load_kw for episode in history])
         self._mean_kw = loads_kw.mean(axis=0)
         self._deviations_kw = loads_kw - self._mean_kw
@@ -66,7 +67,7 @@ class Forecast:
         return evs
 
 
-class MPC(Agent):
+class MPC(Baseline):
     """Plans over the connected EVs, a base-load forecast and, unless myopic, sampled arrivals.
 
     Its forecasts come from training episodes. A scenario that has none, such as a single
@@ -75,7 +76,9 @@ class MPC(Agent):
 
     def __init__(self, scenario: Scenario, myopic: bool = False) -> None:
         super().__init__(scenario)
-        self._myopic = myopic
+        if scenario.grid_features or scenario.transformer is None:
+            raise InputError(f"{scenario.name} needs EVGrid-v0, which this MPC does not play.")
+        self._myopic, self._transformer = myopic, scenario.transformer
         self._forecast = None
         if isinstance(scenario, DescribedScenario) and scenario.has_training_days:
             affordable = _HISTORY_VALUES // (scenario.most_evs + scenario.steps)
@@ -110,7 +113,7 @@ class MPC(Agent):
                 evs = {name: np.concatenate([evs[name], coming[name]]) for name in evs}
             end = step + evs["departure"].max() + 1
             base_load_kw = self._forecast.base_load_kw(step, seen.base_load_kw[row], end)
-        return Episode(self.scenario.transformer, self.scenario.step_hours, base_load_kw, **evs)
+        return Episode(self._transformer, self.scenario.step_hours, base_load_kw, **evs)
 
 
 def _slopes(cause: Array, effects: Array) -> Array:

@@ -7,10 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from baselines import rules
-from baselines.agent import Agent
+from baselines.agent import Baseline
 from baselines.foresight import Foresight
 from baselines.mpc import MPC
-from evtx_gym import Episode, InputError, Scenario, load_scenario, optimum
+from evtx_gym import InputError, Scenario, load_scenario, optimum
+from evtx_gym.problem.episode import AnyEpisode
 from evtx_gym.scenarios.loading import ScenarioLike
 from evtx_gym.support.arrays import Array
 from evtx_gym.support.errors import suggestion
@@ -19,31 +20,31 @@ from evtx_gym.support.extras import require_extra
 PACKAGED_MODEL = Path(__file__).with_name("ppo") / "packaged"
 
 
-def _optimum_schedule(episode: Episode) -> Array:
+def _optimum_schedule(episode: AnyEpisode) -> Array:
     return optimum(episode).power_kw
 
 
 # Pyomo and torch take seconds to import, so they wait until an agent needs them.
-def _oracle(scenario: Scenario) -> Agent:
-    from baselines.oracle import oracle_schedule
+def _oracle(scenario: Scenario) -> Baseline:
+    from evtx_gym.solvers.oracle import oracle_schedule
 
     return Foresight(scenario, oracle_schedule)
 
 
-def _aging_blind(scenario: Scenario) -> Agent:
-    from baselines.oracle import aging_blind_schedule
+def _aging_blind(scenario: Scenario) -> Baseline:
+    from evtx_gym.solvers.oracle import aging_blind_schedule
 
     return Foresight(scenario, aging_blind_schedule)
 
 
-def _trained(folder: Path, scenario: Scenario) -> Agent:
+def _trained(folder: Path, scenario: Scenario) -> Baseline:
     require_extra("rl", "PPO")
     from baselines.ppo.trained import TrainedAgent
 
     return TrainedAgent(scenario, folder)
 
 
-_FACTORIES: dict[str, Callable[..., Agent]] = {
+_FACTORIES: dict[str, Callable[..., Baseline]] = {
     "optimum": partial(Foresight, plan=_optimum_schedule),
     "oracle": _oracle,
     "oracle-aging-blind": _aging_blind,
@@ -53,6 +54,7 @@ _FACTORIES: dict[str, Callable[..., Agent]] = {
     "urgency": rules.Urgency,
     "llf": rules.LeastLaxity,
     "edf": rules.EarliestDeadline,
+    "cheapest": rules.Cheapest,
     "proportional": rules.Proportional,
     "random": rules.Random,
     "uncharged": rules.Uncharged,
@@ -61,7 +63,7 @@ _FACTORIES: dict[str, Callable[..., Agent]] = {
 NAMES = tuple(_FACTORIES)
 
 
-def make(name: str | os.PathLike[str], scenario: ScenarioLike = "S3", **options: Any) -> Agent:
+def make(name: str | os.PathLike[str], scenario: ScenarioLike = "S3", **options: Any) -> Baseline:
     """Make an agent with Stable-Baselines3's `predict()`.
 
     Args:

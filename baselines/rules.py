@@ -5,27 +5,28 @@ from abc import abstractmethod
 
 import numpy as np
 
-from baselines.agent import Agent, steps_left, to_action, value_per_kwh
+from baselines.agent import Baseline, steps_left, to_action, value_per_kwh
+from baselines.serving import serve_in_order
 from evtx_gym import Scenario, decode_observation
 from evtx_gym.core.draws import uniforms
-from evtx_gym.problem.observation import Observation, slot_count
+from evtx_gym.problem.decoding import GridObservation, Observation, slots_in
 from evtx_gym.support.arrays import Array
 
 _EPSILON_HOURS = 0.001
 
 
-class Uncharged(Agent):
+class Uncharged(Baseline):
     """Never charges."""
 
     def act(self, observations: Array) -> Array:
-        return np.full((len(observations), slot_count(observations.shape)), -1.0)
+        return np.full((len(observations), slots_in(observations)), -1.0)
 
 
-class Proportional(Agent):
+class Proportional(Baseline):
     """Asks for full power, which the env cuts evenly at the limit."""
 
     def act(self, observations: Array) -> Array:
-        return np.ones((len(observations), slot_count(observations.shape)))
+        return np.ones((len(observations), slots_in(observations)))
 
 
 class Uncontrolled(Proportional):
@@ -34,37 +35,30 @@ class Uncontrolled(Proportional):
     ignores_limit = True
 
 
-class Random(Agent):
+class Random(Baseline):
     """Uniform actions, seeded by the observation so that every run and batch gives the same."""
 
     def act(self, observations: Array) -> Array:
-        slots = slot_count(observations.shape)
+        slots = slots_in(observations)
         seeds = [zlib.crc32(row.tobytes()) for row in observations]
         return 2 * np.array([uniforms(seed, 0, slots) for seed in seeds]).reshape(-1, slots) - 1
 
 
-class PriorityRule(Agent):
+class PriorityRule(Baseline):
     """Goes down the EVs by priority, and gives each all it can take of the headroom left."""
 
     @abstractmethod
     def priority(self, seen: Observation) -> Array:
         """Per slot; the highest goes first, and ties go to the lowest slot."""
 
-    def worth_serving(self, priority: Array, load_kw: Array) -> Array | bool:
-        """For EVs in the order of service, given the load that those before them make."""
-        return True
-
     def act(self, observations: Array) -> Array:
         seen = decode_observation(observations)
         priority = np.where(seen.connected, self.priority(seen), -np.inf)
-        order = np.arange(len(priority))[:, None], np.argsort(-priority, axis=1, kind="stable")
-        wanted_kw = np.minimum(seen.max_kw, seen.energy_left_kwh / self.scenario.step_hours)[order]
-        before_kw = wanted_kw.cumsum(axis=1) - wanted_kw
-        given_kw = np.clip(seen.headroom_kw[:, None] - before_kw, 0, wanted_kw)
-        served = self.worth_serving(priority[order], seen.base_load_kw[:, None] + before_kw)
-        power_kw = np.empty_like(given_kw)
-        power_kw[order] = given_kw * served
-        return to_action(power_kw, seen.max_kw)
+        return to_action(self.serve(seen, priority), seen.max_kw)
+
+    def serve(self, seen: Observation, priority: Array) -> Array:
+        """Each slot's power."""
+        return serve_in_order(self.scenario, seen, priority)
 
 
 class EarliestDeadline(PriorityRule):
@@ -82,7 +76,9 @@ class LeastLaxity(PriorityRule):
 
 
 class Urgency(PriorityRule):
-    """Algorithm 1 of the paper: serve by falling benefit, while it beats the marginal aging.
+    """Algorithm 1 of the paper: serve by falling benefit, where it beats the marginal cost.
+
+    That cost is the step's price, plus the slopes of this step's aging along the EV's path.
 
     Args:
         scenario: The scenario to play.
@@ -97,10 +93,26 @@ class Urgency(PriorityRule):
     def priority(self, seen: Observation) -> Array:
         step_hours = self.scenario.step_hours
         hours_after_this_step = np.maximum(steps_left(seen, step_hours) - 1, 0) * step_hours
-        return value_per_kwh(seen) / (hours_after_this_step + _EPSILON_HOURS)
+        slope = value_per_kwh(seen)
+        if isinstance(seen, GridObservation):
+            fairness = seen.fairness[:, None]
+            unmet = seen.energy_left_kwh / np.where(seen.connected, seen.energy_kwh, 1.0)
+            slope = slope * (1 - fairness + 2 * fairness * unmet)
+        return slope / (hours_after_this_step + _EPSILON_HOURS)
 
-    def worth_serving(self, priority: Array, load_kw: Array) -> Array:
-        rated_kw, alpha = self.scenario.transformer.rated_kw, self.scenario.transformer.alpha
-        load_pu = (load_kw if self._update_marginal_cost else load_kw[:, :1]) / rated_kw
-        # Benefit falls and this rises along a row, so the first EV to fail also ends the row.
-        return priority >= alpha * np.sign(load_pu) * np.abs(load_pu) ** (alpha - 1) / rated_kw
+    def serve(self, seen: Observation, priority: Array) -> Array:
+        return serve_in_order(self.scenario, seen, priority, priority, self._update_marginal_cost)
+
+
+class Cheapest(Baseline):
+    """A car's own timer: full power, unless cheaper steps of its stated stay cover its need."""
+
+    def act(self, observations: Array) -> Array:
+        seen, hours = decode_observation(observations), self.scenario.step_hours
+        if not isinstance(seen, GridObservation):
+            return np.ones_like(seen.max_kw)
+        cheaper_so_far = (seen.prices_ahead < seen.prices_ahead[:, :1]).cumsum(axis=1)
+        known = np.clip(np.rint(seen.hours_to_end / hours), 1, cheaper_so_far.shape[1]).astype(int)
+        last = np.clip(steps_left(seen, hours), 1, known[:, None]) - 1
+        later_kwh = np.take_along_axis(cheaper_so_far, last, axis=1) * seen.max_kw * hours
+        return np.where(later_kwh >= seen.energy_left_kwh, -1.0, 1.0)

@@ -1,14 +1,16 @@
-"""EV charging under one distribution transformer. Importing this registers EVTransformer-v0."""
+"""EV charging under distribution transformers. This registers EVTransformer-v0 and EVGrid-v0."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import gymnasium
 
+from evtx_gym.envs.agents import Agent
 from evtx_gym.envs.factories import make_sb3_env
 from evtx_gym.envs.rollouts import rollout
-from evtx_gym.problem.episode import Episode, Transformer
-from evtx_gym.problem.observation import decode_observation
+from evtx_gym.problem.decoding import decode_observation
+from evtx_gym.problem.episode import Episode, GridEpisode, Transformer
+from evtx_gym.problem.network import Node, ProxyAging, ThermalAging
 from evtx_gym.problem.thermal import ThermalModel
 from evtx_gym.problem.trace import Trace
 from evtx_gym.scenarios.loading import load_scenario
@@ -22,9 +24,14 @@ if TYPE_CHECKING:
     from evtx_gym.readers.sessions import read_sessions
 
 __all__ = [
+    "Agent",
     "Episode",
+    "GridEpisode",
     "InputError",
+    "Node",
+    "ProxyAging",
     "Scenario",
+    "ThermalAging",
     "ThermalModel",
     "Trace",
     "Transformer",
@@ -39,11 +46,12 @@ __all__ = [
     "rollout",
 ]
 
-gymnasium.register(
-    "EVTransformer-v0",
-    entry_point="evtx_gym.envs.single:EVTransformerEnv",
-    vector_entry_point="evtx_gym.envs.vector:EVTransformerVectorEnv",
-)
+for _name in ("EVTransformer", "EVGrid"):
+    gymnasium.register(
+        f"{_name}-v0",
+        entry_point=f"evtx_gym.envs.single:{_name}Env",
+        vector_entry_point=f"evtx_gym.envs.vector:{_name}VectorEnv",
+    )
 
 # The readers load pandas, which would double the time to a first step.
 _READERS = {

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torch
 
-from baselines.agent import Agent
+from baselines.agent import Baseline
 from baselines.ppo.model_folder import CARD, WEIGHTS, Site, read_card, read_tensors
 from evtx_gym import InputError, Scenario
 from evtx_gym.problem.observation import action_space, observation_space
@@ -25,12 +25,17 @@ def one_thread() -> Iterator[None]:
         torch.set_num_threads(threads)
 
 
-class TrainedAgent(Agent):
+class TrainedAgent(Baseline):
     """The mean action of the model in a folder. It warns on a scenario unlike its training."""
 
     def __init__(self, scenario: Scenario, folder: Path) -> None:
         super().__init__(scenario)
         card = read_card(folder)
+        if scenario.grid_features:
+            raise InputError(
+                f"This model plays EVTransformer-v0, but {scenario.name} uses "
+                f"{', '.join(scenario.grid_features)}. Use `ppo-grid`, or train on this scenario."
+            )
         if card.policy == "mlp" and card.slots != scenario.slots:
             raise InputError(
                 f"{folder}: this MLP was trained on {card.slots} slots, and {scenario.name} has "

@@ -17,7 +17,7 @@ from evtx_bench.output.resuming import check_same_run
 from evtx_bench.output.run_record import RECORD, RunRecord, is_training_output
 from evtx_bench.scoring.contenders import digest
 from evtx_gym import InputError, Scenario
-from evtx_gym.scenarios.fields import names_a_file
+from evtx_gym.scenarios.fields import file_sections
 from evtx_gym.scenarios.loading import fields_of
 from evtx_gym.support.files import drafted_name, write_atomically
 from evtx_gym.support.yaml_files import FORMAT
@@ -218,8 +218,8 @@ def versions() -> dict[str, str]:
 
 def describe(scenario: Scenario) -> dict[str, Any]:
     """A scenario's fields for the record, with each file as its name and a hash of its content."""
-    fields = fields_of(scenario).model_dump(mode="json", warnings=False)
-    for section in filter(names_a_file, fields.values()):
+    fields = fields_of(scenario).as_dict(mode="json")
+    for section in file_sections(fields):
         path = Path(section["file"])
         section.update(file=path.name, sha256=digest([path]))
     return fields

@@ -17,8 +17,11 @@ import cloudpickle
 
 import baselines
 from evtx_gym import InputError, Scenario
-from evtx_gym.envs.rollouts import as_policy
+from evtx_gym.envs.agents import as_policy
+from evtx_gym.envs.outlook import shape_of
+from evtx_gym.envs.rollouts import plays_on_grid
 from evtx_gym.problem.observation import observation_size
+from evtx_gym.scenarios.loading import resolve
 from evtx_gym.support.errors import suggestion
 from evtx_gym.support.extras import has_extra, require_extra
 
@@ -60,9 +63,10 @@ def named(agents: Iterable[str]) -> list[Contender]:
     return [contender(agent, agent) for agent in dict.fromkeys(agents)]
 
 
-def installed(names: Iterable[str]) -> list[str]:
-    """The baselines, without `ppo` if its extra is missing."""
-    return [name for name in names if name != "ppo" or has_extra("rl")]
+def installed(names: Iterable[str], scenarios: Iterable[Scenario] = ()) -> list[str]:
+    """The baselines, without `ppo` if its extra is missing or a scenario is beyond it."""
+    has_ppo = has_extra("rl") and not any(scenario.grid_features for scenario in scenarios)
+    return [name for name in names if name != "ppo" or has_ppo]
 
 
 def digest(files: Iterable[Path]) -> str:
@@ -76,7 +80,10 @@ def digest(files: Iterable[Path]) -> str:
 
 def _fitting(name: str, agent: Any, scenario: Scenario) -> Any:
     shape = getattr(getattr(agent, "observation_space", None), "shape", None)
-    if shape is not None and shape != (wanted := (observation_size(scenario.slots),)):
+    source = resolve(scenario)
+    on_grid = plays_on_grid(agent, source)
+    wanted = (shape_of([source]).size if on_grid else observation_size(scenario.slots),)
+    if shape is not None and shape != wanted:
         raise InputError(
             f"{name} takes observations of shape {shape}, but {scenario.name} gives {wanted}. "
             "Use a scenario with as many slots as it was trained on."

@@ -42,7 +42,7 @@ def measure_episode(trace: Trace) -> Row:
         "aging_hours": trace.aging_hours,
         "unmet_kwh": trace.unmet_kwh,
         "peak_kw": trace.peak_kw,
-        "regret": trace.cost - optimum(trace.episode).cost,
+        "regret": trace.cost - optimum(trace.episode).lower_bound,
         "aging_cost": trace.aging_cost,
         "unmet_cost": trace.unmet_cost,
         "critical_unmet_kwh": trace.critical_unmet_kwh,
@@ -50,6 +50,9 @@ def measure_episode(trace: Trace) -> Row:
         "hours_above_rating": trace.hours_above_rating,
         "peak_hot_spot_c": trace.heat.peak_hot_spot_c,
         "life_lost_hours": trace.heat.life_lost_hours,
+        "price_cost": trace.price_cost,
+        "under_half_share": trace.under_half_share,
+        "overheat_kelvin_hours": trace.overheat_kelvin_hours,
     }
 
 

@@ -30,7 +30,7 @@ def run_bench(
 ) -> None:
     """Compare the agents, or every baseline if there are none."""
     scenarios = load_scenarios(scenario_names)
-    contenders = named([*agents, REFERENCE] if agents else _all_baselines(folder))
+    contenders = named([*agents, REFERENCE] if agents else _all_baselines(folder, scenarios))
     matches = pair_up(scenarios, contenders)
     settings = {
         "scenarios": [describe(scenario) for scenario in scenarios],
@@ -54,13 +54,13 @@ def run_bench(
         folder.discard(kept.names)
 
 
-def _all_baselines(folder: RunFolder) -> list[str]:
+def _all_baselines(folder: RunFolder, scenarios: Sequence[Scenario]) -> list[str]:
     """Today's, or for a resumed run those that it began with."""
     with suppress(KeyError, TypeError, ValueError):
         earlier = [name for name, _ in folder.earlier_settings["agents"]]
         if set(earlier) <= set(baselines.NAMES):  # A record does not get to name code to run.
             return earlier
-    return installed(baselines.NAMES)
+    return installed(baselines.NAMES, scenarios)
 
 
 def _is_finished(folder: RunFolder) -> bool:

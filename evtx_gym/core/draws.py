@@ -6,11 +6,18 @@ gives the same episode on any machine and under any NumPy version.
 
 import numpy as np
 
-from evtx_gym.support.arrays import Array
-from evtx_gym.support.jit import lean_kernel
+from evtx_gym.core.state import Batch
+from evtx_gym.support.arrays import Array, Record
+from evtx_gym.support.jit import inner_kernel, lean_kernel
+from evtx_gym.support.limits import MAX_KWH, MAX_STATED_STEP
 
 # Streams. Seeded episodes depend on these numbers.
 ARRIVAL, STAY, ENERGY, CRITICAL, NOISE, DAY, SESSION, CARRIED = range(8)
+STATED_STAY, STATED_ENERGY, AMBIENT = range(8, 11)
+STREAMS_PER_NODE = 64  # Node n draws from the streams above, plus n times this.
+
+UNSTATED = -1  # As a stated departure or energy: it is still to be drawn.
+MOST_SHOCK = 3.4642  # No draw of `_bell` is larger.
 
 EV_RECIPE = np.dtype(
     [
@@ -28,13 +35,25 @@ EV_RECIPE = np.dtype(
     align=True,
 )
 
+# What all EVs at one node share.
+DRIVERS = np.dtype(
+    [
+        ("node", "i8"),
+        ("stay_error", "f8"),
+        ("energy_error", "f8"),
+        ("min_kw", "f8"),
+        ("per_kwh", "?"),  # Whether the `penalty` that its source wrote is v, and not π.
+    ],
+    align=True,
+)
+
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _SIXTEEN_BITS = np.uint64(0xFFFF)
 _SUM_MEAN = 2.0 * 65535
 _SUM_DEVIATION = float(np.sqrt((65536**2 - 1) / 3))
 
 
-@lean_kernel
+@inner_kernel
 def _mix(value: np.uint64) -> np.uint64:
     """The output function of SplitMix64 (Steele, Lea and Flood, 2014)."""
     value = (value ^ (value >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -42,26 +61,26 @@ def _mix(value: np.uint64) -> np.uint64:
     return value ^ (value >> np.uint64(31))
 
 
-@lean_kernel
+@inner_kernel
 def _bits(seed: int, stream: int, counter: int) -> np.uint64:
     key = _mix(_mix(np.uint64(seed) + _GOLDEN) + np.uint64(stream + 1) * _GOLDEN)
     return _mix(key + np.uint64(counter + 1) * _GOLDEN)
 
 
-@lean_kernel
+@inner_kernel
 def _uniform(seed: int, stream: int, counter: int) -> float:
     return np.int64(_bits(seed, stream, counter) >> np.uint64(11)) / 2.0**53
 
 
-@lean_kernel
+@inner_kernel
 def _whole(bounds: Array, uniform: float) -> int:
     return bounds[0] + int(uniform * (bounds[1] - bounds[0] + 1))
 
 
-@lean_kernel
-def _bell(seed: int, counter: int) -> float:
+@inner_kernel
+def _bell(seed: int, stream: int, counter: int) -> float:
     """Mean 0 and variance 1, from four uniforms: a true normal needs libm, which varies."""
-    bits = _bits(seed, NOISE, counter)
+    bits = _bits(seed, stream, counter)
     total = np.int64(0)
     for shift in range(0, 64, 16):
         total += np.int64((bits >> np.uint64(shift)) & _SIXTEEN_BITS)
@@ -82,38 +101,90 @@ def uniforms(seed: int, stream: int, count: int) -> Array:
 
 
 @lean_kernel
-def draw_evs(recipes: Array, sites: Array, evs: Array, rows: Array, seeds: Array) -> None:
-    """Write each seed's EVs into its row. More EVs a day leave the first ones as they were."""
-    recipe = recipes[0]
+def draw_evs(recipes: Array, drivers: Array, batch: Batch, rows: Array, seeds: Array) -> None:
+    """Add each seed's EVs to its row. More EVs a day leave the first ones as they were."""
+    recipe, own = recipes[0], drivers[0].node * STREAMS_PER_NODE
     low_kwh, high_kwh = recipe.energy_kwh[0], recipe.energy_kwh[1]
     for position, row in enumerate(rows):
-        seed = seeds[position]
-        sites[row].ev_count = recipe.per_day * recipe.days
+        seed, site = seeds[position], batch.sites[row]
         for day in range(recipe.days):
             critical_left = recipe.critical_per_day
             for number in range(recipe.per_day):
-                ev = evs[row, day * recipe.per_day + number]
+                ev = batch.evs[row, site.ev_count]
+                site.ev_count += 1
                 counter = (day << 32) + number
-                ev.arrival = _whole(recipe.arrival, _uniform(seed, ARRIVAL, counter))
+                ev.arrival = _whole(recipe.arrival, _uniform(seed, own + ARRIVAL, counter))
                 ev.arrival += int(day * recipe.steps_per_day + 0.5)
-                ev.departure = ev.arrival + _whole(recipe.stay_steps, _uniform(seed, STAY, counter))
-                ev.energy_kwh = low_kwh + (high_kwh - low_kwh) * _uniform(seed, ENERGY, counter)
+                stay = _whole(recipe.stay_steps, _uniform(seed, own + STAY, counter))
+                ev.departure = ev.arrival + stay
+                share = _uniform(seed, own + ENERGY, counter)
+                ev.energy_kwh = low_kwh + (high_kwh - low_kwh) * share
                 ev.max_kw = recipe.max_kw
                 candidates = recipe.per_day - number
-                ev.critical = _uniform(seed, CRITICAL, counter) * candidates < critical_left
+                ev.critical = _uniform(seed, own + CRITICAL, counter) * candidates < critical_left
                 critical_left -= ev.critical
                 ev.penalty = recipe.critical_penalty if ev.critical else recipe.penalty
+                ev.stated_departure, ev.stated_energy_kwh = UNSTATED, UNSTATED
+                _give_driver(drivers[0], ev, seed, counter)
+
+
+@lean_kernel
+def give_drivers(drivers: Array, evs: Array, seed: int) -> None:
+    """Complete recorded EVs: their node, their floor, any missing statement, and both penalties."""
+    for counter in range(len(evs)):
+        _give_driver(drivers[0], evs[counter], seed, counter)
+
+
+@inner_kernel
+def _give_driver(drivers: Record, ev: Record, seed: int, counter: int) -> None:
+    own = drivers.node * STREAMS_PER_NODE
+    ev.node, ev.min_kw = drivers.node, min(drivers.min_kw, ev.max_kw)
+    # exp() may differ in its last bit between machines; rounding removes that.
+    if ev.stated_departure == UNSTATED:
+        ev.stated_departure = ev.departure
+        if drivers.stay_error > 0.0:
+            factor = np.exp(drivers.stay_error * _bell(seed, own + STATED_STAY, counter))
+            stay = max(np.rint((ev.departure - ev.arrival + 1) * factor), 1.0)
+            ev.stated_departure = int(min(ev.arrival + stay - 1.0, MAX_STATED_STEP))
+    if ev.stated_energy_kwh == UNSTATED:
+        ev.stated_energy_kwh = ev.energy_kwh
+        if drivers.energy_error > 0.0:
+            factor = np.exp(drivers.energy_error * abs(_bell(seed, own + STATED_ENERGY, counter)))
+            ev.stated_energy_kwh = min(np.ceil(ev.energy_kwh * factor * 100.0) / 100.0, MAX_KWH)
+            ev.stated_energy_kwh = max(ev.stated_energy_kwh, ev.energy_kwh)
+    if drivers.per_kwh:
+        ev.penalty_per_kwh = ev.penalty
+    else:  # By the stated energy, so that v reveals nothing.
+        ev.penalty_per_kwh = ev.penalty / ev.stated_energy_kwh
+    if drivers.per_kwh or ev.stated_energy_kwh != ev.energy_kwh:
+        ev.penalty = ev.penalty_per_kwh * ev.energy_kwh
 
 
 @lean_kernel
 def draw_base_load(
-    mean_kw: Array, noise: float, correlation: float, steps: Array, rows: Array, seeds: Array
+    mean_kw: Array,
+    noise: float,
+    correlation: float,
+    node: int,
+    batch: Batch,
+    rows: Array,
+    seeds: Array,
 ) -> None:
     """Write each seed's base load into its row: the mean times 1 + noise · an AR(1) process."""
     innovation = np.sqrt(1.0 - correlation * correlation)
     for position, row in enumerate(rows):
         level = 0.0
         for step in range(len(mean_kw)):
-            shock = _bell(seeds[position], step)
+            shock = _bell(seeds[position], node * STREAMS_PER_NODE + NOISE, step)
             level = shock if step == 0 else correlation * level + innovation * shock
-            steps[row, step].base_load_kw = mean_kw[step] * (1.0 + noise * level)
+            batch.base_load_kw[row, step, node] = mean_kw[step] * (1.0 + noise * level)
+
+
+@lean_kernel
+def draw_ambient(low_c: float, high_c: float, batch: Batch, rows: Array, seeds: Array) -> None:
+    """Write each seed's air temperature into its row: one draw for every 24 hours."""
+    for position, row in enumerate(rows):
+        site = batch.sites[row]
+        for step in range(site.steps):
+            share = _uniform(seeds[position], AMBIENT, int((step + 0.5) * site.step_hours / 24.0))
+            batch.steps[row, step].ambient_c = low_c + (high_c - low_c) * share

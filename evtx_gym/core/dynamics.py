@@ -2,231 +2,229 @@
 
 import numpy as np
 
-from evtx_gym.core.state import NOBODY
-from evtx_gym.problem.observation import (
-    ARRIVALS_SCALE,
-    CHARGER_SCALE_KW,
-    ENERGY_SCALE_KWH,
-    LOAD_SCALE_KW,
-    PENALTY_SCALE,
-    SITE_VALUES,
-    SLOT_VALUES,
-    TIME_SCALE_HOURS,
-)
-from evtx_gym.support.arrays import Array, Record
-from evtx_gym.support.jit import lean_kernel
+from evtx_gym.core import aging, regret
+from evtx_gym.core.allocation import grant, request
+from evtx_gym.core.observing import observe
+from evtx_gym.core.state import NOBODY, PROXY, THERMAL, Batch, Row, row_of
+from evtx_gym.support.arrays import Array
+from evtx_gym.support.jit import called_kernel, inner_kernel, lean_kernel
 
-INFO_KEYS = ("load_kw", "requested_kw", "delivered_kw", "aging_cost", "unmet_cost")
-Outcome = tuple[float, float, float, float, float, float]  # The reward, then INFO_KEYS.
+PAPER_INFO_KEYS = ("load_kw", "requested_kw", "delivered_kw", "aging_cost", "unmet_cost")
+GRID_INFO_KEYS = (*PAPER_INFO_KEYS, "price_cost", "overheat_kelvin_hours")
+# The reward, then GRID_INFO_KEYS.
+Outcome = tuple[float, float, float, float, float, float, float, float]
 
 _ROUNDING = 1e-14  # The share of an EV's energy below which what is left is rounding error.
 
 
 @lean_kernel
-def start_rows(sites: Array, steps: Array, evs: Array, slots: Array, rows: Array) -> None:
-    """Put rows whose base load and EVs are written at the start of their episodes."""
-    for row in rows:
-        site = sites[row]
-        site.step = site.arrivals = site.slots_in_use = 0
-        slots[row, :] = NOBODY
-        for step in steps[row]:
+def start_rows(batch: Batch, rows: Array) -> None:
+    """Put rows whose series and EVs are written at the start of their episodes."""
+    for number in rows:
+        row = row_of(batch, number)
+        site, steps = row.site, row.steps
+        site.step = 0
+        row.slots[:] = NOBODY
+        steps[site.steps].ambient_c = steps[site.steps - 1].ambient_c  # For the last observation.
+        for step in steps:
             step.first_arriving = NOBODY
         # Backwards, so that EVs that arrive together are listed in the order of their index.
         for index in range(site.ev_count - 1, -1, -1):
-            ev = evs[row, index]
-            ev.left_kwh, ev.power_kw = ev.energy_kwh, 0.0
-            ev.next_arriving = steps[row, ev.arrival].first_arriving
-            steps[row, ev.arrival].first_arriving = index
-        _admit(site, steps[row], evs[row], slots[row])
+            ev = row.evs[index]
+            ev.left_kwh, ev.stated_left_kwh, ev.power_kw = ev.energy_kwh, ev.stated_energy_kwh, 0.0
+            ev.next_arriving = steps[ev.arrival].first_arriving
+            steps[ev.arrival].first_arriving = index
+        for node in row.nodes[: site.node_count]:
+            node.arrivals = 0
+            node.end_slot = node.free_slot = node.first_slot
+        start_heat(row)
+        _open_step(row)
 
 
 @lean_kernel
-def observe_rows(
-    sites: Array, steps: Array, evs: Array, slots: Array, rows: Array, observations: Array
-) -> None:
+def observe_rows(batch: Batch, rows: Array, observations: Array) -> None:
     """Write the observations of the given rows."""
-    for row in rows:
-        _observe(sites[row], steps[row], evs[row], slots[row], observations[row])
+    for number in rows:
+        observe(row_of(batch, number), observations[number])
 
 
 @lean_kernel
 def step_rows(
-    sites: Array,
-    steps: Array,
-    evs: Array,
-    slots: Array,
-    actions: Array,
-    observations: Array,
-    outcomes: Array,
-    ended: Array,
+    batch: Batch, actions: Array, observations: Array, outcomes: Array, ended: Array
 ) -> bool:
     """Step every row that has not ended. False, with nothing changed, if an action is not finite.
 
-    `outcomes` is [Outcome, row]; it is zero for a row that had ended.
+    `outcomes` is [the first values of Outcome, row]; it is zero for a row that had ended.
     """
     if not _all_finite(actions):
         return False
-    last = steps.shape[1] - 1
-    for row in range(len(sites)):
-        site = sites[row]
-        outcome = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
-        if site.step < last:
-            outcome = _advance(site, steps[row], evs[row], slots[row], actions[row])
+    for number in range(len(batch.sites)):
+        row = row_of(batch, number)
+        site = row.site
+        outcome = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+        if site.step < site.steps:
+            outcome = _advance(row, actions[number])
             if site.skips_idle:
-                outcome = _skip_idle(site, steps[row], evs[row], slots[row], actions[row], outcome)
-        for index in range(len(outcome)):
-            outcomes[index, row] = outcome[index]
-        ended[row] = site.step == last
-        _observe(site, steps[row], evs[row], slots[row], observations[row])
+                outcome = _skip_idle(row, actions[number], outcome)
+        for index in range(len(outcomes)):
+            outcomes[index, number] = outcome[index]
+        ended[number] = site.step == site.steps
+        observe(row, observations[number])
     return True
 
 
 @lean_kernel
-def step_first_row(
-    sites: Array, steps: Array, evs: Array, slots: Array, action: Array, observation: Array
-) -> Outcome:
+def step_first_row(batch: Batch, action: Array, observation: Array) -> Outcome:
     """`step_rows` for one running row, without its arrays. A NaN reward rejects the action."""
     if not _all_finite(action):
-        return np.nan, 0.0, 0.0, 0.0, 0.0, 0.0
-    outcome = _advance(sites[0], steps[0], evs[0], slots[0], action)
-    _observe(sites[0], steps[0], evs[0], slots[0], observation)
+        return np.nan, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+    row = row_of(batch, 0)
+    outcome = _advance(row, action)
+    observe(row, observation)
     return outcome
 
 
-@lean_kernel
-def aging_cost(site: Record, load_kw: float) -> float:
-    """The aging term of one step."""
-    load_pu = abs(load_kw / site.rated_kw)
-    return load_pu * load_pu if site.alpha == 2.0 else load_pu**site.alpha
+@inner_kernel
+def start_heat(row: Row) -> None:
+    """Put the thermal nodes in the steady state of the first step's base load and air."""
+    sum_base_load(row, 0)
+    for node in row.nodes[: row.site.node_count]:
+        if node.aging == THERMAL:
+            aging.settle(node, node.base_kw, row.steps[0].ambient_c)
 
 
-@lean_kernel
-def _advance(site: Record, steps: Array, evs: Array, slots: Array, action: Array) -> Outcome:
-    step = steps[site.step]
-    requested_kw = _request(site, evs, slots, action)
-    headroom_kw = max(site.max_kw - step.base_load_kw, 0.0)
-    delivered_kw, granted = requested_kw, 1.0
-    if requested_kw > headroom_kw and not site.ignores_limit:
-        delivered_kw, granted = headroom_kw, headroom_kw / requested_kw
-    unmet_cost, ev_regret = _charge_and_release(site, evs, slots, granted)
-    load_kw = step.base_load_kw + delivered_kw
-    aging = aging_cost(site, load_kw)
-    reward = step.optimal_loss - aging - ev_regret if site.pays_regret else -aging - unmet_cost
+@inner_kernel
+def sum_base_load(row: Row, step: int) -> None:
+    """Give each node the base load at or below it."""
+    for index in range(row.site.node_count):
+        row.nodes[index].base_kw = row.base_load_kw[step, index]
+    for index in range(row.site.node_count - 1, 0, -1):
+        row.nodes[row.nodes[index].parent].base_kw += row.nodes[index].base_kw
+
+
+@inner_kernel
+def age(row: Row, step: int) -> tuple[float, float]:
+    """Load each node with its base, floors and the rest. Returns the cost and the overheating."""
+    cost = overheat = 0.0
+    for index in range(row.site.node_count):
+        node = row.nodes[index]
+        load_kw = node.base_kw + (node.floors_kw + node.above_kw)
+        if node.aging == PROXY:
+            cost += aging.proxy_cost(node, load_kw)
+        elif node.aging == THERMAL:
+            heated = aging.heat_up(node, load_kw, row.steps[step].ambient_c, row.site.step_hours)
+            cost, overheat = cost + heated[0], overheat + heated[1]
+    return cost, overheat
+
+
+@inner_kernel
+def _advance(row: Row, action: Array) -> Outcome:
+    site, root = row.site, row.nodes[0]
+    step = row.steps[site.step]
+    requested_kw = request(row, action)
+    grant(row, action)
+    unmet_cost, potential = _charge_and_release(row)
+    delivered_kw = root.floors_kw + root.above_kw
+    load_kw = root.base_kw + delivered_kw
+    price_cost = step.price_per_kwh * site.step_hours * delivered_kw
+    if site.pays_regret:
+        potential -= regret.stored_heat_cost(row, site.step)
+    aging_cost, overheat = age(row, site.step)
     site.step += 1
-    _admit(site, steps, evs, slots)
-    return reward, load_kw, requested_kw, delivered_kw, aging, unmet_cost
+    if site.pays_regret:
+        potential += regret.stored_heat_cost(row, site.step)
+        reward = step.optimal_loss - aging_cost - potential - price_cost
+    else:
+        reward = -aging_cost - unmet_cost - price_cost
+    _open_step(row)
+    return reward, load_kw, requested_kw, delivered_kw, aging_cost, unmet_cost, price_cost, overheat
 
 
-@lean_kernel
-def _request(site: Record, evs: Array, slots: Array, action: Array) -> float:
-    """Set each EV's power to what the action asks for it, and return the total."""
-    steps_per_hour = 1.0 / site.step_hours
-    total_kw = 0.0
-    for slot in range(site.slots_in_use):
-        if slots[slot] != NOBODY:
-            ev = evs[slots[slot]]
-            share = (min(max(np.float64(action[slot]), -1.0), 1.0) + 1.0) * 0.5
-            ev.power_kw = min(share * ev.max_kw, ev.left_kwh * steps_per_hour)
-            total_kw += ev.power_kw
-    return total_kw
+@inner_kernel
+def _charge_and_release(row: Row) -> tuple[float, float]:
+    """Deliver what was granted. Returns the leavers' penalties and the EVs' regret terms."""
+    site = row.site
+    unmet_cost = potential = 0.0
+    for index in range(site.node_count):
+        node = row.nodes[index]
+        end_slot = node.first_slot
+        for slot in range(node.first_slot, node.end_slot):
+            if row.slots[slot] == NOBODY:
+                continue
+            ev = row.evs[row.slots[slot]]
+            ev.power_kw = ev.floor_kw + (ev.power_kw - ev.floor_kw) * node.granted
+            charge_kwh = ev.power_kw * site.step_hours
+            if site.pays_regret:
+                potential += regret.ev_term(site, ev, site.step, ev.left_kwh, charge_kwh)
+            full = ev.left_kwh - charge_kwh <= _ROUNDING * ev.energy_kwh
+            ev.left_kwh = 0.0 if full else ev.left_kwh - charge_kwh
+            if site.sees_grid:
+                ev.stated_left_kwh = 0.0 if full else ev.stated_left_kwh - charge_kwh
+            if ev.departure == site.step:
+                weight = 1.0 - site.fairness + site.fairness * ev.left_kwh / ev.energy_kwh
+                unmet_cost += ev.penalty * ev.left_kwh / ev.energy_kwh * weight
+                row.slots[slot] = NOBODY
+                node.free_slot = min(node.free_slot, slot)
+            else:
+                end_slot = slot + 1
+        node.end_slot = end_slot
+    return unmet_cost, potential
 
 
-@lean_kernel
-def _charge_and_release(
-    site: Record, evs: Array, slots: Array, granted: float
-) -> tuple[float, float]:
-    """Deliver a share of each request. Returns the leavers' penalties and the EVs' regret terms."""
-    unmet_cost = regret = 0.0
-    slots_in_use = 0
-    for slot in range(site.slots_in_use):
-        if slots[slot] == NOBODY:
-            continue
-        ev = evs[slots[slot]]
-        ev.power_kw *= granted
-        charge_kwh = ev.power_kw * site.step_hours
-        if site.pays_regret:
-            regret += _regret(site, ev, charge_kwh)
-        left_kwh = ev.left_kwh - charge_kwh
-        ev.left_kwh = left_kwh if left_kwh > _ROUNDING * ev.energy_kwh else 0.0
-        if ev.departure == site.step:
-            unmet_cost += ev.penalty * ev.left_kwh / ev.energy_kwh
-            slots[slot] = NOBODY
-        else:
-            slots_in_use = slot + 1
-    site.slots_in_use = slots_in_use
-    return unmet_cost, regret
+@inner_kernel
+def _open_step(row: Row) -> None:
+    """Find the headrooms of the step that begins, and admit its arrivals."""
+    site = row.site
+    ambient_c = row.steps[site.step].ambient_c
+    sum_base_load(row, site.step)
+    for index in range(site.node_count):
+        node = row.nodes[index]
+        most_kw = node.max_kw
+        if node.aging == THERMAL and aging.heat_may_bind(node, ambient_c):
+            most_kw = min(most_kw, aging.hottest_load_kw(node, ambient_c))
+        node.headroom_kw = max(most_kw - node.base_kw, 0.0)
+    arriving = row.steps[site.step].first_arriving
+    while arriving != NOBODY:
+        _admit(row, arriving)
+        arriving = row.evs[arriving].next_arriving
 
 
-@lean_kernel
-def _regret(site: Record, ev: Record, charge_kwh: float) -> float:
-    """An EV's terms of the step's regret: shortfall made certain, less the energy's price."""
-    step_kwh = ev.max_kw * site.step_hours
-    later_kwh = step_kwh * (ev.departure - site.step)
-    lost_before_kwh = max(ev.left_kwh - step_kwh - later_kwh, 0.0)
-    lost_after_kwh = max(ev.left_kwh - charge_kwh - later_kwh, 0.0)
-    surplus = ev.penalty / ev.energy_kwh - ev.price
-    return surplus * (lost_after_kwh - lost_before_kwh) - ev.price * charge_kwh
+@inner_kernel
+def _admit(row: Row, ev: int) -> None:
+    """Give an EV the lowest free slot of its node."""
+    index = row.evs[ev].node
+    node = row.nodes[index]
+    while row.slots[node.free_slot] != NOBODY:
+        node.free_slot += 1
+    row.slots[node.free_slot] = ev
+    node.end_slot = max(node.end_slot, node.free_slot + 1)
+    while index >= 0:
+        row.nodes[index].arrivals += 1
+        index = row.nodes[index].parent
 
 
-@lean_kernel
-def _admit(site: Record, steps: Array, evs: Array, slots: Array) -> None:
-    """Give the lowest free slots to the EVs that arrive in this step."""
-    index = steps[site.step].first_arriving
-    slot = 0
-    while index != NOBODY:
-        while slots[slot] != NOBODY:
-            slot += 1
-        slots[slot] = index
-        site.arrivals += 1
-        site.slots_in_use = max(site.slots_in_use, slot + 1)
-        index = evs[index].next_arriving
-
-
-@lean_kernel
-def _skip_idle(
-    site: Record, steps: Array, evs: Array, slots: Array, action: Array, outcome: Outcome
-) -> Outcome:
+@called_kernel
+def _skip_idle(row: Row, action: Array, outcome: Outcome) -> Outcome:
     """Play on while no action can matter, adding up the reward and the cost terms."""
-    reward, load_kw, requested_kw, delivered_kw, aging, unmet_cost = outcome
-    while site.step < len(steps) - 1 and not _anyone_wants_energy(site, evs, slots):
-        idle = _advance(site, steps, evs, slots, action)
+    reward, load_kw, requested_kw, delivered_kw, aging_cost, unmet, price_cost, overheat = outcome
+    while row.site.step < row.site.steps and not _anyone_wants_energy(row):
+        idle = _advance(row, action)
         reward += idle[0]
-        aging += idle[4]
-    return reward, load_kw, requested_kw, delivered_kw, aging, unmet_cost
+        aging_cost += idle[4]
+        overheat += idle[7]
+    return reward, load_kw, requested_kw, delivered_kw, aging_cost, unmet, price_cost, overheat
 
 
-@lean_kernel
-def _anyone_wants_energy(site: Record, evs: Array, slots: Array) -> bool:
-    for slot in range(site.slots_in_use):
-        if slots[slot] != NOBODY and evs[slots[slot]].left_kwh > 0.0:
-            return True
+@inner_kernel
+def _anyone_wants_energy(row: Row) -> bool:
+    for index in range(row.site.node_count):
+        for slot in range(row.nodes[index].first_slot, row.nodes[index].end_slot):
+            if row.slots[slot] != NOBODY and row.evs[row.slots[slot]].left_kwh > 0.0:
+                return True
     return False
 
 
-@lean_kernel
-def _observe(site: Record, steps: Array, evs: Array, slots: Array, out: Array) -> None:
-    step = steps[site.step]
-    for index in range(len(out)):
-        out[index] = 0.0
-    out[0] = site.step / (len(steps) - 1)
-    out[1] = step.clock_sin
-    out[2] = step.clock_cos
-    out[3] = step.base_load_kw / LOAD_SCALE_KW
-    out[4] = max(site.max_kw - step.base_load_kw, 0.0) / LOAD_SCALE_KW
-    out[5] = site.arrivals / ARRIVALS_SCALE
-    for slot in range(site.slots_in_use):
-        if slots[slot] != NOBODY:
-            ev = evs[slots[slot]]
-            start = SITE_VALUES + slot * SLOT_VALUES
-            out[start] = 1.0
-            out[start + 1] = ev.left_kwh / ENERGY_SCALE_KWH
-            out[start + 2] = (ev.departure - site.step + 1) * site.step_hours / TIME_SCALE_HOURS
-            out[start + 3] = ev.max_kw / CHARGER_SCALE_KW
-            out[start + 4] = ev.energy_kwh / ENERGY_SCALE_KWH
-            out[start + 5] = ev.penalty / PENALTY_SCALE
-
-
-@lean_kernel
+@inner_kernel
 def _all_finite(values: Array) -> bool:
     finite = True
     for index in range(values.size):  # No early exit, so that the loop is vectorised.

@@ -1,25 +1,73 @@
 """The records that hold a batch of running episodes, one row for each."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
-from evtx_gym.problem.episode import Episode, Transformer
-from evtx_gym.support.arrays import Array
+from evtx_gym.problem.episode import AnyEpisode, as_grid
+from evtx_gym.problem.network import Node, ProxyAging, ThermalAging, parents_of
+from evtx_gym.support.arrays import Array, Record
+from evtx_gym.support.jit import pasted_kernel
 
 NOBODY = -1
+NO_AGING, PROXY, THERMAL = range(3)
 
+# In each record, the fields that every step of the paper's problem reads come first.
 SITE = np.dtype(
     [
-        ("rated_kw", "f8"),
-        ("max_kw", "f8"),
-        ("alpha", "f8"),
         ("step_hours", "f8"),
+        ("fairness", "f8"),
         ("ev_count", "i4"),
+        ("node_count", "i4"),
+        ("steps", "i4"),
         ("step", "i4"),
-        ("arrivals", "i4"),
-        ("slots_in_use", "i4"),  # Every slot from this one on is empty.
+        ("scenario", "i4"),  # Which of the batch's `outlooks` is this row's.
         ("pays_regret", "?"),
         ("ignores_limit", "?"),
         ("skips_idle", "?"),
+        ("sees_grid", "?"),
+        ("has_history", "?"),  # Without training days, the present load stands for the usual one.
+    ],
+    align=True,
+)
+
+# Loads and counts are of everything at or below the node.
+NODE = np.dtype(
+    [
+        ("max_kw", "f8"),
+        ("rated_kw", "f8"),
+        ("alpha", "f8"),
+        ("base_kw", "f8"),
+        ("headroom_kw", "f8"),
+        ("floors_kw", "f8"),  # The EVs' floors, which can only be paused.
+        ("above_kw", "f8"),  # Their requests above the floors, which can be scaled.
+        ("granted", "f8"),  # The factor that this node and, in the end, those above it apply.
+        ("parent", "i4"),
+        ("aging", "i4"),
+        ("arrivals", "i4"),
+        ("first_slot", "i4"),
+        ("end_slot", "i4"),  # Every slot of this node from this one on is empty.
+        ("free_slot", "i4"),  # No slot of this node before this one is free.
+        ("next_in_walk", "i4"),  # From a node, `walk_length` of these visit all at or below it.
+        ("walk_length", "i4"),
+        ("top_oil_c", "f8"),
+        ("winding_k", "f8"),  # The hot spot's rise over top oil.
+        ("hottest_kw", "f8"),  # The last load that reached max_hot_spot_c, as a first guess.
+        ("full_oil_k", "f8"),  # The rises that max_kw would settle at.
+        ("full_winding_k", "f8"),
+        ("per_unit", "f8"),  # Per kW.
+        ("oil_decay", "f8"),  # What one step leaves of the distance to the target.
+        ("winding_decay", "f8"),
+        ("top_oil_rise_k", "f8"),
+        ("hot_spot_rise_k", "f8"),
+        ("loss_ratio", "f8"),
+        ("oil_exponent", "f8"),
+        ("winding_exponent", "f8"),
+        ("life_price", "f8"),
+        ("max_hot_spot_c", "f8"),
+        ("overheat_price", "f8"),
+        ("plain_paper", "?"),
     ],
     align=True,
 )
@@ -27,8 +75,9 @@ SITE = np.dtype(
 # A row has one more of these than it has steps, for the final observation.
 STEP = np.dtype(
     [
-        ("base_load_kw", "f8"),
-        ("optimal_loss", "f8"),  # ℓ_t(p*) of the regret reward.
+        ("price_per_kwh", "f8"),
+        ("ambient_c", "f8"),
+        ("optimal_loss", "f8"),  # The regret reward's term along the optimal schedule.
         ("clock_sin", "f4"),
         ("clock_cos", "f4"),
         ("first_arriving", "i4"),  # Head of the list of EVs that arrive in this step.
@@ -43,35 +92,151 @@ EV = np.dtype(
         ("penalty", "f8"),
         ("left_kwh", "f8"),
         ("power_kw", "f8"),  # In the last step that it was connected.
-        ("price", "f8"),  # μ_j of the regret reward.
+        ("min_kw", "f8"),
+        ("floor_kw", "f8"),
         ("arrival", "i4"),
         ("departure", "i4"),
         ("next_arriving", "i4"),
+        ("node", "i4"),
+        ("stated_departure", "i4"),
         ("critical", "?"),
+        ("stated_energy_kwh", "f8"),
+        ("stated_left_kwh", "f8"),
+        ("penalty_per_kwh", "f8"),
+        ("price", "f8"),  # μ_j of the regret reward.
     ],
     align=True,
 )
 
-EV_INPUTS = ("arrival", "departure", "energy_kwh", "max_kw", "penalty", "critical")
+PAPER_EV_INPUTS = ("arrival", "departure", "energy_kwh", "max_kw", "penalty", "critical")
+GRID_EV_INPUTS = (
+    *(name for name in PAPER_EV_INPUTS if name != "penalty"),
+    *("node", "penalty_per_kwh", "min_kw", "stated_departure", "stated_energy_kwh"),
+)
 
 
-def write_transformer(sites: Array, transformer: Transformer, step_hours: float) -> None:
-    """Set the constants of the given sites."""
-    sites["rated_kw"] = transformer.rated_kw
-    sites["max_kw"] = transformer.max_kw
-    sites["alpha"] = transformer.alpha
-    sites["step_hours"] = step_hours
+class Batch(NamedTuple):
+    """Every array's first axis is the row, up to `outlooks`. Rows may use fewer than they hold."""
+
+    sites: Array
+    nodes: Array
+    steps: Array
+    base_load_kw: Array  # [row, step, node]: each node's own.
+    evs: Array
+    slots: Array  # [row, slot]: the index of its EV.
+    heat_prices: Array  # [row, step, node, lag]: the regret reward's ψ, as that step starts.
+    outlooks: Array  # [scenario, step, value]: the part of the grid observation that is the same.
+    queue: Array  # Scratch, with a place for each slot.
 
 
-def write_episode(episode: Episode, sites: Array, steps: Array, evs: Array, row: int) -> None:
-    """Copy an episode's base load and EVs into a row."""
-    count = len(episode.arrival)
-    sites["ev_count"][row] = count
-    steps["base_load_kw"][row, :-1] = episode.base_load_kw
-    for name in EV_INPUTS:
-        evs[name][row, :count] = getattr(episode, name)
+class Row(NamedTuple):
+    """One row of a `Batch`."""
+
+    site: Record
+    nodes: Array
+    steps: Array
+    base_load_kw: Array
+    evs: Array
+    slots: Array
+    heat_prices: Array
+    outlook: Array
+    queue: Array
 
 
-def allocate(rows: int, steps: int, evs: int) -> tuple[Array, Array, Array]:
-    """Zeroed site, step and EV records."""
-    return np.zeros(rows, SITE), np.zeros((rows, steps + 1), STEP), np.zeros((rows, evs), EV)
+@pasted_kernel
+def row_of(batch: Batch, row: int) -> Row:
+    """The views of one row."""
+    site = batch.sites[row]
+    return Row(
+        site,
+        batch.nodes[row],
+        batch.steps[row],
+        batch.base_load_kw[row],
+        batch.evs[row],
+        batch.slots[row],
+        batch.heat_prices[row],
+        batch.outlooks[site.scenario],
+        batch.queue,
+    )
+
+
+def allocate(
+    rows: int, steps: int, evs: int, nodes: int = 1, slots: int = 0, heat_prices: bool = False
+) -> Batch:
+    """A zeroed batch, with no outlook."""
+    return Batch(
+        np.zeros(rows, SITE),
+        np.zeros((rows, nodes), NODE),
+        np.zeros((rows, steps + 1), STEP),
+        np.zeros((rows, steps + 1, nodes)),
+        np.zeros((rows, evs), EV),
+        np.full((rows, slots), NOBODY, np.int32),
+        np.zeros((rows, steps + 1 if heat_prices else 0, nodes, 2)),
+        np.zeros((1, 0, 0), np.float32),
+        np.zeros(slots, np.int32),
+    )
+
+
+def node_records(nodes: Sequence[Node], step_hours: float) -> Array:
+    """The constants of a network."""
+    records = np.zeros(len(nodes), NODE)
+    records["parent"] = parents = parents_of(nodes)
+    for record, node in zip(records, nodes, strict=True):
+        record["max_kw"] = np.inf if node.max_kw is None else node.max_kw
+        record["rated_kw"] = node.rated_kw or 0.0
+        if isinstance(node.aging, ProxyAging):
+            record["aging"], record["alpha"] = PROXY, node.aging.alpha
+        elif isinstance(node.aging, ThermalAging):
+            _write_thermal(record, node.aging, step_hours)
+    # A walk goes depth first. Putting each node right behind its parent keeps it so.
+    following, lengths = [NOBODY] * len(nodes), [1] * len(nodes)
+    for child in range(1, len(nodes)):
+        following[child], following[parents[child]] = following[parents[child]], child
+    for child in range(len(nodes) - 1, 0, -1):
+        lengths[parents[child]] += lengths[child]
+    records["next_in_walk"], records["walk_length"] = following, lengths
+    return records
+
+
+def _write_thermal(record: Record, aging: ThermalAging, step_hours: float) -> None:
+    model = aging.model
+    record["aging"], record["plain_paper"] = THERMAL, model.paper == "plain"
+    record["per_unit"] = 1 / (record["rated_kw"] * model.power_factor)
+    record["oil_decay"] = np.exp(-step_hours * 60 / (model.k11 * model.oil_minutes))
+    record["winding_decay"] = np.exp(-step_hours * 60 / (model.k22 * model.winding_minutes))
+    for name in ("life_price", "max_hot_spot_c", "overheat_price"):
+        record[name] = getattr(aging, name)
+    for name in ("top_oil_rise_k", "hot_spot_rise_k", "loss_ratio"):
+        record[name] = getattr(model, name)
+    record["oil_exponent"], record["winding_exponent"] = model.oil_exponent, model.winding_exponent
+
+
+def write_site(
+    batch: Batch, rows: slice, nodes: Array, step_hours: float, steps: int, fairness: float
+) -> None:
+    """Set what all episodes in these rows share. `nodes` comes from `node_records`."""
+    sites = batch.sites[rows]
+    sites["step_hours"], sites["steps"], sites["fairness"] = step_hours, steps, fairness
+    sites["node_count"] = len(nodes)
+    batch.nodes[rows, : len(nodes)] = nodes
+
+
+def write_episode(episode: AnyEpisode, batch: Batch, rows: Array | slice) -> None:
+    """Copy an episode's series and EVs into rows."""
+    grid, count = as_grid(episode), len(episode.arrival)
+    batch.sites["ev_count"][rows] = count
+    batch.base_load_kw[rows, : grid.steps, : len(grid.nodes)] = grid.base_load_kw.T
+    for name in ("price_per_kwh", "ambient_c"):
+        batch.steps[name][rows, : grid.steps] = getattr(grid, name)
+    for name in (*GRID_EV_INPUTS, "penalty"):
+        batch.evs[name][rows, :count] = getattr(grid, name)
+
+
+def batch_of(episode: AnyEpisode) -> Batch:
+    """A batch with this episode as its one row, for a solver."""
+    grid = as_grid(episode)
+    batch = allocate(1, grid.steps, len(grid.arrival), len(grid.nodes), heat_prices=True)
+    nodes = node_records(grid.nodes, grid.step_hours)
+    write_site(batch, slice(None), nodes, grid.step_hours, grid.steps, grid.fairness)
+    write_episode(grid, batch, slice(None))
+    return batch

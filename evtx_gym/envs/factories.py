@@ -15,6 +15,7 @@ def make_sb3_env(
     num_envs: int = 1,
     reward: str = "cost",
     skip_idle: bool = False,
+    grid: bool = False,
 ) -> "VecEnv":
     """The native vector env as a Stable-Baselines3 `VecEnv`. It plays training episodes only.
 
@@ -24,8 +25,9 @@ def make_sb3_env(
         reward: "cost" or "regret".
         skip_idle: Play through steps in which no EV wants energy without asking for an action.
             Their reward is added to the step before, so returns stay the same.
+        grid: Give EVGrid-v0 even for the paper's scenarios. Those that need it always get it.
     """
     require_extra("rl", "The Stable-Baselines3 adapter")
     from evtx_gym.envs.sb3 import SB3Adapter
 
-    return SB3Adapter(scenario, num_envs, reward, skip_idle)
+    return SB3Adapter(scenario, num_envs, reward, skip_idle, grid)

@@ -7,9 +7,8 @@ import gymnasium as gym
 from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices
 
-from evtx_gym.core.dynamics import INFO_KEYS
-from evtx_gym.envs.vector import EVTransformerVectorEnv
-from evtx_gym.scenarios.loading import ScenarioLike
+from evtx_gym.envs.vector import EVGridVectorEnv, EVTransformerVectorEnv
+from evtx_gym.scenarios.loading import ScenarioLike, resolve
 from evtx_gym.support.arrays import Array
 
 
@@ -22,9 +21,15 @@ class SB3Adapter(VecEnv):
         num_envs: int,
         reward: str,
         skip_idle: bool,
+        grid: bool,
     ) -> None:
-        self._envs = EVTransformerVectorEnv(num_envs, scenario, reward, AutoresetMode.SAME_STEP)
-        self._envs._simulator.sites["skips_idle"] = skip_idle
+        given: Any = scenario if isinstance(scenario, list | tuple) else [scenario]
+        scenarios = [resolve(one) for one in given]
+        grid = grid or any(one.grid_features for one in scenarios)
+        kind = EVGridVectorEnv if grid else EVTransformerVectorEnv
+        self._envs = kind(num_envs, scenarios, reward, AutoresetMode.SAME_STEP)
+        self.simulator = self._envs._simulator
+        self.simulator.batch.sites["skips_idle"] = skip_idle
         super().__init__(
             num_envs, self._envs.single_observation_space, self._envs.single_action_space
         )
@@ -44,10 +49,10 @@ class SB3Adapter(VecEnv):
     def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
         observations, rewards, ended, _, batched = self._envs.step(self._actions)
         # A value stands in one of the two places, and is zero or absent in the other.
-        final = batched.get("final_info", {})
-        columns = [(batched.get(key, 0.0) + final.get(key, 0.0)).tolist() for key in INFO_KEYS]
+        final, keys = batched.get("final_info", {}), self.simulator.info_keys
+        columns = [(batched.get(key, 0.0) + final.get(key, 0.0)).tolist() for key in keys]
         infos: list[dict[str, Any]] = [
-            dict(zip(INFO_KEYS, row, strict=True)) for row in zip(*columns, strict=True)
+            dict(zip(keys, row, strict=True)) for row in zip(*columns, strict=True)
         ]
         for row in ended.nonzero()[0]:
             infos[row]["terminal_observation"] = batched["final_obs"][row]

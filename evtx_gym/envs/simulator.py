@@ -1,15 +1,18 @@
 """A batch of running episodes: the one gate to the compiled dynamics."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
+from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
 from evtx_gym.core import dynamics, state
+from evtx_gym.envs import outlook
+from evtx_gym.problem import observation
 from evtx_gym.problem.episode import slots_needed
-from evtx_gym.problem.observation import SLOT_VALUES, observation_size
 from evtx_gym.scenarios.loading import AnyScenario
-from evtx_gym.solvers.decomposition import price_rows
+from evtx_gym.solvers import offline
 from evtx_gym.support import limits
 from evtx_gym.support.arrays import Array
 from evtx_gym.support.errors import InputError, suggestion
@@ -20,80 +23,129 @@ _FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
 
 
 class Simulator:
-    """Holds the state of `rows` episodes. With several scenarios, the rows take them in turn."""
+    """Holds the state of `rows` episodes. With several scenarios, the rows take them in turn.
 
-    def __init__(self, scenarios: Sequence[AnyScenario], rows: int, reward: str = "cost") -> None:
+    With `grid` it shows EVGrid-v0's observation, and scenarios of different shapes can share it.
+    """
+
+    def __init__(
+        self, scenarios: Sequence[AnyScenario], rows: int, reward: str = "cost", grid: bool = False
+    ) -> None:
         if reward not in REWARDS:
             raise InputError(f"reward cannot be {reward!r}. {suggestion(str(reward), REWARDS)}")
-        if len({(scenario.steps, scenario.slots) for scenario in scenarios}) != 1:
-            raise InputError(
-                f"Scenarios that run together need the same steps and slots: {list(scenarios)}. "
-                "Set `slots` in each to the largest."
-            )
-        self.scenarios = list(scenarios)
-        steps, slots = scenarios[0].steps, scenarios[0].slots
-        most_evs = max(scenario.most_evs for scenario in scenarios)
-        self.observation_shape = (rows, observation_size(slots))
-        _check_memory(rows, steps, most_evs, slots)
-
+        _check_scenarios(scenarios, grid)
+        self.scenarios, self.grid = list(scenarios), grid
+        self.info_keys = dynamics.GRID_INFO_KEYS if grid else dynamics.PAPER_INFO_KEYS
+        self.solver_tolerance = offline.TOLERANCE  # Of the solves behind the regret reward.
         self._pays_regret = reward == "regret"
-        self.sites, self.steps, self.evs = state.allocate(rows, steps, most_evs)
-        self.slots = np.full((rows, slots), state.NOBODY, np.int32)
-        self.sites["pays_regret"] = self._pays_regret
-        self.sites["step"] = steps  # Ended, until a reset.
-        for first, scenario in enumerate(scenarios):
-            own = slice(first, None, len(scenarios))
-            state.write_transformer(self.sites[own], scenario.transformer, scenario.step_hours)
-            angle = (scenario.start_hour + np.arange(steps + 1) * scenario.step_hours) * np.pi / 12
-            self.steps["clock_sin"][own] = np.round(np.sin(angle), 9)
-            self.steps["clock_cos"][own] = np.round(np.cos(angle), 9)
+        shape = outlook.shape_of(scenarios)
+        steps, evs = max(s.steps for s in scenarios), max(s.most_evs for s in scenarios)
+        size = shape.size if grid else observation.observation_size(shape.slots)
+        _check_memory(rows, steps, evs, shape.nodes, size)
+        self.observation_shape, self.action_shape = (rows, size), (rows, shape.slots)
+
+        batch = state.allocate(
+            rows, steps, evs, shape.nodes, shape.slots, self._pays_regret and grid
+        )
+        self.batch = batch._replace(outlooks=outlook.outlooks(scenarios)) if grid else batch
+        batch.sites["pays_regret"], batch.sites["sees_grid"] = self._pays_regret, grid
+        for number, scenario in enumerate(scenarios):
+            own = slice(number, None, len(scenarios))
+            scenario.prepare(batch, own)
+            batch.sites["scenario"][own] = number if grid else 0
+            batch.sites["has_history"][own] = scenario.has_training_days
+            for name, values in outlook.clock(scenario).items():
+                batch.steps[name][own, : len(values)] = values
+        batch.sites["step"] = batch.sites["steps"]  # Ended, until a reset.
+
+    @cached_property
+    def observation_space(self) -> Box:
+        """The space of one row's observation."""
+        if self.grid:
+            return outlook.observation_space(self.scenarios, self.batch.outlooks)
+        return observation.observation_space(self.action_shape[1])
+
+    @cached_property
+    def action_space(self) -> Box:
+        """The space of one row's action."""
+        return observation.action_space(self.action_shape[1])
 
     def reset(self, rows: Array, seeds: Array) -> None:
         """Start each seed's episode in its row."""
-        # Marked as ended first, so that a failed reset cannot be played.
-        self.sites["step"][rows] = self.steps.shape[1] - 1
-        self.sites["slots_in_use"][rows] = 0
-        for number, scenario in enumerate(self.scenarios):
-            own = rows % len(self.scenarios) == number if len(self.scenarios) > 1 else slice(None)
-            scenario.write(self.sites, self.steps, self.evs, rows[own], seeds[own])
-            if scenario.slots < scenario.most_connected:
+        batch, count = self.batch, len(self.scenarios)
+        # Marked as ended and empty first, so that a failed reset cannot be played.
+        batch.sites["step"][rows] = batch.sites["steps"][rows]
+        batch.nodes["end_slot"][rows] = 0
+        for number in np.unique(rows % count).tolist() if count > 1 else [0]:
+            scenario = self.scenarios[number]
+            own = rows % count == number if count > 1 else slice(None)
+            scenario.write(batch, rows[own], seeds[own])
+            if scenario.node_slots != scenario.most_connected:
                 self._check_slots(scenario, rows[own], seeds[own])
-        if self._pays_regret:
-            price_rows(self.sites, self.steps, self.evs, rows)
-        dynamics.start_rows(self.sites, self.steps, self.evs, self.slots, rows)
+            if self._pays_regret:
+                self._price(scenario, rows[own], seeds[own])
+        dynamics.start_rows(batch, rows)
 
     def observe(self, rows: Array, observations: Array | None = None) -> Array:
         """Write the rows' observations, into a fresh array unless one is given."""
         if observations is None:
             observations = np.empty(self.observation_shape, np.float32)
-        dynamics.observe_rows(self.sites, self.steps, self.evs, self.slots, rows, observations)
+        dynamics.observe_rows(self.batch, rows, observations)
         return observations
 
     def step(self, actions: ArrayLike) -> tuple[Array, Array, Array]:
-        """Step the running rows. Returns observations, [Outcome, row] and who has ended."""
-        checked = checked_actions(actions, self.slots.shape)
-        rows = len(self.sites)
+        """Step the running rows. Returns observations, [reward and infos, row] and who ended."""
+        checked = checked_actions(actions, self.action_shape)
+        rows = len(checked)
         observations = np.empty(self.observation_shape, np.float32)
-        outcomes, ended = np.empty((1 + len(dynamics.INFO_KEYS), rows)), np.empty(rows, np.bool_)
-        if not dynamics.step_rows(
-            self.sites, self.steps, self.evs, self.slots, checked, observations, outcomes, ended
-        ):
+        outcomes, ended = np.empty((1 + len(self.info_keys), rows)), np.empty(rows, np.bool_)
+        if not dynamics.step_rows(self.batch, checked, observations, outcomes, ended):
             raise InputError(NOT_FINITE)
         return observations, outcomes, ended
 
     def power_kw(self, step: int) -> Array:
         """What each EV drew in the step that all rows have just played, as [row, EV]."""
-        connected = (self.evs["arrival"] <= step) & (step <= self.evs["departure"])
-        return np.where(connected, self.evs["power_kw"], 0.0)
+        evs = self.batch.evs
+        return np.where((evs["arrival"] <= step) & (step <= evs["departure"]), evs["power_kw"], 0.0)
+
+    def _price(self, scenario: AnyScenario, rows: Array, seeds: Array) -> None:
+        is_free = not any(scenario.extent.price_per_kwh)
+        by_flow = offline.is_flow_problem(scenario.nodes, scenario.fairness, is_free)
+        offline.price_rows(
+            self.batch, rows, by_flow, self.solver_tolerance, lambda i: scenario.episode(seeds[i])
+        )
 
     def _check_slots(self, scenario: AnyScenario, rows: Array, seeds: Array) -> None:
-        for row, seed in zip(rows, seeds, strict=True):
-            evs = self.evs[row, : self.sites["ev_count"][row]]
-            if (needed := slots_needed(evs["arrival"], evs["departure"])) > scenario.slots:
-                raise InputError(
-                    f"Episode {seed} of {scenario.name} needs {needed} slots, but there are "
-                    f"{scenario.slots}. Raise `slots`, or leave it out to have enough for any seed."
-                )
+        for node, slots in enumerate(scenario.node_slots):
+            if slots >= scenario.most_connected[node]:
+                continue
+            for row, seed in zip(rows, seeds, strict=True):
+                evs = self.batch.evs[row, : self.batch.sites["ev_count"][row]]
+                evs = evs[evs["node"] == node]
+                if (needed := slots_needed(evs["arrival"], evs["departure"])) > slots:
+                    place = f" at {scenario.nodes[node].name!r}" * (len(scenario.nodes) > 1)
+                    raise InputError(
+                        f"Episode {seed} of {scenario.name} needs {needed} slots{place}, but there "
+                        f"are {slots}. Raise `slots`, or leave it out to have enough for any seed."
+                    )
+
+
+def _check_scenarios(scenarios: Sequence[AnyScenario], grid: bool) -> None:
+    if not scenarios:
+        raise InputError("Give at least one scenario.")
+    if grid:
+        return
+    for scenario in scenarios:
+        if scenario.grid_features:
+            raise InputError(
+                f"{scenario.name} uses {', '.join(scenario.grid_features)}, which the paper's "
+                "problem in EVTransformer-v0 does not have. Play it in EVGrid-v0."
+            )
+    if len({(scenario.steps, scenario.slots) for scenario in scenarios}) != 1:
+        raise InputError(
+            f"Scenarios that run together need the same steps and slots: {list(scenarios)}. "
+            "Set `slots` in each to the largest, or use EVGrid-v0."
+        )
 
 
 def checked_actions(actions: ArrayLike, shape: tuple[int, ...]) -> Array:
@@ -109,10 +161,11 @@ def checked_actions(actions: ArrayLike, shape: tuple[int, ...]) -> Array:
     return array
 
 
-def _check_memory(rows: int, steps: int, evs: int, slots: int) -> None:
+def _check_memory(rows: int, steps: int, evs: int, nodes: int, observation_size: int) -> None:
     if isinstance(rows, bool) or not isinstance(rows, int | np.integer) or rows < 1:
         raise InputError(f"num_envs must be a whole number, 1 or more, not {rows!r}.")
-    slot_bytes = 4 + 4 * SLOT_VALUES * 3  # Itself, its observation and that observation's bounds.
-    row_bytes = steps * state.STEP.itemsize + evs * state.EV.itemsize + slots * slot_bytes
+    step_bytes = state.STEP.itemsize + 24 * nodes
+    row_bytes = steps * step_bytes + evs * state.EV.itemsize + nodes * state.NODE.itemsize
+    row_bytes += 4 * 3 * observation_size  # The observation and its bounds.
     if rows > (most := min(limits.MAX_ENVS, limits.MAX_STATE_BYTES // row_bytes)):
         raise InputError(f"num_envs is {rows:,}, past the limit of {most:,} for this scenario.")

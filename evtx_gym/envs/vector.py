@@ -1,4 +1,4 @@
-"""Many episodes of EVTransformer-v0 in one compiled call."""
+"""Many episodes of either env in one compiled call."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,9 +9,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
-from evtx_gym.core.dynamics import INFO_KEYS
 from evtx_gym.envs.simulator import Simulator
-from evtx_gym.problem import observation
 from evtx_gym.scenarios.loading import ScenarioLike, resolve
 from evtx_gym.scenarios.seeds import SeedStreams, seed_array
 from evtx_gym.support.arrays import Array
@@ -28,6 +26,8 @@ class EVTransformerVectorEnv(VectorEnv[Array, ArrayLike, Array]):
         autoreset_mode: One of Gymnasium's three `AutoresetMode`s, or its value.
         render_mode: None. To render, make the envs with `vectorization_mode="sync"`.
     """
+
+    _GRID = False
 
     def __init__(
         self,
@@ -47,12 +47,11 @@ class EVTransformerVectorEnv(VectorEnv[Array, ArrayLike, Array]):
             advice = suggestion(str(autoreset_mode), (mode.value for mode in AutoresetMode))
             raise InputError(f"autoreset_mode cannot be {autoreset_mode!r}. {advice}") from None
         given: Any = scenario if isinstance(scenario, list | tuple) else [scenario]
-        self._simulator = Simulator([resolve(one) for one in given], num_envs, reward)
+        self._simulator = Simulator([resolve(one) for one in given], num_envs, reward, self._GRID)
         self.num_envs = num_envs
         self.metadata = {"autoreset_mode": self._mode, "render_modes": []}
-        slots = self._simulator.scenarios[0].slots
-        self.single_action_space = observation.action_space(slots)
-        self.single_observation_space = observation.observation_space(slots)
+        self.single_action_space = self._simulator.action_space
+        self.single_observation_space = self._simulator.observation_space
         self.action_space = batch_space(self.single_action_space, num_envs)
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self._streams = SeedStreams(num_envs)
@@ -107,7 +106,7 @@ class EVTransformerVectorEnv(VectorEnv[Array, ArrayLike, Array]):
             outcomes[1:, terminated], reported = 0.0, ~terminated
             self._autoreset(self._ended, observations)
             self._ended = self._ended[:0]
-        infos.update(_infos(outcomes, reported))
+        infos.update(self._infos(outcomes, reported))
         return observations, outcomes[0], terminated, np.zeros(self.num_envs, bool), infos
 
     def _start(self, rows: Array, seeds: Array) -> None:
@@ -126,7 +125,7 @@ class EVTransformerVectorEnv(VectorEnv[Array, ArrayLike, Array]):
         return {
             "final_obs": final,
             "_final_obs": ended.copy(),
-            "final_info": _infos(np.where(ended, outcomes, 0.0), ended),
+            "final_info": self._infos(np.where(ended, outcomes, 0.0), ended),
             "_final_info": ended.copy(),
         }
 
@@ -151,10 +150,25 @@ class EVTransformerVectorEnv(VectorEnv[Array, ArrayLike, Array]):
             raise InputError(f"Give one seed or {self.num_envs} seeds, not {len(seed)}.")
         return list(seed)
 
+    def _infos(self, outcomes: Array, reported: Array) -> dict[str, Array]:
+        infos = {}
+        if reported.any():
+            for index, key in enumerate(self._simulator.info_keys, start=1):
+                infos[key], infos["_" + key] = outcomes[index], reported.copy()
+        return infos
 
-def _infos(outcomes: Array, reported: Array) -> dict[str, Array]:
-    infos = {}
-    if reported.any():
-        for index, key in enumerate(INFO_KEYS, start=1):
-            infos[key], infos["_" + key] = outcomes[index], reported.copy()
-    return infos
+
+class EVGridVectorEnv(EVTransformerVectorEnv):
+    """The same for EVGrid-v0. Scenarios in a list may differ in their networks, slots and steps."""
+
+    _GRID = True
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        scenario: ScenarioLike | Sequence[ScenarioLike] = "heat",
+        reward: str = "cost",
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        render_mode: None = None,
+    ) -> None:
+        super().__init__(num_envs, scenario, reward, autoreset_mode, render_mode)

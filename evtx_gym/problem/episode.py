@@ -1,17 +1,21 @@
-"""One instance of the problem: a transformer, its base load and the EVs that come."""
+"""One instance of the problem: a network, its base load and the EVs that come."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from evtx_gym.problem.network import Node, ProxyAging, keep_number, parents_of
+from evtx_gym.problem.thermal import AMBIENT_RANGE_C
 from evtx_gym.support import limits
-from evtx_gym.support.arrays import checked_array
+from evtx_gym.support.arrays import Array, checked_array
 from evtx_gym.support.errors import InputError, checked_number
 
 DEFAULT_AMBIENT_C = 30.0
-AMBIENT_RANGE_C = (-90.0, 70.0)
+ONLY_NODE = "transformer"  # The name of the node of a site that has no network.
 
 
 @dataclass(frozen=True)
@@ -29,19 +33,65 @@ class Transformer:
     alpha: float = 2.0
 
     def __post_init__(self) -> None:
-        for name, low, high in (
-            ("rated_kw", 1e-3, limits.MAX_KW),
-            ("max_kw", 0.0, limits.MAX_KW),
-            ("alpha", 1.0, limits.MAX_ALPHA),
-        ):
-            object.__setattr__(self, name, checked_number(name, getattr(self, name), low, high))
-        if self.alpha == 1:
-            raise InputError("alpha must be above 1, so that aging is strictly convex in load.")
+        keep_number(self, "rated_kw", 1e-3, limits.MAX_KW)
+        keep_number(self, "max_kw", 0.0, limits.MAX_KW)
+        object.__setattr__(self, "alpha", ProxyAging(self.alpha).alpha)
 
 
 @dataclass(frozen=True, eq=False, init=False)
-class Episode:
-    """A validated, immutable episode. The arguments are also its attributes, as arrays.
+class _Frozen:
+    """What both kinds of episode do with their fields."""
+
+    def _values(self) -> tuple[Any, ...]:
+        return tuple(getattr(self, field.name) for field in fields(self))
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, _Frozen)
+            and type(self) is type(other)
+            and all(map(np.array_equal, self._values(), other._values()))
+        )
+
+    def __hash__(self) -> int:
+        return hash((self._values()[:2], vars(self)["energy_kwh"].tobytes()))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Copies go through the constructor, so that their arrays are read-only too.
+        return type(self), self._values()
+
+    def _keep_shared(self, steps: int, given: dict[str, Any]) -> None:
+        """Check and store the arguments that both kinds take."""
+        evs = _length("arrival", given["arrival"])
+        if steps == 0:
+            raise InputError("base_load_kw is empty. Give one value for each step.")
+        limits.check_size(evs, steps)
+        kept, tiny = vars(self), limits.SMALLEST_AMOUNT
+        for name, low, high in (("step_hours", 1e-4, limits.MAX_STEP_HOURS), ("start_hour", 0, 24)):
+            kept[name] = checked_number(name, given[name], low, high)
+        for name, length, low, high, dtype in (
+            ("arrival", evs, 0, steps - 1, np.int64),
+            ("departure", evs, 0, steps - 1, np.int64),
+            ("energy_kwh", evs, tiny, limits.MAX_KWH, np.float64),
+            ("max_kw", evs, tiny, limits.MAX_KW, np.float64),
+            ("critical", evs, 0, 1, np.bool_),
+            ("ambient_c", steps, *AMBIENT_RANGE_C, np.float64),
+        ):
+            kept[name] = checked_array(name, given[name], length, low, high, dtype)
+        self._check_order("departure", "arrival", "For a one-step stay, make them equal.")
+
+    def _check_order(self, larger: str, smaller: str, advice: str) -> None:
+        high, low = getattr(self, larger), getattr(self, smaller)
+        if (wrong := high < low).any():
+            ev = wrong.argmax()
+            relation = "before" if smaller == "arrival" else "less than"
+            raise InputError(
+                f"{larger}[{ev}] is {high[ev]:g}, {relation} its {smaller} of {low[ev]:g}. {advice}"
+            )
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Episode(_Frozen):
+    """A validated, immutable episode of the paper's problem. Its arguments are its attributes.
 
     Args:
         transformer: The shared transformer.
@@ -87,47 +137,172 @@ class Episode:
     ) -> None:
         if not isinstance(transformer, Transformer):
             raise InputError(f"transformer must be a Transformer, not {transformer!r}.")
-        steps, evs = _length("base_load_kw", base_load_kw), _length("arrival", arrival)
-        if steps == 0:
-            raise InputError("base_load_kw is empty. Give one value for each step.")
-        limits.check_size(evs, steps)
-        tiny, most_kw = limits.SMALLEST_AMOUNT, limits.MAX_KW
+        steps, most_kw = _length("base_load_kw", base_load_kw), limits.MAX_KW
+        self._keep_shared(steps, locals())
         vars(self).update(
             transformer=transformer,
-            step_hours=checked_number("step_hours", step_hours, 1e-4, limits.MAX_STEP_HOURS),
             base_load_kw=checked_array("base_load_kw", base_load_kw, steps, -most_kw, most_kw),
-            arrival=checked_array("arrival", arrival, evs, 0, steps - 1, np.int64),
-            departure=checked_array("departure", departure, evs, 0, steps - 1, np.int64),
-            energy_kwh=checked_array("energy_kwh", energy_kwh, evs, tiny, limits.MAX_KWH),
-            max_kw=checked_array("max_kw", max_kw, evs, tiny, most_kw),
-            penalty=checked_array("penalty", penalty, evs, 0, limits.MAX_PENALTY),
-            critical=checked_array("critical", critical, evs, 0, 1, np.bool_),
-            start_hour=checked_number("start_hour", start_hour, 0, 24),
-            ambient_c=checked_array("ambient_c", ambient_c, steps, *AMBIENT_RANGE_C),
+            penalty=checked_array("penalty", penalty, len(self.arrival), 0, limits.MAX_PENALTY),
         )
-        if (early := self.departure < self.arrival).any():
-            ev = early.argmax()
-            raise InputError(
-                f"departure[{ev}] is step {self.departure[ev]}, before its arrival in step "
-                f"{self.arrival[ev]}. For a one-step stay, make them equal."
-            )
 
     @property
     def steps(self) -> int:
         """The number of steps."""
         return len(self.base_load_kw)
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Episode) and all(
-            np.array_equal(value, getattr(other, name)) for name, value in vars(self).items()
+    @cached_property
+    def _one_node(self) -> "GridEpisode":
+        # Not through the constructor: these values are checked, and `penalty` stays exact.
+        grid, evs = object.__new__(GridEpisode), len(self.arrival)
+        vars(grid).update(
+            vars(self),
+            nodes=(only_node(self.transformer),),
+            base_load_kw=self.base_load_kw[None],
+            node=np.zeros(evs, np.int64),
+            penalty_per_kwh=self.penalty / self.energy_kwh,
+            min_kw=np.zeros(evs),
+            stated_departure=self.departure,
+            stated_energy_kwh=self.energy_kwh,
+            fairness=0.0,
+            price_per_kwh=np.zeros(self.steps),
         )
+        return grid
 
-    def __hash__(self) -> int:
-        return hash((self.transformer, self.steps, self.energy_kwh.tobytes()))
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        # Copies go through the constructor, so that their arrays are read-only too.
-        return Episode, tuple(getattr(self, field.name) for field in fields(self))
+@dataclass(frozen=True, eq=False, init=False)
+class GridEpisode(_Frozen):
+    """A validated, immutable episode on a network. Its arguments are its attributes.
+
+    Args:
+        nodes: One tree, listed parents first.
+        step_hours: The length of a step.
+        base_load_kw: Each node's own load other than charging, as [node, step]. It may be negative.
+        node: Per EV, the index of the node that it charges at.
+        arrival: Per EV, the first step in which it may charge, counted from 0.
+        departure: Per EV, the last step in which it may charge.
+        energy_kwh: Per EV, the energy that fills it.
+        max_kw: Per EV, its charger's power.
+        penalty_per_kwh: Per EV, v. Getting nothing costs v times its energy.
+        min_kw: Per EV, the least power at which its charger runs.
+        stated_departure: Per EV, the last step that its driver states; it may lie past the
+            episode's end. By default, the truth.
+        stated_energy_kwh: Per EV, the energy that its driver asks for; at least the true one.
+        fairness: f, from 0 to 1. Leaving a share s of its energy E unmet costs an EV
+            `v * E * ((1 - f) * s + f * s ** 2)`, so a higher f spreads a shortage wider.
+        price_per_kwh: The price of charging, per step. It may be negative.
+        ambient_c: Air temperature, per step.
+        critical: Per EV, whether metrics and plots count it as critical. It changes no cost.
+        start_hour: The clock time at which step 0 starts.
+
+    One number may stand for any array except `base_load_kw` and `arrival`.
+    """
+
+    nodes: tuple[Node, ...]
+    step_hours: float
+    base_load_kw: NDArray[np.float64]
+    node: NDArray[np.int64]
+    arrival: NDArray[np.int64]
+    departure: NDArray[np.int64]
+    energy_kwh: NDArray[np.float64]
+    max_kw: NDArray[np.float64]
+    penalty_per_kwh: NDArray[np.float64]
+    min_kw: NDArray[np.float64]
+    stated_departure: NDArray[np.int64]
+    stated_energy_kwh: NDArray[np.float64]
+    fairness: float
+    price_per_kwh: NDArray[np.float64]
+    ambient_c: NDArray[np.float64]
+    critical: NDArray[np.bool_]
+    start_hour: float
+
+    def __init__(
+        self,
+        nodes: Sequence[Node],
+        step_hours: float,
+        base_load_kw: ArrayLike,
+        node: ArrayLike,
+        arrival: ArrayLike,
+        departure: ArrayLike,
+        energy_kwh: ArrayLike,
+        max_kw: ArrayLike,
+        penalty_per_kwh: ArrayLike,
+        min_kw: ArrayLike = 0.0,
+        stated_departure: ArrayLike | None = None,
+        stated_energy_kwh: ArrayLike | None = None,
+        fairness: float = 0.0,
+        price_per_kwh: ArrayLike = 0.0,
+        ambient_c: ArrayLike = DEFAULT_AMBIENT_C,
+        critical: ArrayLike = False,
+        start_hour: float = 12.0,
+    ) -> None:
+        vars(self).update(parents=parents_of(nodes), nodes=tuple(nodes))
+        steps = _steps_by_node(base_load_kw, len(nodes))
+        limits.check_network(len(nodes), steps)
+        self._keep_shared(steps, locals())
+        evs, kept, most_kw = len(self.arrival), vars(self), limits.MAX_KW
+        if stated_departure is None:
+            stated_departure = self.departure
+        if stated_energy_kwh is None:
+            stated_energy_kwh = self.energy_kwh
+        most_price = limits.MAX_PENALTY
+        checks: Any = (
+            ("base_load_kw", base_load_kw, (len(nodes), steps), -most_kw, most_kw),
+            ("node", node, evs, 0, len(nodes) - 1, np.int64),
+            ("penalty_per_kwh", penalty_per_kwh, evs, 0, most_price),
+            ("min_kw", min_kw, evs, 0, most_kw),
+            ("stated_departure", stated_departure, evs, 0, limits.MAX_STATED_STEP, np.int64),
+            ("stated_energy_kwh", stated_energy_kwh, evs, 0, limits.MAX_KWH),
+            ("price_per_kwh", price_per_kwh, steps, -most_price, most_price),
+        )
+        kept.update({check[0]: checked_array(*check) for check in checks})
+        kept["fairness"] = checked_number("fairness", fairness, 0, 1)
+        self._check_order("max_kw", "min_kw", "Lower min_kw to the charger's power or less.")
+        self._check_order("stated_departure", "arrival", "For a one-step stay, make them equal.")
+        self._check_order("stated_energy_kwh", "energy_kwh", "No EV takes more than it asks for.")
+
+    @property
+    def steps(self) -> int:
+        """The number of steps."""
+        return self.base_load_kw.shape[1]
+
+    @cached_property
+    def parents(self) -> list[int]:
+        """Each node's parent, as an index; -1 for the first."""
+        return parents_of(self.nodes)
+
+    @cached_property
+    def penalty(self) -> NDArray[np.float64]:
+        """Per EV, the cost of getting nothing."""
+        return self.penalty_per_kwh * self.energy_kwh
+
+
+AnyEpisode = Episode | GridEpisode
+
+
+def as_grid(episode: AnyEpisode) -> GridEpisode:
+    """The episode on a network. The paper's problem is the case with one node."""
+    if isinstance(episode, GridEpisode):
+        return episode
+    if not isinstance(episode, Episode):
+        raise InputError(
+            "This takes an Episode or a GridEpisode, such as load_scenario('S3').episode(seed=0), "
+            f"not {episode!r}."
+        )
+    return episode._one_node
+
+
+def only_node(transformer: Transformer) -> Node:
+    """The paper's transformer as a node."""
+    aging = ProxyAging(transformer.alpha)
+    return Node(ONLY_NODE, None, transformer.max_kw, transformer.rated_kw, aging)
+
+
+def at_or_below(parents: Sequence[int], own: Array) -> Array:
+    """Each node's own values plus those of all nodes below it. Nodes are the first axis."""
+    total = own.copy()
+    for node in range(len(parents) - 1, 0, -1):
+        total[parents[node]] += total[node]
+    return total
 
 
 def slots_needed(arrival: NDArray[np.integer], departure: NDArray[np.integer]) -> int:
@@ -137,6 +312,15 @@ def slots_needed(arrival: NDArray[np.integer], departure: NDArray[np.integer]) -
     size = int(departure.max()) + 2
     change = np.bincount(arrival, minlength=size) - np.bincount(departure + 1, minlength=size)
     return int(change.cumsum().max())
+
+
+def _steps_by_node(base_load_kw: Any, nodes: int) -> int:
+    try:
+        return len(base_load_kw[0])
+    except (TypeError, LookupError):
+        raise InputError(
+            f"base_load_kw must be [node, step]: a list of steps for each of the {nodes} node(s)."
+        ) from None
 
 
 def _length(name: str, values: Any) -> int:

@@ -1,10 +1,7 @@
-"""The layout of an observation, and the way back to physical units."""
-
-from dataclasses import dataclass
+"""The layout of EVTransformer-v0's observation, and both envs' action space."""
 
 import numpy as np
 from gymnasium.spaces import Box
-from numpy.typing import ArrayLike, NDArray
 
 from evtx_gym.support import limits
 from evtx_gym.support.errors import InputError
@@ -19,58 +16,6 @@ ENERGY_SCALE_KWH = 32.0
 TIME_SCALE_HOURS = 8.0
 CHARGER_SCALE_KW = 8.0
 PENALTY_SCALE = 8.0
-
-
-@dataclass(frozen=True, eq=False)
-class Observation:
-    """An observation in physical units. A batch adds a leading axis to every attribute.
-
-    Attributes:
-        progress: The share of the episode that is gone, from 0 to 1.
-        clock_hour: The clock time at the start of this step, from 0 to 24.
-        base_load_kw: The load other than charging in this step.
-        headroom_kw: The most that all chargers together can draw in this step.
-        arrivals: The number of EVs that have arrived so far.
-        connected: Per slot, whether it holds an EV. The values below are 0 where it does not.
-        energy_left_kwh: Per slot, what the EV still wants.
-        hours_left: Per slot, the time until the EV leaves, this step included.
-        max_kw: Per slot, the charger's power.
-        energy_kwh: Per slot, what the EV wanted when it arrived.
-        penalty: Per slot, the cost if the EV got nothing.
-    """
-
-    progress: NDArray[np.float64]
-    clock_hour: NDArray[np.float64]
-    base_load_kw: NDArray[np.float64]
-    headroom_kw: NDArray[np.float64]
-    arrivals: NDArray[np.float64]
-    connected: NDArray[np.bool_]
-    energy_left_kwh: NDArray[np.float64]
-    hours_left: NDArray[np.float64]
-    max_kw: NDArray[np.float64]
-    energy_kwh: NDArray[np.float64]
-    penalty: NDArray[np.float64]
-
-
-def decode_observation(observation: ArrayLike) -> Observation:
-    """Turn one observation, or a batch of them, into named arrays in kW, kWh and hours."""
-    values = np.asarray(observation, dtype=np.float64)
-    slots = slot_count(values.shape)
-    slot = values[..., SITE_VALUES:].reshape(*values.shape[:-1], slots, SLOT_VALUES)
-    hour = np.arctan2(values[..., 1], values[..., 2]) * (12 / np.pi)
-    return Observation(
-        progress=values[..., 0].copy(),
-        clock_hour=np.round(hour, 5) % 24,
-        base_load_kw=values[..., 3] * LOAD_SCALE_KW,
-        headroom_kw=values[..., 4] * LOAD_SCALE_KW,
-        arrivals=values[..., 5] * ARRIVALS_SCALE,
-        connected=slot[..., 0] > 0.5,
-        energy_left_kwh=slot[..., 1] * ENERGY_SCALE_KWH,
-        hours_left=slot[..., 2] * TIME_SCALE_HOURS,
-        max_kw=slot[..., 3] * CHARGER_SCALE_KW,
-        energy_kwh=slot[..., 4] * ENERGY_SCALE_KWH,
-        penalty=slot[..., 5] * PENALTY_SCALE,
-    )
 
 
 def observation_size(slots: int) -> int:

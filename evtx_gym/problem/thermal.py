@@ -7,10 +7,11 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from evtx_gym.problem.episode import AMBIENT_RANGE_C
 from evtx_gym.support.arrays import checked_array
 from evtx_gym.support.errors import InputError, checked_number, suggestion
 from evtx_gym.support.jit import lean_kernel
+
+AMBIENT_RANGE_C = (-90.0, 70.0)
 
 _RANGES = {
     "top_oil_rise_k": (0, 200),
@@ -112,45 +113,66 @@ class ThermalModel:
         """
         if np.ndim(load_pu) != 1 or (steps := np.size(load_pu)) == 0:
             raise InputError("load_pu must be a list with one number for each step.")
-        load = np.abs(checked_array("load_pu", load_pu, steps, -_MAX_LOAD_PU, _MAX_LOAD_PU))
+        load = checked_array("load_pu", load_pu, steps, -_MAX_LOAD_PU, _MAX_LOAD_PU)
         ambient = checked_array("ambient_c", ambient_c, steps, *AMBIENT_RANGE_C)
         step_hours = checked_number("step_hours", step_hours, 1e-9, 1e6)
+        return Heating(self, load, ambient, step_hours, start).heat()
 
-        # Rows: top oil, h1 and -h2. Each relaxes to its target, and the hot spot is their sum.
-        losses = (1 + self.loss_ratio * load**2) / (1 + self.loss_ratio)
-        rise_k = self.hot_spot_rise_k * load**self.winding_exponent
-        oil_c = ambient + self.top_oil_rise_k * losses**self.oil_exponent
-        targets = np.array([oil_c, self.k21 * rise_k, (1 - self.k21) * rise_k])
-        oil_hours, winding_hours = self.oil_minutes / 60, self.winding_minutes / 60
-        lags_hours = np.array(
-            [self.k11 * oil_hours, self.k22 * winding_hours, oil_hours / self.k22]
+
+class Heating:
+    """A model's three lags under a load: top oil, h1 and -h2. The hot spot is their sum.
+
+    `before_pu` is the load whose steady state a "steady" start takes, if not the first step's.
+    """
+
+    def __init__(
+        self,
+        model: ThermalModel,
+        load_pu: NDArray,
+        ambient_c: NDArray,
+        step_hours: float,
+        start: str | float,
+        before_pu: float | None = None,
+    ) -> None:
+        self._model, self._step_hours = model, step_hours
+        self._targets = targets = lag_targets(model, load_pu, ambient_c)
+        oil_hours, winding_hours = model.oil_minutes / 60, model.winding_minutes / 60
+        self._lags_hours = np.array(
+            [model.k11 * oil_hours, model.k22 * winding_hours, oil_hours / model.k22]
         )
-        states = _states(targets, step_hours / lags_hours, start)
-
-        hot_spot_c, settled_c = states.sum(axis=0), targets.sum(axis=0)
-        gaps_k = states[:, :-1] - targets
-        peak_c, life_lost_hours = hot_spot_c.max(), 0.0
-        for offsets_hours, weights_hours in _quadrature(step_hours, lags_hours.min()):
-            inside_c = settled_c + np.exp(-offsets_hours[:, None] / lags_hours) @ gaps_k
-            life_lost_hours += weights_hours @ self.aging_rate(inside_c).sum(axis=1)
-            peak_c = max(peak_c, inside_c.max())
-        return Heat(states[0, 1:], hot_spot_c[1:], float(peak_c), float(life_lost_hours))
-
-
-def _states(targets: NDArray, step_lags: NDArray, start: str | float) -> NDArray:
-    """The three lags' values at every step boundary."""
-    steps = targets.shape[1]
-    states = np.zeros((3, steps + 1))
-    if start == "steady":
-        states[:, 0] = targets[:, 0]
-    elif start == "periodic":
-        # The lags are linear: end = end from zero + decay · start, and end must equal start.
+        step_lags, steps = step_hours / self._lags_hours, len(load_pu)
+        self._states = states = np.zeros((3, steps + 1))  # At every step boundary.
+        if start == "steady":
+            first_pu = load_pu[0] if before_pu is None else before_pu
+            states[:, 0] = lag_targets(model, first_pu, ambient_c[0])
+        elif start == "periodic":
+            # The lags are linear: end = end from zero + decay · start, and end must equal start.
+            _relax(targets, np.exp(-step_lags), states)
+            states[:, 0] = states[:, -1] / -np.expm1(-step_lags * steps)
+        else:
+            states[0, 0] = checked_number("start, if not 'steady' or 'periodic',", start, -90, 300)
         _relax(targets, np.exp(-step_lags), states)
-        states[:, 0] = states[:, -1] / -np.expm1(-step_lags * steps)
-    else:
-        states[0, 0] = checked_number("start, if not 'steady' or 'periodic',", start, -90, 300)
-    _relax(targets, np.exp(-step_lags), states)
-    return states
+        self.hot_spot_c = states[:, 1:].sum(axis=0)  # At the end of each step.
+
+    def heat(self) -> Heat:
+        """The outcome, with the peak and the life lost inside the steps too."""
+        states, lags_hours = self._states, self._lags_hours
+        settled_c, gaps_k = self._targets.sum(axis=0), states[:, :-1] - self._targets
+        peak_c, life_lost_hours = states.sum(axis=0).max(), 0.0
+        for offsets_hours, weights_hours in _quadrature(self._step_hours, lags_hours.min()):
+            inside_c = settled_c + np.exp(-offsets_hours[:, None] / lags_hours) @ gaps_k
+            life_lost_hours += weights_hours @ self._model.aging_rate(inside_c).sum(axis=1)
+            peak_c = max(peak_c, inside_c.max())
+        return Heat(states[0, 1:], self.hot_spot_c, float(peak_c), float(life_lost_hours))
+
+
+def lag_targets(model: ThermalModel, load_pu: ArrayLike, ambient_c: ArrayLike) -> NDArray:
+    """Where top oil, h1 and -h2 would settle under a lasting load."""
+    load = np.abs(load_pu)
+    losses = (1 + model.loss_ratio * load**2) / (1 + model.loss_ratio)
+    rise_k = model.hot_spot_rise_k * load**model.winding_exponent
+    oil_c = ambient_c + model.top_oil_rise_k * losses**model.oil_exponent
+    return np.array([oil_c, model.k21 * rise_k, (1 - model.k21) * rise_k])
 
 
 @lean_kernel

@@ -6,11 +6,80 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from evtx_gym.problem.episode import Episode
-from evtx_gym.problem.thermal import Heat, ThermalModel
+from evtx_gym.problem.episode import AnyEpisode, Episode, GridEpisode, as_grid, at_or_below
+from evtx_gym.problem.network import Node, ProxyAging, ThermalAging
+from evtx_gym.problem.thermal import Heat, Heating, ThermalModel
 
 # Actions are float32, so a controller cannot land closer than this to a target.
 _RELATIVE_TOLERANCE = 1e-5
+_TOLERANCE_K = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class NodeTrace:
+    """What one node of the network went through. `Trace.nodes` holds one for each.
+
+    Attributes:
+        node: The node.
+        base_load_kw: The load other than charging at or below it, per step.
+        load_kw: All load at or below it, per step.
+    """
+
+    node: Node
+    base_load_kw: NDArray[np.float64]
+    load_kw: NDArray[np.float64]
+    _episode: AnyEpisode
+    _thermal: ThermalModel
+
+    @cached_property
+    def _heating(self) -> Heating:
+        aging, episode = self.node.aging, self._episode
+        model = aging.model if isinstance(aging, ThermalAging) else self._thermal
+        rated_kw = (self.node.rated_kw or np.nan) * model.power_factor
+        load_pu, step_hours = self.load_kw / rated_kw, episode.step_hours
+        if isinstance(episode, Episode):
+            return Heating(model, load_pu, episode.ambient_c, step_hours, "periodic")
+        before_pu = self.base_load_kw[0] / rated_kw
+        return Heating(model, load_pu, episode.ambient_c, step_hours, "steady", before_pu)
+
+    @cached_property
+    def heat(self) -> Heat | None:
+        """Temperatures and life lost; None for a node without a rating."""
+        return None if self.node.rated_kw is None else self._heating.heat()
+
+    @cached_property
+    def overheat_kelvin_hours(self) -> float:
+        """The hot spot's excess over `max_hot_spot_c`, summed over time. 0 without such a limit."""
+        if not isinstance(aging := self.node.aging, ThermalAging):
+            return 0.0
+        excess_k = np.maximum(self._heating.hot_spot_c - aging.max_hot_spot_c, 0.0)
+        return float(excess_k.sum() * self._episode.step_hours)
+
+    @cached_property
+    def aging_cost(self) -> float:
+        """This node's part of the cost."""
+        aging = self.node.aging
+        if isinstance(aging, ProxyAging):
+            return float((np.abs(self.load_kw / (self.node.rated_kw or 1.0)) ** aging.alpha).sum())
+        if aging is None:
+            return 0.0
+        hours = aging.model.aging_rate(self._heating.hot_spot_c).sum() * self._episode.step_hours
+        overheat_cost = (aging.overheat_price or 0.0) * self.overheat_kelvin_hours
+        return float(aging.life_price * hours if aging.life_price else 0.0) + overheat_cost
+
+    @property
+    def peak_kw(self) -> float:
+        """The largest load, in either direction."""
+        return float(np.abs(self.load_kw).max())
+
+    @property
+    def hours_at_limit(self) -> float:
+        """The time at or past `max_kw` or, with thermal aging, `max_hot_spot_c`."""
+        max_kw = np.inf if self.node.max_kw is None else self.node.max_kw
+        at_limit = self.load_kw >= max_kw * (1 - _RELATIVE_TOLERANCE)
+        if isinstance(aging := self.node.aging, ThermalAging):
+            at_limit |= self._heating.hot_spot_c >= aging.max_hot_spot_c - _TOLERANCE_K
+        return float(at_limit.sum() * self._episode.step_hours)
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,17 +89,35 @@ class Trace:
     Attributes:
         episode: The episode that was played.
         power_kw: The power delivered, as [EV, step].
-        thermal: The model behind `heat`.
+        thermal: The model behind `heat`, for transformers whose aging does not bring its own.
     """
 
-    episode: Episode
+    episode: AnyEpisode
     power_kw: NDArray[np.float64]
     thermal: ThermalModel = ThermalModel()  # noqa: RUF009 (it is immutable)
 
+    @property
+    def _grid(self) -> GridEpisode:
+        return as_grid(self.episode)
+
     @cached_property
+    def nodes(self) -> tuple[NodeTrace, ...]:
+        """Load, heat and aging by node. The paper's problem has one."""
+        grid = self._grid
+        own_kw = np.zeros_like(grid.base_load_kw)
+        for node in np.unique(grid.node):
+            own_kw[node] = self.power_kw[grid.node == node].sum(axis=0)
+        base_kw = at_or_below(grid.parents, grid.base_load_kw)
+        load_kw = base_kw + at_or_below(grid.parents, own_kw)
+        return tuple(
+            NodeTrace(*parts, self.episode, self.thermal)
+            for parts in zip(grid.nodes, base_kw, load_kw, strict=True)
+        )
+
+    @property
     def load_kw(self) -> NDArray[np.float64]:
-        """Base load plus charging, per step."""
-        return self.episode.base_load_kw + self.power_kw.sum(axis=0)
+        """The whole site's base load plus charging, per step."""
+        return self.nodes[0].load_kw
 
     @cached_property
     def shortfall_kwh(self) -> NDArray[np.float64]:
@@ -40,31 +127,64 @@ class Trace:
 
     @cached_property
     def heat(self) -> Heat:
-        """Temperatures and life lost, from the state that repeating the episode would reach."""
-        load_pu = self.load_kw / (self.episode.transformer.rated_kw * self.thermal.power_factor)
-        episode = self.episode
-        return self.thermal.run(load_pu, episode.ambient_c, episode.step_hours, start="periodic")
+        """Temperatures and life lost.
+
+        An `Episode` starts in the state that repeating it would reach, and a `GridEpisode` in the
+        steady state of its first base load. With several transformers, the temperatures are the
+        hottest one's and life lost is their sum. With none, all are NaN.
+        """
+        heats = [node.heat for node in self.nodes if node.heat is not None]
+        if not heats:
+            unknown = np.full(self.episode.steps, np.nan)
+            return Heat(unknown, unknown, np.nan, np.nan)
+        return Heat(
+            np.max([heat.top_oil_c for heat in heats], axis=0),
+            np.max([heat.hot_spot_c for heat in heats], axis=0),
+            max(heat.peak_hot_spot_c for heat in heats),
+            sum(heat.life_lost_hours for heat in heats),
+        )
 
     @property
     def cost(self) -> float:
-        """The paper's cost: `aging_cost + unmet_cost`."""
-        return self.aging_cost + self.unmet_cost
+        """What agents minimise: `aging_cost + price_cost + unmet_cost`."""
+        return self.aging_cost + self.price_cost + self.unmet_cost
 
     @property
     def aging_cost(self) -> float:
-        """The sum over steps of `|load / rating| ** alpha`."""
-        transformer = self.episode.transformer
-        return float((np.abs(self.load_kw / transformer.rated_kw) ** transformer.alpha).sum())
+        """The aging terms of all nodes, with the price of any overheating."""
+        return sum(node.aging_cost for node in self.nodes)
+
+    @property
+    def price_cost(self) -> float:
+        """The energy bill for charging. Base load is not in it."""
+        charging_kw = self.power_kw.sum(axis=0)
+        return float(self._grid.price_per_kwh @ charging_kw * self.episode.step_hours)
 
     @property
     def unmet_cost(self) -> float:
-        """The sum over EVs of penalty × the share of energy unmet."""
-        return float((self.episode.penalty * self.shortfall_kwh / self.episode.energy_kwh).sum())
+        """The sum of the EVs' penalties for energy unmet."""
+        episode, fairness = self.episode, self._grid.fairness
+        weight = 1 - fairness + fairness * self.shortfall_kwh / episode.energy_kwh
+        return float((episode.penalty * self.shortfall_kwh / episode.energy_kwh * weight).sum())
 
     @property
     def aging_hours(self) -> float:
-        """The aging term, as hours at rated load."""
-        return self.aging_cost * self.episode.step_hours
+        """The paper's proxy for aging, as hours at rated load. It is not the life lost.
+
+        It is summed over the transformers, with α = 2 for those that do not age by the proxy.
+        """
+        total = 0.0
+        for one in self.nodes:
+            if isinstance(one.node.aging, ProxyAging):
+                total += one.aging_cost
+            elif one.node.rated_kw is not None:
+                total += float(np.square(one.load_kw / one.node.rated_kw).sum())
+        return total * self.episode.step_hours
+
+    @property
+    def overheat_kelvin_hours(self) -> float:
+        """The hot spots' excess over their limits, summed over time and transformers."""
+        return sum(node.overheat_kelvin_hours for node in self.nodes)
 
     @property
     def unmet_kwh(self) -> float:
@@ -83,12 +203,21 @@ class Trace:
         return float(served.mean()) if len(served) else 1.0
 
     @property
+    def under_half_share(self) -> float:
+        """The share of EVs that got under half of their energy; 0 if none came."""
+        under_half = self.shortfall_kwh > (0.5 + _RELATIVE_TOLERANCE) * self.episode.energy_kwh
+        return float(under_half.mean()) if len(under_half) else 0.0
+
+    @property
     def peak_kw(self) -> float:
-        """The largest load, in either direction."""
-        return float(np.abs(self.load_kw).max())
+        """The whole site's largest load, in either direction."""
+        return self.nodes[0].peak_kw
 
     @property
     def hours_above_rating(self) -> float:
-        """The time with load above the rating, in either direction."""
-        above_kw = self.episode.transformer.rated_kw * (1 + _RELATIVE_TOLERANCE)
-        return float((np.abs(self.load_kw) > above_kw).sum() * self.episode.step_hours)
+        """The time in which any transformer's load is above its rating, in either direction."""
+        above = np.zeros(self.episode.steps, bool)
+        for one in self.nodes:
+            if one.node.rated_kw is not None:
+                above |= np.abs(one.load_kw) > one.node.rated_kw * (1 + _RELATIVE_TOLERANCE)
+        return float(above.sum() * self.episode.step_hours)

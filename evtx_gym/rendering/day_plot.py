@@ -11,56 +11,74 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from evtx_gym.problem.episode import Episode
+from evtx_gym.problem.episode import AnyEpisode, GridEpisode, as_grid
+from evtx_gym.problem.network import ThermalAging
 from evtx_gym.problem.trace import Trace
-from evtx_gym.rendering.style import ALERT, FAINT, INK, MUTED, clock_axis
+from evtx_gym.rendering.style import ALERT, FAINT, INK, MUTED, clock_axis, shortened
 from evtx_gym.support.arrays import Array
 
 _BASE_COLOR = "#b5b5b5"
 _MOST_ROWS = 400  # With more EVs than this, evenly spaced ones stand for the rest.
 _MOST_ROWS_WITH_GAPS = 70
+_MOST_PANELS = 8
+_PANEL_INCHES = 1.1
+
+
+def panel_nodes(episode: AnyEpisode) -> list[int]:
+    """The nodes that get a panel: the transformers or, if there is none, the first node."""
+    rated = [index for index, node in enumerate(as_grid(episode).nodes) if node.rated_kw]
+    return rated[:_MOST_PANELS] or [0]
+
+
+def extra_inches(episode: AnyEpisode) -> float:
+    """The height that a figure needs beyond that of one transformer."""
+    return _PANEL_INCHES * (len(panel_nodes(episode)) - 1)
 
 
 class DayPlot:
     """Draws an episode's frame once; `show` then fills in any part of its charging."""
 
     def __init__(
-        self, figure: Figure | SubFigure, episode: Episode, color: str, temperature: bool = False
+        self, figure: Figure | SubFigure, episode: AnyEpisode, color: str, temperature: bool = False
     ) -> None:
+        episode = as_grid(episode)
         self._figure, self._episode, self._color = figure, episode, color
         self._edges = episode.start_hour + np.arange(episode.steps + 1) * episode.step_hours
-        by_arrival = np.lexsort((episode.departure, episode.arrival))
+        by_arrival = np.lexsort((episode.departure, episode.arrival, episode.node))
         self._evs = by_arrival[:: len(by_arrival) // _MOST_ROWS + 1]
+        nodes = panel_nodes(episode)
+        heights = [3.0 if len(nodes) == 1 else 2.0] * len(nodes) + [1.6] * temperature + [4]
+        squeeze = 5 / (5 + extra_inches(episode))  # The margins keep their size in inches.
         grid = figure.add_gridspec(
-            3 if temperature else 2,
+            len(heights),
             2,
-            height_ratios=[3, 1.6, 4] if temperature else [3, 4],
+            height_ratios=heights,
             width_ratios=[5, 1],
             left=0.13,
             right=0.97,
-            top=0.93,
-            bottom=0.17,
-            hspace=0.1,
+            top=1 - 0.07 * squeeze,
+            bottom=0.17 * squeeze,
+            hspace=0.1 if len(nodes) == 1 else 0.15,
             wspace=0.16,
         )
         stays = figure.add_subplot(grid[-1, 0])
-        self._load = figure.add_subplot(grid[0, 0], sharex=stays)
-        self._heat = figure.add_subplot(grid[1, 0], sharex=stays) if temperature else None
-        self._frame_load()
+        self._loads = [
+            _LoadPanel(
+                figure.add_subplot(grid[row, 0], sharex=stays), episode, node, self._edges, color
+            )
+            for row, node in enumerate(nodes)
+        ]
+        self._heat = figure.add_subplot(grid[-2, 0], sharex=stays) if temperature else None
         self._frame_stays(stays, figure.add_subplot(grid[-1, 1], sharey=stays))
-        self._title = figure.text(0.02, 0.965, "", fontsize=11, va="center")
+        self._title = figure.text(0.02, 1 - 0.035 * squeeze, "", fontsize=11, va="center")
         self._add_legend()
 
     def show(self, trace: Trace, title: str, played: int | None = None) -> None:
         """Show the first `played` steps of a trace, or all of it."""
         episode, evs = self._episode, self._evs
         played = episode.steps if played is None else played
-        past = np.arange(episode.steps) < played
-        base_kw = np.where(past, episode.base_load_kw, np.nan)
-        self._base.set_data(base_kw)
-        self._charging.set_data(np.where(past, trace.load_kw, np.nan), baseline=base_kw)
-        top_kw = max(episode.transformer.max_kw, episode.transformer.rated_kw, trace.load_kw.max())
-        self._load.set_ylim(min(0.0, 1.1 * episode.base_load_kw.min()), 1.08 * top_kw)
+        for panel in self._loads:
+            panel.show(trace, played)
         self._stays.set_data(self._stay_pixels(trace, played))
         arrived, gone = episode.arrival[evs] < played, episode.departure[evs] < played
         self._shortfalls.set_data(np.where(gone, trace.shortfall_kwh[evs], 0.0))
@@ -74,25 +92,11 @@ class DayPlot:
     @staticmethod
     def share_scales(plots: Sequence["DayPlot"]) -> None:
         """Give plots that stand side by side the same load and temperature axes."""
-        for panels in ([plot._load for plot in plots], [p._heat for p in plots if p._heat]):
+        loads = zip(*([panel.axes for panel in plot._loads] for plot in plots), strict=True)
+        for panels in (*loads, [plot._heat for plot in plots if plot._heat]):
             ends = [end for axes in panels for end in axes.get_ylim()]
             for axes in panels:
                 axes.set_ylim(min(ends), max(ends))
-
-    def _frame_load(self) -> None:
-        axes, transformer = self._load, self._episode.transformer
-        zeros = np.zeros(self._episode.steps)
-        self._base = axes.stairs(zeros, self._edges, fill=True, color=_BASE_COLOR)
-        self._charging: Any = axes.stairs(zeros, self._edges, fill=True, color=self._color)
-        limit_is_higher = transformer.max_kw >= transformer.rated_kw
-        for name, level_kw, dashes, above in (
-            ("limit", transformer.max_kw, "-", limit_is_higher),
-            ("rating", transformer.rated_kw, "--", not limit_is_higher),
-        ):
-            axes.axhline(level_kw, color=INK, linestyle=dashes, linewidth=0.9)
-            _side_label(axes, f"{name} {level_kw:.5g}", level_kw, "bottom" if above else "top")
-        axes.set_ylabel("Load (kW)")
-        axes.tick_params(labelbottom=False)
 
     def _frame_stays(self, stays: Axes, shortfalls: Axes) -> None:
         episode, rows = self._episode, max(len(self._evs), 1)
@@ -103,7 +107,8 @@ class DayPlot:
         (self._stars,) = stays.plot([], [], "*", color=INK, markersize=4.5, clip_on=False)
         clock_axis(stays, episode.start_hour, episode.steps * episode.step_hours)
         shown = "" if len(self._evs) == len(episode.arrival) else f"{len(self._evs)} of "
-        stays.set_ylabel(f"{shown}{len(episode.arrival)} EVs, by arrival")
+        order = "arrival" if len(episode.nodes) == 1 else "node"
+        stays.set_ylabel(f"{shown}{len(episode.arrival)} EVs, by {order}")
         stays.set_yticks([])
         self._shortfalls = shortfalls.stairs(
             np.zeros(len(self._evs)),
@@ -134,8 +139,15 @@ class DayPlot:
         axes.clear()
         axes.plot(self._edges[1:], trace.heat.hot_spot_c, color=self._color, label="hot spot")
         axes.plot(self._edges[1:], trace.heat.top_oil_c, ":", color=MUTED, label="top oil")
+        limits_c = {
+            one.aging.max_hot_spot_c
+            for one in self._episode.nodes
+            if isinstance(one.aging, ThermalAging)
+        }
+        if len(limits_c) == 1:
+            axes.axhline(limits_c.pop(), color=INK, linewidth=0.9, label="limit")
         axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), handlelength=1, borderpad=0)
-        axes.set_ylabel("Temp. (°C)")
+        axes.set_ylabel("Temp. (°C)" if len(self._loads) == 1 else "Hottest (°C)")
         axes.tick_params(labelbottom=False)
         clock_axis(axes, self._edges[0], self._edges[-1] - self._edges[0])
         axes.set_xlabel("")
@@ -149,6 +161,39 @@ class DayPlot:
         if self._episode.critical.any():
             handles.append(Line2D([], [], marker="*", color=INK, linestyle="", label="critical EV"))
         self._figure.legend(handles=handles, loc="lower center", ncols=len(handles))
+
+
+class _LoadPanel:
+    """One node's base load and charging, against its rating and its limit."""
+
+    def __init__(
+        self, axes: Axes, episode: GridEpisode, index: int, edges: Array, color: str
+    ) -> None:
+        self.axes, self._index, node = axes, index, episode.nodes[index]
+        zeros = np.zeros(episode.steps)
+        self._base = axes.stairs(zeros, edges, fill=True, color=_BASE_COLOR)
+        self._charging: Any = axes.stairs(zeros, edges, fill=True, color=color)
+        self._highest_kw = max(node.max_kw or 0.0, node.rated_kw or 0.0)
+        limit_is_higher = node.max_kw == self._highest_kw
+        for name, level_kw, dashes, above in (
+            ("limit", node.max_kw, "-", limit_is_higher),
+            ("rating", node.rated_kw, "--", not limit_is_higher),
+        ):
+            if level_kw is not None:
+                axes.axhline(level_kw, color=INK, linestyle=dashes, linewidth=0.9)
+                _side_label(axes, f"{name} {level_kw:.5g}", level_kw, "bottom" if above else "top")
+        alone = len(episode.nodes) == 1
+        axes.set_ylabel("Load (kW)" if alone else f"{shortened(node.name, 11)}\n(kW)")
+        axes.tick_params(labelbottom=False)
+
+    def show(self, trace: Trace, played: int) -> None:
+        own = trace.nodes[self._index]
+        past = np.arange(len(own.load_kw)) < played
+        base_kw = np.where(past, own.base_load_kw, np.nan)
+        self._base.set_data(base_kw)
+        self._charging.set_data(np.where(past, own.load_kw, np.nan), baseline=base_kw)
+        top_kw = max(self._highest_kw, own.load_kw.max(), 1e-3)
+        self.axes.set_ylim(min(0.0, 1.1 * own.base_load_kw.min()), 1.08 * top_kw)
 
 
 def _side_label(axes: Axes, text: str, height: float, align: str) -> None:

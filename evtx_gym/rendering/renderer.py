@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from evtx_gym.problem.episode import Episode
+from evtx_gym.problem.episode import AnyEpisode
 from evtx_gym.problem.trace import Trace
 from evtx_gym.rendering.text import clock_text, describe_step
 from evtx_gym.support.arrays import Array
@@ -23,11 +23,11 @@ class Renderer:
 
     def __init__(self, mode: str, name: str, color: str = "#0072B2") -> None:
         self._mode, self._name, self._color = mode, name, color
-        self._episode: Episode | None = None
+        self._episode: AnyEpisode | None = None
         self._plot: DayPlot | None = None
         self._figure: Any = None
 
-    def begin(self, episode: Episode) -> None:
+    def begin(self, episode: AnyEpisode) -> None:
         """Start on a new episode."""
         self._episode, self._plot, self._played = episode, None, 0
         self._power_kw = np.zeros((len(episode.arrival), episode.steps))
@@ -70,14 +70,15 @@ class Renderer:
                 canvas.start_event_loop(1 / FRAMES_PER_SECOND)
 
     def _draw(self) -> Any:
-        from evtx_gym.rendering.day_plot import DayPlot
+        from evtx_gym.rendering.day_plot import DayPlot, extra_inches
         from evtx_gym.rendering.style import shortened, styled
 
         trace = self._trace()
         episode = trace.episode
         clock = clock_text(episode.start_hour + self._played * episode.step_hours)
         with styled():
-            self._figure = self._figure or self._new_figure()
+            width, height = _FRAME_INCHES
+            self._figure = self._figure or self._new_figure((width, height + extra_inches(episode)))
             if self._plot is None:
                 self._figure.clear()
                 self._plot = DayPlot(self._figure, episode, self._color)
@@ -85,15 +86,15 @@ class Renderer:
             self._figure.canvas.draw()
         return self._figure
 
-    def _new_figure(self) -> Any:
+    def _new_figure(self, inches: tuple[float, float]) -> Any:
         if self._mode == "rgb_array":
             from matplotlib.backends.backend_agg import FigureCanvasAgg
             from matplotlib.figure import Figure
 
-            return FigureCanvasAgg(Figure(_FRAME_INCHES, _FRAME_DPI)).figure
+            return FigureCanvasAgg(Figure(inches, _FRAME_DPI)).figure
         from matplotlib import pyplot
 
-        figure = pyplot.figure(figsize=_FRAME_INCHES, dpi=_FRAME_DPI)
+        figure = pyplot.figure(figsize=inches, dpi=_FRAME_DPI)
         if figure.canvas.required_interactive_framework:
             figure.show()
         else:

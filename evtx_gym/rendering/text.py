@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from evtx_gym.problem.trace import Trace
+from evtx_gym.problem.network import ThermalAging
+from evtx_gym.problem.trace import NodeTrace, Trace
 
 _BAR_WIDTH = 20
 
@@ -16,12 +17,10 @@ def clock_text(hour: float) -> str:
 def describe_step(trace: Trace, played: int, name: str) -> str:
     """The step that was played last, with a line for each EV that was connected in it."""
     episode, step = trace.episode, max(played - 1, 0)
-    transformer = episode.transformer
     lines = [
         f"{name}  {clock_text(episode.start_hour + step * episode.step_hours)}"
         f"  {played}/{episode.steps} steps played",
-        f"load {trace.load_kw[step]:.1f} kW (base {episode.base_load_kw[step]:.1f},"
-        f" rating {transformer.rated_kw:g}, limit {transformer.max_kw:g})",
+        *(_describe_node(one, step, len(trace.nodes) > 1) for one in trace.nodes),
     ]
     for ev in np.flatnonzero((episode.arrival <= step) & (step <= episode.departure)):
         left_kwh = trace.shortfall_kwh[ev]
@@ -33,3 +32,14 @@ def describe_step(trace: Trace, played: int, name: str) -> str:
             + ("  critical" if episode.critical[ev] else "")
         )
     return "\n".join(lines) + "\n"
+
+
+def _describe_node(one: NodeTrace, step: int, named: bool) -> str:
+    facts = [f"base {one.base_load_kw[step]:.1f}"]
+    for name, level_kw in (("rating", one.node.rated_kw), ("limit", one.node.max_kw)):
+        if level_kw is not None:
+            facts.append(f"{name} {level_kw:g}")
+    line = f"{one.node.name}: " * named + f"load {one.load_kw[step]:.1f} kW ({', '.join(facts)})"
+    if isinstance(one.node.aging, ThermalAging) and one.heat is not None:
+        line += f", hot spot {one.heat.hot_spot_c[step]:.0f} C"
+    return line

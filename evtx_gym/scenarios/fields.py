@@ -1,20 +1,29 @@
 """The fields of a scenario file. Their defaults are S3's values."""
 
 import re
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Discriminator,
+    Field,
+    Tag,
+    model_serializer,
+    model_validator,
+)
 
-from evtx_gym.problem.episode import AMBIENT_RANGE_C, DEFAULT_AMBIENT_C, Transformer
-from evtx_gym.problem.thermal import ThermalModel
+from evtx_gym.problem.episode import DEFAULT_AMBIENT_C, Transformer
+from evtx_gym.problem.thermal import AMBIENT_RANGE_C, ThermalModel
 from evtx_gym.readers.hints import SeriesHints, SessionHints
 from evtx_gym.support import limits
 from evtx_gym.support.yaml_files import FORMAT, Fields, Format
 
-# π · rated_kw · step_hours in S1–S4. Holding it fixed keeps the trade-off where they have it.
-_PENALTY_KWH = 50.0
-_CRITICAL_FACTOR = 5.0
+# Fields that release 0.1 lacked. Unset, they stay out of a dump, so its records stay equal.
+_LATER_FIELDS = {"aging", "price", "network", "penalty_per_kwh", "fairness", "min_kw"}
+_LATER_FIELDS |= {"stay_error", "energy_error", "stated"}
 
 
 def clock_hour(time: str) -> float:
@@ -28,6 +37,12 @@ def clock_hour(time: str) -> float:
 def _clock_time(time: str) -> str:
     clock_hour(time)
     return time
+
+
+def _distinct_times(prices: dict[str, float]) -> dict[str, float]:
+    if len({clock_hour(time) for time in prices}) < len(prices):
+        raise ValueError("two of its times are the same clock time. Keep one")
+    return prices
 
 
 def _ordered(bounds: tuple[float, float]) -> tuple[float, float]:
@@ -50,19 +65,42 @@ SignedPower = Annotated[float, Field(ge=-limits.MAX_KW, le=limits.MAX_KW)]
 Energy = Annotated[float, Field(ge=1e-3, le=limits.MAX_KWH)]
 Hours = Annotated[float, Field(ge=0, le=limits.MAX_STEPS * limits.MAX_STEP_HOURS)]
 Penalty = Annotated[float, Field(ge=0, le=limits.MAX_PENALTY)]
+Price = Annotated[float, Field(ge=-limits.MAX_PENALTY, le=limits.MAX_PENALTY)]
 HoursRange = Annotated[tuple[Hours, Hours], BeforeValidator(_pair), AfterValidator(_ordered)]
 EnergyRange = Annotated[tuple[Energy, Energy], BeforeValidator(_pair), AfterValidator(_ordered)]
 
 
-class SyntheticEVs(Fields):
+class _Section(Fields):
+    @model_serializer(mode="wrap")
+    def _without_unset_later_fields(self, dump: Any) -> dict[str, Any]:
+        return {k: v for k, v in dump(self).items() if v is not None or k not in _LATER_FIELDS}
+
+
+class Drivers(_Section):
+    """What synthetic and recorded EVs have in common."""
+
+    max_kw: Power = 7
+    min_kw: Annotated[float, Field(ge=0, le=limits.MAX_KW)] | None = None
+    penalty: Penalty | None = None
+    penalty_per_kwh: Penalty | None = None
+    fairness: Annotated[float, Field(ge=0, le=1)] | None = None
+    stay_error: Annotated[float, Field(ge=0, le=3)] | None = None
+    energy_error: Annotated[float, Field(ge=0, le=3)] | None = None
+
+    @model_validator(mode="after")
+    def _one_penalty(self) -> Self:
+        if self.penalty is not None and self.penalty_per_kwh is not None:
+            raise ValueError("penalty and penalty_per_kwh both price a shortfall. Keep one")
+        return self
+
+
+class SyntheticEVs(Drivers):
     """EVs drawn from uniform ranges."""
 
     count: Count = 35
     arrival: Annotated[tuple[ClockTime, ClockTime], BeforeValidator(_pair)] = ("14:00", "19:00")
     stay_hours: HoursRange = (2, 5)
     energy_kwh: EnergyRange = (8, 30)
-    max_kw: Power = 7
-    penalty: Penalty | None = None
     critical_count: Count = 0
     critical_penalty: Penalty | None = None
 
@@ -76,14 +114,13 @@ class SyntheticEVs(Fields):
         return self
 
 
-class RecordedEVs(Fields):
+class RecordedEVs(Drivers):
     """EVs from a charging export."""
 
     file: Path
     read: SessionHints | None = None
     count: Count | None = None
-    max_kw: Power = 7
-    penalty: Penalty | None = None
+    stated: Literal["drawn", "recorded"] | None = None
 
 
 class Peak(Fields):
@@ -122,6 +159,36 @@ class RecordedAmbient(Fields):
     read: SeriesHints | None = None
 
 
+class RecordedPrice(Fields):
+    """Prices from a file."""
+
+    file: Path
+    read: SeriesHints | None = None
+    adder_per_kwh: Price = 0
+
+
+class Aging(Fields):
+    """How a transformer ages."""
+
+    kind: Literal["proxy", "thermal", "none"]
+    alpha: float | None = None
+    life_price: float | None = None
+    max_hot_spot_c: float | None = None
+    overheat_price: float | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _by_kind_alone(cls, given: Any) -> Any:
+        return {"kind": given} if isinstance(given, str) else given
+
+    @model_validator(mode="after")
+    def _fits_kind(self) -> Self:
+        for name in self.model_dump(exclude_none=True, exclude={"kind"}):
+            if self.kind != (kind := "proxy" if name == "alpha" else "thermal"):
+                raise ValueError(f"{name} goes with `kind: {kind}`, not {self.kind}. Remove it")
+        return self
+
+
 def names_a_file(section: Any) -> bool:
     """Whether a section, raw or validated, takes its data from a file."""
     if isinstance(section, dict):
@@ -132,27 +199,70 @@ def names_a_file(section: Any) -> bool:
 _BY_SOURCE = Discriminator(lambda section: "<recorded>" if names_a_file(section) else "<given>")
 _GIVEN, _RECORDED = Tag("<given>"), Tag("<recorded>")
 _Celsius = Annotated[float, Field(ge=AMBIENT_RANGE_C[0], le=AMBIENT_RANGE_C[1])]
+_CelsiusRange = Annotated[
+    tuple[_Celsius, _Celsius], BeforeValidator(_pair), AfterValidator(_ordered)
+]
+_Tariff = Annotated[dict[ClockTime, Price], Field(min_length=1), AfterValidator(_distinct_times)]
+_SEVERAL = Tag("<several>")
+_BY_FORM = Discriminator(
+    lambda section: (
+        "<recorded>"
+        if names_a_file(section)
+        else "<several>"
+        if isinstance(section, dict | list | tuple)
+        else "<given>"
+    )
+)
+EVs = Annotated[Annotated[SyntheticEVs, _GIVEN] | Annotated[RecordedEVs, _RECORDED], _BY_SOURCE]
+Load = Annotated[Annotated[SyntheticLoad, _GIVEN] | Annotated[RecordedLoad, _RECORDED], _BY_SOURCE]
+Name = Annotated[str, Field(min_length=1, max_length=200)]
 
 
-class ScenarioFields(Fields):
+class NodeFields(Fields):
+    """One node of a network, with its own EVs and base load."""
+
+    name: Name
+    parent: Name | None = None
+    max_kw: float | None = None
+    rated_kw: float | None = None
+    aging: Aging | None = None
+    thermal: ThermalModel | None = None
+    slots: Annotated[Count, Field(ge=1)] | None = None
+    evs: EVs | None = None
+    base_load: Load | None = None
+
+
+class ScenarioFields(_Section):
     """A whole scenario file, once its `base` is merged in. docs/scenarios.md explains each."""
 
     format: Format = FORMAT
     base: str | None = None
-    name: Annotated[str, Field(min_length=1, max_length=200)]
+    name: Name
     step_hours: Annotated[float, Field(ge=1e-4, le=limits.MAX_STEP_HOURS)] = 0.25
     horizon_hours: Annotated[Hours, Field(gt=0)] = 24
     start_time: ClockTime = "12:00"
     slots: Annotated[Count, Field(ge=1)] | None = None
     transformer: Transformer = Transformer(100, 120)
-    evs: Annotated[Annotated[SyntheticEVs, _GIVEN] | Annotated[RecordedEVs, _RECORDED], _BY_SOURCE]
-    base_load: Annotated[
-        Annotated[SyntheticLoad, _GIVEN] | Annotated[RecordedLoad, _RECORDED], _BY_SOURCE
-    ]
+    evs: EVs
+    base_load: Load
     ambient: Annotated[
-        Annotated[_Celsius, _GIVEN] | Annotated[RecordedAmbient, _RECORDED], _BY_SOURCE
+        Annotated[_Celsius, _GIVEN]
+        | Annotated[_CelsiusRange, _SEVERAL]
+        | Annotated[RecordedAmbient, _RECORDED],
+        _BY_FORM,
     ] = DEFAULT_AMBIENT_C
     thermal: ThermalModel = ThermalModel()
+    aging: Aging | None = None
+    price: (
+        Annotated[
+            Annotated[Price, _GIVEN]
+            | Annotated[_Tariff, _SEVERAL]
+            | Annotated[RecordedPrice, _RECORDED],
+            _BY_FORM,
+        ]
+        | None
+    ) = None
+    network: Annotated[tuple[NodeFields, ...], Field(min_length=1)] | None = None
 
     @model_validator(mode="after")
     def _whole_steps(self) -> Self:
@@ -182,18 +292,14 @@ class ScenarioFields(Fields):
         """The clock time at which an episode starts."""
         return clock_hour(self.start_time)
 
-    @property
-    def default_penalty(self) -> float:
-        """The penalty that gives S1–S4's trade-off at this rating and step length."""
-        return _PENALTY_KWH / (self.transformer.rated_kw * self.exact_step_hours)
+    def as_dict(self, mode: str = "python") -> dict[str, Any]:
+        """The fields as plain data. Nodes inherit what they leave unset, so that stays unset."""
+        return self.model_dump(mode=mode, warnings=False, exclude_unset=self.network is not None)
 
-    @property
-    def penalty(self) -> float:
-        """An ordinary EV's penalty."""
-        return self.default_penalty if self.evs.penalty is None else self.evs.penalty
 
-    @property
-    def critical_penalty(self) -> float:
-        """A critical EV's penalty."""
-        given = getattr(self.evs, "critical_penalty", None)
-        return min(_CRITICAL_FACTOR * self.penalty, limits.MAX_PENALTY) if given is None else given
+def file_sections(fields: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """The sections of a scenario's plain data that name a file, those of its nodes included."""
+    network = fields.get("network")
+    nodes = [n for n in network if isinstance(n, dict)] if isinstance(network, list | tuple) else []
+    sections = [section for owner in (fields, *nodes) for section in owner.values()]
+    return [section for section in sections if isinstance(section, dict) and "file" in section]

@@ -1,27 +1,34 @@
 """From a name, a file or an episode to a `Scenario`."""
 
+import copy
 import os
 from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-from evtx_gym.problem.episode import Episode
-from evtx_gym.scenarios.fields import ScenarioFields, names_a_file
+from evtx_gym.problem.episode import AnyEpisode, Episode, GridEpisode
+from evtx_gym.scenarios.fields import RecordedPrice, ScenarioFields, file_sections, names_a_file
 from evtx_gym.scenarios.scenario import DescribedScenario, FixedScenario, Scenario
 from evtx_gym.support.errors import InputError, suggestion
 from evtx_gym.support.yaml_files import read_yaml, validate
 
-BUILT_IN = ("S1", "S2", "S3", "S4")
-ScenarioLike = str | os.PathLike[str] | Scenario | Episode
+PAPER = ("S1", "S2", "S3", "S4")
+TASKS = ("heat", "drivers", "tariff", "feeder", "district")
+BUILT_IN = PAPER + TASKS
+ScenarioLike = str | os.PathLike[str] | Mapping[str, Any] | Scenario | AnyEpisode
 AnyScenario = DescribedScenario | FixedScenario
+
+# A file replaces a synthetic section, but for what it says of the drivers and not of their days.
+_KEPT_FOR_A_FILE = ("penalty_per_kwh", "fairness", "min_kw", "stay_error", "energy_error")
 
 
 def load_scenario(scenario: ScenarioLike = "S3", /, **overrides: Any) -> Scenario:
     """Get a scenario.
 
     Args:
-        scenario: "S1" to "S4", the path of a YAML file, a `Scenario`, or one `Episode`.
+        scenario: A built-in name, the path of a YAML file, a dict of the same fields, a
+            `Scenario`, or one `Episode` or `GridEpisode`.
         **overrides: Fields to change, as in a file: `load_scenario("S3", evs={"count": 50})`.
     """
     return resolve(scenario, **overrides)
@@ -32,16 +39,19 @@ def resolve(scenario: ScenarioLike, /, **overrides: Any) -> AnyScenario:
     loaded: AnyScenario
     if isinstance(scenario, DescribedScenario | FixedScenario):
         loaded = scenario
-    elif isinstance(scenario, Episode):
+    elif isinstance(scenario, Episode | GridEpisode):
         loaded = FixedScenario(scenario)
     elif isinstance(scenario, str) and scenario in BUILT_IN:
         loaded = _built_in(scenario)
     elif isinstance(scenario, str | os.PathLike):
         return _from_file(Path(scenario).expanduser(), overrides)
+    elif isinstance(scenario, Mapping):
+        fields = {"name": "scenario", **_anchored(scenario, Path.cwd())}
+        return _on_its_base(fields, overrides, str(fields["name"]))
     else:
         raise InputError(
-            "A scenario is a built-in name, a YAML path, a Scenario or an Episode, "
-            f"not {scenario!r}."
+            "A scenario is a built-in name, a YAML path, a dict of fields, a Scenario or an "
+            f"Episode, not {scenario!r}."
         )
     if not overrides:
         return loaded
@@ -57,7 +67,8 @@ def fields_of(scenario: Scenario) -> ScenarioFields:
 
 @cache
 def _built_in(name: str) -> DescribedScenario:
-    return _build(read_yaml(Path(__file__).with_name("built_in") / f"{name}.yaml"), name)
+    fields = read_yaml(Path(__file__).with_name("built_in") / f"{name}.yaml")
+    return _on_its_base(fields, {}, name)
 
 
 def _from_file(path: Path, overrides: Mapping[str, Any]) -> DescribedScenario:
@@ -65,12 +76,19 @@ def _from_file(path: Path, overrides: Mapping[str, Any]) -> DescribedScenario:
         advice = suggestion(str(path), BUILT_IN)
         raise InputError(f"{path}: there is no such file or built-in scenario. {advice}")
     fields = {"name": path.stem, **_anchored(read_yaml(path), path.absolute().parent)}
+    return _on_its_base(fields, overrides, str(path))
+
+
+def _on_its_base(
+    fields: Mapping[str, Any], overrides: Mapping[str, Any], source: str
+) -> DescribedScenario:
     start: dict[str, Any] = {"evs": {}, "base_load": {}}
     if (base := fields.get("base")) is not None:
         if base not in BUILT_IN:
-            raise InputError(f"{path}: base cannot be {base!r}. {suggestion(str(base), BUILT_IN)}")
+            advice = suggestion(str(base), BUILT_IN)
+            raise InputError(f"{source}: base cannot be {base!r}. {advice}")
         start = _as_dict(_built_in(base))
-    return _build(_merge(_merge(start, fields), _anchored(overrides, Path.cwd())), str(path))
+    return _build(_merge(_merge(start, fields), _anchored(overrides, Path.cwd())), source)
 
 
 def _build(fields: Mapping[str, Any], source: str) -> DescribedScenario:
@@ -82,26 +100,43 @@ def _build(fields: Mapping[str, Any], source: str) -> DescribedScenario:
 
 
 def _as_dict(scenario: Scenario) -> dict[str, Any]:
-    return fields_of(scenario).model_dump(warnings=False)
+    return fields_of(scenario).as_dict()
 
 
 def _anchored(fields: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     """The fields, with the paths of their files made absolute."""
-    anchored = dict(fields)
-    for name, section in fields.items():
-        if isinstance(section, dict) and isinstance(section.get("file"), str | os.PathLike):
-            path = Path(str(section["file"]).replace("\\", "/")).expanduser()
-            anchored[name] = {**section, "file": folder / path}
+    anchored = copy.deepcopy(dict(fields))
+    for section in file_sections(anchored):
+        if isinstance(section["file"], str | os.PathLike):
+            section["file"] = folder / Path(str(section["file"]).replace("\\", "/")).expanduser()
     return anchored
 
 
 def _merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """Sections merge field by field, except that one from a file replaces a synthetic one."""
+    """Sections merge field by field. What a change cannot stand beside is dropped from the base."""
     merged = dict(base)
+    if changes.get("network") is not None and base.get("network") is None:
+        merged = _without(merged, "transformer", "slots")
+        merged["evs"] = _without(merged["evs"], "count", "critical_count")
     for name, new in changes.items():
-        old = base.get(name)
-        both_sections = isinstance(old, dict) and isinstance(new, dict)
-        if both_sections and (names_a_file(old) or not names_a_file(new)):
-            new = {**base[name], **new}
+        old = merged.get(name)
+        if isinstance(old, dict) and isinstance(new, dict):
+            new = {**_kept_beside(name, old, new), **new}
         merged[name] = new
     return merged
+
+
+def _kept_beside(name: str, old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
+    if names_a_file(new) and not names_a_file(old):
+        old = {field: value for field, value in old.items() if field in _KEPT_FOR_A_FILE}
+    if name == "price" and not (names_a_file(old) and set(new) <= set(RecordedPrice.model_fields)):
+        return {}
+    if name == "aging" and new.get("kind", old.get("kind")) != old.get("kind"):
+        return {}
+    if new.get("penalty_per_kwh") is not None:
+        return _without(old, "penalty", "critical_penalty")
+    return _without(old, "penalty_per_kwh") if new.get("penalty") is not None else old
+
+
+def _without(fields: Mapping[str, Any], *names: str) -> dict[str, Any]:
+    return {name: value for name, value in fields.items() if name not in names}

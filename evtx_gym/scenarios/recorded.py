@@ -1,7 +1,7 @@
 """Putting a scenario's files together: the days that they share, and each day's data."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
@@ -9,11 +9,20 @@ from typing import Any
 
 import numpy as np
 
+from evtx_gym.core.state import Batch
+from evtx_gym.readers.prices import read_price
 from evtx_gym.readers.series import read_ambient, read_load
 from evtx_gym.readers.sessions import read_sessions
 from evtx_gym.scenarios.days import Calendar, episode_starts
-from evtx_gym.scenarios.fields import RecordedAmbient, RecordedEVs, RecordedLoad, ScenarioFields
-from evtx_gym.scenarios.recorded_evs import ReplayedEVs, ResampledEVs, Stays, recorded_evs
+from evtx_gym.scenarios.fields import (
+    RecordedAmbient,
+    RecordedEVs,
+    RecordedLoad,
+    RecordedPrice,
+    ScenarioFields,
+)
+from evtx_gym.scenarios.places import Errors, Place
+from evtx_gym.scenarios.recorded_evs import ReplayedEVs, ResampledEVs, Stays, measured_errors
 from evtx_gym.scenarios.recorded_series import Recording
 from evtx_gym.support import limits
 from evtx_gym.support.arrays import Array
@@ -23,57 +32,56 @@ from evtx_gym.support.errors import InputError
 _LONGEST_QUIET_DAYS = 14
 _LONGEST_HORIZON_HOURS = 91 * 24  # The calendar's split needs four episodes a year.
 
-Section = RecordedEVs | RecordedLoad | RecordedAmbient
+SeriesSection = RecordedLoad | RecordedAmbient | RecordedPrice
+Section = RecordedEVs | SeriesSection
+Key = int | str  # A node's index for its base load, or a field of the step records.
+
+_READERS: dict[type, Callable[..., Any]] = {
+    RecordedLoad: read_load,
+    RecordedAmbient: read_ambient,
+    RecordedPrice: read_price,
+}
 
 
-class ReplayedLoad:
-    """Each day's base load, as it was metered."""
+class ReplayedSeries:
+    """Each day's base load, air temperature or price, as it was recorded."""
 
-    def __init__(self, calendar: Calendar, load_kw: Array) -> None:
-        self._calendar, self._load_kw = calendar, load_kw
+    def __init__(self, calendar: Calendar, values: Array, key: Key) -> None:
+        self._calendar, self._values, self._key = calendar, values, key
+        self.range = values.min(), values.max()
 
-    def write(self, steps: Array, rows: Array, seeds: Array) -> None:
-        """Write each seed's base load into its row."""
-        steps["base_load_kw"][rows, :-1] = self._load_kw[self._calendar.positions(seeds)]
+    def write(self, batch: Batch, rows: Array, seeds: Array) -> None:
+        """Write each seed's day into its row."""
+        key, days = self._key, self._values[self._calendar.positions(seeds)]
+        target = batch.steps[key] if isinstance(key, str) else batch.base_load_kw[..., key]
+        target[rows, : days.shape[1]] = days
 
 
 @dataclass
 class Recorded:
-    """The parts of a scenario that come from files; None for a part that does not."""
+    """The parts of a scenario that come from files."""
 
     calendar: Calendar
-    evs: ReplayedEVs | ResampledEVs | None = None
-    load: ReplayedLoad | None = None
-    ambient_c: Array | None = None  # As [day, step].
-    notes: list[str] = field(default_factory=list)
+    notes: list[str]
+    series: dict[Key, ReplayedSeries]
+    evs: dict[int, ReplayedEVs | ResampledEVs] = field(default_factory=dict)  # By node.
+    errors: Errors | None = None  # Of the recorded statements, on training days.
 
 
-def read_recorded(fields: ScenarioFields) -> Recorded:
-    """Read a scenario's files. The first of EVs, base load and weather sets the days."""
+def read_recorded(fields: ScenarioFields, places: Sequence[Place]) -> Recorded:
+    """Read a scenario's files. The charging files set the days, or else the first series does."""
     if fields.horizon_hours > _LONGEST_HORIZON_HOURS:
         raise InputError(f"With files, horizon_hours can be {_LONGEST_HORIZON_HOURS} at most.")
     notes: list[str] = []
-    stays = days = None
-    if isinstance(fields.evs, RecordedEVs):
-        found = _read(read_sessions, fields.evs)
-        notes += _remarks(fields.evs, found.dropped, found.notes)
-        stays = Stays(found.table, fields.evs.max_kw)
-        days = _days_with_charging(fields, stays, notes)
+    stays = {p.index: _stays(p.evs, notes) for p in places if isinstance(p.evs, RecordedEVs)}
+    days = _days_with_charging(fields, list(stays.values()), notes) if stays else None
 
-    series: dict[str, Array] = {}
-    for name, reader in (("base_load", read_load), ("ambient", read_ambient)):
-        if isinstance(section := getattr(fields, name), RecordedLoad | RecordedAmbient):
-            values = _read(reader, section)
-            notes += _remarks(section, values.attrs["dropped"], values.attrs["notes"])
-            if filled := values.attrs["filled_steps"]:
-                notes.append(f"{section.file.name}: {filled:,} step(s) in short gaps are filled.")
-            recording, borrows = Recording(values), days is not None
-            if days is None:
-                days = episode_starts(recording.first_day, recording.last_day, fields.horizon_hours)
-            _check_volume(len(days), fields.steps)
-            series[name] = recording.resample(fields, days, borrows) * _scale(section, values.max())
-            if left_out := int(np.isnan(series[name]).any(axis=1).sum()):
-                notes.append(f"{section.file.name}: {left_out} day(s) not covered are left out.")
+    sections: dict[Key, Any] = {place.index: place.base_load for place in places}
+    sections |= {"ambient_c": fields.ambient, "price_per_kwh": fields.price}
+    series: dict[Key, Array] = {}
+    for key, section in sections.items():
+        if isinstance(section, SeriesSection):
+            days, series[key] = _series(fields, section, days, notes)
     assert days is not None
 
     usable = np.ones(len(days), bool)
@@ -84,21 +92,85 @@ def read_recorded(fields: ScenarioFields) -> Recorded:
             f"The files share no calendar day with {fields.horizon_hours:g} h of data from "
             f"{fields.start_time}. Give longer files, or change start_time or horizon_hours."
         )
+    for key, values in series.items():
+        if isinstance(key, int) and np.abs(values[usable]).max() > limits.MAX_KW:
+            raise InputError(f"base_load passes {limits.MAX_KW:g} kW. Check its unit.")
     calendar = Calendar(days[usable], fields.horizon_hours)
+    replayed = {key: ReplayedSeries(calendar, one[usable], key) for key, one in series.items()}
+    recorded = Recorded(calendar, notes, replayed)
+    _add_evs(recorded, fields, places, stays)
     notes.append(
         f"{len(calendar.days)} recorded days: {len(calendar.training)} for training and "
         f"{len(calendar.benchmark)} held out for benchmarks."
     )
-    recorded = Recorded(calendar, notes=notes)
-    if stays is not None and isinstance(fields.evs, RecordedEVs):
-        recorded.evs = recorded_evs(fields, fields.evs, stays, calendar)
-    if "base_load" in series:
-        if np.abs(series["base_load"][usable]).max() > limits.MAX_KW:
-            raise InputError(f"base_load passes {limits.MAX_KW:g} kW. Check its unit.")
-        recorded.load = ReplayedLoad(calendar, series["base_load"][usable])
-    if "ambient" in series:
-        recorded.ambient_c = series["ambient"][usable]
     return recorded
+
+
+def _stays(section: RecordedEVs, notes: list[str]) -> Stays:
+    found = _read(read_sessions, section)
+    notes += _remarks(section, found.dropped, found.notes)
+    stays, name = (
+        Stays(found.table, section.max_kw, section.stated == "recorded"),
+        section.file.name,
+    )
+    if weak := int((stays.max_kw < (section.min_kw or 0)).sum()):
+        notes.append(f"{name}: {weak:,} charger(s) are below min_kw, and run fully on or off.")
+    if section.stated == "recorded":
+        no_time, no_energy = np.isnan(stays.stated_end), np.isnan(stays.stated_energy_kwh)
+        if (no_time & no_energy).all():
+            raise InputError(
+                f"evs.stated is `recorded`, but {name} holds no statements. Name their columns "
+                "with `stated_departure` and `stated_energy` under `read`, or leave evs.stated out."
+            )
+        notes.append(
+            f"{name}: {(no_time | no_energy).sum():,} of {len(no_time):,} sessions lack a "
+            "statement, and get a drawn one. In "
+            f"{(stays.stated_energy_kwh < stays.energy_kwh).sum():,}, the car took more than "
+            "was asked for, and that counts as the statement."
+        )
+    return stays
+
+
+def _series(
+    fields: ScenarioFields, section: SeriesSection, days: Array | None, notes: list[str]
+) -> tuple[Array, Array]:
+    """The days, which the series sets if there are none yet, and its values as [day, step]."""
+    values = _read(_READERS[type(section)], section)
+    notes += _remarks(section, values.attrs["dropped"], values.attrs["notes"])
+    if filled := values.attrs["filled_steps"]:
+        notes.append(f"{section.file.name}: {filled:,} step(s) in short gaps are filled.")
+    recording, borrows = Recording(values), days is not None
+    if days is None:
+        days = episode_starts(recording.first_day, recording.last_day, fields.horizon_hours)
+    _check_volume(len(days), fields.steps)
+    by_step = recording.resample(fields, days, borrows) * _scale(section, values.max())
+    if isinstance(section, RecordedPrice):  # Rounded, so that equal prices stay equal.
+        by_step = np.round(by_step + section.adder_per_kwh, 8)
+    if left_out := int(np.isnan(by_step).any(axis=1).sum()):
+        notes.append(f"{section.file.name}: {left_out} day(s) not covered are left out.")
+    return days, by_step
+
+
+def _add_evs(
+    recorded: Recorded, fields: ScenarioFields, places: Sequence[Place], stays: dict[int, Stays]
+) -> None:
+    calendar = recorded.calendar
+    parts = {n: own.cut(fields, calendar.days, places[n].penalty) for n, own in stays.items()}
+    stating = [n for n in parts if getattr(places[n].evs, "stated", None) == "recorded"]
+    if stating:
+        known = [parts[n] for n in stating]
+        trained_on = [one.evs[one.whole & np.isin(one.day, calendar.training)] for one in known]
+        recorded.errors = measured_errors(np.concatenate(trained_on))
+    for n, own in parts.items():
+        place, count = places[n], getattr(places[n].evs, "count", None)
+        if place.per_kwh:  # A part of a stay has the same v as the whole.
+            own.evs["penalty"] = place.penalty
+        drivers = place.drivers(recorded.errors if n in stating else None)
+        if count is None:
+            recorded.evs[n] = ReplayedEVs(calendar, own, drivers)
+        else:
+            arrivals = round(count * fields.horizon_hours / 24)
+            recorded.evs[n] = ResampledEVs(calendar, own, drivers, arrivals)
 
 
 def _read(reader: Callable[..., Any], section: Section) -> Any:
@@ -112,7 +184,7 @@ def _read(reader: Callable[..., Any], section: Section) -> Any:
     return _read_once(reader, section.file, hints, (stat.st_mtime_ns, stat.st_size))
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=8)
 def _read_once(reader: Callable[..., Any], path: Path, hints: str, version: tuple[int, int]) -> Any:
     """Sweeps build many scenarios from the same files."""
     return reader(path, **json.loads(hints))
@@ -143,10 +215,14 @@ def _check_volume(days: int, steps: int) -> None:
         )
 
 
-def _days_with_charging(fields: ScenarioFields, stays: Stays, notes: list[str]) -> Array:
-    first, last = ((time - fields.start_hour) // 24 for time in (stays.begin, stays.end))
-    days = episode_starts(int(first.min()), int(last.max()), fields.horizon_hours)
-    busy = np.unique(stays.cut(fields, days)[1])
+def _days_with_charging(fields: ScenarioFields, files: list[Stays], notes: list[str]) -> Array:
+    """The days that every charging file spans, less long runs in which none has an EV."""
+    first = max(int((stays.begin.min() - fields.start_hour) // 24) for stays in files)
+    last = min(int((stays.end.max() - fields.start_hour) // 24) for stays in files)
+    if first > last:
+        raise InputError("The charging files share no day. Give exports of the same period.")
+    days = episode_starts(first, last, fields.horizon_hours)
+    busy = np.unique(np.concatenate([stays.cut(fields, days).day for stays in files]))
     if len(busy) == 0:
         raise InputError("No session falls in an episode. Change start_time or horizon_hours.")
     keep = np.zeros(len(days), bool)

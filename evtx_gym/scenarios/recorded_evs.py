@@ -1,15 +1,17 @@
 """Recorded charging sessions, cut into episodes."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from evtx_gym.core import draws
-from evtx_gym.core.state import EV
+from evtx_gym.core.state import EV, Batch
 from evtx_gym.problem.episode import slots_needed
 from evtx_gym.scenarios.days import Calendar
-from evtx_gym.scenarios.fields import RecordedEVs, ScenarioFields
+from evtx_gym.scenarios.fields import ScenarioFields
+from evtx_gym.scenarios.places import Errors
 from evtx_gym.scenarios.recorded_series import clock_hours
 from evtx_gym.scenarios.seeds import FIRST_TRAINING_SEED
 from evtx_gym.support import limits
@@ -17,23 +19,38 @@ from evtx_gym.support.arrays import Array
 from evtx_gym.support.errors import InputError
 
 _SLACK_HOURS = 1e-6  # Below any clock's resolution, and above the rounding of hours since 1970.
+_FEWEST_STATEMENTS = 10
+_TYPICAL_ERRORS = Errors(0.5, 0.0, 0.6)  # About those of ACN-Data's drivers.
+
+
+class Parts(NamedTuple):
+    """The parts of stays that fall in each day's episode, in the order of the days."""
+
+    evs: Array
+    day: Array  # Each one's position in the days.
+    arrived: Array  # Whether it arrived in that episode.
+    whole: Array  # Whether it is the whole stay.
 
 
 class Stays:
-    """Sessions as hours on the wall clock."""
+    """Sessions as hours on the wall clock. Without `stated`, drivers' statements are left out."""
 
-    def __init__(self, table: pd.DataFrame, default_kw: float) -> None:
+    def __init__(self, table: pd.DataFrame, default_kw: float, stated: bool = False) -> None:
+        def hours_after_arrival(column: str) -> Array:
+            return ((table[column] - table["arrival"]) / pd.Timedelta(hours=1)).to_numpy(float)
+
         self.begin = clock_hours(table["arrival"])
-        hours = ((table["departure"] - table["arrival"]) / pd.Timedelta(hours=1)).to_numpy()
-        self.end = self.begin + hours
+        self.end = self.begin + hours_after_arrival("departure")
         self.energy_kwh = table["energy_kwh"].to_numpy(float)
         self.max_kw = table["max_kw"].where(table["max_kw"] > 0, default_kw).to_numpy(float)
+        self.stated_end = self.stated_energy_kwh = np.full(len(table), np.nan)
+        if stated and "stated_departure" in table:
+            self.stated_end = self.begin + hours_after_arrival("stated_departure")
+        if stated and "stated_energy_kwh" in table:
+            self.stated_energy_kwh = table["stated_energy_kwh"].to_numpy(float)
 
-    def cut(self, fields: ScenarioFields, days: Array) -> tuple[Array, Array, Array]:
-        """The parts of stays that fall in each day's episode, in the order of the days.
-
-        Returns EV records, each one's position in `days`, and whether it arrived in that episode.
-        """
+    def cut(self, fields: ScenarioFields, days: Array, penalty: float = 0.0) -> Parts:
+        """Cut the stays at the episodes' edges. A part gets its share of `penalty`."""
         opens = 24.0 * days + fields.start_hour
         closes = opens + fields.horizon_hours
         first = np.searchsorted(closes, self.begin + _SLACK_HOURS)
@@ -52,28 +69,37 @@ class Stays:
         evs["arrival"] = np.minimum((begin + _SLACK_HOURS) // step_hours, last_step)
         evs["departure"] = np.clip((end - _SLACK_HOURS) // step_hours, evs["arrival"], last_step)
         evs["energy_kwh"] = np.maximum(self.energy_kwh[stay] * share, limits.SMALLEST_AMOUNT)
-        evs["penalty"] = fields.penalty * share
+        evs["penalty"] = penalty * share
         # The charge took place, so its charger was at least this strong.
         connected_hours = (evs["departure"] - evs["arrival"] + 1) * step_hours
         needed_kw = evs["energy_kwh"] / connected_hours * (1 + 1e-12)
         evs["max_kw"] = np.maximum(self.max_kw[stay], needed_kw)
-        return evs, day, self.begin[stay] > opens[day] - _SLACK_HOURS
+        stated_step = (self.stated_end[stay] - opens[day] - _SLACK_HOURS) // step_hours
+        stated_step = np.clip(stated_step, evs["arrival"], limits.MAX_STATED_STEP)
+        stated_kwh = np.clip(
+            self.stated_energy_kwh[stay] * share, evs["energy_kwh"], limits.MAX_KWH
+        )
+        evs["stated_departure"] = np.nan_to_num(stated_step, nan=draws.UNSTATED)
+        evs["stated_energy_kwh"] = np.nan_to_num(stated_kwh, nan=draws.UNSTATED)
+        return Parts(evs, day, self.begin[stay] > opens[day] - _SLACK_HOURS, share > 1 - 1e-6)
 
 
 class ReplayedEVs:
     """Each day's EVs, as they came."""
 
-    def __init__(self, calendar: Calendar, evs: Array, day: Array) -> None:
-        self._calendar = calendar
-        self._days = np.split(evs, np.searchsorted(day, np.arange(1, len(calendar.days))))
+    def __init__(self, calendar: Calendar, parts: Parts, drivers: Array) -> None:
+        self._calendar, self.drivers, self.extremes = calendar, drivers, parts.evs
+        self._days = np.split(
+            parts.evs, np.searchsorted(parts.day, np.arange(1, len(calendar.days)))
+        )
         self.most_evs = max(map(len, self._days))
         self.most_connected = max(slots_needed(e["arrival"], e["departure"]) for e in self._days)
         self.default_slots = max(self.most_connected, 1)
 
-    def write(self, sites: Array, evs: Array, rows: Array, seeds: Array) -> None:
-        """Write each seed's EVs into its row."""
-        for row, position in zip(rows, self._calendar.positions(seeds), strict=True):
-            _write(self._days[position], sites, evs, row)
+    def write(self, batch: Batch, rows: Array, seeds: Array) -> None:
+        """Add each seed's EVs to its row."""
+        for row, seed, position in zip(rows, seeds, self._calendar.positions(seeds), strict=True):
+            _add(self._days[position], self.drivers, batch, row, seed)
 
 
 class ResampledEVs:
@@ -82,10 +108,9 @@ class ResampledEVs:
     EVs that are still connected from the day before come on top, in the recorded proportion.
     """
 
-    def __init__(
-        self, calendar: Calendar, evs: Array, day: Array, arrived: Array, arrivals: int
-    ) -> None:
-        self._arrivals = arrivals
+    def __init__(self, calendar: Calendar, parts: Parts, drivers: Array, arrivals: int) -> None:
+        evs, day, arrived, _ = parts
+        self._arrivals, self.drivers, self.extremes = arrivals, drivers, evs
         self._pools = {}
         for trains, positions in ((False, calendar.benchmark), (True, calendar.training)):
             on_side = np.isin(day, positions)
@@ -101,29 +126,41 @@ class ResampledEVs:
         self.most_connected = self.most_evs
         self.default_slots = max(self.most_evs, 1)
 
-    def write(self, sites: Array, evs: Array, rows: Array, seeds: Array) -> None:
-        """Write each seed's EVs into its row."""
+    def write(self, batch: Batch, rows: Array, seeds: Array) -> None:
+        """Add each seed's EVs to its row."""
+        own = int(self.drivers["node"][0]) * draws.STREAMS_PER_NODE
         for row, seed in zip(rows, seeds.tolist(), strict=True):
             new, carried, mean_carried = self._pools[seed >= FIRST_TRAINING_SEED]
-            picks = draws.uniforms(seed, draws.SESSION, self._arrivals) * len(new)
+            picks = draws.uniforms(seed, own + draws.SESSION, self._arrivals) * len(new)
             # The first draw rounds the mean up or down, without bias.
-            rounding, *others = draws.uniforms(seed, draws.CARRIED, math.ceil(mean_carried) + 1)
+            count = math.ceil(mean_carried) + 1
+            rounding, *others = draws.uniforms(seed, own + draws.CARRIED, count)
             carried_picks = np.array(others[: int(mean_carried + rounding)]) * len(carried)
             drawn = [carried[carried_picks.astype(int)], new[picks.astype(int)]]
-            _write(np.concatenate(drawn, dtype=EV), sites, evs, row)
+            _add(np.concatenate(drawn, dtype=EV), self.drivers, batch, row, np.uint64(seed))
 
 
-def recorded_evs(
-    fields: ScenarioFields, section: RecordedEVs, stays: Stays, calendar: Calendar
-) -> ReplayedEVs | ResampledEVs:
-    """The source of EVs that the section asks for."""
-    evs, day, arrived = stays.cut(fields, calendar.days)
-    if section.count is None:
-        return ReplayedEVs(calendar, evs, day)
-    arrivals = round(section.count * fields.horizon_hours / 24)
-    return ResampledEVs(calendar, evs, day, arrived, arrivals)
+def measured_errors(evs: Array) -> Errors:
+    """How far the recorded statements of these EVs are from the truth."""
+    timed = evs[evs["stated_departure"] != draws.UNSTATED]
+    sized = evs[evs["stated_energy_kwh"] != draws.UNSTATED]
+    stay_error, stay_bias, energy_error = _TYPICAL_ERRORS
+    if len(timed) >= _FEWEST_STATEMENTS:
+        stated, true = (
+            timed[end] - timed["arrival"] + 1 for end in ("stated_departure", "departure")
+        )
+        low, stay_bias, high = np.quantile(np.log(stated / true), [0.1587, 0.5, 0.8413])
+        stay_error = (high - low) / 2
+    if len(sized) >= _FEWEST_STATEMENTS:
+        ratios = np.log(sized["stated_energy_kwh"] / sized["energy_kwh"])
+        energy_error = np.sqrt(np.square(ratios).mean())
+    # Rounded, so that the statements drawn with them are the same on every machine.
+    return Errors(*np.round([stay_error, stay_bias, energy_error], 3).tolist())
 
 
-def _write(day_evs: Array, sites: Array, evs: Array, row: int) -> None:
-    sites["ev_count"][row] = len(day_evs)
-    evs[row, : len(day_evs)] = day_evs
+def _add(day_evs: Array, drivers: Array, batch: Batch, row: int, seed: np.uint64) -> None:
+    first = batch.sites["ev_count"][row]
+    added = batch.evs[row, first : first + len(day_evs)]
+    added[:] = day_evs
+    draws.give_drivers(drivers, added, seed)  # type: ignore[arg-type]
+    batch.sites["ev_count"][row] += len(day_evs)

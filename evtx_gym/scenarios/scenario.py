@@ -1,21 +1,65 @@
 """A scenario: a family of episodes, one for each seed."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from evtx_gym.core import state
-from evtx_gym.problem.episode import Episode, Transformer, slots_needed
+from evtx_gym.core import draws, state
+from evtx_gym.core.state import Batch
+from evtx_gym.problem.episode import (
+    AnyEpisode,
+    Episode,
+    GridEpisode,
+    Transformer,
+    as_grid,
+    slots_needed,
+)
+from evtx_gym.problem.network import Node, ProxyAging
 from evtx_gym.problem.thermal import ThermalModel
-from evtx_gym.scenarios.fields import ScenarioFields, SyntheticEVs, SyntheticLoad, names_a_file
+from evtx_gym.scenarios.fields import ScenarioFields, SyntheticEVs, SyntheticLoad, file_sections
+from evtx_gym.scenarios.places import Errors, fairness_of, label, places_of, site_wide
 from evtx_gym.scenarios.seeds import seed_array
-from evtx_gym.scenarios.synthetic import DrawnEVs, DrawnLoad
+from evtx_gym.scenarios.synthetic import DrawnAmbient, DrawnEVs, DrawnLoad, tariff_by_step
 from evtx_gym.support import limits
 from evtx_gym.support.arrays import Array
+from evtx_gym.support.errors import InputError
 
 if TYPE_CHECKING:
     from evtx_gym.scenarios.recorded import Recorded
+
+
+class EVSource(Protocol):
+    """Where one node's EVs come from."""
+
+    most_evs: int
+    most_connected: int
+    default_slots: int
+    drivers: Array  # One `draws.DRIVERS` record.
+    extremes: Array  # EV records that no drawn one goes beyond, before its driver is added.
+
+    def write(self, batch: Batch, rows: Array, seeds: Array) -> None:
+        """Add each seed's EVs to its row."""
+
+
+class SeriesSource(Protocol):
+    """Where a base load, the air temperature or the price comes from."""
+
+    range: tuple[Any, Any]
+
+    def write(self, batch: Batch, rows: Array, seeds: Array) -> None:
+        """Write each seed's values into its row."""
+
+
+class Extent(NamedTuple):
+    """What no episode of a scenario goes beyond."""
+
+    evs: Sequence[tuple[Array, Array]]  # `EVSource.extremes` and `drivers`.
+    base_load_kw: Array  # [node, lowest and highest]: each node's own.
+    ambient_c: tuple[float, float]
+    price_per_kwh: tuple[float, float]
 
 
 class Scenario(ABC):
@@ -25,26 +69,32 @@ class Scenario(ABC):
 
     Attributes:
         name: What tables and plots call it.
-        transformer: The shared transformer.
+        nodes: Its network. A site without one has a single node.
+        transformer: That single node's ratings; None on a network.
         thermal: The model behind hot spot and life lost.
         step_hours: The length of a step.
         steps: The number of steps in an episode.
         start_hour: The clock time at which an episode starts.
         slots: The size of an action.
+        node_slots: How many of the slots each node owns. Their blocks follow in this order.
+        grid_features: What it uses beyond the paper's problem. With any, it needs EVGrid-v0.
         notes: What was dropped or left out of its files, and how its days are split.
     """
 
     name: str
-    transformer: Transformer
+    nodes: tuple[Node, ...]
+    transformer: Transformer | None
     thermal: ThermalModel
     step_hours: float
     steps: int
     start_hour: float
     slots: int
+    node_slots: tuple[int, ...]
+    grid_features: tuple[str, ...]
     notes: tuple[str, ...] = ()
 
     @abstractmethod
-    def episode(self, seed: int) -> Episode:
+    def episode(self, seed: int) -> AnyEpisode:
         """The episode that this seed names. Seeds from 2**32 up are for training."""
 
     def day(self, seed: int) -> str | None:
@@ -64,75 +114,181 @@ class Scenario(ABC):
         return self  # Nothing changes it, and gym.make copies its arguments.
 
 
-class FixedScenario(Scenario):
+class WritableScenario(Scenario):
+    """A scenario that writes its episodes straight into the compiled state."""
+
+    fairness: float
+    errors: Errors
+    extent: Extent
+    most_evs: int
+    most_connected: tuple[int, ...]  # By node.
+    has_training_days: bool
+
+    @cached_property
+    def node_records(self) -> Array:
+        """The nodes' constants, with their blocks of slots."""
+        records = state.node_records(self.nodes, self.step_hours)
+        records["first_slot"] = np.cumsum(self.node_slots) - self.node_slots
+        return records
+
+    def prepare(self, batch: Batch, rows: slice) -> None:
+        """Write what all its episodes share into these rows."""
+        state.write_site(batch, rows, self.node_records, self.step_hours, self.steps, self.fairness)
+
+    @abstractmethod
+    def write(self, batch: Batch, rows: Array, seeds: Array) -> None:
+        """Write each seed's episode into its prepared row."""
+
+    def batch(self, seeds: Array) -> Batch:
+        """A new batch with these seeds' episodes, to read or to solve."""
+        batch = state.allocate(len(seeds), self.steps, self.most_evs, len(self.nodes))
+        self.prepare(batch, slice(None))
+        self.write(batch, np.arange(len(seeds)), seeds)
+        return batch
+
+
+class FixedScenario(WritableScenario):
     """The same episode for every seed."""
 
-    def __init__(self, episode: Episode) -> None:
-        self.name, self.thermal = "episode", ThermalModel()
-        self.transformer, self.step_hours = episode.transformer, episode.step_hours
-        self.steps, self.start_hour = episode.steps, episode.start_hour
-        self.most_evs = len(episode.arrival)
-        self.most_connected = slots_needed(episode.arrival, episode.departure)
-        self.slots = max(self.most_connected, 1)
+    def __init__(self, episode: AnyEpisode) -> None:
+        grid, is_paper = as_grid(episode), isinstance(episode, Episode)
         self._episode = episode
+        self.name, self.thermal, self.nodes = "episode", ThermalModel(), grid.nodes
+        self.transformer = getattr(episode, "transformer", None)
+        self.grid_features = () if is_paper else ("a GridEpisode",)
+        self.step_hours, self.steps, self.start_hour = grid.step_hours, grid.steps, grid.start_hour
+        self.fairness, self.errors, self.has_training_days = grid.fairness, Errors(), False
+        self.most_evs = len(grid.arrival)
+        self.most_connected = tuple(
+            slots_needed(grid.arrival[grid.node == node], grid.departure[grid.node == node])
+            for node in range(len(grid.nodes))
+        )
+        self.node_slots = self.most_connected if self.most_evs else (1, *self.most_connected[1:])
+        self.slots = sum(self.node_slots)
+        evs = state.batch_of(episode).evs[0]
+        evs["penalty"] = evs["penalty_per_kwh"]
+        self.extent = Extent(
+            [(evs, np.array([(0, 0, 0, limits.MAX_KW, True)], draws.DRIVERS))],
+            np.column_stack([grid.base_load_kw.min(axis=1), grid.base_load_kw.max(axis=1)]),
+            _range(grid.ambient_c),
+            _range(grid.price_per_kwh),
+        )
 
-    def episode(self, seed: int = 0) -> Episode:
+    def episode(self, seed: int = 0) -> AnyEpisode:
         return self._episode
 
     def day(self, seed: int) -> str:
         return "episode"  # So that intervals count it once, however many seeds are played.
 
-    def write(self, sites: Array, steps: Array, evs: Array, rows: Array, seeds: Array) -> None:
-        """Write the episode into each row."""
-        for row in rows:
-            state.write_episode(self._episode, sites, steps, evs, row)
+    def write(self, batch: Batch, rows: Array, seeds: Array) -> None:
+        state.write_episode(self._episode, batch, rows)
 
 
-class DescribedScenario(Scenario):
+class DescribedScenario(WritableScenario):
     """The scenario that a file's fields describe."""
 
     def __init__(self, fields: ScenarioFields) -> None:
-        self.fields = fields
-        self.name, self.transformer, self.thermal = fields.name, fields.transformer, fields.thermal
+        self.fields, self.places = fields, places_of(fields)
+        self.name, self.thermal, self.start_hour = fields.name, fields.thermal, fields.start_hour
         self.step_hours, self.steps = fields.exact_step_hours, fields.steps
-        self.start_hour = fields.start_hour
+        self.nodes = tuple(place.node for place in self.places)
+        self.transformer = None if fields.network else _transformer(self.nodes[0])
+        self.fairness = fairness_of(self.places)
+        stay_error, energy_error = (
+            site_wide(self.places, name) or 0.0 for name in ("stay_error", "energy_error")
+        )
         self._recorded: Recorded | None = None
-        if any(map(names_a_file, (fields.evs, fields.base_load, fields.ambient))):
+        if file_sections(fields.as_dict()):
             from evtx_gym.scenarios.recorded import read_recorded  # It loads pandas.
 
-            self._recorded = read_recorded(fields)
+            self._recorded = read_recorded(fields, self.places)
             self.notes = tuple(self._recorded.notes)
-        self._evs: Any = self._recorded and self._recorded.evs
-        self._load: Any = self._recorded and self._recorded.load
-        if isinstance(fields.evs, SyntheticEVs):
-            self._evs = DrawnEVs(fields, fields.evs)
-        if isinstance(fields.base_load, SyntheticLoad):
-            self._load = DrawnLoad(fields, fields.base_load)
-        self.most_evs: int = self._evs.most_evs
-        self.most_connected: int = self._evs.most_connected
-        self.slots = fields.slots or self._evs.default_slots
-        limits.check_size(self.most_evs, self.steps)
+        recorded = self._recorded
+        self.errors = (recorded and recorded.errors) or Errors(stay_error, 0.0, energy_error)
+        self.has_training_days = recorded is None or len(recorded.calendar.training) > 0
+        self._pick_sources()
 
-    @property
-    def has_training_days(self) -> bool:
-        """False only if the files are so short that every day is held out."""
-        return self._recorded is None or len(self._recorded.calendar.training) > 0
+        by_node = [self._evs.get(place.index) for place in self.places]
+        self.most_evs = sum(source.most_evs for source in self._evs.values())
+        self.most_connected = tuple(source.most_connected if source else 0 for source in by_node)
+        blocks = [
+            place.slots or (source.default_slots if source else 0)
+            for place, source in zip(self.places, by_node, strict=True)
+        ]
+        self.node_slots = tuple(blocks) if any(blocks) else (1, *blocks[1:])
+        self.slots = sum(self.node_slots)
+        limits.check_size(max(self.most_evs, self.slots), self.steps)
+        ranges = {key: source.range for key, source in self._series.items()}
+        ranges |= {key: _range(values) for key, values in self._constants.items()}
+        self.extent = Extent(
+            [(source.extremes, source.drivers) for source in self._evs.values()],
+            np.array([ranges.get(place.index, (0.0, 0.0)) for place in self.places]),
+            ranges["ambient_c"],
+            ranges["price_per_kwh"],
+        )
+        self.grid_features = self._grid_features()
 
-    def episode(self, seed: int) -> Episode:
-        seeds = seed_array([seed])
-        sites, steps, evs = state.allocate(1, self.steps, self.most_evs)
-        self.write(sites, steps, evs, np.zeros(1, np.int64), seeds)
-        ambient_c: Any = self.fields.ambient
-        if self._recorded and self._recorded.ambient_c is not None:
-            ambient_c = self._recorded.ambient_c[self._recorded.calendar.positions(seeds)[0]]
-        present = evs[0, : sites["ev_count"][0]]
-        return Episode(
-            transformer=self.transformer,
-            step_hours=self.step_hours,
-            base_load_kw=steps["base_load_kw"][0, :-1],
-            start_hour=self.start_hour,
-            ambient_c=ambient_c,
-            **{name: present[name] for name in state.EV_INPUTS},
+    def _pick_sources(self) -> None:
+        fields, recorded = self.fields, self._recorded
+        evs: dict[int, EVSource] = dict(recorded.evs) if recorded else {}
+        self._series: dict[int | str, SeriesSource] = dict(recorded.series) if recorded else {}
+        for place in self.places:
+            try:
+                if isinstance(place.evs, SyntheticEVs):
+                    evs[place.index] = DrawnEVs(fields, place.evs, place)
+                if isinstance(place.base_load, SyntheticLoad):
+                    self._series[place.index] = DrawnLoad(fields, place.base_load, place.index)
+            except InputError as error:
+                raise InputError(f"{label(fields, place.node)}{error}") from None
+        self._evs = dict(sorted(evs.items()))
+        if isinstance(fields.ambient, tuple):
+            self._series["ambient_c"] = DrawnAmbient(*fields.ambient)
+        price: Any = fields.price or 0.0
+        given = {
+            "ambient_c": fields.ambient,
+            "price_per_kwh": tariff_by_step(fields, price) if isinstance(price, dict) else price,
+        }
+        self._constants = {key: value for key, value in given.items() if key not in self._series}
+
+    def _grid_features(self) -> tuple[str, ...]:
+        fields, first = self.fields, self.places[0]
+        used = {
+            "network": fields.network,
+            "aging": not fields.network and not isinstance(first.node.aging, ProxyAging),
+            "price": fields.price,
+            "a range for ambient": isinstance(fields.ambient, tuple),
+            "evs.penalty_per_kwh": fields.evs.penalty_per_kwh is not None,
+            "evs.stated": getattr(fields.evs, "stated", None) == "recorded",
+        }
+        for name in ("fairness", "min_kw", "stay_error", "energy_error"):
+            used[f"evs.{name}"] = getattr(fields.evs, name)
+        return tuple(name for name, value in used.items() if value)
+
+    def prepare(self, batch: Batch, rows: slice) -> None:
+        super().prepare(batch, rows)
+        for name, values in self._constants.items():
+            batch.steps[name][rows, : self.steps] = values
+
+    def write(self, batch: Batch, rows: Array, seeds: Array) -> None:
+        batch.sites["ev_count"][rows] = 0
+        sources: list[EVSource | SeriesSource] = [*self._evs.values(), *self._series.values()]
+        for source in sources:
+            source.write(batch, rows, seeds)
+
+    def episode(self, seed: int) -> AnyEpisode:
+        batch = self.batch(seed_array([seed]))
+        evs, steps = batch.evs[0, : batch.sites["ev_count"][0]], batch.steps[0, :-1]
+        shared: dict[str, Any] = {"step_hours": self.step_hours, "start_hour": self.start_hour}
+        inputs = state.GRID_EV_INPUTS if self.grid_features else state.PAPER_EV_INPUTS
+        shared |= {name: evs[name] for name in inputs} | {"ambient_c": steps["ambient_c"]}
+        if self.transformer is not None and not self.grid_features:
+            return Episode(self.transformer, base_load_kw=batch.base_load_kw[0, :-1, 0], **shared)
+        return GridEpisode(
+            self.nodes,
+            base_load_kw=batch.base_load_kw[0, :-1].T,
+            price_per_kwh=steps["price_per_kwh"],
+            fairness=self.fairness,
+            **shared,
         )
 
     def day(self, seed: int) -> str | None:
@@ -142,7 +298,12 @@ class DescribedScenario(Scenario):
         number = calendar.days[calendar.positions(seed_array([seed]))[0]]
         return str(np.datetime64(int(number), "D"))
 
-    def write(self, sites: Array, steps: Array, evs: Array, rows: Array, seeds: Array) -> None:
-        """Write each seed's EVs and base load into its row."""
-        self._evs.write(sites, evs, rows, seeds)
-        self._load.write(steps, rows, seeds)
+
+def _transformer(node: Node) -> Transformer:
+    assert node.rated_kw is not None
+    assert node.max_kw is not None
+    return Transformer(node.rated_kw, node.max_kw, getattr(node.aging, "alpha", 2.0))
+
+
+def _range(values: Any) -> tuple[float, float]:
+    return float(np.min(values)), float(np.max(values))

@@ -1,11 +1,13 @@
-"""EVs and base load that are drawn from a scenario's ranges."""
+"""EVs, base load, weather and prices that are drawn from a scenario's ranges."""
 
 import math
 
 import numpy as np
 
 from evtx_gym.core import draws
+from evtx_gym.core.state import EV, Batch
 from evtx_gym.scenarios.fields import ScenarioFields, SyntheticEVs, SyntheticLoad, clock_hour
+from evtx_gym.scenarios.places import Place
 from evtx_gym.support import limits
 from evtx_gym.support.arrays import Array
 from evtx_gym.support.errors import InputError
@@ -17,7 +19,7 @@ _SLACK_STEPS = 1e-6
 class DrawnEVs:
     """`count` EVs for each day of the horizon that has room for their longest stay."""
 
-    def __init__(self, fields: ScenarioFields, evs: SyntheticEVs) -> None:
+    def __init__(self, fields: ScenarioFields, evs: SyntheticEVs, place: Place) -> None:
         step_hours = fields.exact_step_hours
         opens, closes = ((clock_hour(time) - fields.start_hour) % 24 for time in evs.arrival)
         if closes < opens:
@@ -40,22 +42,28 @@ class DrawnEVs:
         days_overlapping = 1 + int((arrival[1] + stay[1] - arrival[0]) / int(steps_per_day))
         self.most_evs = evs.count * days
         self.most_connected = evs.count * min(days, days_overlapping)
-        self.default_slots = max(self.most_connected, _BUILT_IN_SLOTS)
+        self.default_slots = max(self.most_connected, 0 if fields.network else _BUILT_IN_SLOTS)
         limits.check_size(self.most_evs, fields.steps)
         recipe = (evs.count, evs.critical_count, days, steps_per_day, arrival, stay, evs.energy_kwh)
-        self._recipe = np.array(
-            [(*recipe, evs.max_kw, fields.penalty, fields.critical_penalty)], draws.EV_RECIPE
-        )
+        penalties = place.penalty, place.critical_penalty
+        self._recipe = np.array([(*recipe, evs.max_kw, *penalties)], draws.EV_RECIPE)
+        self.drivers = place.drivers()
+        self.extremes = extremes = np.zeros(2, EV)
+        extremes["energy_kwh"], extremes["max_kw"] = evs.energy_kwh, evs.max_kw
+        extremes["departure"] = stay[1]
+        extremes["penalty"] = max(penalties) if evs.critical_count else place.penalty
+        extremes["stated_departure"] = extremes["stated_energy_kwh"] = draws.UNSTATED
 
-    def write(self, sites: Array, evs: Array, rows: Array, seeds: Array) -> None:
-        """Write each seed's EVs into its row."""
-        draws.draw_evs(self._recipe, sites, evs, rows, seeds)
+    def write(self, batch: Batch, rows: Array, seeds: Array) -> None:
+        """Add each seed's EVs to its row."""
+        draws.draw_evs(self._recipe, self.drivers, batch, rows, seeds)
 
 
 class DrawnLoad:
     """A daily shape, times correlated noise."""
 
-    def __init__(self, fields: ScenarioFields, load: SyntheticLoad) -> None:
+    def __init__(self, fields: ScenarioFields, load: SyntheticLoad, node: int) -> None:
+        self._node = node
         hours = fields.start_hour + np.arange(fields.steps) * fields.exact_step_hours
         shape_kw = np.full(fields.steps, float(load.floor_kw))
         for peak in load.peaks:
@@ -65,14 +73,43 @@ class DrawnLoad:
         self._mean_kw = load.scale * np.round(shape_kw, 6)
         self._noise, self._correlation = float(load.noise), float(load.noise_correlation)
         most_noise = self._noise * 3.5 * math.sqrt(2 / (1 - self._correlation))
-        if np.abs(self._mean_kw).max() * (1 + most_noise) > limits.MAX_KW:
+        reach_kw = np.outer([1 - most_noise, 1 + most_noise], self._mean_kw)
+        self.range = reach_kw.min(), reach_kw.max()
+        if np.abs(reach_kw).max() > limits.MAX_KW:
             raise InputError(
                 f"base_load can pass the limit of {limits.MAX_KW:g} kW. Lower its scale or noise."
             )
 
-    def write(self, steps: Array, rows: Array, seeds: Array) -> None:
+    def write(self, batch: Batch, rows: Array, seeds: Array) -> None:
         """Write each seed's base load into its row."""
-        draws.draw_base_load(self._mean_kw, self._noise, self._correlation, steps, rows, seeds)
+        recipe = self._mean_kw, self._noise, self._correlation, self._node
+        draws.draw_base_load(*recipe, batch, rows, seeds)
+
+
+class DrawnAmbient:
+    """An air temperature that is drawn once a day."""
+
+    def __init__(self, low_c: float, high_c: float) -> None:
+        self.range = float(low_c), float(high_c)
+
+    def write(self, batch: Batch, rows: Array, seeds: Array) -> None:
+        """Write each seed's air temperature into its row."""
+        draws.draw_ambient(*self.range, batch, rows, seeds)
+
+
+def tariff_by_step(fields: ScenarioFields, tariff: dict[str, float]) -> Array:
+    """Each step's mean price, where a price holds from its clock time to the next one."""
+    hours, prices = np.array(sorted((clock_hour(time), price) for time, price in tariff.items())).T
+    knots = np.concatenate([[0], hours, [24]])
+    integral = np.append(0, np.cumsum(np.diff(knots) * np.append(prices[-1], prices)))
+    days, clock = np.divmod(
+        fields.start_hour + np.arange(fields.steps + 1) * fields.exact_step_hours, 24
+    )
+    by_step = np.diff(days) * integral[-1] + np.diff(np.interp(clock, knots, integral))
+    means = by_step / fields.exact_step_hours
+    # Steps within one period get exactly its price, so that none seems cheaper by rounding.
+    nearest = prices[np.abs(means[:, None] - prices).argmin(axis=1)]
+    return np.where(np.abs(means - nearest) <= 1e-8 * np.abs(prices).max(), nearest, means)
 
 
 def _whole_steps(field: str, low_hours: float, high_hours: float, step: float) -> tuple[int, int]:

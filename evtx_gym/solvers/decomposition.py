@@ -1,4 +1,4 @@
-"""The exact offline optimum, by Fujishige's decomposition algorithm.
+"""The exact optimum of the paper's problem, by Fujishige's decomposition algorithm.
 
 A group of EVs and steps is cleared at one price per kWh, as if any EV could use any step. If a
 maximum flow routes that outcome, it is optimal. If not, the minimum cut splits the group into a
@@ -9,13 +9,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evtx_gym.core.dynamics import aging_cost
+from evtx_gym.core.aging import proxy_cost
+from evtx_gym.core.state import Batch, Row, row_of
 from evtx_gym.solvers.max_flow import CUT_OFF, OUTSIDE, Network, build_network, route
-from evtx_gym.support.arrays import Array, Record
+from evtx_gym.support.arrays import Array
 from evtx_gym.support.jit import kernel, lean_kernel
 
 _DUST = 1e-14  # Amounts below this share of a group's energy are rounding error.
 _BISECTIONS = 64
+
+
+class Site(NamedTuple):
+    """The one transformer, and the length of a step."""
+
+    rated_kw: float
+    max_kw: float
+    alpha: float
+    step_hours: float
 
 
 class Market(NamedTuple):
@@ -29,12 +39,11 @@ class Market(NamedTuple):
 
 
 @kernel
-def solve(site: Record, steps: Array, evs: Array, by_value: Array) -> Network:
-    """Set each EV's `price`, and return the network with the optimal flow.
-
-    `by_value` lists the EVs by falling penalty / energy. It is shuffled in place.
-    """
-    count, horizon = len(evs), len(steps) - 1
+def solve(row: Row) -> Network:
+    """Set each EV's `price`, and return the network with the optimal flow."""
+    node, evs = row.nodes[0], row.evs[: row.site.ev_count]
+    site = Site(node.rated_kw, node.max_kw, node.alpha, row.site.step_hours)
+    count, horizon, by_value = len(evs), row.site.steps, _order_by_value(evs)
     net = build_network(evs, horizon, site.step_hours)
     market = Market(
         np.empty(count), np.empty(count), np.empty(count), np.empty(horizon), np.empty(horizon)
@@ -43,7 +52,7 @@ def solve(site: Record, steps: Array, evs: Array, by_value: Array) -> Network:
         market.value[j], market.wanted_kwh[j] = ev.penalty / ev.energy_kwh, ev.energy_kwh
     all_steps, used = np.empty(horizon, np.int64), 0
     for t in range(horizon):
-        market.load_kw[t] = steps[t].base_load_kw
+        market.load_kw[t] = row.base_load_kw[t, 0]
         if net.visitors_start[t + 1] > net.visitors_start[t]:
             all_steps[used] = t
             used += 1
@@ -77,27 +86,28 @@ def solve(site: Record, steps: Array, evs: Array, by_value: Array) -> Network:
 
 
 @kernel
-def price_rows(sites: Array, steps: Array, evs: Array, rows: Array) -> None:
+def price_rows(batch: Batch, rows: Array) -> None:
     """Give the rows what the regret reward needs: each EV's price and each step's least loss."""
-    for row in rows:
-        site, row_evs = sites[row], evs[row, : sites[row].ev_count]
-        net = solve(site, steps[row], row_evs, _order_by_value(row_evs))
-        for t in range(steps.shape[1] - 1):
+    for number in rows:
+        row = row_of(batch, number)
+        net = solve(row)
+        for t in range(row.site.steps):
             energy_kwh = worth = 0.0
             for j in net.visitors[net.visitors_start[t] : net.visitors_start[t + 1]]:
                 energy_kwh += net.flow_kwh[net.edge_offset[j] + t]
-                worth += net.flow_kwh[net.edge_offset[j] + t] * row_evs[j].price
-            load_kw = steps[row, t].base_load_kw + energy_kwh / site.step_hours
-            steps[row, t].optimal_loss = aging_cost(site, load_kw) - worth
+                worth += net.flow_kwh[net.edge_offset[j] + t] * row.evs[j].price
+            load_kw = row.base_load_kw[t, 0] + energy_kwh / row.site.step_hours
+            row.steps[t].optimal_loss = proxy_cost(row.nodes[0], load_kw) - worth
 
 
 @kernel
-def schedule_first_row(sites: Array, steps: Array, evs: Array, power_kw: Array) -> None:
+def schedule_first_row(batch: Batch, power_kw: Array) -> None:
     """Price the first row's EVs, and write the optimal schedule into zeroed [EV, step]."""
-    net = solve(sites[0], steps[0], evs[0], _order_by_value(evs[0]))
-    for j, ev in enumerate(evs[0]):
+    row = row_of(batch, 0)
+    net = solve(row)
+    for j, ev in enumerate(row.evs):
         for t in range(ev.arrival, ev.departure + 1):
-            flow_kw = net.flow_kwh[net.edge_offset[j] + t] / sites[0].step_hours
+            flow_kw = net.flow_kwh[net.edge_offset[j] + t] / row.site.step_hours
             power_kw[j, t] = min(max(flow_kw, 0.0), ev.max_kw)
 
 
@@ -110,7 +120,7 @@ def _order_by_value(evs: Array) -> Array:
 
 
 @lean_kernel
-def _open(site: Record, net: Network, market: Market, evs: Array, steps: Array) -> float:
+def _open(site: Site, net: Network, market: Market, evs: Array, steps: Array) -> float:
     """Empty the group's edges and find its nodes' limits. Returns the group's scale in kWh."""
     for t in steps:
         net.step_distance[t], market.room_kw[t] = 0, 0.0
@@ -130,7 +140,7 @@ def _open(site: Record, net: Network, market: Market, evs: Array, steps: Array) 
 
 
 @lean_kernel
-def _clear(site: Record, net: Network, market: Market, evs: Array, steps: Array) -> float:
+def _clear(site: Site, net: Network, market: Market, evs: Array, steps: Array) -> float:
     """Find the price at which demand meets supply, and set both as the nodes' excess.
 
     A price is handled as its level: the load at which a step's marginal cost reaches it.
@@ -157,7 +167,7 @@ def _clear(site: Record, net: Network, market: Market, evs: Array, steps: Array)
 
 
 @lean_kernel
-def _spread(site: Record, net: Network, market: Market, steps: Array, demand_kwh: float) -> float:
+def _spread(site: Site, net: Network, market: Market, steps: Array, demand_kwh: float) -> float:
     """Fill the steps to the lowest common level that supplies the demand, and return it."""
     low_kw, high_kw = np.inf, -np.inf
     for t in steps:
@@ -198,7 +208,7 @@ def _supply_kw(market: Market, t: int, level_kw: float) -> float:
 
 
 @lean_kernel
-def _supply_kwh(site: Record, market: Market, steps: Array, level_kw: float) -> float:
+def _supply_kwh(site: Site, market: Market, steps: Array, level_kw: float) -> float:
     total_kw = 0.0
     for t in steps:
         total_kw += _supply_kw(market, t, level_kw)
@@ -206,14 +216,14 @@ def _supply_kwh(site: Record, market: Market, steps: Array, level_kw: float) -> 
 
 
 @lean_kernel
-def _price(site: Record, level_kw: float) -> float:
+def _price(site: Site, level_kw: float) -> float:
     """The aging cost of one more kWh at this load. It is negative under reverse flow."""
     slope = site.alpha * abs(level_kw / site.rated_kw) ** (site.alpha - 1.0)
     return np.copysign(slope, level_kw) / (site.rated_kw * site.step_hours)
 
 
 @lean_kernel
-def _level_kw(site: Record, price: float) -> float:
+def _level_kw(site: Site, price: float) -> float:
     """The inverse of `_price`, for a price that is not negative."""
     slope = price * site.rated_kw * site.step_hours / site.alpha
     return site.rated_kw * (slope if site.alpha == 2.0 else slope ** (1.0 / (site.alpha - 1.0)))
@@ -236,7 +246,7 @@ def _cut_off_first(nodes: Array, distance: Array, scratch: Array) -> int:
 
 
 @lean_kernel
-def _fix_flows_across_cut(site: Record, net: Network, market: Market, dear_evs: Array) -> None:
+def _fix_flows_across_cut(site: Site, net: Network, market: Market, dear_evs: Array) -> None:
     """The dearer group's EVs charge at full power in the cheaper group's steps."""
     for j in dear_evs:
         for t in range(net.first_step[j], net.last_step[j] + 1):

@@ -29,9 +29,26 @@ def lean_kernel(function: Function) -> Function:
     return _compile(function, _nrt=False, forceinline=True)
 
 
+def inner_kernel(function: Function) -> Function:
+    """A lean kernel that only compiled code may call, which halves the time to compile it."""
+    return _compile(function, _nrt=False, forceinline=True, no_cpython_wrapper=True)
+
+
+def called_kernel(function: Function) -> Function:
+    """An inner kernel that is not inlined, for large work that would crowd its caller's loop."""
+    return _compile(function, _nrt=False, no_cpython_wrapper=True)
+
+
+def pasted_kernel(function: Function) -> Function:
+    """Paste a function into its compiled callers. numba cannot return a record inside a tuple."""
+    return cast(Function, numba.njit(inline="always")(function))
+
+
 def _compile(function: Function, **options: bool) -> Function:
     # Serial on purpose: OpenMP threads kill the children that AsyncVectorEnv forks.
-    compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(
+        function
+    )
     with suppress(RuntimeError, OSError):  # No cache folder is writable, or there is no source.
         compiled._cache = _Cache(function)
     return cast(Function, compiled)

@@ -5,6 +5,9 @@ from evtx_gym.support.errors import InputError
 MAX_EVS = 100_000
 MAX_STEPS = 100_000
 MAX_EV_STEPS = 50_000_000  # A schedule is a dense [EV, step] array.
+MAX_NODES = 2_000
+MAX_DEPTH = 16  # Levels of a network, its first node included.
+MAX_NODE_STEPS = 1_000_000
 MAX_ENVS = 1_000_000
 MAX_STATE_BYTES = 4 * 2**30
 MAX_YAML_BYTES = 64 * 2**10
@@ -18,6 +21,8 @@ MAX_PENALTY = 1e9
 MAX_STEP_HOURS = 24.0
 
 MAX_ALPHA = 20.0
+MAX_HOT_SPOT_C = 1000.0
+MAX_STATED_STEP = 2**22  # Exact in a float32.
 SMALLEST_AMOUNT = 1e-12
 
 
@@ -32,4 +37,17 @@ def check_size(evs: int, steps: int) -> None:
             raise InputError(
                 f"An episode of {amount:,} {what} is past the limit of {most:,}. "
                 "Use fewer EVs, a shorter horizon or longer steps."
+            )
+
+
+def check_network(nodes: int, steps: int = 1) -> None:
+    """Refuse a network that is too large to hold."""
+    for amount, what, most in (
+        (nodes, "nodes", MAX_NODES),
+        (nodes * steps, "nodes × steps", MAX_NODE_STEPS),
+    ):
+        if amount > most:
+            raise InputError(
+                f"A network of {amount:,} {what} is past the limit of {most:,}. "
+                "Study one feeder at a time, or merge cables that never fill."
             )

@@ -4,8 +4,8 @@ from episodes import episode, episodes
 from hypothesis import given, settings
 
 import baselines
-from baselines import oracle
 from evtx_gym import InputError, load_scenario, optimum, rollout
+from evtx_gym.solvers import oracle
 
 
 @settings(max_examples=200)

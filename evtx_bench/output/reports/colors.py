@@ -13,6 +13,7 @@ _BASELINES = {
     "urgency": "#E69F00",
     "llf": "#999933",
     "edf": "#DDCC77",
+    "cheapest": "#EE8866",
     "proportional": "#CC6677",
     "random": "#777777",
     "uncharged": "#BBBBBB",

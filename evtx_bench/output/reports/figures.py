@@ -11,7 +11,7 @@ from evtx_bench.output.tables import number
 from evtx_bench.scoring.contenders import REFERENCE
 from evtx_bench.scoring.statistics import by_day
 from evtx_gym import Trace
-from evtx_gym.rendering.day_plot import DayPlot
+from evtx_gym.rendering.day_plot import DayPlot, extra_inches
 from evtx_gym.rendering.style import INK, shortened, styled
 
 WIDTH_INCHES = 5.2  # Narrow, so that text stays legible on a phone.
@@ -49,7 +49,7 @@ def day_figures(traces: Mapping[str, Trace], colors: Mapping[str, str]) -> list[
     figures, plots = [], []
     for agent, trace in traces.items():
         cost, short_kwh = number(trace.cost, 1), number(trace.unmet_kwh, 0)
-        figure = Figure((WIDTH_INCHES, 5.6))
+        figure = Figure((WIDTH_INCHES, 5.6 + extra_inches(trace.episode)))
         plots.append(DayPlot(figure, trace.episode, colors[agent], temperature=True))
         plots[-1].show(trace, f"{shortened(agent, 22)}: cost {cost}, {short_kwh} kWh short")
         figures.append((f"A day of {agent}", figure))

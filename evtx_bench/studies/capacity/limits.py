@@ -52,7 +52,7 @@ def parse_limits(aging_rate: str, hot_spot_c: str, overload_kw: str, delivered: 
 def measure_day(trace: Trace) -> Row:
     """What the limits need to know of one episode."""
     episode = trace.episode
-    max_kw = episode.transformer.max_kw
+    max_kw = trace.nodes[0].node.max_kw or 0.0
     # Where the base load alone is past the limit, only the charging on top of it counts.
     overload_kw = float((trace.load_kw - np.maximum(episode.base_load_kw, max_kw)).max())
     stay_hours = (episode.departure - episode.arrival + 1) * episode.step_hours

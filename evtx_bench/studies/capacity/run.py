@@ -20,6 +20,7 @@ from evtx_bench.studies.capacity.search import Capacity, Sweep
 from evtx_gym import InputError, Scenario, load_scenario
 from evtx_gym.scenarios.fields import SyntheticEVs
 from evtx_gym.scenarios.loading import fields_of
+from evtx_gym.scenarios.places import default_penalty, places_of
 from evtx_gym.support.limits import MAX_PENALTY
 
 _PENALTY_FACTOR = 1000
@@ -77,10 +78,11 @@ def run_capacity(
 def _with_evs(scenario: Scenario, count: int) -> Scenario:
     """The scenario with this many EVs a day, and penalties so high that agents serve all."""
     fields = fields_of(scenario)
-    usual = max(fields.penalty, fields.default_penalty)
+    (place,) = places_of(fields)
+    usual = max(place.penalty, default_penalty(fields.transformer.rated_kw, scenario.step_hours))
     evs: dict[str, Any] = {"count": count, "penalty": min(_PENALTY_FACTOR * usual, MAX_PENALTY)}
     if isinstance(fields.evs, SyntheticEVs):
-        critical = _PENALTY_FACTOR * max(fields.critical_penalty, usual)
+        critical = _PENALTY_FACTOR * max(place.critical_penalty, usual)
         evs["critical_penalty"] = min(critical, MAX_PENALTY)
         evs["critical_count"] = round(count * fields.evs.critical_count / max(fields.evs.count, 1))
     return load_scenario(scenario, evs=evs, slots=None)
@@ -165,8 +167,9 @@ def _notes(
     notes = [
         f"Limits: {'; '.join(map(str, limits))}. Energy counts only what a charger could deliver "
         "within the stay.",
-        f"For this study the penalty is raised from {fields_of(scenario).penalty:.4g} to "
-        f"{fields_of(raised).penalty:.6g}, so that agents serve all they can.",
+        f"For this study the penalty is raised from "
+        f"{places_of(fields_of(scenario))[0].penalty:.4g} to "
+        f"{places_of(fields_of(raised))[0].penalty:.6g}, so that agents serve all they can.",
     ]
     if any(agent == "ppo" or agent not in baselines.NAMES for agent in agents):
         notes.append("A trained model has not seen that penalty or these counts, and may do badly.")

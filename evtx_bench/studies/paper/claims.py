@@ -9,7 +9,7 @@ import pandas as pd
 from evtx_bench.output.tables import interval
 from evtx_bench.scoring.statistics import estimate
 from evtx_bench.studies.paper.study import ALPHAS, BLIND, OFFLINE, ONLINE, Study
-from evtx_gym.scenarios.loading import BUILT_IN
+from evtx_gym.scenarios.loading import PAPER
 
 HOLDS, PARTLY, FAILS, NOT_APPLICABLE = "holds", "partly", "does not hold", "not applicable"
 METHOD = (
@@ -32,7 +32,7 @@ def verdicts(study: Study, scale: float = 1.0) -> pd.DataFrame:
     """A row for each claim and scenario, with all penalties times `scale`."""
     rows = []
     for number, (statement, check) in enumerate(_CLAIMS, start=1):
-        for scenario in BUILT_IN:
+        for scenario in PAPER:
             parts = check(study, scenario, scale)
             passed = sum(part.passes for part in parts)
             verdict = HOLDS if passed == len(parts) else PARTLY if passed else FAILS
@@ -63,9 +63,9 @@ def _aging_term_lowers_aging(study: Study, scenario: str, scale: float) -> list[
 
 
 def _rises_with_scenario(study: Study, scenario: str, scale: float) -> list[Part]:
-    if scenario == BUILT_IN[0]:
+    if scenario == PAPER[0]:
         return []
-    before = BUILT_IN[BUILT_IN.index(scenario) - 1]
+    before = PAPER[PAPER.index(scenario) - 1]
     parts = []
     for agent, label in ((OFFLINE, f"from {before}, "), (BLIND, "without the term, ")):
         now, then = study.days(scenario, agent, scale), study.days(before, agent, scale)
@@ -98,10 +98,10 @@ def _alpha_protects(study: Study, scenario: str, scale: float) -> list[Part]:
         parts.append(
             Part(passes and steady, evidence + " (not monotonic)" * (passes and not steady))
         )
-    if scenario in BUILT_IN[2:]:
-        sweeps = {name: sweep(name, "unmet_kwh") for name in BUILT_IN}
+    if scenario in PAPER[2:]:
+        sweeps = {name: sweep(name, "unmet_kwh") for name in PAPER}
         rises = {name: values[-1] - values[0] for name, values in sweeps.items()}
-        milder = max(BUILT_IN[:2], key=lambda name: rises[name].mean())
+        milder = max(PAPER[:2], key=lambda name: rises[name].mean())
         parts.append(_moves(+1, f"beyond {milder}'s rise", rises[scenario] - rises[milder], "kWh"))
     return parts
 

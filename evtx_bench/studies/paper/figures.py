@@ -14,7 +14,7 @@ from evtx_bench.studies.paper.study import ALPHAS, BLIND, OFFLINE, ONLINE, PAPER
 from evtx_gym import load_scenario
 from evtx_gym.rendering.style import INK, MUTED, clock_axis, styled
 from evtx_gym.rendering.text import clock_text
-from evtx_gym.scenarios.loading import BUILT_IN, fields_of
+from evtx_gym.scenarios.loading import PAPER, fields_of
 
 _LABELS = {
     "aging_hours": "Aging (h a day)",
@@ -84,7 +84,7 @@ def _base_loads(seeds: Sequence[int]) -> Exhibit:
         axes.plot(hours, mean, dashes, color=color, label=f"c = {scale:.2f} ({label})")
         columns = {"clock": list(map(clock_text, hours)), "load_kw": mean, "load_kw_margin": margin}
         tables.append(pd.DataFrame({"scenario": label, "scale": scale, **columns}))
-    axes.axhline(scenario.transformer.rated_kw, color=MUTED, linewidth=0.8, label="rating")
+    axes.axhline(scenario.nodes[0].rated_kw or 0, color=MUTED, linewidth=0.8, label="rating")
     clock_axis(axes, scenario.start_hour, 24)
     axes.set(ylabel="Base load (kW)", ylim=(0, 108), title="Base-load profiles")
     axes.legend(loc="upper right", bbox_to_anchor=(1, 0.92))
@@ -112,7 +112,7 @@ def _bars(name: str, title: str, means: pd.DataFrame, labels: Mapping[str, str])
             )
         axes.set_ylabel(_LABELS[column])
         axes.margins(y=0.15)
-        axes.set_xticks(range(len(BUILT_IN)), BUILT_IN)
+        axes.set_xticks(range(len(PAPER)), PAPER)
     panels[0].set_title(title)
     panels[1].set_xlabel("Scenario")
     panels[1].legend(loc="upper left")

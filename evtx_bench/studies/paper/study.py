@@ -9,8 +9,9 @@ import pandas as pd
 from evtx_bench.scoring.contenders import installed, named
 from evtx_bench.scoring.matches import Match, Row, measure_episode, score
 from evtx_bench.scoring.parallel import Workers
-from evtx_gym import Scenario, Trace, load_scenario
-from evtx_gym.scenarios.loading import BUILT_IN, fields_of
+from evtx_gym import Episode, Scenario, Trace, load_scenario
+from evtx_gym.scenarios.loading import PAPER, fields_of
+from evtx_gym.scenarios.places import places_of
 
 OFFLINE, ONLINE, BLIND = "optimum", "urgency", "oracle-aging-blind"
 ALPHAS = (1.5, 2.0, 3.0, 4.0)
@@ -49,7 +50,7 @@ class Study:
 def run_study(seeds: Sequence[int], workers: Workers) -> Study:
     """Play every setting on the same days."""
     matches = []
-    for name in BUILT_IN:
+    for name in PAPER:
         for scale in PENALTY_SCALES:
             for alpha in ALPHAS:
                 agents = [OFFLINE]
@@ -67,13 +68,14 @@ def run_study(seeds: Sequence[int], workers: Workers) -> Study:
 
 
 def _variant(name: str, scale: float, alpha: float) -> Scenario:
-    fields = fields_of(load_scenario(name))
-    evs = {"penalty": scale * fields.penalty, "critical_penalty": scale * fields.critical_penalty}
+    (place,) = places_of(fields_of(load_scenario(name)))
+    evs = {"penalty": scale * place.penalty, "critical_penalty": scale * place.critical_penalty}
     return load_scenario(name, evs=evs, transformer={"alpha": alpha})
 
 
 def _measure(trace: Trace) -> Row:
     episode = trace.episode
+    assert isinstance(episode, Episode)
     common = replace(episode, transformer=replace(episode.transformer, alpha=PAPER_ALPHA))
     unmet_share = trace.shortfall_kwh / episode.energy_kwh
     critical = episode.critical

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from evtx_gym.scenarios.loading import BUILT_IN
+from evtx_gym.scenarios.loading import BUILT_IN, PAPER
 from evtx_gym.support.yaml_files import FORMAT, Fields, Format, read_yaml, validate
 
 
@@ -28,7 +28,7 @@ class TrainConfig(Fields):
     """configs/ppo.yaml explains the fields."""
 
     format: Format = FORMAT
-    scenarios: Annotated[tuple[str, ...], BeforeValidator(_listed), Field(min_length=1)] = BUILT_IN
+    scenarios: Annotated[tuple[str, ...], BeforeValidator(_listed), Field(min_length=1)] = PAPER
     policy: Literal["set", "mlp"] = "set"
     reward: Literal["regret", "cost"] = "regret"
     width: Annotated[Count, Field(le=4096)] = 48

@@ -1,0 +1,218 @@
+"""A scenario's fields, worked out for each node. A site without a `network` is one node."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from evtx_gym.core.draws import DRIVERS
+from evtx_gym.problem.episode import ONLY_NODE
+from evtx_gym.problem.network import Node, ProxyAging, ThermalAging, parents_of
+from evtx_gym.scenarios.fields import (
+    Aging,
+    Drivers,
+    NodeFields,
+    RecordedEVs,
+    RecordedLoad,
+    ScenarioFields,
+    SyntheticEVs,
+    SyntheticLoad,
+    names_a_file,
+)
+from evtx_gym.support import limits
+from evtx_gym.support.arrays import Array
+from evtx_gym.support.errors import InputError
+from evtx_gym.support.yaml_files import validate
+
+# π · rated_kw · step_hours in S1–S4. Holding it fixed keeps the trade-off where they have it.
+_PENALTY_KWH = 50.0
+_PENALTY_PER_KWH = 2.0
+_THERMAL_FAIRNESS = 0.75
+_CRITICAL_FACTOR = 5.0
+_COUNTS = ("count", "critical_count")
+_PENALTIES = {"penalty", "penalty_per_kwh"}
+
+
+class Errors(NamedTuple):
+    """How drivers' statements stray from the truth; see `GridObservation`."""
+
+    stay_error: float = 0.0
+    stay_bias: float = 0.0
+    energy_error: float = 0.0
+
+
+@dataclass(frozen=True)
+class Place:
+    """A node with its own EVs and base load. The penalties are v if `per_kwh`, and else π."""
+
+    index: int
+    node: Node
+    slots: int | None
+    evs: SyntheticEVs | RecordedEVs | None
+    base_load: SyntheticLoad | RecordedLoad | None
+    penalty: float
+    critical_penalty: float
+    per_kwh: bool
+
+    def drivers(self, fallback: Errors | None = None) -> Array:
+        """The record of what its EVs share. `fallback` holds for errors that are not given."""
+        assert self.evs is not None
+        evs, usual = self.evs, fallback or Errors()
+        stay_error = usual.stay_error if evs.stay_error is None else evs.stay_error
+        energy_error = usual.energy_error if evs.energy_error is None else evs.energy_error
+        return np.array(
+            [(self.index, stay_error, energy_error, evs.min_kw or 0.0, self.per_kwh)], DRIVERS
+        )
+
+
+def places_of(fields: ScenarioFields) -> list[Place]:
+    """Each node of a scenario, with what it inherits filled in."""
+    if fields.network is None:
+        listed = [_only_node(fields)]
+    else:
+        limits.check_network(len(fields.network), fields.steps)
+        _check_shared_sections(fields, fields.network)
+        listed = [_inheriting(fields, node) for node in fields.network]
+    nodes = [_node(fields, one) for one in listed]
+    parents = parents_of(nodes)
+    places = []
+    for index, (one, node) in enumerate(zip(listed, nodes, strict=True)):
+        path = [index]
+        while parents[path[-1]] >= 0:
+            path.append(parents[path[-1]])
+        try:
+            penalties = _penalties(fields, one.evs, [nodes[above] for above in path])
+        except InputError as error:
+            raise InputError(f"{label(fields, node)}{error}") from None
+        places.append(Place(index, node, one.slots, one.evs, one.base_load, *penalties))
+    return places
+
+
+def label(fields: ScenarioFields, node: Node) -> str:
+    """What goes in front of an error about a node's fields."""
+    return "" if fields.network is None else f"Node {node.name!r}: "
+
+
+def site_wide(places: Sequence[Place], name: str) -> float | None:
+    """A field of `evs` that all nodes must agree on; None if it is not given."""
+    values = {getattr(place.evs, name) for place in places if place.evs is not None}
+    if len(values) > 1:
+        raise InputError(f"evs.{name} differs between nodes. Give it once, in the top-level `evs`.")
+    return values.pop()
+
+
+def fairness_of(places: Sequence[Place]) -> float:
+    """The weight f of the squared shortfall."""
+    if (given := site_wide(places, "fairness")) is not None:
+        return given
+    thermal = any(isinstance(place.node.aging, ThermalAging) for place in places)
+    return _THERMAL_FAIRNESS if thermal else 0.0
+
+
+def default_penalty(rated_kw: float, step_hours: float) -> float:
+    """The π that gives S1–S4's trade-off at this rating and step length."""
+    return _PENALTY_KWH / (rated_kw * step_hours)
+
+
+def _only_node(fields: ScenarioFields) -> NodeFields:
+    transformer, aging = fields.transformer, fields.aging or Aging.model_construct(kind="proxy")
+    if aging.kind == "proxy" and aging.alpha is None:
+        aging = aging.model_copy(update={"alpha": transformer.alpha})
+    return NodeFields.model_construct(
+        name=ONLY_NODE,
+        max_kw=transformer.max_kw,
+        rated_kw=transformer.rated_kw,
+        aging=aging,
+        slots=fields.slots,
+        evs=fields.evs,
+        base_load=fields.base_load,
+    )
+
+
+def _check_shared_sections(fields: ScenarioFields, network: Sequence[NodeFields]) -> None:
+    """Refuse what would be silently unused beside a network."""
+    unused = ["transformer"] if "transformer" in fields.model_fields_set else []
+    unused += ["slots"] if fields.slots else []
+    unused += [f"evs.{name}" for name in _COUNTS if name in fields.evs.model_fields_set]
+    unused += [
+        f"{name}.file" for name in ("evs", "base_load") if names_a_file(getattr(fields, name))
+    ]
+    if fields.base_load.model_fields_set and not fields.base:
+        unused += ["base_load"] * all(node.base_load is None for node in network)
+    if unused:
+        raise InputError(
+            f"With a network, {unused[0]} belongs to a node. Give it under that node in `network`."
+        )
+    if all(node.evs is None for node in network):
+        raise InputError("No node of the network has `evs`. Add some, such as `evs: {count: 20}`.")
+
+
+def _inheriting(fields: ScenarioFields, node: NodeFields) -> NodeFields:
+    """The node, with the top-level sections as the defaults of its own."""
+    changes: dict[str, Any] = {}
+    for name in ("evs", "base_load"):
+        if (own := getattr(node, name)) is not None:
+            given = own.model_dump(exclude_unset=True, warnings=False)
+            shared = getattr(fields, name).model_dump(exclude_unset=True, warnings=False)
+            usable = set(type(own).model_fields) - (
+                _PENALTIES if _PENALTIES & set(given) else set()
+            )
+            merged = {field: value for field, value in shared.items() if field in usable} | given
+            changes[name] = validate(type(own), merged, f"Node {node.name!r}, {name}")
+    if node.rated_kw is not None:
+        shared_aging = fields.aging or Aging.model_construct(kind="proxy")
+        changes["aging"] = node.aging or shared_aging
+        if node.aging is not None and node.aging.kind == shared_aging.kind:
+            changes["aging"] = shared_aging.model_copy(
+                update=node.aging.model_dump(exclude_none=True)
+            )
+    return node.model_copy(update=changes)
+
+
+def _node(fields: ScenarioFields, one: NodeFields) -> Node:
+    kind = one.aging.kind if one.aging else "none"
+    settings = one.aging.model_dump(exclude_none=True, exclude={"kind"}) if one.aging else {}
+    aging: ProxyAging | ThermalAging | None = None
+    try:
+        if kind == "thermal":
+            aging = ThermalAging(**settings, model=one.thermal or fields.thermal)
+        elif one.thermal is not None:
+            raise InputError("a node's own `thermal` needs `aging: {kind: thermal}`.")
+        elif kind == "proxy":
+            aging = ProxyAging(**settings)
+    except InputError as error:
+        owner = "aging" if fields.network is None else f"Node {one.name!r}"
+        raise InputError(f"{owner}: {error}") from None
+    return Node(one.name, one.parent, one.max_kw, one.rated_kw, aging)
+
+
+def _penalties(
+    fields: ScenarioFields, evs: Drivers | None, path: Sequence[Node]
+) -> tuple[float, float, bool]:
+    """An ordinary and a critical EV's penalty, and whether they are per kWh."""
+    if evs is None:
+        return 0.0, 0.0, False
+    if (evs.min_kw or 0) > evs.max_kw:
+        raise InputError(
+            f"evs.min_kw is {evs.min_kw:g}, above the chargers' max_kw of {evs.max_kw:g}. "
+            "Lower min_kw, or raise max_kw."
+        )
+    aging = next((node for node in path if node.aging is not None), path[0])
+    if evs.penalty is not None:
+        penalty, per_kwh = evs.penalty, False
+    elif evs.penalty_per_kwh is not None:
+        penalty, per_kwh = evs.penalty_per_kwh, True
+    elif isinstance(aging.aging, ProxyAging) and aging.rated_kw:
+        penalty, per_kwh = default_penalty(aging.rated_kw, fields.exact_step_hours), False
+    else:
+        penalty, per_kwh = _PENALTY_PER_KWH, True
+    critical = getattr(evs, "critical_penalty", None)
+    if critical is not None and per_kwh:
+        raise InputError(
+            "evs.critical_penalty is for a whole charge, but these EVs' penalty is per kWh. "
+            "Give evs.penalty too, or leave it out to have five times penalty_per_kwh."
+        )
+    if critical is None:
+        critical = min(_CRITICAL_FACTOR * penalty, limits.MAX_PENALTY)
+    return penalty, critical, per_kwh
