@@ -3,15 +3,18 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.type_aliases import Schedule
 from torch import Tensor, nn
 
+from baselines.ppo.distribution import SetDistribution
 from baselines.ppo.features import EV_FEATURES, SITE_FEATURES, extract
-from evtx_gym.problem.observation import slot_count
+from evtx_gym.problem.observation import observation_size, slot_count
+from evtx_gym.support.arrays import Array
+from evtx_gym.support.errors import InputError
 
-_HALF_LOG_TAU = 0.5 * math.log(2 * math.pi)
 _POOL_GAIN = 2.0
 
 
@@ -61,7 +64,8 @@ class SetPolicy(ActorCriticPolicy):
     """One small network for every slot: `PPO(SetPolicy, env)`.
 
     Slots that are empty or full cost no work and add nothing to the log-probability. The order of
-    the slots does not matter, and the same weights serve any number of them.
+    the slots does not matter, and the same weights serve any number of them. It reads physical
+    values from the observation, and so refuses one that is normalised or stacked.
 
     Args:
         width: The width of the hidden layers.
@@ -69,6 +73,8 @@ class SetPolicy(ActorCriticPolicy):
         alpha: The scenario's aging exponent.
         step_hours: The scenario's step length.
     """
+
+    takes_any_slots = True
 
     def __init__(
         self,
@@ -82,6 +88,7 @@ class SetPolicy(ActorCriticPolicy):
         self._width = width
         self._site = {"rated_kw": rated_kw, "alpha": alpha, "step_hours": step_hours}
         super().__init__(*args, **kwargs)
+        self._check_spaces()
 
     def _build(self, lr_schedule: Schedule) -> None:
         self.network = SetNetwork(self._width)
@@ -94,37 +101,73 @@ class SetPolicy(ActorCriticPolicy):
 
     def forward(self, obs: Tensor, deterministic: bool = False) -> tuple[Tensor, Tensor, Tensor]:
         """Actions, values and log-probabilities."""
-        means, values, rows, slots = self._run(obs)
-        chosen = means if deterministic else means + self.log_std.exp() * torch.randn_like(means)
-        actions = means.new_full((len(obs), slot_count(obs.shape)), -1.0)
-        actions[rows, slots] = chosen
-        return actions, values, self._log_prob(chosen, means, rows, len(obs))
+        distribution, values = self._judge(obs)
+        actions = distribution.get_actions(deterministic)
+        return actions, values, distribution.log_prob(actions)
 
     def evaluate_actions(self, obs: Any, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Values, log-probabilities and entropies."""
-        means, values, rows, slots = self._run(obs)
-        entropy = torch.bincount(rows, minlength=len(obs)) * (0.5 + _HALF_LOG_TAU + self.log_std)
-        return values, self._log_prob(actions[rows, slots], means, rows, len(obs)), entropy
+        distribution, values = self._judge(obs)
+        return values, distribution.log_prob(actions), distribution.entropy()
+
+    def get_distribution(self, obs: Any) -> SetDistribution:
+        """The distribution of the actions."""
+        return self._judge(obs)[0]
 
     def predict_values(self, obs: Any) -> Tensor:
         """The critic's estimate of the return."""
-        return self._run(obs)[1]
+        return self._judge(obs)[1]
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = False,
+    ) -> tuple[Array, Any]:
+        """As in Stable-Baselines3, but for any number of slots."""
+        if isinstance(observation, tuple | dict):  # Stable-Baselines3 explains these mistakes.
+            return super().predict(observation, state, episode_start, deterministic)  # type: ignore[arg-type]
+        self.set_training_mode(False)
+        seen = torch.tensor(np.atleast_2d(observation), device=self.device)
+        with torch.no_grad():
+            actions = self._predict(seen, deterministic).clamp(-1, 1).cpu().numpy()
+        return actions if np.ndim(observation) > 1 else actions[0], state
 
     def _predict(self, observation: Any, deterministic: bool = False) -> Tensor:
-        return self.forward(observation, deterministic)[0]
+        return self.get_distribution(observation).get_actions(deterministic)
 
-    def _run(self, obs: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def _judge(self, obs: Tensor) -> tuple[SetDistribution, Tensor]:
         seen = obs.detach().float().contiguous().cpu().numpy()
+        shape = (len(seen), self._slot_count(seen))
+        if self._is_rescaled(seen):
+            raise InputError(
+                f"{type(self).__name__} reads physical values, and this observation is rescaled. "
+                "Remove VecNormalize or NormalizeObservation, or give VecNormalize norm_obs=False."
+            )
+        means, values, rows, slots = self._run(seen, obs.device)
+        return SetDistribution(means, self.log_std, rows, slots, shape), values
+
+    # What follows is all that depends on the observation's layout.
+
+    def _check_spaces(self) -> None:
+        seen, acted = self.observation_space.shape, self.action_space.shape
+        if not acted or seen != (observation_size(acted[0]),):
+            raise InputError(
+                f"SetPolicy needs EVTransformer-v0's own spaces, not observations of shape {seen} "
+                f"with actions of shape {acted}. Remove wrappers such as frame stacking."
+            )
+
+    def _slot_count(self, seen: Array) -> int:
+        return slot_count(seen.shape)
+
+    def _is_rescaled(self, seen: Array) -> bool:
+        """From the headroom on, no true value is negative. Centred ones soon are."""
+        return bool(seen[:, 4:].min(initial=0) < 0)
+
+    def _run(self, seen: Array, device: torch.device) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The mean action of each EV that wants energy, the values, and those EVs' places."""
         arrays = extract(seen, *map(float, self._site.values()))
-        site, evs, weights, rows, slots = (torch.from_numpy(a).to(obs.device) for a in arrays)
+        site, evs, weights, rows, slots = (torch.from_numpy(a).to(device) for a in arrays)
         means, values = self.network(site, evs, weights, rows)
         return means, values, rows, slots
-
-    def _log_prob(self, actions: Tensor, means: Tensor, rows: Tensor, batch: int) -> Tensor:
-        # The env clips, so all draws past a bound are one action, with the tail's probability.
-        # Slots that are sure to be clipped then add no noise to the gradient.
-        errors = (actions.clamp(-1, 1) - means) / self.log_std.exp()
-        density = -0.5 * errors.square() - self.log_std - _HALF_LOG_TAU
-        tail = torch.special.log_ndtr(-errors * actions.sign())
-        each = torch.where(actions.abs() < 1, density, tail)
-        return each.new_zeros(batch).index_add_(0, rows, each)

@@ -83,7 +83,8 @@ def _fitting(name: str, agent: Any, scenario: Scenario) -> Any:
     source = resolve(scenario)
     on_grid = plays_on_grid(agent, source)
     wanted = (shape_of([source]).size if on_grid else observation_size(scenario.slots),)
-    if shape is not None and shape != wanted:
+    any_slots = getattr(getattr(agent, "policy", agent), "takes_any_slots", False)
+    if shape is not None and shape != wanted and not (any_slots and not on_grid):
         raise InputError(
             f"{name} takes observations of shape {shape}, but {scenario.name} gives {wanted}. "
             "Use a scenario with as many slots as it was trained on."
