@@ -15,7 +15,9 @@ _Text = str | None
 
 
 def inspect(
-    file: Annotated[Path, typer.Argument(help="CSV, TSV, xlsx, JSON or EPW, also gzipped.")],
+    file: Annotated[
+        Path, typer.Argument(help="CSV, a workbook, JSON, Parquet, EPW, NEM12 or Green Button.")
+    ],
     kind: Annotated[
         _Text, typer.Option(help="sessions, load, weather or price. Found if unset.")
     ] = None,
@@ -23,11 +25,18 @@ def inspect(
         list[str] | None, _option(_ANY, "Keep the rows with COLUMN=VALUE. Repeat it for more.")
     ] = None,
     date_order: Annotated[_Text, _option(_ANY, "dmy, mdy or ymd.")] = None,
+    swapped: Annotated[
+        _Text, _option(_ANY, "true if day and month were swapped up to each month's 12th.")
+    ] = None,
     timezone: Annotated[_Text, _option(_ANY, "The site's zone, such as Europe/Oslo.")] = None,
     file_timezone: Annotated[
         _Text, _option(_ANY, "The zone that the file is written in, if another, such as UTC.")
     ] = None,
     sheet: Annotated[_Text, _option(_ANY, "The name of a workbook's sheet.")] = None,
+    table: Annotated[
+        int | None, _option(_ANY, "Which of several stacked tables to read, from 1.")
+    ] = None,
+    year: Annotated[int | None, _option(_ANY, "The year of dates that have none.")] = None,
     encoding: Annotated[_Text, _option(_ANY, "Such as utf-8 or cp1252.")] = None,
     decimal: Annotated[_Text, _option(_ANY, "The decimal mark: '.' or ','.")] = None,
     arrival: Annotated[_Text, _option(_SESSIONS, "Its column, or 'Date + Time'.")] = None,
@@ -48,14 +57,22 @@ def inspect(
         _Text, _option(_SESSIONS, "The column that is true where the driver stated anything.")
     ] = None,
     time: Annotated[_Text, _option(_SERIES, "Its column, or 'Date + Time'.")] = None,
-    column: Annotated[_Text, _option(_SERIES, "The column of the values.")] = None,
+    column: Annotated[
+        _Text, _option(_SERIES, "The column of the values. For load, also 'A + B - C'.")
+    ] = None,
     unit: Annotated[
         _Text,
-        _option(_SERIES, "W, kW, MW; Wh, kWh, MWh; C, F, K; a price's, such as EUR/MWh or ct/kWh."),
+        _option(
+            _SERIES, "W, kW, MW; Wh, kWh, MWh; C, 0.1C, F, K; a price's, such as EUR/MWh or ct/kWh."
+        ),
     ] = None,
     stamp: Annotated[_Text, _option(_SERIES, "Whether it is its interval's start or end.")] = None,
     cumulative: Annotated[
         _Text, _option(_SERIES, "true if the energy is a running total, false if not.")
+    ] = None,
+    blanks: Annotated[
+        _Text,
+        _option(_SERIES, "An empty cell is a gap, or zero, or a row to skip: gap, zero, skip."),
     ] = None,
 ) -> None:
     """Show how a charging, load, weather or price file is read."""

@@ -9,10 +9,11 @@ import yaml
 
 from evtx_gym.readers.hints import FileHints, SeriesHints, SessionHints, validated
 from evtx_gym.readers.kinds import KINDS, kind_of
+from evtx_gym.readers.load.totals import load_in
 from evtx_gym.readers.prices import price_in
-from evtx_gym.readers.series import ambient_in, load_in
 from evtx_gym.readers.sessions import sessions_in
-from evtx_gym.readers.tables.table import read_table
+from evtx_gym.readers.tables.opening import read_table
+from evtx_gym.readers.temperature import ambient_in
 from evtx_gym.support.errors import InputError, suggestion
 from evtx_gym.support.yaml_files import FORMAT
 

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from evtx_gym.readers.spelling.headers import price_unit_in, says
 from evtx_gym.support.errors import InputError, suggestion
@@ -12,6 +12,7 @@ def _one_of(*choices: str) -> BeforeValidator:
     """Take a choice in any letter case, and an abbreviation such as °C or min."""
     spellings = {choice.lower(): choice for choice in choices}
     short = {"h": "hours", "min": "minutes", "s": "seconds", "d": "days", "°c": "C", "°f": "F"}
+    short |= dict.fromkeys(["0.1°c", "0.1 °c", "0.1 c"], "0.1C")
     return BeforeValidator(lambda value: (short | spellings).get(str(value).lower(), value))
 
 
@@ -30,13 +31,14 @@ DurationUnit = Annotated[
 ]
 SeriesUnit = Annotated[
     Literal[
-        "W", "kW", "MW", "Wh", "kWh", "MWh", "C", "F", "K",
+        "W", "kW", "MW", "Wh", "kWh", "MWh", "C", "0.1C", "F", "K",
         "per kWh", "per MWh", "cents per kWh", "cents per MWh",
     ],
     BeforeValidator(_price_unit),
-    _one_of("W", "kW", "MW", "Wh", "kWh", "MWh", "C", "F", "K"),
+    _one_of("W", "kW", "MW", "Wh", "kWh", "MWh", "C", "0.1C", "F", "K"),
 ]  # fmt: skip
 Stamp = Annotated[Literal["start", "end"], _one_of("start", "end")]
+Blanks = Annotated[Literal["gap", "zero", "skip"], _one_of("gap", "zero", "skip")]
 Where = dict[str, str | list[str]]
 
 
@@ -53,6 +55,9 @@ class FileHints(BaseModel):
     timezone: str | None = None
     file_timezone: str | None = None
     sheet: str | None = None
+    table: Annotated[int, Field(ge=1)] | None = None
+    year: Annotated[int, Field(ge=1950, le=2100)] | None = None
+    swapped: bool | None = None
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
 
@@ -81,6 +86,7 @@ class SeriesHints(FileHints):
     unit: SeriesUnit | None = None
     stamp: Stamp | None = None
     cumulative: bool | None = None
+    blanks: Blanks | None = None
 
 
 HintsT = TypeVar("HintsT", bound=FileHints)

@@ -6,24 +6,29 @@ from typing import Any
 
 from evtx_gym.readers.charging.stays import duration_columns
 from evtx_gym.readers.hints import FileHints, SeriesHints, SessionHints, validated
+from evtx_gym.readers.load.columns import load_columns, measure_columns
 from evtx_gym.readers.prices import price_columns
-from evtx_gym.readers.series import load_columns, measure_columns, temperature_columns
 from evtx_gym.readers.spelling import headers
 from evtx_gym.readers.tables.table import Table, listed
-from evtx_gym.readers.tables.time_columns import clock_columns, date_columns, for_role
+from evtx_gym.readers.temperature import temperature_columns
+from evtx_gym.readers.times.calendars import add_missing_year
+from evtx_gym.readers.times.time_columns import clock_columns, date_columns, for_role
 
 KINDS = ("sessions", "load", "weather", "price")
 
 
 def kind_of(table: Table, hints: dict[str, Any]) -> str:
     """One of `KINDS`, from the hints that were given or else from the columns."""
+    add_missing_year(table)
     telling = set(hints) - set(FileHints.model_fields)
     if telling & set(SessionHints.model_fields) or (not telling and _has_stays(table)):
         return "sessions"
     unit = validated(SeriesHints, hints).unit
     if unit in headers.DEGREES or unit in headers.PRICE_PER_KWH:
         return "weather" if unit in headers.DEGREES else "price"
-    chosen = [table.named(hints["column"], "column")] if "column" in hints else []
+    chosen = [name] if (name := table.find(hints.get("column", ""))) else []
+    if "column" in hints and not chosen:  # Only load can be a sum of columns.
+        return "load"
     names = chosen or measure_columns(table)
     prices = price_columns(chosen or table.numeric_columns())
     measures = [name for name in names if name not in prices]

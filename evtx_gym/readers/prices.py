@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from evtx_gym.readers.hints import SeriesHints, hint, validated
-from evtx_gym.readers.meters.intervals import as_series, on_grid
-from evtx_gym.readers.meters.readings import read_readings, time_source
-from evtx_gym.readers.meters.reshape import VALUES, join_date_parts, unpivot_days
+from evtx_gym.readers.meters.levels import level_series
+from evtx_gym.readers.meters.row_times import time_source
 from evtx_gym.readers.spelling import headers
+from evtx_gym.readers.tables.opening import read_table
+from evtx_gym.readers.tables.preamble import unit_above
 from evtx_gym.readers.tables.quantities import read_numbers
-from evtx_gym.readers.tables.table import Table, listed, read_table
-from evtx_gym.readers.tables.time_columns import date_columns
+from evtx_gym.readers.tables.table import Table, listed
+from evtx_gym.readers.times.time_columns import date_columns
 from evtx_gym.support.errors import checked_number
 
 _MAX_ADDER = 1e6
@@ -53,25 +54,21 @@ def read_price(
 
 def price_in(table: Table, hints: SeriesHints) -> pd.Series:
     """The price in a table that is already open."""
-    if hints.cumulative:
-        raise table.error(f"{hint('cumulative')} is for energy, not for prices.")
-    unpivot_days(table)
-    join_date_parts(table)
     source = time_source(table)
     table.columns = {name: _SIGN_IN_CELL.sub("", text) for name, text in table.columns.items()}
-    if hints.column:
-        name = table.named(hints.column, "column")
+    if given := hints.column or table.value_column:
+        name = table.named(given, "column")
     else:
         numeric = [n for n in table.numeric_columns() if n not in source + date_columns(table)]
         others = [n for n in numeric if not headers.says(n, headers.NOT_A_MEASURE)]
-        unnamed = [n for n in others if n == VALUES or not headers.says(n, headers.LOAD, "wh?$")]
+        unnamed = [n for n in others if not headers.says(n, headers.LOAD, "wh?$")]
         name = table.only(price_columns(numeric) or unnamed, "the price", "column")
     values = read_numbers(table, name)
     values[np.isin(values, _NO_PRICE_CODES)] = np.nan
     unit = _hinted_unit(table, hints.unit) if hints.unit else _stated_unit(table, name, values)
     table.notes.append(f"Price is {name!r}, {'in ' * unit.startswith('cents')}{unit}.")
-    readings = read_readings(table, hints, source, values * headers.PRICE_PER_KWH[unit])
-    return as_series(table, on_grid(table, readings, per_interval=False), readings, "price_per_kwh")
+    per_kwh = values * headers.PRICE_PER_KWH[unit]
+    return level_series(table, hints, source, per_kwh, "price_per_kwh")
 
 
 def price_columns(names: list[str]) -> list[str]:
@@ -88,6 +85,10 @@ def price_columns(names: list[str]) -> list[str]:
     ]
 
 
+def _if_price_unit(label: str) -> str | None:
+    return label if headers.says(label, headers.PRICE) and headers.price_unit_in(label) else None
+
+
 def _hinted_unit(table: Table, given: str) -> str:
     unit = f"per {given}" if given in ("kWh", "MWh") else given
     if unit not in headers.PRICE_PER_KWH:
@@ -102,6 +103,8 @@ def _stated_unit(table: Table, name: str, values: np.ndarray) -> str:
         cells = {cell for column in columns for cell in table.cells(column)}
         # A bare kWh in such a column is the unit of the consumption beside the price.
         labels = {cell for cell in cells if headers.says(cell, headers.PRICE)}
+    if not labels and (above := unit_above(table, name, _if_price_unit)):
+        labels = {above}
     units = {unit for label in labels if (unit := headers.price_unit_in(label))}
     if len(units) > 1:
         raise table.error(

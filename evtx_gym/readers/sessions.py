@@ -11,9 +11,10 @@ from evtx_gym.readers.charging.statements import MAX_ENERGY_KWH, read_statements
 from evtx_gym.readers.charging.stays import MAX_STAY_DAYS, read_stays
 from evtx_gym.readers.hints import SessionHints, hint, validated
 from evtx_gym.readers.spelling import headers
+from evtx_gym.readers.tables.opening import read_table
 from evtx_gym.readers.tables.quantities import read_numbers, stated_unit
-from evtx_gym.readers.tables.stamps import DAY
-from evtx_gym.readers.tables.table import Table, listed, read_table
+from evtx_gym.readers.tables.table import Table, listed
+from evtx_gym.readers.times.stamps import DAY
 
 MAX_POWER_KW = 2000
 
@@ -41,7 +42,7 @@ class Sessions:
 
 
 def read_sessions(path: str | os.PathLike[str], **hints: Any) -> Sessions:
-    """Read charging sessions from CSV, TSV, xlsx or JSON, also gzipped.
+    """Read charging sessions from CSV, a workbook, JSON or Parquet.
 
     Hints settle what the file leaves open, and always win. docs/files.md has the details.
 
@@ -50,8 +51,8 @@ def read_sessions(path: str | os.PathLike[str], **hints: Any) -> Sessions:
         **hints: The columns `arrival`, `departure`, `duration`, `energy` and `power`; for
             drivers' statements, `stated_departure`, `stated_energy` and `claimed`; the units
             `duration_unit`, `energy_unit` and `power_unit`; a row filter such as
-            `where={"location": "North"}`; and `date_order`, `timezone`, `file_timezone`,
-            `sheet`, `encoding` and `decimal`.
+            `where={"location": "North"}`; and `date_order`, `swapped`, `year`, `timezone`,
+            `file_timezone`, `sheet`, `table`, `encoding` and `decimal`.
 
     Raises:
         InputError: The file is unreadable or ambiguous. The message names the hint to give.

@@ -13,9 +13,9 @@ from evtx_gym.readers.hints import SessionHints, hint
 from evtx_gym.readers.spelling import headers
 from evtx_gym.readers.spelling.cells import is_blank, is_clock
 from evtx_gym.readers.tables.quantities import read_numbers, read_seconds, stated_unit
-from evtx_gym.readers.tables.stamps import DAY, read_stamps
 from evtx_gym.readers.tables.table import Table
-from evtx_gym.readers.tables.time_columns import clock_columns, date_columns, hinted_source
+from evtx_gym.readers.times.stamps import DAY, read_stamps
+from evtx_gym.readers.times.time_columns import clock_columns, date_columns, hinted_source
 from evtx_gym.support.errors import InputError
 
 MAX_ENERGY_KWH = 2000  # More than a truck's battery.

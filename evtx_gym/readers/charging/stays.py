@@ -8,11 +8,13 @@ import pandas as pd
 
 from evtx_gym.readers.hints import SessionHints, hint
 from evtx_gym.readers.spelling import headers
-from evtx_gym.readers.tables import zones
 from evtx_gym.readers.tables.quantities import is_duration, read_seconds
-from evtx_gym.readers.tables.stamps import DAY, Stamps, read_stamps
 from evtx_gym.readers.tables.table import Table, listed
-from evtx_gym.readers.tables.time_columns import find_source, no_time_error
+from evtx_gym.readers.times import zones
+from evtx_gym.readers.times.calendars import add_missing_year
+from evtx_gym.readers.times.clocks import zones_of
+from evtx_gym.readers.times.stamps import DAY, Stamps, read_stamps
+from evtx_gym.readers.times.time_columns import find_source, no_time_error
 
 FIRST_YEAR = 1990
 MAX_STAY_DAYS = 366
@@ -39,6 +41,9 @@ class Arrivals:
 
 def read_stays(table: Table, hints: SessionHints) -> tuple[Arrivals, np.ndarray]:
     """The arrivals, and the seconds that passed until each departure."""
+    if hints.table not in (None, 1) and not table.stacked:
+        raise table.error(f"{hint('table')} cannot be {hints.table}: it holds one table.")
+    add_missing_year(table)
     start = find_source(table, headers.ARRIVAL, "arrival", any_date=True)
     if not start:
         raise no_time_error(table, "arrival")
@@ -51,7 +56,7 @@ def read_stays(table: Table, hints: SessionHints) -> tuple[Arrivals, np.ndarray]
     sources = [start, end] if end else [start]
     stamps = read_stamps(table, sources, FIRST_YEAR)
     wall = stamps[0].wall
-    site, written = zones.zones_of(table, wall)
+    site, written = zones_of(table, " ".join(start), stamps[0])
     utc = _utc(table, start, stamps[0], headers.ARRIVAL, written)
     if site is None:
         zones.note_unknown_zone(table, wall - utc)

@@ -6,9 +6,11 @@ from collections.abc import Iterator
 from itertools import chain, islice
 from typing import Any
 
+from evtx_gym.readers.formats.sheet import Sheet
 from evtx_gym.readers.spelling.cells import number_text
 from evtx_gym.support.errors import InputError
 
+_MOST_METADATA = 300
 _COMMENTS = re.compile(r"\s*(//.*\s+)*")
 _BETWEEN_RECORDS = re.compile(r"[\s,]*")
 _ITEMS = re.compile(r'"_items"\s*:\s*\[')
@@ -16,10 +18,16 @@ _USER_INPUTS = "userInputs"  # ACN-Data's list of what a driver stated: the one 
 _JSON_LINES = re.compile(r"\{.*\}\s*\n\s*\{")
 
 
-def json_rows(text: str, source: str, notes: list[str]) -> Iterator[list[str]]:
+def json_sheet(text: str, source: str, notes: list[str]) -> Sheet:
+    sheet = Sheet(iter([]), notes)
+    sheet.rows = _rows(text, source, sheet)
+    return sheet
+
+
+def _rows(text: str, source: str, sheet: Sheet) -> Iterator[list[str]]:
     """A row of the keys of the first thousand records, then a row per record."""
     try:
-        records = (_flat(record) for record in _records(text, notes) if isinstance(record, dict))
+        records = (_flat(record) for record in _records(text, sheet) if isinstance(record, dict))
         first = list(islice(records, 1000))
         keys = list(dict.fromkeys(chain.from_iterable(first)))
         if not keys:
@@ -35,7 +43,8 @@ def json_rows(text: str, source: str, notes: list[str]) -> Iterator[list[str]]:
         raise InputError(f"{source} is not valid JSON: {error}.") from None
 
 
-def _records(text: str, notes: list[str]) -> Iterator[Any]:
+def _records(text: str, sheet: Sheet) -> Iterator[Any]:
+    notes = sheet.notes
     comments = _COMMENTS.match(text)
     start = comments.end() if comments else 0
     if _ITEMS.search(text):
@@ -46,7 +55,11 @@ def _records(text: str, notes: list[str]) -> Iterator[Any]:
     elif _JSON_LINES.match(text, start):
         yield from _one_by_one(text, start, notes, closed=False)
     else:
-        yield from max(_tables_in(json.loads(text[start:])), key=len, default=[])
+        document = json.loads(text[start:])
+        if isinstance(document, dict):
+            beside = islice(_flat(document).items(), _MOST_METADATA)
+            sheet.metadata += [[key.rpartition(".")[2], value] for key, value in beside]
+        yield from max(_tables_in(document), key=len, default=[])
 
 
 def _one_by_one(text: str, position: int, notes: list[str], *, closed: bool) -> Iterator[Any]:

@@ -5,11 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from evtx_gym.readers.formats.sheet import MAX_ROWS
 from evtx_gym.readers.meters.readings import Readings
-from evtx_gym.readers.tables import zones
-from evtx_gym.readers.tables.table import MAX_ROWS, Table
-
-MAX_GAP_HOURS = 2
+from evtx_gym.readers.tables.table import Table
 
 _MINUTES = (1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30, 60, 120, 180, 240, 360)
 _STEPS = np.array([1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30, *(60 * minutes for minutes in _MINUTES)])
@@ -56,8 +54,9 @@ def on_grid(table: Table, readings: Readings, *, per_interval: bool) -> Grid:
     if step >= 300 and np.diff(rounded).all():
         seconds = rounded
     spacings = np.diff(seconds)
-    run_lengths = _run_lengths(spacings)
-    sustained = (run_lengths >= _RUN_OF_A_RESOLUTION) & np.isin(spacings, _STEPS[_STEPS <= 3600])
+    sustained = (run_lengths(spacings) >= _RUN_OF_A_RESOLUTION) & np.isin(
+        spacings, _STEPS[_STEPS <= 3600]
+    )
     finest = int(np.gcd.reduce(np.append(spacings[sustained], step).astype(int)))
     phases = seconds % finest
     aligned = phases == pd.Series(phases).mode()[0]
@@ -89,7 +88,7 @@ def on_grid(table: Table, readings: Readings, *, per_interval: bool) -> Grid:
     return Grid(starts[0], finest, grid)
 
 
-def _run_lengths(spacings: np.ndarray) -> np.ndarray:
+def run_lengths(spacings: np.ndarray) -> np.ndarray:
     """For each spacing, the length of the run of equal ones that it is in."""
     runs = np.cumsum(np.diff(spacings, prepend=np.nan) != 0)
     return np.bincount(runs)[runs]
@@ -98,7 +97,7 @@ def _run_lengths(spacings: np.ndarray) -> np.ndarray:
 def _lengths(starts: np.ndarray, usual: int) -> tuple[np.ndarray, np.ndarray]:
     """Each reading's interval, and whether it could as well be longer or be followed by a gap."""
     spacings = np.diff(starts)
-    runs = _run_lengths(spacings)
+    runs = run_lengths(spacings)
     is_resolution = np.where(
         spacings == usual,
         runs >= 3,
@@ -123,31 +122,3 @@ def _averaged(table: Table, readings: Readings, step: int, per_interval: bool) -
     steps = range(count_steps(table, seconds[-1] - start, step) + 1)
     means = pd.Series(readings.values).groupby(((seconds - start) // step).astype(int)).mean()
     return Grid(start, step, means.reindex(steps).to_numpy())
-
-
-def as_series(table: Table, grid: Grid, readings: Readings, name: str) -> pd.Series:
-    """The grid with short gaps interpolated, and without the days that long gaps touch."""
-    known = np.flatnonzero(~np.isnan(grid.values))
-    if not len(known):
-        raise table.error("no row has both a time and a usable value.")
-    steps = np.arange(known[0], known[-1] + 1)
-    missing = np.isnan(grid.values[steps])
-    longest = max(1, MAX_GAP_HOURS * 3600 // grid.step)
-    in_long_gap = missing & (_run_lengths(missing.astype(float)) > longest)
-    seconds = grid.start + grid.step * steps.astype(float)
-    index = zones.in_zone(seconds, readings.zone) if readings.zone else zones.as_times(seconds)
-    days = index.tz_localize(None).to_numpy().astype("datetime64[D]")
-    days_left_out = np.unique(days[in_long_gap])
-    keep = ~np.isin(days, days_left_out)
-    if not keep.any():
-        raise table.error(f"every day has a gap of more than {MAX_GAP_HOURS} hours.")
-    values = np.interp(steps[keep], known, grid.values[known])
-    series = pd.Series(values, index=index[keep].rename("start"), name=name)
-    series.attrs = {
-        "step_hours": grid.step / 3600,
-        "notes": table.notes,
-        "dropped": table.dropped,
-        "filled_steps": int(np.count_nonzero(missing & keep)),
-        "days_left_out": days_left_out.astype(str).tolist(),
-    }
-    return series

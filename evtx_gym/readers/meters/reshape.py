@@ -1,12 +1,15 @@
 """Layouts of a series that have no single timestamp per row, turned into one that has."""
 
 import numpy as np
+import pandas as pd
 
+from evtx_gym.readers.formats.sheet import MAX_ROWS
 from evtx_gym.readers.spelling import headers
-from evtx_gym.readers.spelling.cells import is_clock, is_stamp
-from evtx_gym.readers.tables.table import MAX_ROWS, Table
-
-VALUES = "load"  # The column that a row per day turns into.
+from evtx_gym.readers.spelling.cells import is_blank, is_clock, is_number, is_stamp
+from evtx_gym.readers.spelling.day_columns import times_of_day
+from evtx_gym.readers.tables.table import Table
+from evtx_gym.readers.times.calendars import LEAP_YEAR
+from evtx_gym.readers.times.time_columns import date_columns, has_time
 
 _PARTS = (
     r"^(year|yr|yyyy|jahr|jaar)$",
@@ -19,9 +22,11 @@ _PARTS = (
 
 def unpivot_days(table: Table) -> None:
     """Turn a row per day, with a column per time of day, into a row per reading."""
-    clocks = [name for name in table.columns if is_clock(name)]
-    if len(clocks) < 23:
+    runs = times_of_day(list(table.columns))
+    runs = [run for run in runs if any(table.holds(name, is_number) for name in run)]
+    if len(runs) != 1 or _has_a_time_per_row(table, runs[0]):
         return
+    (clocks,) = runs
     if len(clocks) * len(table) > MAX_ROWS:
         raise table.error(f"it has more than the limit of {MAX_ROWS:,} readings.")
     values = zip(*(table.columns.pop(name).split("\0") for name in clocks), strict=True)
@@ -30,24 +35,51 @@ def unpivot_days(table: Table) -> None:
         for name, text in table.columns.items()
         if not headers.says(name, r"total|\bsum|\b(max|min)")
     }
-    table.columns["time of day"] = "\0".join(clocks * len(table))
-    table.columns[VALUES] = "\0".join(cell for day in values for cell in day)
+    table.columns["time of day"] = "\0".join([*clocks.values()] * len(table))
+    unit = headers.unit_in(first := next(iter(clocks)), headers.POWER_KW | headers.ENERGY_KWH)
+    unit = headers.price_unit_in(first) if headers.says(first, headers.PRICE) else unit
+    table.value_column = name = f"load ({unit})" if unit else "load"
+    table.columns[name] = "\0".join(cell for day in values for cell in day)
     table.row_numbers = np.repeat(table.row_numbers, len(clocks))
     table.notes.append(f"A row per day, with {len(clocks)} times of day as columns.")
+    # The columns for autumn's extra hour are empty on all other days.
+    extra = np.tile(pd.Index(clocks.values()).duplicated(), len(table) // len(clocks))
+    if extra.any():
+        table.keep_rows(~extra | [not is_blank(cell) for cell in table.cells(name)])
+
+
+def _has_a_time_per_row(table: Table, clocks: dict[str, str]) -> bool:
+    """Then columns that are merely numbered are 24 meters, and not 24 hours."""
+    if all(map(is_clock, clocks)):
+        return False
+    others = [name for name in table.columns if name not in clocks]
+    dates = [name for name in date_columns(table) if name in others]
+    hours = (n for n in others if table.holds(n, is_clock) or headers.says(n, _PARTS[3]))
+    return any(len(set(table.sample(name))) > 1 for name in hours) or (
+        bool(dates) and all(has_time(table, name) for name in dates)
+    )
 
 
 def join_date_parts(table: Table) -> None:
-    """Replace columns for the year, month, day, hour and minute with one for the time."""
-    parts = [next((n for n in table.columns if headers.says(n, part)), "") for part in _PARTS]
-    if all(parts[3:]) and not all(parts[:3]):  # A date, an hour and a minute.
-        clocks = zip(*map(table.cells, parts[3:]), strict=True)
-        table.columns[parts[3]] = "\0".join(f"{hour}:{minute:0>2}" for hour, minute in clocks)
-        del table.columns[parts[4]]
-    if not all(parts[:4]) or any(table.holds(name, is_stamp) for name in table.columns):
+    """Replace columns for the year, month, day, hour and minute with a date and a time of day."""
+    year, month, day, hour, minute = (
+        next((name for name in table.columns if headers.says(name, part)), "") for part in _PARTS
+    )
+    is_dated = any(table.holds(name, is_stamp) for name in table.columns)
+    if hour and minute and not (year and month and day and is_dated):
+        clocks = zip(table.cells(hour), table.cells(minute), strict=True)
+        table.columns[hour] = "\0".join(f"{h}:{m:0>2}" for h, m in clocks)
+        del table.columns[minute]
+    if is_dated or not (month and day) or not table.holds(day, str.isdigit):
         return
-    names = [name for name in parts if name]
-    cells = [table.cells(name) for name in names] + [["0"] * len(table)] * (5 - len(names))
+    table.yearless = not year
+    years = table.cells(year) if year else [str(LEAP_YEAR)] * len(table)
+    dates = map("-".join, zip(years, table.cells(month), table.cells(day), strict=True))
+    names = [name for name in (year, month, day, hour) if name]
+    if hour:
+        clocks_of_day = (cell if ":" in cell else f"{cell}:00" for cell in table.cells(hour))
+        dates = map(" ".join, zip(dates, clocks_of_day, strict=True))
     for name in names:
         del table.columns[name]
-    stamps = (f"{y}-{m}-{d} {h}:{minute:0>2}" for y, m, d, h, minute in zip(*cells, strict=True))
-    table.columns[" ".join(names)] = "\0".join(stamps)
+    joined = " ".join([*names, minute] if hour and minute else names)
+    table.columns[joined] = "\0".join(dates)

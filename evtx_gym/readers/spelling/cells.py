@@ -48,6 +48,13 @@ _STAMPS = [
         rf"{_COMPACT_DATE}(?:[t: _]?{_COMPACT_CLOCK}{_ZONE})?",
     )
 ]
+_YEARLESS = re.compile(
+    r"(?:(?P<first>\d\d?)(?P<mark>[-/]|\.(?=\d\d?[.\s]))(?P<second_number>\d\d?)\.?"
+    rf"|(?P<day>\d\d?)[-/. ]*(?P<name>{_NAME})\.?"
+    rf"|(?P<name_first>{_NAME})[-/. ]+(?P<then_day>\d\d?))"
+    rf"(?:(?:,?\s+|t)(?P<clock>{_CLOCK}{_ZONE}))?",
+    re.IGNORECASE,
+)
 _CLOCK_ALONE = re.compile(_CLOCK + _ZONE + _UNTIL, re.IGNORECASE)
 
 
@@ -85,6 +92,23 @@ def is_number(cell: str) -> bool:
 def is_stamp(cell: str) -> bool:
     """Whether this is a written date. A bare number may be one too, but only its header tells."""
     return not cell.isdigit() and bool(match_stamp(cell))
+
+
+def with_year(cell: str, year: int) -> str | None:
+    """A date that has no year, such as 01/13 18:00 or 13 Jan, with one. None if it is not such."""
+    if len(cell) > 60 or not (match := _YEARLESS.fullmatch(cell)):
+        return None
+    if match["mark"]:
+        date = match["mark"].join([match["first"], match["second_number"], str(year)])
+    elif month := month_number(match["name"] or match["name_first"]):
+        date = f"{year}-{month}-{match['day'] or match['then_day']}"
+    else:
+        return None
+    return f"{date} {match['clock'] or ''}".strip()
+
+
+def is_yearless(cell: str) -> bool:
+    return with_year(cell, 2000) is not None
 
 
 def is_clock(cell: str) -> bool:

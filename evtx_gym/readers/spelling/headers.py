@@ -21,9 +21,10 @@ DEPARTURE = (
 TIME = (
     r"time|date|stamp|zeit|datum|dato|tijd|\btid|fecha|\bhora|heure|\bdata\b|\bora\b|\bday\b"
     r"|\btag\b|jour|hour|\bhr\b|\bhe\b|stunde|\buur\b|klokke|period|interval|epoch|\b(ts|dt|utc)\b"
-    r"|created|aika|unix"
+    r"|created|aika|unix|yyyy"
 )
-HOUR = r"\b(hour|hr|he|stunde|uur|heure|hora|ora)\b|^hour"
+HOUR = r"\b(hour|hr|he|hh|stunde|uur|heure|hora|ora)\b|^hour"
+PERIOD = r"period|interval|quarter|viertelstunde|kwartier|^(sp|isp|pte|slot)$"
 UTC = r"\butc|utc\b|\bgmt\b"
 ZONE = r"time ?zone|\btz\b|zeitzone|tijdzone|tidssone|fuseau|utc ?offset"
 CHARGING = r"charg|lade|laad|carga|ricarica"
@@ -39,10 +40,35 @@ ENERGY = (
     r"|kulutus|geladen|delivered"
 )
 LOAD = ENERGY + r"|load|demand|power|last|leistung|vermogen|puissance|effekt|import|bezug|afname"
-MONEY = (
-    r"price|cost|\bfees?\b|tarif|preis|kosten|prijs|\bprix|pris\b|\b(p|ct|cents?) per\b"
+ELECTRIC = r"ele[ck]tri|\belec\b|stroom|\bstrom\b(?!.*\b(a|amp\w*|l ?[123])\b)"
+NOT_ELECTRIC = (
+    r"\b(erd|aard)?ga[sz](\b|ver|for)|fernwarme|fj[ae]rr?n?varme|stadsverwarming|district heat"
+    # Water in kW is heated or pumped by electricity.
+    r"|^(?!.*\b[km]?wh?\b).*\b((warm|kalt|drink|hot)?(water|wasser)(?! ?(heat|pump))"
+    r"|(eau|agua|acqua|vann|vatten|steam|m ?3|therms?|[cm]cf|gal|gallons?|lit(er|re)s?|gj)\b)"
+)
+FED_IN = (
+    r"export|inje[ck]t|iniet|terug|return|feed ?in|einspeis|generat|erzeug|produ[ck]|\bsolar"
+    r"|\bpv\b|opwek|received|surplus|excedent|vertid|immess|innmat|\b2 8 \d"
+)
+# What sets apart the registers that together hold a meter's whole load.
+TARIFF = (
+    r"\b(off|on|mid|super)? ?peak\b|\b(day|night|dag|nacht|tag|natt?|jour|nuit|dia|noche)\b"
+    r"|\b(low|high|normal|laag|hoog|normaal|dal|piek|shoulder"
+    r"|hoch|nieder|haupt|neben)(tarie?f+)?\b"
+    r"|\b(pleines?|creuses?|punta|llano|valle|[hn]t|h[pc]|controlled)\b"
+    r"|\b(t|l|e|f|p|rate|tarie?f+|register|phase|1 8) ?[1-6]\b"
+)
+NO_CONSUMPTION = (
+    r"\b(no|zero|geen|kein|keine|ingen|inget|pas de|aucune?|sin|sem|nessun|ei|brak|nul+) "
+    r"(consum|conso|usage|use\b|load|flow|ver[bh]r|afname|bezug|forbr|kulutus|zuzyc)"
+    r"|^(zero|nullverbrauch|nulverbruik)$"
+)
+PAYMENT = (
+    r"price|cost|\bfees?\b|preis|kosten|prijs|\bprix|pris\b|\b(p|ct|cents?) per\b"
     r"|\b(eur|usd|gbp|chf|nok|sek|dkk)\b"
 )
+MONEY = rf"{PAYMENT}|tarif"
 NOT_DELIVERED = (
     r"request|\breq|capacit|kapazit|batter|\bsoc\b|needed|remain|target|limit|saving|ghg|co ?2"
     r"|per (mile|km|100)|user ?input|forecast|\b(max|min|avg|average|mean)\b|reactive|blind|var\b"
@@ -68,8 +94,8 @@ TEMPERATURE = (
 )
 NOT_AIR = r"dew|wet|soil|ground|feel|apparent|chill|oil|water|\bsea\b|indoor|flag|quality|taupunkt"
 WEATHER = (
-    r"humid|feucht|\brh\b|wind|pressure|druck|rain|precip|prcp|snow|cloud|radia|\b[gd][hn]i\b"
-    r"|solar|sun|visib|\blat|\blon|elev|station|temp|" + NOT_AIR
+    r"\br?hum|humid|feucht|\brh\b|wind|pressure|druck|rain|precip|prcp|snow|cloud|radia"
+    r"|\b[gd][hn]i\b|solar|sun|visib|\blat|\blon|elev|station|temp|" + NOT_AIR
 )
 METER_ID = (
     r"^(meter|zahler|site|building|household|customer|channel|device|station)"
@@ -77,7 +103,7 @@ METER_ID = (
 )
 NOT_A_MEASURE = (
     r"\b(id|no|nr|number|nummer|serial|code|flag|status|quality|year|month|day|hour|minute)\b"
-    rf"(?!.*wh\b)|^column 1$|^unnamed|{METER_ID}|{MONEY}"
+    rf"(?!.*wh\b)|^column 1$|^unnamed|{METER_ID}|{PAYMENT}"
 )
 PRICE = (
     r"price|preis|prijs|\bprix|pris\b|precio|prezzo|\bcena|hinta|\bspot|\b(lb?mp|rrp|spp)\b"
@@ -89,7 +115,7 @@ POWER_KW = {"W": 1e-3, "kW": 1.0, "MW": 1e3}
 ENERGY_KWH = {"Wh": 1e-3, "kWh": 1.0, "MWh": 1e3}
 DURATION_SECONDS = {"seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": 86400.0}
 PRICE_PER_KWH = {"per kWh": 1.0, "per MWh": 1e-3, "cents per kWh": 1e-2, "cents per MWh": 1e-5}
-DEGREES = ("C", "F", "K")
+DEGREES = ("C", "0.1C", "F", "K")
 
 _UNITS = {
     "kW": r"kwh per h\b|kw\b|kilowatts?\b(?! hour)",
@@ -98,6 +124,9 @@ _UNITS = {
     "Wh": r"(\b|energy)wh\b|\bwatt ?hour",
     "MW": r"\bmw\b",
     "W": r"\b(w|watts?)\b(?! per m| m ?2| hour)",
+    "0.1C": r"(\b0 1|\b1 per 10|tenths?( of)?( a)?|zehntel|dixiemes? de|deci)"
+    r" ?(deg|grad|c\b|celsius)"
+    r"|\b(c|celsius) (x ?|to |in )?(10|tenths?|1 per 10)$",
     "C": r"\b(deg ?|tmp|temp)?c\b|celsius",
     "F": r"\b(deg ?|tmp|temp)?f\b|fahrenheit",
     "K": r"\bk\b|kelvin",

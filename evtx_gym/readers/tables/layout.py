@@ -2,11 +2,13 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from evtx_gym.readers.spelling import headers
-from evtx_gym.readers.spelling.cells import is_blank, is_clock, is_number, is_stamp
+from evtx_gym.readers.spelling.cells import is_blank, is_clock, is_number, is_stamp, is_yearless
+from evtx_gym.readers.spelling.day_columns import times_of_day
 
+_ROWS_OF_A_TABLE = 12  # So many dated rows are no metadata.
 _UNIT_CELL = re.compile(
     r"[(\[]?([km]?(wh?|varh?|vah?)|[°º]?[cfk]|deg ?[cf]|h|min|s|[av%€$£]|m/s|w/m.*|h?pa|k?g|k?m"
     r"|utc|eur|usd|[dmyhs]{2,4}[-/.:][-/.: dmyhs]+)[)\]]?",
@@ -22,6 +24,8 @@ class Layout:
     header_row: int | None
     first_data_row: int
     dated_rows: int
+    time_column: int | None = None
+    preamble: list[list[str]] = field(default_factory=list)  # The rows above the header.
 
 
 def find_layout(head: list[list[str]]) -> Layout:
@@ -32,6 +36,8 @@ def find_layout(head: list[list[str]]) -> Layout:
         if "".join(row).strip() and not re.match(r"#\s*[^,;\t]*:\s", row[0])
     }
     dates = Counter(i for row in rows.values() for i, cell in enumerate(row) if is_stamp(cell))
+    if 10 * dates.total() < len(rows):
+        dates.update(i for row in rows.values() for i, cell in enumerate(row) if is_yearless(cell))
     column, dated_rows = max(dates.items(), key=lambda item: item[1], default=(0, 0))
     # A few dates are metadata above a table whose own times are bare numbers.
     time_column = column if dated_rows and 10 * dated_rows >= len(rows) else None
@@ -48,7 +54,9 @@ def find_layout(head: list[list[str]]) -> Layout:
     candidates = [n for n in above if any(map(_is_label, rows[n])) and not _is_units(rows[n])]
     candidates = candidates or [number for number in above if _is_units(rows[number])]
     if not candidates:
-        return Layout(_unique([""] * max(map(len, data), default=0)), None, 0, dated_rows)
+        return Layout(
+            _unique([""] * max(map(len, data), default=0)), None, 0, dated_rows, time_column
+        )
     header_row = max(candidates, key=header_score)
     names = _with_groups(rows[header_row], rows.get(header_row - 1, []))
     first_data_row = header_row + 1
@@ -56,7 +64,30 @@ def find_layout(head: list[list[str]]) -> Layout:
         units = [unit if _UNIT_CELL.fullmatch(unit) else "" for unit in below] + [""] * len(names)
         names = [f"{n} ({u})" if u else n for n, u in zip(names, units, strict=False)]
         first_data_row += 1
-    return Layout(_unique(names), header_row, first_data_row, dated_rows)
+    preamble = [[cell.strip() for cell in row] for row in head[:header_row]]
+    return Layout(_unique(names), header_row, first_data_row, dated_rows, time_column, preamble)
+
+
+def is_header(row: list[str]) -> bool:
+    """Whether a row has only names, and one of them is for a time."""
+    cells = [cell for cell in map(str.strip, row) if cell]
+    return (
+        len(cells) >= 2
+        and (all(_is_label(cell) or is_clock(cell) for cell in cells) or bool(times_of_day(cells)))
+        and any(headers.says(cell, headers.TIME, *headers.ARRIVAL) for cell in cells)
+    )
+
+
+def is_data(row: list[str]) -> bool:
+    """Whether a row starts like one of a table's, and not like a key with its value."""
+    cells = [cell for cell in map(str.strip, row) if cell]
+    if not cells or (len(cells) <= 2 and _is_label(cells[0]) and not is_yearless(cells[0])):
+        return False
+    return any(map(_is_dated, cells)) or (sum(map(is_number, cells)) >= 2 and not is_header(cells))
+
+
+def _is_dated(cell: str) -> bool:
+    return is_stamp(cell) or is_yearless(cell)
 
 
 def _is_label(cell: str) -> bool:
@@ -76,25 +107,20 @@ def _is_units(row: list[str]) -> bool:
 
 
 def _first_data_row(rows: dict[int, list[str]], time_column: int | None) -> int:
-    def is_data(row: list[str]) -> bool:
+    def is_reading(row: list[str]) -> bool:
         if time_column is None:
-            return sum(map(is_number, row)) >= 2
-        return time_column < len(row) and is_stamp(row[time_column])
-
-    def is_header(row: list[str]) -> bool:
-        cells = [cell for cell in row if cell]
-        return (
-            len(cells) >= 2
-            and all(_is_label(cell) or is_clock(cell) for cell in cells)
-            and any(headers.says(cell, headers.TIME, *headers.ARRIVAL) for cell in cells)
-        )
+            return sum(map(is_number, row)) >= 2 and not is_header(row)
+        return time_column < len(row) and _is_dated(row[time_column])
 
     numbers, cells = list(rows), list(rows.values())
-    data = [place for place, row in enumerate(cells) if is_data(row)]
+    data = [place for place, row in enumerate(cells) if is_reading(row)]
     for place in data:
         # Metadata has dates too, but the real header follows it, with data below.
         following = range(place + 1, min(place + 40, data[-1]))
-        if not any(is_header(cells[i]) and cells[i] not in cells[:place] for i in following):
+        is_table = time_column is not None and {*range(place, place + _ROWS_OF_A_TABLE)} <= {*data}
+        if is_table or not any(
+            is_header(cells[i]) and cells[i] not in cells[:place] for i in following
+        ):
             return numbers[place]
     return max(rows, default=0) + 1
 

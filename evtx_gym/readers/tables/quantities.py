@@ -1,7 +1,7 @@
 """Columns of numbers and durations, however they are spelled, and their units."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ import pandas as pd
 from evtx_gym.readers.hints import hint
 from evtx_gym.readers.spelling import headers
 from evtx_gym.readers.spelling.cells import is_number
+from evtx_gym.readers.tables.preamble import unit_above
 from evtx_gym.readers.tables.table import Table, listed
 
 # These patterns run over a whole column at once, with a cell on each line.
@@ -97,7 +98,7 @@ def _decimal_mark(table: Table, name: str, text: str) -> str | None:
 
 
 def stated_unit(table: Table, name: str, units: Iterable[str]) -> str | None:
-    """The unit that the file gives for a column: in its cells, its name or a column of units."""
+    """The unit that the file gives for a column: in its cells, its name, a column, or above."""
     units = list(units)
     labels = set(_UNIT_IN_CELL.findall(_letters_only(table, name)))
     in_name = headers.unit_in(name, units)
@@ -110,7 +111,16 @@ def stated_unit(table: Table, name: str, units: Iterable[str]) -> str | None:
             f"{name!r} mixes the units {listed(sorted(stated))}. "
             f"Convert them to one, or keep the rows of one with {hint('where')}."
         )
-    return stated.pop() if stated else in_name
+    if stated or in_name:
+        return stated.pop() if stated else in_name
+    return unit_above(table, name, lambda label: headers.unit_in(label, units))
+
+
+def series_unit(table: Table, given: str | None, name: str, units: Collection[str]) -> str | None:
+    """The unit of the hint `unit`, or else the one that the file gives."""
+    if given and given not in units:
+        raise table.error(f"{hint('unit')} must be one of {', '.join(units)}, not {given}.")
+    return given or stated_unit(table, name, units)
 
 
 def _letters_only(table: Table, name: str) -> str:

@@ -9,7 +9,7 @@ import openpyxl
 import pytest
 
 from evtx_gym import InputError, read_sessions
-from evtx_gym.readers.formats import files
+from evtx_gym.readers.formats import sheet as limits
 from evtx_gym.support.text import decode
 
 CSV = (
@@ -97,7 +97,7 @@ REFUSED = {
     "more cells than the header": CSV.replace("11500.5", "11500,5").replace("2000", "2000,1"),
     "mixes the units": CSV.replace("11500.5", "11.5 kWh").replace("2000", "2000 Wh"),
     "not text": bytes(range(256)),
-    r"\.xls or": b"\xd0\xcf\x11\xe0" + bytes(100),
+    "password-protected": b"\xd0\xcf\x11\xe0" + bytes(100),
     "HTML": "<!DOCTYPE html><html></html>",
     "gzip|cut short": gzip.compress(CSV.encode())[:-20],
     "damaged workbook": SAVED["xlsx"][:-200],
@@ -135,7 +135,7 @@ def test_missing_file_and_folder(tmp_path):
     ids=["text", "gzip", "gzip members", "xlsx"],
 )
 def test_size_limit(read, monkeypatch, content):
-    monkeypatch.setattr(files, "MAX_BYTES", 50_000)
+    monkeypatch.setattr(limits, "MAX_BYTES", 50_000)
     with pytest.raises(InputError, match="more than the limit"):
         read(content)
 

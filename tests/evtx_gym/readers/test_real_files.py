@@ -1,6 +1,8 @@
 """Totals of published files. They run when EVTX_REAL_DATA names the folder that holds them."""
 
+import json
 import os
+import re
 from pathlib import Path
 
 import pandas as pd
@@ -69,3 +71,52 @@ def test_smard_prices(timezone):
     per_mwh = 1000 * read_price(path, column="Deutschland/Luxemburg", timezone=timezone)
     assert (len(per_mwh), (per_mwh < 0).sum()) == (8784, 298)
     assert per_mwh.agg(["mean", "min", "max"]).round(2).tolist() == [30.47, -83.94, 200.04]
+
+
+def faults():
+    listing = DATA / "faults/expected.json"
+    return json.loads(listing.read_text(encoding="utf-8")).items() if listing.is_file() else []
+
+
+def figures(kind, path, hints):
+    if kind == "sessions":
+        table = read_sessions(path, **hints).table
+        return {
+            "rows_kept": len(table),
+            "total_kwh": table.energy_kwh.sum(),
+            "median_stay_hours": (table.departure - table.arrival).median() / pd.Timedelta("1h"),
+            "first": f"{table.arrival[0]:%Y-%m-%d %H:%M}",
+        }
+    series = (read_load if kind == "load" else read_ambient)(path, **hints)
+    return {
+        "total_kwh": series.sum() * series.attrs["step_hours"],
+        **dict.fromkeys(["peak_kw", "peak_c"], series.max()),
+        "mean_c": series.mean(),
+        "step_hours": series.attrs["step_hours"],
+        "first": f"{series.index[0]:%Y-%m-%d %H:%M}",
+        "last": f"{series.index[-1]:%Y-%m-%d %H:%M}",
+        "days_left_out": len(series.attrs["days_left_out"]),
+    }
+
+
+# What the refusal or the warning about each unclear file asks for.
+FOLLOWED = {
+    "sparse-energy.csv": {"blanks": "skip"},
+    "wrong-column.csv": {"column": "Electricity 1 + Electricity 2"},
+    "two-blocks.csv": {"table": 2},
+    "swapped-iso.csv": {"swapped": True},
+}
+
+
+@pytest.mark.parametrize(("name", "case"), faults())
+def test_forms_that_mislead(name, case):
+    path, hints = DATA / "faults" / name, case["hints"]
+    if followed := FOLLOWED.get(name):
+        if causes := case.get("or_refuse_naming"):
+            with pytest.raises(InputError, match=f"({'|'.join(causes)}).*--{min(followed)}"):
+                figures(case["kind"], path, hints)
+        else:
+            notes = " ".join(read_sessions(path).notes)
+            assert re.search(f"Warning.*({'|'.join(case['or_warn_naming'])}).*--swapped", notes)
+    found = figures(case["kind"], path, hints | (followed or {}))
+    assert {key: found[key] for key in case["right"]} == pytest.approx(case["right"], abs=0.006)

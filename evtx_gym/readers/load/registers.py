@@ -3,7 +3,8 @@
 import numpy as np
 
 from evtx_gym.readers.hints import hint
-from evtx_gym.readers.meters.intervals import MAX_GAP_HOURS, Grid, count_steps, usual_step
+from evtx_gym.readers.meters.gaps import MAX_GAP_HOURS
+from evtx_gym.readers.meters.intervals import Grid, count_steps, usual_step
 from evtx_gym.readers.meters.readings import Readings
 from evtx_gym.readers.spelling import headers
 from evtx_gym.readers.tables.table import Table

@@ -15,7 +15,8 @@ import pandas as pd
 from evtx_gym.readers.hints import hint
 from evtx_gym.readers.spelling.cells import clock_text, is_clock, match_stamp, month_number
 from evtx_gym.readers.tables.table import Table
-from evtx_gym.readers.tables.zones import offset_seconds
+from evtx_gym.readers.times import calendars
+from evtx_gym.readers.times.zones import offset_seconds
 
 DAY = 86400
 LAST_YEAR = 2100
@@ -33,7 +34,7 @@ class Stamps:
 
     wall: np.ndarray
     offset: np.ndarray
-    has_24_00: bool
+    midnight: np.ndarray  # The start of the written date. 24:00 and 25:00 lie a day or more later.
 
 
 def is_numeric_stamp(cell: str) -> bool:
@@ -41,17 +42,30 @@ def is_numeric_stamp(cell: str) -> bool:
     return bool(re.fullmatch(r"([34]\d{4}|1\d{9}|1\d{12})([.,]\d+)?|(19|20)(\d\d){3,6}", cell))
 
 
-def read_stamps(table: Table, sources: Sequence[Sequence[str]], first_year: int) -> list[Stamps]:
-    """Read timestamps that share a date order. A source is a column, or a date and a time."""
+def read_stamps(
+    table: Table, sources: Sequence[Sequence[str]], first_year: int, *, series: bool = False
+) -> list[Stamps]:
+    """Read timestamps that share a date order. A source is a column, or a date and a time.
+
+    A `series` may be a typical year, and may count the hours of a day up to 25.
+    """
     parsed = [_fields(table, source) for source in sources]
     order = _date_order(table, sources, parsed)
-    result = []
+    result, dates = [], []
     for source, fields in zip(sources, parsed, strict=True):
         year, month, day = _ordered(fields, order)
         # 0024 is a common slip for 2024, but only the user can say so.
         short = (fields["short_year"] == 1) | (table.hints.date_order == "ymd")
         year = np.where(short & (year < 100), year + np.where(year < 70, 2000, 1900), year)
-        wall = _seconds(year, month, day, fields)
+        if table.hints.swapped:
+            month, day = calendars.swapped(month, day)
+        if table.yearless:
+            year = year - calendars.LEAP_YEAR + calendars.assumed_years(table, month, day)
+        elif series:
+            year = calendars.on_one_year(table, year, month, day)
+        dates.append((year, month, day))
+        midnight = _midnights(year, month, day)
+        wall = midnight + _time_of_day(fields, DAY + 3600 * series)
         advice = f"Dates such as 2024-01-31 18:30 are safest. Check {hint('date_order')}."
         table.require_readable(source[-1], wall, "part of a valid date and time", advice)
         absurd = ~np.isnan(wall) & ((year < first_year) | (year > LAST_YEAR))
@@ -64,7 +78,13 @@ def read_stamps(table: Table, sources: Sequence[Sequence[str]], first_year: int)
                 position,
             )
         wall[absurd] = np.nan
-        result.append(Stamps(wall, _offsets(fields), bool((fields["hour"] == 24).any())))
+        result.append(Stamps(wall, _offsets(fields), midnight))
+    if table.hints.swapped is None and any(jumps := calendars.jumps([s.wall for s in result])):
+        mended = [
+            stamps.wall - stamps.midnight + _midnights(year, *calendars.swapped(month, day))
+            for stamps, (year, month, day) in zip(result, dates, strict=True)
+        ]
+        calendars.warn_if_swapped(table, jumps, calendars.jumps(mended))
     return result
 
 
@@ -96,8 +116,11 @@ def _clocks(table: Table, name: str) -> list[str]:
     numbers = {cell: float(cell.replace(",", ".")) for cell in distinct}
     highest = max(numbers.values())
     whole = all(number.is_integer() for number in numbers.values())
-    if whole and highest >= 100:
-        digits = 6 if highest > 2400 else 4
+    per_day = next((n for n in (48, 96, 288) if abs(highest - n + 0.5) <= n / 24 + 0.5), None)
+    if whole and per_day and len(set(numbers.values())) >= 0.9 * per_day:  # Periods of the day.
+        clocks = {cell: clock_text(int(n) * DAY // per_day) for cell, n in numbers.items()}
+    elif whole and highest >= 100:
+        digits = 6 if highest > 2500 else 4
         padded = {cell: f"{number:0{digits}.0f}00" for cell, number in numbers.items()}
         clocks = {cell: f"{text[:2]}:{text[2:4]}:{text[4:6]}" for cell, text in padded.items()}
     elif highest <= 25:
@@ -193,16 +216,19 @@ def _ordered(fields: _Fields, order: str) -> tuple[np.ndarray, np.ndarray, np.nd
     )
 
 
-def _seconds(year: np.ndarray, month: np.ndarray, day: np.ndarray, clock: _Fields) -> np.ndarray:
+def _time_of_day(clock: _Fields, latest: int) -> np.ndarray:
     minute, second, tenth = (np.nan_to_num(clock[key]) for key in ("minute", "second", "tenth"))
-    time_of_day = 3600.0 * clock["hour"].astype(float) + 60 * minute + second + (tenth >= 5)
+    seconds = 3600.0 * clock["hour"].astype(float) + 60 * minute + second + (tenth >= 5)
+    return np.where((minute < 60) & (second <= 60) & (seconds <= latest), seconds, np.nan)
+
+
+def _midnights(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:
     months = np.nan_to_num(12 * (year - 1970) + month - 1).astype("int64").astype("datetime64[M]")
     first_day, next_first_day = (
         (months + later).astype("datetime64[D]").astype("int64") for later in (0, 1)
     )
     valid = (month >= 1) & (month <= 12) & (day >= 1) & (day <= next_first_day - first_day)
-    valid &= ~np.isnan(year) & (minute < 60) & (second <= 60) & (time_of_day <= DAY)
-    return np.where(valid, (first_day + day.astype(float) - 1) * DAY + time_of_day, np.nan)
+    return np.where(valid & ~np.isnan(year), (first_day + day.astype(float) - 1) * DAY, np.nan)
 
 
 def _date_order(table: Table, sources: Sequence[Sequence[str]], parsed: list[_Fields]) -> str:
@@ -220,11 +246,13 @@ def _date_order(table: Table, sources: Sequence[Sequence[str]], parsed: list[_Fi
 
     typed = every["day"] > 0
     swappable = (every["day"][typed] <= 12).all() and len(pd.unique(every["month"][typed])) > 2
-    if swappable and (np.maximum(first, middle) > 12).all() and table.separator is None:
+    swappable = swappable and table.separator is None and table.hints.swapped is None
+    if swappable and (np.maximum(first, middle) > 12).all():
         raise refuse(
             first > 0,
             "is text, while every date up to the 12th is a spreadsheet date: the spreadsheet has "
-            "probably swapped their days and months. Use the file as it was first exported.",
+            f"probably swapped their days and months. Set {hint('swapped')} to true to swap them "
+            "back, or use the file as it was first exported.",
         )
     order = table.hints.date_order
     if order is None:

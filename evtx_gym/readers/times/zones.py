@@ -15,7 +15,7 @@ from evtx_gym.readers.tables.table import Table, listed
 
 _UTC_NAMES = {"Z", "UTC", "GMT", "ETC/UTC"}
 # A zone, its standard offset in hours, and its abbreviations in winter and summer.
-_ABBREVIATED = (
+ABBREVIATED = (
     ("America/Los_Angeles", -8, "PST", "PDT"),
     ("America/Denver", -7, "MST", "MDT"),
     ("America/Chicago", -6, "CST", "CDT"),
@@ -41,7 +41,7 @@ def offset_seconds(label: str) -> float:
     if match := _OFFSET.match(label):
         seconds = 3600 * int(match[2]) + 60 * int(match[3] or 0)
         return np.nan if seconds > 14 * 3600 else float(f"{match[1]}{seconds}")
-    for _, hours, *names in _ABBREVIATED:
+    for _, hours, *names in ABBREVIATED:
         if label.upper() in names:
             return 3600.0 * (hours + names.index(label.upper()))
     return 0.0 if label.upper() in _UTC_NAMES else np.nan
@@ -69,15 +69,11 @@ def to_utc(wall: np.ndarray, zone: dt.tzinfo, second_pass: np.ndarray | bool) ->
     return as_seconds(as_times(wall).tz_localize(zone, ambiguous=summer, nonexistent="NaT"))
 
 
-def zones_of(table: Table, stamps: np.ndarray) -> tuple[dt.tzinfo | None, dt.tzinfo | None]:
-    """The site's zone, and that of stamps without an offset. `stamps` may be a day off."""
-    written = _hinted(table, "file_timezone")
-    site = _hinted(table, "timezone") or _zone_in_file(table, stamps)
-    if site is not None:
-        table.notes.append(f"Times are on the clock of {site}.")
-    elif written is not None:
-        raise table.error(f"{hint('file_timezone')} needs the site's {hint('timezone')} as well.")
-    return site, written or site
+def day_lengths(midnights: np.ndarray, zone: dt.tzinfo) -> tuple[np.ndarray, np.ndarray]:
+    """The seconds in each day of a zone, and the UTC offset with which the day starts."""
+    # An hour before midnight, since some zones skip midnight itself.
+    before, after = (to_utc(midnights + shift, zone, False) for shift in (-3600, 23 * 3600))
+    return after - before, midnights - 3600 - before
 
 
 def stated_offsets(table: Table, name: str, own: np.ndarray, role: tuple[str, ...]) -> np.ndarray:
@@ -101,7 +97,7 @@ def zone_with_offsets(table: Table, wall: np.ndarray, offsets: np.ndarray) -> dt
     dated = offsets[~np.isnan(wall)]
     if not (len(dated) and dated.max() > dated.min()):
         return None
-    for name, hours, *_ in _ABBREVIATED:
+    for name, hours, *_ in ABBREVIATED:
         if 3600 * hours == dated.min() and _fit(name, wall - offsets, offsets) == 1:
             table.notes.append(f"Times are on the clock of {name}, which has the file's offsets.")
             return ZoneInfo(name)
@@ -120,30 +116,30 @@ def note_unknown_zone(table: Table, offsets: np.ndarray) -> None:
     known = offsets[~np.isnan(offsets)]
     if len(known) and not known.any():
         table.notes.append(
-            "Warning: the times are in UTC and the file names no time zone, so they were left in "
-            f"UTC. Set {hint('timezone')}, such as Europe/Oslo, to get the site's clock."
+            "Warning: the times are in UTC and the site's time zone is unknown, so they were left "
+            f"in UTC. Set {hint('timezone')}, such as Europe/Oslo, to get the site's clock."
         )
     else:
         table.notes.append("Times are taken as the site's clock, as written.")
 
 
 @cache
-def _zone_names() -> dict[str, str]:
+def zone_names() -> dict[str, str]:
     return {name.lower(): name for name in available_timezones()}
 
 
-def _zone(label: str) -> dt.tzinfo | None:
-    if name := _zone_names().get(label.strip().lower().replace(" ", "_")):
+def zone_named(label: str) -> dt.tzinfo | None:
+    if name := zone_names().get(label.strip().lower().replace(" ", "_")):
         return ZoneInfo(name)
     seconds = offset_seconds(label.strip())
     return None if np.isnan(seconds) else dt.timezone(dt.timedelta(seconds=seconds))
 
 
-def _hinted(table: Table, name: str) -> dt.tzinfo | None:
+def hinted_zone(table: Table, name: str) -> dt.tzinfo | None:
     label = getattr(table.hints, name)
     if label is None:
         return None
-    if (zone := _zone(label)) is None:
+    if (zone := zone_named(label)) is None:
         raise table.error(
             f"{hint(name)} is not a time zone: {label!r}. Use a name such as Europe/Oslo or "
             "America/Denver, or an offset such as UTC+1."
@@ -155,23 +151,23 @@ def _zone_columns(table: Table) -> list[str]:
     return [name for name in table.columns if headers.says(name, headers.ZONE)]
 
 
-def _zone_in_file(table: Table, stamps: np.ndarray) -> dt.tzinfo | None:
+def zone_in_column(table: Table, stamps: np.ndarray) -> dt.tzinfo | None:
     columns = _zone_columns(table)
     if not columns:
         return None
     name = (headers.best_named(columns, headers.ARRIVAL) or columns)[0]
     codes, labels = pd.factorize(np.array(table.cells(name), dtype=object))
     local = [label for label in labels if not is_blank(label) and label.upper() not in _UTC_NAMES]
-    if unknown := [label for label in local if _zone(label) is None]:
+    if unknown := [label for label in local if zone_named(label) is None]:
         table.notes.append(f"Warning: {name!r} has unknown time zones: {listed(unknown, 3)}.")
     local = [label for label in local if label not in unknown]
     offsets = np.array([offset_seconds(x) if x in local else np.nan for x in labels])[codes]
-    for zone_name, _, *names in _ABBREVIATED:
+    for zone_name, _, *names in ABBREVIATED:
         # MST in summer is Arizona, not Denver. Some exports mislabel a few rows.
         abbreviated = local and all(label.upper() in names for label in local)
         if abbreviated and (len(local) > 1 or _fit(zone_name, stamps, offsets) >= 0.9):
             return ZoneInfo(zone_name)
-    zones = {_zone(label) for label in local}
+    zones = {zone_named(label) for label in local}
     if len(zones) > 1 and all(_OFFSET.match(label) for label in local):
         return None
     if len(zones) > 1:

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from evtx_gym.readers.hints import hint
 from evtx_gym.readers.spelling import headers
 from evtx_gym.readers.spelling.cells import is_clock, is_number, is_stamp, match_stamp
-from evtx_gym.readers.tables.stamps import is_numeric_stamp
 from evtx_gym.readers.tables.table import Table, listed
+from evtx_gym.readers.times.stamps import is_numeric_stamp
 from evtx_gym.support.errors import InputError
 
 _NOT_A_TIME = rf"{headers.METER}|{headers.ENERGY}|wh\b|\bid\b|\bsoc\b|odometer|mileage|code"
@@ -78,15 +78,15 @@ def find_source(
     else:
         found = for_role(dates, role)
         times = for_role(_not_durations(clocks), role)
-        if not (times or any(_has_time(table, name) for name in dates)):
+        if not (times or any(has_time(table, name) for name in dates)):
             times = for_role(_not_durations(_numbered_clocks(table)), role)
         if not found and dates and times:
             return [_date_for(table, dates, role, hint_name), table.only(times, what, hint_name)]
         found = found or (without_role(dates) if any_date else [])
     if not found:
         return []
-    date = table.only([n for n in found if _has_time(table, n)] or found, what, hint_name)
-    if _has_time(table, date):
+    date = table.only([n for n in found if has_time(table, n)] or found, what, hint_name)
+    if has_time(table, date):
         return [date]
     times = _times_for(table, date, clocks, role)
     return [date, table.only(times, f"the time of day of {date!r}", hint_name)] if times else [date]
@@ -110,7 +110,12 @@ def _numbered_clocks(table: Table) -> list[str]:
     return [
         name
         for name in table.columns
-        if headers.says(name, headers.HOUR, r"(^|start|end|stop|slutt?|uhr) ?(time|tid|tijd|zeit)$")
+        if (
+            headers.says(
+                name, headers.HOUR, r"(^|start|end|stop|slutt?|uhr) ?(time|tid|tijd|zeit)$"
+            )
+            or (headers.says(name, headers.PERIOD) and len(set(table.sample(name))) >= 23)
+        )
         and not headers.says(name, headers.LOAD, r"wh?\b")
         and table.holds(name, is_number)
         and not table.holds(name, is_numeric_stamp)
@@ -125,17 +130,17 @@ def _not_durations(clocks: Sequence[str]) -> list[str]:
     return [n for n in clocks if headers.says(n, r"start|\bend") or not headers.says(n, *lengths)]
 
 
-def _has_time(table: Table, name: str) -> bool:
+def has_time(table: Table, name: str) -> bool:
     """Whether a column of dates has times other than midnight."""
 
-    def has_time(cell: str) -> bool:
+    def past_midnight(cell: str) -> bool:
         if not (match := match_stamp(cell)):
             return is_numeric_stamp(cell) and not re.fullmatch(r"\d{5}([.,]0+)?", cell)
         is_am = (match.groupdict().get("half") or "").lower().startswith("a")
         hour = int(match["hour"] or 0) % (12 if is_am else 24)
         return bool(hour or int(match["minute"] or 0))
 
-    return any(map(has_time, table.sample(name)))
+    return any(map(past_midnight, table.sample(name)))
 
 
 def _date_for(table: Table, dates: Sequence[str], role: Sequence[str], hint_name: str) -> str:

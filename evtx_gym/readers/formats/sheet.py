@@ -1,0 +1,51 @@
+"""What every format is opened as, and the limits that hold for all of them."""
+
+import datetime as dt
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from decimal import Decimal
+
+from evtx_gym.readers.spelling.cells import clock_text, number_text
+from evtx_gym.support.errors import InputError
+
+MAX_BYTES = 1_000_000_000
+MAX_ROWS = 10_000_000
+MAX_COLUMNS = 2_000
+USE_INSTEAD = "Save the table as CSV or .xlsx."
+
+
+@dataclass
+class Sheet:
+    """One grid of cells. A text file has one, and a workbook may have more."""
+
+    rows: Iterator[list[str]]
+    notes: list[str] = field(default_factory=list)
+    name: str = ""
+    separator: str | None = None
+    metadata: list[list[str]] = field(default_factory=list)  # Keys and values beside the grid.
+    load_column: str | None = None  # Where the format itself says which columns are the load.
+
+
+def check_size(size: int, subject: str) -> None:
+    if size > MAX_BYTES:
+        raise InputError(
+            f"{subject} more than the limit of {MAX_BYTES / 1e6:,.0f} MB. "
+            "Export fewer rows or columns."
+        )
+
+
+def check_shape(source: str, *, rows: int = 0, columns: int = 0) -> None:
+    for count, most, what in ((rows, MAX_ROWS, "rows"), (columns, MAX_COLUMNS, "columns")):
+        if count > most:
+            raise InputError(f"{source} has more than the limit of {most:,} {what}.")
+
+
+def cell_text(value: object) -> str:
+    """A typed cell as text that reads back as the same value."""
+    if isinstance(value, float | Decimal):
+        return number_text(float(value))
+    if isinstance(value, dt.datetime) and value.year <= 1900:  # A time of 24 hours or more.
+        value = value.replace(tzinfo=None) - dt.datetime(1899, 12, 31)
+    if isinstance(value, dt.timedelta):
+        return clock_text(round(value.total_seconds()))
+    return "" if value is None else str(value).replace("\0", "")

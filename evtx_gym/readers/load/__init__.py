@@ -1,0 +1,1 @@
+"""Load: which columns and rows hold it, what their blanks mean, and their sum."""

@@ -1,0 +1,159 @@
+"""The instant that each row of a series stands for."""
+
+import datetime as dt
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from evtx_gym.readers.hints import SeriesHints, hint
+from evtx_gym.readers.meters.numbered_days import with_numbered_days
+from evtx_gym.readers.meters.reshape import join_date_parts, unpivot_days
+from evtx_gym.readers.spelling import headers
+from evtx_gym.readers.tables.table import Table
+from evtx_gym.readers.times import zones
+from evtx_gym.readers.times.calendars import add_missing_year
+from evtx_gym.readers.times.clocks import zones_of
+from evtx_gym.readers.times.stamps import DAY, read_stamps
+from evtx_gym.readers.times.time_columns import date_columns, find_source, for_role, no_time_error
+
+FIRST_YEAR = 1950
+
+
+@dataclass(frozen=True)
+class RowTimes:
+    """Seconds, NaN for a row without a usable time: UTC if `zone` is known, else local."""
+
+    seconds: np.ndarray
+    zone: dt.tzinfo | None
+    stamp_is_end: bool
+    source: list[str]
+    side_by_side: bool  # Whether the rows' groups share their times, as a meter's registers do.
+
+
+def time_source(table: Table) -> list[str]:
+    """Give the table a row per reading. Returns its column of times, or of dates and of times."""
+    add_missing_year(table)
+    unpivot_days(table)
+    join_date_parts(table)
+    source = find_source(table, headers.ARRIVAL, "time", any_date=True)
+    if not source and for_role(date_columns(table), headers.DEPARTURE):
+        source = find_source(table, headers.DEPARTURE, "time")
+    if not source:
+        raise no_time_error(table, "time")
+    if (number := table.hints.table) and not table.stacked:
+        (stamps,) = read_stamps(replace(table, notes=[]), [source], FIRST_YEAR, series=True)
+        runs = restarts(stamps.wall + DAY * _late_midnights(stamps.wall))
+        if number > runs[-1]:
+            raise table.error(f"{hint('table')} cannot be {number}: it holds only {runs[-1]}.")
+        table.keep_rows(runs == number)
+    return source
+
+
+def restarts(seconds: np.ndarray) -> np.ndarray:
+    """Each row's run, from 1. A run ends where the times start again, without a new header."""
+    changes = pd.Series(seconds).ffill().diff().to_numpy()
+    direction = 1 if np.count_nonzero(changes > 0) >= np.count_nonzero(changes < 0) else -1
+    return 1 + np.cumsum(direction * changes < -3600)
+
+
+def read_times(
+    table: Table,
+    hints: SeriesHints,
+    source: list[str],
+    values: np.ndarray,
+    groups: np.ndarray | None = None,
+) -> RowTimes:
+    """The rows' times. `groups` numbers the rows by the register that they may belong to."""
+    (stamps,) = read_stamps(table, [source], FIRST_YEAR, series=True)
+    name = " ".join(source)
+    place = len(table.notes)
+    site, written = zones_of(table, name, stamps, regular=True)
+    late_midnights = _late_midnights(stamps.wall)
+    offsets = zones.stated_offsets(table, name, stamps.offset, headers.ARRIVAL)
+    stamps = replace(stamps, wall=stamps.wall + DAY * late_midnights, offset=offsets)
+    wall, offsets = with_numbered_days(table, stamps, values, written)
+    # Counted from 0, autumn's day reaches 24:00 without making the others end there.
+    ends_at_24 = (wall - stamps.midnight == DAY) & ~(np.isnan(stamps.offset) & ~np.isnan(offsets))
+    from_one = np.nanmax(wall - stamps.midnight, initial=0) > DAY
+    is_end, reason = _stamp_is_end(hints, name, wall, bool(ends_at_24.any() or from_one))
+    table.notes.insert(
+        place,
+        f"Time is {' + '.join(map(repr, source))}, and marks the {'end' if is_end else 'start'} "
+        f"of each interval{reason}.",
+    )
+    side_by_side = groups is not None and _share_times(wall, groups)
+    site = site or zones.zone_with_offsets(table, wall, offsets)
+    seconds = wall if site is None else wall - offsets
+    if site is None:
+        is_utc = written is dt.UTC and np.isnan(offsets).all()
+        zones.note_unknown_zone(table, np.zeros(1) if is_utc else offsets)
+    elif written is not None and np.isnan(offsets).any():
+        local = np.where(np.isnan(offsets), wall, np.nan)
+        utc = _utc(table, local, values, written, is_end, groups if side_by_side else None)
+        seconds = np.where(np.isnan(offsets), utc, seconds)
+    usable = table.usable({"missing or impossible time": np.isnan(seconds) | _strays(seconds)})
+    return RowTimes(np.where(usable, seconds, np.nan), site, is_end, source, side_by_side)
+
+
+def _share_times(wall: np.ndarray, groups: np.ndarray) -> bool:
+    return bool(pd.Series(groups).groupby(wall).nunique().gt(1).mean() > 0.5)
+
+
+def _late_midnights(wall: np.ndarray) -> np.ndarray:
+    """Rows where 00:00 follows 23:45 under the same date, and so means 24:00."""
+    change = np.diff(wall, prepend=np.nan)
+    late = (wall % DAY == 0) & (change > -DAY) & (change <= -DAY + 3600)
+    # A second table below the first starts again at the file's first time, and goes on from it.
+    late &= (wall != wall[0]) | ~(np.diff(wall, append=np.nan) < DAY)
+    return late & (np.count_nonzero(change > 0) > 4 * np.count_nonzero(change < 0))
+
+
+def _stamp_is_end(
+    hints: SeriesHints, name: str, wall: np.ndarray, has_24_00: bool
+) -> tuple[bool, str]:
+    if hints.stamp:
+        return hints.stamp == "end", ""
+    if headers.says(name, headers.ARRIVAL[1]):
+        return False, ""
+    if headers.says(name, headers.DEPARTURE[1]):
+        return True, ""
+    if has_24_00:
+        return True, ", since days run to 24:00"
+    times = np.unique(np.round(wall[~np.isnan(wall)] / 60) * 60)
+    if len(times) > 2 and times[-1] % DAY == 0 and times[0] % DAY == times[1] - times[0]:
+        return True, f", since they run from one step past midnight to midnight ({hint('stamp')})"
+    return False, f" (assumed: {hint('stamp')} changes it)"
+
+
+def _utc(
+    table: Table,
+    wall: np.ndarray,
+    values: np.ndarray,
+    zone: dt.tzinfo,
+    is_end: bool,
+    groups: np.ndarray | None,
+) -> np.ndarray:
+    dated = wall[~np.isnan(wall)]
+    newest_first = len(dated) and dated[0] > dated[-1]
+    keys = pd.Index(wall) if groups is None else pd.MultiIndex.from_arrays([wall, groups])
+    second_pass = keys.duplicated(keep="last" if newest_first else "first")
+    utc = zones.to_utc(wall, zone, second_pass)
+    if is_end:  # An interval may end at 02:00 on the night when the clock skips it.
+        skipped = np.isnan(utc)
+        utc[skipped] = zones.to_utc(wall[skipped] - 1, zone, False) + 1
+    skipped = np.isnan(utc) & ~np.isnan(wall) & (np.nan_to_num(values) != 0)
+    if skipped.any():
+        raise table.error(
+            f"there is a reading in the hour that the clock of {zone} skips, so the file keeps "
+            f"another clock. Name that with {hint('file_timezone')}, such as UTC or UTC+1.",
+            int(skipped.argmax()),
+        )
+    return utc
+
+
+def _strays(seconds: np.ndarray) -> np.ndarray:
+    """Times more than a year from every other, such as a logger's 1970."""
+    times = np.unique(seconds[~np.isnan(seconds)])
+    far = np.diff(times, prepend=-np.inf, append=np.inf) > 366 * DAY
+    return np.isin(seconds, times[far[:-1] & far[1:]]) & (len(times) > 2)

@@ -1,0 +1,86 @@
+"""What the rows above a header say: keys with values, legends of the columns, and titles."""
+
+import re
+from collections.abc import Callable, Iterator
+from itertools import pairwise
+
+from evtx_gym.readers.spelling import headers
+from evtx_gym.readers.spelling.cells import is_blank, is_number
+from evtx_gym.readers.tables.table import Table
+
+Rows = list[list[str]]
+
+_UNIT_KEY = r"\b(units?|uom|(mass|mess)?einheit|eenheid|enhet|enhed|unite|unidad|unita|yksikko)\b"
+_ANOTHER_QUANTITY = (
+    r"total|\bsum|gesamt|contract|subscri|souscri|max|min\b|peak|capacit|rated|install|limit|annual"
+)
+# Values in kW, or Load (kW), but not 9 kW.
+_UNIT_IN_TITLE = re.compile(r"\b(?:in|en|i|em) ([^,;]+)|[(\[]([^()\[\]]+)[)\]]", re.IGNORECASE)
+
+
+def pairs(rows: Rows) -> Iterator[tuple[str, str]]:
+    """Every key with what may be its value: after a colon, beside it, and lastly below it."""
+    for row in rows:
+        for cell in row:
+            if match := re.fullmatch(r"[#\s]*([^:=]+?)\s*[:=]\s*(.+)", cell[:300]):
+                yield match[1], match[2]
+        yield from pairwise(cell for cell in row if cell)
+    for row, below in pairwise(rows):
+        yield from zip(row, below, strict=False)
+
+
+def unit_above(table: Table, name: str, unit_in: Callable[[str], str | None]) -> str | None:
+    """The one unit that the rows above the header give a column, by the surest way that any do."""
+    place = list(table.columns).index(name)
+    for rows in (table.preamble, table.top_preamble):
+        for labels in (
+            _in_a_row_of_units(rows, place, len(table.columns)),
+            _in_a_legend(rows, name),
+            [value for key, value in pairs(rows) if _is_unit_key(key) and len(value) < 25],
+            _in_titles(rows),
+        ):
+            units = {unit for label in labels if (unit := unit_in(label))}
+            if len(units) == 1:
+                table.notes.append(f"The unit of {name!r} is stated above the header.")
+            if units:
+                return units.pop() if len(units) == 1 else None
+    return None
+
+
+def _is_unit_key(key: str) -> bool:
+    return headers.says(key, _UNIT_KEY) and not headers.says(key, _ANOTHER_QUANTITY)
+
+
+def _in_a_row_of_units(rows: Rows, place: int, width: int) -> list[str]:
+    return [
+        row[place]
+        for row in rows
+        if len(row) == width > place > 0
+        and (_is_unit_key(row[0]) or is_blank(row[0]))
+        and len(row[place]) < 12
+    ]
+
+
+def _in_a_legend(rows: Rows, name: str) -> list[str]:
+    """Lines such as 'T : temperature in 0.1 °C', and keys such as 'Temperature Units'."""
+    key = re.escape(name)
+    lines = (" ".join(row)[:500] for row in rows if sum(map(bool, row)) <= 3)
+    starts = (re.match(rf"[#\s]*{key}(?:\s*[:=]|\s{{2}}|\s+-\s)(.+)", line) for line in lines)
+    keyed = rf"{re.escape(headers.words(name))}( {_UNIT_KEY})?"
+    return [match[1].strip() for match in starts if match] + [
+        value
+        for key, value in pairs(rows)
+        if re.fullmatch(keyed, headers.words(key)) and len(value) < 25 and not is_number(value)
+    ]
+
+
+def _in_titles(rows: Rows) -> list[str]:
+    lines = [" ".join(row)[:500] for row in rows if not any(map(is_number, row))]
+    return [
+        label
+        for line in lines
+        if not headers.says(line, _ANOTHER_QUANTITY)
+        for match in _UNIT_IN_TITLE.finditer(line)
+        # A bare letter, as in (C) 2024, is no unit here, and 9 kW is an amount.
+        if not re.fullmatch(r"[cfk]|[1-9].*", label := (match[1] or match[2]).strip(), re.I)
+    ]
