@@ -66,10 +66,16 @@ class Recorded:
     series: dict[Key, ReplayedSeries]
     evs: dict[int, ReplayedEVs | ResampledEVs] = field(default_factory=dict)  # By node.
     errors: Errors | None = None  # Of the recorded statements, on training days.
+    arrivals: dict[int, Array] = field(default_factory=dict)  # By node, for each day.
 
 
-def read_recorded(fields: ScenarioFields, places: Sequence[Place]) -> Recorded:
-    """Read a scenario's files. The charging files set the days, or else the first series does."""
+def read_recorded(
+    fields: ScenarioFields, places: Sequence[Place], benchmark: Array | None = None
+) -> Recorded:
+    """Read a scenario's files. The charging files set the days, or else the first series does.
+
+    `benchmark` replaces the held-out days by these positions in the calendar, which may repeat.
+    """
     if fields.horizon_hours > _LONGEST_HORIZON_HOURS:
         raise InputError(f"With files, horizon_hours can be {_LONGEST_HORIZON_HOURS} at most.")
     notes: list[str] = []
@@ -96,6 +102,8 @@ def read_recorded(fields: ScenarioFields, places: Sequence[Place]) -> Recorded:
         if isinstance(key, int) and np.abs(values[usable]).max() > limits.MAX_KW:
             raise InputError(f"base_load passes {limits.MAX_KW:g} kW. Check its unit.")
     calendar = Calendar(days[usable], fields.horizon_hours)
+    if benchmark is not None:
+        calendar.benchmark = benchmark
     replayed = {key: ReplayedSeries(calendar, one[usable], key) for key, one in series.items()}
     recorded = Recorded(calendar, notes, replayed)
     _add_evs(recorded, fields, places, stays)
@@ -163,6 +171,7 @@ def _add_evs(
         recorded.errors = measured_errors(np.concatenate(trained_on))
     for n, own in parts.items():
         place, count = places[n], getattr(places[n].evs, "count", None)
+        recorded.arrivals[n] = np.bincount(own.day[own.arrived], minlength=len(calendar.days))
         if place.per_kwh:  # A part of a stay has the same v as the whole.
             own.evs["penalty"] = place.penalty
         drivers = place.drivers(recorded.errors if n in stating else None)

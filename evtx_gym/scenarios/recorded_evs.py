@@ -113,8 +113,8 @@ class ResampledEVs:
         self._arrivals, self.drivers, self.extremes = arrivals, drivers, evs
         self._pools = {}
         for trains, positions in ((False, calendar.benchmark), (True, calendar.training)):
-            on_side = np.isin(day, positions)
-            new, carried = evs[on_side & arrived], evs[on_side & ~arrived]
+            times = np.bincount(positions, minlength=len(calendar.days))[day]
+            new, carried = evs.repeat(times * arrived), evs.repeat(times * ~arrived)
             if len(new) == 0:
                 side = "training" if trains else "benchmark"
                 raise InputError(

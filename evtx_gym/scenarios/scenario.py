@@ -185,9 +185,9 @@ class FixedScenario(WritableScenario):
 
 
 class DescribedScenario(WritableScenario):
-    """The scenario that a file's fields describe."""
+    """The scenario that a file's fields describe. For `benchmark`, see `read_recorded`."""
 
-    def __init__(self, fields: ScenarioFields) -> None:
+    def __init__(self, fields: ScenarioFields, benchmark: Array | None = None) -> None:
         self.fields, self.places = fields, places_of(fields)
         self.name, self.thermal, self.start_hour = fields.name, fields.thermal, fields.start_hour
         self.step_hours, self.steps = fields.exact_step_hours, fields.steps
@@ -201,7 +201,7 @@ class DescribedScenario(WritableScenario):
         if file_sections(fields.as_dict()):
             from evtx_gym.scenarios.recorded import read_recorded  # It loads pandas.
 
-            self._recorded = read_recorded(fields, self.places)
+            self._recorded = read_recorded(fields, self.places, benchmark)
             self.notes = tuple(self._recorded.notes)
         recorded = self._recorded
         self.errors = (recorded and recorded.errors) or Errors(stay_error, 0.0, energy_error)
@@ -227,6 +227,11 @@ class DescribedScenario(WritableScenario):
             ranges["price_per_kwh"],
         )
         self.grid_features = self._grid_features()
+
+    @property
+    def recorded(self) -> "Recorded | None":
+        """The parts that come from files, if any do."""
+        return self._recorded
 
     def _pick_sources(self) -> None:
         fields, recorded = self.fields, self._recorded

@@ -39,6 +39,16 @@ def site(write):
     return write("evs: {file: sessions.csv}\nbase_load: {file: meter.csv}")
 
 
+def test_chosen_days_lend_their_sessions_as_often_as_they_are_chosen(site):
+    usual = load_scenario(site, evs={"count": 3000})
+    chosen = type(usual)(usual.fields, benchmark=np.array([2, 3, 3]))
+    assert [chosen.day(seed) for seed in range(3)] == ["2019-01-03", "2019-01-04", "2019-01-04"]
+    energy_kwh, drawn = np.unique(chosen.episode(0).energy_kwh, return_counts=True)
+    assert energy_kwh == pytest.approx([10.02, 10.03])
+    assert drawn == pytest.approx([1000, 2000], rel=0.1)
+    assert chosen.episode(TRAINING) == usual.episode(TRAINING)
+
+
 def test_a_stay_across_the_boundary_is_split_by_time(write):
     sessions_file(write, ["2024-03-05 09:00,2024-03-05 13:00,20"])
     before, after = all_days(load_scenario(write("evs: {file: sessions.csv}"))).values()
