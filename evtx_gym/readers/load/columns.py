@@ -17,6 +17,7 @@ from evtx_gym.support.errors import InputError
 LOAD_UNITS = headers.POWER_KW | headers.ENERGY_KWH
 
 _NOT_ACTIVE = r"reactive|blind|varh?\b|factor|apparent|co ?2"
+_NO_FLOW = r"capacit|rating|radia|per m"
 _MOST_SIGNS = 100
 _MOST_COMPARED = 12  # In a wider table, the other columns are other customers.
 
@@ -93,6 +94,8 @@ def _only_load(table: Table, measures: list[str]) -> str:
     if len(totals) == 1 < len(names):
         whole, *parts = (_sizes(table, n) for n in totals + [n for n in names if n not in totals])
         names = totals if np.allclose(whole, sum(parts), rtol=0.02, atol=0.002) else names
+    if others := [name for name in measures if name not in electric]:
+        table.notes.append(f"Not electricity, by their names: {listed(others)}.")
     if len(names) > 1:
         raise table.error(
             f"several columns could be the load: {listed(names)}. Name one with {hint('column')}, "
@@ -158,7 +161,7 @@ def _warn_of_columns_left_out(
     in_use = sum((_sizes(table, name) for name in added), np.zeros(len(table))) > 0
     siblings, exports = [], []
     for name in others:
-        is_export = headers.says(name, headers.FED_IN) and not headers.says(name, headers.WEATHER)
+        is_export = headers.says(name, headers.FED_IN) and not headers.says(name, _NO_FLOW)
         alike = [term for term in terms if _are_siblings(name, term.name)]
         may_take_turns = not in_use.all() and not is_export and len(others) <= _MOST_COMPARED
         if not (alike or may_take_turns or (is_export and not hints.column)):

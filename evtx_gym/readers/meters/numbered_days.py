@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from evtx_gym.readers.hints import hint
+from evtx_gym.readers.spelling import headers
 from evtx_gym.readers.tables.table import Table
 from evtx_gym.readers.times import zones
 from evtx_gym.readers.times.stamps import DAY, Stamps
@@ -16,14 +17,16 @@ _SPRING_SUNDAYS = ((3, 8, 14), (3, 25, 31), (9, 24, 30), (10, 1, 7))
 
 
 def with_numbered_days(
-    table: Table, stamps: Stamps, values: np.ndarray, zone: dt.tzinfo | None
+    table: Table, stamps: Stamps, values: np.ndarray, zone: dt.tzinfo | None, source: list[str]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The times, and for those of a counted day the UTC offset that its midnight had."""
     wall, offsets = stamps.wall.copy(), stamps.offset.copy()
     elapsed = wall - stamps.midnight
     times = np.unique(elapsed[~np.isnan(elapsed)])
     step = np.diff(times).min(initial=DAY)
-    if not 300 <= step <= _HOUR or len(times) < 23 or not np.isnan(offsets).all():
+    # A whole timestamp shows the clock, unless it says 25:00.
+    may_count = len(source) > 1 or headers.says(source[0], headers.HOUR) or times[-1:].sum() > DAY
+    if not (may_count and 300 <= step <= _HOUR and len(times) >= 23 and np.isnan(offsets).all()):
         wall[elapsed > DAY] = np.nan
         return wall, offsets
     # The last time of an ordinary day: 24:00 where they count from one, else a step before it.

@@ -1,5 +1,7 @@
 """Layouts of a series that have no single timestamp per row, turned into one that has."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -11,6 +13,7 @@ from evtx_gym.readers.tables.table import Table
 from evtx_gym.readers.times.calendars import LEAP_YEAR
 from evtx_gym.readers.times.time_columns import date_columns, has_time
 
+_SPELLED_HOUR = re.compile(r"(?:he?|hour) ?(\d\d?)|(\d\d?) ?[-–] ?(\d\d?)", re.IGNORECASE)
 _PARTS = (
     r"^(year|yr|yyyy|jahr|jaar)$",
     r"^(month|mo|monat|maand)$",
@@ -58,6 +61,21 @@ def _has_a_time_per_row(table: Table, clocks: dict[str, str]) -> bool:
     return any(len(set(table.sample(name))) > 1 for name in hours) or (
         bool(dates) and all(has_time(table, name) for name in dates)
     )
+
+
+def bare_hours(table: Table) -> None:
+    """Reduce hours such as HE1 or 00 - 01 to their number."""
+    for name in table.columns:
+        if headers.says(name, headers.TIME) and table.holds(name, _is_spelled_hour):
+            cells = map(_SPELLED_HOUR.fullmatch, table.cells(name))
+            hours = (f"{match[1] or match[2]}:00" if match else "" for match in cells)
+            table.columns[name] = "\0".join(hours)
+
+
+def _is_spelled_hour(cell: str) -> bool:
+    """The hours of a range follow each other, unlike the month and day of 01-13."""
+    match = _SPELLED_HOUR.fullmatch(cell)
+    return bool(match and (match[1] or (int(match[3]) - int(match[2])) % 24 == 1))
 
 
 def join_date_parts(table: Table) -> None:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from evtx_gym.readers.hints import SeriesHints, hint
 from evtx_gym.readers.meters.numbered_days import with_numbered_days
-from evtx_gym.readers.meters.reshape import join_date_parts, unpivot_days
+from evtx_gym.readers.meters.reshape import bare_hours, join_date_parts, unpivot_days
 from evtx_gym.readers.spelling import headers
 from evtx_gym.readers.tables.table import Table
 from evtx_gym.readers.times import zones
@@ -35,6 +35,7 @@ def time_source(table: Table) -> list[str]:
     """Give the table a row per reading. Returns its column of times, or of dates and of times."""
     add_missing_year(table)
     unpivot_days(table)
+    bare_hours(table)
     join_date_parts(table)
     source = find_source(table, headers.ARRIVAL, "time", any_date=True)
     if not source and for_role(date_columns(table), headers.DEPARTURE):
@@ -72,7 +73,7 @@ def read_times(
     late_midnights = _late_midnights(stamps.wall)
     offsets = zones.stated_offsets(table, name, stamps.offset, headers.ARRIVAL)
     stamps = replace(stamps, wall=stamps.wall + DAY * late_midnights, offset=offsets)
-    wall, offsets = with_numbered_days(table, stamps, values, written)
+    wall, offsets = with_numbered_days(table, stamps, values, written, source)
     # Counted from 0, autumn's day reaches 24:00 without making the others end there.
     ends_at_24 = (wall - stamps.midnight == DAY) & ~(np.isnan(stamps.offset) & ~np.isnan(offsets))
     from_one = np.nanmax(wall - stamps.midnight, initial=0) > DAY
@@ -139,9 +140,16 @@ def _utc(
     keys = pd.Index(wall) if groups is None else pd.MultiIndex.from_arrays([wall, groups])
     second_pass = keys.duplicated(keep="last" if newest_first else "first")
     utc = zones.to_utc(wall, zone, second_pass)
-    if is_end:  # An interval may end at 02:00 on the night when the clock skips it.
-        skipped = np.isnan(utc)
-        utc[skipped] = zones.to_utc(wall[skipped] - 1, zone, False) + 1
+    if is_end:
+        # An interval may end at the 02:00 that the clock skips, unless another ends at 03:00.
+        skipped = np.isnan(utc) & ~np.isnan(wall)
+        ends = zones.to_utc(wall[skipped] - 1, zone, False) + 1
+        utc[skipped] = np.where(np.isin(ends, utc[np.abs(values) > 0]), np.nan, ends)
+        # The hour that the clock repeats may be named by its end both times.
+        twice = keys.duplicated(keep=False)
+        twice &= ~np.isin(wall - 3600, wall[twice]) & ~np.isnan(wall)
+        ends = zones.to_utc(wall[twice] - 1, zone, second_pass[twice]) + 1
+        utc[twice] = np.where(pd.Index(utc[twice]).duplicated(keep=False), ends, utc[twice])
     skipped = np.isnan(utc) & ~np.isnan(wall) & (np.nan_to_num(values) != 0)
     if skipped.any():
         raise table.error(

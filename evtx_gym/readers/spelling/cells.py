@@ -49,6 +49,7 @@ _STAMPS = [
     )
 ]
 _YEARLESS = re.compile(
+    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\s+)?"
     r"(?:(?P<first>\d\d?)(?P<mark>[-/]|\.(?=\d\d?[.\s]))(?P<second_number>\d\d?)\.?"
     rf"|(?P<day>\d\d?)[-/. ]*(?P<name>{_NAME})\.?"
     rf"|(?P<name_first>{_NAME})[-/. ]+(?P<then_day>\d\d?))"

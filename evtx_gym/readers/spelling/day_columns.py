@@ -1,4 +1,4 @@
-"""Names of columns that number the parts of a day: 00:30, 0.5, 0030, HE1 or Interval 1."""
+"""Names of columns that number the parts of a day: 00:30, 0.5, 0030, 0-1, HE1 or Interval 1."""
 
 import re
 from collections import defaultdict
@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from evtx_gym.readers.spelling.cells import clock_text, is_clock
 
 _NUMBERED = re.compile(
-    r"(?P<before>\D*?)(?P<number>\d{1,4}(?:[.,:]\d{1,6})?)(?P<after>\D*(?:#\d+)?)"
+    r"(?P<before>\D*?)(?P<number>\d{1,4}(?:[.,:]\d{1,6})?)(?: ?[-–] ?\d\d?)?(?P<after>\D*(?:#\d+)?)"
 )
 _REPEAT = re.compile(r"\s*(#\d+|[abx*]|\(?dst\)?)$", re.IGNORECASE)  # Marks autumn's second 02:00.
 _STEPS_A_DAY = (24, 48, 96, 144, 288)

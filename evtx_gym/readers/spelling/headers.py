@@ -40,12 +40,13 @@ ENERGY = (
     r"|kulutus|geladen|delivered"
 )
 LOAD = ENERGY + r"|load|demand|power|last|leistung|vermogen|puissance|effekt|import|bezug|afname"
-ELECTRIC = r"ele[ck]tri|\belec\b|stroom|\bstrom\b(?!.*\b(a|amp\w*|l ?[123])\b)"
+ELECTRIC = r"ele[ck]tri|\bel(ec)?\b|stroom|\bstrom\b(?!.*\b(a|amp\w*|l ?[123])\b)"
 NOT_ELECTRIC = (
-    r"\b(erd|aard)?ga[sz](\b|ver|for)|fernwarme|fj[ae]rr?n?varme|stadsverwarming|district heat"
+    r"\b(erd|aard|natural|nat)?ga[sz](\b|ver|for|met|zahl|con|us)|district heat|chilled water"
+    r"|(\b|fern|fjern|fjarr|stads)(warme|varme|warmte)(?! ?p[ou]mp)|\bsteam\b"
     # Water in kW is heated or pumped by electricity.
     r"|^(?!.*\b[km]?wh?\b).*\b((warm|kalt|drink|hot)?(water|wasser)(?! ?(heat|pump))"
-    r"|(eau|agua|acqua|vann|vatten|steam|m ?3|therms?|[cm]cf|gal|gallons?|lit(er|re)s?|gj)\b)"
+    r"|(eau|agua|acqua|vann|vatten|m ?3|therms?|[cm]cf|gal|gallons?|lit(er|re)s?|gj)\b)"
 )
 FED_IN = (
     r"export|inje[ck]t|iniet|terug|return|feed ?in|einspeis|generat|erzeug|produ[ck]|\bsolar"
@@ -61,7 +62,7 @@ TARIFF = (
 )
 NO_CONSUMPTION = (
     r"\b(no|zero|geen|kein|keine|ingen|inget|pas de|aucune?|sin|sem|nessun|ei|brak|nul+) "
-    r"(consum|conso|usage|use\b|load|flow|ver[bh]r|afname|bezug|forbr|kulutus|zuzyc)"
+    r"(consum|conso|usage|use\b|energ|load|flow|ver[bh]r|afname|bezug|forbr|kulutus|zuzyc)"
     r"|^(zero|nullverbrauch|nulverbruik)$"
 )
 PAYMENT = (

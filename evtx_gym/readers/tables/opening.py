@@ -33,17 +33,17 @@ def read_table(path: str | os.PathLike[str], hints: FileHints) -> Table:
     too_long = _fill(table, stack.watching(sheet.rows), layout)
     if chosen := stack.choose(table):
         table, sheet, _ = _open(Path(path), hints)
-        number, rows = chosen
-        sheet.rows = islice(sheet.rows, rows.start, rows.stop)
+        pages, note = chosen
+        sheet.rows = _only(sheet.rows, pages)
         _, layout = _laid_out(sheet, table.source)
         table.preamble, table.top_preamble = layout.preamble, table.preamble
-        table.notes.append(stack.note(number, hints))
-        too_long = _fill(table, sheet.rows, layout, rows.start)
+        table.notes.append(note)
+        too_long = _fill(table, sheet.rows, layout, pages[0].start)
     elif layout.header_row is None:
         table.notes.append("No header: the columns are called 'column 1', 'column 2' and so on.")
     elif layout.header_row:
         table.notes.append(f"The header is in row {layout.header_row + 1}.")
-    table.stacked = stack.contents() if len(stack.parts) > 1 else ""
+    table.stacked = stack.contents()
     _require_rows(table, too_long)
     _drop_total(table)
     for given, wanted in (hints.where or {}).items():
@@ -57,6 +57,16 @@ def _open(path: Path, hints: FileHints) -> tuple[Table, Sheet, Layout]:
     table = Table(source, hints, {}, np.empty(0), sheet.separator, sheet.notes)
     table.preamble, table.value_column = layout.preamble + sheet.metadata, sheet.load_column
     return table, sheet, layout
+
+
+def _only(rows: Iterator[list[str]], pages: list[range]) -> Iterator[list[str]]:
+    """The rows of some pages. Those between them come empty, so that rows keep their numbers."""
+    position = pages[0].start
+    rows = islice(rows, position, None)
+    for page in pages:
+        yield from ([] for _ in islice(rows, page.start - position))
+        yield from islice(rows, len(page))
+        position = page.stop
 
 
 def _choose_sheet(sheets: list[Sheet], wanted: str | None, source: str) -> tuple[Sheet, Layout]:

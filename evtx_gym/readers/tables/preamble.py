@@ -76,10 +76,11 @@ def _in_a_legend(rows: Rows, name: str) -> list[str]:
 
 def _in_titles(rows: Rows) -> list[str]:
     lines = [" ".join(row)[:500] for row in rows if not any(map(is_number, row))]
-    return [
+    lines = [line for line in lines if not headers.says(line, _ANOTHER_QUANTITY)]
+    ends = (re.search(r"[^\d\s,][\s,]+([kM]Wh?)\s*$", line) for line in lines)
+    return [match[1] for match in ends if match and headers.says(match.string, headers.LOAD)] + [
         label
         for line in lines
-        if not headers.says(line, _ANOTHER_QUANTITY)
         for match in _UNIT_IN_TITLE.finditer(line)
         # A bare letter, as in (C) 2024, is no unit here, and 9 kW is an amount.
         if not re.fullmatch(r"[cfk]|[1-9].*", label := (match[1] or match[2]).strip(), re.I)

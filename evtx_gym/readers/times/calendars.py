@@ -1,6 +1,7 @@
 """Dates that are not those of the calendar: without a year, of a typical year, or swapped."""
 
 import numpy as np
+import pandas as pd
 
 from evtx_gym.readers.formats.epw import TYPICAL_YEAR
 from evtx_gym.readers.hints import hint
@@ -50,8 +51,12 @@ def on_one_year(table: Table, year: np.ndarray, month: np.ndarray, day: np.ndarr
     # The last interval may end on New Year's midnight.
     wraps = len(steps) > 0 and steps[-1] < -300
     steps, changes = (part[: len(steps) - wraps] for part in (steps, np.diff(year[dated]) != 0))
-    if (steps < 0).any() or not changes.any() or (steps[changes] > 5).any():
+    runs_on = (steps >= 0).all() and changes.any() and (steps[changes] <= 5).all()
+    months = pd.unique(12 * year[dated] + month[dated] - 1)  # This also finds one that was sorted.
+    scattered = len(pd.unique(months % 12)) == len(months) and len(pd.unique(months // 12)) > 3
+    if not (runs_on or (scattered and len(months) == 12)):
         return year
+    wraps = wraps and runs_on
     chosen = table.hints.year or TYPICAL_YEAR
     table.notes.append(f"A typical year, with months from several years, put on {chosen}.")
     result = np.where(np.isnan(year), np.nan, chosen)

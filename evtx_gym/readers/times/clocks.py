@@ -73,7 +73,15 @@ def _noted(table: Table, site: dt.tzinfo | None) -> dt.tzinfo | None:
 
 def _stated(table: Table, rows: Rows, column: str) -> _Stated | None:
     keyed = [(key, value) for key, value in pairs(rows) if headers.says(key, headers.ZONE)]
-    found = [(key, zone) for key, value in keyed if (zone := _zone_in(value, key))]
+    # 'Timestamps: UTC' says the same, but 'Time: 10:00 UTC' does not.
+    loosely = [
+        (key, value)
+        for key, value in pairs(rows)
+        if headers.says(key, headers.TIME, "clock")
+        and not headers.says(key, _ABOUT_THE_EXPORT)
+        and re.fullmatch(r"[A-Za-z/_]+([-+]\d[\d:]*)?", value)
+    ]
+    found = [(key, zone) for key, value in keyed or loosely if (zone := _zone_in(value, key))]
     # Beside the zone of the stamps, a file may give that of the place.
     is_local = headers.says(column, "local")
     found = [pair for pair in found if headers.says(pair[0], "local") == is_local] or found

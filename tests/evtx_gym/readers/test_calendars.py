@@ -29,6 +29,7 @@ JULY = pd.date_range("2023-07-14 12:00", periods=3, freq="1h")
         ("Time zone,Pacific Standard Time", 14),
         ("Source,Local Time Zone,Time Zone\nmodel,-7,0", 6),
         ("utc_offset_seconds,timezone\n3600,Europe/Berlin", 5),
+        ("Timestamps: UTC", 6),
         ("All times are in GMT", 6),
         ('"# Units: time in UTC, local_time in Europe/Oslo"', 6),
         ("Created at time 10:00 (UTC)", 12),
@@ -90,6 +91,7 @@ CHANGES = [
     [
         ("Hour", "1h", 1, "{}"),
         ("Hour", "1h", 0, "{}"),
+        ("Hour ending", "1h", 1, "HE{}"),
         ("Time", "1h", 1, "{:02}:00"),
         ("Settlement Period", "30min", 1, "{}"),
         ("Periodo", "15min", 1, "{}"),
@@ -117,7 +119,11 @@ def test_a_column_per_counted_hour(write, first, zone, filler):
 
 @pytest.mark.parametrize(
     ("first", "hours"),
-    [("2024-11-02", [1, 2, 25, *range(3, 25)]), ("2024-03-09", [1, 2, *range(4, 25)])],
+    [
+        ("2024-11-02", [1, 2, 25, *range(3, 25)]),
+        ("2024-11-02", [1, 2, *range(2, 25)]),
+        ("2024-03-09", [1, 2, *range(4, 25)]),
+    ],
 )
 def test_hours_that_keep_the_clocks_numbers(write, first, hours):
     times = three_days(first, "America/Chicago")
@@ -126,6 +132,15 @@ def test_hours_that_keep_the_clocks_numbers(write, first, hours):
     path = write("Date,HE,kW\n" + rows(times, cells, "%Y-%m-%d"))
     load = read_load(path, timezone="America/Chicago")
     assert (load.index.tolist(), load.tolist()) == (times.tolist(), [*range(len(times))])
+
+
+def test_24_hours_on_the_day_that_has_23_are_standard_time(write):
+    times = three_days("2024-03-09", "Etc/GMT+6")
+    path = write("\n".join(["Date,Hour,kW", *counted(times)]))
+    with pytest.raises(InputError, match="--file-timezone"):
+        read_load(path, timezone="America/Chicago")
+    load = read_load(path, timezone="America/Chicago", file_timezone="UTC-6")
+    assert load.index.tolist() == times.tolist()
 
 
 def test_a_25th_hour_in_the_wrong_zone_is_refused(write):
@@ -146,6 +161,12 @@ def test_a_typical_year_goes_on_one_year(write, header, form):
     ambient = read_ambient(path)
     assert (ambient.index.tolist(), ambient.tolist()) == (WINTER.tolist(), WINTER.day.tolist())
     assert read_ambient(path, year=2021).index[0].year == 2021
+
+
+def test_a_typical_year_that_was_sorted_by_date(write):
+    year = pd.date_range("2023-01-01", periods=4 * 365, freq="6h")
+    times = year.map(lambda t: t.replace(year=2001 + t.month % 5)).sort_values()
+    assert read_ambient(write(f"time,°C\n{rows(times, times.month)}")).tolist() == [*year.month]
 
 
 def test_measured_years_keep_their_dates(write):

@@ -50,6 +50,7 @@ ONE_TO_24 = range(1, 25)
 READ = {
     "gas beside it": (lines("time,Gas usage (kWh),Electricity (kWh)", OTHER, KWH), {}),
     "water beside it": (lines("time,Strom,Wasserverbrauch", KWH, OTHER), {"unit": "kWh"}),
+    "heat beside it": (lines("time,El,Varme forbruk,naturalgas_kwh", KWH, 1, 2), {"unit": "kW"}),
     "a water heater is electric": (lines("time,Water heater (kW)", KWH), {}),
     "a total beside its tariffs": (
         lines("time,Usage kWh,Tariff 1 kWh,Tariff 2 kWh,Tariff (p/kWh)", KWH, DAY, NIGHT, 30),
@@ -75,6 +76,7 @@ READ = {
     "a quality flag is no sensor": (lines("time,kWh,flag", KWH, ["A", "E", "A"] * 16), {}),
     "a unit by key": ("Max. power (kW),9\nUnit:,Wh\n\n" + lines("time,Value", KWH * 1000), {}),
     "a unit in the title": ("Alle Werte in MW\n" + lines("Zeit,Wert", KWH / 1000), {}),
+    "a unit that ends the title": ("Hourly usage, kWh\n" + lines("time,Value", KWH), {}),
     "a row of units above": ("Unit,kvar,kW\n" + lines("time,Q,P", OTHER, KWH), {"column": "P"}),
     "no year": (lines("Date/Time,kW", KWH, times=HOURS.strftime(" %m/%d  %H:%M:%S")), {}),
     "no year, with dots": (lines("Zeit,kW", KWH, times=HOURS.strftime("%d.%m. %H:%M:%S")), {}),
@@ -82,6 +84,13 @@ READ = {
     "no column of years": (lines("Month,Day,Hour,kW", KWH, times=HOURS.strftime("%m,%d,%H")), {}),
     "HE1": (by_day(f"HE{hour}" for hour in ONE_TO_24), {"unit": "kW"}),
     "Hour 0 (kWh)": (by_day(f"Hour {hour} (kWh)" for hour in range(24)), {}),
+    "0-1": (by_day(f"{hour}-{hour + 1}" for hour in range(24)), {"unit": "kW"}),
+    "00 - 01 in a column": (
+        lines(
+            "Date,Hours,kW", KWH, times=[f"{t:%Y-%m-%d,%H} - {(t.hour + 1) % 24}" for t in HOURS]
+        ),
+        {},
+    ),
     "0100": (by_day(f"{hour:02}00" for hour in ONE_TO_24), {"unit": "kWh"}),
     "1, under date parts": (
         by_day(map(str, ONE_TO_24), "Year,Month,Day", ["2023,1,16", "2023,1,17"]),
@@ -178,6 +187,15 @@ REFUSED = {
         "2 tables.*Generation.*Usage.*--table",
         {"table": 2},
     ),
+    "two tables a day": (
+        "".join(
+            lines(f"time,{name} (kWh)", values[day], times=HOURS[day])
+            for day in (slice(24), slice(24, 48))
+            for name, values in (("Received", OTHER), ("Delivered", KWH))
+        ),
+        "2 tables.*--table",
+        {"table": 2},
+    ),
     "a first table": (
         lines("time,Usage (kWh)", KWH) + lines("time,Export (kWh),Note", OTHER, "x"),
         "2 tables.*--table",
@@ -251,7 +269,7 @@ WARNED = {
     "a summary below": (
         lines("time,kWh", KWH) + lines("\nDay,Daily kWh", 35, times=HOURS[::24]),
         {},
-        "Table 1 of the file's 2 is read",
+        "table 1 of the file's 2 is read",
         {"table": 1},
     ),
 }
