@@ -10,6 +10,24 @@ from evtx_gym.support.errors import InputError
 from evtx_gym.support.jit import kernel
 
 
+def nodes_now(scenario: WritableScenario, seen: Observation) -> Array:
+    """Node records as [row, node], with the base load, headroom and heat that a batch shows."""
+    count = len(scenario.nodes)
+    nodes = np.repeat(scenario.node_records[None], len(seen.progress), axis=0)
+    if not isinstance(seen, GridObservation):
+        nodes["base_kw"] = seen.base_load_kw[:, None]
+        nodes["headroom_kw"] = seen.headroom_kw[:, None]
+        return nodes
+    view = seen.nodes
+    if view.parent.shape[1] < count or not ((seen.node >= 0) & (seen.node < count)).all():
+        raise InputError(f"These observations are not from {scenario.name}, which it was made for.")
+    nodes["base_kw"] = view.base_load_kw[:, :count]
+    nodes["headroom_kw"] = view.headroom_kw[:, :count]
+    nodes["top_oil_c"] = view.top_oil_c[:, :count]
+    nodes["winding_k"] = (view.hot_spot_c - view.top_oil_c)[:, :count]
+    return nodes
+
+
 def serve_in_order(
     scenario: WritableScenario,
     seen: Observation,
@@ -22,28 +40,13 @@ def serve_in_order(
     An EV is skipped if its share would be under its floor, or if it has a `benefit` and that is
     under the cost of one more kW: at the load so far or, without `update_cost`, at the base load.
     """
-    rows, count = len(priority), len(scenario.nodes)
-    nodes = np.repeat(scenario.node_records[None], rows, axis=0)
     if isinstance(seen, GridObservation):
-        view = seen.nodes
-        nodes["base_kw"], nodes["headroom_kw"] = (
-            view.base_load_kw[:, :count],
-            view.headroom_kw[:, :count],
-        )
-        nodes["top_oil_c"] = view.top_oil_c[:, :count]
-        nodes["winding_k"] = (view.hot_spot_c - view.top_oil_c)[:, :count]
         node, min_kw, price, ambient_c = seen.node, seen.min_kw, seen.price_per_kwh, seen.ambient_c
     else:
-        nodes["base_kw"], nodes["headroom_kw"] = (
-            seen.base_load_kw[:, None],
-            seen.headroom_kw[:, None],
-        )
         node, min_kw = np.zeros(priority.shape, np.int64), np.zeros_like(priority)
-        price = ambient_c = np.zeros(rows)
-    if not ((node >= 0) & (node < count)).all():
-        raise InputError(f"These observations are not from {scenario.name}, which it was made for.")
+        price = ambient_c = np.zeros(len(priority))
     return _serve(
-        nodes,
+        nodes_now(scenario, seen),
         np.argsort(-priority, axis=1, kind="stable"),
         node,
         np.minimum(seen.max_kw, seen.energy_left_kwh / scenario.step_hours),

@@ -30,9 +30,9 @@ def test_a_single_episode_does_not_give_its_future_away():
 
 
 def test_it_samples_training_episodes_only(monkeypatch):
-    asked, original = [], DescribedScenario.episode
+    asked, original = [], DescribedScenario.write
     monkeypatch.setattr(
-        DescribedScenario, "episode", lambda self, seed: asked.append(seed) or original(self, seed)
+        DescribedScenario, "write", lambda *given: asked.extend(given[-1]) or original(*given)
     )
     baselines.make("mpc", "S3")
     assert min(asked) >= 2**32

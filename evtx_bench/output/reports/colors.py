@@ -9,6 +9,7 @@ _BASELINES = {
     "oracle-aging-blind": "#88CCEE",
     "mpc": "#117733",
     "mpc-myopic": "#44AA99",
+    "mpc-trusting": "#225555",
     "ppo": "#0072B2",
     "urgency": "#E69F00",
     "llf": "#999933",
