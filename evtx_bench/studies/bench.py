@@ -19,6 +19,7 @@ from evtx_bench.scoring.matches import ChangedAgentError, Match, score
 from evtx_bench.scoring.parallel import workers
 from evtx_bench.scoring.statistics import summarize
 from evtx_gym import InputError, Scenario
+from evtx_gym.scenarios.fields import WARNING
 
 
 def run_bench(
@@ -73,7 +74,8 @@ def print_notes(scenarios: Sequence[Scenario]) -> None:
     """Say what was dropped or left out of recorded scenarios."""
     for scenario in scenarios:
         for note in scenario.notes:
-            print(f"{scenario.name}: {note}")
+            if not note.startswith(WARNING):  # Those were shown as it was loaded.
+                print(f"{scenario.name}: {note}")
 
 
 def publish(

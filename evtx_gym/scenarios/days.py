@@ -1,6 +1,7 @@
 """Which recorded day a seed picks. Days are numbered from 1970-01-01, on the site's own clock."""
 
 import math
+from calendar import month_name
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,6 +21,22 @@ def day_of_year(days: ArrayLike) -> Array:
     number = (dates - years).astype(np.int64)
     is_leap = ((years + 1).astype("datetime64[D]") - years).astype(np.int64) == 366
     return number - (is_leap & (number >= 59))
+
+
+def covered(days: ArrayLike) -> str:
+    """Dates and their seasons in words, as "from 2024-11-01 to 2024-11-30, in November only"."""
+    dates = np.asarray(days).astype("datetime64[D]")
+    months = set((dates.astype("datetime64[M]").astype(np.int64) % 12).tolist())
+    span = f"from {dates.min()} to {dates.max()}"
+    if len(months) == 12:
+        return f"{span}, in all seasons"
+    runs = []
+    for first in sorted(month for month in months if (month - 1) % 12 not in months):
+        last = first
+        while (last + 1) % 12 in months:
+            last = (last + 1) % 12
+        runs.append(month_name[first + 1] + f" to {month_name[last + 1]}" * (last != first))
+    return f"{span}, in {' and '.join(runs)} only"
 
 
 def episode_starts(first_day: int, last_day: int, horizon_hours: float) -> Array:

@@ -21,6 +21,8 @@ from evtx_gym.readers.hints import SeriesHints, SessionHints
 from evtx_gym.support import limits
 from evtx_gym.support.yaml_files import FORMAT, Fields, Format
 
+WARNING = "Warning: "  # Starts those of a scenario's notes that are also raised as warnings.
+
 # Fields that release 0.1 lacked. Unset, they stay out of a dump, so its records stay equal.
 _LATER_FIELDS = {"aging", "price", "network", "penalty_per_kwh", "fairness", "min_kw"}
 _LATER_FIELDS |= {"stay_error", "energy_error", "stated"}
@@ -39,10 +41,21 @@ def _clock_time(time: str) -> str:
     return time
 
 
-def _distinct_times(prices: dict[str, float]) -> dict[str, float]:
-    if len({clock_hour(time) for time in prices}) < len(prices):
+def _by_clock_time(prices: Any) -> Any:
+    forms = 'Give one price, prices from clock times on as {"07:00": 0.3, "22:00": 0.1}, or a file'
+    if not isinstance(prices, dict) or not prices:
+        raise ValueError(f"it cannot be {prices!r}. {forms}")
+    if strays := [key for key in prices if ":" not in str(key)]:
+        raise ValueError(f"{strays[0]!r} is neither a clock time nor beside a `file`. {forms}")
+    if len({clock_hour(str(time)) for time in prices}) < len(prices):
         raise ValueError("two of its times are the same clock time. Keep one")
     return prices
+
+
+def _node_list(nodes: Any) -> Any:
+    if not isinstance(nodes, list | tuple) or not nodes:
+        raise ValueError("give a list of nodes, each on a line such as `- {name: feeder}`")
+    return nodes
 
 
 def _ordered(bounds: tuple[float, float]) -> tuple[float, float]:
@@ -52,6 +65,8 @@ def _ordered(bounds: tuple[float, float]) -> tuple[float, float]:
 
 
 def _pair(value: Any) -> Any:
+    if isinstance(value, dict):
+        raise ValueError(f"give one value or [lowest, highest], not {value!r}")
     pair = value if isinstance(value, list | tuple) else (value, value)
     if len(pair) != 2:
         raise ValueError(f"give one value or [lowest, highest], not {len(pair)} values")
@@ -86,6 +101,7 @@ class Drivers(_Section):
     fairness: Annotated[float, Field(ge=0, le=1)] | None = None
     stay_error: Annotated[float, Field(ge=0, le=3)] | None = None
     energy_error: Annotated[float, Field(ge=0, le=3)] | None = None
+    stated: Literal["drawn", "recorded"] | None = None
 
     @model_validator(mode="after")
     def _one_penalty(self) -> Self:
@@ -120,7 +136,6 @@ class RecordedEVs(Drivers):
     file: Path
     read: SessionHints | None = None
     count: Count | None = None
-    stated: Literal["drawn", "recorded"] | None = None
 
 
 class Peak(Fields):
@@ -202,7 +217,7 @@ _Celsius = Annotated[float, Field(ge=AMBIENT_RANGE_C[0], le=AMBIENT_RANGE_C[1])]
 _CelsiusRange = Annotated[
     tuple[_Celsius, _Celsius], BeforeValidator(_pair), AfterValidator(_ordered)
 ]
-_Tariff = Annotated[dict[ClockTime, Price], Field(min_length=1), AfterValidator(_distinct_times)]
+_Tariff = Annotated[dict[ClockTime, Price], BeforeValidator(_by_clock_time)]
 _SEVERAL = Tag("<several>")
 _BY_FORM = Discriminator(
     lambda section: (
@@ -225,11 +240,21 @@ class NodeFields(Fields):
     parent: Name | None = None
     max_kw: float | None = None
     rated_kw: float | None = None
-    aging: Aging | None = None
-    thermal: ThermalModel | None = None
+    aging: dict[str, Any] | str | None = None  # These two are checked once they have inherited.
+    thermal: dict[str, Any] | None = None
     slots: Annotated[Count, Field(ge=1)] | None = None
     evs: EVs | None = None
     base_load: Load | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _nothing_site_wide(cls, given: Any) -> Any:
+        for name in given if isinstance(given, dict) else ():
+            if name == "transformer":
+                raise ValueError("a node takes rated_kw and max_kw itself. Remove `transformer`")
+            if name in ScenarioFields.model_fields and name not in cls.model_fields:
+                raise ValueError(f"{name} holds for the whole site. Move it to the top level")
+        return given
 
 
 class ScenarioFields(_Section):
@@ -262,7 +287,7 @@ class ScenarioFields(_Section):
         ]
         | None
     ) = None
-    network: Annotated[tuple[NodeFields, ...], Field(min_length=1)] | None = None
+    network: Annotated[tuple[NodeFields, ...], BeforeValidator(_node_list)] | None = None
 
     @model_validator(mode="after")
     def _whole_steps(self) -> Self:

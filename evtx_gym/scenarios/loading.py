@@ -2,13 +2,24 @@
 
 import copy
 import os
-from collections.abc import Mapping
-from functools import cache
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from functools import cache, reduce
 from pathlib import Path
 from typing import Any
 
 from evtx_gym.problem.episode import AnyEpisode, Episode, GridEpisode
-from evtx_gym.scenarios.fields import RecordedPrice, ScenarioFields, file_sections, names_a_file
+from evtx_gym.scenarios.cautions import cautions
+from evtx_gym.scenarios.fields import (
+    WARNING,
+    RecordedPrice,
+    ScenarioFields,
+    file_sections,
+    names_a_file,
+)
+from evtx_gym.scenarios.places import DISPLACED
 from evtx_gym.scenarios.scenario import DescribedScenario, FixedScenario, Scenario
 from evtx_gym.support.errors import InputError, suggestion
 from evtx_gym.support.yaml_files import read_yaml, validate
@@ -55,7 +66,7 @@ def resolve(scenario: ScenarioLike, /, **overrides: Any) -> AnyScenario:
         )
     if not overrides:
         return loaded
-    return _build(_merge(_as_dict(loaded), _anchored(overrides, Path.cwd())), loaded.name)
+    return _build(loaded, [_anchored(overrides, Path.cwd())], loaded.name)
 
 
 def fields_of(scenario: Scenario) -> ScenarioFields:
@@ -82,25 +93,44 @@ def _from_file(path: Path, overrides: Mapping[str, Any]) -> DescribedScenario:
 def _on_its_base(
     fields: Mapping[str, Any], overrides: Mapping[str, Any], source: str
 ) -> DescribedScenario:
-    start: dict[str, Any] = {"evs": {}, "base_load": {}}
-    if (base := fields.get("base")) is not None:
-        if base not in BUILT_IN:
-            advice = suggestion(str(base), BUILT_IN)
-            raise InputError(f"{source}: base cannot be {base!r}. {advice}")
-        start = _as_dict(_built_in(base))
-    return _build(_merge(_merge(start, fields), _anchored(overrides, Path.cwd())), source)
+    if (base := fields.get("base")) is not None and base not in BUILT_IN:
+        raise InputError(f"{source}: base cannot be {base!r}. {suggestion(str(base), BUILT_IN)}")
+    start = None if base is None else _built_in(base)
+    return _build(start, [fields, _anchored(overrides, Path.cwd())], source)
 
 
-def _build(fields: Mapping[str, Any], source: str) -> DescribedScenario:
-    valid = validate(ScenarioFields, fields, source)
+def _build(
+    base: Scenario | None, changes: Sequence[Mapping[str, Any]], source: str
+) -> DescribedScenario:
+    start = fields_of(base) if base else None
+    fields = start.as_dict() if start else {"evs": {}, "base_load": {}}
+    fields = reduce(_merge, changes, fields)
     try:
-        return DescribedScenario(valid)
+        valid = validate(ScenarioFields, fields, source)
+    except InputError as error:
+        raise InputError(_with_node_names(str(error), fields.get("network"))) from None
+    try:
+        scenario = DescribedScenario(valid)
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
+    found = cautions(scenario, start, reduce(_merge, changes))
+    # Only here is it known what was changed. Once it is handed out, a scenario is fixed.
+    vars(scenario)["notes"] = (*(WARNING + one for one in found), *scenario.notes)
+    for note in scenario.notes:
+        if note.startswith(WARNING) and not (base and note in base.notes):
+            warnings.warn(f"{source}: {note.removeprefix(WARNING)}", stacklevel=2)
+    return scenario
 
 
-def _as_dict(scenario: Scenario) -> dict[str, Any]:
-    return fields_of(scenario).as_dict()
+def _with_node_names(message: str, network: Any) -> str:
+    """An error about network.3.max_kw, as one about network.north.max_kw."""
+
+    def named(match: re.Match[str]) -> str:
+        with suppress(LookupError, TypeError):
+            return f"network.{network[int(match[1])]['name']}"
+        return match[0]
+
+    return re.sub(r"\bnetwork\.(\d+)", named, message)
 
 
 def _anchored(fields: Mapping[str, Any], folder: Path) -> dict[str, Any]:
@@ -115,11 +145,16 @@ def _anchored(fields: Mapping[str, Any], folder: Path) -> dict[str, Any]:
 def _merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """Sections merge field by field. What a change cannot stand beside is dropped from the base."""
     merged = dict(base)
-    if changes.get("network") is not None and base.get("network") is None:
+    if isinstance(nodes := changes.get("network"), list | tuple):
         merged = _without(merged, "transformer", "slots")
-        merged["evs"] = _without(merged["evs"], "count", "critical_count")
+        if isinstance(merged.get("evs"), dict):
+            merged["evs"] = _without(merged["evs"], "count", "critical_count")
+        if not any(isinstance(one, dict) and one.get("base_load") is not None for one in nodes):
+            merged["base_load"] = {}
     for name, new in changes.items():
         old = merged.get(name)
+        if name == "aging":
+            old, new = ({"kind": one} if isinstance(one, str) else one for one in (old, new))
         if isinstance(old, dict) and isinstance(new, dict):
             new = {**_kept_beside(name, old, new), **new}
         merged[name] = new
@@ -133,9 +168,8 @@ def _kept_beside(name: str, old: dict[str, Any], new: dict[str, Any]) -> dict[st
         return {}
     if name == "aging" and new.get("kind", old.get("kind")) != old.get("kind"):
         return {}
-    if new.get("penalty_per_kwh") is not None:
-        return _without(old, "penalty", "critical_penalty")
-    return _without(old, "penalty_per_kwh") if new.get("penalty") is not None else old
+    given = (field for field, value in new.items() if value is not None)
+    return _without(old, *(gone for field in given for gone in DISPLACED.get(field, ())))
 
 
 def _without(fields: Mapping[str, Any], *names: str) -> dict[str, Any]:

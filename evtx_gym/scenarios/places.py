@@ -1,7 +1,7 @@
 """A scenario's fields, worked out for each node. A site without a `network` is one node."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from evtx_gym.core.draws import DRIVERS
 from evtx_gym.problem.episode import ONLY_NODE
 from evtx_gym.problem.network import Node, ProxyAging, ThermalAging, parents_of
+from evtx_gym.problem.thermal import ThermalModel
 from evtx_gym.scenarios.fields import (
     Aging,
     Drivers,
@@ -23,7 +24,7 @@ from evtx_gym.scenarios.fields import (
 from evtx_gym.support import limits
 from evtx_gym.support.arrays import Array
 from evtx_gym.support.errors import InputError
-from evtx_gym.support.yaml_files import validate
+from evtx_gym.support.yaml_files import Fields, validate
 
 # π · rated_kw · step_hours in S1–S4. Holding it fixed keeps the trade-off where they have it.
 _PENALTY_KWH = 50.0
@@ -31,7 +32,13 @@ _PENALTY_PER_KWH = 2.0
 _THERMAL_FAIRNESS = 0.75
 _CRITICAL_FACTOR = 5.0
 _COUNTS = ("count", "critical_count")
-_PENALTIES = {"penalty", "penalty_per_kwh"}
+# What a field of `evs` takes the place of, where it is given on top of others.
+DISPLACED = {"penalty": ("penalty_per_kwh",), "penalty_per_kwh": ("penalty", "critical_penalty")}
+
+
+class _Heat(Fields):
+    aging: Aging
+    thermal: ThermalModel
 
 
 class Errors(NamedTuple):
@@ -74,6 +81,10 @@ def places_of(fields: ScenarioFields) -> list[Place]:
         limits.check_network(len(fields.network), fields.steps)
         _check_shared_sections(fields, fields.network)
         listed = [_inheriting(fields, node) for node in fields.network]
+    sections = [one.evs for one in listed if one.evs is not None]
+    stating = [evs for evs in (fields.evs, *sections) if evs.stated == "recorded"]
+    if stating and not any(map(names_a_file, sections)):
+        raise InputError("evs.stated is `recorded`, but no EVs come from a file. Leave it out.")
     nodes = [_node(fields, one) for one in listed]
     parents = parents_of(nodes)
     places = []
@@ -117,13 +128,12 @@ def default_penalty(rated_kw: float, step_hours: float) -> float:
 
 def _only_node(fields: ScenarioFields) -> NodeFields:
     transformer, aging = fields.transformer, fields.aging or Aging.model_construct(kind="proxy")
-    if aging.kind == "proxy" and aging.alpha is None:
-        aging = aging.model_copy(update={"alpha": transformer.alpha})
+    has_alpha = aging.kind != "proxy" or aging.alpha is not None
     return NodeFields.model_construct(
         name=ONLY_NODE,
         max_kw=transformer.max_kw,
         rated_kw=transformer.rated_kw,
-        aging=aging,
+        aging=None if has_alpha else {"alpha": transformer.alpha},
         slots=fields.slots,
         evs=fields.evs,
         base_load=fields.base_load,
@@ -138,7 +148,7 @@ def _check_shared_sections(fields: ScenarioFields, network: Sequence[NodeFields]
     unused += [
         f"{name}.file" for name in ("evs", "base_load") if names_a_file(getattr(fields, name))
     ]
-    if fields.base_load.model_fields_set and not fields.base:
+    if fields.base_load.model_fields_set:
         unused += ["base_load"] * all(node.base_load is None for node in network)
     if unused:
         raise InputError(
@@ -155,34 +165,41 @@ def _inheriting(fields: ScenarioFields, node: NodeFields) -> NodeFields:
         if (own := getattr(node, name)) is not None:
             given = own.model_dump(exclude_unset=True, warnings=False)
             shared = getattr(fields, name).model_dump(exclude_unset=True, warnings=False)
-            usable = set(type(own).model_fields) - (
-                _PENALTIES if _PENALTIES & set(given) else set()
-            )
-            merged = {field: value for field, value in shared.items() if field in usable} | given
+            merged = {field: shared[field] for field in shared if inherits(own, field)} | given
             changes[name] = validate(type(own), merged, f"Node {node.name!r}, {name}")
-    if node.rated_kw is not None:
-        shared_aging = fields.aging or Aging.model_construct(kind="proxy")
-        changes["aging"] = node.aging or shared_aging
-        if node.aging is not None and node.aging.kind == shared_aging.kind:
-            changes["aging"] = shared_aging.model_copy(
-                update=node.aging.model_dump(exclude_none=True)
-            )
+    if getattr(node.evs, "stated", None) == "recorded" and not names_a_file(node.evs):
+        raise InputError(f"Node {node.name!r}: evs.stated is `recorded`, so evs needs a `file`.")
     return node.model_copy(update=changes)
 
 
+def inherits(section: Fields, field: str) -> bool:
+    """Whether a node's `evs` or `base_load` takes this field from the top-level section."""
+    given = section.model_fields_set
+    valued = [name for name in given if getattr(section, name) is not None]
+    displaced = any(field in DISPLACED.get(name, ()) for name in valued)
+    return field in type(section).model_fields and field not in given and not displaced
+
+
 def _node(fields: ScenarioFields, one: NodeFields) -> Node:
-    kind = one.aging.kind if one.aging else "none"
-    settings = one.aging.model_dump(exclude_none=True, exclude={"kind"}) if one.aging else {}
+    owner = "aging" if fields.network is None else f"Node {one.name!r}"
+    given = {"kind": one.aging} if isinstance(one.aging, str) else one.aging or {}
+    shared = fields.aging.model_dump(exclude_none=True) if fields.aging else {"kind": "proxy"}
+    if one.rated_kw is None and not given:
+        shared = {"kind": "none"}
+    elif given.get("kind", shared["kind"]) != shared["kind"]:
+        shared = {}
+    merged = {"aging": shared | given, "thermal": asdict(fields.thermal) | (one.thermal or {})}
+    heat = validate(_Heat, merged, owner)
+    settings = heat.aging.model_dump(exclude_none=True, exclude={"kind"})
     aging: ProxyAging | ThermalAging | None = None
     try:
-        if kind == "thermal":
-            aging = ThermalAging(**settings, model=one.thermal or fields.thermal)
+        if heat.aging.kind == "thermal":
+            aging = ThermalAging(**settings, model=heat.thermal)
         elif one.thermal is not None:
             raise InputError("a node's own `thermal` needs `aging: {kind: thermal}`.")
-        elif kind == "proxy":
+        elif heat.aging.kind == "proxy":
             aging = ProxyAging(**settings)
     except InputError as error:
-        owner = "aging" if fields.network is None else f"Node {one.name!r}"
         raise InputError(f"{owner}: {error}") from None
     return Node(one.name, one.parent, one.max_kw, one.rated_kw, aging)
 
@@ -208,11 +225,11 @@ def _penalties(
     else:
         penalty, per_kwh = _PENALTY_PER_KWH, True
     critical = getattr(evs, "critical_penalty", None)
-    if critical is not None and per_kwh:
+    if critical is not None and per_kwh and getattr(evs, "critical_count", 0) > 0:
         raise InputError(
             "evs.critical_penalty is for a whole charge, but these EVs' penalty is per kWh. "
             "Give evs.penalty too, or leave it out to have five times penalty_per_kwh."
         )
-    if critical is None:
+    if critical is None or per_kwh:
         critical = min(_CRITICAL_FACTOR * penalty, limits.MAX_PENALTY)
     return penalty, critical, per_kwh

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,8 +13,9 @@ from evtx_gym.core.state import Batch
 from evtx_gym.readers.prices import read_price
 from evtx_gym.readers.series import read_ambient, read_load
 from evtx_gym.readers.sessions import read_sessions
-from evtx_gym.scenarios.days import Calendar, episode_starts
+from evtx_gym.scenarios.days import Calendar, covered, day_of_year, episode_starts
 from evtx_gym.scenarios.fields import (
+    WARNING,
     RecordedAmbient,
     RecordedEVs,
     RecordedLoad,
@@ -31,6 +32,8 @@ from evtx_gym.support.errors import InputError
 # A longer run of days without any EV is taken as a hole in the export, not as no demand.
 _LONGEST_QUIET_DAYS = 14
 _LONGEST_HORIZON_HOURS = 91 * 24  # The calendar's split needs four episodes a year.
+_LEAST_SHARE_KEPT = 0.75  # Of a file's dates of the year, before a warning.
+_EDGE_DAYS = 3  # Episodes overhang a file's ends.
 
 SeriesSection = RecordedLoad | RecordedAmbient | RecordedPrice
 Section = RecordedEVs | SeriesSection
@@ -57,6 +60,12 @@ class ReplayedSeries:
         target[rows, : days.shape[1]] = days
 
 
+class _Span(NamedTuple):
+    name: str
+    days: Array
+    is_demand: bool = True  # Weather and prices that go unused are no loss.
+
+
 @dataclass
 class Recorded:
     """The parts of a scenario that come from files."""
@@ -79,15 +88,23 @@ def read_recorded(
     if fields.horizon_hours > _LONGEST_HORIZON_HOURS:
         raise InputError(f"With files, horizon_hours can be {_LONGEST_HORIZON_HOURS} at most.")
     notes: list[str] = []
-    stays = {p.index: _stays(p.evs, notes) for p in places if isinstance(p.evs, RecordedEVs)}
-    days = _days_with_charging(fields, list(stays.values()), notes) if stays else None
+    spans: list[_Span] = []
+    stays: dict[int, Stays] = {}
+    for place in places:
+        if isinstance(place.evs, RecordedEVs):
+            name = _name(fields, place.evs, place.index)
+            stays[place.index] = _stays(place.evs, name, notes)
+            spans.append(_Span(name, _days_spanned(fields, [stays[place.index]])))
+    days = _days_with_charging(fields, list(stays.values()), spans, notes) if stays else None
 
     sections: dict[Key, Any] = {place.index: place.base_load for place in places}
     sections |= {"ambient_c": fields.ambient, "price_per_kwh": fields.price}
     series: dict[Key, Array] = {}
     for key, section in sections.items():
         if isinstance(section, SeriesSection):
-            days, series[key] = _series(fields, section, days, notes)
+            name = _name(fields, section, key)
+            days, series[key], own_days = _series(fields, section, name, days, notes)
+            spans.append(_Span(name, own_days, isinstance(section, RecordedLoad)))
     assert days is not None
 
     usable = np.ones(len(days), bool)
@@ -107,20 +124,46 @@ def read_recorded(
     replayed = {key: ReplayedSeries(calendar, one[usable], key) for key, one in series.items()}
     recorded = Recorded(calendar, notes, replayed)
     _add_evs(recorded, fields, places, stays)
+    notes += _cut_short(spans, calendar.days)
     notes.append(
-        f"{len(calendar.days)} recorded days: {len(calendar.training)} for training and "
-        f"{len(calendar.benchmark)} held out for benchmarks."
+        f"{len(calendar.days)} recorded days {covered(calendar.days)}: {len(calendar.training)} "
+        f"for training and {len(calendar.benchmark)} held out for benchmarks."
     )
     return recorded
 
 
-def _stays(section: RecordedEVs, notes: list[str]) -> Stays:
+def _name(fields: ScenarioFields, section: Section, key: Key) -> str:
+    """What notes call a file. Several nodes may read the same one."""
+    if fields.network is None or isinstance(key, str):
+        return section.file.name
+    return f"{section.file.name} at {fields.network[key].name}"
+
+
+def _cut_short(spans: Sequence[_Span], days: Array) -> list[str]:
+    """A warning, if the days that the files share leave out much of one's time of year."""
+
+    def dates(own: Array) -> int:
+        return len(np.unique(day_of_year(own)))
+
+    shortest = min(spans, key=lambda span: dates(span.days))
+    wanted = [span for span in spans if span.is_demand] or spans[:1]
+    longest = max(wanted, key=lambda span: dates(span.days))
+    if len(spans) == 1 or dates(days) + _EDGE_DAYS >= _LEAST_SHARE_KEPT * dates(longest.days):
+        return []
+    cause = "The files have gaps or overlap little, which cuts"
+    if dates(shortest.days) < _LEAST_SHARE_KEPT * dates(longest.days):
+        cause = f"{shortest.name} is short, and cuts"
+    return [
+        f"{WARNING}{cause} the site down to {len(days)} day(s) {covered(days)}, though "
+        f"{longest.name} covers {len(longest.days):,}. Results say nothing of other seasons. Give "
+        "files that each cover a whole year."
+    ]
+
+
+def _stays(section: RecordedEVs, name: str, notes: list[str]) -> Stays:
     found = _read(read_sessions, section)
-    notes += _remarks(section, found.dropped, found.notes)
-    stays, name = (
-        Stays(found.table, section.max_kw, section.stated == "recorded"),
-        section.file.name,
-    )
+    notes += _remarks(name, found.dropped, found.notes)
+    stays = Stays(found.table, section.max_kw, section.stated == "recorded")
     if weak := int((stays.max_kw < (section.min_kw or 0)).sum()):
         notes.append(f"{name}: {weak:,} charger(s) are below min_kw, and run fully on or off.")
     if section.stated == "recorded":
@@ -128,35 +171,44 @@ def _stays(section: RecordedEVs, notes: list[str]) -> Stays:
         if (no_time & no_energy).all():
             raise InputError(
                 f"evs.stated is `recorded`, but {name} holds no statements. Name their columns "
-                "with `stated_departure` and `stated_energy` under `read`, or leave evs.stated out."
+                "with `stated_departure` and `stated_energy` under `read`, or give it "
+                "`stated: drawn`."
             )
         notes.append(
             f"{name}: {(no_time | no_energy).sum():,} of {len(no_time):,} sessions lack a "
-            "statement, and get a drawn one. In "
-            f"{(stays.stated_energy_kwh < stays.energy_kwh).sum():,}, the car took more than "
-            "was asked for, and that counts as the statement."
+            "statement, and get a drawn one."
         )
+        if understated := (stays.stated_energy_kwh < stays.energy_kwh).sum():
+            notes.append(
+                f"{name}: in {understated:,} session(s) the car took more than was asked for, and "
+                "what it took counts as the statement."
+            )
     return stays
 
 
 def _series(
-    fields: ScenarioFields, section: SeriesSection, days: Array | None, notes: list[str]
-) -> tuple[Array, Array]:
-    """The days, which the series sets if there are none yet, and its values as [day, step]."""
+    fields: ScenarioFields, section: SeriesSection, name: str, days: Array | None, notes: list[str]
+) -> tuple[Array, Array, Array]:
+    """The days, which it sets if there are none yet; its values as [day, step]; its own days."""
     values = _read(_READERS[type(section)], section)
-    notes += _remarks(section, values.attrs["dropped"], values.attrs["notes"])
+    notes += _remarks(name, values.attrs["dropped"], values.attrs["notes"])
     if filled := values.attrs["filled_steps"]:
-        notes.append(f"{section.file.name}: {filled:,} step(s) in short gaps are filled.")
+        notes.append(f"{name}: {filled:,} step(s) in short gaps are filled.")
     recording, borrows = Recording(values), days is not None
-    if days is None:
-        days = episode_starts(recording.first_day, recording.last_day, fields.horizon_hours)
+    own_days = episode_starts(recording.first_day, recording.last_day, fields.horizon_hours)
+    days = own_days if days is None else days
     _check_volume(len(days), fields.steps)
     by_step = recording.resample(fields, days, borrows) * _scale(section, values.max())
     if isinstance(section, RecordedPrice):  # Rounded, so that equal prices stay equal.
         by_step = np.round(by_step + section.adder_per_kwh, 8)
-    if left_out := int(np.isnan(by_step).any(axis=1).sum()):
-        notes.append(f"{section.file.name}: {left_out} day(s) not covered are left out.")
-    return days, by_step
+    missing = np.isnan(by_step).any(axis=1)
+    if missing.any():
+        notes.append(f"{name}: {missing.sum()} day(s) not covered are left out.")
+    if borrows:
+        unaided = np.isnan(recording.resample(fields, days, borrow=False)).any(axis=1)
+        if borrowed := (unaided & ~missing).sum():
+            notes.append(f"{name}: {borrowed:,} day(s) take the same date of another year.")
+    return days, by_step, np.intersect1d(own_days, recording.whole_days)
 
 
 def _add_evs(
@@ -193,19 +245,19 @@ def _read(reader: Callable[..., Any], section: Section) -> Any:
     return _read_once(reader, section.file, hints, (stat.st_mtime_ns, stat.st_size))
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=32)
 def _read_once(reader: Callable[..., Any], path: Path, hints: str, version: tuple[int, int]) -> Any:
     """Sweeps build many scenarios from the same files."""
     return reader(path, **json.loads(hints))
 
 
-def _remarks(section: Section, dropped: dict[str, int], notes: list[str]) -> list[str]:
+def _remarks(name: str, dropped: dict[str, int], notes: list[str]) -> list[str]:
     """What a user must know about the reading, even without running `inspect`."""
     remarks = [note for note in notes if note.startswith("Warning") or "assumed" in note]
     if dropped:
         reasons = ", ".join(f"{rows:,} ({reason})" for reason, rows in dropped.items())
         remarks.append(f"Rows dropped: {reasons}.")
-    return [f"{section.file.name}: {remark}" for remark in remarks]
+    return [f"{name}: {remark}" for remark in remarks]
 
 
 def _scale(section: Section, peak: float) -> float:
@@ -224,24 +276,44 @@ def _check_volume(days: int, steps: int) -> None:
         )
 
 
-def _days_with_charging(fields: ScenarioFields, files: list[Stays], notes: list[str]) -> Array:
-    """The days that every charging file spans, less long runs in which none has an EV."""
+def _days_spanned(fields: ScenarioFields, files: Sequence[Stays]) -> Array:
     first = max(int((stays.begin.min() - fields.start_hour) // 24) for stays in files)
     last = min(int((stays.end.max() - fields.start_hour) // 24) for stays in files)
     if first > last:
         raise InputError("The charging files share no day. Give exports of the same period.")
-    days = episode_starts(first, last, fields.horizon_hours)
-    busy = np.unique(np.concatenate([stays.cut(fields, days).day for stays in files]))
+    return episode_starts(first, last, fields.horizon_hours)
+
+
+def _days_with_charging(
+    fields: ScenarioFields, files: Sequence[Stays], spans: Sequence[_Span], notes: list[str]
+) -> Array:
+    """The days that every charging file spans, less long runs in which none has an EV."""
+    days = _days_spanned(fields, files)
+    busy_by_file = [np.unique(stays.cut(fields, days).day) for stays in files]
+    busy = np.unique(np.concatenate(busy_by_file))
     if len(busy) == 0:
         raise InputError("No session falls in an episode. Change start_time or horizon_hours.")
-    keep = np.zeros(len(days), bool)
-    keep[busy[0] : busy[-1] + 1] = True
-    quiet = 0
-    for gap in np.flatnonzero(np.diff(days[busy]) - 1 > _LONGEST_QUIET_DAYS):
-        keep[busy[gap] + 1 : busy[gap + 1]] = False
-        quiet += busy[gap + 1] - busy[gap] - 1
-    if quiet:
+    quiet = _long_quiet(days, busy)
+    if quiet.any():
         notes.append(
-            f"{quiet} day(s) in runs of over {_LONGEST_QUIET_DAYS} with no EV are left out."
+            f"{quiet.sum()} day(s) in runs of over {_LONGEST_QUIET_DAYS} with no EV are left out."
         )
+    keep = ~quiet & (days >= days[busy[0]]) & (days <= days[busy[-1]])
+    for span, own in zip(spans, busy_by_file, strict=True):
+        if len(span.days) > len(days) + _EDGE_DAYS:
+            others = len(span.days) - len(days)
+            notes.append(f"{span.name}: {others:,} day(s) outside another export are left out.")
+        if idle := (_long_quiet(days, np.union1d(own, busy[[0, -1]])) & keep).sum():
+            notes.append(
+                f"{span.name}: {idle} day(s) in runs of over {_LONGEST_QUIET_DAYS} with no EV "
+                "count as no demand, since other nodes have some. Check the export for holes."
+            )
     return days[keep]
+
+
+def _long_quiet(days: Array, busy: Array) -> Array:
+    """Whether each day lies in a long run between two of the `busy` positions."""
+    quiet = np.zeros(len(days), bool)
+    for gap in np.flatnonzero(np.diff(days[busy]) - 1 > _LONGEST_QUIET_DAYS):
+        quiet[busy[gap] + 1 : busy[gap + 1]] = True
+    return quiet

@@ -20,6 +20,7 @@ from evtx_gym.support.errors import InputError
 
 _SLACK_HOURS = 1e-6  # Below any clock's resolution, and above the rounding of hours since 1970.
 _FEWEST_STATEMENTS = 10
+_MEDIAN_SHOCK = 0.6745  # Of |z|, for a normal z.
 _TYPICAL_ERRORS = Errors(0.5, 0.0, 0.6)  # About those of ACN-Data's drivers.
 
 
@@ -89,6 +90,7 @@ class ReplayedEVs:
 
     def __init__(self, calendar: Calendar, parts: Parts, drivers: Array) -> None:
         self._calendar, self.drivers, self.extremes = calendar, drivers, parts.evs
+        self._most_stated_kwh = parts.evs["stated_energy_kwh"].max(initial=0)
         self._days = np.split(
             parts.evs, np.searchsorted(parts.day, np.arange(1, len(calendar.days)))
         )
@@ -99,7 +101,7 @@ class ReplayedEVs:
     def write(self, batch: Batch, rows: Array, seeds: Array) -> None:
         """Add each seed's EVs to its row."""
         for row, seed, position in zip(rows, seeds, self._calendar.positions(seeds), strict=True):
-            _add(self._days[position], self.drivers, batch, row, seed)
+            _add(self._days[position], self.drivers, self._most_stated_kwh, batch, row, seed)
 
 
 class ResampledEVs:
@@ -111,6 +113,7 @@ class ResampledEVs:
     def __init__(self, calendar: Calendar, parts: Parts, drivers: Array, arrivals: int) -> None:
         evs, day, arrived, _ = parts
         self._arrivals, self.drivers, self.extremes = arrivals, drivers, evs
+        self._most_stated_kwh = evs["stated_energy_kwh"].max(initial=0)
         self._pools = {}
         for trains, positions in ((False, calendar.benchmark), (True, calendar.training)):
             times = np.bincount(positions, minlength=len(calendar.days))[day]
@@ -137,7 +140,8 @@ class ResampledEVs:
             rounding, *others = draws.uniforms(seed, own + draws.CARRIED, count)
             carried_picks = np.array(others[: int(mean_carried + rounding)]) * len(carried)
             drawn = [carried[carried_picks.astype(int)], new[picks.astype(int)]]
-            _add(np.concatenate(drawn, dtype=EV), self.drivers, batch, row, np.uint64(seed))
+            day_evs = np.concatenate(drawn, dtype=EV)
+            _add(day_evs, self.drivers, self._most_stated_kwh, batch, row, np.uint64(seed))
 
 
 def measured_errors(evs: Array) -> Errors:
@@ -153,14 +157,21 @@ def measured_errors(evs: Array) -> Errors:
         stay_error = (high - low) / 2
     if len(sized) >= _FEWEST_STATEMENTS:
         ratios = np.log(sized["stated_energy_kwh"] / sized["energy_kwh"])
-        energy_error = np.sqrt(np.square(ratios).mean())
+        energy_error = np.median(ratios) / _MEDIAN_SHOCK  # A few cars take almost nothing.
     # Rounded, so that the statements drawn with them are the same on every machine.
     return Errors(*np.round([stay_error, stay_bias, energy_error], 3).tolist())
 
 
-def _add(day_evs: Array, drivers: Array, batch: Batch, row: int, seed: np.uint64) -> None:
+def _add(
+    day_evs: Array, drivers: Array, most_stated_kwh: float, batch: Batch, row: int, seed: np.uint64
+) -> None:
     first = batch.sites["ev_count"][row]
     added = batch.evs[row, first : first + len(day_evs)]
     added[:] = day_evs
     draws.give_drivers(drivers, added, seed)  # type: ignore[arg-type]
+    if most_stated_kwh > 0:  # No drawn statement passes the largest that a real driver made.
+        most_kwh = np.maximum(added["energy_kwh"], most_stated_kwh)
+        added["stated_energy_kwh"] = np.minimum(added["stated_energy_kwh"], most_kwh)
+        added["penalty"] = day_evs["penalty"]
+        draws.give_drivers(drivers, added, seed)  # type: ignore[arg-type]
     batch.sites["ev_count"][row] += len(day_evs)

@@ -35,31 +35,38 @@ class Recording:
 
         own = np.arange(self.first_day, self.last_day + 1)
         whole = own[self._between(self._coverage, 24.0 * own, 24.0 * own + 24) >= 24 * _COVERED]
-        self._whole_days: dict[int, list[int]] = {}
+        self.whole_days = whole
+        self._by_date: dict[int, list[int]] = {}
         for day, number in zip(whole.tolist(), day_of_year(whole).tolist(), strict=True):
-            self._whole_days.setdefault(number, []).append(day)
+            self._by_date.setdefault(number, []).append(day)
 
     def resample(self, fields: ScenarioFields, days: Array, borrow: bool) -> Array:
         """Means as [day, step], and NaN where the series does not cover the step.
 
-        With `borrow`, a date outside the series takes the same date of its nearest year.
+        With `borrow`, a date outside the series or in a gap of it takes the same date of its
+        nearest year.
         """
         edges = fields.start_hour + np.arange(fields.steps + 1) * fields.exact_step_hours
         total, covered = np.zeros((2, len(days), fields.steps))
         for offset in range(int(np.ceil(edges[-1] / 24))):
-            dates = self._lined_up(days + offset) if borrow else days + offset
-            times = 24.0 * dates[:, None] + np.clip(edges - 24 * offset, 0, 24)
+            clock = np.clip(edges - 24 * offset, 0, 24)
+            dates = self._lined_up(days + offset, clock) if borrow else days + offset
+            times = 24.0 * dates[:, None] + clock
             total += self._between(self._integral, times[:, :-1], times[:, 1:])
             covered += self._between(self._coverage, times[:, :-1], times[:, 1:])
         step_hours = fields.exact_step_hours
         return np.where(covered >= step_hours * _COVERED, total / step_hours, np.nan)
 
-    def _lined_up(self, dates: Array) -> Array:
+    def _lined_up(self, dates: Array, clock: Array) -> Array:
+        own_hours = self._between(self._coverage, 24.0 * dates + clock[0], 24.0 * dates + clock[-1])
+        in_gap = own_hours < (clock[-1] - clock[0]) * _COVERED
         lined_up = dates.copy()
         numbers = day_of_year(dates)
-        for position in np.flatnonzero((dates <= self.first_day) | (dates >= self.last_day)):
+        for position in np.flatnonzero(
+            in_gap | (dates <= self.first_day) | (dates >= self.last_day)
+        ):
             date = dates[position]
-            candidates = np.array(self._whole_days.get(numbers[position], [date]))
+            candidates = np.array(self._by_date.get(numbers[position], [date]))
             lined_up[position] = candidates[np.abs(candidates - date).argmin()]
         return lined_up
 
