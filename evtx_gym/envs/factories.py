@@ -16,8 +16,12 @@ def make_sb3_env(
     reward: str = "cost",
     skip_idle: bool = False,
     grid: bool = False,
+    split: str = "train",
+    full_info: bool = False,
 ) -> "VecEnv":
-    """The native vector env as a Stable-Baselines3 `VecEnv`. It plays training episodes only.
+    """The native vector env as a Stable-Baselines3 `VecEnv`. It plays no benchmark episode.
+
+    It reports returns as `Monitor` does, and runs with different seeds share no episodes.
 
     Args:
         scenario: As for the single env. With a list, the envs take its scenarios in turn.
@@ -26,8 +30,12 @@ def make_sb3_env(
         skip_idle: Play through steps in which no EV wants energy without asking for an action.
             Their reward is added to the step before, so returns stay the same.
         grid: Give EVGrid-v0 even for the paper's scenarios. Those that need it always get it.
+            Scenarios in a list may then differ in their networks, slots and steps.
+        split: "train", or "validation" for `EvalCallback` and `evaluate_policy`: each `reset()`
+            then starts the same series of episodes again.
+        full_info: As for the single env.
     """
     require_extra("rl", "The Stable-Baselines3 adapter")
     from evtx_gym.envs.sb3 import SB3Adapter
 
-    return SB3Adapter(scenario, num_envs, reward, skip_idle, grid)
+    return SB3Adapter(scenario, num_envs, reward, skip_idle, grid, split, full_info)

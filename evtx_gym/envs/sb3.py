@@ -1,14 +1,17 @@
 """The vector env as Stable-Baselines3 wants it."""
 
+import time
 from collections.abc import Sequence
 from typing import Any
 
 import gymnasium as gym
-from gymnasium.vector import AutoresetMode
+import numpy as np
+from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices
 
 from evtx_gym.envs.vector import EVGridVectorEnv, EVTransformerVectorEnv
 from evtx_gym.scenarios.loading import ScenarioLike, resolve
+from evtx_gym.scenarios.seeds import checked_split, day_asked, mixed_seeds, validation_seeds
 from evtx_gym.support.arrays import Array
 
 
@@ -22,23 +25,36 @@ class SB3Adapter(VecEnv):
         reward: str,
         skip_idle: bool,
         grid: bool,
+        split: str = "train",
+        full_info: bool = False,
     ) -> None:
+        self._validates = checked_split(split, ("train", "validation")) == "validation"
         given: Any = scenario if isinstance(scenario, list | tuple) else [scenario]
         scenarios = [resolve(one) for one in given]
         grid = grid or any(one.grid_features for one in scenarios)
         kind = EVGridVectorEnv if grid else EVTransformerVectorEnv
-        self._envs = kind(num_envs, scenarios, reward, AutoresetMode.SAME_STEP)
+        self._envs = kind(num_envs, scenarios, reward, split="train", full_info=full_info)
         self.simulator = self._envs._simulator
         self.simulator.batch.sites["skips_idle"] = skip_idle
+        self._returns = np.zeros(num_envs)
+        self._lengths, self._finished = np.zeros((2, num_envs), np.int64)
+        self._made_at = time.time()
         super().__init__(
             num_envs, self._envs.single_observation_space, self._envs.single_action_space
         )
 
+    def seed(self, seed: int | None = None) -> Sequence[int | None]:
+        """SB3 gives env i the seed `seed + i`, so that runs with nearby seeds share episodes."""
+        self._seeds = [*mixed_seeds(super().seed()[0] if seed is None else seed, self.num_envs)]
+        return self._seeds
+
     def reset(self) -> Array:
-        # SB3 passes its own small seed, which must not start training on benchmark episodes.
-        observations, _ = self._envs.reset(seed=self._seeds)
-        if any(seed is not None for seed in self._seeds):
-            observations, _ = self._envs.reset()
+        self._returns[:] = self._lengths[:] = self._finished[:] = 0
+        days, everyone = [day_asked(options) for options in self._options], np.arange(self.num_envs)
+        observations = self._envs.reset(seed=self._seeds, options={"day": days})[0]
+        if self._validates:
+            self._restart(everyone[[day is None for day in days]], observations)
+        self.reset_infos = self._infos(self._envs._reset_columns())
         self._reset_seeds()
         self._reset_options()
         return observations
@@ -47,33 +63,52 @@ class SB3Adapter(VecEnv):
         self._actions = actions
 
     def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
-        observations, rewards, ended, _, batched = self._envs.step(self._actions)
-        # A value stands in one of the two places, and is zero or absent in the other.
-        final, keys = batched.get("final_info", {}), self.simulator.info_keys
-        columns = [(batched.get(key, 0.0) + final.get(key, 0.0)).tolist() for key in keys]
-        infos: list[dict[str, Any]] = [
-            dict(zip(keys, row, strict=True)) for row in zip(*columns, strict=True)
-        ]
-        for row in ended.nonzero()[0]:
-            infos[row]["terminal_observation"] = batched["final_obs"][row]
-            infos[row]["TimeLimit.truncated"] = False
-        return observations, rewards.astype("float32"), ended, infos
+        observations, outcomes, ended = self._envs._play(self._actions)
+        infos = self._infos(self._envs._columns(outcomes))
+        self._returns += outcomes[0]
+        self._lengths += 1
+        if len(rows := ended.nonzero()[0]):
+            seconds = round(time.time() - self._made_at, 6)
+            for row, seen in zip(rows.tolist(), observations[rows], strict=True):
+                total, length = float(self._returns[row]), int(self._lengths[row])
+                infos[row]["episode"] = {"r": total, "l": length, "t": seconds}
+                infos[row]["terminal_observation"] = seen
+                infos[row]["TimeLimit.truncated"] = False
+            self._returns[rows] = self._lengths[rows] = 0
+            self._finished[rows] += 1
+            self._restart(rows, observations)
+        return observations, outcomes[0].astype(np.float32), ended, infos
+
+    def _restart(self, rows: Array, observations: Array) -> None:
+        seeds = None
+        if self._validates:
+            seeds = validation_seeds(rows + self.num_envs * self._finished[rows])
+        self._envs._restart(rows, observations, seeds)
+
+    def _infos(self, columns: dict[str, Array]) -> list[dict[str, Any]]:
+        infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
+        for key, column in columns.items():
+            values = column.tolist() if column.ndim == 1 else column
+            for info, value in zip(infos, values, strict=True):
+                info[key] = value
+        return infos
 
     def close(self) -> None:
         self._envs.close()
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
-        return [getattr(self._envs, attr_name) for _ in self._get_indices(indices)]
+        return [self._envs._attribute(row, attr_name) for row in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        raise NotImplementedError("The envs share one batch, and have no attributes of their own.")
+        raise NotImplementedError("The envs share one batch, so their attributes cannot be set.")
 
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
-        raise NotImplementedError("The envs share one batch, and have no methods of their own.")
+        return [self._envs._call(i, method_name, args, kwargs) for i in self._get_indices(indices)]
 
     def env_is_wrapped(
         self, wrapper_class: type[gym.Wrapper], indices: VecEnvIndices = None
     ) -> list[bool]:
-        return [False for _ in self._get_indices(indices)]
+        # This is how SB3 asks whether infos hold the episodes' returns.
+        return [wrapper_class is Monitor for _ in self._get_indices(indices)]

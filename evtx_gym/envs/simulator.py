@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box
@@ -12,6 +13,7 @@ from evtx_gym.envs import outlook
 from evtx_gym.problem import observation
 from evtx_gym.problem.episode import slots_needed
 from evtx_gym.scenarios.loading import AnyScenario
+from evtx_gym.scenarios.seeds import FIRST_TRAINING_SEED
 from evtx_gym.solvers import offline
 from evtx_gym.support import limits
 from evtx_gym.support.arrays import Array
@@ -57,6 +59,7 @@ class Simulator:
             for name, values in outlook.clock(scenario).items():
                 batch.steps[name][own, : len(values)] = values
         batch.sites["step"] = batch.sites["steps"]  # Ended, until a reset.
+        self.seeds, self.has_been_reset = np.zeros(rows, np.uint64), False
 
     @cached_property
     def observation_space(self) -> Box:
@@ -85,6 +88,21 @@ class Simulator:
             if self._pays_regret:
                 self._price(scenario, rows[own], seeds[own])
         dynamics.start_rows(batch, rows)
+        self.seeds[rows], self.has_been_reset = seeds, True
+
+    def scenario_of(self, row: int) -> AnyScenario:
+        """The scenario that a row plays."""
+        return self.scenarios[row % len(self.scenarios)]
+
+    def seed_of(self, row: int, day: Any, split: str | None) -> int:
+        """The seed with which a row plays a recorded date, if the split allows that date."""
+        seed = self.scenario_of(row).seed_of(day)
+        if split == "train" and seed < FIRST_TRAINING_SEED:
+            raise InputError(
+                f"{day} is held out for benchmarks, and this env plays training days only. "
+                'Choose another day, or use gym.make without split="train".'
+            )
+        return seed
 
     def observe(self, rows: Array, observations: Array | None = None) -> Array:
         """Write the rows' observations, into a fresh array unless one is given."""
@@ -107,6 +125,13 @@ class Simulator:
         """What each EV drew in the step that all rows have just played, as [row, EV]."""
         evs = self.batch.evs
         return np.where((evs["arrival"] <= step) & (step <= evs["departure"]), evs["power_kw"], 0.0)
+
+    def action_masks(self, rows: slice = slice(None)) -> Array:
+        """Whether each slot holds an EV that still wants energy, as [row, slot]."""
+        slots, left_kwh = self.batch.slots[rows], self.batch.evs["left_kwh"][rows]
+        masks = slots != state.NOBODY
+        masks[masks] = left_kwh[masks.nonzero()[0], slots[masks]] > 0
+        return masks
 
     def _price(self, scenario: AnyScenario, rows: Array, seeds: Array) -> None:
         is_free = not any(scenario.extent.price_per_kwh)

@@ -7,19 +7,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from evtx_gym.core.dynamics import step_first_row
+from evtx_gym.envs.facts import EpisodeFacts, Recorder
 from evtx_gym.envs.simulator import NOT_FINITE, Simulator, checked_actions
-from evtx_gym.problem.episode import AnyEpisode
 from evtx_gym.rendering.renderer import FRAMES_PER_SECOND, Renderer
 from evtx_gym.scenarios.loading import ScenarioLike, resolve
-from evtx_gym.scenarios.scenario import Scenario
-from evtx_gym.scenarios.seeds import draw_seeds, seed_array
+from evtx_gym.scenarios.seeds import checked_split, day_asked, draw_seeds, seed_array
 from evtx_gym.support.arrays import Array
 from evtx_gym.support.errors import InputError, suggestion
 
 _ROW = np.zeros(1, np.int64)
+_FLOAT = np.float64  # TorchRL needs a dtype of every value in an info.
 
 
-class ChargingEnv(gym.Env[Array, ArrayLike]):
+class ChargingEnv(EpisodeFacts, gym.Env[Array, ArrayLike]):
     """What the two envs share, which is all but their observation and info."""
 
     _GRID: bool
@@ -29,71 +29,84 @@ class ChargingEnv(gym.Env[Array, ArrayLike]):
     }
 
     def __init__(
-        self, scenario: ScenarioLike = "S3", reward: str = "cost", render_mode: str | None = None
+        self,
+        scenario: ScenarioLike = "S3",
+        reward: str = "cost",
+        render_mode: str | None = None,
+        split: str | None = None,
+        full_info: bool = False,
     ) -> None:
         if render_mode not in (None, *(modes := self.metadata["render_modes"])):
             advice = suggestion(str(render_mode), modes)
             raise InputError(f"render_mode cannot be {render_mode!r}. {advice}")
-        self.render_mode = render_mode
-        self._simulator = Simulator([resolve(scenario)], 1, reward, self._GRID)
+        self.render_mode, self._split = render_mode, checked_split(split)
+        simulator = Simulator([resolve(scenario)], 1, reward, self._GRID)
+        super().__init__(simulator, Recorder(simulator) if full_info else None)
         self.action_space = self._simulator.action_space
         self.observation_space = self._simulator.observation_space
         self._action_shape = (self.scenario.slots,)
         self._observation_size = self._simulator.observation_shape[1]
         self._steps_left = 0
-        self._seed: int | None = None
         self._renderer: Renderer | None = None
         if render_mode is not None:
             self._renderer = Renderer(render_mode, self.scenario.name)
-
-    @property
-    def scenario(self) -> Scenario:
-        """Where the episodes come from."""
-        return self._simulator.scenarios[0]
-
-    @property
-    def episode(self) -> AnyEpisode:
-        """The episode being played, its future included."""
-        if self._seed is None:
-            raise gym.error.ResetNeeded("There is no episode yet. Call reset() first.")
-        return self.scenario.episode(self._seed)
+        self._is_watched = render_mode is not None or full_info
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
-        """Start episode `seed`, or a training episode if there is none. There are no options."""
-        if seed is None:
-            seeds = draw_seeds(self.np_random.bit_generator, 1)
-        else:
+        """Start episode `seed`, a training episode, or the recorded date `options["day"]`."""
+        day, sim = day_asked(options), self._simulator
+        if seed is not None:
             seeds = seed_array([seed])
             super().reset(seed=int(seed))
+        if day is not None:
+            seeds = seed_array([sim.seed_of(0, day, self._split)])
+        elif seed is None or self._split == "train":
+            seeds = draw_seeds(self.np_random.bit_generator, 1)
         self._steps_left = 0
-        self._simulator.reset(_ROW, seeds)
-        self._seed, self._steps_left = int(seeds[0]), self.scenario.steps
+        sim.reset(_ROW, seeds)
+        self._steps_left = self.scenario.steps
+        info = dict.fromkeys(sim.info_keys, _FLOAT(0))
         if self._renderer is not None:
             self._renderer.begin(self.episode)
-        return self._simulator.observe(_ROW)[0], {}
+        if self._recorder is not None:
+            self._recorder.begin(_ROW)
+            info |= _first_row(self._recorder)
+        return sim.observe(_ROW)[0], info
 
-    def step(self, action: ArrayLike) -> tuple[Array, float, bool, bool, dict[str, float]]:
+    def step(self, action: ArrayLike) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         """Charge for one step."""
         if not self._steps_left:
             raise gym.error.ResetNeeded("No episode is running. Call reset() first.")
-        sim = self._simulator
         action = checked_actions(action, self._action_shape)
         seen = np.empty(self._observation_size, np.float32)
-        reward, *values = step_first_row(sim.batch, action, seen)
+        outcome = step_first_row(self._simulator.batch, action, seen)
+        reward, load_kw, requested_kw, delivered_kw, aging, unmet, price, overheat = outcome
         if reward != reward:
             raise InputError(NOT_FINITE)
-        if self._renderer is not None:
-            self._renderer.record(sim.power_kw(self.scenario.steps - self._steps_left)[0])
+        # Spelt out, since zipping `info_keys` with the values takes three times as long.
+        info = {
+            "load_kw": _FLOAT(load_kw),
+            "requested_kw": _FLOAT(requested_kw),
+            "delivered_kw": _FLOAT(delivered_kw),
+            "aging_cost": _FLOAT(aging),
+            "unmet_cost": _FLOAT(unmet),
+        }
+        if self._GRID:
+            info["price_cost"], info["overheat_kelvin_hours"] = _FLOAT(price), _FLOAT(overheat)
+        if self._is_watched:
+            self._record(info)
         self._steps_left -= 1
-        return (
-            seen,
-            reward,
-            not self._steps_left,
-            False,
-            dict(zip(sim.info_keys, values, strict=False)),
-        )
+        return seen, reward, not self._steps_left, False, info
+
+    def _record(self, info: dict[str, Any]) -> None:
+        if self._renderer is not None:
+            step = self.scenario.steps - self._steps_left
+            self._renderer.record(self._simulator.power_kw(step)[0])
+        if self._recorder is not None:
+            self._recorder.record()
+            info |= _first_row(self._recorder)
 
     def render(self) -> Any:
         """The episode so far: an RGB array, text, or None for "human" and for no mode."""
@@ -103,6 +116,10 @@ class ChargingEnv(gym.Env[Array, ArrayLike]):
         """Close the window, if there is one."""
         if self._renderer is not None:
             self._renderer.close()
+
+
+def _first_row(recorder: Recorder) -> dict[str, Any]:
+    return {key: column[0] for key, column in recorder.columns().items()}
 
 
 class EVTransformerEnv(ChargingEnv):
@@ -144,13 +161,19 @@ class EVTransformerEnv(ChargingEnv):
     ## Episodes
 
     `reset(seed=s)` plays episode s. An unseeded reset draws a training seed, 2**32 or more, from
-    `np_random`. The last step sets `terminated`; `truncated` is never set. A step's info holds
-    `load_kw`, `requested_kw`, `delivered_kw`, `aging_cost` and `unmet_cost`.
+    `np_random`, and `options={"day": date}` plays a recorded date. The last step sets
+    `terminated`; `truncated` is never set. An info holds `load_kw`, `requested_kw`,
+    `delivered_kw`, `aging_cost` and `unmet_cost`, which are 0 after a reset. See also
+    `action_mask()`, `episode_seed`, `day` and `episode`.
 
     Args:
-        scenario: "S1" to "S4", the path of a YAML file, a `Scenario`, or one `Episode`.
+        scenario: "S1" to "S4", the path of a YAML file, a dict of the same fields, a `Scenario`,
+            or one `Episode`.
         reward: "cost" or "regret".
         render_mode: None, "rgb_array", "human" or "ansi".
+        split: With "train", a seed only seeds `np_random`, so none reaches a benchmark episode.
+        full_info: Add `action_mask`, `episode_seed` and the finished episode's metrics to the
+            infos, and keep `last_trace`. Steps take longer.
     """
 
     _GRID = False
@@ -196,11 +219,18 @@ class EVGridEnv(ChargingEnv):
             `Scenario`, or one `GridEpisode` or `Episode`.
         reward: "cost" or "regret".
         render_mode: None, "rgb_array", "human" or "ansi".
+        split: As in EVTransformer-v0.
+        full_info: As in EVTransformer-v0.
     """
 
     _GRID = True
 
     def __init__(
-        self, scenario: ScenarioLike = "heat", reward: str = "cost", render_mode: str | None = None
+        self,
+        scenario: ScenarioLike = "heat",
+        reward: str = "cost",
+        render_mode: str | None = None,
+        split: str | None = None,
+        full_info: bool = False,
     ) -> None:
-        super().__init__(scenario, reward, render_mode)
+        super().__init__(scenario, reward, render_mode, split, full_info)

@@ -1,5 +1,6 @@
 """A scenario: a family of episodes, one for each seed."""
 
+import datetime
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
@@ -21,7 +22,7 @@ from evtx_gym.problem.network import Node, ProxyAging
 from evtx_gym.problem.thermal import ThermalModel
 from evtx_gym.scenarios.fields import ScenarioFields, SyntheticEVs, SyntheticLoad, file_sections
 from evtx_gym.scenarios.places import Errors, fairness_of, label, places_of, site_wide
-from evtx_gym.scenarios.seeds import seed_array
+from evtx_gym.scenarios.seeds import FIRST_TRAINING_SEED, seed_array
 from evtx_gym.scenarios.synthetic import DrawnAmbient, DrawnEVs, DrawnLoad, tariff_by_step
 from evtx_gym.support import limits
 from evtx_gym.support.arrays import Array
@@ -100,6 +101,10 @@ class Scenario(ABC):
     def day(self, seed: int) -> str | None:
         """The recorded date that this seed picks, or None if the scenario has no dates."""
         return None
+
+    def seed_of(self, day: str | datetime.date) -> int:
+        """The lowest seed that plays a recorded date. It is below 2**32 for a benchmark day."""
+        raise InputError(f"{self.name} has no recorded dates. Choose an episode by its seed.")
 
     def __setattr__(self, name: str, value: Any) -> None:
         # Compiled code trusts these sizes, and built-in scenarios are shared.
@@ -302,6 +307,28 @@ class DescribedScenario(WritableScenario):
         calendar = self._recorded.calendar
         number = calendar.days[calendar.positions(seed_array([seed]))[0]]
         return str(np.datetime64(int(number), "D"))
+
+    def seed_of(self, day: str | datetime.date) -> int:
+        if self._recorded is None:
+            return super().seed_of(day)
+        calendar, wanted = self._recorded.calendar, _date(day)
+        training = FIRST_TRAINING_SEED + np.arange(len(calendar.training))
+        seeds = np.append(np.arange(len(calendar.benchmark)), training).astype(np.uint64)
+        dates = calendar.days[calendar.positions(seeds)].astype("datetime64[D]")
+        nearest = abs(dates - wanted).argmin()
+        if dates[nearest] != wanted:
+            raise InputError(
+                f"No episode of {self.name} starts on {wanted}. The nearest is {dates[nearest]}, "
+                f"and they run from {dates.min()} to {dates.max()}."
+            )
+        return int(seeds[nearest])
+
+
+def _date(day: object) -> np.datetime64:
+    try:  # Dates and timestamps of every kind print with the date first.
+        return np.datetime64(datetime.date.fromisoformat(str(day)[:10]))
+    except ValueError:
+        raise InputError(f"day must be a date, such as '2024-03-01', not {day!r}.") from None
 
 
 def _transformer(node: Node) -> Transformer:

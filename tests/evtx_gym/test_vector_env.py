@@ -22,10 +22,14 @@ def assert_same(ours, theirs):
         np.testing.assert_array_equal(ours, theirs, strict=True)
 
 
-@pytest.mark.parametrize("reward", ["cost", "regret"])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"reward": "regret"}, {"id": "EVGrid-v0", "split": "train", "full_info": True}],
+    ids=["cost", "regret", "full"],
+)
 @pytest.mark.parametrize("mode", list(AutoresetMode))
-def test_it_matches_a_loop_of_single_envs(mode, reward):
-    shared = {"id": "EVTransformer-v0", "num_envs": ENVS, "scenario": SHORT, "reward": reward}
+def test_it_matches_a_loop_of_single_envs(mode, options):
+    shared = {"id": "EVTransformer-v0", "num_envs": ENVS, "scenario": SHORT, **options}
     native = gym.make_vec(**shared, autoreset_mode=mode)
     loop = gym.make_vec(**shared, vectorization_mode="sync", vector_kwargs={"autoreset_mode": mode})
     assert native.metadata["autoreset_mode"] is mode
@@ -36,10 +40,13 @@ def test_it_matches_a_loop_of_single_envs(mode, reward):
             for envs in (native, loop)
         ]
         assert_same(*results)
+        for name in ("episode_seed", "day", "action_mask", "render"):
+            assert_same(native.call(name), loop.call(name))
 
     reset(seed=7)
     random = np.random.default_rng(0)
-    for step in range(480):  # Long enough to use up a block of seeds drawn ahead.
+    # Long enough to use up a block of seeds drawn ahead.
+    for step in range(50 if "full_info" in options else 480):
         actions = random.uniform(-1, 1, (ENVS, 35)).astype(np.float32)
         result = native.step(actions)
         assert_same(result, loop.step(actions))
@@ -100,7 +107,7 @@ def first_episode(envs):
 @pytest.mark.parametrize("reward", ["cost", "regret"])
 def test_the_sb3_adapter_plays_the_training_episode_of_a_single_env(reward):
     env = gym.make("EVTransformer-v0", reward=reward)
-    env.reset(seed=0)
+    env.reset(seed=make_sb3_env().seed(0)[0])
     env.reset()
     results = [env.step(np.zeros(35)) for _ in range(96)]
 

@@ -10,7 +10,6 @@ import numpy as np
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
-from stable_baselines3.common.vec_env import VecMonitor
 
 from baselines.ppo import model_folder
 from baselines.ppo.model_folder import ModelCard
@@ -69,7 +68,7 @@ def _build(config: TrainConfig, scenarios: Sequence[Scenario], card: ModelCard, 
         policy_arguments["optimizer_class"] = MuonWithAdam
     model = PPO(
         policy,
-        VecMonitor(env),
+        env,
         learning_rate=lambda share_left: config.learning_rate * max(share_left, 0.0),
         n_steps=config.rollout_steps,
         batch_size=config.batch_size,
@@ -82,8 +81,6 @@ def _build(config: TrainConfig, scenarios: Sequence[Scenario], card: ModelCard, 
         device="cpu",
     )
     model.policy.log_std.requires_grad_(False)  # The noise follows a schedule.
-    # SB3 seeds env i with seed + i, which would give runs with nearby seeds the same episodes.
-    env.seed(seed * config.num_envs)
     return model
 
 
