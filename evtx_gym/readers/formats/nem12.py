@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 from evtx_gym.readers.formats.channels import Channel, channels_sheet
 from evtx_gym.readers.formats.sheet import Sheet, check_shape
+from evtx_gym.readers.spelling.cells import is_blank
 from evtx_gym.support.errors import InputError
 
 _KWH = {"WH": 1e-3, "KWH": 1.0, "MWH": 1e3}
@@ -20,7 +21,7 @@ _FORMS = {
 
 
 def is_nem12(head: list[list[str]]) -> bool:
-    starts = [" ".join(cell.strip() for cell in row[:2]) for row in head if len(row) >= 9]
+    starts = [" ".join(_cells(row[:2])) for row in head if len(row) >= 9]
     return any(start.startswith("200 ") for start in starts[:2]) and any(
         re.fullmatch(r"300 \d{8}", start) for start in starts
     )
@@ -29,7 +30,7 @@ def is_nem12(head: list[list[str]]) -> bool:
 def nem12_sheet(rows: Iterator[list[str]], source: str) -> Sheet:
     records = _Records()
     for number, row in enumerate(rows, 1):
-        kind, *cells = [cell.strip() for cell in row] or [""]
+        kind, *cells = _cells(row) or [""]
         try:
             records.read(kind, cells)
         except (ValueError, IndexError):
@@ -41,6 +42,11 @@ def nem12_sheet(rows: Iterator[list[str]], source: str) -> Sheet:
     if records.revised_days:
         notes.append(f"Days that come again are read as revisions: {records.revised_days:,}.")
     return channels_sheet(list(records.channels.values()), _MARKET_OFFSET, source, notes)
+
+
+def _cells(row: list[str]) -> list[str]:
+    """Spreadsheets may save whole numbers as 200.0."""
+    return [cell.strip().removesuffix(".0") for cell in row]
 
 
 class _Records:
@@ -87,7 +93,7 @@ class _Records:
             for start in range(midnight, midnight + 86400, channel.intervals[midnight][0]):
                 channel.intervals.pop(start, None)
         for start, cell in zip(self._starts, cells[:count], strict=True):
-            value = float(cell.replace(",", ".") or "nan")
+            value = math.nan if is_blank(cell) else float(cell.replace(",", "."))
             channel.intervals[start] = (self._seconds, value * self._to_kwh)
         self.readings += count
         if quality.startswith("N"):

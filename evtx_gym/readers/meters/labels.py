@@ -102,16 +102,21 @@ def _of_different_kinds(name: str, labels: np.ndarray, values: np.ndarray) -> bo
 def _run_together(name: str, seconds: np.ndarray, values: np.ndarray, codes: np.ndarray) -> bool:
     """Whether two labels each have a series over the same days, and are not marks on one."""
     rows = pd.DataFrame({"time": seconds, "value": values, "code": codes})
-    rows = rows.drop_duplicates(["time", "value"])
+    if not (np.diff(seconds) > 0).all():
+        rows = rows.drop_duplicates(["time", "value"])
     blocks = (rows["code"].diff() != 0).sum()
     rows = rows.sort_values("time", kind="stable")
     switches = rows["code"].diff().fillna(0) != 0
     sizes = rows["code"].value_counts()
     if len(sizes) < 2 or switches.sum() < 4:
         return False
-    if _is_regular(rows["time"].diff()) and switches.mean() < 0.9:
+    # Marks change without breaking the rhythm of the readings.
+    spacings = rows["time"].diff()
+    in_rhythm = (spacings.diff().abs() <= spacings / 10) & (spacings > 0)
+    if in_rhythm[switches].mean() >= 0.7 and switches.mean() < 0.9:
         return False
-    if blocks == 2 or (headers.says(name, _IDENTITY) and not headers.says(name, _OF_THE_READING)):
+    is_identity = headers.says(name, _IDENTITY) and not headers.says(name, _OF_THE_READING)
+    if blocks == 2 or (is_identity and 4 * switches.sum() >= sizes.min()):
         return True
     if switches.sum() < max(6, sizes.min()):
         return False

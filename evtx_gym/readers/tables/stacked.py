@@ -11,6 +11,15 @@ from evtx_gym.readers.tables.layout import Layout, is_data, is_header
 from evtx_gym.readers.tables.table import Table
 
 _MAIN_SHARE = 0.9  # Of the rows. Beside such a table, the others are summaries.
+_MEASURES = (
+    headers.LOAD,
+    headers.ELECTRIC,
+    headers.NOT_ELECTRIC,
+    headers.FED_IN,
+    headers.PRICE,
+    headers.WEATHER,
+    r"wh?\b|val(ue|eur|or)|wert|waarde|total",
+)
 _MOST_TABLES = 100
 _MOST_LISTED = 8
 
@@ -55,17 +64,19 @@ class Stack:
         layout, page = self._layout, self._pages[0]
         column = layout.time_column or 0
         between: list[list[str]] = []  # The rows since the last one of data.
-        number = -1
+        number, last = -1, ""
         for number, row in enumerate(rows):
             yield row
             if number == layout.header_row:
                 page.header = _filled(row)
             elif number < layout.first_data_row:
                 continue
-            # Nearly every row takes this quick way.
-            elif (not between and len(row) > column and row[column][:1].isdigit()) or is_data(row):
-                page = self._page_after(between, number) if between else page
+            elif (not between and len(row) > column and _goes_on(row[column], last)) or is_data(
+                row
+            ):
+                page = self._page_after(between, row, number) if between else page
                 page.data_rows += 1
+                last = row[column] if len(row) > column else ""
                 page.first_row = page.first_row or _filled(row)
             else:
                 between.append(row)
@@ -97,14 +108,20 @@ class Stack:
         sentence = f"it holds {len(self._tables)} tables, one below the other: {described}{more}."
         return sentence if len(self._tables) > 1 else ""
 
-    def _page_after(self, between: list[list[str]], number: int) -> _Page:
+    def _page_after(self, between: list[list[str]], below: list[str], number: int) -> _Page:
         """The page that the row after some rows of text belongs to."""
-        if found := [row for row in between if is_header(row)]:
+        if found := [row for row in between if is_header(row) and self._heads(row, below)]:
             header = max(reversed(found), key=lambda row: len(_filled(row)))
             titles = [" ".join(row).strip() for row in between if row is not header]
             self._pages.append(_Page(number - len(between), _filled(header), titles))
         between.clear()
         return self._pages[-1]
+
+    def _heads(self, row: list[str], below: list[str]) -> bool:
+        """Whether a row of text is a header, and not a remark or a record that lacks its time."""
+        names = _filled(row)
+        has_measure = any(headers.says(name, *_MEASURES) for name in names)
+        return names == self._pages[0].header or (has_measure and len(names) >= len(_filled(below)))
 
     def _find_tables(self, rows: int) -> None:
         # A header over a single row describes the page below it, or sums up the one above.
@@ -130,6 +147,13 @@ class Stack:
                 starts.append(set())
             self._tables[place].append(page)
             starts[place] |= {time} - {()}
+
+
+def _goes_on(cell: str, last: str) -> bool:
+    """A quick test that nearly every row of data passes: its time is written like the last one."""
+    if cell[:1].isdigit() or cell[:3] == last[:3] != "":
+        return True
+    return abs(len(cell) - len(last)) < 3 and cell.count(":") == last.count(":") > 0
 
 
 def _filled(row: list[str]) -> list[str]:

@@ -100,6 +100,20 @@ READ = {
         lines("time," + ",".join(f"m{n}" for n in ONE_TO_24), *[KWH] * 24),
         {"column": "m4", "unit": "kW"},
     ),
+    "a remark is no header": (
+        lines("time,kWh,note", KWH, "ok").replace("ok\n", "ok\n,,\nTime set,by hand\n", 1),
+        {},
+    ),
+    "tariffs over a change of resolution": (
+        lines("time,Register,kW", np.where(IS_DAY, "Day", "Night")[:24], KWH[:24], times=HOURS[:24])
+        + lines(
+            "",
+            np.where(IS_DAY, "Day", "Night")[24:].repeat(2),
+            KWH[24:].repeat(2),
+            times=QUARTERS[96::2],
+        ),
+        {},
+    ),
     "pages": (
         lines("time,kWh", KWH[:20], times=HOURS[:20])
         + lines("Page 2\ntime,kWh", KWH[20:], times=HOURS[20:]),
