@@ -18,6 +18,8 @@ from evtx_gym.support.errors import InputError, suggestion
 from evtx_gym.support.yaml_files import FORMAT
 
 _CHARGER_KW = 7
+_RATED_KW = 100.0
+_SECTIONS = {"sessions": "evs", "load": "base_load", "weather": "ambient", "price": "price"}
 
 
 def describe(path: Path, kind: str | None, flags: dict[str, Any]) -> str:
@@ -34,26 +36,35 @@ def describe(path: Path, kind: str | None, flags: dict[str, Any]) -> str:
     entry: dict[str, Any] = {"file": path.as_posix()}
     if read := hints.model_dump(exclude_none=True):
         entry["read"] = read
-    scenario: dict[str, Any] = {"format": FORMAT, "name": path.name.split(".")[0] or "my-site"}
+    peak_kw, remarks = _RATED_KW, ["Paths are relative to the scenario file."]
     if isinstance(hints, SessionHints):
         sessions = sessions_in(table, hints).table
         totals = _session_totals(sessions)
         if sessions["max_kw"].isna().any():
             entry["max_kw"] = _charger_kw(sessions)
-        scenario |= {"transformer": _transformer(100), "evs": entry}
+        if "stated_departure" in sessions:
+            entry["stated"] = "recorded"
+            remarks.append(
+                "With `stated: recorded`, agents see what drivers stated, and not the truth."
+            )
     elif kind == "load":
         load_kw = load_in(table, hints)
-        totals = _series_totals(load_kw, "kW")
+        totals, peak_kw = _series_totals(load_kw, "kW"), load_kw.max()
         totals["Energy"] = f"{load_kw.sum() * load_kw.attrs['step_hours']:,.1f} kWh"
-        scenario |= {"transformer": _transformer(load_kw.max()), "base_load": entry}
     elif kind == "price":
         price = price_in(table, hints)
         totals = _series_totals(price, "per kWh", decimals=5)
         totals["Negative"] = f"{(price < 0).sum():,} steps"
-        scenario |= {"transformer": _transformer(100), "price": entry}
+        remarks.append("For fees and taxes, give `price` an `adder_per_kwh`.")
     else:
         totals = _series_totals(ambient_in(table, hints), "°C")
-        scenario |= {"transformer": _transformer(100), "ambient": entry}
+    scenario = {
+        "format": FORMAT,
+        "name": path.name.split(".")[0] or "my-site",
+        "transformer": _transformer(peak_kw),
+        "aging": {"kind": "thermal"},
+        _SECTIONS[kind]: entry,
+    }
     sections = {
         f"{path}: {kind}, {rows:,} rows": table.notes,
         "Dropped": [f"{count:,}: {reason}" for reason, count in table.dropped.items()] or ["none"],
@@ -61,7 +72,7 @@ def describe(path: Path, kind: str | None, flags: dict[str, Any]) -> str:
     }
     lines = [line for title, body in sections.items() for line in (title, *_indented(body), "")]
     lines.append("# A scenario to start from. Put in your transformer's ratings.")
-    lines.append("# Paths are relative to the scenario file.")
+    lines += [f"# {remark}" for remark in remarks]
     lines.append(yaml.safe_dump(scenario, sort_keys=False, allow_unicode=True, width=1000).rstrip())
     return "\n".join(lines)
 

@@ -2,7 +2,14 @@
 
 from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    model_serializer,
+)
 
 from evtx_gym.readers.spelling.headers import price_unit_in, says
 from evtx_gym.support.errors import InputError, suggestion
@@ -41,6 +48,17 @@ Stamp = Annotated[Literal["start", "end"], _one_of("start", "end")]
 Blanks = Annotated[Literal["gap", "zero", "skip"], _one_of("gap", "zero", "skip")]
 Where = dict[str, str | list[str]]
 
+# Release 0.1 lacked these. Unset, they stay out of a dump, so that its records stay equal.
+_LATER_HINTS = {
+    "table",
+    "year",
+    "swapped",
+    "blanks",
+    "stated_departure",
+    "stated_energy",
+    "claimed",
+}
+
 
 class FileHints(BaseModel):
     """The hints that every reader takes. docs/files.md explains them."""
@@ -60,6 +78,10 @@ class FileHints(BaseModel):
     swapped: bool | None = None
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
+
+    @model_serializer(mode="wrap")
+    def _without_unset_later_hints(self, dump: Any) -> dict[str, Any]:
+        return {k: v for k, v in dump(self).items() if v is not None or k not in _LATER_HINTS}
 
 
 class SessionHints(FileHints):

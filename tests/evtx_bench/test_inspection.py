@@ -8,7 +8,7 @@ import yaml
 from typer.testing import CliRunner
 
 from evtx_bench.commands.inspect import inspect
-from evtx_gym import InputError
+from evtx_gym import InputError, load_scenario
 from evtx_gym.readers.hints import SeriesHints, SessionHints
 
 SESSIONS = """site,start,end,kWh
@@ -111,3 +111,24 @@ def test_prices_are_told_from_load_that_has_a_price_beside_it(run):
     assert "Energy: 3.0 kWh" in run(text.format(",kWh", ",1", ",2"))
     hinted = run(text.format(",x", ",1", ",2"), "--column", "x", "--unit", "ct/kWh")
     assert scenario_in(hinted)["price"]["read"] == {"column": "x", "unit": "cents per kWh"}
+
+
+def test_the_suggested_scenario_ages_by_heat_and_uses_the_statements(run, write):
+    suggested = scenario_in(run(STATED))
+    assert (suggested["aging"], suggested["evs"]["stated"]) == ({"kind": "thermal"}, "recorded")
+    assert "stated" not in scenario_in(run(SESSIONS))["evs"]
+    output = run(STATED.replace("08:00", "13:00"))
+    episode = load_scenario(write(output[output.index("# A scenario") :])).episode(0)
+    assert episode.energy_kwh.tolist() == [10]
+
+
+def test_unset_hints_are_recorded_as_the_first_release_did():
+    shared = {"where", "date_order", "timezone", "file_timezone", "sheet", "encoding", "decimal"}
+    assert {*SeriesHints().model_dump()} - shared == {
+        "time",
+        "column",
+        "unit",
+        "stamp",
+        "cumulative",
+    }
+    assert SessionHints(table=2).model_dump()["table"] == 2
