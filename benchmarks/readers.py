@@ -56,12 +56,12 @@ def measure(path: Path, kind: str, form: str) -> str:
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     peak_mb = peak / 1e6 if sys.platform == "darwin" else peak * 1024 / 1e6
     theirs = fastest_seconds(lambda: pd.read_csv(path, **FORMS[form][1]))
-    return f"| {kind} | {form} | {ours:.1f} | {theirs:.2f} | {ours / theirs:.1f} | {peak_mb:.0f} |"
+    return f"| {kind} | {form} | {ours:.1f} | {theirs:.2f} | {peak_mb:.0f} |"
 
 
 def main(rows: int) -> None:
-    print("| File | Form | Reader, s | read_csv, s | Ratio | Peak memory, MB |")
-    print("|---|---|---|---|---|---|")
+    print("| File | Form | Reader, s | read_csv, s | Peak memory, MB |")
+    print("|---|---|---|---|---|")
     pool = ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1)
     with TemporaryDirectory() as folder, pool:
         path = Path(folder, "file.csv")
