@@ -18,6 +18,7 @@ class Baseline(ABC):
     takes_batches = True
     needs_grid = False
     ignores_limit = False
+    _action_dtype: type = np.float32
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = resolve(scenario)
@@ -33,7 +34,7 @@ class Baseline(ABC):
         seen = np.asarray(observation, dtype=np.float32)
         slots = slots_in(seen)
         actions = self.act(seen.reshape(-1, seen.shape[-1]))
-        return actions.astype(np.float32).reshape(*seen.shape[:-1], slots), None
+        return actions.astype(self._action_dtype).reshape(*seen.shape[:-1], slots), None
 
     @abstractmethod
     def act(self, observations: Array) -> Array:

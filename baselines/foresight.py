@@ -1,17 +1,17 @@
 """Agents that know the whole episode, and replay a schedule made for it."""
 
 import heapq
-from collections.abc import Callable, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache, cached_property
 
 import numpy as np
 
 from baselines.agent import Baseline, to_action
 from evtx_gym import InputError, Scenario, decode_observation
-from evtx_gym.envs.agents import Policy
 from evtx_gym.problem.decoding import GridObservation, Observation
 from evtx_gym.problem.episode import AnyEpisode, GridEpisode, as_grid
-from evtx_gym.scenarios.scenario import FixedScenario
+from evtx_gym.scenarios.fixed import FixedScenario
 from evtx_gym.support.arrays import Array
 
 _OWED_SHARE = 1e-4  # Of an EV's energy. Less than this is rounding, and starts no charger.
@@ -26,16 +26,23 @@ class Foresight(Baseline):
     def __init__(self, scenario: Scenario, plan: Callable[[AnyEpisode], Array]) -> None:
         super().__init__(scenario)
         self._plan = plan
+        self._shown: Callable[[], Array] | None = None
 
-    def foresee(self, episodes: Sequence[AnyEpisode], node_slots: Sequence[int]) -> Policy:
-        """The policy for a batch of these episodes. `rollout` calls this before the first step."""
-        tables = iter(np.stack([self._table(one, node_slots) for one in episodes], axis=2))
-        return lambda observations: self._ask(decode_observation(observations), *next(tables))
+    @contextmanager
+    def foresee(self, episodes: Sequence[AnyEpisode], node_slots: Sequence[int]) -> Iterator[None]:
+        """Act on a batch of these episodes. `rollout` does this for every agent that holds one."""
+        self._shown = cache(lambda: np.stack([self._table(one, node_slots) for one in episodes]))
+        self._action_dtype = np.float64  # The plan is then played to its last digit.
+        try:
+            yield
+        finally:
+            self._shown, self._action_dtype = None, np.float32
 
     def act(self, observations: Array) -> Array:
-        seen, last = decode_observation(observations), self.scenario.steps - 1
-        steps = np.minimum(np.rint(seen.progress * self.scenario.steps).astype(int), last)
-        return self._ask(seen, *self._only_table[steps].swapaxes(0, 1))
+        tables = self._only_table[None] if self._shown is None else self._shown()
+        (episodes, steps), seen = tables.shape[:2], decode_observation(observations)
+        step = np.minimum(np.rint(seen.progress * steps).astype(int), steps - 1)
+        return self._ask(seen, *tables[np.arange(episodes), step].swapaxes(0, 1))
 
     @cached_property
     def _only_table(self) -> Array:

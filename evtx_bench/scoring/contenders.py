@@ -2,28 +2,30 @@
 
 import hashlib
 import importlib
+import importlib.util
+import inspect
 import os
 import re
 import sys
 import sysconfig
-import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial, reduce
+from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import cloudpickle
 
 import baselines
+from evtx_bench.scoring.sb3_zips import load_zip
 from evtx_gym import InputError, Scenario
-from evtx_gym.envs.agents import as_policy
-from evtx_gym.envs.outlook import shape_of
-from evtx_gym.envs.rollouts import plays_on_grid
-from evtx_gym.problem.observation import observation_size
+from evtx_gym.envs.agents import adapted, as_policy, check_agent
+from evtx_gym.envs.rollouts import check_fit, widened_for
 from evtx_gym.scenarios.loading import resolve
 from evtx_gym.support.errors import suggestion
-from evtx_gym.support.extras import has_extra, require_extra
+from evtx_gym.support.extras import has_extra
 
 REFERENCE = "urgency"
 
@@ -40,7 +42,7 @@ class Contender:
 def contender(name: str, agent: Any) -> Contender:
     """From a baseline's name, a model folder, an SB3 zip, `module:callable`, or an agent."""
     if not isinstance(agent, str | os.PathLike):
-        as_policy(agent)  # Refuses what cannot play, before any work is done.
+        check_agent(agent)
         return Contender(name, partial(_fitting, name, agent))
     path = Path(agent)
     if agent in baselines.NAMES:
@@ -48,7 +50,8 @@ def contender(name: str, agent: Any) -> Contender:
     if path.is_dir():
         return Contender(name, partial(baselines.make, path), digest(path.glob("weights.pt")))
     if path.suffix.lower() == ".zip":
-        return Contender(name, partial(_fitting, name, _load_zip(path)), digest([path]))
+        model, files = load_zip(path)
+        return Contender(name, partial(_fitting, name, model), digest(files))
     if re.fullmatch(r"[\w.]+:[\w.]+", str(agent)):
         policy, files = _import(str(agent))
         return Contender(name, contender(name, policy).make, digest(files))
@@ -79,25 +82,22 @@ def digest(files: Iterable[Path]) -> str:
 
 
 def _fitting(name: str, agent: Any, scenario: Scenario) -> Any:
-    shape = getattr(getattr(agent, "observation_space", None), "shape", None)
-    source = resolve(scenario)
-    on_grid = plays_on_grid(agent, source)
-    wanted = (shape_of([source]).size if on_grid else observation_size(scenario.slots),)
-    any_slots = getattr(getattr(agent, "policy", agent), "takes_any_slots", False)
-    if shape is not None and shape != wanted and not (any_slots and not on_grid):
-        raise InputError(
-            f"{name} takes observations of shape {shape}, but {scenario.name} gives {wanted}. "
-            "Use a scenario with as many slots as it was trained on."
-        )
+    source = widened_for(agent, resolve(scenario))
+    try:
+        player = adapted(agent, source)
+        # A wrapper that only forwards its spaces may change what its agent sees.
+        if inspect.getattr_static(player, "observation_space", None) is not None:
+            check_fit("It", player, source)
+        as_policy(player)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
     return agent
 
 
 def _import(text: str) -> tuple[Any, list[Path]]:
     module_name, attribute = text.split(":")
-    if str(Path.cwd()) not in sys.path:
-        sys.path.append(str(Path.cwd()))  # As `python -m` would have it.
     try:
-        module = importlib.import_module(module_name)
+        module = _users_module(module_name)
         found = reduce(getattr, attribute.split("."), module)
     except (ImportError, AttributeError) as error:
         raise InputError(f"{text}: {error}. Run from the folder that holds the module.") from None
@@ -109,23 +109,40 @@ def _import(text: str) -> tuple[Any, list[Path]]:
     return found, files
 
 
-def _load_zip(path: Path) -> Any:
-    require_extra("rl", "A Stable-Baselines3 zip")
-    import stable_baselines3 as sb3
-    from stable_baselines3.common.save_util import load_from_zip_file
+def _users_module(name: str) -> ModuleType:
+    """The module in the working folder, even if Python has its own of that name, such as `test`."""
+    folder, top = str(Path.cwd()), name.partition(".")[0]
+    if folder not in sys.path:
+        sys.path.append(folder)  # Last, so that the user's files hide no library from us.
+    importlib.invalidate_caches()
+    spec = PathFinder.find_spec(top, [folder])
+    # A folder without __init__.py counts only if the module is in it.
+    is_here = spec and (spec.origin or Path(folder, *name.split(".")).with_suffix(".py").is_file())
+    if (
+        not spec
+        or not is_here
+        or top == "__main__"
+        or _place(importlib.util.find_spec(top)) == _place(spec)
+    ):
+        return importlib.import_module(name)
+    alias = f"{top}_{hashlib.sha256(folder.encode()).hexdigest()[:8]}"
+    if alias not in sys.modules:
+        places = list(spec.submodule_search_locations or ())
+        if spec.origin:
+            spec = importlib.util.spec_from_file_location(alias, spec.origin)
+        else:
+            spec = ModuleSpec(alias, None)
+            spec.submodule_search_locations = places
+        assert spec is not None
+        module = sys.modules[alias] = importlib.util.module_from_spec(spec)
+        try:
+            if spec.origin and spec.loader:
+                spec.loader.exec_module(module)
+        except BaseException:
+            del sys.modules[alias]
+            raise
+    return importlib.import_module(alias + name.removeprefix(top))
 
-    if not path.is_file():
-        raise InputError(f"{path}: there is no such file.")
-    warnings.warn(f"Loading {path} runs pickle. Use only a zip that you trust.", stacklevel=2)
-    try:
-        data = load_from_zip_file(path, device="cpu")[0] or {}
-        home = data["policy_class"].__module__
-        # A2C and DDPG share their policies with PPO and TD3, and only the policy is played.
-        algorithm: Any = sb3.SAC if ".sac." in home else sb3.TD3 if ".td3." in home else sb3.PPO
-        overrides = {"buffer_size": 1, "n_envs": 1}
-        return algorithm.load(path, device="cpu", custom_objects=overrides).policy
-    except (ValueError, KeyError, TypeError, RuntimeError, ImportError) as error:
-        raise InputError(
-            f"{path}: cannot be loaded as a PPO, A2C, SAC, TD3 or DDPG model ({error}). "
-            "Load it yourself, and name it as module:callable."
-        ) from None
+
+def _place(spec: ModuleSpec | None) -> object:
+    return spec and (spec.origin or list(spec.submodule_search_locations or ()))

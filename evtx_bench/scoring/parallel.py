@@ -1,5 +1,7 @@
 """Running tasks here, in other processes, or on a Dask cluster, through joblib."""
 
+import copyreg
+import io
 import os
 import pickle
 import threading
@@ -23,6 +25,8 @@ Send = Callable[[Any], None]  # Takes numbers, text and bytes, in lists and dict
 _MOST_PROCESSES = 1024
 _WAIT_SECONDS = 20
 _POLL_SECONDS = 0.05
+# What an SB3 model holds only to train: open logs, other processes, and gigabytes.
+_FOR_TRAINING = ("_logger", "env", "replay_buffer", "rollout_buffer")
 
 
 class Workers:
@@ -38,9 +42,7 @@ class Workers:
         # A task carries its data inside it. joblib would scatter arguments to single workers,
         # and lose them with a worker that dies.
         calls = (
-            joblib.delayed(
-                partial(_call, key, task if self.in_this_process else cloudpickle.dumps(task))
-            )()
+            joblib.delayed(partial(_call, key, task if self.in_this_process else _pickled(task)))()
             for key, task in tasks.items()
         )
         with joblib.parallel_config(**self._settings):
@@ -142,6 +144,26 @@ def _sending(task: Callable[[Send], Result], queue_name: str) -> Result:
         return task(queue.put)
     finally:
         queue.close()
+
+
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        if hasattr(type(value), "get_vec_normalize_env"):  # An SB3 model, however it is wrapped.
+            state = vars(value) | dict.fromkeys(_FOR_TRAINING)
+            return copyreg.__newobj__, (type(value),), state  # type: ignore[attr-defined]
+        return super().reducer_override(value)
+
+
+def _pickled(task: Callable[[], Any]) -> bytes:
+    file = io.BytesIO()
+    try:
+        _Pickler(file).dump(task)
+    except (TypeError, RuntimeError, pickle.PicklingError) as error:
+        raise InputError(
+            f"An agent cannot be sent to other processes: {error}. Let it hold no open file, lock "
+            "or process, or run with one job."
+        ) from None
+    return file.getvalue()
 
 
 def _call(key: Any, task: Any) -> tuple[Any, Any]:

@@ -1,15 +1,20 @@
 """What an agent is, and what it may declare about itself."""
 
 import inspect
+import warnings
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from evtx_gym.envs.sb3_models import is_from_sb3, normalizer_of
 from evtx_gym.problem.episode import AnyEpisode
+from evtx_gym.scenarios.scenario import Scenario
 from evtx_gym.support.arrays import Array
+from evtx_gym.support.chance import parts_of
 from evtx_gym.support.errors import InputError
 
 Policy = Callable[[Array], ArrayLike]
@@ -23,6 +28,8 @@ class Agent(Protocol):
     - `takes_batches`: `predict` takes observations as [episode, value], so days play side by side.
     - `needs_grid`: it reads EVGrid-v0's observation, on the paper's scenarios too.
     - `ignores_limit`: `rollout` lifts all limits for it. It then gets no regret.
+
+    If it has `reset()`, that is called before each episode or batch, with `seed` if it takes one.
     """
 
     def predict(self, observation: Array, /) -> Any:
@@ -35,8 +42,10 @@ class Agent(Protocol):
 class Foreseeing(Protocol):
     """An agent that is shown the whole episodes before they are played."""
 
-    def foresee(self, episodes: Sequence[AnyEpisode], node_slots: Sequence[int]) -> Policy:
-        """The policy for a batch of these episodes."""
+    def foresee(
+        self, episodes: Sequence[AnyEpisode], node_slots: Sequence[int]
+    ) -> AbstractContextManager[None]:
+        """Inside this context, `predict` is asked about a batch of these episodes."""
 
 
 AgentLike = Agent | Policy
@@ -53,29 +62,63 @@ class Traits:
 
 
 def traits(agent: object) -> Traits:
-    """An agent's own declarations. What a wrapper only forwards does not let it skip `predict`."""
-
-    def declares(name: str) -> bool:
-        return inspect.getattr_static(agent, name, None) is not None and bool(getattr(agent, name))
-
-    from_sb3 = any(base.__module__.startswith("stable_baselines3.") for base in type(agent).__mro__)
+    """An agent's declarations. It sees the future if it, or any agent that it holds, does."""
+    # A wrapper that only forwards `takes_batches` may itself not take them.
+    own_batches = inspect.getattr_static(agent, "takes_batches", None) is not None
+    policy = getattr(agent, "policy", agent) if is_from_sb3(agent) else agent
     return Traits(
-        takes_batches=from_sb3 or declares("takes_batches"),
-        needs_grid=bool(getattr(agent, "needs_grid", False)),
+        takes_batches=bool(getattr(agent, "takes_batches", False))
+        if own_batches
+        else is_from_sb3(agent),
+        needs_grid=any(getattr(one, "needs_grid", False) for one in (agent, policy)),
         ignores_limit=bool(getattr(agent, "ignores_limit", False)),
-        sees_future=declares("foresee"),
+        sees_future=bool(seers_among(parts_of(agent))),
     )
 
 
-def as_policy(agent: AgentLike) -> Policy:
+def seers_among(parts: Sequence[Any]) -> list[Foreseeing]:
+    """Those of an agent's parts that must be shown the episodes."""
+    return [part for part in parts if hasattr(type(part), "foresee")]
+
+
+def adapted(agent: AgentLike, scenario: Scenario) -> AgentLike:
+    """The agent for the bare env, if it was trained inside a wrapper whose space can make one."""
+    adapt = getattr(getattr(agent, "observation_space", None), "adapt_agent", None)
+    return agent if adapt is None else adapt(agent, scenario)
+
+
+def reset_agent(agent: object, seed: int) -> None:
+    """Call the agent's `reset`, if it has one."""
+    if not callable(reset := getattr(agent, "reset", None)):
+        return
+    signature = inspect.signature(reset)
+    keywords = {"seed": seed} if "seed" in signature.parameters else {}
+    try:
+        signature.bind(**keywords)
+    except TypeError:
+        warnings.warn(
+            f"The agent's reset{signature} is not called. Let it take no arguments, or `seed`.",
+            stacklevel=2,
+        )
+    else:
+        reset(**keywords)
+
+
+def check_agent(agent: object) -> None:
+    """Refuse what cannot play."""
+    if not hasattr(agent, "predict") and not callable(agent):
+        raise InputError(
+            f"An agent needs a predict() method or must be callable; {agent!r} is neither. "
+            "For an agent by name, use baselines.make(name, scenario)."
+        )
+
+
+def as_policy(agent: Any) -> Policy:
     """The agent as a function, for one episode. A recurrent agent's state is carried along."""
+    check_agent(agent)
     if not hasattr(agent, "predict"):
-        if not callable(agent):
-            raise InputError(
-                f"An agent needs a predict() method or must be callable; {agent!r} is neither. "
-                "For an agent by name, use baselines.make(name, scenario)."
-            )
         return agent
+    normalize = normalizer_of(agent)
     parameters = inspect.signature(agent.predict).parameters
     takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
     options: dict[str, Any] = {"state": None, "deterministic": True}
@@ -85,7 +128,7 @@ def as_policy(agent: AgentLike) -> Policy:
             observation.shape[:-1] or 1, "episode_start" not in options
         )
         wanted = {key: value for key, value in options.items() if key in parameters or takes_any}
-        action = agent.predict(observation, **wanted)
+        action = agent.predict(normalize(observation) if normalize else observation, **wanted)
         if isinstance(action, tuple) and len(action) == 2 and np.ndim(action[0]) > 0:
             action, options["state"] = action
         return action

@@ -8,7 +8,8 @@ import numpy as np
 from evtx_gym.envs.simulator import Simulator
 from evtx_gym.problem.episode import AnyEpisode
 from evtx_gym.problem.trace import Trace
-from evtx_gym.scenarios.scenario import FixedScenario, Scenario
+from evtx_gym.scenarios.fixed import FixedScenario
+from evtx_gym.scenarios.scenario import Scenario
 from evtx_gym.support import limits
 from evtx_gym.support.arrays import Array
 from evtx_gym.support.errors import InputError

@@ -71,7 +71,7 @@ def _outlook(scenario: WritableScenario) -> Array:
         for index, node in enumerate(scenario.nodes):
             NODE.write(nodes[:, index], **_settings(node))
         if scenario.has_training_days:
-            _write_history(scenario, site, nodes)
+            _write_history(scenario.usual, site, nodes)
         _known[scenario] = np.hstack([site, nodes.reshape(len(steps), -1)])
     return _known[scenario]
 

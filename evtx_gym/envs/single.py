@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from evtx_gym.core.dynamics import step_first_row
 from evtx_gym.envs.facts import EpisodeFacts, Recorder
 from evtx_gym.envs.simulator import NOT_FINITE, Simulator, checked_actions
+from evtx_gym.envs.specs import portable
 from evtx_gym.rendering.renderer import FRAMES_PER_SECOND, Renderer
 from evtx_gym.scenarios.loading import ScenarioLike, resolve
 from evtx_gym.scenarios.seeds import checked_split, day_asked, draw_seeds, seed_array
@@ -23,6 +24,7 @@ class ChargingEnv(EpisodeFacts, gym.Env[Array, ArrayLike]):
     """What the two envs share, which is all but their observation and info."""
 
     _GRID: bool
+    _spec = None
     metadata = {  # noqa: RUF012 (Gymnasium declares it per instance)
         "render_modes": ["rgb_array", "human", "ansi"],
         "render_fps": FRAMES_PER_SECOND,
@@ -51,6 +53,15 @@ class ChargingEnv(EpisodeFacts, gym.Env[Array, ArrayLike]):
         if render_mode is not None:
             self._renderer = Renderer(render_mode, self.scenario.name)
         self._is_watched = render_mode is not None or full_info
+
+    @property
+    def spec(self) -> Any:
+        """How `gym.make` made this env. It can be stored as JSON, whatever the scenario."""
+        return self._spec
+
+    @spec.setter
+    def spec(self, spec: Any) -> None:
+        self._spec = portable(spec)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None

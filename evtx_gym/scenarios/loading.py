@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from evtx_gym.problem.episode import AnyEpisode, Episode, GridEpisode
+from evtx_gym.problem.episode_dicts import episode_from
 from evtx_gym.scenarios.cautions import cautions
 from evtx_gym.scenarios.fields import (
     WARNING,
@@ -19,8 +20,9 @@ from evtx_gym.scenarios.fields import (
     file_sections,
     names_a_file,
 )
+from evtx_gym.scenarios.fixed import FixedScenario
 from evtx_gym.scenarios.places import DISPLACED
-from evtx_gym.scenarios.scenario import DescribedScenario, FixedScenario, Scenario
+from evtx_gym.scenarios.scenario import DescribedScenario, Scenario
 from evtx_gym.support.errors import InputError, suggestion
 from evtx_gym.support.yaml_files import read_yaml, validate
 
@@ -41,6 +43,8 @@ def load_scenario(scenario: ScenarioLike = "S3", /, **overrides: Any) -> Scenari
         scenario: A built-in name, the path of a YAML file, a dict of the same fields, a
             `Scenario`, or one `Episode` or `GridEpisode`.
         **overrides: Fields to change, as in a file: `load_scenario("S3", evs={"count": 50})`.
+            An episode takes `name`, `slots`, and `like`: the scenario whose slots and observation
+            it keeps, so that a model trained on that scenario can play it.
     """
     return resolve(scenario, **overrides)
 
@@ -56,6 +60,9 @@ def resolve(scenario: ScenarioLike, /, **overrides: Any) -> AnyScenario:
         loaded = _built_in(scenario)
     elif isinstance(scenario, str | os.PathLike):
         return _from_file(Path(scenario).expanduser(), overrides)
+    elif isinstance(scenario, Mapping) and "episode" in scenario:
+        settings = {**_without(scenario, "episode"), **overrides}
+        return resolve(episode_from(scenario["episode"]), **settings)
     elif isinstance(scenario, Mapping):
         fields = {"name": "scenario", **_anchored(scenario, Path.cwd())}
         return _on_its_base(fields, overrides, str(fields["name"]))
@@ -66,13 +73,20 @@ def resolve(scenario: ScenarioLike, /, **overrides: Any) -> AnyScenario:
         )
     if not overrides:
         return loaded
+    if isinstance(loaded, FixedScenario) and overrides.keys() <= loaded.settings.keys():
+        settings = loaded.settings | overrides
+        like = settings.pop("like")
+        return FixedScenario(loaded.episode(), None if like is None else resolve(like), **settings)
     return _build(loaded, [_anchored(overrides, Path.cwd())], loaded.name)
 
 
 def fields_of(scenario: Scenario) -> ScenarioFields:
     """The fields that a scenario was built from."""
     if not isinstance(scenario, DescribedScenario):
-        raise InputError("A single Episode has no fields to change. Use dataclasses.replace on it.")
+        raise InputError(
+            "A single Episode has no fields to change. Use dataclasses.replace on it. "
+            "load_scenario takes only `like`, `slots` and `name` with one."
+        )
     return scenario.fields
 
 

@@ -8,15 +8,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from evtx_gym.core import draws, state
+from evtx_gym.core import state
 from evtx_gym.core.state import Batch
 from evtx_gym.problem.episode import (
     AnyEpisode,
     Episode,
     GridEpisode,
     Transformer,
-    as_grid,
-    slots_needed,
 )
 from evtx_gym.problem.network import Node, ProxyAging
 from evtx_gym.problem.thermal import ThermalModel
@@ -136,6 +134,11 @@ class WritableScenario(Scenario):
         records["first_slot"] = np.cumsum(self.node_slots) - self.node_slots
         return records
 
+    @property
+    def usual(self) -> "WritableScenario":
+        """The scenario whose training episodes say what is usual at this site."""
+        return self
+
     def prepare(self, batch: Batch, rows: slice) -> None:
         """Write what all its episodes share into these rows."""
         state.write_site(batch, rows, self.node_records, self.step_hours, self.steps, self.fairness)
@@ -144,49 +147,16 @@ class WritableScenario(Scenario):
     def write(self, batch: Batch, rows: Array, seeds: Array) -> None:
         """Write each seed's episode into its prepared row."""
 
+    @abstractmethod
+    def as_dict(self) -> dict[str, Any]:
+        """Data that fits in JSON, from which `load_scenario` makes the same scenario."""
+
     def batch(self, seeds: Array) -> Batch:
         """A new batch with these seeds' episodes, to read or to solve."""
         batch = state.allocate(len(seeds), self.steps, self.most_evs, len(self.nodes))
         self.prepare(batch, slice(None))
         self.write(batch, np.arange(len(seeds)), seeds)
         return batch
-
-
-class FixedScenario(WritableScenario):
-    """The same episode for every seed."""
-
-    def __init__(self, episode: AnyEpisode) -> None:
-        grid, is_paper = as_grid(episode), isinstance(episode, Episode)
-        self._episode = episode
-        self.name, self.thermal, self.nodes = "episode", ThermalModel(), grid.nodes
-        self.transformer = getattr(episode, "transformer", None)
-        self.grid_features = () if is_paper else ("a GridEpisode",)
-        self.step_hours, self.steps, self.start_hour = grid.step_hours, grid.steps, grid.start_hour
-        self.fairness, self.errors, self.has_training_days = grid.fairness, Errors(), False
-        self.most_evs = len(grid.arrival)
-        self.most_connected = tuple(
-            slots_needed(grid.arrival[grid.node == node], grid.departure[grid.node == node])
-            for node in range(len(grid.nodes))
-        )
-        self.node_slots = self.most_connected if self.most_evs else (1, *self.most_connected[1:])
-        self.slots = sum(self.node_slots)
-        evs = state.batch_of(episode).evs[0]
-        evs["penalty"] = evs["penalty_per_kwh"]
-        self.extent = Extent(
-            [(evs, np.array([(0, 0, 0, limits.MAX_KW, True)], draws.DRIVERS))],
-            np.column_stack([grid.base_load_kw.min(axis=1), grid.base_load_kw.max(axis=1)]),
-            _range(grid.ambient_c),
-            _range(grid.price_per_kwh),
-        )
-
-    def episode(self, seed: int = 0) -> AnyEpisode:
-        return self._episode
-
-    def day(self, seed: int) -> str:
-        return "episode"  # So that intervals count it once, however many seeds are played.
-
-    def write(self, batch: Batch, rows: Array, seeds: Array) -> None:
-        state.write_episode(self._episode, batch, rows)
 
 
 class DescribedScenario(WritableScenario):
@@ -224,7 +194,7 @@ class DescribedScenario(WritableScenario):
         self.slots = sum(self.node_slots)
         limits.check_size(max(self.most_evs, self.slots), self.steps)
         ranges = {key: source.range for key, source in self._series.items()}
-        ranges |= {key: _range(values) for key, values in self._constants.items()}
+        ranges |= {key: range_of(values) for key, values in self._constants.items()}
         self.extent = Extent(
             [(source.extremes, source.drivers) for source in self._evs.values()],
             np.array([ranges.get(place.index, (0.0, 0.0)) for place in self.places]),
@@ -237,6 +207,9 @@ class DescribedScenario(WritableScenario):
     def recorded(self) -> "Recorded | None":
         """The parts that come from files, if any do."""
         return self._recorded
+
+    def as_dict(self) -> dict[str, Any]:
+        return self.fields.as_dict("json")
 
     def _pick_sources(self) -> None:
         fields, recorded = self.fields, self._recorded
@@ -337,5 +310,6 @@ def _transformer(node: Node) -> Transformer:
     return Transformer(node.rated_kw, node.max_kw, getattr(node.aging, "alpha", 2.0))
 
 
-def _range(values: Any) -> tuple[float, float]:
+def range_of(values: Any) -> tuple[float, float]:
+    """The least and the most."""
     return float(np.min(values)), float(np.max(values))

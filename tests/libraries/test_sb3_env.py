@@ -8,7 +8,7 @@ from stable_baselines3.common.evaluation import evaluate_policy
 import baselines
 from evtx_gym import load_scenario, make_sb3_env, rollout
 
-SHORT = load_scenario("S4", step_hours=2)
+SHORT = load_scenario("S4", step_hours=2, evs={"penalty": 1, "critical_penalty": 4})
 
 
 def seeds_played(seed):

@@ -11,7 +11,7 @@ import baselines
 from evtx_gym import InputError, decode_observation, load_scenario, make_sb3_env, rollout
 
 IDS = ["EVTransformer-v0", "EVGrid-v0"]
-SHORT = load_scenario("S4", step_hours=2)
+SHORT = load_scenario("S4", step_hours=2, evs={"penalty": 1, "critical_penalty": 4})
 
 
 @pytest.fixture(scope="module")

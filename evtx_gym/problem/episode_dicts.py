@@ -1,0 +1,49 @@
+"""An episode as data that fits in JSON, and back."""
+
+from collections.abc import Mapping
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import numpy as np
+
+from evtx_gym.problem.episode import AnyEpisode, Episode, GridEpisode, Transformer
+from evtx_gym.problem.network import Node, ProxyAging, ThermalAging
+from evtx_gym.problem.thermal import ThermalModel
+from evtx_gym.support.errors import InputError
+
+_KINDS = {
+    kind.__name__: kind
+    for kind in (Episode, GridEpisode, Transformer, Node, ProxyAging, ThermalAging, ThermalModel)
+}
+
+
+def episode_dict(episode: AnyEpisode) -> dict[str, Any]:
+    """Its arguments as lists, numbers and dicts. Each dict names its class as `kind`."""
+    return _plain(episode)
+
+
+def episode_from(data: Any) -> AnyEpisode:
+    """The inverse of `episode_dict`."""
+    try:
+        episode = _built(data)
+    except (KeyError, TypeError) as error:
+        raise InputError(f"episode is not one that an env's spec stored ({error}).") from None
+    if not isinstance(episode, Episode | GridEpisode):
+        raise InputError(f"episode must describe an Episode or a GridEpisode, not {data!r}.")
+    return episode
+
+
+def _plain(value: Any) -> Any:
+    if is_dataclass(value):
+        named = {field.name: _plain(getattr(value, field.name)) for field in fields(value)}
+        return {"kind": type(value).__name__, **named}
+    if isinstance(value, tuple):
+        return [_plain(item) for item in value]
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+
+def _built(data: Any) -> Any:
+    if isinstance(data, Mapping):
+        arguments = {name: _built(value) for name, value in data.items() if name != "kind"}
+        return _KINDS[data["kind"]](**arguments)
+    return [_built(item) for item in data] if isinstance(data, list) else data

@@ -1,0 +1,133 @@
+"""One episode as a scenario, by itself or as a day of the scenario that it came from."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from evtx_gym.core import draws, state
+from evtx_gym.core.state import Batch
+from evtx_gym.problem.episode import AnyEpisode, Episode, GridEpisode, as_grid, slots_needed
+from evtx_gym.problem.episode_dicts import episode_dict
+from evtx_gym.problem.thermal import ThermalModel
+from evtx_gym.scenarios.places import Errors
+from evtx_gym.scenarios.scenario import Extent, WritableScenario, range_of
+from evtx_gym.support import limits
+from evtx_gym.support.arrays import Array
+from evtx_gym.support.errors import InputError
+
+
+class FixedScenario(WritableScenario):
+    """The same episode for every seed.
+
+    Args:
+        episode: The episode.
+        like: The scenario whose slots, thermal model and knowledge of usual days it keeps.
+        slots: The number of slots, or one for each node. By default `like`'s, or else just enough.
+        name: What tables and plots call it.
+    """
+
+    def __init__(
+        self,
+        episode: AnyEpisode,
+        like: WritableScenario | None = None,
+        slots: int | Sequence[int] | None = None,
+        name: str = "episode",
+    ) -> None:
+        grid = as_grid(episode)
+        if like is not None:
+            _check_same_site(grid, like)
+        if not isinstance(name, str) or not name:
+            raise InputError(f"name must be text, not {name!r}.")
+        self._episode, self._like = episode, like
+        self.name, self.nodes = name, grid.nodes
+        self.thermal = like.thermal if like else ThermalModel()
+        self.transformer = getattr(episode, "transformer", None)
+        own_features = () if isinstance(episode, Episode) else ("a GridEpisode",)
+        self.grid_features = own_features or (like.grid_features if like else ())
+        self.step_hours, self.steps, self.start_hour = grid.step_hours, grid.steps, grid.start_hour
+        self.fairness, self.errors = grid.fairness, like.errors if like else Errors()
+        self.has_training_days = like is not None and like.has_training_days
+        self.most_evs = max(len(grid.arrival), like.most_evs if like else 0)
+        self.most_connected = tuple(
+            slots_needed(grid.arrival[grid.node == node], grid.departure[grid.node == node])
+            for node in range(len(grid.nodes))
+        )
+        self.node_slots = self._blocks(like.node_slots if like and slots is None else slots)
+        self.slots = sum(self.node_slots)
+        limits.check_size(max(self.most_evs, self.slots), self.steps)
+        self.extent = _extent(episode, like)
+        self.settings: dict[str, Any] = {
+            "like": like,
+            "slots": None if slots is None else self.node_slots,
+            "name": name,
+        }
+
+    @property
+    def usual(self) -> WritableScenario:
+        return self._like.usual if self._like else self
+
+    def episode(self, seed: int = 0) -> AnyEpisode:
+        return self._episode
+
+    def day(self, seed: int) -> str:
+        return "episode"  # So that intervals count it once, however many seeds are played.
+
+    def write(self, batch: Batch, rows: Array, seeds: Array) -> None:
+        state.write_episode(self._episode, batch, rows)
+
+    def as_dict(self) -> dict[str, Any]:
+        like = self._like and self._like.as_dict()
+        return {**self.settings, "like": like, "episode": episode_dict(self._episode)}
+
+    def _blocks(self, slots: Any) -> tuple[int, ...]:
+        needed = self.most_connected
+        if slots is None:
+            return needed if any(needed) else (1, *needed[1:])
+        blocks = list(slots) if np.ndim(slots) == 1 else [slots]
+        is_whole = all(isinstance(n, Integral) and not isinstance(n, bool) for n in blocks)
+        if len(blocks) != len(needed) or not is_whole or sum(blocks) < 1:
+            raise InputError(
+                f"slots must be a whole number for each of the {len(needed)} node(s), and 1 or "
+                f"more in all, not {slots!r}. Or give the scenario as `like`."
+            )
+        for node, has, needs in zip(self.nodes, blocks, needed, strict=True):
+            if has < needs:
+                raise InputError(
+                    f"This episode needs {needs} slots at {node.name!r}, but there are {has}. "
+                    "Raise `slots`."
+                )
+        return tuple(map(int, blocks))
+
+
+def _check_same_site(episode: GridEpisode, like: WritableScenario) -> None:
+    for what, ours, theirs in (
+        ("the nodes' parents", episode.parents, like.node_records["parent"].tolist()),
+        ("steps", episode.steps, like.steps),
+        ("step_hours", episode.step_hours, like.step_hours),
+        ("start_hour", episode.start_hour, like.start_hour),
+    ):
+        if ours != theirs:
+            raise InputError(
+                f"This episode is not like {like.name}: it has {ours} for {what}, and {like.name} "
+                f"has {theirs}. Give the scenario that it came from."
+            )
+
+
+def _extent(episode: AnyEpisode, like: WritableScenario | None) -> Extent:
+    """With `like` it spans that scenario's too, so that their observation spaces agree."""
+    grid, evs = as_grid(episode), state.batch_of(episode).evs[0]
+    evs["penalty"] = evs["penalty_per_kwh"]
+    own = [(evs, np.array([(0, 0, 0, grid.min_kw.max(initial=0), True)], draws.DRIVERS))]
+    base_kw, ambient_c, prices = grid.base_load_kw, grid.ambient_c, grid.price_per_kwh
+    if like is not None:
+        base_kw = np.hstack([base_kw, like.extent.base_load_kw])
+        ambient_c = np.append(ambient_c, like.extent.ambient_c)
+        prices = np.append(prices, like.extent.price_per_kwh)
+    return Extent(
+        [*own, *(like.extent.evs if like else ())],
+        np.column_stack([base_kw.min(axis=1), base_kw.max(axis=1)]),
+        range_of(ambient_c),
+        range_of(prices),
+    )
