@@ -12,19 +12,24 @@ from evtx_bench.studies.paper.study import ALPHAS, BLIND, OFFLINE, ONLINE, Study
 from evtx_gym.scenarios.loading import PAPER
 
 HOLDS, PARTLY, FAILS, NOT_APPLICABLE = "holds", "partly", "does not hold", "not applicable"
+INCONCLUSIVE = "inconclusive"
 METHOD = (
-    "A part of a claim passes if the 95% interval of its paired difference lies on the claimed "
-    "side of zero. A claim holds if all its parts pass, and partly if some do. The paper does not "
-    "say how close is close: claim 5 holds within 5% of the offline cost, and partly within 10%."
+    "A claim has one or more parts. A part holds if the 95% interval of its paired difference lies "
+    "on the claimed side of zero, and fails if it lies on the other side. If the interval includes "
+    "zero, the part is inconclusive. A claim holds if all its parts do, and partly if some do. If "
+    "none holds, the claim does not hold where a part fails, and is otherwise inconclusive. The "
+    "paper does not say how close is close: claim 5 holds within 5% of the offline cost, and "
+    "partly within 10%."
 )
 _ROUNDING = 1e-3  # Hours and kWh. Float32 actions leave differences far below this.
 _CLOSE_PERCENT, _FAIRLY_CLOSE_PERCENT = 5, 10
 
 
 class Part(NamedTuple):
-    """One comparison, and the figure behind it."""
+    """One comparison, and the figure behind it. If it neither passes nor fails, it is open."""
 
     passes: bool
+    fails: bool
     evidence: str
 
 
@@ -34,32 +39,43 @@ def verdicts(study: Study, scale: float = 1.0) -> pd.DataFrame:
     for number, (statement, check) in enumerate(_CLAIMS, start=1):
         for scenario in PAPER:
             parts = check(study, scenario, scale)
-            passed = sum(part.passes for part in parts)
-            verdict = HOLDS if passed == len(parts) else PARTLY if passed else FAILS
             rows.append(
                 {
                     "claim": number,
                     "statement": statement,
                     "scenario": scenario,
                     "penalty_scale": scale,
-                    "verdict": verdict if parts else NOT_APPLICABLE,
+                    "verdict": _verdict(parts),
                     "evidence": "; ".join(part.evidence for part in parts if part.evidence),
                 }
             )
     return pd.DataFrame(rows)
 
 
+def _verdict(parts: list[Part]) -> str:
+    if not parts:
+        return NOT_APPLICABLE
+    if any(part.passes for part in parts):
+        return HOLDS if all(part.passes for part in parts) else PARTLY
+    return FAILS if any(part.fails for part in parts) else INCONCLUSIVE
+
+
 def _moves(sign: int, what: str, difference: pd.Series, unit: str) -> Part:
     mean, margin = estimate(difference)
-    figure = interval(mean, margin, 2 if unit == "h" else 1, "+")
-    return Part(sign * mean - margin > _ROUNDING, f"{what} {figure} {unit}")
+    passes, fails = sign * mean - margin > _ROUNDING, sign * mean + margin < -_ROUNDING
+    figure = f"{interval(mean, margin, 1 if unit else 2, '+')} {unit}".strip()
+    return Part(passes, fails, f"{what} {figure}{_remark(passes, fails)}")
+
+
+def _remark(passes: bool, fails: bool) -> str:
+    return "" if passes else " (the other way)" if fails else f" ({INCONCLUSIVE})"
 
 
 def _aging_term_lowers_aging(study: Study, scenario: str, scale: float) -> list[Part]:
     change = (
         study.days(scenario, OFFLINE, scale).aging_hours - study.days(scenario, BLIND).aging_hours
     )
-    return [_moves(-1, "aging", change, "h")]
+    return [_moves(-1, "aging proxy", change, "")]
 
 
 def _rises_with_scenario(study: Study, scenario: str, scale: float) -> list[Part]:
@@ -69,7 +85,7 @@ def _rises_with_scenario(study: Study, scenario: str, scale: float) -> list[Part
     parts = []
     for agent, label in ((OFFLINE, f"from {before}, "), (BLIND, "without the term, ")):
         now, then = study.days(scenario, agent, scale), study.days(before, agent, scale)
-        parts.append(_moves(+1, f"{label}aging", now.aging_hours - then.aging_hours, "h"))
+        parts.append(_moves(+1, f"{label}aging proxy", now.aging_hours - then.aging_hours, ""))
         parts.append(_moves(+1, "unmet", now.unmet_kwh - then.unmet_kwh, "kWh"))
     return parts
 
@@ -77,7 +93,7 @@ def _rises_with_scenario(study: Study, scenario: str, scale: float) -> list[Part
 def _online_trades_aging_for_energy(study: Study, scenario: str, scale: float) -> list[Part]:
     online, offline = study.days(scenario, ONLINE, scale), study.days(scenario, OFFLINE, scale)
     return [
-        _moves(+1, "aging", online.aging_hours - offline.aging_hours, "h"),
+        _moves(+1, "aging proxy", online.aging_hours - offline.aging_hours, ""),
         _moves(-1, "unmet", online.unmet_kwh - offline.unmet_kwh, "kWh"),
     ]
 
@@ -88,16 +104,15 @@ def _alpha_protects(study: Study, scenario: str, scale: float) -> list[Part]:
 
     parts = []
     for sign, what, column, unit in (
-        (-1, f"α {ALPHAS[0]:g} to {ALPHAS[-1]:g}, aging", "aging_hours", "h"),
-        (-1, "scored at α = 2", "aging_hours_at_alpha_2", "h"),
+        (-1, f"α {ALPHAS[0]:g} to {ALPHAS[-1]:g}, aging proxy", "aging_hours", ""),
+        (-1, "scored at α = 2", "aging_hours_at_alpha_2", ""),
         (+1, "unmet", "unmet_kwh", "kWh"),
     ):
         values = sweep(scenario, column)
-        passes, evidence = _moves(sign, what, values[-1] - values[0], unit)
-        steady = all(sign * (b - a).mean() > -_ROUNDING for a, b in pairwise(values))
-        parts.append(
-            Part(passes and steady, evidence + " (not monotonic)" * (passes and not steady))
-        )
+        part = _moves(sign, what, values[-1] - values[0], unit)
+        if part.passes and any(sign * (b - a).mean() <= -_ROUNDING for a, b in pairwise(values)):
+            part = Part(False, True, f"{part.evidence} (not monotonic)")
+        parts.append(part)
     if scenario in PAPER[2:]:
         sweeps = {name: sweep(name, "unmet_kwh") for name in PAPER}
         rises = {name: values[-1] - values[0] for name, values in sweeps.items()}
@@ -111,9 +126,10 @@ def _online_comes_close(study: Study, scenario: str, scale: float) -> list[Part]
     mean, margin = estimate(
         100 * (study.days(scenario, ONLINE, scale).cost - offline) / offline.mean()
     )
+    passes, fails = mean + margin <= _FAIRLY_CLOSE_PERCENT, mean - margin > _FAIRLY_CLOSE_PERCENT
     return [
-        Part(mean + margin <= _CLOSE_PERCENT, f"cost {interval(mean, margin, 1, '+')} %"),
-        Part(mean + margin <= _FAIRLY_CLOSE_PERCENT, ""),
+        Part(mean + margin <= _CLOSE_PERCENT, fails, f"cost {interval(mean, margin, 1, '+')} %"),
+        Part(passes, fails, ""),
     ]
 
 
@@ -129,7 +145,9 @@ def _critical_first(study: Study, scenario: str, scale: float) -> list[Part]:
 def _online_cuts_aging(study: Study, scenario: str, scale: float) -> list[Part]:
     online = study.days(scenario, ONLINE, scale).aging_hours
     return [
-        _moves(-1, f"against {rival}", online - study.days(scenario, rival).aging_hours, "h")
+        _moves(
+            -1, f"aging proxy against {rival}", online - study.days(scenario, rival).aging_hours, ""
+        )
         for rival in ("uncontrolled", "proportional")
     ]
 

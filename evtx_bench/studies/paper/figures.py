@@ -17,8 +17,8 @@ from evtx_gym.rendering.text import clock_text
 from evtx_gym.scenarios.loading import PAPER, fields_of
 
 _LABELS = {
-    "aging_hours": "Aging (h a day)",
-    "aging_hours_at_alpha_2": "Aging at α = 2 (h)",
+    "aging_hours": "Aging proxy",
+    "aging_hours_at_alpha_2": "Proxy at α = 2",
     "unmet_kwh": "Unmet (kWh a day)",
 }
 # Greys and shapes, since colours belong to agents.
@@ -140,7 +140,7 @@ def _alpha_sweep(table: pd.DataFrame) -> Exhibit:
             )
         axes.set_ylabel(label)
         axes.grid(axis="y")
-    panels[0].set(title=title, ylabel="Aging at own α (h)")
+    panels[0].set(title=title, ylabel="Proxy at own α")
     panels[-1].set_xticks(ALPHAS)
     panels[-1].set_xlabel("α")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
@@ -149,7 +149,9 @@ def _alpha_sweep(table: pd.DataFrame) -> Exhibit:
 
 def _trade_off(table: pd.DataFrame) -> Exhibit:
     scales = table["penalty_scale"]
-    title = f"Aging against unmet energy, as π goes from ×{scales.min():g} to ×{scales.max():g}"
+    title = (
+        f"Aging proxy against unmet energy, as π goes from ×{scales.min():g} to ×{scales.max():g}"
+    )
     figure = Figure((WIDTH_INCHES + 0.8, 7.0), layout="constrained")
     panels = figure.subplots(2, 2).ravel()
     colors = agent_colors(table["agent"])
