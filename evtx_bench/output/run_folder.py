@@ -22,7 +22,7 @@ from evtx_gym.scenarios.loading import fields_of
 from evtx_gym.support.files import drafted_name, write_atomically
 from evtx_gym.support.yaml_files import FORMAT
 
-REPORT, RESULTS, SUMMARY = "report.html", "results.csv", "summary.csv"
+REPORT, RESULTS, SUMMARY, NODES = "report.html", "results.csv", "summary.csv", "nodes.csv"
 _PACKAGES = (
     "evtx-gym",
     "gymnasium",

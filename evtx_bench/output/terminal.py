@@ -12,20 +12,21 @@ if TYPE_CHECKING:
 
 def print_table(table: "Table") -> None:
     """Print a table within the terminal's width. Text folds; numbers are never cut."""
+    console = Console(markup=False, highlight=False, emoji=False)
+    columns = list(zip(table.header, *table.rows, strict=True))
+    least = [max(map(len, [*heading.split(), *cells]), default=0) for heading, *cells in columns]
+    easy = [max(width, min(len(one), 8)) for width, one in zip(least, table.header, strict=True)]
+    has_room = table.text_columns > 1 or sum(easy) + 2 * (len(easy) - 1) <= console.width
     grid = rich.table.Table(
-        box=box.SIMPLE_HEAD, show_edge=False, padding=(0, 1, 0, 0), pad_edge=False
+        box=box.SIMPLE_HEAD, show_edge=False, padding=(0, int(has_room), 0, 0), pad_edge=False
     )
     for index, heading in enumerate(table.header):
         if index < table.text_columns:
             grid.add_column(heading, overflow="fold")
         else:
-            width = max(
-                len(text) for text in [*heading.split(), *(row[index] for row in table.rows)]
-            )
-            grid.add_column(heading, justify="right", width=max(width, min(len(heading), 8)))
+            grid.add_column(heading, justify="right", width=(easy if has_room else least)[index])
     for row in table.rows:
         grid.add_row(*row)
-    console = Console(markup=False, highlight=False, emoji=False)
     console.print()
     console.print(table.title, style="bold")
     console.print(grid)

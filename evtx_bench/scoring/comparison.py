@@ -7,6 +7,7 @@ import pandas as pd
 
 from evtx_bench.scoring.contenders import REFERENCE, Contender, contender, named
 from evtx_bench.scoring.matches import Match, score
+from evtx_bench.scoring.measures import measure_episode
 from evtx_bench.scoring.parallel import workers
 from evtx_bench.scoring.seed_lists import benchmark_seeds
 from evtx_gym import InputError, Scenario, load_scenario
@@ -30,10 +31,14 @@ def compare(
             to an action, or is text as for `evtx-gym bench --agent`. Or a list of such texts.
         scenarios: Built-in names, YAML paths, `Scenario`s or `Episode`s.
         seeds: The episodes, each below 2**32.
-        baselines: The baselines to add. `urgency` is always among them.
+        baselines: The baselines to add. `urgency` is always among them. By default, grid
+            scenarios get `optimum` in place of `oracle`, which takes seconds a day on them.
         jobs: A number of processes, or the address of a Dask scheduler.
     """
     given = dict(agents) if isinstance(agents, Mapping) else {text: text for text in _many(agents)}
+    loaded = load_scenarios(_many(scenarios))
+    if baselines is USUAL_BASELINES:
+        baselines = quick_on(loaded, baselines)
     added = list(dict.fromkeys([*_many(baselines), REFERENCE]))
     for name, agent in given.items():
         if not isinstance(name, str):
@@ -43,9 +48,16 @@ def compare(
     contenders = [contender(name, agent) for name, agent in given.items()]
     contenders += named(name for name in added if name not in given)
     valid_seeds = benchmark_seeds(seeds)
-    matches = pair_up(load_scenarios(_many(scenarios)), contenders)
+    matches = pair_up(loaded, contenders)
     with workers(jobs) as pool:
-        return score(matches, valid_seeds, pool)
+        return score(matches, valid_seeds, pool, measure_episode)
+
+
+def quick_on(scenarios: Iterable[Scenario], names: Iterable[str]) -> list[str]:
+    """Baselines, with `optimum` in place of the Pyomo oracles if any scenario is a grid."""
+    if any(scenario.grid_features for scenario in scenarios):
+        names = ("optimum" if name.startswith("oracle") else name for name in names)
+    return list(dict.fromkeys(names))
 
 
 def load_scenarios(scenarios: Iterable[ScenarioLike]) -> list[Scenario]:

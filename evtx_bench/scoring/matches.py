@@ -10,9 +10,11 @@ import pandas as pd
 
 import baselines
 from evtx_bench.scoring.kept_chunks import KeptChunks, Row, difference
+from evtx_bench.scoring.measures import measure_with_nodes
 from evtx_bench.scoring.parallel import Workers
 from evtx_bench.scoring.progress import progress_bar
-from evtx_gym import InputError, Scenario, Trace, optimum
+from evtx_gym import InputError, Scenario, Trace
+from evtx_gym.envs.agents import traits
 from evtx_gym.envs.rollouts import rollouts
 
 Measure = Callable[[Trace], Row]
@@ -35,32 +37,11 @@ class ChangedAgentError(InputError):
     """An agent no longer gives the results that were kept for it."""
 
 
-def measure_episode(trace: Trace) -> Row:
-    """The columns of results.csv."""
-    return {
-        "cost": trace.cost,
-        "aging_hours": trace.aging_hours,
-        "unmet_kwh": trace.unmet_kwh,
-        "peak_kw": trace.peak_kw,
-        "regret": trace.cost - optimum(trace.episode).lower_bound,
-        "aging_cost": trace.aging_cost,
-        "unmet_cost": trace.unmet_cost,
-        "critical_unmet_kwh": trace.critical_unmet_kwh,
-        "served_share": trace.served_share,
-        "hours_above_rating": trace.hours_above_rating,
-        "peak_hot_spot_c": trace.heat.peak_hot_spot_c,
-        "life_lost_hours": trace.heat.life_lost_hours,
-        "price_cost": trace.price_cost,
-        "under_half_share": trace.under_half_share,
-        "overheat_kelvin_hours": trace.overheat_kelvin_hours,
-    }
-
-
 def score(
     matches: Iterable[Match],
     seeds: Sequence[int],
     workers: Workers,
-    measure: Measure = measure_episode,
+    measure: Measure = measure_with_nodes,
     progress: str | None = None,
     keep_in: KeptChunks | None = None,
 ) -> pd.DataFrame:
@@ -133,11 +114,13 @@ def _play(match: Match, seeds: Sequence[int], measure: Measure) -> list[Row]:
         traces = rollouts(match.agent, match.scenario, seeds)
     except InputError as error:
         raise InputError(f"{match.labels['agent']} on {match.scenario.name}: {error}") from None
-    keeps_limit = not getattr(match.agent, "ignores_limit", False)
+    declared = traits(match.agent)
+    keeps_limit = not declared.ignores_limit
     rows = []
     for seed, trace in zip(seeds, traces, strict=True):
         row = {**match.labels, "seed": seed, **measure(trace)}
         if "regret" in row and not keeps_limit:
             row["regret"] = float("nan")  # The optimum is no bound for it.
-        rows.append({**row, "keeps_limit": keeps_limit, "day": match.scenario.day(seed) or ""})
+        row |= {"keeps_limit": keeps_limit, "day": match.scenario.day(seed) or ""}
+        rows.append({**row, "sees_future": declared.sees_future})
     return rows

@@ -10,7 +10,8 @@ from scipy.special import stdtrit
 from evtx_bench.scoring.contenders import REFERENCE
 from evtx_gym import InputError
 
-_SMALLEST_GAP = 1e-6  # Of the cost. Below it urgency is optimal, and there is no gap to close.
+# Of the cost, as close as a bound is proved. Below it, urgency leaves no gap to close.
+_SMALLEST_GAP = 1e-4
 
 
 class Estimate(NamedTuple):
@@ -41,7 +42,8 @@ def summarize(results: pd.DataFrame) -> pd.DataFrame:
     """The leaderboard of `compare`'s results: a row for each scenario and agent, best first.
 
     It holds `days`, the mean of every metric, `vs_urgency` (the paired difference in cost) and
-    `gap_closed`. The last two have a `_margin`: half the width of their 95% interval.
+    `gap_closed`. Those two, `cost` and `regret` have a `_margin`: half the width of their 95%
+    interval. `above_bound_share` is the mean regret as a share of the mean lower bound.
     """
     summaries = []
     for scenario, rows in results.groupby("scenario", sort=False):
@@ -54,6 +56,7 @@ def summarize(results: pd.DataFrame) -> pd.DataFrame:
                 "agent": agent,
                 "keeps_limit": bool(own["keeps_limit"].all()),
                 **_against(by_day(own), reference),
+                "sees_future": "sees_future" in own and bool(own["sees_future"].any()),
             }
             for agent, own in rows.groupby("agent", sort=False)
         ]
@@ -65,11 +68,12 @@ def _against(days: pd.DataFrame, reference: pd.DataFrame) -> dict[str, float]:
     reference = reference.reindex(days.index)
     difference = estimate(days["cost"] - reference["cost"])
     gap, closed = reference["regret"].mean(), Estimate(np.nan, np.nan)
-    if gap > _SMALLEST_GAP * reference["cost"].mean():
+    if gap > _SMALLEST_GAP * reference["cost"].abs().mean():
         # The delta method, for a ratio of two paired means.
         share_left = days["regret"].mean() / gap
         residual = estimate(days["regret"] - share_left * reference["regret"])
         closed = Estimate(1 - share_left, residual.margin / gap)
+    regret, bound = estimate(days["regret"]), (days["cost"] - days["regret"]).mean()
     return {
         "days": len(days),
         "vs_urgency": difference.mean,
@@ -77,4 +81,7 @@ def _against(days: pd.DataFrame, reference: pd.DataFrame) -> dict[str, float]:
         "gap_closed": closed.mean,
         "gap_closed_margin": closed.margin,
         **days.mean(),
+        "cost_margin": estimate(days["cost"]).margin,
+        "regret_margin": regret.margin,
+        "above_bound_share": regret.mean / bound if bound > 0 else np.nan,
     }

@@ -6,16 +6,19 @@ from contextlib import suppress
 import pandas as pd
 
 import baselines
-from evtx_bench.output import tables
-from evtx_bench.output.reports.comparison import comparison_sections, headlines
+from evtx_bench.output.reports.comparison import comparison_sections
 from evtx_bench.output.reports.page import Section, write_report
 from evtx_bench.output.resuming import START_OVER
-from evtx_bench.output.run_folder import REPORT, RESULTS, SUMMARY, RunFolder, describe
+from evtx_bench.output.run_folder import NODES, REPORT, RESULTS, SUMMARY, RunFolder, describe
+from evtx_bench.output.standings.boards import by_node, drivers, leaderboard, transformers
+from evtx_bench.output.standings.standing import standings_of
+from evtx_bench.output.standings.verdicts import headlines
 from evtx_bench.output.terminal import print_table
-from evtx_bench.scoring.comparison import load_scenarios, pair_up
+from evtx_bench.scoring.comparison import load_scenarios, pair_up, quick_on
 from evtx_bench.scoring.contenders import REFERENCE, installed, named
 from evtx_bench.scoring.kept_chunks import UNFINISHED, KeptChunks
 from evtx_bench.scoring.matches import ChangedAgentError, Match, score
+from evtx_bench.scoring.measures import split_off_nodes
 from evtx_bench.scoring.parallel import workers
 from evtx_bench.scoring.statistics import summarize
 from evtx_gym import InputError, Scenario
@@ -61,7 +64,7 @@ def _all_baselines(folder: RunFolder, scenarios: Sequence[Scenario]) -> list[str
         earlier = [name for name, _ in folder.earlier_settings["agents"]]
         if set(earlier) <= set(baselines.NAMES):  # A record does not get to name code to run.
             return earlier
-    return installed(baselines.NAMES, scenarios)
+    return quick_on(scenarios, installed(baselines.NAMES, scenarios))
 
 
 def _is_finished(folder: RunFolder) -> bool:
@@ -80,23 +83,25 @@ def print_notes(scenarios: Sequence[Scenario]) -> None:
 
 def publish(
     title: str,
-    results: pd.DataFrame,
+    measured: pd.DataFrame,
     matches: Sequence[Match],
     folder: RunFolder,
     extra_sections: Sequence[Section] = (),
 ) -> None:
     """Write the results and their report, then print them: a closed pipe then loses nothing."""
+    results, nodes = split_off_nodes(measured)
     summary = summarize(results)
-    folder.write_csv(RESULTS, results)
-    folder.write_csv(SUMMARY, summary)
-    answer = headlines(summary)
-    write_report(
-        folder, title, answer, comparison_sections(results, summary, matches, extra_sections)
-    )
-    for _, board in summary.groupby("scenario", sort=False):
-        print_table(tables.leaderboard(board))
-        print_table(tables.effects(board))
+    for name, rows in ((RESULTS, results), (SUMMARY, summary), (NODES, nodes)):
+        folder.write_csv(name, rows)
+    standings = standings_of(matches, results, summary, nodes)
+    answer = [sentence for standing in standings for sentence in headlines(standing)]
+    write_report(folder, title, answer, comparison_sections(standings, extra_sections))
+    for standing in standings:
+        for table in (leaderboard(standing), drivers(standing), transformers(standing)):
+            print_table(table)
+        for table in by_node(standing)[:1]:
+            print_table(table)
     for section in extra_sections:
         for table in section.tables:
             print_table(table)
-    print("", *answer, sep="\n")
+    print("", *answer, sep="\n\n")

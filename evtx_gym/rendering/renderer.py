@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from evtx_gym.problem.episode import AnyEpisode
+from evtx_gym.problem.episode import AnyEpisode, as_grid
+from evtx_gym.problem.network import ThermalAging
 from evtx_gym.problem.trace import Trace
 from evtx_gym.rendering.text import clock_text, describe_step
 from evtx_gym.support.arrays import Array
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
     from evtx_gym.rendering.day_plot import DayPlot
 
 FRAMES_PER_SECOND = 8
-_FRAME_INCHES, _FRAME_DPI = (6.4, 4.8), 100
+_FRAME_INCHES, _FRAME_DPI = 6.4, 100
 
 
 class Renderer:
@@ -70,23 +71,25 @@ class Renderer:
                 canvas.start_event_loop(1 / FRAMES_PER_SECOND)
 
     def _draw(self) -> Any:
-        from evtx_gym.rendering.day_plot import DayPlot, extra_inches
+        from evtx_gym.rendering.day_plot import DayPlot, height_inches
         from evtx_gym.rendering.style import shortened, styled
 
         trace = self._trace()
         episode = trace.episode
         clock = clock_text(episode.start_hour + self._played * episode.step_hours)
+        is_thermal = any(isinstance(node.aging, ThermalAging) for node in as_grid(episode).nodes)
         with styled():
-            width, height = _FRAME_INCHES
-            self._figure = self._figure or self._new_figure((width, height + extra_inches(episode)))
+            if self._figure is None:  # Later episodes keep its size, as a video needs.
+                self._figure = self._new_figure((_FRAME_INCHES, height_inches(episode, is_thermal)))
             if self._plot is None:
                 self._figure.clear()
-                self._plot = DayPlot(self._figure, episode, self._color)
+                self._plot = DayPlot(self._figure, episode, self._color, is_thermal)
             self._plot.show(trace, f"{shortened(self._name, 50)}, {clock}", self._played)
             self._figure.canvas.draw()
         return self._figure
 
     def _new_figure(self, inches: tuple[float, float]) -> Any:
+        inches = (inches[0], inches[1] + 1e-6)  # Or 5.1 inches are cut to 509 pixels.
         if self._mode == "rgb_array":
             from matplotlib.backends.backend_agg import FigureCanvasAgg
             from matplotlib.figure import Figure

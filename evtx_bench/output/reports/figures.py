@@ -1,17 +1,17 @@
 """Figures that compare agents."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
-from evtx_bench.output.tables import number
+from evtx_bench.output.tables import amount, number
 from evtx_bench.scoring.contenders import REFERENCE
 from evtx_bench.scoring.statistics import by_day
 from evtx_gym import Trace
-from evtx_gym.rendering.day_plot import DayPlot, extra_inches
+from evtx_gym.rendering.day_plot import DayPlot, height_inches
 from evtx_gym.rendering.style import INK, shortened, styled
 
 WIDTH_INCHES = 5.2  # Narrow, so that text stays legible on a phone.
@@ -37,23 +37,25 @@ def regret_figure(rows: pd.DataFrame, board: pd.DataFrame, colors: Mapping[str, 
     axes.xaxis.set_major_formatter(PLAIN_NUMBERS)
     axes.set_yticks(range(len(agents)), [shortened(agent, 20) for agent in agents])
     axes.set_ylim(len(agents) - 0.5, -0.5)
-    axes.set_xlabel("Cost above the optimum (log scale)")
+    axes.set_xlabel("Regret: cost above the bound (log scale)")
     axes.set_title(shortened(board["scenario"].iloc[0]))
     axes.grid(axis="x")
     return figure
 
 
 @styled()
-def day_figures(traces: Mapping[str, Trace], colors: Mapping[str, str]) -> list[tuple[str, Figure]]:
-    """Each agent's play of one day, on the same scales."""
+def day_figures(
+    traces: Mapping[str, Trace], colors: Mapping[str, str], alike: Collection[str]
+) -> list[tuple[str, Figure]]:
+    """Each agent's play of one day. Those that are `alike` get the same scales."""
     figures, plots = [], []
     for agent, trace in traces.items():
-        cost, short_kwh = number(trace.cost, 1), number(trace.unmet_kwh, 0)
-        figure = Figure((WIDTH_INCHES, 5.6 + extra_inches(trace.episode)))
+        cost, short_kwh = amount(trace.cost), number(trace.unmet_kwh, 0)
+        figure = Figure((WIDTH_INCHES, height_inches(trace.episode, temperature=True)))
         plots.append(DayPlot(figure, trace.episode, colors[agent], temperature=True))
-        plots[-1].show(trace, f"{shortened(agent, 22)}: cost {cost}, {short_kwh} kWh short")
+        plots[-1].show(trace, f"{shortened(agent, 22)}: cost {cost}, {short_kwh} kWh unmet")
         figures.append((f"A day of {agent}", figure))
-    DayPlot.share_scales(plots)
+    DayPlot.share_scales([one for one, name in zip(plots, traces, strict=True) if name in alike])
     return figures
 
 

@@ -18,12 +18,14 @@ _NO_DATES = {"svg": {"Date": None}, "pdf": {"CreationDate": None}, "png": {}}
 
 @dataclass(frozen=True)
 class Section:
-    """A heading, then text, tables, and figures by their descriptions."""
+    """A heading, then text, tables, figures by their descriptions, and terms with meanings."""
 
     title: str
     text: Sequence[str] = ()
     tables: Sequence[Table] = ()
     figures: Sequence[tuple[str, Figure]] = ()
+    terms: Sequence[tuple[str, str]] = ()
+    side_by_side: bool = False  # Its tables, where the page is wide enough.
 
 
 def figure_bytes(figure: Figure, kind: str) -> bytes:

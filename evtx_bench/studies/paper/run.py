@@ -1,13 +1,17 @@
 """The case study from start to end."""
 
 import sys
+from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 
 import pandas as pd
 
-from evtx_bench.output.reports.comparison import comparison_sections, headlines
+from evtx_bench.output.reports.comparison import comparison_sections
 from evtx_bench.output.reports.page import Section, figure_bytes, write_report
 from evtx_bench.output.run_folder import RESULTS, SUMMARY, RunFolder
+from evtx_bench.output.standings import verdicts as sentences
+from evtx_bench.output.standings.standing import standings_of
 from evtx_bench.output.tables import Table
 from evtx_bench.output.terminal import print_table
 from evtx_bench.scoring.parallel import workers
@@ -17,7 +21,34 @@ from evtx_bench.studies.paper.figures import exhibits
 from evtx_bench.studies.paper.study import PENALTY_SCALES, run_study
 from evtx_gym import InputError
 
-_SYMBOLS = {claims.HOLDS: "●", claims.PARTLY: "◐", claims.FAILS: "○", claims.NOT_APPLICABLE: "·"}
+_SYMBOLS = {
+    claims.HOLDS: "●",
+    claims.PARTLY: "◐",
+    claims.INCONCLUSIVE: "?",
+    claims.FAILS: "○",
+    claims.NOT_APPLICABLE: "·",
+}
+_ABOUT = (
+    "The paper is B Hari Kiran Reddy's “Deadline-Aware Electric Vehicles Charging with "
+    "Distribution Transformer Overload Mitigation”. EVs share one transformer, and charging them "
+    "is weighed against its aging. We play its study, and test what it claims."
+)
+_TERMS = (
+    ("S1 to S4", "Its scenarios, from a light load to a congested one with critical EVs."),
+    ("Offline", "The cheapest schedule, with the whole day known in advance: agent optimum."),
+    ("Online", "The paper's rule, which sees only the present: agent urgency."),
+    (
+        "Aging proxy",
+        "What the paper calls aging: (load / rating) to the power α, times the hours. It is a "
+        "score, and not the insulation life lost, which depends on heat.",
+    ),
+    ("α", "The proxy's exponent, 2 unless stated. A larger one punishes peaks more."),
+    ("π", "An EV's penalty for getting no energy. The paper gives no value, so ours is a choice."),
+)
+_LIMIT = (
+    "These claims are about the paper's aging proxy, which counts load and not heat. The "
+    "leaderboards below give the service and the life lost beside each cost."
+)
 
 
 def run_paper(seeds: Sequence[int], folder: RunFolder, jobs: str) -> None:
@@ -34,7 +65,7 @@ def run_paper(seeds: Sequence[int], folder: RunFolder, jobs: str) -> None:
 
         ours = verdicts[verdicts["penalty_scale"] == 1]
         claim_tables, sensitivity = _claim_tables(ours), _sensitivity(verdicts)
-        answer = [_tally(ours), *headlines(summary)]
+        standings = standings_of(study.matches, results, summary)
         print("Drawing the figures.", file=sys.stderr)
 
         shown = exhibits(study, seeds)
@@ -42,17 +73,20 @@ def run_paper(seeds: Sequence[int], folder: RunFolder, jobs: str) -> None:
             folder.write_csv(f"{exhibit.name}.csv", exhibit.table)
             for kind in ("png", "pdf"):
                 folder.write(f"{exhibit.name}.{kind}", figure_bytes(exhibit.figure, kind))
-        leaderboard, *details = comparison_sections(results, summary, study.matches)
+        leaderboard, *details = comparison_sections(standings)
         figures = [(exhibit.description, exhibit.figure) for exhibit in shown]
+        outcomes = [text for one in standings for text in sentences.headlines(one)]
         sections = [
-            leaderboard,
+            Section("What is checked", [_ABOUT], terms=_TERMS),
             Section("The paper's claims", [claims.METHOD], [*claim_tables, sensitivity]),
             Section("Figures", ["Bars and bands are 95% intervals of the mean."], figures=figures),
+            replace(leaderboard, text=[*leaderboard.text, *outcomes]),
         ]
+        answer = [_tally(ours), *_exceptions(ours), _LIMIT]
         write_report(folder, "The paper's case study", answer, sections + details)
         for table in (*claim_tables, sensitivity):
             print_table(table)
-        print("", answer[0], sep="\n")
+        print("", *answer, sep="\n")
 
 
 def _claim_tables(verdicts: pd.DataFrame) -> list[Table]:
@@ -77,9 +111,18 @@ def _sensitivity(verdicts: pd.DataFrame) -> Table:
 
 
 def _tally(verdicts: pd.DataFrame) -> str:
-    counts = verdicts["verdict"].value_counts()
-    holds, partly, fails = (counts.get(v, 0) for v in (claims.HOLDS, claims.PARTLY, claims.FAILS))
+    counts = Counter(verdicts["verdict"])
     return (
-        f"Checked scenario by scenario, the paper's claims hold in {holds} of "
-        f"{holds + partly + fails} cases, partly in {partly}, and not in {fails}."
+        f"Checked scenario by scenario, the paper's claims hold in {counts[claims.HOLDS]} of "
+        f"{counts.total() - counts[claims.NOT_APPLICABLE]} cases, and partly in "
+        f"{counts[claims.PARTLY]}. They do not hold in {counts[claims.FAILS]}, and are "
+        f"inconclusive in {counts[claims.INCONCLUSIVE]}."
     )
+
+
+def _exceptions(verdicts: pd.DataFrame) -> list[str]:
+    chosen = verdicts[verdicts["verdict"].isin([claims.FAILS, claims.INCONCLUSIVE])]
+    return [
+        f"{verdict.capitalize()} in {', '.join(rows['scenario'])}: “{statement}”."
+        for (verdict, statement), rows in chosen.groupby(["verdict", "statement"])
+    ]

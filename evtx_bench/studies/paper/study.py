@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from evtx_bench.scoring.contenders import installed, named
-from evtx_bench.scoring.matches import Match, Row, measure_episode, score
+from evtx_bench.scoring.matches import Match, Row, score
+from evtx_bench.scoring.measures import measure_episode
 from evtx_bench.scoring.parallel import Workers
 from evtx_gym import Episode, Scenario, Trace, load_scenario
 from evtx_gym.scenarios.loading import PAPER, fields_of

@@ -1,0 +1,75 @@
+"""What a report's words mean, for a reader who has not seen the docs."""
+
+from collections.abc import Sequence
+
+from evtx_bench.output.standings.standing import Standing
+from evtx_gym import ProxyAging, ThermalAging
+
+_AGENTS = {
+    "urgency": "The paper's rule, and the yardstick here. The most pressed EVs charge first, as "
+    "long as their need outweighs what the power costs.",
+    "optimum": "Plays the cheapest schedule, knowing the whole day in advance.",
+    "oracle": "The same, from a general solver.",
+    "oracle-aging-blind": "Knows the whole day, and serves drivers with no regard to aging.",
+    "mpc": "Model predictive control: at each step it plans the rest of the day on forecasts.",
+    "mpc-myopic": "The same planning, but it expects no more EVs to come.",
+    "mpc-trusting": "The same planning, but it believes what drivers state.",
+    "ppo": "A neural network that comes with evtx-gym, trained on scenarios S1 to S4.",
+    "ppo-grid": "A neural network that comes with evtx-gym, trained on many random sites.",
+    "llf": "Least laxity first: the EVs with the least time to spare charge, up to the limits.",
+    "edf": "Earliest deadline first: the EVs that leave soonest charge, up to the limits.",
+    "cheapest": "Each car's own timer: it waits for cheaper hours if they are enough.",
+    "proportional": "Full power for all, cut evenly at the limits.",
+    "random": "Random power.",
+    "uncharged": "No charging at all: the base load alone.",
+    "uncontrolled": "Full power for all, with no limits.",
+    "trained": "The model that this run trained.",
+}
+TERMS = (
+    (
+        "Bound",
+        "The least that a day could cost within the limits, even with the whole day known in "
+        "advance. It is proved for each day.",
+    ),
+    ("Regret", "An agent's cost less that bound. At 0, nothing could have done better."),
+    (
+        "Gap closed",
+        "The share of urgency's regret that an agent saves: 0 is as good as urgency, 1 is the "
+        "bound, and below 0 is worse than urgency.",
+    ),
+)
+
+
+def agents(standings: Sequence[Standing]) -> list[tuple[str, str]]:
+    """What each baseline of a run does."""
+    played = {name for standing in standings for name in standing.agents}
+    return [(name, meaning) for name, meaning in _AGENTS.items() if name in played]
+
+
+def site(standing: Standing) -> str:
+    """A scenario in one sentence."""
+    scenario, count = standing.scenario, standing.transformer_count
+    if scenario.transformer is not None:
+        rated_kw, max_kw = scenario.transformer.rated_kw, scenario.transformer.max_kw
+        what = f"one transformer, rated {rated_kw:g} kW and limited to {max_kw:g} kW,"
+    else:
+        what = f"a network of {len(scenario.nodes):,} nodes, {count:,} of them transformers,"
+    return f"{scenario.name} is {what} with up to {scenario.most_evs:,} EVs {standing.period}."
+
+
+def cost(standings: Sequence[Standing]) -> str:
+    """What an agent is, and what its cost holds in these scenarios."""
+    terms = []
+    if any(standing.ages_by(ThermalAging) for standing in standings):
+        terms.append("a price on the transformer life that heat uses up, and on overheating")
+    if any(standing.ages_by(ProxyAging) for standing in standings):
+        terms.append("the paper's proxy for transformer aging, a score that grows with the load")
+    if any(standing.has_prices for standing in standings):
+        terms.append("the bill for the energy charged")
+    penalty = "a penalty for the energy that EVs leave without, called unmet"
+    separator = "; " if len(terms) > 1 else ", "
+    parts = f"adds up {separator.join(terms)}{separator}and {penalty}" if terms else f"is {penalty}"
+    return (
+        "An agent decides how fast each EV charges, and all agents play the same days. A day's "
+        f"cost {parts}. The last section says what each agent does."
+    )

@@ -1,0 +1,1 @@
+"""How the agents did on one scenario, as tables and as sentences."""
