@@ -38,7 +38,7 @@ def calamine_sheets(data: bytes, source: str) -> list[Sheet]:
         raise
     except BaseException as error:  # A panic in calamine's Rust code is no Exception.
         raise InputError(
-            f"{source} is a damaged or password-protected workbook: {error}. {USE_INSTEAD}"
+            f"{source} is a damaged .xls or .ods, or is password-protected: {error}. {USE_INSTEAD}"
         ) from None
     return [_sheet(sheet.name, _calamine_rows(sheet)) for sheet in sheets]
 

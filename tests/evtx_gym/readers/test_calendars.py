@@ -147,6 +147,7 @@ def test_a_25th_hour_in_the_wrong_zone_is_refused(write):
     path = write("\n".join(["Date,Hour,kW", *counted(three_days(*CHANGES[1]))]))
     with pytest.raises(InputError, match=r"row 50: .*not put back.*--timezone"):
         read_load(path, timezone="America/Chicago")
+    assert read_load(path, timezone="Europe/Madrid").tolist() == [*range(1, 74)]
 
 
 WINTER = pd.date_range("2023-01-31", "2023-03-01 23:00", freq="1h")

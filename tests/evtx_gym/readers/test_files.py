@@ -112,6 +112,17 @@ def test_refusals_name_the_file_and_the_cause(read, cause):
         read(REFUSED[cause])
 
 
+def test_dates_that_a_spreadsheet_swapped_are_swapped_back(read):
+    arrival = read(REFUSED["swapped"], swapped=True).table.arrival
+    assert arrival.tolist() == [dt.datetime(2024, 1, day, 8) for day in (10, 11, 12, 13)]
+
+
+def test_sessions_without_a_year(read):
+    text = "start,end,kWh\n12/30 18:00,12/31 07:00,5\n12/31 18:00,01/01 07:00,6\n"
+    departure = read(text, year=2021).table.departure
+    assert departure.tolist() == [dt.datetime(2021, 12, 31, 7), dt.datetime(2022, 1, 1, 7)]
+
+
 def test_sheet_hint(read):
     book = workbook(January=[HEADER, *TYPED], February=[HEADER, TYPED[1]])
     assert read(book, sheet="february").table.energy_kwh.tolist() == [2]
