@@ -10,6 +10,7 @@ import pandas as pd
 from evtx_bench.scoring.kept_chunks import Row
 from evtx_gym import Episode, GridEpisode, Trace, optimum
 from evtx_gym.problem.trace import NodeTrace
+from evtx_gym.support.arrays import Array
 
 _NODES = "nodes"
 _MOST_BOUNDS = 100_000
@@ -22,7 +23,6 @@ def measure_episode(trace: Trace) -> Row:
     episode = trace.episode
     connected_hours = (episode.departure - episode.arrival + 1) * episode.step_hours
     beyond_reach_kwh = np.maximum(episode.energy_kwh - episode.max_kw * connected_hours, 0.0)
-    unservable = beyond_reach_kwh > _ROUNDING * episode.energy_kwh
     return {
         "cost": trace.cost,
         "aging_hours": trace.aging_hours,
@@ -42,7 +42,8 @@ def measure_episode(trace: Trace) -> Row:
         "hours_at_limit": max(node.hours_at_limit for node in trace.nodes),
         "wanted_kwh": float(episode.energy_kwh.sum()),
         "unavoidable_unmet_kwh": float(beyond_reach_kwh.sum()),
-        "unservable_share": float(unservable.sum() / max(len(unservable), 1)),
+        "unservable_share": _share(beyond_reach_kwh > _ROUNDING * episode.energy_kwh),
+        "nearly_served_share": 1 - _share(trace.shortfall_kwh > 0.01 * episode.energy_kwh),
     }
 
 
@@ -71,6 +72,10 @@ def _measure_node(one: NodeTrace) -> Row:
         "aging_cost": one.aging_cost,
         "overheat_kelvin_hours": one.overheat_kelvin_hours,
     }
+
+
+def _share(evs: Array) -> float:
+    return float(evs.mean()) if len(evs) else 0.0
 
 
 def _lower_bound(episode: Episode | GridEpisode) -> float:

@@ -47,9 +47,9 @@ def leaderboard(standing: Standing) -> Table:
         "closed is 0 at urgency and 1 at that bound. ± is a 95% interval."
     )
     if standing.board["sees_future"].any():
-        note += " † Sees the future, so it could not run on a real site."
+        note += " †Sees the future, so it could not run on a real site."
     if not standing.board["keeps_limit"].all():
-        note += " * Ignores the limits, so it has no regret."
+        note += " *Ignores the limits, so it has no regret."
     unit = standing.period.split()[1] + "s" * int(days != 1)
     return _table(standing, f"means of {days} {unit}", columns, note)
 
@@ -59,7 +59,7 @@ def drivers(standing: Standing) -> Table:
     columns = {
         "energy given %": lambda row: number(delivered_percent(row), 1),
         "avoidable unmet kWh": lambda row: number(row.unmet_kwh - row.unavoidable_unmet_kwh, 1),
-        "EVs full %": lambda row: number(100 * row.served_share, 0),
+        "EVs full %": lambda row: number(100 * row.nearly_served_share, 0),
         "EVs under half %": lambda row: number(100 * row.under_half_share, 1),
     }
     if standing.board["critical_unmet_kwh"].any():
@@ -76,6 +76,7 @@ def drivers(standing: Standing) -> Table:
         )
     else:
         note += "Each could fill at full power, so the limits or the agent held back what is unmet."
+    note += " Full is 99% or more of the energy wanted."
     return _table(standing, "drivers", columns, note)
 
 
