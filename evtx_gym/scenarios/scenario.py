@@ -27,7 +27,7 @@ from evtx_gym.support.arrays import Array
 from evtx_gym.support.errors import InputError
 
 if TYPE_CHECKING:
-    from evtx_gym.scenarios.recorded import Recorded
+    from evtx_gym.scenarios.recorded.site import Recorded
 
 
 class EVSource(Protocol):
@@ -174,7 +174,7 @@ class DescribedScenario(WritableScenario):
         )
         self._recorded: Recorded | None = None
         if file_sections(fields.as_dict()):
-            from evtx_gym.scenarios.recorded import read_recorded  # It loads pandas.
+            from evtx_gym.scenarios.recorded.site import read_recorded  # It loads pandas.
 
             self._recorded = read_recorded(fields, self.places, benchmark)
             self.notes = tuple(self._recorded.notes)

@@ -12,7 +12,7 @@ from evtx_gym.problem.episode import slots_needed
 from evtx_gym.scenarios.days import Calendar
 from evtx_gym.scenarios.fields import ScenarioFields
 from evtx_gym.scenarios.places import Errors
-from evtx_gym.scenarios.recorded_series import clock_hours
+from evtx_gym.scenarios.recorded.series import clock_hours
 from evtx_gym.scenarios.seeds import FIRST_TRAINING_SEED
 from evtx_gym.support import limits
 from evtx_gym.support.arrays import Array

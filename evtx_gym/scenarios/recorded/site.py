@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,9 +13,8 @@ from evtx_gym.core.state import Batch
 from evtx_gym.readers.prices import read_price
 from evtx_gym.readers.series import read_ambient, read_load
 from evtx_gym.readers.sessions import read_sessions
-from evtx_gym.scenarios.days import Calendar, covered, day_of_year, episode_starts
+from evtx_gym.scenarios.days import Calendar, covered, episode_starts
 from evtx_gym.scenarios.fields import (
-    WARNING,
     RecordedAmbient,
     RecordedEVs,
     RecordedLoad,
@@ -23,17 +22,14 @@ from evtx_gym.scenarios.fields import (
     ScenarioFields,
 )
 from evtx_gym.scenarios.places import Errors, Place
-from evtx_gym.scenarios.recorded_evs import ReplayedEVs, ResampledEVs, Stays, measured_errors
-from evtx_gym.scenarios.recorded_series import Recording
+from evtx_gym.scenarios.recorded.coverage import Span, cut_short, days_spanned, days_with_charging
+from evtx_gym.scenarios.recorded.evs import ReplayedEVs, ResampledEVs, Stays, measured_errors
+from evtx_gym.scenarios.recorded.series import Recording
 from evtx_gym.support import limits
 from evtx_gym.support.arrays import Array
 from evtx_gym.support.errors import InputError
 
-# A longer run of days without any EV is taken as a hole in the export, not as no demand.
-_LONGEST_QUIET_DAYS = 14
 _LONGEST_HORIZON_HOURS = 91 * 24  # The calendar's split needs four episodes a year.
-_LEAST_SHARE_KEPT = 0.75  # Of a file's dates of the year, before a warning.
-_EDGE_DAYS = 3  # Episodes overhang a file's ends.
 
 SeriesSection = RecordedLoad | RecordedAmbient | RecordedPrice
 Section = RecordedEVs | SeriesSection
@@ -60,12 +56,6 @@ class ReplayedSeries:
         target[rows, : days.shape[1]] = days
 
 
-class _Span(NamedTuple):
-    name: str
-    days: Array
-    is_demand: bool = True  # Weather and prices that go unused are no loss.
-
-
 @dataclass
 class Recorded:
     """The parts of a scenario that come from files."""
@@ -88,14 +78,14 @@ def read_recorded(
     if fields.horizon_hours > _LONGEST_HORIZON_HOURS:
         raise InputError(f"With files, horizon_hours can be {_LONGEST_HORIZON_HOURS} at most.")
     notes: list[str] = []
-    spans: list[_Span] = []
+    spans: list[Span] = []
     stays: dict[int, Stays] = {}
     for place in places:
         if isinstance(place.evs, RecordedEVs):
             name = _name(fields, place.evs, place.index)
             stays[place.index] = _stays(place.evs, name, notes)
-            spans.append(_Span(name, _days_spanned(fields, [stays[place.index]])))
-    days = _days_with_charging(fields, list(stays.values()), spans, notes) if stays else None
+            spans.append(Span(name, days_spanned(fields, [stays[place.index]])))
+    days = days_with_charging(fields, list(stays.values()), spans, notes) if stays else None
 
     sections: dict[Key, Any] = {place.index: place.base_load for place in places}
     sections |= {"ambient_c": fields.ambient, "price_per_kwh": fields.price}
@@ -104,7 +94,7 @@ def read_recorded(
         if isinstance(section, SeriesSection):
             name = _name(fields, section, key)
             days, series[key], own_days = _series(fields, section, name, days, notes)
-            spans.append(_Span(name, own_days, isinstance(section, RecordedLoad)))
+            spans.append(Span(name, own_days, isinstance(section, RecordedLoad)))
     assert days is not None
 
     usable = np.ones(len(days), bool)
@@ -124,7 +114,7 @@ def read_recorded(
     replayed = {key: ReplayedSeries(calendar, one[usable], key) for key, one in series.items()}
     recorded = Recorded(calendar, notes, replayed)
     _add_evs(recorded, fields, places, stays)
-    notes += _cut_short(spans, calendar.days)
+    notes += cut_short(spans, calendar.days)
     notes.append(
         f"{len(calendar.days)} recorded days {covered(calendar.days)}: {len(calendar.training)} "
         f"for training and {len(calendar.benchmark)} held out for benchmarks."
@@ -137,27 +127,6 @@ def _name(fields: ScenarioFields, section: Section, key: Key) -> str:
     if fields.network is None or isinstance(key, str):
         return section.file.name
     return f"{section.file.name} at {fields.network[key].name}"
-
-
-def _cut_short(spans: Sequence[_Span], days: Array) -> list[str]:
-    """A warning, if the days that the files share leave out much of one's time of year."""
-
-    def dates(own: Array) -> int:
-        return len(np.unique(day_of_year(own)))
-
-    shortest = min(spans, key=lambda span: dates(span.days))
-    wanted = [span for span in spans if span.is_demand] or spans[:1]
-    longest = max(wanted, key=lambda span: dates(span.days))
-    if len(spans) == 1 or dates(days) + _EDGE_DAYS >= _LEAST_SHARE_KEPT * dates(longest.days):
-        return []
-    cause = "The files have gaps or overlap little, which cuts"
-    if dates(shortest.days) < _LEAST_SHARE_KEPT * dates(longest.days):
-        cause = f"{shortest.name} is short, and cuts"
-    return [
-        f"{WARNING}{cause} the site down to {len(days)} day(s) {covered(days)}, though "
-        f"{longest.name} covers {len(longest.days):,}. Results say nothing of other seasons. Give "
-        "files that each cover a whole year."
-    ]
 
 
 def _stays(section: RecordedEVs, name: str, notes: list[str]) -> Stays:
@@ -274,46 +243,3 @@ def _check_volume(days: int, steps: int) -> None:
             f"{days:,} days of {steps:,} steps are past the limit of {limits.MAX_EV_STEPS:,} "
             "values. Use longer steps or a shorter file."
         )
-
-
-def _days_spanned(fields: ScenarioFields, files: Sequence[Stays]) -> Array:
-    first = max(int((stays.begin.min() - fields.start_hour) // 24) for stays in files)
-    last = min(int((stays.end.max() - fields.start_hour) // 24) for stays in files)
-    if first > last:
-        raise InputError("The charging files share no day. Give exports of the same period.")
-    return episode_starts(first, last, fields.horizon_hours)
-
-
-def _days_with_charging(
-    fields: ScenarioFields, files: Sequence[Stays], spans: Sequence[_Span], notes: list[str]
-) -> Array:
-    """The days that every charging file spans, less long runs in which none has an EV."""
-    days = _days_spanned(fields, files)
-    busy_by_file = [np.unique(stays.cut(fields, days).day) for stays in files]
-    busy = np.unique(np.concatenate(busy_by_file))
-    if len(busy) == 0:
-        raise InputError("No session falls in an episode. Change start_time or horizon_hours.")
-    quiet = _long_quiet(days, busy)
-    if quiet.any():
-        notes.append(
-            f"{quiet.sum()} day(s) in runs of over {_LONGEST_QUIET_DAYS} with no EV are left out."
-        )
-    keep = ~quiet & (days >= days[busy[0]]) & (days <= days[busy[-1]])
-    for span, own in zip(spans, busy_by_file, strict=True):
-        if len(span.days) > len(days) + _EDGE_DAYS:
-            others = len(span.days) - len(days)
-            notes.append(f"{span.name}: {others:,} day(s) outside another export are left out.")
-        if idle := (_long_quiet(days, np.union1d(own, busy[[0, -1]])) & keep).sum():
-            notes.append(
-                f"{span.name}: {idle} day(s) in runs of over {_LONGEST_QUIET_DAYS} with no EV "
-                "count as no demand, since other nodes have some. Check the export for holes."
-            )
-    return days[keep]
-
-
-def _long_quiet(days: Array, busy: Array) -> Array:
-    """Whether each day lies in a long run between two of the `busy` positions."""
-    quiet = np.zeros(len(days), bool)
-    for gap in np.flatnonzero(np.diff(days[busy]) - 1 > _LONGEST_QUIET_DAYS):
-        quiet[busy[gap] + 1 : busy[gap + 1]] = True
-    return quiet
