@@ -17,7 +17,22 @@ def capacity(
     agent: Annotated[
         list[str] | None,
         typer.Option(
-            help=f"{AGENT_HELP} Repeat for more. [default: uncontrolled, urgency, mpc, optimum]"
+            help=f"{AGENT_HELP} Repeat for more. Naming agents leaves out the side-by-side. "
+            "[default: uncontrolled, urgency, optimum and, on the paper's problem, mpc]"
+        ),
+    ] = None,
+    controller: Annotated[
+        list[str] | None,
+        typer.Option(
+            help="An agent to share out the charging in the side-by-side. Repeat for more; the "
+            "best counts. [default: llf, edf, proportional]"
+        ),
+    ] = None,
+    fixed_kw: Annotated[
+        float | None,
+        typer.Option(
+            help="The fixed limit of the side-by-side. [default: max_kw; 1.2 times the rating if "
+            "a scenario with thermal aging allows 1.5 times or more]"
         ),
     ] = None,
     max_aging_rate: Annotated[str, _limit("Mean hours of life lost per hour")] = "1",
@@ -30,13 +45,17 @@ def capacity(
     jobs: Jobs = "1",
     overwrite: Overwrite = False,
 ) -> None:
-    """Find how many EVs a day a transformer can take."""
+    """Find how many EVs a day a transformer or a network can take.
+
+    For a single transformer it shows no control, a fixed limit in kW and a limit on temperature
+    side by side, each with real and with truthful drivers.
+    """
     from evtx_bench.output.run_folder import RunFolder
     from evtx_bench.scoring.seed_lists import parse_seeds
     from evtx_bench.studies.capacity.limits import parse_limits
     from evtx_bench.studies.capacity.run import run_capacity
 
     limits = parse_limits(max_aging_rate, max_hot_spot_c, max_overload_kw, min_delivered)
-    agents = agent or ["uncontrolled", "urgency", "mpc", "optimum"]
     folder = RunFolder("capacity", context.obj, out, overwrite)
-    run_capacity(scenario, agents, limits, max_evs, parse_seeds(seeds), folder, jobs)
+    agents, controllers, seed_list = agent or [], controller or [], parse_seeds(seeds)
+    run_capacity(scenario, agents, limits, max_evs, seed_list, folder, jobs, controllers, fixed_kw)

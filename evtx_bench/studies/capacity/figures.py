@@ -1,6 +1,6 @@
-"""Each limit's measure against the number of EVs."""
+"""The capacity study's figures."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -8,20 +8,52 @@ from matplotlib.ticker import MaxNLocator, NullFormatter
 
 from evtx_bench.output.reports.colors import agent_colors
 from evtx_bench.output.reports.figures import PLAIN_NUMBERS, WIDTH_INCHES
+from evtx_bench.output.tables import MISSING
 from evtx_bench.studies.capacity.limits import Limit
 from evtx_bench.studies.capacity.search import Capacity
-from evtx_gym.rendering.style import ALERT, shortened, styled
+from evtx_bench.studies.capacity.side_by_side import FORESEEN, REAL, TRUTHFUL, Cell
+from evtx_bench.studies.capacity.study import Finding
+from evtx_bench.studies.capacity.wording import count, interval
+from evtx_gym.rendering.style import ALERT, INK, shortened, styled
+
+_COLORS = {REAL: "#0072B2", TRUTHFUL: "#88CCEE", FORESEEN: "#CCCCCC"}
+_BAR_HEIGHT = 0.27
 
 
 @styled()
-def curve_figure(limit: Limit, curves: pd.DataFrame, capacities: Sequence[Capacity]) -> Figure:
+def side_by_side_figure(best: Mapping[Cell, Finding]) -> Figure:
+    """A bar for each control and kind of driver, with its interval."""
+    controls = list(dict.fromkeys(cell.control for cell in best))
+    figure = Figure((WIDTH_INCHES, 0.9 + 0.85 * len(controls)), layout="constrained")
+    axes = figure.subplots()
+    for (control, drivers), finding in best.items():
+        found, row = finding.capacity, controls.index(control)
+        height = row + _BAR_HEIGHT * (list(_COLORS).index(drivers) - 1)
+        end, label = max(found.evs, 0), None if row else drivers
+        axes.barh(height, end, 0.9 * _BAR_HEIGHT, color=_COLORS[drivers], label=label)
+        if interval(finding) != MISSING:
+            end = found.high
+            axes.plot([found.low, end], [height, height], color=INK, linewidth=1, marker="|")
+        place = {"xytext": (4, 0), "textcoords": "offset points", "va": "center", "fontsize": 9}
+        axes.annotate(count(found), (end, height), **place)  # type: ignore[arg-type]
+    names = [name.removeprefix("a ").replace(" of ", "\nof ") for name in controls]
+    axes.set_yticks(range(len(controls)), names)
+    axes.invert_yaxis()
+    axes.set(xlabel="EVs a day", xlim=(0, 1.2 * max(axes.get_xlim()[1], 1)))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    figure.legend(loc="outside lower center", ncols=3)
+    return figure
+
+
+@styled()
+def curve_figure(limit: Limit, curves: pd.DataFrame, capacities: Mapping[str, Capacity]) -> Figure:
     """A line and a band for each agent, with a ring at its capacity."""
     figure = Figure((WIDTH_INCHES, 3.8), layout="constrained")
     axes = figure.subplots()
     colors, name = agent_colors(curves["agent"]), limit.measure
-    for position, capacity in enumerate(capacities):
-        rows, color = curves[curves["agent"] == capacity.agent], colors[capacity.agent]
-        counts, label = rows["evs_per_day"], shortened(capacity.agent, 16)
+    for position, (agent, capacity) in enumerate(capacities.items()):
+        rows, color = curves[curves["agent"] == agent], colors[agent]
+        counts, label = rows["evs_per_day"], shortened(agent, 16)
         # Ever thinner, so that lines that coincide all stay visible.
         width = 3.2 - 2.2 * position / max(len(capacities) - 1, 1)
         axes.plot(counts, rows[name], color=color, linewidth=width, label=label)

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from evtx_bench.scoring.matches import Row
-from evtx_gym import InputError, Trace
+from evtx_gym import InputError
 from evtx_gym.support.arrays import Array
 
-_ROUNDING = 1e-5  # Relative. Float32 actions cannot land closer to a bound.
+ROUNDING = 1e-5  # Relative. Float32 actions cannot land closer to a bound.
+_ROUNDING_K = 0.05  # A hot spot that is held at a bound passes it a little inside the steps.
 
 
 @dataclass(frozen=True)
@@ -21,11 +21,24 @@ class Limit:
     bound: float | None
     is_minimum: bool = False
 
-    def kept_by(self, values: Array) -> Array:
-        """Whether each value of the measure keeps the limit."""
+    @property
+    def by_worst_day(self) -> bool:
+        """Whether one day can break it. The others are judged on all days together."""
+        return self.measure in ("hot_spot_c", "overload_kw")
+
+    def strain(self, values: Array) -> Array:
+        """The measure on a scale that grows about evenly with the count, and is 0 at the bound."""
         if self.bound is None:
-            return np.ones(np.shape(values), bool)
-        return values >= self.bound - _ROUNDING if self.is_minimum else values <= self.bound
+            return np.full(np.shape(values), -1.0)
+        if self.is_minimum:
+            return np.sqrt(np.maximum(1 - values, 0)) - math.sqrt(1 - self.bound + ROUNDING)
+        if self.measure == "aging_rate":
+            return np.log(values + 1e-300) - math.log(self.bound + 1e-300)
+        return values - self.bound - _ROUNDING_K * (self.measure == "hot_spot_c")
+
+    def kept_by(self, values: Array) -> Array:
+        """Whether each value of the measure keeps the limit. NaN does: there is no transformer."""
+        return ~(self.strain(values) > 0)
 
     def __str__(self) -> str:
         side = "at least" if self.is_minimum else "at most"
@@ -47,36 +60,6 @@ def parse_limits(aging_rate: str, hot_spot_c: str, overload_kw: str, delivered: 
     if all(limit.bound is None for limit in limits):
         raise InputError("All four limits are off, so any number of EVs passes. Keep one on.")
     return limits
-
-
-def measure_day(trace: Trace) -> Row:
-    """What the limits need to know of one episode."""
-    episode = trace.episode
-    max_kw = trace.nodes[0].node.max_kw or 0.0
-    # Where the base load alone is past the limit, only the charging on top of it counts.
-    overload_kw = float((trace.load_kw - np.maximum(episode.base_load_kw, max_kw)).max())
-    stay_hours = (episode.departure - episode.arrival + 1) * episode.step_hours
-    return {
-        "aging_rate": trace.heat.life_lost_hours / (episode.steps * episode.step_hours),
-        "hot_spot_c": trace.heat.peak_hot_spot_c,
-        "overload_kw": overload_kw if overload_kw > _ROUNDING * max_kw else 0.0,
-        "delivered_kwh": float(trace.power_kw.sum() * episode.step_hours),
-        "deliverable_kwh": float(np.minimum(episode.energy_kwh, episode.max_kw * stay_hours).sum()),
-    }
-
-
-def pooled(days: dict[str, Array], weights: Array) -> dict[str, Array]:
-    """Each limit's measure, for each row of `weights`: how often a sample holds each day."""
-    drawn = weights > 0
-    delivered, deliverable = weights @ days["delivered_kwh"], weights @ days["deliverable_kwh"]
-    return {
-        "aging_rate": weights @ np.minimum(days["aging_rate"], 1e300) / weights.sum(axis=1),
-        "hot_spot_c": np.where(drawn, days["hot_spot_c"], -np.inf).max(axis=1),
-        "overload_kw": np.where(drawn, days["overload_kw"], 0.0).max(axis=1),
-        "delivered": np.divide(
-            delivered, deliverable, np.ones(len(weights)), where=deliverable > 0
-        ),
-    }
 
 
 def _bound(option: str, text: str, most: float = math.inf) -> float | None:

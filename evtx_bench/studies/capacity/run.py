@@ -1,7 +1,6 @@
 """The capacity study from start to end."""
 
-import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -9,21 +8,38 @@ import pandas as pd
 import baselines
 from evtx_bench.output.reports.page import Section, write_report
 from evtx_bench.output.run_folder import RESULTS, RunFolder, describe
-from evtx_bench.output.tables import MISSING, Table
 from evtx_bench.output.terminal import print_table
-from evtx_bench.scoring.contenders import Contender, named
-from evtx_bench.scoring.matches import Match, score
-from evtx_bench.scoring.parallel import Workers, workers
-from evtx_bench.studies.capacity.figures import curve_figure
-from evtx_bench.studies.capacity.limits import Limit, measure_day
-from evtx_bench.studies.capacity.search import Capacity, Sweep
-from evtx_gym import InputError, Scenario, load_scenario
-from evtx_gym.scenarios.fields import SyntheticEVs
-from evtx_gym.scenarios.loading import fields_of
-from evtx_gym.scenarios.places import default_penalty, places_of
-from evtx_gym.support.limits import MAX_PENALTY
+from evtx_bench.scoring.contenders import named
+from evtx_bench.scoring.parallel import workers
+from evtx_bench.studies.capacity import wording
+from evtx_bench.studies.capacity.days import Days
+from evtx_bench.studies.capacity.figures import curve_figure, side_by_side_figure
+from evtx_bench.studies.capacity.limits import Limit
+from evtx_bench.studies.capacity.measures import BY_NODE
+from evtx_bench.studies.capacity.side_by_side import SideBySide, side_by_side
+from evtx_bench.studies.capacity.study import Case, Finding, Study
+from evtx_bench.studies.capacity.variants import raised_penalty, raised_per_kwh, with_evs
+from evtx_gym import InputError, load_scenario
+from evtx_gym.scenarios.days import covered
+from evtx_gym.scenarios.scenario import DescribedScenario
 
-_PENALTY_FACTOR = 1000
+_PAPER_AGENTS = ("uncontrolled", "urgency", "mpc", "optimum")
+_GRID_AGENTS = ("uncontrolled", "urgency", "optimum")  # There, mpc takes minutes.
+_ROLES = {
+    "uncontrolled": "charges at full power and ignores all limits",
+    "proportional": "slows all chargers alike",
+    "edf": "serves the EV that leaves first",
+    "llf": "serves the EV with the least time to spare",
+    "urgency": "serves by need and time left",
+    "mpc": "plans ahead from forecasts",
+    "optimum": "knows the whole day in advance",
+}
+_TERMS = (
+    "The hot spot is the hottest point of the winding. The aging rate is the hours of insulation "
+    "life lost per hour: at 1, the transformer lasts its normal life. Base load is all load other "
+    "than charging."
+)
+_NOT_MODELLED = "Losses and voltages are not modelled. Either can lower these counts."
 
 
 def run_capacity(
@@ -34,16 +50,23 @@ def run_capacity(
     seeds: Sequence[int],
     folder: RunFolder,
     jobs: str,
+    controllers: Sequence[str] = (),
+    fixed_kw: float | None = None,
 ) -> None:
-    """Sweep the number of EVs for each agent, and give the answer."""
+    """Find each agent's capacity. Unless only agents are named, compare kinds of control too."""
     if max_evs < 1:
         raise InputError(f"--max-evs must be 1 or more, not {max_evs}.")
-    scenario, contenders = load_scenario(scenario_name), named(agents)
-    largest = _with_evs(scenario, max_evs)
-    for one in contenders:
-        one.make(largest)  # An agent that is tied to one number of slots fails here, at once.
+    site = load_scenario(scenario_name)
+    assert isinstance(site, DescribedScenario)
+    comparison = SideBySide({}, [])
+    if controllers or fixed_kw is not None or (site.transformer and not agents):
+        comparison = side_by_side(site, limits, controllers, fixed_kw)
+    agents = agents or (_GRID_AGENTS if site.grid_features else _PAPER_AGENTS)
+    own = [Case(agent, site) for agent in named(agents)]
+    for agent, scenario in own + comparison.cases:  # One that cannot play fails here, at once.
+        agent.make(Days.of(scenario, seeds).scenario(with_evs(scenario, max_evs)))
     settings = {
-        "scenario": describe(scenario),
+        "scenario": describe(site),
         "agents": list(agents),
         "seeds": list(seeds),
         "limits": {limit.measure: limit.bound for limit in limits},
@@ -51,126 +74,165 @@ def run_capacity(
     }
 
     with workers(jobs) as pool, folder.running(settings):
-        sweeps = [Sweep(one.name, limits, max_evs) for one in contenders]
-        results = _search(scenario, contenders, sweeps, seeds, pool)
-        capacities = [sweep.capacity() for sweep in sweeps]
-        curves = pd.concat(sweep.curves() for sweep in sweeps)
-        folder.write_csv(RESULTS, results)
+        study = Study(site, limits, max_evs, seeds, pool)
+        findings = {one.case: one for one in study.find(own + comparison.cases)}
+        by_agent = {case.agent.name: findings[case] for case in own}
+        curves = pd.concat(x.sweep.curves().assign(agent=name) for name, x in by_agent.items())
+        curves.insert(0, "agent", curves.pop("agent"))
+        folder.write_csv(RESULTS, _episodes(by_agent))
         folder.write_csv("curves.csv", curves)
-        folder.write_csv("capacity.csv", pd.DataFrame(map(_as_row, capacities)))
-
-        days = len({scenario.day(seed) or seed for seed in seeds})
-        answer, table = _answer(scenario.name, capacities), _table(capacities, days)
-        notes = _notes(scenario, largest, limits, agents)
-        figures = [(limit.label, curve_figure(limit, curves, capacities)) for limit in limits]
-        legend = "A ring marks an agent's capacity, and a band is a 95% interval."
-        sections = [
-            Section("What binds", tables=[table]),
-            Section("Curves", [legend], figures=figures),
-            Section("How the study was set up", notes),
-        ]
-        write_report(folder, "Hosting capacity", [answer], sections)
-        print(answer)
-        print_table(table)
-        print("", *notes, sep="\n")
-
-
-def _with_evs(scenario: Scenario, count: int) -> Scenario:
-    """The scenario with this many EVs a day, and penalties so high that agents serve all."""
-    fields = fields_of(scenario)
-    (place,) = places_of(fields)
-    usual = max(place.penalty, default_penalty(fields.transformer.rated_kw, scenario.step_hours))
-    evs: dict[str, Any] = {"count": count, "penalty": min(_PENALTY_FACTOR * usual, MAX_PENALTY)}
-    if isinstance(fields.evs, SyntheticEVs):
-        critical = _PENALTY_FACTOR * max(place.critical_penalty, usual)
-        evs["critical_penalty"] = min(critical, MAX_PENALTY)
-        evs["critical_count"] = round(count * fields.evs.critical_count / max(fields.evs.count, 1))
-    return load_scenario(scenario, evs=evs, slots=None)
-
-
-def _search(
-    scenario: Scenario,
-    contenders: Sequence[Contender],
-    sweeps: Sequence[Sweep],
-    seeds: Sequence[int],
-    pool: Workers,
-) -> pd.DataFrame:
-    played: list[pd.DataFrame] = []
-    by_agent = {sweep.agent: sweep for sweep in sweeps}
-    while wanted := [(one, n) for one in contenders for n in by_agent[one.name].next_counts()]:
-        counts = sorted({count for _, count in wanted})
-        variants = {count: _with_evs(scenario, count) for count in counts}
-        with warnings.catch_warnings(action="ignore"):  # They were shown once, at the start.
-            matches = [
-                Match({"agent": one.name, "evs_per_day": n}, variants[n], one.make(variants[n]))
-                for one, n in wanted
+        folder.write_csv("capacity.csv", pd.DataFrame(map(_as_row, by_agent.values())))
+        if comparison.cells:
+            best = comparison.best(findings)
+            rows = [
+                {**cell._asdict(), **_as_row(findings[case]), "shown": best[cell].case == case}
+                for cell, cases in comparison.cells.items()
+                for case in cases
             ]
-        label = f"Trying {', '.join(map(str, counts))} EVs"
-        played.append(score(matches, seeds, pool, measure_day, progress=label))
-        for (agent, count), rows in played[-1].groupby(["agent", "evs_per_day"]):
-            by_agent[agent].add(int(count), rows)
-    return pd.concat(played).sort_values(["agent", "evs_per_day"], kind="stable")
+            folder.write_csv("side_by_side.csv", pd.DataFrame(rows))
+        _publish(study, findings, by_agent, comparison, curves, folder)
 
 
-def _answer(name: str, capacities: Sequence[Capacity]) -> str:
-    if all(capacity.evs < 0 for capacity in capacities):
-        broken = " and ".join(map(str, capacities[0].binding))
-        return f"No count passes on {name}: the base load alone breaks a limit ({broken})."
-    parts = [f"{_count(capacity)} with {capacity.agent}" for capacity in capacities]
-    parts[0] = parts[0].replace(" with ", " EVs a day with ", 1)
-    listed = ", ".join(parts[:-1]) + " and " * (len(parts) > 1) + parts[-1]
-    sentence = f"The transformer of {name} can take {listed}"
-    if any(not capacity.binding for capacity in capacities):
-        sentence += "; where it says 'at least', every count tried passes"
-    if any(capacity.evs == 0 for capacity in capacities):
-        sentence += "; 0 means that no count passes"
-    return f"{sentence}."
+def _publish(
+    study: Study,
+    findings: Mapping[Case, Finding],
+    by_agent: Mapping[str, Finding],
+    comparison: SideBySide,
+    curves: pd.DataFrame,
+    folder: RunFolder,
+) -> None:
+    site, best = study.site, comparison.best(findings)
+    setup = _setup_notes(study, list(findings.values()))
+    tables, sections, remarks = [], [], []
+    if overloaded := study.overloaded:
+        answer = [wording.overloaded_answer(study, overloaded)]
+    else:
+        answer = wording.side_by_side_answer(site, best) if best else []
+        answer = answer or [wording.can_take(site, by_agent)]
+        answer += [*wording.context(study), *_held_out(findings), _NOT_MODELLED]
+        if best:
+            rows, overview = wording.by_row(best), wording.side_by_side_table(best)
+            tables += [overview, wording.binding_table("What binds", "control", rows)]
+            figure = ("EVs a day under each control", side_by_side_figure(best))
+            details = [tables[-1], wording.state_table("control", rows)]
+            sections.append(Section("Side by side", tables=[overview], figures=[figure]))
+            sections.append(Section("Behind the side-by-side", comparison.notes, details))
+        remarks = _agent_notes(by_agent, bool(best))
+        tables.append(wording.binding_table("Capacity by agent", "agent", by_agent))
+        details = [tables[-1], wording.state_table("agent", by_agent)]
+        if site.transformer is None:
+            details += map(wording.node_table, by_agent.values())
+        sections.append(Section("The scenario as it is written", remarks, details))
+        remarks = [*comparison.notes, *remarks]
+        capacities = {name: one.capacity for name, one in by_agent.items()}
+        drawn = [x for x in study.limits if curves[x.measure].notna().any()]
+        figures = [(x.label, curve_figure(x, curves, capacities)) for x in drawn]
+        legend = (
+            "Each agent, as the count grows. A ring marks its capacity. A band shows how much the "
+            "choice of days matters, with the same sessions to draw from."
+        )
+        sections.append(Section("Curves", [legend], figures=figures))
+    sections.append(Section("How the study was set up", [_TERMS, *setup, *_file_notes(site)]))
+    write_report(folder, "Hosting capacity", answer, sections)
+    print(*answer, sep="\n")
+    for table in tables:
+        print_table(table)
+    print("", *remarks, *setup, *_file_notes(site), sep="\n")
 
 
-def _count(capacity: Capacity) -> str:
-    return f"{'' if capacity.binding else 'at least '}{max(capacity.evs, 0)}"
-
-
-def _table(capacities: Sequence[Capacity], days: int) -> Table:
-    rows = [
-        [
-            one.agent,
-            "; ".join(map(str, one.binding)) or "none: raise --max-evs",
-            _count(one),
-            f"{max(one.low, 0)} to {max(one.high, 0)}" if days > 1 else MISSING,
-        ]
-        for one in capacities
-    ]
-    note = (
-        f"The interval comes from resampling the {days} day(s). Hot spot and overload are judged "
-        "on the worst of them, so more days can only lower a count that they bind."
+def _episodes(by_agent: Mapping[str, Finding]) -> pd.DataFrame:
+    rows = pd.concat(
+        played.rows.drop(columns=BY_NODE).assign(agent=name)
+        for name, finding in by_agent.items()
+        for played in finding.sweep.played.values()
     )
-    return Table(
-        "Capacity", ["agent", "the limit that binds", "EVs a day", "95% interval"], rows, note, 2
-    )
+    return rows.sort_values(["agent", "evs_per_day"], kind="stable")
 
 
-def _as_row(capacity: Capacity) -> dict[str, Any]:
+def _as_row(finding: Finding) -> dict[str, Any]:
+    found, causes = finding.capacity, wording.causes(finding)
     return {
-        "agent": capacity.agent,
-        "evs_per_day": max(capacity.evs, 0),
-        "low": max(capacity.low, 0),
-        "high": max(capacity.high, 0),
-        "binding": " ".join(limit.measure for limit in capacity.binding),
-        "base_load_passes": capacity.evs >= 0,
+        "agent": finding.case.agent.name,
+        "evs_per_day": max(found.evs, 0),
+        "low": max(found.low, 0),
+        "high": max(found.high, 0),
+        "binding": " ".join(limit.measure for limit in found.binding),
+        "base_load_passes": found.evs >= 0,
+        "at_most": found.at_most,
+        "worst_day": next((x.day for x in causes if x.day), ""),
+        "node": next((x.node for x in causes if x.node), ""),
+        "days": len(finding.passing.days),
     }
 
 
-def _notes(
-    scenario: Scenario, raised: Scenario, limits: Sequence[Limit], agents: Sequence[str]
-) -> list[str]:
-    notes = [
-        f"Limits: {'; '.join(map(str, limits))}. Energy counts only what a charger could deliver "
-        "within the stay.",
-        f"For this study the penalty is raised from "
-        f"{places_of(fields_of(scenario))[0].penalty:.4g} to "
-        f"{places_of(fields_of(raised))[0].penalty:.6g}, so that agents serve all they can.",
+def _held_out(findings: Mapping[Case, Finding]) -> list[str]:
+    days = {x.case.agent.name: len(x.passing.days) for x in findings.values() if x.held_out}
+    return [
+        f"{name} was trained on this site, so it was judged on the {count} held-out day(s) only, "
+        "and its count may be too high. The base load was checked on every day."
+        for name, count in days.items()
     ]
-    if any(agent == "ppo" or agent not in baselines.NAMES for agent in agents):
+
+
+def _agent_notes(by_agent: Mapping[str, Finding], compared: bool) -> list[str]:
+    roles = [f"{name} {_ROLES[name]}" for name in by_agent if name in _ROLES]
+    notes = [f"An agent decides who charges when: {'; '.join(roles)}."] if roles else []
+    for name in ("optimum", "oracle"):
+        if name in by_agent:
+            more = [
+                x for x, one in by_agent.items() if one.capacity.evs > by_agent[name].capacity.evs
+            ]
+            here = f", as {wording.listed(more)} does here" if more else ""
+            notes.append(
+                f"{name} is the cheapest schedule, not the largest count: under some limits "
+                f"another agent takes more{here}."
+            )
+    if not compared and next(iter(by_agent.values())).case.scenario.transformer:
+        notes.append(
+            "Leave --agent out to see no control, a fixed limit and a limit on temperature side by "
+            "side, with real and with truthful drivers."
+        )
+    return notes
+
+
+def _setup_notes(study: Study, findings: Sequence[Finding]) -> list[str]:
+    site, names = study.site, {one.case.agent.name for one in findings}
+    days = f"{len(study.base_load.days)} drawn day(s)"
+    if site.recorded:
+        dates = site.recorded.calendar.days
+        days = f"all {len(dates)} recorded days {covered(dates)}"
+    notes = [f"Limits: {'; '.join(map(str, study.limits))}. They are judged on {days}."]
+    if study.overloaded:
+        return notes
+    drawn = ", and with them the sessions" if site.recorded and site.recorded.arrivals else ""
+    notes.append(
+        f"Intervals come from resampling the days{drawn}. Hot spot and load are judged on the "
+        "worst day: where they bind the count is 'at most', since more days may hold a worse one."
+    )
+    if site.transformer is None:
+        notes.append("Every node's EVs grow in the proportions that the scenario has.")
+    raised = (
+        f"{raised_per_kwh(site):.6g} a kWh"
+        if site.grid_features
+        else f"{raised_penalty(site):.6g} an EV"
+    )
+    notes.append(
+        f"For this study the penalty is raised to {raised}, so that agents would rather age the "
+        "transformer than leave a driver short."
+    )
+    if site.recorded and any(name.startswith("mpc") for name in names):
+        notes.append("mpc takes its forecasts from averages over three in four of the judged days.")
+    if any(name.startswith("ppo") or name not in baselines.NAMES for name in names):
         notes.append("A trained model has not seen that penalty or these counts, and may do badly.")
-    return [*notes, *scenario.notes]
+    judged_on_all = {x.case.agent.name for x in findings if not x.held_out} - set(baselines.NAMES)
+    if site.recorded and judged_on_all:
+        notes.append(
+            f"{wording.listed(sorted(judged_on_all))}: judged on all days. A model that has learnt "
+            "from them may look better than it is."
+        )
+    return notes
+
+
+def _file_notes(site: DescribedScenario) -> list[str]:
+    """The scenario's notes, but for its split into days for training and for benchmarks."""
+    return [note for note in site.notes if "held out for benchmarks" not in note]

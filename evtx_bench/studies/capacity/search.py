@@ -1,92 +1,174 @@
 """The search for the largest number of EVs that keeps the limits, for one agent."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtrit
 
-from evtx_bench.scoring.statistics import by_day
-from evtx_bench.studies.capacity.limits import Limit, pooled
-from evtx_gym.core.draws import uniforms
+from evtx_bench.studies.capacity.days import resamples
+from evtx_bench.studies.capacity.limits import Limit
+from evtx_bench.studies.capacity.measures import Played
 from evtx_gym.support.arrays import Array
 
 _FIRST_COUNT = 8
 _RESAMPLES = 1000
-_MEANS = ("aging_rate", "delivered_kwh", "deliverable_kwh")
-_WORST = ("hot_spot_c", "overload_kw")
+_CLOSE_RATIO = 1.35  # Between counts this close, a curve is read by interpolation.
+_PROBE_RATIO = 1.1  # A little past the answer, few exports have no shortfall to measure.
 
 
 @dataclass(frozen=True)
 class Capacity:
     """The last count before the first that fails; -1 if even the base load alone fails."""
 
-    agent: str
     evs: int
-    low: int  # The 95% interval, from resampling the days.
+    low: int  # The 95% interval.
     high: int
     binding: tuple[Limit, ...]  # Those that the next count breaks; none if every count passed.
 
+    @property
+    def at_most(self) -> bool:
+        """Whether a worst day binds. More days may hold a worse one, so there is no lower end."""
+        return any(limit.by_worst_day for limit in self.binding)
+
 
 class Sweep:
-    """Doubles the count until it fails, then bisects for the answer and its interval's ends."""
+    """Doubles the count until it fails, and closes in on the answer and on its interval's ends."""
 
-    def __init__(self, agent: str, limits: Sequence[Limit], max_evs: int) -> None:
-        self.agent, self._limits, self._max_evs = agent, limits, max_evs
-        # By count, then by measure: the value on the days as they are, then on each resample.
-        self._measures: dict[int, dict[str, Array]] = {}
+    def __init__(self, limits: Sequence[Limit], max_evs: int) -> None:
+        self._limits, self._max_evs = list(limits), max_evs
+        self.played: dict[int, Played] = {}
+        # By count, as [limit, sample]: the measure on the days as they are, then on resamples.
+        self._values: dict[int, Array] = {}
+        self._probe = 0
+        self._exports: list[Played] = []
 
-    def add(self, count: int, rows: pd.DataFrame) -> None:
+    def add(self, count: int, played: Played) -> None:
         """Take in the episodes played with this count."""
-        means, worst = by_day(rows), by_day(rows, "max")
-        days = {name: means[name].to_numpy() for name in _MEANS}
-        days |= {name: worst[name].to_numpy() for name in _WORST}
-        self._measures[count] = pooled(days, _day_weights(len(means)))
+        self.played[count], weights = played, _day_weights(len(played.days))
+        self._values[count] = np.array([played.resampled(x, weights) for x in self._limits])
+
+    def add_exports(self, count: int, exports: Sequence[Played]) -> None:
+        """Take in the episodes of resampled exports, each played with the `probe` count."""
+        self._probe, self._exports = count, list(exports)
+
+    def probe(self) -> int | None:
+        """The count to play resampled exports with; None if the interval does not need them."""
+        found = self.capacity()
+        if not found.binding or found.at_most or found.evs < 0:
+            return None
+        return min(round(_PROBE_RATIO * (found.evs + 1)), self._max_evs)
 
     def next_counts(self) -> list[int]:
         """The counts to play next; none once the search is over."""
-        if not self._measures:
+        if not self.played:
             return [0, min(_FIRST_COUNT, self._max_evs)]
-        counts = sorted(self._measures)
+        counts, crossings = np.array(sorted(self.played)), self._crossings()
+        if crossings[0] < 0:
+            return []
+        below = counts[counts <= crossings[0]][-1]
+        if below < counts[-1] and (gap := counts[counts > below][0] - below) > 1:
+            edge = max(gap // 8, 1)  # So that a poor guess still narrows the gap.
+            return [int(np.clip(crossings[0], below + edge, below + gap - edge))]
         wanted = set()
-        for passed in set(self._last_passes()) - {-1, self._max_evs}:
-            if passed == counts[-1]:
-                wanted.add(min(2 * passed, self._max_evs))
-            else:
-                wanted.add((passed + counts[counts.index(passed) + 1]) // 2)
-        return sorted(wanted - set(counts))
+        for spot in (crossings[0], *_ends(crossings), *self._stand_ins().ravel()):
+            if spot >= counts[-1]:
+                wanted.add(
+                    min(
+                        math.ceil(counts[-1] * (2 if below == spot else _CLOSE_RATIO)),
+                        self._max_evs,
+                    )
+                )
+            elif spot >= 0:
+                low, high = counts[counts <= spot][-1], counts[counts > spot][0]
+                if high > _CLOSE_RATIO * low:
+                    wanted.add(int(low + high) // 2)
+        return sorted(wanted - set(self.played))
 
     def capacity(self) -> Capacity:
         """The answer."""
-        evs, low, high = self._last_passes()
-        failing = self._measures.get(evs + 1)
-        binding = [x for x in self._limits if failing and not x.kept_by(failing[x.measure][0])]
-        return Capacity(self.agent, evs, min(low, evs), max(high, evs), tuple(binding))
+        crossings = self._crossings()
+        evs, (low, high) = math.floor(crossings[0]), _ends(crossings)
+        failing = self.played.get(evs + 1)
+        found = Capacity(evs, evs, evs, tuple(failing.broken(self._limits)) if failing else ())
+        if evs < 0:
+            return found
+        margin = self._export_margin()
+        low, high = min(low, crossings[0] - margin), max(high, crossings[0] + margin)
+        worst_day = [x.by_worst_day for x in self._limits]
+        high = min(high, self._crossings_by_limit()[worst_day, 0].min(), self._max_evs)
+        low = 0 if found.at_most else max(low, 0)
+        return Capacity(evs, math.floor(low), math.floor(high), found.binding)
 
     def curves(self) -> pd.DataFrame:
-        """Each measure at each count that was played, with its 95% interval."""
+        """Each measure at each count that was played, with its 95% interval over the days."""
         rows = []
-        for count, measures in sorted(self._measures.items()):
-            row = {"agent": self.agent, "evs_per_day": count, "passes": self._passes(count)[0]}
-            for name, values in measures.items():
-                low, high = np.quantile(values[1:], [0.025, 0.975], method="nearest")
-                row |= {name: values[0], f"{name}_low": low, f"{name}_high": high}
+        for count, values in sorted(self._values.items()):
+            passes = not self.played[count].broken(self._limits)
+            row: dict[str, float] = {"evs_per_day": count, "passes": passes}
+            for name, own in zip((x.measure for x in self._limits), values, strict=True):
+                low, high = _ends(own)
+                row |= {name: own[0], f"{name}_low": low, f"{name}_high": high}
             rows.append(row)
         return pd.DataFrame(rows)
 
-    def _passes(self, count: int) -> Array:
-        measures = self._measures[count]
-        return np.all([limit.kept_by(measures[limit.measure]) for limit in self._limits], axis=0)
+    def _strains(self) -> tuple[Array, Array]:
+        """The counts, and the worst strain up to each as [limit, count, sample]."""
+        counts = sorted(self._values)
+        values = np.stack([self._values[count] for count in counts], axis=1)
+        strains = [x.strain(own) for x, own in zip(self._limits, values, strict=True)]
+        return np.array(counts), np.maximum.accumulate(np.nan_to_num(strains, nan=-1.0), axis=1)
 
-    def _last_passes(self) -> tuple[int, int, int]:
-        counts = sorted(self._measures)
-        unbroken = np.cumprod([self._passes(count) for count in counts], axis=0).sum(axis=0)
-        last = np.array([-1, *counts])[unbroken]
-        low, high = np.quantile(last[1:], [0.025, 0.975], method="nearest")
-        return int(last[0]), int(low), int(high)
+    def _crossings_by_limit(self) -> Array:
+        """Where each limit breaks, between the counts played, as [limit, sample].
+
+        It is -1 if the base load alone breaks it, and infinite if no count does.
+        """
+        counts, strains = self._strains()
+        kept = (strains <= 0).sum(axis=1)
+        last, first = np.maximum(kept - 1, 0), np.minimum(kept, len(counts) - 1)
+        before, after = (np.take_along_axis(strains, i[:, None], 1)[:, 0] for i in (last, first))
+        share = np.minimum(-before / np.where(after > before, after - before, np.inf), 1 - 1e-9)
+        between = counts[last] + share * (counts[first] - counts[last])
+        return np.select([kept == 0, kept == len(counts)], [-1.0, np.inf], between)
+
+    def _crossings(self) -> Array:
+        return np.minimum(self._crossings_by_limit().min(axis=0), max(self.played))
+
+    def _stand_ins(self) -> Array:
+        """For each export, the count that strains the real days as much, as [limit, export].
+
+        That is for each limit on all days together that is seen to break, and else NaN.
+        """
+        counts, strains = self._strains()
+        stand_ins = np.full((len(self._limits), len(self._exports)), np.nan)
+        for row, limit, curve in zip(stand_ins, self._limits, strains[..., 0], strict=True):
+            if not limit.by_worst_day and curve[-1] > 0:
+                values = np.array([export.value(limit.measure) for export in self._exports])
+                row[:] = np.interp(limit.strain(values), curve, counts)
+        return stand_ins
+
+    def _export_margin(self) -> float:
+        """Half the width of the interval that the resampled exports give."""
+        days = len(self.played[0].days)
+        if not self._exports or days < 2:
+            return 0.0
+        # An export that acts like 5% more EVs has room for 5% fewer.
+        answers = self._crossings_by_limit()[:, :1] * (2 - self._stand_ins() / self._probe)
+        spread = np.fmin.reduce(answers).std(ddof=1) * math.sqrt(days / (days - 1))
+        return float(stdtrit(min(len(self._exports), days) - 1, 0.975) * spread)
 
 
+def _ends(samples: Array) -> tuple[float, float]:
+    low, high = np.quantile(samples[1:], [0.025, 0.975], method="nearest")
+    return float(low), float(high)
+
+
+@lru_cache(maxsize=2)
 def _day_weights(days: int) -> Array:
     """Every day once, and then bootstrap resamples, which are the same for every count."""
-    picks = (uniforms(0, 0, _RESAMPLES * days) * days).astype(int).reshape(_RESAMPLES, days)
-    return np.array([np.ones(days), *(np.bincount(row, minlength=days) for row in picks)])
+    drawn = (np.bincount(picks, minlength=days) for picks in resamples(days, _RESAMPLES))
+    return np.array([np.ones(days), *drawn])
