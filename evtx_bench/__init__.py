@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from evtx_bench.installation import check_baselines
+
 if TYPE_CHECKING:
     from evtx_bench.scoring.comparison import compare
     from evtx_bench.scoring.statistics import summarize
@@ -15,5 +17,6 @@ _HOMES = {"compare": "comparison", "summarize": "statistics"}
 
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
+        check_baselines()
         return getattr(import_module(f"evtx_bench.scoring.{_HOMES[name]}"), name)
     raise AttributeError(f"module 'evtx_bench' has no attribute {name!r}")

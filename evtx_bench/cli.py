@@ -13,6 +13,7 @@ from typing import Any
 import typer
 
 from evtx_bench.commands import bench, capacity, gif, inspect, paper, train
+from evtx_bench.installation import check_baselines
 
 app = typer.Typer(
     help="EV charging under one distribution transformer: benchmark, train and study.",
@@ -31,6 +32,7 @@ def main(arguments: list[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # Not every terminal can show ± and α.
     try:
+        check_baselines()
         with warnings.catch_warnings(), _sigterm_as_interrupt():
             warnings.showwarning = _show_warning
             app(arguments, prog_name="evtx-gym", obj=shlex.join(["evtx-gym", *arguments]))
