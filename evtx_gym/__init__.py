@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import gymnasium
 
 from evtx_gym.envs.agents import Agent
-from evtx_gym.envs.factories import make_sb3_env
+from evtx_gym.envs.factories import make_sb3_env, parallel_env
 from evtx_gym.envs.rollouts import rollout
 from evtx_gym.problem.decoding import decode_observation
 from evtx_gym.problem.episode import Episode, GridEpisode, Transformer
@@ -39,6 +39,7 @@ __all__ = [
     "load_scenario",
     "make_sb3_env",
     "optimum",
+    "parallel_env",
     "read_ambient",
     "read_load",
     "read_price",

@@ -62,7 +62,8 @@ def quick_on(scenarios: Iterable[Scenario], names: Iterable[str]) -> list[str]:
 
 def load_scenarios(scenarios: Iterable[ScenarioLike]) -> list[Scenario]:
     """The scenarios, if results can tell them apart by name."""
-    loaded = [load_scenario(scenario) for scenario in dict.fromkeys(scenarios)]
+    given = list(scenarios)  # Dicts of fields cannot be hashed.
+    loaded = [load_scenario(one) for index, one in enumerate(given) if one not in given[:index]]
     names = [scenario.name for scenario in loaded]
     if not loaded:
         raise InputError("Give at least one scenario.")
@@ -84,4 +85,5 @@ def pair_up(scenarios: Sequence[Scenario], contenders: Sequence[Contender]) -> l
 
 
 def _many(given: Any) -> list[Any]:
-    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    is_many = isinstance(given, Iterable) and not isinstance(given, str | Mapping)
+    return list(given) if is_many else [given]

@@ -1,13 +1,19 @@
-"""Envs for other libraries. A library is imported only when its env is made."""
+"""What other libraries need to make our envs. A library is imported only when its env is made."""
 
+import json
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from dataclasses import fields, replace
+from typing import TYPE_CHECKING, Any
 
-from evtx_gym.scenarios.loading import ScenarioLike
+from gymnasium.envs.registration import EnvSpec
+
+from evtx_gym.scenarios.loading import ScenarioLike, resolve
 from evtx_gym.support.extras import require_extra
 
 if TYPE_CHECKING:
     from stable_baselines3.common.vec_env import VecEnv
+
+    from evtx_gym.envs.multi_agent.env import ChargingTeam
 
 
 def make_sb3_env(
@@ -39,3 +45,58 @@ def make_sb3_env(
     from evtx_gym.envs.sb3 import SB3Adapter
 
     return SB3Adapter(scenario, num_envs, reward, skip_idle, grid, split, full_info)
+
+
+def parallel_env(
+    scenario: ScenarioLike = "feeder",
+    agents: str = "transformer",
+    reward: str = "cost",
+    render_mode: str | None = None,
+    grid: bool = False,
+    split: str | None = None,
+    full_info: bool = False,
+) -> "ChargingTeam":
+    """Either env as a PettingZoo `ParallelEnv`, in which each agent is paid the site's reward.
+
+    An agent sets its own slots. It sees them and the nodes that feed them, in the single env's
+    layout. All agents have the same spaces, padded to the largest. `state()` is the whole site.
+
+    Args:
+        scenario: As for the single env.
+        agents: "charger" for an agent per slot. Or "transformer": each sets the slots whose
+            nearest transformer it is, and a node whose EVs have none is an agent of its own.
+        reward: "cost" or "regret".
+        render_mode: As for the single env.
+        grid: Give EVGrid-v0's layout even for the paper's scenarios.
+        split: As for the single env.
+        full_info: As for the single env.
+    """
+    require_extra("pettingzoo", "parallel_env")
+    from evtx_gym.envs.multi_agent.env import ChargingTeam
+
+    return ChargingTeam(
+        scenario,
+        agents,
+        grid,
+        reward=reward,
+        render_mode=render_mode,
+        split=split,
+        full_info=full_info,
+    )
+
+
+class PortableSpec(EnvSpec):
+    """A spec that writes its scenario as a dict of fields. Recorded files are named, not held."""
+
+    def to_json(self) -> str:
+        kwargs = {**self.kwargs, "scenario": resolve(self.kwargs["scenario"]).as_dict()}
+        return EnvSpec.to_json(replace(self, kwargs=kwargs))
+
+
+def portable(spec: Any) -> Any:
+    """The spec, in a form that JSON can hold. Minari stores that to make a dataset's env again."""
+    try:
+        json.dumps(spec and spec.kwargs.get("scenario"))
+    except TypeError:
+        return PortableSpec(**{f.name: getattr(spec, f.name) for f in fields(spec) if f.init})
+    return spec

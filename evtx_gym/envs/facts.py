@@ -59,7 +59,8 @@ class Recorder:
         """What `full_info` adds, by row. The metrics are 0 until an episode's last step."""
         return {
             "action_mask": self._simulator.action_masks(),
-            "episode_seed": self._simulator.seeds.copy(),
+            # Torch refuses uint64. Drawn seeds all fit; a given one that does not shows as -1.
+            "episode_seed": np.maximum(self._simulator.seeds.astype(np.int64), -1),
             **dict(zip(_METRIC_KEYS, self._metrics.copy(), strict=True)),
         }
 

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from evtx_gym.core.dynamics import step_first_row
+from evtx_gym.envs.factories import portable
 from evtx_gym.envs.facts import EpisodeFacts, Recorder
 from evtx_gym.envs.simulator import NOT_FINITE, Simulator, checked_actions
-from evtx_gym.envs.specs import portable
 from evtx_gym.rendering.renderer import FRAMES_PER_SECOND, Renderer
 from evtx_gym.scenarios.loading import ScenarioLike, resolve
 from evtx_gym.scenarios.seeds import checked_split, day_asked, draw_seeds, seed_array
@@ -21,7 +21,10 @@ _FLOAT = np.float64  # TorchRL needs a dtype of every value in an info.
 
 
 class ChargingEnv(EpisodeFacts, gym.Env[Array, ArrayLike]):
-    """What the two envs share, which is all but their observation and info."""
+    """What the two envs share, which is all but their observation and info.
+
+    Each names `gym.Env` again, since skrl knows an env's kind by its direct bases alone.
+    """
 
     _GRID: bool
     _spec = None
@@ -133,7 +136,7 @@ def _first_row(recorder: Recorder) -> dict[str, Any]:
     return {key: column[0] for key, column in recorder.columns().items()}
 
 
-class EVTransformerEnv(ChargingEnv):
+class EVTransformerEnv(ChargingEnv, gym.Env[Array, ArrayLike]):
     """Share a distribution transformer among charging EVs, step by step.
 
     ## Action
@@ -190,7 +193,7 @@ class EVTransformerEnv(ChargingEnv):
     _GRID = False
 
 
-class EVGridEnv(ChargingEnv):
+class EVGridEnv(ChargingEnv, gym.Env[Array, ArrayLike]):
     """Charge EVs on a network, with real heat, prices, and drivers who misreport.
 
     ## Action

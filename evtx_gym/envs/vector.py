@@ -218,7 +218,8 @@ def _only(reported: Array, columns: dict[str, Array]) -> dict[str, Array]:
     return infos
 
 
-class EVGridVectorEnv(EVTransformerVectorEnv):
+# skrl knows an env's kind by its direct bases alone.
+class EVGridVectorEnv(EVTransformerVectorEnv, VectorEnv[Array, ArrayLike, Array]):
     """The same for EVGrid-v0. Scenarios in a list may differ in their networks, slots and steps."""
 
     _GRID = True

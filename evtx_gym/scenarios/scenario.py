@@ -209,7 +209,13 @@ class DescribedScenario(WritableScenario):
         return self._recorded
 
     def as_dict(self) -> dict[str, Any]:
-        return self.fields.as_dict("json")
+        data = self.fields.as_dict("json")
+        data.pop("base", None)  # Its fields are merged in already.
+        if self.transformer and self.nodes[0].aging != ProxyAging(self.fields.transformer.alpha):
+            del data["transformer"][
+                "alpha"
+            ]  # Stating it would draw a warning that it does nothing.
+        return data
 
     def _pick_sources(self) -> None:
         fields, recorded = self.fields, self._recorded

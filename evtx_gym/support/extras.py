@@ -4,7 +4,12 @@ from importlib.util import find_spec
 
 from evtx_gym.support.errors import InputError
 
-_MODULES = {"rl": ("stable_baselines3", "torch"), "dask": ("distributed",), "parquet": ("pyarrow",)}
+_MODULES = {
+    "rl": ("stable_baselines3", "torch"),
+    "dask": ("distributed",),
+    "pettingzoo": ("pettingzoo",),
+    "parquet": ("pyarrow",),
+}
 
 
 def has_extra(extra: str) -> bool:

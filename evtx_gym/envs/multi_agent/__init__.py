@@ -1,0 +1,1 @@
+"""Either env as a team of agents, for PettingZoo."""
