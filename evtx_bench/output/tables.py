@@ -29,6 +29,7 @@ def number(value: float, decimals: int = 2, sign: str = "") -> str:
 
 def interval(mean: float, margin: float, decimals: int = 2, sign: str = "") -> str:
     """A mean with its margin, where there is one."""
+    decimals = 0 if abs(mean) >= 1000 else decimals
     text = number(mean, decimals, sign)
     return text if math.isnan(margin) else f"{text} ±{number(margin, decimals)}"
 

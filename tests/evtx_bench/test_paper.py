@@ -54,7 +54,7 @@ def test_claims_hold_where_the_results_bear_them_out():
         ("optimum", "aging_hours_at_alpha_2", np.repeat([0, 0, 5, 0], 4), 4, "partly"),
         ("urgency", "cost", 6, 5, "partly"),
         ("urgency", "cost", 12, 5, "does not hold"),
-        ("urgency", "cost", np.tile([6, 12, 6, 12], 4), 5, "inconclusive"),
+        ("urgency", "cost", np.tile([2, 12, 2, 12], 4), 5, "inconclusive"),
         ("urgency", "critical_unmet_share", 0.3, 6, "does not hold"),
         ("proportional", "aging_hours", -1, 7, "partly"),
     ],

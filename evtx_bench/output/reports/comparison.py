@@ -41,7 +41,8 @@ def comparison_sections(
         *before_details,
         Section(
             "Drivers, equipment and cost",
-            tables=[table(one) for one in standings for table in effects],
+            tables=[table(one) for table in effects for one in standings],
+            side_by_side=len(standings) > 1,
         ),
         *([Section("Node by node", [about_nodes], nodes, side_by_side=True)] if nodes else []),
         Section(

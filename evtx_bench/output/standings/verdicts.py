@@ -14,6 +14,7 @@ from evtx_gym.scenarios.days import covered
 from evtx_gym.scenarios.fields import WARNING
 
 _NOTABLE_SHARE = 0.01  # Of the energy wanted.
+_COOL_AGING_RATE = 0.5  # Of the normal rate, at the day's peak: about 103 °C on upgraded paper.
 
 
 def headlines(standing: Standing) -> list[str]:
@@ -102,7 +103,8 @@ def _cool_curtailing(standing: Standing) -> Iterator[str]:
     good = (row["agent"] for row in rows if row["keeps_limit"] and row["vs_urgency"] < 0)
     agent = next(good, REFERENCE)
     days, model = by_day(standing.days(agent)), standing.scenario.thermal
-    is_cool = (model.aging_rate(days["peak_hot_spot_c"]) < 1) & (days["hours_at_limit"] == 0)
+    is_cool = model.aging_rate(days["peak_hot_spot_c"]) < _COOL_AGING_RATE
+    is_cool &= days["hours_at_limit"].to_numpy() == 0
     held_kwh = (days["unmet_kwh"] - days["unavoidable_unmet_kwh"])[is_cool]
     if held_kwh.sum() > _NOTABLE_SHARE * days["wanted_kwh"].sum():
         cool = days[is_cool]

@@ -64,11 +64,9 @@ def _moves(sign: int, what: str, difference: pd.Series, unit: str) -> Part:
     mean, margin = estimate(difference)
     passes, fails = sign * mean - margin > _ROUNDING, sign * mean + margin < -_ROUNDING
     figure = f"{interval(mean, margin, 1 if unit else 2, '+')} {unit}".strip()
-    return Part(passes, fails, f"{what} {figure}{_remark(passes, fails)}")
-
-
-def _remark(passes: bool, fails: bool) -> str:
-    return "" if passes else " (the other way)" if fails else f" ({INCONCLUSIVE})"
+    is_same = abs(mean) + margin <= _ROUNDING
+    doubt = "the other way" if fails else "no difference" if is_same else INCONCLUSIVE
+    return Part(passes, fails, f"{what} {figure}" + f" ({doubt})" * (not passes))
 
 
 def _aging_term_lowers_aging(study: Study, scenario: str, scale: float) -> list[Part]:
@@ -126,10 +124,12 @@ def _online_comes_close(study: Study, scenario: str, scale: float) -> list[Part]
     mean, margin = estimate(
         100 * (study.days(scenario, ONLINE, scale).cost - offline) / offline.mean()
     )
-    passes, fails = mean + margin <= _FAIRLY_CLOSE_PERCENT, mean - margin > _FAIRLY_CLOSE_PERCENT
+    evidence = {
+        _CLOSE_PERCENT: f"cost {interval(mean, margin, 1, '+')} %",
+        _FAIRLY_CLOSE_PERCENT: "",
+    }
     return [
-        Part(mean + margin <= _CLOSE_PERCENT, fails, f"cost {interval(mean, margin, 1, '+')} %"),
-        Part(passes, fails, ""),
+        Part(mean + margin <= most, mean - margin > most, text) for most, text in evidence.items()
     ]
 
 
