@@ -1,5 +1,6 @@
 import html
 import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -139,3 +140,11 @@ def test_a_day_without_evs_has_a_verdict():
 def test_small_amounts_keep_their_digits():
     texts = [amount(value) for value in (0, 3.04e-4, 0.92, 41.93, 1.6e7, np.nan)]
     assert texts == ["0.0", "0.00030", "0.92", "41.9", "1.6e+07", "–"]
+
+
+def test_the_page_on_results_runs_and_explains_every_column(capsys):
+    page = (Path(__file__).parents[2] / "docs/results.md").read_text("utf-8")
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], {})
+    assert "mine" in capsys.readouterr().out
+    one = standing(grid(), [0])
+    assert not [name for name in [*one.results, *one.board, *one.nodes] if f"`{name}`" not in page]

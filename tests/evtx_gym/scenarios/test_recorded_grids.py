@@ -1,4 +1,6 @@
 import pickle
+import re
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -156,3 +158,16 @@ def test_real_statements_and_prices(real_data):
     assert "194 of 6,026 sessions lack" in scenario.notes[0]
     assert np.mean([day.price_per_kwh for day in days]) == pytest.approx(0.027, abs=0.005)
     assert_observations_fit(scenario)
+
+
+@pytest.mark.parametrize(("number", "nodes"), [(0, 1), (1, 4)])
+def test_the_forms_in_the_docs_load(write, number, nodes):
+    page = (Path(__file__).parents[3] / "docs/recorded.md").read_text("utf-8")
+    text = re.findall(r"```yaml\n(.*?)```", page, re.DOTALL)[number]
+    rows = [f"{row},{side}" for row in evenings("2024-03-01", 3) for side in ("west", "east")]
+    write("start,end,kWh,location\n" + "\n".join(rows), "sessions.csv")
+    times = pd.date_range("2024-03-01", periods=96, freq="h")
+    for name, header in (("meter", "kW"), ("air", "temperature (C)"), ("prices", "EUR/MWh")):
+        series_file(write, times, 10 + times.hour, f"time,{header}", f"{name}.csv")
+    day = load_scenario(write(text.replace("weather.epw", "air.csv"))).episode(0)
+    assert (len(day.nodes), day.ambient_c[0], day.base_load_kw[0, 0]) == (nodes, 22, 22)
