@@ -7,7 +7,7 @@ from evtx_gym.problem.decoding import GridObservation, Observation
 from evtx_gym.scenarios.scenario import WritableScenario
 from evtx_gym.support.arrays import Array
 from evtx_gym.support.errors import InputError
-from evtx_gym.support.jit import kernel
+from evtx_gym.support.jit import inner_kernel, kernel
 
 
 def nodes_now(scenario: WritableScenario, seen: Observation) -> Array:
@@ -75,21 +75,57 @@ def _serve(
     power_kw = np.zeros(order.shape)
     for row in range(len(order)):
         for slot in order[row]:
-            if wanted_kw[row, slot] <= 0.0:
-                continue
-            given_kw, cost, above = wanted_kw[row, slot], hours * price[row], node[row, slot]
-            while above >= 0:
-                one = nodes[row, above]
-                given_kw = min(given_kw, max(one.headroom_kw - one.above_kw, 0.0))
-                if benefit[row, slot] < np.inf:
-                    load_kw = one.base_kw + (one.above_kw if update_cost else 0.0)
-                    cost += step_slope(one, load_kw, ambient_c[row], hours)
-                above = one.parent
-            if benefit[row, slot] < cost or given_kw < min(wanted_kw[row, slot], min_kw[row, slot]):
-                continue
-            # The env would round a small last request down to nothing; it caps this at the need.
-            power_kw[row, slot], above = max(given_kw, min_kw[row, slot]), node[row, slot]
-            while above >= 0:
-                nodes[row, above].above_kw += given_kw
-                above = nodes[row, above].parent
+            given_kw = serve_one(
+                nodes[row],
+                node[row, slot],
+                wanted_kw[row, slot],
+                min(wanted_kw[row, slot], min_kw[row, slot]),
+                benefit[row, slot] - hours * price[row],
+                ambient_c[row],
+                hours,
+                update_cost,
+            )
+            power_kw[row, slot] = request_kw(given_kw, min_kw[row, slot])
     return power_kw
+
+
+@inner_kernel
+def serve_one(
+    nodes: Array,
+    node: int,
+    wanted_kw: float,
+    least_kw: float,
+    benefit: float,
+    ambient_c: float,
+    hours: float,
+    update_cost: bool,
+) -> float:
+    """Give an EV at this node what its path allows, and add that to each `above_kw` on the path.
+
+    It gets nothing if that is under `least_kw`, or if one more kW ages the path by more than
+    `benefit`.
+    """
+    if wanted_kw <= 0.0:
+        return 0.0
+    given_kw, cost, above = wanted_kw, 0.0, node
+    while above >= 0:
+        one = nodes[above]
+        given_kw = min(given_kw, one.headroom_kw - one.above_kw)
+        if given_kw <= 0.0 or given_kw < least_kw:
+            return 0.0
+        if benefit < np.inf:
+            load_kw = one.base_kw + (one.above_kw if update_cost else 0.0)
+            cost += step_slope(one, load_kw, ambient_c, hours)
+        above = one.parent
+    if benefit < cost:
+        return 0.0
+    while node >= 0:
+        nodes[node].above_kw += given_kw
+        node = nodes[node].parent
+    return given_kw
+
+
+@inner_kernel
+def request_kw(given_kw: float, min_kw: float) -> float:
+    """What to ask for. The env would round a small last request down; it caps this at the need."""
+    return max(given_kw, min_kw) if given_kw > 0.0 else 0.0
