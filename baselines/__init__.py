@@ -3,13 +3,14 @@
 from typing import TYPE_CHECKING, Any
 
 from baselines.registry import NAMES, make
+from baselines.site_control.wrappers import SiteControl
 from evtx_gym.support.extras import require_extra
 
 if TYPE_CHECKING:
     from baselines.ppo.policy import SetPolicy
     from evtx_gym.solvers.oracle import solve_oracle
 
-__all__ = ["NAMES", "SetPolicy", "make", "solve_oracle"]
+__all__ = ["NAMES", "SetPolicy", "SiteControl", "make", "solve_oracle"]
 
 
 def __getattr__(name: str) -> Any:

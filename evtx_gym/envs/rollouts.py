@@ -126,6 +126,11 @@ def check_fit(name: str, agent: Any, scenario: AnyScenario) -> None:
 def _advice(seen: tuple[int, ...], acted: tuple[int, ...] | None, scenario: AnyScenario) -> str:
     values, paper_size = int(np.prod(seen)), observation_size(scenario.slots)
     in_own_agent = "Give an agent that does the same in its predict(), and starts anew in reset()."
+    if acted in ((2,), ()) and values % 25 == 0:  # The sizes of SiteControl's spaces.
+        return (
+            "If it was trained under SiteControl and a wrapper that changes observations, give "
+            "SiteControl.agent() a policy that changes them alike."
+        )
     if scenario.grid_features and acted and seen == (observation_size(acted[0]),):
         return (
             f"It was trained on EVTransformer-v0, and {scenario.name} needs EVGrid-v0 for "

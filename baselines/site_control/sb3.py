@@ -1,0 +1,34 @@
+"""SiteControl around a Stable-Baselines3 `VecEnv`. Importing this loads torch."""
+
+from typing import Any
+
+from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, unwrap_vec_normalize
+
+from baselines.site_control.agent import SummarySpace
+from baselines.site_control.controller import action_space
+from baselines.site_control.wrappers import changed_inside, controller_for, summarize_finals
+from evtx_gym.support.arrays import Array
+
+
+class VecSiteControl(VecEnvWrapper):
+    """What `SiteControl` makes of a `VecEnv`."""
+
+    def __init__(self, venv: VecEnv, discrete: bool) -> None:
+        normalizer = unwrap_vec_normalize(venv)
+        if normalizer is not None and normalizer.norm_obs:  # It leaves the space as it was.
+            raise changed_inside("VecNormalize")
+        self._controller = controller_for(venv, venv.observation_space, venv.action_space, discrete)
+        super().__init__(venv, SummarySpace(), action_space(discrete))
+
+    def reset(self) -> Array:
+        return self._controller.observe(self.venv.reset())  # type: ignore[arg-type]
+
+    def step_async(self, actions: Array) -> None:
+        self.venv.step_async(self._controller.act(actions))
+
+    def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
+        observations: Any
+        observations, rewards, ended, infos = self.venv.step_wait()
+        if ended.any():
+            summarize_finals(self._controller, infos, "terminal_observation")
+        return self._controller.observe(observations), rewards, ended, infos

@@ -1,0 +1,158 @@
+"""SiteControl around Gymnasium's single and vector envs."""
+
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import VectorEnv, VectorWrapper
+from gymnasium.vector.utils import batch_space
+
+from baselines.site_control.agent import SitePolicy, SummarySpace
+from baselines.site_control.controller import Controller, action_space
+from evtx_gym.envs.agents import AgentLike
+from evtx_gym.envs.simulator import Simulator
+from evtx_gym.problem.observation import observation_size
+from evtx_gym.scenarios.scenario import WritableScenario
+from evtx_gym.support.arrays import Array
+from evtx_gym.support.errors import InputError
+
+
+class SiteControl(gym.Wrapper[Array, Any, Array, Any], gym.utils.RecordConstructorArgs):
+    """Steer the whole site with two numbers, so that a stock agent can learn it.
+
+    The action is a load target and a price. EVs worth that price first get what they cannot
+    postpone. The load is then filled to the target by least laxity, and last by value. The
+    observation is 25 numbers that sum up the site. Rewards and infos are the env's own.
+    docs/site-control.md defines both spaces, which are the same for every scenario.
+
+    `compare`, `evtx-gym bench` and `rollout` recognise a Stable-Baselines3 model trained on it.
+
+    Args:
+        env: EVTransformer-v0 or EVGrid-v0, as a Gymnasium env, a Gymnasium vector env or a
+            Stable-Baselines3 `VecEnv`. The result is of the same kind. Wrappers that change
+            observations or actions go outside this one.
+        discrete: Choose among 36 pairs of a target and a price, as DQN must.
+    """
+
+    def __new__(cls, env: Any = None, discrete: bool = False) -> Any:
+        """The wrapper for this kind of env. Pickle and copy give none."""
+        if isinstance(env, VectorEnv):
+            return VectorSiteControl(env, discrete)
+        sb3 = sys.modules.get("stable_baselines3.common.vec_env")
+        if sb3 is not None and isinstance(env, sb3.VecEnv):
+            from baselines.site_control.sb3 import VecSiteControl
+
+            return VecSiteControl(env, discrete)
+        return super().__new__(cls)
+
+    def __init__(self, env: Any, discrete: bool = False) -> None:
+        if not isinstance(env, gym.Env):
+            raise InputError(f"SiteControl wraps an env, as gym.make() gives, not {env!r}.")
+        self._controller = controller_for(env, env.observation_space, env.action_space, discrete)
+        gym.utils.RecordConstructorArgs.__init__(self, discrete=discrete)
+        gym.Wrapper.__init__(self, env)
+        self.observation_space, self.action_space = SummarySpace(), action_space(discrete)
+
+    @staticmethod
+    def agent(policy: AgentLike, discrete: bool = False) -> Any:
+        """Mark a policy from another library as SiteControl's, for `compare` and `rollout`.
+
+        Args:
+            policy: A function from SiteControl's observation to its action, or an object with
+                such a `predict()`.
+            discrete: As in training.
+        """
+        return SitePolicy(policy, discrete)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        """Start an episode, as the env does."""
+        observation, info = self.env.reset(seed=seed, options=options)
+        return self._controller.observe([observation])[0], info
+
+    def step(self, action: Any) -> tuple[Array, Any, bool, bool, dict[str, Any]]:
+        """Charge for one step."""
+        observation, *outcome = self.env.step(self._controller.act([action])[0])
+        return self._controller.observe([observation])[0], *outcome  # type: ignore[return-value]
+
+
+class VectorSiteControl(VectorWrapper):
+    """What `SiteControl` makes of a Gymnasium vector env, in any autoreset mode."""
+
+    def __init__(self, env: VectorEnv[Any, Any, Any], discrete: bool) -> None:
+        super().__init__(env)
+        spaces = env.single_observation_space, env.single_action_space
+        self._controller = controller_for(env, *spaces, discrete)
+        self.single_observation_space = SummarySpace()
+        self.single_action_space = action_space(discrete)
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+
+    def reset(
+        self, *, seed: Any = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        """Start episodes, as the env does."""
+        observations, infos = self.env.reset(seed=seed, options=options)
+        return self._controller.observe(observations), infos
+
+    def step(self, actions: Any) -> tuple[Array, Any, Any, Any, dict[str, Any]]:
+        """Charge for one step in every env."""
+        seen, rewards, terminated, truncated, infos = self.env.step(self._controller.act(actions))
+        if isinstance(infos, list):  # From DictInfoToList.
+            summarize_finals(self._controller, infos, "final_obs")
+        elif "final_obs" in infos:
+            finals = np.full(self.num_envs, None, object)
+            for row in np.flatnonzero(infos["_final_obs"]).tolist():
+                finals[row] = self._controller.summarize_final(row, infos["final_obs"][row])
+            infos["final_obs"] = finals
+        return self._controller.observe(seen), rewards, terminated, truncated, infos
+
+
+def summarize_finals(controller: Controller, infos: Sequence[dict[str, Any]], key: str) -> None:
+    """Replace the final observation in each env's info that has one."""
+    for row, info in enumerate(infos):
+        if key in info:
+            info[key] = controller.summarize_final(row, info[key])
+
+
+def controller_for(
+    env: Any, observations: gym.Space[Any], actions: gym.Space[Any], discrete: bool
+) -> Controller:
+    """The controller for any kind of env, if one env's spaces are still the bare env's."""
+    if not isinstance(discrete, bool | np.bool_):
+        raise InputError(f"discrete must be True or False, not {discrete!r}.")
+    if isinstance(observations, SummarySpace):
+        raise InputError("This env is under SiteControl already. Wrap it only once.")
+    core = env.unwrapped
+    simulator = getattr(core, "simulator", None) or getattr(core, "_simulator", None)
+    if isinstance(simulator, Simulator):
+        scenarios = simulator.scenarios
+    else:
+        scenarios = _scenario_of_each(core)
+        grid = observations.shape != (observation_size(scenarios[0].slots),)
+        simulator = Simulator(scenarios[:1], 1, grid=grid)
+    if observations != simulator.observation_space or actions != simulator.action_space:
+        raise changed_inside("A wrapper")
+    return Controller(scenarios, discrete)
+
+
+def changed_inside(culprit: str) -> InputError:
+    """The error for a wrapper on the wrong side."""
+    return InputError(
+        f"{culprit} has changed this env's observations or actions, so SiteControl cannot read "
+        "it. Apply SiteControl first, and that wrapper around it."
+    )
+
+
+def _scenario_of_each(envs: Any) -> list[Any]:
+    """Of a vector env that loops over single ones."""
+    try:
+        scenarios = list(envs.get_attr("scenario"))
+    except AttributeError:
+        scenarios = [None]
+    if not all(isinstance(scenario, WritableScenario) for scenario in scenarios):
+        raise InputError(f"SiteControl needs EVTransformer-v0 or EVGrid-v0, not {envs}.")
+    return scenarios
