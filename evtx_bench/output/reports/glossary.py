@@ -9,11 +9,11 @@ _AGENTS = {
     "urgency": "The paper's rule, and the yardstick here. The most pressed EVs charge first, as "
     "long as their need outweighs what the power costs.",
     "optimum": "Plays the cheapest schedule, knowing the whole day in advance.",
-    "oracle": "The same, from a general solver.",
+    "oracle": "Plays the cheapest schedule, knowing the whole day, as a general solver finds it.",
     "oracle-aging-blind": "Knows the whole day, and serves drivers with no regard to aging.",
     "mpc": "Model predictive control: at each step it plans the rest of the day on forecasts.",
-    "mpc-myopic": "The same planning, but it expects no more EVs to come.",
-    "mpc-trusting": "The same planning, but it believes what drivers state.",
+    "mpc-myopic": "Plans the rest of the day at each step, but expects no more EVs to come.",
+    "mpc-trusting": "Plans the rest of the day at each step, and believes what drivers state.",
     "ppo": "A neural network that comes with evtx-gym, trained on scenarios S1 to S4.",
     "ppo-grid": "A neural network that comes with evtx-gym, trained on many random sites.",
     "llf": "Least laxity first: the EVs with the least time to spare charge, up to the limits.",
@@ -53,7 +53,8 @@ def site(standing: Standing) -> str:
         rated_kw, max_kw = scenario.transformer.rated_kw, scenario.transformer.max_kw
         what = f"one transformer, rated {rated_kw:g} kW and limited to {max_kw:g} kW,"
     else:
-        what = f"a network of {len(scenario.nodes):,} nodes, {count:,} of them transformers,"
+        others = len(scenario.nodes) - count
+        what = f"a network of {count or 'no'} transformer(s) and {others} cable(s) or panel(s),"
     return f"{scenario.name} is {what} with up to {scenario.most_evs:,} EVs {standing.period}."
 
 
@@ -63,7 +64,7 @@ def cost(standings: Sequence[Standing]) -> str:
     if any(standing.ages_by(ThermalAging) for standing in standings):
         terms.append("a price on the transformer life that heat uses up, and on overheating")
     if any(standing.ages_by(ProxyAging) for standing in standings):
-        terms.append("the paper's proxy for transformer aging, a score that grows with the load")
+        terms.append("the paper's proxy for transformer aging (a score that grows with the load)")
     if any(standing.has_prices for standing in standings):
         terms.append("the bill for the energy charged")
     penalty = "a penalty for the energy that EVs leave without, called unmet"

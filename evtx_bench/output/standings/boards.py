@@ -138,7 +138,7 @@ def _nodes(standing: Standing, rows: pd.DataFrame) -> Table:
     means = pd.DataFrame({name: by_day(own).mean() for name, own in groups}).T
     table = table.join(means[["hours_at_limit", "life_lost_hours"]])
     table["max_kw"] = pd.Series({node.name: node.max_kw for node in nodes}, dtype=float)
-    title, note = "nodes", "Highest and hottest are of all days. The hours are means."
+    title, note = "nodes", "The hours are means. The other figures are the highest of any day."
     if len(table) > _MOST_NODES:
         title = f"the worst {_MOST_NODES} of {len(table):,} nodes"
         note += " Worst is by life lost, then by hours at the limit. nodes.csv has every node."
