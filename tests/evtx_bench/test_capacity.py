@@ -220,14 +220,17 @@ def test_bad_options_are_refused(capacity, options, scenario, message):
 
 def test_the_interval_follows_the_spread_between_days():
     rates = np.random.default_rng(0).normal(0.01, 0.003, 40)
-    sweep = Sweep(parse_limits("1", "off", "off", "off"), max_evs=500)
     others = dict.fromkeys(["hot_spot_c", "overload_kw", "delivered_kwh", "deliverable_kwh"], 0.0)
+
+    def played(count):
+        days = [{"aging_rate": count * rate, **others} for rate in rates]
+        nodes = [{name: [value] for name, value in day.items()} for day in days]
+        return Played(pd.DataFrame(days).assign(seed=range(40), day="", **{BY_NODE: nodes}))
+
+    sweep = Sweep(parse_limits("1", "off", "off", "off"), 500, played(0))
     while counts := sweep.next_counts():
         for count in counts:
-            days = [{"aging_rate": count * rate, **others} for rate in rates]
-            nodes = [{name: [value] for name, value in day.items()} for day in days]
-            rows = pd.DataFrame(days).assign(seed=range(40), day="", **{BY_NODE: nodes})
-            sweep.add(count, Played(rows))
+            sweep.add(count, played(count))
     found, margin = sweep.capacity(), 1.96 * rates.std() / np.sqrt(40)
     assert found.evs == int(1 / rates.mean())
     expected = 1 / (rates.mean() + margin), 1 / (rates.mean() - margin)

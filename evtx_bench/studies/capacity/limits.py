@@ -41,10 +41,16 @@ class Limit:
         return ~(self.strain(values) > 0)
 
     def __str__(self) -> str:
-        side = "at least" if self.is_minimum else "at most"
-        return f"{self.label} " + (
-            "switched off" if self.bound is None else f"{side} {self.bound:g}"
-        )
+        """What keeping it means."""
+        bound = self.bound or 0
+        return {
+            "aging_rate": f"the mean aging rate is at most {bound:g} hour(s) of life lost per hour",
+            "hot_spot_c": f"the hot spot never passes {bound:g} °C",
+            "overload_kw": "charging never lifts the load past its limit in kW"
+            + f" by over {bound:g} kW" * (bound > 0),
+            "delivered": f"drivers get {100 * bound:g}% of the energy that their chargers could "
+            "deliver",
+        }[self.measure]
 
 
 def parse_limits(aging_rate: str, hot_spot_c: str, overload_kw: str, delivered: str) -> list[Limit]:
@@ -52,7 +58,9 @@ def parse_limits(aging_rate: str, hot_spot_c: str, overload_kw: str, delivered: 
     limits = [
         Limit("aging_rate", "mean aging rate (h/h)", _bound("max-aging-rate", aging_rate)),
         Limit("hot_spot_c", "hot spot (°C)", _bound("max-hot-spot-c", hot_spot_c)),
-        Limit("overload_kw", "charging above max_kw (kW)", _bound("max-overload-kw", overload_kw)),
+        Limit(
+            "overload_kw", "charging above the limit (kW)", _bound("max-overload-kw", overload_kw)
+        ),
         Limit(
             "delivered", "share of energy delivered", _bound("min-delivered", delivered, 1), True
         ),

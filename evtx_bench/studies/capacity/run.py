@@ -1,6 +1,6 @@
 """The capacity study from start to end."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -16,10 +16,10 @@ from evtx_bench.studies.capacity.days import Days
 from evtx_bench.studies.capacity.figures import curve_figure, side_by_side_figure
 from evtx_bench.studies.capacity.limits import Limit
 from evtx_bench.studies.capacity.measures import BY_NODE
-from evtx_bench.studies.capacity.side_by_side import SideBySide, side_by_side
+from evtx_bench.studies.capacity.side_by_side import RULES, Cell, SideBySide, side_by_side
 from evtx_bench.studies.capacity.study import Case, Finding, Study
 from evtx_bench.studies.capacity.variants import raised_penalty, raised_per_kwh, with_evs
-from evtx_gym import InputError, load_scenario
+from evtx_gym import InputError, ThermalAging, load_scenario
 from evtx_gym.scenarios.days import covered
 from evtx_gym.scenarios.scenario import DescribedScenario
 
@@ -102,28 +102,29 @@ def _publish(
     folder: RunFolder,
 ) -> None:
     site, best = study.site, comparison.best(findings)
-    setup = _setup_notes(study, list(findings.values()))
-    tables, sections, remarks = [], [], []
+    tables, sections, remarks, setup = [], [], [], []
     if overloaded := study.overloaded:
-        answer = [wording.overloaded_answer(study, overloaded)]
+        answer = [wording.overloaded_answer(study, overloaded), _criteria(study)]
     else:
         answer = wording.side_by_side_answer(site, best) if best else []
         answer = answer or [wording.can_take(site, by_agent)]
-        answer += [*wording.context(study), *_held_out(findings), _NOT_MODELLED]
+        answer += [_criteria(study), *wording.context(study), *_held_out(findings), _NOT_MODELLED]
+        setup = _setup_notes(site, list(findings.values()))
+        compared = [*comparison.notes, *_rule_notes(best)]
         if best:
             rows, overview = wording.by_row(best), wording.side_by_side_table(best)
             tables += [overview, wording.binding_table("What binds", "control", rows)]
             figure = ("EVs a day under each control", side_by_side_figure(best))
             details = [tables[-1], wording.state_table("control", rows)]
             sections.append(Section("Side by side", tables=[overview], figures=[figure]))
-            sections.append(Section("Behind the side-by-side", comparison.notes, details))
+            sections.append(Section("Behind the side-by-side", compared, details))
         remarks = _agent_notes(by_agent, bool(best))
         tables.append(wording.binding_table("Capacity by agent", "agent", by_agent))
         details = [tables[-1], wording.state_table("agent", by_agent)]
         if site.transformer is None:
             details += map(wording.node_table, by_agent.values())
         sections.append(Section("The scenario as it is written", remarks, details))
-        remarks = [*comparison.notes, *remarks]
+        remarks = [*compared, *remarks]
         capacities = {name: one.capacity for name, one in by_agent.items()}
         drawn = [x for x in study.limits if curves[x.measure].notna().any()]
         figures = [(x.label, curve_figure(x, curves, capacities)) for x in drawn]
@@ -141,11 +142,13 @@ def _publish(
 
 
 def _episodes(by_agent: Mapping[str, Finding]) -> pd.DataFrame:
-    rows = pd.concat(
+    parts = (
         played.rows.drop(columns=BY_NODE).assign(agent=name)
         for name, finding in by_agent.items()
         for played in finding.sweep.played.values()
     )
+    rows = pd.concat(parts, ignore_index=True)
+    rows["keeps_limit"] = rows.groupby("agent")["keeps_limit"].transform("min")  # At 0 EVs too.
     return rows.sort_values(["agent", "evs_per_day"], kind="stable")
 
 
@@ -161,12 +164,12 @@ def _as_row(finding: Finding) -> dict[str, Any]:
         "at_most": found.at_most,
         "worst_day": next((x.day for x in causes if x.day), ""),
         "node": next((x.node for x in causes if x.node), ""),
-        "days": len(finding.passing.days),
+        "days": finding.days,
     }
 
 
 def _held_out(findings: Mapping[Case, Finding]) -> list[str]:
-    days = {x.case.agent.name: len(x.passing.days) for x in findings.values() if x.held_out}
+    days = {x.case.agent.name: x.days for x in findings.values() if x.held_out}
     return [
         f"{name} was trained on this site, so it was judged on the {count} held-out day(s) only, "
         "and its count may be too high. The base load was checked on every day."
@@ -174,9 +177,29 @@ def _held_out(findings: Mapping[Case, Finding]) -> list[str]:
     ]
 
 
+def _roles(names: Iterable[str]) -> list[str]:
+    roles = [f"{name} {_ROLES[name]}" for name in dict.fromkeys(names) if name in _ROLES]
+    return [f"An agent decides who charges when: {'; '.join(roles)}."] if roles else []
+
+
+def _rule_notes(best: Mapping[Cell, Finding]) -> list[str]:
+    ruled = [one for one in best.values() if one.case.agent.name in RULES]
+    notes = _roles(one.case.agent.name for one in ruled)
+    if any(limit.measure == "aging_rate" for one in ruled for limit in one.capacity.binding):
+        notes.append(
+            "These rules charge as early as the limit lets them. Where aging binds, a lower limit "
+            "or a controller that plans ahead may take more."
+        )
+    return notes
+
+
 def _agent_notes(by_agent: Mapping[str, Finding], compared: bool) -> list[str]:
-    roles = [f"{name} {_ROLES[name]}" for name in by_agent if name in _ROLES]
-    notes = [f"An agent decides who charges when: {'; '.join(roles)}."] if roles else []
+    notes, site = _roles(by_agent), next(iter(by_agent.values())).case.scenario
+    if site.transformer:
+        aging, own = site.nodes[0].aging, f"{site.transformer.max_kw:g} kW"
+        own += f" and {aging.max_hot_spot_c:g} °C" if isinstance(aging, ThermalAging) else ""
+        drivers = "misstate their plans" if any(site.errors) else "are truthful"
+        notes.insert(0, f"As written, the scenario holds charging to {own}, and drivers {drivers}.")
     for name in ("optimum", "oracle"):
         if name in by_agent:
             more = [
@@ -187,7 +210,7 @@ def _agent_notes(by_agent: Mapping[str, Finding], compared: bool) -> list[str]:
                 f"{name} is the cheapest schedule, not the largest count: under some limits "
                 f"another agent takes more{here}."
             )
-    if not compared and next(iter(by_agent.values())).case.scenario.transformer:
+    if site.transformer and not compared:
         notes.append(
             "Leave --agent out to see no control, a fixed limit and a limit on temperature side by "
             "side, with real and with truthful drivers."
@@ -195,15 +218,17 @@ def _agent_notes(by_agent: Mapping[str, Finding], compared: bool) -> list[str]:
     return notes
 
 
-def _setup_notes(study: Study, findings: Sequence[Finding]) -> list[str]:
-    site, names = study.site, {one.case.agent.name for one in findings}
+def _criteria(study: Study) -> str:
     days = f"{len(study.base_load.days)} drawn day(s)"
-    if site.recorded:
-        dates = site.recorded.calendar.days
+    if study.site.recorded:
+        dates = study.site.recorded.calendar.days
         days = f"all {len(dates)} recorded days {covered(dates)}"
-    notes = [f"Limits: {'; '.join(map(str, study.limits))}. They are judged on {days}."]
-    if study.overloaded:
-        return notes
+    kept = wording.listed([str(limit) for limit in study.limits if limit.bound is not None])
+    return f"A count passes if {kept}. That is judged on {days}."
+
+
+def _setup_notes(site: DescribedScenario, findings: Sequence[Finding]) -> list[str]:
+    names, notes = {one.case.agent.name for one in findings}, []
     drawn = ", and with them the sessions" if site.recorded and site.recorded.arrivals else ""
     notes.append(
         f"Intervals come from resampling the days{drawn}. Hot spot and load are judged on the "
@@ -221,7 +246,9 @@ def _setup_notes(study: Study, findings: Sequence[Finding]) -> list[str]:
         "transformer than leave a driver short."
     )
     if site.recorded and any(name.startswith("mpc") for name in names):
-        notes.append("mpc takes its forecasts from averages over three in four of the judged days.")
+        notes.append(
+            "mpc learns its forecasts from three in four of these days, which may flatter it."
+        )
     if any(name.startswith("ppo") or name not in baselines.NAMES for name in names):
         notes.append("A trained model has not seen that penalty or these counts, and may do badly.")
     judged_on_all = {x.case.agent.name for x in findings if not x.held_out} - set(baselines.NAMES)

@@ -38,13 +38,19 @@ class Capacity:
 class Sweep:
     """Doubles the count until it fails, and closes in on the answer and on its interval's ends."""
 
-    def __init__(self, limits: Sequence[Limit], max_evs: int) -> None:
+    def __init__(self, limits: Sequence[Limit], max_evs: int, without_evs: Played) -> None:
         self._limits, self._max_evs = list(limits), max_evs
         self.played: dict[int, Played] = {}
         # By count, as [limit, sample]: the measure on the days as they are, then on resamples.
         self._values: dict[int, Array] = {}
         self._probe = 0
         self._exports: list[Played] = []
+        self.add(0, without_evs)
+
+    @property
+    def days(self) -> int:
+        """How many days the largest count was played on."""
+        return len(self.played[max(self.played)].days)
 
     def add(self, count: int, played: Played) -> None:
         """Take in the episodes played with this count."""
@@ -64,28 +70,23 @@ class Sweep:
 
     def next_counts(self) -> list[int]:
         """The counts to play next; none once the search is over."""
-        if not self.played:
-            return [0, min(_FIRST_COUNT, self._max_evs)]
         counts, crossings = np.array(sorted(self.played)), self._crossings()
-        if crossings[0] < 0:
+        answer, top = crossings[0], int(counts[-1])
+        if answer < 0:
             return []
-        below = counts[counts <= crossings[0]][-1]
-        if below < counts[-1] and (gap := counts[counts > below][0] - below) > 1:
-            edge = max(gap // 8, 1)  # So that a poor guess still narrows the gap.
-            return [int(np.clip(crossings[0], below + edge, below + gap - edge))]
+        if answer == top:
+            return [min(max(2 * top, _FIRST_COUNT), self._max_evs)] * (top < self._max_evs)
+        low, high = _around(counts, answer)
+        if high - low > 1:
+            edge = max((high - low) // 8, 1)  # So that a poor guess still narrows the gap.
+            return [int(np.clip(answer, low + edge, high - edge))]
         wanted = set()
-        for spot in (crossings[0], *_ends(crossings), *self._stand_ins().ravel()):
-            if spot >= counts[-1]:
-                wanted.add(
-                    min(
-                        math.ceil(counts[-1] * (2 if below == spot else _CLOSE_RATIO)),
-                        self._max_evs,
-                    )
-                )
+        for spot in (*_ends(crossings), *self._stand_ins().ravel()):
+            if spot >= top:
+                wanted.add(min(math.ceil(top * _CLOSE_RATIO), self._max_evs))
             elif spot >= 0:
-                low, high = counts[counts <= spot][-1], counts[counts > spot][0]
-                if high > _CLOSE_RATIO * low:
-                    wanted.add(int(low + high) // 2)
+                low, high = _around(counts, spot)
+                wanted.add((low + high) // 2 if high > _CLOSE_RATIO * low else low)
         return sorted(wanted - set(self.played))
 
     def capacity(self) -> Capacity:
@@ -153,13 +154,17 @@ class Sweep:
 
     def _export_margin(self) -> float:
         """Half the width of the interval that the resampled exports give."""
-        days = len(self.played[0].days)
+        days = self.days
         if not self._exports or days < 2:
             return 0.0
         # An export that acts like 5% more EVs has room for 5% fewer.
         answers = self._crossings_by_limit()[:, :1] * (2 - self._stand_ins() / self._probe)
         spread = np.fmin.reduce(answers).std(ddof=1) * math.sqrt(days / (days - 1))
         return float(stdtrit(min(len(self._exports), days) - 1, 0.975) * spread)
+
+
+def _around(counts: Array, spot: float) -> tuple[int, int]:
+    return int(counts[counts <= spot][-1]), int(counts[counts > spot][0])
 
 
 def _ends(samples: Array) -> tuple[float, float]:

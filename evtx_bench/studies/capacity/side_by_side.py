@@ -76,8 +76,7 @@ def side_by_side(
         cells[Cell(control, REAL)] = [Case(x, told if x.name in _DEAF else misled) for x in agents]
         cells[Cell(control, TRUTHFUL)] = [Case(x, told) for x in agents]
         cells[Cell(control, FORESEEN)] = [Case(planner, told)]
-    names = ", ".join(rule.name for rule in rules)
-    who = f"the best of {names}" if len(rules) > 1 else names
+    who = "the best of " * (len(rules) > 1) + ", ".join(rule.name for rule in rules)
     notes += [
         f"{drivers_note} Truthful drivers state both exactly. With either, the charging is shared "
         f"out by {who}; --controller names others, such as mpc.",

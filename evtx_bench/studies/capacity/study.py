@@ -46,6 +46,11 @@ class Finding:
     sweep: Sweep
 
     @property
+    def days(self) -> int:
+        """How many days it was judged on."""
+        return self.sweep.days
+
+    @property
     def passing(self) -> Played:
         """The episodes at its capacity, or without EVs if no count passes."""
         return self.sweep.played[max(self.capacity.evs, 0)]
@@ -96,10 +101,8 @@ class Study:
         """Each case's capacity. A model that was trained on the site gets only held-out days."""
         held_out = {case: was_trained_on(case.agent.name, self.site) for case in cases}
         days = {case: Days.of(case.scenario, self._seeds, held_out[case]) for case in cases}
-        sweeps = {case: Sweep(self.limits, self.max_evs) for case in cases}
-        if overloaded := self.overloaded:
-            for sweep in sweeps.values():
-                sweep.add(0, overloaded)
+        without_evs = self.overloaded or self.base_load
+        sweeps = {case: Sweep(self.limits, self.max_evs, without_evs) for case in cases}
         self._search(sweeps, days)
         trials = [
             _Trial(case, count, export)

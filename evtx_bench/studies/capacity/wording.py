@@ -72,7 +72,7 @@ def count(capacity: Capacity) -> str:
 def interval(finding: Finding) -> str:
     """The 95% interval, where the days can give one."""
     found = finding.capacity
-    if found.at_most or not found.binding or found.evs < 0 or len(finding.passing.days) < 2:
+    if found.at_most or not found.binding or found.evs < 0 or finding.days < 2:
         return MISSING
     return f"{found.low} to {found.high}"
 
@@ -133,7 +133,7 @@ def context(study: Study) -> list[str]:
         by_day = np.sum(list(site.recorded.arrivals.values()), axis=0)
         sentences.append(
             f"The export has {by_day.mean():.1f} arrivals a day, and {by_day.max()} on its busiest "
-            "day. Each count here comes on every day."
+            "day. A count above means that many arrivals on every single day."
         )
     judged, metered = (days.by_day("hot_spot_c") for days in (study.base_load, study.metered))
     if judged.notna().any():
@@ -141,7 +141,7 @@ def context(study: Study) -> list[str]:
             f"Without EVs the load peaks at {study.base_load.by_node('peak_kw')[0]:.0f} kW, and "
             f"the hottest day is {judged.idxmax()}, with a hot spot of {judged.max():.0f} °C."
         )
-        if metered.max() > judged.max() + _WARMER_K:
+        if metered.max() > judged.max() + _WARMER_K and metered.idxmax() not in judged:
             sentences.append(
                 f"The true counts may be lower: without EVs the hot spot reaches "
                 f"{metered.max():.0f} °C on {metered.idxmax()}, which lies outside the days of the "
