@@ -6,6 +6,7 @@ from baselines.mpc.planner import DEMAND
 from evtx_gym.support.arrays import Array
 
 _INVERSE_STEPS = 4
+_NEARLY_ALL = 0.999  # A plan for this much of a need means to fill the EV.
 
 
 def chance_of_staying(stay_steps: Array, steps_so_far: Array, most_steps: int) -> Array:
@@ -40,7 +41,7 @@ class Needs:
         for _ in range(_INVERSE_STEPS):
             not_full = np.maximum(self._mean(self._left_kwh > offered_kwh[:, None]), 1e-3)
             offered_kwh = offered_kwh + (taken_kwh - self.taken_kwh(offered_kwh)) / not_full
-        return offered_kwh
+        return np.where(taken_kwh < _NEARLY_ALL * self.mean_kwh, offered_kwh, np.inf)
 
     def _mean(self, values: Array) -> Array:
         return np.einsum("ij,ij->i", self._chance, values)

@@ -5,8 +5,9 @@ import numpy as np
 from baselines.agent import Baseline, to_action
 from baselines.mpc.demand import Needs, chance_of_staying, demand_of
 from baselines.mpc.drivers import Drivers, LearnedDrivers, Statements
+from baselines.mpc.floors import round_to_floors
 from baselines.mpc.forecast import ArrivalForecast, SeriesForecast, evs_by_episode, training_history
-from baselines.mpc.planner import plan, round_to_floors
+from baselines.mpc.planner import plan
 from baselines.serving import nodes_now
 from evtx_gym import Scenario, decode_observation
 from evtx_gym.core import state
@@ -16,10 +17,9 @@ from evtx_gym.support import limits
 from evtx_gym.support.arrays import Array
 from evtx_gym.support.errors import InputError
 
-_SWEEPS = 25
-_STAND_INS = 100
+_STAND_INS = 100  # For each day. A large network gets more.
+_STAND_INS_PER_NODE = 4
 _COOLING_HOURS = 6.0  # The plan runs on past the last departure, since heat lingers.
-_TUNE = np.array([1.0, 1.0, 1.0, 1.0])
 # Per kelvin-hour and rated kW, in kWh of penalty. The env enforces the hot spot's limit whatever
 # `overheat_price` is, so the plan must find overheating dearer than any shortfall.
 _LEAST_OVERHEAT_KWH = 0.05
@@ -32,7 +32,8 @@ class _Arrivals:
         self._count = ArrivalForecast(history)
         evs = np.concatenate(evs_by_episode(history))
         evs = evs[np.lexsort((evs["arrival"], evs["node"]))]
-        count = min(round(_STAND_INS * max(scenario.steps * scenario.step_hours / 24, 1)), len(evs))
+        per_day = max(_STAND_INS, _STAND_INS_PER_NODE * len(scenario.nodes))
+        count = min(round(per_day * max(scenario.steps * scenario.step_hours / 24, 1)), len(evs))
         evs = evs[((np.arange(count) + 0.5) * len(evs) / count).astype(np.int64)]
         stay_steps, energy_kwh = drivers.outcomes(Statements.of(evs))
         self._staying = chance_of_staying(stay_steps, np.zeros(count), scenario.steps)
@@ -110,15 +111,10 @@ class GridMPC(Baseline):
         worth = max(seen.penalty_per_kwh[at].mean(), -batch.steps["price_per_kwh"].min()) or 1e-3
         least = _LEAST_OVERHEAT_KWH * worth * nodes["rated_kw"]
         batch.nodes["overheat_price"] = np.maximum(nodes["overheat_price"], least)
-        power_kw = plan(batch, nodes, demand, staying, worth * hours, _SWEEPS, _TUNE)[
-            : len(slots), 0
-        ]
+        power_kw = plan(batch, nodes, demand, staying, worth * hours)[: len(slots), 0]
 
         floor_kw = needs.taken_kwh(seen.min_kw[at] * hours) / hours
-        order = np.argsort(-power_kw / np.maximum(floor_kw, 1e-9), kind="stable")
-        power_kw[order] = round_to_floors(
-            nodes, stated.node[order], power_kw[order], floor_kw[order]
-        )
+        power_kw = round_to_floors(nodes, stated.node, power_kw, floor_kw)
         offer_kw = needs.offer_kwh(power_kw * hours) / hours
         return np.where(power_kw > 0, np.maximum(offer_kw, seen.min_kw[at]), 0.0)
 

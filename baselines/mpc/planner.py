@@ -26,15 +26,16 @@ DEMAND = np.dtype(
     ]
 )
 
+_SWEEPS = 25
+_BRAKE = 4.0  # A first sweep loads a transformer with under half of its rating.
+_BRAKE_FADING = 0.7
 _PRICE_SEARCHES = 50
-_TOLERANCE = 1e-4
+_TOLERANCE = 1e-4  # Of an EV's need.
 _SLOPE, _SOFTNESS, _NEW_KW = range(3)
 
 
 @kernel
-def plan(
-    batch: Batch, now: Array, demand: Array, staying: Array, worth: float, sweeps: int, tune: Array
-) -> Array:
+def plan(batch: Batch, now: Array, demand: Array, staying: Array, worth: float) -> Array:
     """Each EV's power, as [EV, step of its stay].
 
     Args:
@@ -43,24 +44,26 @@ def plan(
         demand: `DEMAND` records.
         staying: The chance that each EV is there, as [EV, step of its stay].
         worth: A typical cost of one kW for one step, which scales the limits' stiffness.
-        sweeps: How often each EV is planned.
     """
     row = row_of(batch, 0)
     loads = new_loads(row)
     stiffness, heat_stiffness = np.zeros(len(now)), np.zeros(len(now))
     for n in range(len(now)):
         row.nodes[n].top_oil_c, row.nodes[n].winding_k = now[n].top_oil_c, now[n].winding_k
-        heat_stiffness[n] = tune[1] * worth * now[n].rated_kw / 1e4
+        heat_stiffness[n] = worth * now[n].rated_kw / 1e4
+        stiffness[n] = worth / max(now[n].max_kw, loads.room_kw[n, 0], 1e-9)
         loads.room_kw[n, 0] = now[n].headroom_kw
-        if now[n].max_kw < np.inf:
-            stiffness[n] = tune[0] * worth / max(now[n].max_kw, 1e-9)
         for t in range(row.site.steps):
             loads.in_use[n, t], loads.caution[n, t] = True, 0.05
     power_kw, scratch = np.zeros(staying.shape), np.empty((3, staying.shape[1]))
-    for _ in range(sweeps):
+    for sweep in range(_SWEEPS):
         linearise(row, loads, heat_stiffness)
+        # A cool transformer's slope says nothing of a hot one's, so loads first move gently.
+        for n in range(len(now)):
+            for t in range(row.site.steps if now[n].aging else 0):
+                loads.curvature[n, t] += _BRAKE * _BRAKE_FADING**sweep * worth / now[n].rated_kw
         for j in range(len(demand)):
-            _replan(row, loads, stiffness, worth, demand[j], staying[j], power_kw[j], scratch, tune)
+            _replan(row, loads, stiffness, worth, demand[j], staying[j], power_kw[j], scratch)
         for n in range(len(now)):
             for t in range(row.site.steps if stiffness[n] > 0.0 else 0):
                 excess_kw = loads.charging_kw[n, t] - loads.room_kw[n, t]
@@ -79,7 +82,6 @@ def _replan(
     staying: Array,
     power_kw: Array,
     scratch: Array,
-    tune: Array,
 ) -> None:
     """Give one EV its best plan against the model, and bring the loads up to date."""
     hours, first, end = row.site.step_hours, ev.first, ev.first + ev.steps
@@ -103,11 +105,11 @@ def _replan(
                 softness[i] += stiff if push + reach > 0.0 else 0.0
         n = row.nodes[n].parent
     # Damping where it may leave, or an error in its price would explode along the stay.
-    damping = tune[2] * hours * hours * (ev.first_worth - ev.last_worth) / ev.need_kwh
+    damping = hours * hours * (ev.first_worth - ev.last_worth) / ev.need_kwh
     least = 1e-6 * worth / ev.most_kw
     for i in range(ev.steps):
         hazard = 1.0 - staying[i + 1] / staying[i] if i + 1 < ev.steps else 0.0
-        softness[i] = 1.0 / (tune[3] * ev.weight * softness[i] + damping * hazard + least)
+        softness[i] = 1.0 / (ev.weight * softness[i] + damping * hazard + least)
 
     _search_price(ev, hours, staying, power_kw, slope, softness, new_kw)
     change_kw = softness
@@ -171,33 +173,3 @@ def _search_price(
             for i in range(ev.steps):
                 low = min(low, (slope[i] - power_kw[i] / softness[i]) / hours)
         ev.price = 0.5 * (low + high)
-
-
-@kernel
-def round_to_floors(nodes: Array, node: Array, power_kw: Array, floor_kw: Array) -> Array:
-    """Lift powers that are under their floor to it, the nearest first, and drop the others.
-
-    The first node and those that age keep about their planned load, and the rest their headroom.
-    """
-    spare_kw, rounded_kw = np.zeros(len(nodes)), power_kw.copy()
-    for n in range(1, len(nodes)):
-        spare_kw[n] = 0.0 if nodes[n].aging else nodes[n].headroom_kw
-    for j in range(len(node)):
-        n, is_low = node[j], power_kw[j] < floor_kw[j]
-        while n >= 0:
-            if n == 0 or nodes[n].aging:
-                spare_kw[n] += power_kw[j] if is_low else 0.0
-            elif not is_low:
-                spare_kw[n] -= power_kw[j]
-            n = nodes[n].parent
-    for j in range(len(node)):
-        if power_kw[j] >= floor_kw[j]:
-            continue
-        n, fits = node[j], power_kw[j] > 0.0
-        while n >= 0:
-            fits, n = fits and spare_kw[n] >= 0.5 * floor_kw[j], nodes[n].parent
-        n, rounded_kw[j] = node[j], floor_kw[j] if fits else 0.0
-        while n >= 0:
-            spare_kw[n] -= rounded_kw[j]
-            n = nodes[n].parent
-    return rounded_kw
