@@ -29,10 +29,16 @@ def test_a_single_episode_does_not_give_its_future_away():
     assert np.array_equal(first[:, 0], second[:, 0])
 
 
-def test_it_samples_training_episodes_only(monkeypatch):
+@pytest.mark.parametrize("scenario", ["S3", "district"])
+def test_it_samples_training_episodes_only(monkeypatch, scenario):
     asked, original = [], DescribedScenario.write
     monkeypatch.setattr(
         DescribedScenario, "write", lambda *given: asked.extend(given[-1]) or original(*given)
     )
-    baselines.make("mpc", "S3")
+    baselines.make("mpc", scenario)
     assert min(asked) >= 2**32
+
+
+def test_on_the_papers_problem_there_is_nothing_to_distrust():
+    first, second = (rollout(baselines.make(name, "S1"), "S1") for name in ("mpc", "mpc-trusting"))
+    assert np.array_equal(first.power_kw, second.power_kw)
