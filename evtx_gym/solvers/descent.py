@@ -16,6 +16,10 @@ from evtx_gym.support.jit import called_kernel, inner_kernel, kernel
 
 _SWEEPS_PER_CHECK = 10
 _PRICE_SEARCHES = 80
+# Stiff limits find their prices fast, and soft ones let EVs trade places fast. Most days end within
+# the first turns; the others need one or the other for a while.
+_SWEEPS_PER_TURN = 100
+_FIRMNESS = np.array([1, 1, 1, 10, 1, 0.1, 1, 100, 10, 1, 0.01, 0.1, 1, 1e3, 10, 1e-3, 0.1])
 _SMALLEST_COST = 1e-9  # Of all penalties together. Below it a relative gap means nothing.
 
 
@@ -37,28 +41,19 @@ def descend(row: Row, tolerance: float, most_sweeps: int) -> tuple[Plans, float,
 
     The row is left with each EV's `price` and the nodes' `heat_prices`.
     """
-    site, evs = row.site, row.evs[: row.site.ev_count]
+    site = row.site
     loads = new_loads(row)
     plans = _new_plans(row, loads)
-    penalties = energy_kwh = 0.0
-    for ev in evs:
-        ev.price = 0.0
-        penalties, energy_kwh = penalties + ev.penalty, energy_kwh + ev.energy_kwh
-    worth = penalties / max(energy_kwh, 1e-300)
-    for t in range(site.steps):
-        worth = max(worth, -row.steps[t].price_per_kwh)
-    worth = site.step_hours * (worth if worth > 0.0 else 1.0 / row.nodes[0].rated_kw)
-    if not worth < np.inf:
-        worth = 1.0
-    stiffness, heat_stiffness = np.zeros(site.node_count), np.zeros(site.node_count)
-    for n in range(site.node_count):
-        stiffness[n] = LIMIT_STIFFNESS * worth / max(loads.room_kw[n].max(), 1e-9)
-        heat_stiffness[n] = HEAT_STIFFNESS * worth * row.nodes[n].rated_kw / 1e4
+    penalties, worth = _scales(row)
+    stiffness = np.empty(site.node_count)
+    heat_stiffness = np.empty(site.node_count)
     loads.caution[:] = 0.05
-
     cuts = np.empty_like(loads.charging_kw)
     cost, bound = np.inf, -np.inf
     for sweep in range(most_sweeps + 1):
+        if sweep % _SWEEPS_PER_TURN == 0:
+            firmness = worth * _FIRMNESS[sweep // _SWEEPS_PER_TURN % len(_FIRMNESS)]
+            _set_stiffness(row, loads, firmness, stiffness, heat_stiffness)
         aging_cost = linearise(row, loads, heat_stiffness)
         if sweep and sweep % _SWEEPS_PER_CHECK == 0:
             bound = max(bound, aging_cost + _linear_gain(row, loads, plans))
@@ -69,18 +64,42 @@ def descend(row: Row, tolerance: float, most_sweeps: int) -> tuple[Plans, float,
                 plans.best_kw[:] = plans.feasible_kw
             if cost - bound <= tolerance * max(abs(cost), _SMALLEST_COST * penalties):
                 return plans, cost, min(bound, cost), True
-        for j in range(len(evs)):
+        for j in range(site.ev_count):
             _replan(row, loads, plans, stiffness, worth, j)
-        for n in range(site.node_count):
-            for t in range(site.steps if stiffness[n] > 0.0 else 0):
-                excess_kw = loads.charging_kw[n, t] - loads.room_kw[n, t]
-                price = loads.limit_price[n, t] + stiffness[n] * excess_kw
-                loads.limit_price[n, t] = max(price, 0.0)
+        _move_limit_prices(loads, stiffness)
     return plans, cost, bound, False
 
 
-LIMIT_STIFFNESS = 1.0
-HEAT_STIFFNESS = 1.0
+@called_kernel
+def _scales(row: Row) -> tuple[float, float]:
+    """All penalties together, and about what a kW is worth for one step. It clears the prices."""
+    penalties = energy_kwh = 0.0
+    for j in range(row.site.ev_count):
+        ev = row.evs[j]
+        ev.price = 0.0
+        penalties, energy_kwh = penalties + ev.penalty, energy_kwh + ev.energy_kwh
+    worth = penalties / max(energy_kwh, 1e-300)
+    for t in range(row.site.steps):
+        worth = max(worth, -row.steps[t].price_per_kwh)
+    return penalties, row.site.step_hours * (worth if worth > 0.0 else 0.1)
+
+
+@called_kernel
+def _set_stiffness(row: Row, loads: Loads, worth: float, of_limits: Array, of_heat: Array) -> None:
+    """A limit's price reaches `worth` if it is passed by all its room. No limit has none."""
+    for n in range(row.site.node_count):
+        room_kw = 1e-9
+        for t in range(row.site.steps):
+            room_kw = max(room_kw, loads.room_kw[n, t])
+        of_limits[n], of_heat[n] = worth / room_kw, worth * row.nodes[n].rated_kw / 1e4
+
+
+@called_kernel
+def _move_limit_prices(loads: Loads, stiffness: Array) -> None:
+    for n in range(len(stiffness)):
+        for t in range(loads.room_kw.shape[1] if stiffness[n] > 0.0 else 0):
+            excess_kw = loads.charging_kw[n, t] - loads.room_kw[n, t]
+            loads.limit_price[n, t] = max(loads.limit_price[n, t] + stiffness[n] * excess_kw, 0.0)
 
 
 @kernel
