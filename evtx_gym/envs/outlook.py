@@ -20,6 +20,7 @@ from evtx_gym.support.arrays import Array
 
 _HISTORY_EPISODES = 256
 _HISTORY_VALUES = 2_000_000  # Large scenarios get fewer episodes.
+_FEWEST_STAYS = 60  # A period with fewer shows the stays of the whole day.
 _MARGIN = 1.001  # For rounding.
 
 _known: WeakKeyDictionary[WritableScenario, Array] = WeakKeyDictionary()
@@ -119,12 +120,24 @@ def _write_history(scenario: WritableScenario, site: Array, nodes: Array) -> Non
         arriving_ahead_kw=_means_ahead(arriving(evs["energy_kwh"]) / hours, hours, 0 * base_kw[-1]),
     )
     if len(evs):
-        stay_hours = (evs["departure"] - evs["arrival"] + 1) * hours
-        SITE.write(
-            site,
-            usual_stay_hours=np.quantile(stay_hours, grid_layout.QUANTILES),
-            usual_energy_kwh=np.quantile(evs["energy_kwh"], grid_layout.QUANTILES),
-        )
+        SITE.write(site, **_usual_drivers(scenario, evs))
+
+
+def _usual_drivers(scenario: WritableScenario, evs: Array) -> dict[str, Array]:
+    def quantiles(values: Array) -> Array:
+        return np.round(np.quantile(values, grid_layout.QUANTILES), 9)
+
+    stay, stated = (evs[end] - evs["arrival"] + 1 for end in ("departure", "stated_departure"))
+    clock_hour = (scenario.start_hour + evs["arrival"] * scenario.step_hours + 1e-3) % 24
+    period = (clock_hour * grid_layout.ARRIVAL_PERIODS / 24).astype(int)
+    by_period = [stay[period == number] for number in range(grid_layout.ARRIVAL_PERIODS)]
+    usual = [quantiles(own if len(own) >= _FEWEST_STAYS else stay) for own in by_period]
+    return {
+        "stay_errors": quantiles(np.log(stated / stay)),
+        "energy_errors": quantiles(np.log(evs["stated_energy_kwh"] / evs["energy_kwh"])),
+        "usual_stay_hours": np.concatenate(usual) * scenario.step_hours,
+        "usual_energy_kwh": quantiles(evs["energy_kwh"]),
+    }
 
 
 def _means_ahead(values: Array, step_hours: float, past_the_end: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from evtx_gym.problem import observation as paper
-from evtx_gym.problem.grid_layout import NODE, SITE, SLOT, Shape, stated_shape
+from evtx_gym.problem.grid_layout import ARRIVAL_PERIODS, NODE, SITE, SLOT, Shape, stated_shape
 from evtx_gym.support.arrays import Array
 
 Floats = NDArray[np.float64]
@@ -108,9 +108,13 @@ class GridObservation(Observation):
         stay_error: The spread of log(stated stay / true stay).
         stay_bias: Its median, which is 0 unless the statements are recorded.
         energy_error: The root mean square of log(stated energy / true energy).
-        usual_stay_hours: The 1st, 12.5th, 25th, ..., 87.5th and 99th percentiles of true stays on
-            training days; 0 if there are none.
-        usual_energy_kwh: The same percentiles of true energies.
+        stay_errors: The 0.5th, 3rd, 12th, 30th, 50th, 70th, 88th, 97th and 99.5th percentiles of
+            log(stated stay / true stay) on training days. This and the next three are 0 if there
+            are no such days.
+        energy_errors: The same percentiles of log(stated energy / true energy).
+        usual_stay_hours: The same of true stays, as [period, percentile]: for EVs that arrive from
+            00:00, from 03:00, and so on to 21:00.
+        usual_energy_kwh: The same of true energies.
         nodes: The values of each node.
         node: Per slot, the index of the node that its EV charges at.
         hours_connected: Per slot, the time since the EV arrived; 0 in its first step.
@@ -127,6 +131,8 @@ class GridObservation(Observation):
     stay_error: Floats
     stay_bias: Floats
     energy_error: Floats
+    stay_errors: Floats
+    energy_errors: Floats
     usual_stay_hours: Floats
     usual_energy_kwh: Floats
     nodes: NodeObservation
@@ -193,6 +199,7 @@ def _decode_grid(values: Array, shape: Shape) -> GridObservation:
     seen.update(
         {name: by_node[name][..., 0] for name in ("base_load_kw", "headroom_kw", "arrivals")},
         clock_hour=_clock_hour(SITE.read(site, "clock_sin"), SITE.read(site, "clock_cos")),
+        usual_stay_hours=seen["usual_stay_hours"].reshape(*site.shape[:-1], ARRIVAL_PERIODS, -1),
         price_per_kwh=prices[..., 0].copy(),
         prices_ahead=prices.copy(),
         connected=seen["connected"] > 0.5,

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 from evtx_gym.support.arrays import Array
 
 OUTLOOK_HOURS = (0.0, 1.0, 2.0, 3.0, 5.0, 7.0, 10.0, 14.0, 20.0)  # From the end of this step.
-QUANTILES = (0.01, 0.125, 0.25, 0.375, 0.5, 0.625, 0.75, 0.875, 0.99)
+QUANTILES = (0.005, 0.03, 0.12, 0.3, 0.5, 0.7, 0.88, 0.97, 0.995)
+ARRIVAL_PERIODS = 8  # Of the clock, from midnight.
 MOST_PRICE_STEPS = 672
 
 # Powers of two, so that scaling loses no precision.
@@ -64,7 +65,9 @@ SITE = _block(
     stay_error=1,
     stay_bias=1,
     energy_error=1,
-    usual_stay_hours=(_HOURS, len(QUANTILES)),
+    stay_errors=(1, len(QUANTILES)),
+    energy_errors=(1, len(QUANTILES)),
+    usual_stay_hours=(_HOURS, ARRIVAL_PERIODS * len(QUANTILES)),
     usual_energy_kwh=(_KWH, len(QUANTILES)),
 )
 

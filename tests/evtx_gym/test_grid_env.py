@@ -123,7 +123,7 @@ def test_the_outlook_is_the_mean_of_training_days():
     # 45 EVs of 19 kWh come in 25 steps, of which the first hour has four.
     assert seen.nodes.arriving_ahead_kw[0, 0] == pytest.approx(45 * 19 * 4 / 25, rel=0.06)
     assert seen.nodes.arriving_ahead_kw[0, 5:].tolist() == [0, 0, 0]
-    assert seen.usual_energy_kwh[[0, 4, 8]] == pytest.approx([8.2, 19, 29.8], abs=0.4)
+    assert seen.usual_energy_kwh[[0, 4, 8]] == pytest.approx([8.1, 19, 29.9], abs=0.4)
 
 
 def test_rendering_has_a_panel_and_a_line_for_each_transformer():
