@@ -7,10 +7,11 @@ from baselines.site_control.wrappers import SiteControl
 from evtx_gym.support.extras import require_extra
 
 if TYPE_CHECKING:
+    from baselines.ppo.grid.policy import GridPolicy
     from baselines.ppo.policy import SetPolicy
     from evtx_gym.solvers.oracle import solve_oracle
 
-__all__ = ["NAMES", "SetPolicy", "SiteControl", "make", "solve_oracle"]
+__all__ = ["NAMES", "GridPolicy", "SetPolicy", "SiteControl", "make", "solve_oracle"]
 
 
 def __getattr__(name: str) -> Any:
@@ -24,4 +25,9 @@ def __getattr__(name: str) -> Any:
         from baselines.ppo.policy import SetPolicy
 
         return SetPolicy
+    if name == "GridPolicy":
+        require_extra("rl", "GridPolicy")
+        from baselines.ppo.grid.policy import GridPolicy
+
+        return GridPolicy
     raise AttributeError(f"module 'baselines' has no attribute {name!r}")

@@ -4,12 +4,14 @@ import io
 import json
 import pickle
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 import torch
-from pydantic import Field
+from pydantic import Field, model_validator
 from stable_baselines3.common.policies import ActorCriticPolicy
 
+from baselines.ppo.grid.policy import GridPolicy
+from baselines.ppo.grid.ranges import Ranges
 from baselines.ppo.policy import SetPolicy
 from evtx_gym import InputError, Scenario
 from evtx_gym.support.files import write_atomically
@@ -19,7 +21,7 @@ CARD, WEIGHTS = "model.json", "weights.pt"
 
 
 class Site(Fields):
-    """What a model takes for granted about the scenarios that it was trained on."""
+    """What a model of the paper's problem takes for granted about its scenarios."""
 
     rated_kw: float
     max_kw: float
@@ -43,23 +45,37 @@ class ModelCard(Fields):
     """The content of `model.json`."""
 
     format: Format = FORMAT
-    policy: Literal["set", "mlp"]
+    policy: Literal["set", "mlp", "grid"]
     width: Annotated[int, Field(ge=1, le=4096)]
     slots: int
-    site: Site
+    site: Site | None = None  # For a model that reads the paper's observation.
+    ranges: Ranges | None = None  # These two are for one that reads the grid's.
+    observation_size: Annotated[int, Field(ge=1)] | None = None
     training: dict[str, Any]  # For the record only: command, config, seed and versions.
+
+    @model_validator(mode="after")
+    def _one_env(self) -> Self:
+        on_grid = self.policy == "grid" or (self.policy == "mlp" and self.site is None)
+        if (self.ranges if on_grid else self.site) is None or (self.site and on_grid):
+            raise ValueError(
+                f"a {self.policy} model needs just `{'ranges' if on_grid else 'site'}`"
+            )
+        return self
 
     def policy_setup(self, scenario: Scenario) -> tuple[type[ActorCriticPolicy], dict[str, Any]]:
         """The policy's class and arguments, for playing this scenario."""
         if self.policy == "mlp":
             return ActorCriticPolicy, {"net_arch": [self.width, self.width]}
+        if self.policy == "grid":
+            return GridPolicy, {"width": self.width}
         site = Site.of(scenario).model_dump(include={"rated_kw", "alpha", "step_hours"})
         return SetPolicy, {"width": self.width, **site}
 
 
 def write_card(folder: Path, card: ModelCard) -> None:
     """Write `model.json`."""
-    write_atomically(folder / CARD, card.model_dump_json(indent=2) + "\n")
+    unused = {name for name, value in card if value is None}
+    write_atomically(folder / CARD, card.model_dump_json(indent=2, exclude=unused) + "\n")
 
 
 def read_card(folder: Path) -> ModelCard:

@@ -91,7 +91,7 @@ class SetPolicy(ActorCriticPolicy):
         self._check_spaces()
 
     def _build(self, lr_schedule: Schedule) -> None:
-        self.network = SetNetwork(self._width)
+        self.network = self._new_network()
         self.log_std = nn.Parameter(torch.full((1,), float(self.log_std_init)))
         settings: dict[str, Any] = {"lr": lr_schedule(1), **self.optimizer_kwargs}
         self.optimizer = self.optimizer_class(self.parameters(), **settings)
@@ -149,6 +149,9 @@ class SetPolicy(ActorCriticPolicy):
         return SetDistribution(means, self.log_std, rows, slots, shape), values
 
     # What follows is all that depends on the observation's layout.
+
+    def _new_network(self) -> nn.Module:
+        return SetNetwork(self._width)
 
     def _check_spaces(self) -> None:
         seen, acted = self.observation_space.shape, self.action_space.shape

@@ -8,9 +8,11 @@ from pathlib import Path
 import torch
 
 from baselines.agent import Baseline
-from baselines.ppo.model_folder import CARD, WEIGHTS, Site, read_card, read_tensors
+from baselines.ppo.grid.ranges import outside
+from baselines.ppo.model_folder import CARD, WEIGHTS, ModelCard, Site, read_card, read_tensors
 from evtx_gym import InputError, Scenario
-from evtx_gym.problem.observation import action_space, observation_space
+from evtx_gym.envs.simulator import Simulator
+from evtx_gym.scenarios.scenario import WritableScenario
 from evtx_gym.support.arrays import Array
 
 
@@ -31,30 +33,32 @@ class TrainedAgent(Baseline):
     def __init__(self, scenario: Scenario, folder: Path) -> None:
         super().__init__(scenario)
         card = read_card(folder)
-        if scenario.grid_features:
+        self.needs_grid = card.site is None
+        if scenario.grid_features and not self.needs_grid:
             raise InputError(
                 f"This model plays EVTransformer-v0, but {scenario.name} uses "
                 f"{', '.join(scenario.grid_features)}. Use `ppo-grid`, or train on this scenario."
             )
-        if card.policy == "mlp" and card.slots != scenario.slots:
+        simulator = Simulator([self.scenario], 1, grid=self.needs_grid)
+        size = simulator.observation_shape[1]
+        if card.policy == "mlp" and (card.slots, card.observation_size or size) != (
+            scenario.slots,
+            size,
+        ):
             raise InputError(
-                f"{folder}: this MLP was trained on {card.slots} slots, and {scenario.name} has "
-                f"{scenario.slots}. Train it on that scenario, or use the set policy."
+                f"{folder}: this MLP was trained on {card.slots} slots and one layout of nodes and "
+                f"prices, and {scenario.name} has {scenario.slots} slots or another layout. Train "
+                "it on that scenario, or use the set policy."
             )
-        trained, played = card.site.model_dump(), Site.of(scenario).model_dump()
-        differences = [
-            f"{name} is {played[name]:g}, not {value:g}"
-            for name, value in trained.items()
-            if played[name] != value
-        ]
-        if differences:
+        if differences := _differences(card, self.scenario):
+            instead = "" if self.needs_grid else "use `ppo-grid`, which knows many sites, or "
             warnings.warn(
                 f"{scenario.name} is unlike this model's training: {'; '.join(differences)}. "
-                "It may do badly; train on this scenario with `evtx-gym train --scenario`.",
+                f"It may do badly; {instead}train on it with `evtx-gym train --scenario`.",
                 stacklevel=4,
             )
         policy_class, arguments = card.policy_setup(scenario)
-        spaces = observation_space(scenario.slots), action_space(scenario.slots)
+        spaces = simulator.observation_space, simulator.action_space
         with torch.random.fork_rng(devices=[]):  # Loading must not disturb the user's own draws.
             self._policy = policy_class(*spaces, lambda _: 0.0, **arguments)
         try:
@@ -66,3 +70,14 @@ class TrainedAgent(Baseline):
         with one_thread(), torch.no_grad():
             actions = self._policy._predict(torch.tensor(observations), deterministic=True)
         return actions.clamp(-1, 1).numpy()
+
+
+def _differences(card: ModelCard, scenario: WritableScenario) -> list[str]:
+    if card.site is None:
+        return outside(card.ranges or {}, scenario)
+    played = Site.of(scenario).model_dump()
+    return [
+        f"{name} is {played[name]:g}, not {value:g}"
+        for name, value in card.site
+        if played[name] != value
+    ]

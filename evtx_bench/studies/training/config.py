@@ -1,10 +1,12 @@
 """The settings of a training run. The defaults are those of configs/ppo.yaml."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from evtx_gym import Scenario
 from evtx_gym.scenarios.loading import BUILT_IN, PAPER
 from evtx_gym.support.yaml_files import FORMAT, Fields, Format, read_yaml, validate
 
@@ -22,14 +24,16 @@ Count = Annotated[int, BeforeValidator(_whole), Field(ge=1)]
 Share = Annotated[float, Field(ge=0, le=1)]
 Positive = Annotated[float, Field(gt=0)]
 _MOST_ROLLOUT_STEPS = 2**20
+_GRID_SLOTS = 1600  # Over all envs.
+_GRID_SLOT_STEPS = 25_000_000
 
 
 class TrainConfig(Fields):
-    """configs/ppo.yaml explains the fields."""
+    """configs/ppo.yaml and configs/ppo-grid.yaml explain the fields."""
 
     format: Format = FORMAT
     scenarios: Annotated[tuple[str, ...], BeforeValidator(_listed), Field(min_length=1)] = PAPER
-    policy: Literal["set", "mlp"] = "set"
+    policy: Literal["set", "mlp", "grid"] = "set"
     reward: Literal["regret", "cost"] = "regret"
     width: Annotated[Count, Field(le=4096)] = 48
     skip_idle: bool = True
@@ -48,6 +52,8 @@ class TrainConfig(Fields):
     validations: Count = 20
     validation_episodes: Annotated[Count, Field(le=10_000)] = 48
     test_episodes: Annotated[Count, Field(le=10_000)] = 50
+    warm_up_share: Share = 0.9
+    random_sites: Annotated[int, Field(ge=0, le=10_000)] = 0
 
     @model_validator(mode="after")
     def _sizes_fit(self) -> Self:
@@ -70,4 +76,28 @@ def load_config(
         beside = [s if s in BUILT_IN else str(path.parent / s) for s in config.scenarios]
         config = config.model_copy(update={"scenarios": tuple(beside)})
     given = {name: value for name, value in overrides.items() if value is not None}
-    return validate(TrainConfig, config.model_dump() | given, "The options")
+    return validate(TrainConfig, config.model_dump(exclude_unset=True) | given, "The options")
+
+
+def fitted(config: TrainConfig, scenarios: Sequence[Scenario]) -> TrainConfig:
+    """The config with the grid policy where sites need it, and its defaults for what is unset."""
+    needs_grid = config.random_sites or any(scenario.grid_features for scenario in scenarios)
+    if config.policy == "mlp" or not (needs_grid or config.policy == "grid"):
+        return config
+    # The work grows with the EVs, so large sites get fewer steps and take about as long.
+    slots = max(scenario.slots for scenario in scenarios)
+    given = config.model_dump(exclude_unset=True)
+    num_envs = given.get("num_envs", max(min(_GRID_SLOTS // slots, 64), 4, len(scenarios)))
+    rollout_steps = given.get("rollout_steps", 32)
+    defaults = {
+        "width": 64,
+        "total_steps": min(max(round(_GRID_SLOT_STEPS // slots, -4), 20_000), 800_000),
+        "num_envs": num_envs,
+        "rollout_steps": rollout_steps,
+        "batch_size": max(num_envs * rollout_steps // 4, 2),
+        "learning_rate": 0.004,
+        "noise_start": 0.3,
+        "noise_end": 0.05,
+        "validations": 10,
+    }
+    return validate(TrainConfig, defaults | given | {"policy": "grid"}, "The config")

@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from baselines.ppo.grid.ranges import ranges_of
 from baselines.ppo.model_folder import CARD, WEIGHTS, ModelCard, Site, read_card
 from evtx_bench.output import tables
 from evtx_bench.output.reports.colors import agent_colors
@@ -21,21 +22,26 @@ from evtx_bench.scoring.parallel import Workers, workers
 from evtx_bench.scoring.progress import progress_bar
 from evtx_bench.scoring.statistics import summarize
 from evtx_bench.studies.bench import print_notes, publish
-from evtx_bench.studies.training.config import TrainConfig
+from evtx_bench.studies.training.config import TrainConfig, fitted
 from evtx_bench.studies.training.learning import CHECKPOINT, Curve, learn
 from evtx_bench.studies.training.logs import new_log_name
+from evtx_bench.studies.training.random_sites import random_sites
 from evtx_bench.studies.training.remote import Train, train_remotely
 from evtx_gym import InputError, Scenario, make_sb3_env
-from evtx_gym.problem.observation import observation_size
+from evtx_gym.envs.outlook import shape_of
+from evtx_gym.problem.grid_layout import Shape
+from evtx_gym.scenarios.loading import resolve
 from evtx_gym.support.limits import MAX_STATE_BYTES
 
 _BASELINES = ("oracle", "mpc", "mpc-myopic", "urgency", "llf", "proportional", "uncontrolled")
+_GRID_BASELINES = ("optimum", "mpc", "urgency", "cheapest", "proportional", "uncontrolled")
 _CURVE = "learning_curve.csv"
 
 
 def run_training(config: TrainConfig, seeds: Sequence[int], folder: RunFolder, jobs: str) -> None:
     """Train into the folder itself or, with several seeds, into `seed-N` inside it."""
     scenarios = load_scenarios(config.scenarios)
+    config = fitted(config, scenarios)
     _check_trainable(config, scenarios)
     places = {seed: f"seed-{seed}/" for seed in seeds}
     names = {seed: f"trained-{seed}" for seed in seeds}
@@ -61,25 +67,48 @@ def run_training(config: TrainConfig, seeds: Sequence[int], folder: RunFolder, j
         folder.write_csv(_CURVE, curve)
 
         models = [contender(names[seed], homes[seed]) for seed in seeds]
-        matches = pair_up(scenarios, models + named(_BASELINES))
+        rivals = _GRID_BASELINES if _on_grid(config, scenarios) else _BASELINES
+        matches = pair_up(scenarios, models + named(rivals))
         results = score(matches, range(config.test_episodes), pool, progress="Comparing")
         spread = [_spread(results, list(names.values()))] if len(seeds) > 1 else []
         publish("Training", results, matches, folder, [_learning_section(curve, spread)])
 
 
+def _on_grid(config: TrainConfig, scenarios: Sequence[Scenario]) -> bool:
+    return config.policy == "grid" or any(scenario.grid_features for scenario in scenarios)
+
+
 def _check_trainable(config: TrainConfig, scenarios: Sequence[Scenario]) -> None:
-    for other in scenarios[1:]:
-        if Site.of(other) != Site.of(scenarios[0]):
-            raise InputError(
-                f"{scenarios[0].name} and {other.name} differ in their transformer or their steps, "
-                "which a model does not observe. Train one model for each."
-            )
+    if config.policy != "grid":
+        if config.random_sites:
+            raise InputError("random_sites needs the grid policy. Remove it, or `policy: mlp`.")
+        kind = _shape if _on_grid(config, scenarios) else Site.of
+        for other in scenarios[1:]:
+            if kind(other) != kind(scenarios[0]):
+                raise InputError(
+                    f"{scenarios[0].name} and {other.name} differ in their transformer or their "
+                    "steps, which this policy cannot follow. Train one model for each, or put "
+                    "`policy: grid` in the config."
+                )
     if config.num_envs < len(scenarios):
         raise InputError(f"num_envs must be at least the number of scenarios, {len(scenarios)}.")
-    observation_bytes = 4 * observation_size(scenarios[0].slots)
+    env = make_sb3_env(list(scenarios), config.num_envs, grid=config.policy == "grid")
+    observation_bytes = env.reset()[0].nbytes  # type: ignore[index]
     if config.num_envs * config.rollout_steps > (most := MAX_STATE_BYTES // observation_bytes):
         raise InputError(f"With this many slots, num_envs × rollout_steps can be {most:,} at most.")
-    make_sb3_env(list(scenarios), config.num_envs).reset()
+
+
+def _shape(scenario: Scenario) -> Shape:
+    return shape_of([resolve(scenario)])
+
+
+def _sites_known(config: TrainConfig, scenarios: Sequence[Scenario]) -> dict[str, Any]:
+    """What a model's card says of the sites that it was trained on."""
+    if not _on_grid(config, scenarios):
+        return {"site": Site.of(scenarios[0])}
+    sites = [*map(resolve, scenarios), *random_sites(config.random_sites)]
+    size = _shape(scenarios[0]).size if config.policy == "mlp" else None
+    return {"ranges": ranges_of(sites), "observation_size": size}
 
 
 def _check_resumable(home: Path, seed: int) -> None:
@@ -104,12 +133,13 @@ def _train_all(
     pool: Workers,
 ) -> dict[int, Curve]:
     trainings: dict[int, Train] = {}
+    known = _sites_known(config, scenarios)
     for seed in homes:
         card = ModelCard(
             policy=config.policy,
             width=config.width,
             slots=scenarios[0].slots,
-            site=Site.of(scenarios[0]),
+            **known,
             training={**record, "seed": seed},
         )
         trainings[seed] = partial(learn, config, scenarios, card, seed, log_name)

@@ -21,7 +21,8 @@ class Validation:
         self._seeds = scattered_seeds(FIRST_VALIDATION_SEED, episodes)
         self._urgency = [self._cost(baselines.make("urgency", s), s) for s in scenarios]
         self._optimum = [
-            np.mean([optimum(s.episode(seed)).cost for seed in self._seeds]) for s in scenarios
+            np.mean([optimum(s.episode(seed)).lower_bound for seed in self._seeds])
+            for s in scenarios
         ]
 
     def score(self, agent: Any, name: str, steps: int) -> list[dict[str, Any]]:
@@ -32,7 +33,7 @@ class Validation:
         ):
             player = baselines.make(agent, scenario) if isinstance(agent, str) else agent
             cost = self._cost(player, scenario)
-            gap = float(max(urgency - best, _SMALLEST_GAP * urgency, 1e-12))
+            gap = float(max(urgency - best, _SMALLEST_GAP * abs(urgency), 1e-12))
             row = {"scenario": scenario.name, "agent": name, "steps": steps, "cost": cost}
             rows.append({**row, "gap_closed": (urgency - cost) / gap})
         return rows

@@ -1,0 +1,114 @@
+"""A policy over the EVs and nodes of any network, for Stable-Baselines3's PPO."""
+
+from typing import Any, cast
+
+import numpy as np
+import torch
+from stable_baselines3.common.policies import ActorCriticPolicy
+from torch import Tensor, nn
+from torch.nn.functional import silu
+
+from baselines.ppo.grid.features import EV_FEATURES, Features, extract
+from baselines.ppo.grid.node_features import NODE_FEATURES
+from baselines.ppo.grid.rationing import ration
+from baselines.ppo.policy import SetPolicy
+from evtx_gym import InputError
+from evtx_gym.problem.decoding import slots_in
+from evtx_gym.support.arrays import Array
+
+
+def as_tensors(features: Features, device: torch.device | str = "cpu") -> Any:
+    """The same features, as tensors."""
+    return Features(*(torch.from_numpy(array).to(device) for array in features))  # type: ignore[arg-type]
+
+
+class GridNetwork(nn.Module):
+    """Each node pools the EVs below it, and each EV hears the loudest of the nodes above it."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.node_in = nn.Sequential(
+            nn.Linear(NODE_FEATURES, 2 * width), nn.SiLU(), nn.Linear(2 * width, width)
+        )
+        self.ev_in = nn.Linear(EV_FEATURES, width, bias=False)
+        self.encode = nn.Linear(width, width)
+        self.summarise = nn.Sequential(
+            nn.Linear(2 * width + NODE_FEATURES, 2 * width),
+            nn.SiLU(),
+            nn.Linear(2 * width, 2 * width),
+            nn.SiLU(),
+            nn.Linear(2 * width, width),
+        )
+        self.ev_out = nn.Linear(width, width, bias=False)
+        self.decide = nn.Linear(width, width)
+        self.act = nn.Linear(width, 1)
+        self.value = nn.Sequential(nn.Linear(width, width // 2 + 1), nn.SiLU())
+        self.value.append(nn.Linear(width // 2 + 1, 1))
+
+    def forward(self, seen: Any) -> tuple[Tensor, Tensor]:
+        """Each EV's mean action, and the code that the critic reads. `seen` is `as_tensors`."""
+        nodes = self.node_in(seen.nodes)
+        first = silu(self.ev_in(seen.evs) + _from_above(nodes, seen))
+        codes = first + silu(self.encode(first))
+        own = torch.zeros_like(nodes).index_add_(0, seen.homes, codes * seen.weights[:, None])
+        below = own.index_select(0, seen.lower) * seen.shares[:, None]
+        pooled = torch.zeros_like(nodes).index_add_(0, seen.upper, below)
+        summaries = self.summarise(torch.cat([pooled, nodes, seen.nodes], dim=1))
+        joined = silu(self.ev_out(codes) + _from_above(summaries, seen))
+        last = joined + silu(self.decide(joined))
+        return self.act(last).squeeze(1), last
+
+
+def _from_above(nodes: Tensor, seen: Any) -> Tensor:
+    """Per EV, the largest value of each channel along its path, however long that is."""
+    if len(seen.lower) > len(nodes):
+        above = nodes.index_select(0, seen.upper)
+        lower = seen.lower[:, None].expand_as(above)
+        nodes = torch.zeros_like(nodes).scatter_reduce(0, lower, above, "amax", include_self=False)
+    return nodes.index_select(0, seen.homes)
+
+
+class GridPolicy(SetPolicy):
+    """The set policy for EVGrid-v0: `PPO(GridPolicy, env)`.
+
+    The order of the slots does not matter, and the same weights serve any tree and any number of
+    slots. All that it knows of a site comes from the observation.
+
+    Args:
+        width: The width of the hidden layers.
+    """
+
+    needs_grid = True
+
+    def __init__(self, *args: Any, width: int = 64, **kwargs: Any) -> None:
+        super().__init__(*args, width=width, **kwargs)
+
+    def _new_network(self) -> nn.Module:
+        return GridNetwork(self._width)
+
+    def _get_constructor_parameters(self) -> dict[str, Any]:
+        return {**ActorCriticPolicy._get_constructor_parameters(self), "width": self._width}
+
+    def _check_spaces(self) -> None:
+        low = getattr(self.observation_space, "low", np.zeros(1))
+        if low.ndim != 1 or not -np.inf < low[0] < 0:
+            raise InputError(
+                "GridPolicy needs EVGrid-v0's own observation. Use that env, or "
+                "make_sb3_env(..., grid=True), without wrappers that normalise or stack it."
+            )
+
+    def _slot_count(self, seen: Array) -> int:
+        return slots_in(seen) if seen[0, 0] < 0 else 0
+
+    def _is_rescaled(self, seen: Array) -> bool:
+        return False  # `extract` finds that out, since the observation states its own size.
+
+    def _run(self, seen: Array, device: torch.device) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        arrays = extract(seen)
+        features, network = as_tensors(arrays, device), cast(GridNetwork, self.network)
+        means, codes = network(features)
+        means = means - torch.from_numpy(ration(means.detach().cpu().numpy(), arrays)[0]).to(device)
+        # A sum over the EVs, so that it grows with the fleet. It does not shape the actor.
+        each = network.value(codes.detach()) * features.values[:, None]
+        values = each.new_zeros(len(seen), 1).index_add_(0, features.rows, each)
+        return means, values, features.rows, features.slots

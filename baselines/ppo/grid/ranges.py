@@ -1,0 +1,83 @@
+"""The kinds of site that a grid model was trained on, so that it can tell when it meets another."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from evtx_gym.problem.episode import at_or_below
+from evtx_gym.problem.network import ProxyAging, ThermalAging
+from evtx_gym.scenarios.scenario import WritableScenario
+from evtx_gym.scenarios.seeds import FIRST_FORECAST_SEED, scattered_seeds, seed_array
+
+Ranges = dict[str, tuple[float, float]]
+
+_EPISODES = 16
+_MARGIN = 0.2  # Of a range's end. A site that is this near counts as inside.
+_THERMAL_CONSTANTS = ("top_oil_rise_k", "hot_spot_rise_k", "oil_minutes")
+
+
+def ranges_of(scenarios: Iterable[WritableScenario]) -> Ranges:
+    """The lowest and highest value of each fact about these sites."""
+    found: dict[str, list[float]] = {}
+    for scenario in scenarios:
+        for name, value in _facts(scenario):
+            found.setdefault(name, []).append(float(f"{value:.3g}"))
+    return {name: (min(values), max(values)) for name, values in found.items()}
+
+
+def outside(trained: Ranges, scenario: WritableScenario) -> list[str]:
+    """A phrase for each fact in which the scenario lies outside the ranges."""
+    phrases = []
+    for name, ends in ranges_of([scenario]).items():
+        if name not in trained:
+            phrases.append(f"it has {name}, and no training site did")
+            continue
+        low, high = trained[name]
+        slack = 0.02 * (high - low)
+        least, most = low - _MARGIN * abs(low) - slack, high + _MARGIN * abs(high) + slack
+        if strays := [value for value in ends if not least <= value <= most]:
+            usual = f"{low:g}" if low == high else f"{low:g} to {high:g}"
+            phrases.append(f"{name} is {strays[0]:g}, not {usual}")
+    return phrases
+
+
+def _facts(scenario: WritableScenario) -> Iterable[tuple[str, float]]:
+    hours, parents = scenario.step_hours, scenario.node_records["parent"].tolist()
+    seeds = scattered_seeds(FIRST_FORECAST_SEED, _EPISODES)
+    batch = scenario.batch(seed_array(seeds if scenario.has_training_days else [0]))
+    evs = batch.evs[np.arange(scenario.most_evs) < batch.sites["ev_count"][:, None]]
+    yield "step_hours", hours
+    yield "horizon_hours", hours * scenario.steps
+    yield "fairness", scenario.fairness
+    yield "stay_error", scenario.errors.stay_error
+    yield "energy_error", scenario.errors.energy_error
+    if len(evs) == 0:
+        return
+    value = max(evs["penalty_per_kwh"].mean(), 1e-9)
+    yield "the median stay in hours", np.median(evs["departure"] - evs["arrival"] + 1) * hours
+    yield "the median charge in hours at full power", np.median(evs["energy_kwh"] / evs["max_kw"])
+    yield "min_kw over charger power", np.median(evs["min_kw"] / evs["max_kw"])
+    yield from (("price over v", price / value) for price in scenario.extent.price_per_kwh)
+
+    days = len(batch.sites) * hours * scenario.steps / 24
+    count, energy_kwh = (
+        at_or_below(parents, np.bincount(evs["node"], weights, len(parents))) / days
+        for weights in (None, evs["energy_kwh"])
+    )
+    base_kw = at_or_below(parents, batch.base_load_kw[:, :-1].mean(axis=0).T)
+    for n, node in enumerate(scenario.nodes):
+        if count[n] == 0 or not (size_kw := node.rated_kw or node.max_kw):
+            continue
+        yield "daily charging in hours of a node's size", energy_kwh[n] / size_kw
+        yield "peak base load over a node's size", np.abs(base_kw[n]).max() / size_kw
+        if node.rated_kw is not None:
+            yield "EVs a day under a transformer", count[n]
+            yield "max_kw over rated_kw", min((node.max_kw or np.inf) / node.rated_kw, 9.0)
+        if isinstance(node.aging, ProxyAging):
+            yield "proxy aging's alpha", node.aging.alpha
+            yield "proxy aging's v × rated_kw × step_hours", value * size_kw * hours
+        elif isinstance(node.aging, ThermalAging):
+            yield "thermal aging's max_hot_spot_c", node.aging.max_hot_spot_c
+            yield "life_price over v × rated_kw", (node.aging.life_price or 0) / (value * size_kw)
+            yield from (("air in °C", air_c) for air_c in scenario.extent.ambient_c)
+            yield from ((name, getattr(node.aging.model, name)) for name in _THERMAL_CONSTANTS)
