@@ -14,7 +14,7 @@ from evtx_gym import load_scenario
 from evtx_gym.scenarios.loading import BUILT_IN
 
 ROOT = Path(__file__).parents[2]
-SITE = ROOT / "configs/site/site.yaml"
+SITE = ROOT / "tests/format-1/site.yaml"
 
 
 def example(name, **arguments):
