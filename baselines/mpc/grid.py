@@ -20,9 +20,6 @@ from evtx_gym.support.errors import InputError
 _STAND_INS = 100  # For each day. A large network gets more.
 _STAND_INS_PER_NODE = 4
 _COOLING_HOURS = 6.0  # The plan runs on past the last departure, since heat lingers.
-# Per kelvin-hour and rated kW, in kWh of penalty. The env enforces the hot spot's limit whatever
-# `overheat_price` is, so the plan must find overheating dearer than any shortfall.
-_LEAST_OVERHEAT_KWH = 0.05
 
 
 class _Arrivals:
@@ -109,8 +106,6 @@ class GridMPC(Baseline):
         end = step + (demand["first"] + demand["steps"]).max() + round(_COOLING_HOURS / hours)
         batch = self._site_ahead(seen, row, nodes, step, min(end, scenario.steps))
         worth = max(seen.penalty_per_kwh[at].mean(), -batch.steps["price_per_kwh"].min()) or 1e-3
-        least = _LEAST_OVERHEAT_KWH * worth * nodes["rated_kw"]
-        batch.nodes["overheat_price"] = np.maximum(nodes["overheat_price"], least)
         power_kw = plan(batch, nodes, demand, staying, worth * hours)[: len(slots), 0]
 
         floor_kw = needs.taken_kwh(seen.min_kw[at] * hours) / hours

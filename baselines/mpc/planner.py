@@ -29,6 +29,10 @@ DEMAND = np.dtype(
 _SWEEPS = 25
 _BRAKE = 4.0  # A first sweep loads a transformer with under half of its rating.
 _BRAKE_FADING = 0.7
+_SUDDEN = 1e3
+# Per kelvin-hour and rated kW, in kWh of penalty. The env enforces the hot spot's limit whatever
+# `overheat_price` is, so the plan must find overheating dearer than any shortfall.
+_LEAST_OVERHEAT_KWH = 0.05
 _PRICE_SEARCHES = 50
 _TOLERANCE = 1e-4  # Of an EV's need.
 _SLOPE, _SOFTNESS, _NEW_KW = range(3)
@@ -51,10 +55,15 @@ def plan(batch: Batch, now: Array, demand: Array, staying: Array, worth: float) 
     for n in range(len(now)):
         row.nodes[n].top_oil_c, row.nodes[n].winding_k = now[n].top_oil_c, now[n].winding_k
         heat_stiffness[n] = worth * now[n].rated_kw / 1e4
-        stiffness[n] = worth / max(now[n].max_kw, loads.room_kw[n, 0], 1e-9)
+        stiffness[n] = worth / max(loads.room_kw[n].max(), 1e-9)
         loads.room_kw[n, 0] = now[n].headroom_kw
         for t in range(row.site.steps):
             loads.in_use[n, t], loads.caution[n, t] = True, 0.05
+    # Where the base load alone overheats, the price of heat starts at its cap.
+    linearise(row, loads, _SUDDEN * heat_stiffness)
+    for node in row.nodes:
+        least = _LEAST_OVERHEAT_KWH * worth / row.site.step_hours * node.rated_kw
+        node.overheat_price = max(node.overheat_price, least)
     power_kw, scratch = np.zeros(staying.shape), np.empty((3, staying.shape[1]))
     for sweep in range(_SWEEPS):
         linearise(row, loads, heat_stiffness)

@@ -62,6 +62,13 @@ def test_it_plans_for_the_hot_spots_limit_even_if_overheating_is_free():
     assert cost == pytest.approx(optimum(priced.episode(SEEDS[0])).cost, rel=0.03)
 
 
+def test_it_lets_the_oil_cool_before_a_base_load_that_overheats():
+    hot = {"transformer": {"rated_kw": 58}, "aging": {"max_hot_spot_c": 120, "life_price": 0.5}}
+    scenario = load_scenario("heat", **hot, ambient=32, base_load={"noise": 0})
+    assert play("uncharged", scenario).overheat_kelvin_hours > 0
+    assert gap_closed("mpc", scenario) > 0.95
+
+
 def test_the_plan_agrees_with_a_general_solver():
     # Two EVs that may leave in any of four hours, one of which stands for three.
     staying, weight = np.array([[1, 0.9, 0.5, 0.2], [1, 1, 0.8, 0.7]]), np.array([1, 3])
