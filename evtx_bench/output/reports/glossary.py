@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from evtx_bench.output.standings.standing import Standing
 from evtx_gym import ProxyAging, ThermalAging
 
-_AGENTS = {
+AGENTS = {
     "urgency": "The paper's rule, and the yardstick here. The most pressed EVs charge first, as "
     "long as their need outweighs what the power costs.",
     "optimum": "Plays the cheapest schedule, knowing the whole day in advance.",
@@ -43,7 +43,7 @@ TERMS = (
 def agents(standings: Sequence[Standing]) -> list[tuple[str, str]]:
     """What each baseline of a run does."""
     played = {name for standing in standings for name in standing.agents}
-    return [(name, meaning) for name, meaning in _AGENTS.items() if name in played]
+    return [(name, meaning) for name, meaning in AGENTS.items() if name in played]
 
 
 def site(standing: Standing) -> str:

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 import baselines
+from evtx_bench.output.reports.glossary import AGENTS
 from evtx_bench.output.reports.page import Section, write_report
 from evtx_bench.output.run_folder import RESULTS, RunFolder, describe
 from evtx_bench.output.terminal import print_table
@@ -25,19 +26,10 @@ from evtx_gym.scenarios.scenario import DescribedScenario
 
 _PAPER_AGENTS = ("uncontrolled", "urgency", "mpc", "optimum")
 _GRID_AGENTS = ("uncontrolled", "urgency", "optimum")  # There, mpc takes minutes.
-_ROLES = {
-    "uncontrolled": "charges at full power and ignores all limits",
-    "proportional": "slows all chargers alike",
-    "edf": "serves the EV that leaves first",
-    "llf": "serves the EV with the least time to spare",
-    "urgency": "serves by need and time left",
-    "mpc": "plans ahead from forecasts",
-    "optimum": "knows the whole day in advance",
-}
 _TERMS = (
     "The hot spot is the hottest point of the winding. The aging rate is the hours of insulation "
     "life lost per hour: at 1, the transformer lasts its normal life. Base load is all load other "
-    "than charging."
+    "than charging. An agent decides how fast each EV charges."
 )
 _NOT_MODELLED = "Losses and voltages are not modelled. Either can lower these counts."
 
@@ -108,6 +100,7 @@ def _publish(
     else:
         answer = wording.side_by_side_answer(site, best) if best else []
         answer = answer or [wording.can_take(site, by_agent)]
+        answer += wording.binding_nodes(by_agent) * (site.transformer is None)
         answer += [_criteria(study), *wording.context(study), *_held_out(findings), _NOT_MODELLED]
         setup = _setup_notes(site, list(findings.values()))
         compared = [*comparison.notes, *_rule_notes(best)]
@@ -178,8 +171,7 @@ def _held_out(findings: Mapping[Case, Finding]) -> list[str]:
 
 
 def _roles(names: Iterable[str]) -> list[str]:
-    roles = [f"{name} {_ROLES[name]}" for name in dict.fromkeys(names) if name in _ROLES]
-    return [f"An agent decides who charges when: {'; '.join(roles)}."] if roles else []
+    return [f"{name}: {AGENTS[name]}" for name in dict.fromkeys(names) if name in AGENTS]
 
 
 def _rule_notes(best: Mapping[Cell, Finding]) -> list[str]:
@@ -219,7 +211,7 @@ def _agent_notes(by_agent: Mapping[str, Finding], compared: bool) -> list[str]:
 
 
 def _criteria(study: Study) -> str:
-    days = f"{len(study.base_load.days)} drawn day(s)"
+    days = f"{len(study.base_load.days)} drawn day(s), which go by their seeds"
     if study.site.recorded:
         dates = study.site.recorded.calendar.days
         days = f"all {len(dates)} recorded days {covered(dates)}"

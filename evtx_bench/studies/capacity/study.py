@@ -142,7 +142,7 @@ class Study:
         for seeds, matches in by_seeds.items():
             results = score(matches, seeds, self._pool, measure_day, progress=progress)
             for number, rows in results.groupby("trial"):
-                played[trials[number]] = Played(rows.drop(columns="trial"))
+                played[trials[number]] = Played(rows.drop(columns=["trial", "sees_future"]))
         return played
 
 

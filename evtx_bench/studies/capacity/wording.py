@@ -12,6 +12,7 @@ from evtx_bench.studies.capacity.search import Capacity
 from evtx_bench.studies.capacity.side_by_side import FORESEEN, REAL, TRUTHFUL, Cell
 from evtx_bench.studies.capacity.study import Finding, Study
 from evtx_bench.studies.capacity.variants import shared_out, usual_counts
+from evtx_gym.scenarios.fields import RecordedEVs
 from evtx_gym.scenarios.scenario import DescribedScenario
 
 _MOST_DAYS_NAMED = 5
@@ -95,6 +96,13 @@ def can_take(site: DescribedScenario, findings: Mapping[str, Finding], lead: str
     return f"{sentence}."
 
 
+def binding_nodes(findings: Mapping[str, Finding]) -> list[str]:
+    """A sentence that names the node which stops each agent, if any does."""
+    nodes = {name: [x.node for x in causes(one) if x.node] for name, one in findings.items()}
+    parts = [f"{found[0]} with {name}" for name, found in nodes.items() if found]
+    return [f"The node that binds is {listed(parts)}."] if parts else []
+
+
 def side_by_side_answer(site: DescribedScenario, best: Mapping[Cell, Finding]) -> list[str]:
     """The counts with real drivers, and then with truthful ones."""
     real = {cell.control: one for cell, one in best.items() if cell.drivers == REAL}
@@ -129,12 +137,15 @@ def overloaded_answer(study: Study, days: Played) -> str:
 def context(study: Study) -> list[str]:
     """What a count must be set against: today's EVs, and what the base load takes by itself."""
     site, sentences = study.site, []
-    if site.recorded and site.recorded.arrivals and site.fields.horizon_hours == 24:
+    exported = all(isinstance(place.evs, RecordedEVs | None) for place in site.places)
+    if site.recorded and exported and site.fields.horizon_hours == 24:
         by_day = np.sum(list(site.recorded.arrivals.values()), axis=0)
         sentences.append(
             f"The export has {by_day.mean():.1f} arrivals a day, and {by_day.max()} on its busiest "
             "day. A count above means that many arrivals on every single day."
         )
+    else:
+        sentences.append(f"The scenario itself has {sum(usual_counts(site)):.4g} EVs a day.")
     judged, metered = (days.by_day("hot_spot_c") for days in (study.base_load, study.metered))
     if judged.notna().any():
         sentences.append(
