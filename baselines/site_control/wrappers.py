@@ -90,6 +90,12 @@ class VectorSiteControl(VectorWrapper):
         self.single_action_space = action_space(discrete)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self.autoreset_mode = env.metadata.get("autoreset_mode")  # TorchRL looks for it here.
+
+    def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
+        """Each env's attribute, or what its method returns. skrl renders through this."""
+        envs: Any = self.unwrapped
+        return envs.call(name, *args, **kwargs)
 
     def reset(
         self, *, seed: Any = None, options: dict[str, Any] | None = None

@@ -1,6 +1,7 @@
 import importlib
 import json
 import multiprocessing
+import re
 import runpy
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 from gymnasium.envs.registration import EnvSpec
 
+import baselines
 from evtx_bench import compare
 from evtx_gym import load_scenario
 from evtx_gym.scenarios.loading import BUILT_IN
@@ -70,7 +72,7 @@ def test_what_skrl_looks_for(name):
     envs = gym.make_vec(name, 2)
     assert gym.Env in type(gym.make(name).unwrapped).__bases__
     assert gym.vector.VectorEnv in type(envs).__bases__
-    assert envs.call("render") == (None, None)
+    assert envs.call("render") == baselines.SiteControl(envs).call("render") == (None, None)
 
 
 @pytest.fixture
@@ -90,3 +92,18 @@ def test_torchrl_reads_infos_of_single_and_vector_envs(name, torchrl):
         played = env.rollout(5, break_when_any_done=False)["next"]
         assert (played["load_kw"][..., :3] > 0).all()
         assert played["done"].any()
+
+
+@pytest.mark.parametrize("number", [0, 1])
+def test_the_code_in_the_docs(number, capsys):
+    page = (ROOT / "docs/libraries.md").read_text("utf-8")
+    exec(re.findall(r"```python\n(.*?)```", page, re.DOTALL)[number], {})
+    assert re.search(r"\d", capsys.readouterr().out)
+
+
+@pytest.mark.usefixtures("torchrl")
+@pytest.mark.parametrize("name", ["single_file_ppo", "torchrl_ppo"])
+def test_the_ppo_examples_score_the_policy_that_they_train(name):
+    before, after = (example(name, updates=count, num_envs=4, test_days=1) for count in (0, 1))
+    assert before["agent"].tolist() == after["agent"].tolist()
+    assert (before["cost"] != after["cost"]).tolist() == [True, False]  # The second is urgency.
