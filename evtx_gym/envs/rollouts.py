@@ -9,7 +9,7 @@ from gymnasium.spaces import Box
 
 from evtx_gym.envs.agents import AgentLike, adapted, as_policy, reset_agent, seers_among, traits
 from evtx_gym.envs.outlook import shape_of
-from evtx_gym.envs.sb3_models import is_stock
+from evtx_gym.envs.sb3_models import guarding, is_stock
 from evtx_gym.envs.simulator import Simulator, checked_actions
 from evtx_gym.problem.observation import observation_size
 from evtx_gym.problem.trace import Trace
@@ -55,9 +55,10 @@ def rollouts(
         episodes = [source.episode(seed) for seed in batch]
         # SB3's models draw nothing here, and a training in another thread must not be disturbed.
         seeding = repeatable(batch, parts if seeds_own_generators else ())
-        with nullcontext(0) if is_stock(agent) else seeding as agents_seed, ExitStack() as shown:
+        with nullcontext(0) if is_stock(agent) else seeding as agents_seed, ExitStack() as playing:
             for seer in seers:
-                shown.enter_context(seer.foresee(episodes, source.node_slots))
+                playing.enter_context(seer.foresee(episodes, source.node_slots))
+            playing.enter_context(guarding(parts[1:]))
             reset_agent(agent, agents_seed)
             power_kw = _play(adapted(agent, source), source, batch)
         traces += [

@@ -1,6 +1,7 @@
 """Giving a Stable-Baselines3 model the observations that it was trained on. No torch is loaded."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,7 @@ def was_rescaled(last_seen: Any, last_original: Any) -> bool:
 
 def normalizer_of(model: Any) -> Callable[[Array], Array] | None:
     """What `VecNormalize` did to a model's observations. It refuses if that is not known."""
-    if not is_stock(model) or not hasattr(model, "get_vec_normalize_env"):
+    if not _is_model(model):
         return None
     normalizer = model.get_vec_normalize_env()
     if normalizer is not None and normalizer.norm_obs:
@@ -56,6 +57,38 @@ def normalizer_of(model: Any) -> Callable[[Array], Array] | None:
         "env=VecNormalize.load(statistics, envs). After any other wrapper, give a function that "
         "rescales the observation and calls the model."
     )
+
+
+@contextmanager
+def guarding(parts: Iterable[Any]) -> Iterator[None]:
+    """Refuse when a user's agent passes plain observations to a model that needs rescaled ones."""
+    with ExitStack() as hooks:
+        for model in filter(_is_model, parts):
+            if was_rescaled(model._last_obs, None):
+                for name, module in model.policy.named_modules():
+                    if name.endswith("features_extractor"):
+                        hooks.enter_context(module.register_forward_pre_hook(_guard()))
+        yield
+
+
+def _guard() -> Callable[[Any, tuple[Any, ...]], None]:
+    plain_in_a_row = 0  # One rescaled observation may look plain by chance.
+
+    def check(_: Any, inputs: tuple[Any, ...]) -> None:
+        nonlocal plain_in_a_row
+        is_tensor = hasattr(inputs[0], "detach")
+        is_plain = is_tensor and not was_rescaled(inputs[0].detach().cpu().numpy(), None)
+        if (plain_in_a_row := plain_in_a_row + 1 if is_plain else 0) == 3:
+            raise InputError(
+                "This agent gives plain observations to a model that was trained on rescaled ones, "
+                "as under VecNormalize. Give the model itself, or call normalize_obs first."
+            )
+
+    return check
+
+
+def _is_model(agent: object) -> bool:
+    return is_stock(agent) and hasattr(agent, "get_vec_normalize_env")
 
 
 def _trained_rescaled(model: Any, normalizer: Any) -> bool:

@@ -33,7 +33,7 @@ def _held_by(part: Any) -> Iterable[Any]:
     if isinstance(part, list | tuple | dict):
         return islice(part.values() if isinstance(part, dict) else part, _MOST_ITEMS)
     if isinstance(part, gym.Env | gym.vector.VectorEnv):
-        return [part.action_space]
+        return [getattr(part, "action_space", None)]
     if isinstance(part, gym.Space):
         return [part.np_random]
     if isinstance(part, MethodType):

@@ -53,6 +53,12 @@ def test_vec_normalize_is_applied_or_the_model_is_refused(algorithm, scenario, t
     earned = by_hand(model, scenario, envs.normalize_obs)
     assert score(model, scenario) == earned != by_hand(model, scenario).expected
     assert rollout(model, scenario).cost == earned
+    with pytest.raises(InputError, match="gives plain observations"):
+        score(lambda seen: model.predict(seen, deterministic=True)[0], scenario)
+    assert (
+        score(lambda seen: model.predict(envs.normalize_obs(seen), None, None, True)[0], scenario)
+        == earned
+    )
     for bare in (path, algorithm.load(path)):
         with pytest.raises(InputError, match=r"mine: .*rescaled.*_vecnormalize.pkl"):
             score(bare, scenario)
@@ -137,7 +143,11 @@ def test_a_model_with_open_logs_goes_to_other_processes(tmp_path, monkeypatch):
 
     monkeypatch.setattr("evtx_bench.scoring.comparison.workers", workers)
     model = trained(VecNormalize(make_sb3_env(SHORT)), tensorboard_log=tmp_path)
-    agents = {"model": model, "function": lambda seen: model.predict(seen, deterministic=True)[0]}
+
+    def function(seen):
+        return model.predict(model.get_vec_normalize_env().normalize_obs(seen))[0]
+
+    agents = {"model": model, "function": function}
     here, there = (compare(agents, SHORT, [0], baselines=[], jobs=jobs) for jobs in (1, 2))
     assert there["cost"].tolist() == pytest.approx(here["cost"].tolist())
     assert model.get_env() is not None
