@@ -141,7 +141,7 @@ def test_the_worst_day_binds_wherever_it_falls(write, recorded, day):
     _, found = find(write(recorded(day, load_kw=92)), "uncontrolled")
     assert (found.capacity.evs, found.capacity.high) == (28 // 7, 28 // 7)
     assert wording.count(found.capacity) == "at most 4"
-    assert [cause.day for cause in wording.causes(found)] == [f"{DATES[day]:%F}"]
+    assert wording.worst_days({"it": found})[0].endswith(f"passes 120 kW on {DATES[day]:%F}.")
 
 
 @pytest.mark.parametrize("days_of_sessions", [12, 6])

@@ -99,7 +99,7 @@ def _publish(
         answer = [wording.overloaded_answer(study, overloaded), _criteria(study)]
     else:
         answer = wording.side_by_side_answer(site, best) if best else []
-        answer = answer or [wording.can_take(site, by_agent)]
+        answer = answer or [wording.can_take(site, by_agent), *wording.worst_days(by_agent)]
         answer += wording.binding_nodes(by_agent) * (site.transformer is None)
         answer += [_criteria(study), *wording.context(study), *_held_out(findings), _NOT_MODELLED]
         setup = _setup_notes(site, list(findings.values()))
@@ -126,7 +126,8 @@ def _publish(
             "choice of days matters, with the same sessions to draw from."
         )
         sections.append(Section("Curves", [legend], figures=figures))
-    sections.append(Section("How the study was set up", [_TERMS, *setup, *_file_notes(site)]))
+    terms = f"{_TERMS} A day starts at {site.fields.start_time} on the date that names it."
+    sections.append(Section("How the study was set up", [terms, *setup, *_file_notes(site)]))
     write_report(folder, "Hosting capacity", answer, sections)
     print(*answer, sep="\n")
     for table in tables:

@@ -83,17 +83,27 @@ def listed(parts: Sequence[str]) -> str:
     return ", ".join(parts[:-1]) + " and " * (len(parts) > 1) + parts[-1]
 
 
-def can_take(site: DescribedScenario, findings: Mapping[str, Finding], lead: str = "") -> str:
+def can_take(site: DescribedScenario, findings: Mapping[str, Finding]) -> str:
     """The answer, for findings by the words that follow "with"."""
     first, *others = ((count(one.capacity), name) for name, one in findings.items())
     parts = ["{} EVs a day with {}".format(*first), *("{} with {}".format(*x) for x in others)]
     subject = "network" if site.transformer is None else "transformer"
-    sentence = f"The {subject} of {site.name} can take {listed(parts)}{lead}"
+    sentence = f"The {subject} of {site.name} can take {listed(parts)}"
     if any(not one.capacity.binding for one in findings.values()):
         sentence += "; where it says 'at least', every count tried passes"
     if any(one.capacity.evs <= 0 for one in findings.values()):
         sentence += "; 0 means that no count passes"
     return f"{sentence}."
+
+
+def worst_days(findings: Mapping[str, Finding]) -> list[str]:
+    """A sentence that names the day behind each "at most", if there is any."""
+    parts = [
+        f"with {name}, {next(x.text for x in causes(one) if x.day)}"
+        for name, one in findings.items()
+        if one.capacity.at_most
+    ]
+    return [f"One day decides against one EV more: {'; '.join(parts)}."] if parts else []
 
 
 def binding_nodes(findings: Mapping[str, Finding]) -> list[str]:
@@ -111,6 +121,7 @@ def side_by_side_answer(site: DescribedScenario, best: Mapping[Cell, Finding]) -
         can_take(site, real),
         "That is with real drivers, who misjudge their stay and their need. If they all told the "
         f"truth, it would be {listed(truthful)}.",
+        *worst_days(real),
     ]
 
 
