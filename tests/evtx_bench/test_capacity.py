@@ -13,6 +13,7 @@ from evtx_bench.studies.capacity.days import Days, was_trained_on
 from evtx_bench.studies.capacity.limits import parse_limits
 from evtx_bench.studies.capacity.measures import BY_NODE, Played
 from evtx_bench.studies.capacity.search import Sweep
+from evtx_bench.studies.capacity.side_by_side import side_by_side
 from evtx_bench.studies.capacity.study import Case, Study
 from evtx_bench.studies.capacity.variants import shared_out
 from evtx_gym import load_scenario
@@ -87,6 +88,15 @@ def test_the_side_by_side_worked_by_hand(capacity, tmp_path):
     assert counts.loc["truthful drivers"].tolist() == by_hand
     assert counts.loc["whole day known"].tolist() == by_hand
     assert np.sign(by_hand - counts.loc["real drivers"]).tolist() == [0, 1, 1]
+
+
+def test_the_limit_on_temperature_leaves_a_margin_or_says_why_it_is_missing(write):
+    limits = parse_limits("1", "120", "0", "0.99")
+    shown = side_by_side(load_scenario(write(ALIKE)), limits, [], None)
+    assert list(shown.cells)[-1].control == "a limit of 115 °C"
+    shown = side_by_side(load_scenario(write(ALIKE + "thermal: {k21: 2}")), limits, [], None)
+    assert list(shown.cells)[-1].control == "a fixed limit of 120 kW"
+    assert "No limit on temperature is shown" in shown.notes[0]
 
 
 NETWORK = """

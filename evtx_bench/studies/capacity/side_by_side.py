@@ -20,6 +20,7 @@ _DEAF = ("uncontrolled", "proportional")  # They never read what drivers state.
 _TYPICAL_ERRORS = {"stay_error": 0.5, "energy_error": 0.6}  # About those of ACN-Data's drivers.
 _CYCLIC_PER_UNIT = 1.5  # What IEC 60076-7 allows a distribution unit in normal cycles.
 _PAPER_PER_UNIT = 1.2
+_MARGIN_K = 5.0  # Rising base load can heat warm oil further after charging has been cut.
 
 
 class Cell(NamedTuple):
@@ -102,7 +103,7 @@ def _controls(
         fixed_kw = _PAPER_PER_UNIT * rated_kw if backs_up else max_kw
     own = aging if isinstance(aging, ThermalAging) else ThermalAging()
     judged_c = [x.bound for x in limits if x.measure == "hot_spot_c" and x.bound is not None]
-    hot_spot_c = min([own.max_hot_spot_c, *judged_c])
+    hot_spot_c = min([own.max_hot_spot_c, *(max(most - _MARGIN_K, 0) for most in judged_c)])
     thermal = {"kind": "thermal", "life_price": own.life_price, "max_hot_spot_c": hot_spot_c}
     uncut: dict[str, Any] = thermal | {"max_hot_spot_c": MAX_HOT_SPOT_C}  # Planners still see heat.
     by_heat = {
