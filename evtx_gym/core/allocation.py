@@ -2,30 +2,47 @@
 
 import numpy as np
 
-from evtx_gym.core.state import NOBODY, Row
-from evtx_gym.support.arrays import Array, Record
+from evtx_gym.core.state import ARRIVAL, LEFT_KWH, MAX_KW, MIN_KW, POWER_KW, Row
+from evtx_gym.support.arrays import Array
 from evtx_gym.support.jit import called_kernel, inner_kernel
 
 _SLACK_KW = 1e-9  # Floors that fill a headroom exactly may pass it by rounding.
+_ACTION, _SENIORITY, _FLOOR_KW = range(3)  # The columns of `queue`.
+_MOST_EVS = 2.0**20
 
 
 @inner_kernel
 def request(row: Row, action: Array) -> float:
-    """Set each EV's power and floor to what the action asks for it, and return the total."""
+    """Set each slot's power to what the action asks for it, and return the total.
+
+    An EV's floor is the smaller of that power and its `min_kw`.
+    """
     steps_per_hour = 1.0 / row.site.step_hours
     total_kw = 0.0
     for index in range(row.site.node_count):
         node = row.nodes[index]
-        asked_kw = floors_kw = 0.0
-        for slot in range(node.first_slot, node.end_slot):
-            if row.slots[slot] != NOBODY:
-                ev = row.evs[row.slots[slot]]
-                power_kw = (_clipped(action[slot]) + 1.0) * 0.5 * ev.max_kw
-                power_kw = max(power_kw, ev.min_kw) if power_kw >= 0.5 * ev.min_kw else 0.0
-                ev.power_kw = min(power_kw, ev.left_kwh * steps_per_hour)
-                ev.floor_kw = min(ev.power_kw, ev.min_kw)
-                asked_kw += ev.power_kw
-                floors_kw += ev.floor_kw
+        node.floors_kw = node.above_kw = 0.0
+        if node.end_slot <= node.first_slot:
+            continue
+        own = slice(node.first_slot, node.end_slot)
+        asked, power_kw = action[own], row.chargers[POWER_KW, own]
+        max_kw, left_kwh = row.chargers[MAX_KW, own], row.chargers[LEFT_KWH, own]
+        for slot in range(len(power_kw)):
+            power_kw[slot] = (_clipped(asked[slot]) + 1.0) * 0.5 * max_kw[slot]
+        floors_kw = asked_kw = 0.0
+        if row.site.has_floors:
+            min_kw = row.chargers[MIN_KW, own]
+            for slot in range(len(power_kw)):
+                least_kw = min_kw[slot]
+                kept_kw = max(power_kw[slot], least_kw) if power_kw[slot] >= 0.5 * least_kw else 0.0
+                power_kw[slot] = min(kept_kw, left_kwh[slot] * steps_per_hour)
+            for slot in range(len(power_kw)):
+                floors_kw += min(power_kw[slot], min_kw[slot])
+                asked_kw += power_kw[slot]
+        else:
+            for slot in range(len(power_kw)):
+                power_kw[slot] = min(power_kw[slot], left_kwh[slot] * steps_per_hour)
+                asked_kw += power_kw[slot]
         node.floors_kw, node.above_kw = floors_kw, max(asked_kw - floors_kw, 0.0)
         total_kw += asked_kw
     return total_kw
@@ -64,54 +81,74 @@ def _clipped(value: float) -> float:
 @called_kernel
 def _pause(row: Row, top: int, action: Array) -> None:
     """Pause EVs at or below a node, the least eager first, until their floors fit its headroom."""
-    waiting, below, node = 0, top, row.nodes[top]
-    for _ in range(node.walk_length):
-        for slot in range(row.nodes[below].first_slot, row.nodes[below].end_slot):
-            if row.slots[slot] != NOBODY and row.evs[row.slots[slot]].floor_kw > 0.0:
-                row.queue[waiting] = slot
-                waiting += 1
-        below = row.nodes[below].next_in_walk
-    for position in range(waiting // 2 - 1, -1, -1):
-        _sift_down(row, action, position, waiting)
-    while waiting and node.floors_kw > node.headroom_kw + _SLACK_KW:
-        _withdraw(row.nodes, row.evs[row.slots[row.queue[0]]], top)
-        waiting -= 1
-        row.queue[0] = row.queue[waiting]
-        _sift_down(row, action, 0, waiting)
+    queue, waiting, below = row.queue, 0, top
+    for _ in range(row.nodes[top].walk_length):
+        node = row.nodes[below]
+        for slot in range(np.uint32(node.first_slot), np.uint32(node.end_slot)):
+            floor_kw = min(row.chargers[POWER_KW, slot], row.chargers[MIN_KW, slot])
+            entry = queue[np.uint32(waiting)]
+            entry[_ACTION], entry[_FLOOR_KW] = _clipped(action[slot]), floor_kw
+            entry[_SENIORITY] = -(row.labels[ARRIVAL, slot] * _MOST_EVS + row.slots[slot])
+            waiting += floor_kw > 0.0
+        below = node.next_in_walk
+    least, seniority = _last_to_pause(queue, waiting, row.nodes[top].headroom_kw + _SLACK_KW)
+
+    below = top
+    for _ in range(row.nodes[top].walk_length):
+        node = row.nodes[below]
+        floors_kw = above_kw = 0.0
+        for slot in range(np.uint32(node.first_slot), np.uint32(node.end_slot)):
+            power_kw, eagerness = row.chargers[POWER_KW, slot], _clipped(action[slot])
+            floor_kw = min(power_kw, row.chargers[MIN_KW, slot])
+            own = -(row.labels[ARRIVAL, slot] * _MOST_EVS + row.slots[slot])
+            goes = (floor_kw > 0.0) & _no_later(eagerness, own, least, seniority)
+            floors_kw += floor_kw * goes
+            above_kw += (power_kw - floor_kw) * goes
+            row.chargers[POWER_KW, slot] = power_kw * (not goes)
+        _withdraw(row.nodes, below, top, floors_kw, above_kw)
+        below = node.next_in_walk
 
 
 @inner_kernel
-def _withdraw(nodes: Array, ev: Record, top: int) -> None:
-    """Take an EV's request out of the totals from its node up to `top`."""
-    index, above_kw = ev.node, ev.power_kw - ev.floor_kw
+def _last_to_pause(queue: Array, waiting: int, room_kw: float) -> tuple[float, float]:
+    """The action and seniority of the most eager EV that does not fit.
+
+    It is a quickselect. Its loops have no branches, which would be guessed wrong half the time.
+    """
+    least, seniority = -np.inf, 0.0
+    while waiting:
+        pivot, ahead_kw = queue[waiting // 2], 0.0
+        action, own, own_kw = pivot[_ACTION], pivot[_SENIORITY], pivot[_FLOOR_KW]
+        for place in range(waiting):
+            is_ahead = not _no_later(queue[place, _ACTION], queue[place, _SENIORITY], action, own)
+            ahead_kw += queue[place, _FLOOR_KW] * is_ahead
+        fits = ahead_kw + own_kw <= room_kw
+        if fits:
+            room_kw -= ahead_kw + own_kw
+        else:
+            least, seniority = action, own
+        kept = np.uint64(0)
+        for place in range(waiting):
+            other, others = queue[place, _ACTION], queue[place, _SENIORITY]
+            queue[kept, _ACTION], queue[kept, _SENIORITY] = other, others
+            queue[kept, _FLOOR_KW] = queue[place, _FLOOR_KW]
+            kept += np.uint64((_no_later(other, others, action, own) == fits) & (others != own))
+        waiting = np.int64(kept)
+    return least, seniority
+
+
+@inner_kernel
+def _no_later(action: float, seniority: float, other: float, others: float) -> bool:
+    """Whether an EV is paused no later than another."""
+    return (action < other) | ((action == other) & (seniority <= others))
+
+
+@inner_kernel
+def _withdraw(nodes: Array, index: int, top: int, floors_kw: float, above_kw: float) -> None:
+    """Take requests out of the totals from their node up to `top`."""
     while index >= top:
         node = nodes[index]
         above_kw *= node.granted
-        node.floors_kw = max(node.floors_kw - ev.floor_kw, 0.0)
+        node.floors_kw = max(node.floors_kw - floors_kw, 0.0)
         node.above_kw = max(node.above_kw - above_kw, 0.0)
         index = node.parent
-    ev.power_kw = ev.floor_kw = 0.0
-
-
-@inner_kernel
-def _sift_down(row: Row, action: Array, position: int, size: int) -> None:
-    """Mend the heap of slots in `queue`, which has the next one to pause on top."""
-    queue, slot = row.queue, row.queue[position]
-    while 2 * position + 1 < size:
-        child = 2 * position + 1
-        if child + 1 < size and _pauses_before(row, action, queue[child + 1], queue[child]):
-            child += 1
-        if not _pauses_before(row, action, queue[child], slot):
-            break
-        queue[position], position = queue[child], child
-    queue[position] = slot
-
-
-@inner_kernel
-def _pauses_before(row: Row, action: Array, slot: int, other: int) -> bool:
-    if _clipped(action[slot]) != _clipped(action[other]):
-        return _clipped(action[slot]) < _clipped(action[other])
-    ev, rival = row.slots[slot], row.slots[other]
-    if row.evs[ev].arrival != row.evs[rival].arrival:
-        return row.evs[ev].arrival > row.evs[rival].arrival
-    return ev > rival

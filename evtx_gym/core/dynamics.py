@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from evtx_gym.core import aging, regret
+from evtx_gym.core import aging, regret, state
 from evtx_gym.core.allocation import grant, request
 from evtx_gym.core.observing import observe
 from evtx_gym.core.state import NOBODY, PROXY, THERMAL, Batch, Row, row_of
-from evtx_gym.support.arrays import Array
-from evtx_gym.support.jit import called_kernel, inner_kernel, lean_kernel
+from evtx_gym.support.arrays import Array, Record
+from evtx_gym.support.jit import called_kernel, inner_kernel, lean_kernel, prefetch
 
 PAPER_INFO_KEYS = ("load_kw", "requested_kw", "delivered_kw", "aging_cost", "unmet_cost")
 GRID_INFO_KEYS = (*PAPER_INFO_KEYS, "price_cost", "overheat_kelvin_hours")
@@ -24,14 +24,18 @@ def start_rows(batch: Batch, rows: Array) -> None:
         row = row_of(batch, number)
         site, steps = row.site, row.steps
         site.step = 0
-        row.slots[:] = NOBODY
+        row.slots[:], row.chargers[:], row.labels[:] = NOBODY, 0.0, 0.0
+        for index in range(min(len(row.prices), site.steps)):
+            row.prices[index] = steps[index].price_per_kwh
+        site.has_floors = False
         steps[site.steps].ambient_c = steps[site.steps - 1].ambient_c  # For the last observation.
         for step in steps:
             step.first_arriving = NOBODY
         # Backwards, so that EVs that arrive together are listed in the order of their index.
         for index in range(site.ev_count - 1, -1, -1):
             ev = row.evs[index]
-            ev.left_kwh, ev.stated_left_kwh, ev.power_kw = ev.energy_kwh, ev.stated_energy_kwh, 0.0
+            ev.left_kwh = ev.energy_kwh
+            site.has_floors |= ev.min_kw > 0.0
             ev.next_arriving = steps[ev.arrival].first_arriving
             steps[ev.arrival].first_arriving = index
         for node in row.nodes[: site.node_count]:
@@ -59,6 +63,7 @@ def step_rows(
     if not _all_finite(actions):
         return False
     for number in range(len(batch.sites)):
+        _fetch_ahead(batch, min(number + 2, len(batch.sites) - 1))
         row = row_of(batch, number)
         site = row.site
         outcome = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
@@ -71,6 +76,15 @@ def step_rows(
         ended[number] = site.step == site.steps
         observe(row, observations[number])
     return True
+
+
+@inner_kernel
+def _fetch_ahead(batch: Batch, number: int) -> None:
+    """Start loading a later row's step. Rows lie too far apart for the processor to guess it."""
+    step = min(batch.sites[number].step + 1, batch.sites[number].steps)
+    prefetch(batch.steps[number, step - 1 :])
+    prefetch(batch.steps[number, step:])
+    prefetch(batch.base_load_kw[number, step])
 
 
 @lean_kernel
@@ -147,28 +161,60 @@ def _charge_and_release(row: Row) -> tuple[float, float]:
     unmet_cost = potential = 0.0
     for index in range(site.node_count):
         node = row.nodes[index]
-        end_slot = node.first_slot
-        for slot in range(node.first_slot, node.end_slot):
-            if row.slots[slot] == NOBODY:
-                continue
-            ev = row.evs[row.slots[slot]]
-            ev.power_kw = ev.floor_kw + (ev.power_kw - ev.floor_kw) * node.granted
-            charge_kwh = ev.power_kw * site.step_hours
-            if site.pays_regret:
-                potential += regret.ev_term(site, ev, site.step, ev.left_kwh, charge_kwh)
-            full = ev.left_kwh - charge_kwh <= _ROUNDING * ev.energy_kwh
-            ev.left_kwh = 0.0 if full else ev.left_kwh - charge_kwh
-            if site.sees_grid:
-                ev.stated_left_kwh = 0.0 if full else ev.stated_left_kwh - charge_kwh
-            if ev.departure == site.step:
-                weight = 1.0 - site.fairness + site.fairness * ev.left_kwh / ev.energy_kwh
-                unmet_cost += ev.penalty * ev.left_kwh / ev.energy_kwh * weight
-                row.slots[slot] = NOBODY
-                node.free_slot = min(node.free_slot, slot)
-            else:
-                end_slot = slot + 1
-        node.end_slot = end_slot
+        if node.end_slot <= node.first_slot:
+            continue
+        own, hours, granted = slice(node.first_slot, node.end_slot), site.step_hours, node.granted
+        power_kw, left_kwh = row.chargers[state.POWER_KW, own], row.chargers[state.LEFT_KWH, own]
+        if site.has_floors:
+            min_kw = row.chargers[state.MIN_KW, own]
+            for slot in range(len(power_kw)):
+                floor_kw = min(power_kw[slot], min_kw[slot])
+                power_kw[slot] = floor_kw + (power_kw[slot] - floor_kw) * granted
+        else:
+            for slot in range(len(power_kw)):
+                power_kw[slot] *= granted
+        if site.pays_regret:
+            for slot, ev in enumerate(row.slots[own]):
+                if ev != NOBODY:
+                    charge_kwh = power_kw[slot] * hours
+                    potential += regret.ev_term(
+                        site, row.evs[ev], site.step, left_kwh[slot], charge_kwh
+                    )
+        energy_kwh, ends = row.chargers[state.ENERGY_KWH, own], row.labels[state.END, own]
+        leavers, now = 0, np.float32(site.step + 1)
+        for slot in range(len(power_kw)):
+            after_kwh = left_kwh[slot] - power_kw[slot] * hours
+            left_kwh[slot] = after_kwh if after_kwh > _ROUNDING * energy_kwh[slot] else 0.0
+            leavers += ends[slot] == now
+        if site.sees_grid:
+            stated_kwh = row.chargers[state.STATED_LEFT_KWH, own]
+            for slot in range(len(power_kw)):
+                after_kwh = stated_kwh[slot] - power_kw[slot] * hours
+                stated_kwh[slot] = after_kwh if left_kwh[slot] > 0.0 else 0.0
+        slot = 0
+        for _ in range(leavers):
+            while ends[slot] != now:
+                slot += 1
+            unmet_cost += _release(row, node, node.first_slot + slot)
     return unmet_cost, potential
+
+
+@inner_kernel
+def _release(row: Row, node: Record, slot: int) -> float:
+    """Empty a slot, and return its EV's penalty."""
+    ev, fairness = row.evs[row.slots[slot]], row.site.fairness
+    ev.left_kwh, power_kw = row.chargers[state.LEFT_KWH, slot], row.chargers[state.POWER_KW, slot]
+    row.slots[slot] = NOBODY
+    for value in range(len(row.chargers) if row.site.sees_grid else state.MIN_KW):
+        row.chargers[value, slot] = 0.0
+    for value in range(len(row.labels) if row.site.sees_grid else state.STATED_END):
+        row.labels[value, slot] = 0.0
+    row.chargers[state.POWER_KW, slot] = power_kw
+    node.free_slot = min(node.free_slot, slot)
+    while node.end_slot > node.first_slot and row.slots[node.end_slot - 1] == NOBODY:
+        node.end_slot -= 1
+    weight = 1.0 - fairness + fairness * ev.left_kwh / ev.energy_kwh
+    return ev.penalty * ev.left_kwh / ev.energy_kwh * weight
 
 
 @inner_kernel
@@ -190,14 +236,25 @@ def _open_step(row: Row) -> None:
 
 
 @inner_kernel
-def _admit(row: Row, ev: int) -> None:
+def _admit(row: Row, number: int) -> None:
     """Give an EV the lowest free slot of its node."""
-    index = row.evs[ev].node
-    node = row.nodes[index]
+    ev, chargers, labels = row.evs[number], row.chargers, row.labels
+    index, node = ev.node, row.nodes[ev.node]
     while row.slots[node.free_slot] != NOBODY:
         node.free_slot += 1
-    row.slots[node.free_slot] = ev
-    node.end_slot = max(node.end_slot, node.free_slot + 1)
+    slot = ev.slot = node.free_slot
+    row.slots[slot], node.end_slot = number, max(node.end_slot, slot + 1)
+    chargers[state.MAX_KW, slot] = ev.max_kw
+    chargers[state.LEFT_KWH, slot] = chargers[state.ENERGY_KWH, slot] = ev.energy_kwh
+    labels[state.END, slot], labels[state.PENALTY, slot] = ev.departure + 1, ev.penalty
+    if row.site.sees_grid:
+        chargers[state.MIN_KW, slot] = ev.min_kw
+        chargers[state.STATED_LEFT_KWH, slot] = labels[state.STATED_KWH, slot] = (
+            ev.stated_energy_kwh
+        )
+        labels[state.STATED_END, slot] = ev.stated_departure + 1
+        labels[state.ARRIVAL, slot] = ev.arrival
+        labels[state.PENALTY_PER_KWH, slot] = ev.penalty_per_kwh
     while index >= 0:
         row.nodes[index].arrivals += 1
         index = row.nodes[index].parent
@@ -219,7 +276,7 @@ def _skip_idle(row: Row, action: Array, outcome: Outcome) -> Outcome:
 def _anyone_wants_energy(row: Row) -> bool:
     for index in range(row.site.node_count):
         for slot in range(row.nodes[index].first_slot, row.nodes[index].end_slot):
-            if row.slots[slot] != NOBODY and row.evs[row.slots[slot]].left_kwh > 0.0:
+            if row.chargers[state.LEFT_KWH, slot] > 0.0:
                 return True
     return False
 

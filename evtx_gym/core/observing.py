@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from evtx_gym.core.state import NOBODY, THERMAL, Row
+from evtx_gym.core import state
+from evtx_gym.core.state import THERMAL, Row
 from evtx_gym.problem import observation as paper
 from evtx_gym.problem.grid_layout import NODE, SITE, SLOT
 from evtx_gym.support.arrays import Array, Record
@@ -27,25 +28,24 @@ def observe(row: Row, out: Array) -> None:
 def _observe_paper(row: Row, out: Array) -> None:
     site, node = row.site, row.nodes[0]
     step = row.steps[site.step]
-    for index in range(len(out)):
-        out[index] = 0.0
+    _clear(out[paper.SITE_VALUES + node.end_slot * paper.SLOT_VALUES :])
     out[0] = site.step / site.steps
     out[1] = step.clock_sin
     out[2] = step.clock_cos
     out[3] = node.base_kw / paper.LOAD_SCALE_KW
     out[4] = node.headroom_kw / paper.LOAD_SCALE_KW
     out[5] = node.arrivals / paper.ARRIVALS_SCALE
-    for slot in range(node.end_slot):
-        if row.slots[slot] != NOBODY:
-            ev = row.evs[row.slots[slot]]
-            hours_left = (ev.departure - site.step + 1) * site.step_hours
-            start = paper.SITE_VALUES + slot * paper.SLOT_VALUES
-            out[start] = 1.0
-            out[start + 1] = ev.left_kwh / paper.ENERGY_SCALE_KWH
-            out[start + 2] = hours_left / paper.TIME_SCALE_HOURS
-            out[start + 3] = ev.max_kw / paper.CHARGER_SCALE_KW
-            out[start + 4] = ev.energy_kwh / paper.ENERGY_SCALE_KWH
-            out[start + 5] = ev.penalty / paper.PENALTY_SCALE
+    chargers, labels, blocks = row.chargers, row.labels, out[paper.SITE_VALUES :]
+    now, hours = site.step, site.step_hours
+    for slot in range(len(row.slots[: node.end_slot])):
+        start = slot * paper.SLOT_VALUES
+        end = np.float64(labels[state.END, slot])
+        blocks[start] = min(end, 1.0)
+        blocks[start + 1] = chargers[state.LEFT_KWH, slot] / paper.ENERGY_SCALE_KWH
+        blocks[start + 2] = max(end - now, 0.0) * hours / paper.TIME_SCALE_HOURS
+        blocks[start + 3] = chargers[state.MAX_KW, slot] / paper.CHARGER_SCALE_KW
+        blocks[start + 4] = chargers[state.ENERGY_KWH, slot] / paper.ENERGY_SCALE_KWH
+        blocks[start + 5] = labels[state.PENALTY, slot] / paper.PENALTY_SCALE
 
 
 @called_kernel
@@ -54,19 +54,25 @@ def _observe_grid(row: Row, out: Array) -> None:
     outlook = row.outlook[site.step]
     for index in range(len(outlook)):
         out[index] = outlook[index]
-    rest = out[len(outlook) :]
-    for index in range(len(rest)):
-        rest[index] = 0.0
     out[_SITE_AT.ambient_c] = row.steps[site.step].ambient_c / _SITE_SCALE.ambient_c
+    blocks, written = out[len(outlook) :], 0
     for index in range(site.node_count):
         node = row.nodes[index]
         _observe_node(site, node, out[_SITE_SIZE + index * _NODE_SIZE :])
-        for slot in range(node.first_slot, node.end_slot):
-            if row.slots[slot] != NOBODY:
-                _observe_ev(site, row.evs[row.slots[slot]], rest[slot * _SLOT_SIZE :])
-    prices, ahead = rest[len(row.slots) * _SLOT_SIZE :], row.steps[site.step : site.steps]
+        if node.end_slot > node.first_slot:
+            _clear(blocks[written : node.first_slot * _SLOT_SIZE])
+            _observe_slots(row, index, blocks[node.first_slot * _SLOT_SIZE :])
+            written = node.end_slot * _SLOT_SIZE
+    _clear(blocks[written:])
+    prices, ahead = blocks[len(row.slots) * _SLOT_SIZE :], row.prices[site.step : site.steps]
     for index in range(min(len(prices), len(ahead))):
-        prices[index] = ahead[index].price_per_kwh
+        prices[index] = ahead[index]
+
+
+@inner_kernel
+def _clear(values: Array) -> None:
+    for index in range(len(values)):
+        values[index] = 0.0
 
 
 @inner_kernel
@@ -87,14 +93,23 @@ def _observe_node(site: Record, node: Record, out: Array) -> None:
 
 
 @inner_kernel
-def _observe_ev(site: Record, ev: Record, out: Array) -> None:
-    at, scale, hours = _SLOT_AT, _SLOT_SCALE, site.step_hours
-    out[at.connected] = 1.0
-    out[at.node] = ev.node / scale.node
-    out[at.hours_connected] = (site.step - ev.arrival) * hours / scale.hours_connected
-    out[at.hours_left] = (ev.stated_departure - site.step + 1) * hours / scale.hours_left
-    out[at.energy_kwh] = ev.stated_energy_kwh / scale.energy_kwh
-    out[at.energy_left_kwh] = ev.stated_left_kwh / scale.energy_left_kwh
-    out[at.max_kw] = ev.max_kw / scale.max_kw
-    out[at.min_kw] = ev.min_kw / scale.min_kw
-    out[at.penalty_per_kwh] = ev.penalty_per_kwh / scale.penalty_per_kwh
+def _observe_slots(row: Row, index: int, out: Array) -> None:
+    at, scale, now, hours = _SLOT_AT, _SLOT_SCALE, row.site.step, row.site.step_hours
+    own = slice(row.nodes[index].first_slot, row.nodes[index].end_slot)
+    chargers, labels = row.chargers[:, own], row.labels[:, own]
+    for slot in range(chargers.shape[1]):
+        start, connected = slot * _SLOT_SIZE, min(labels[state.END, slot], np.float32(1.0))
+        since = now * connected - labels[state.ARRIVAL, slot]
+        until = labels[state.STATED_END, slot] - now * connected
+        out[start + at.connected] = connected
+        out[start + at.node] = connected * np.float32(index / scale.node)
+        out[start + at.hours_connected] = since * hours / scale.hours_connected
+        out[start + at.hours_left] = until * hours / scale.hours_left
+        out[start + at.energy_kwh] = labels[state.STATED_KWH, slot] / scale.energy_kwh
+        out[start + at.energy_left_kwh] = (
+            chargers[state.STATED_LEFT_KWH, slot] / scale.energy_left_kwh
+        )
+        out[start + at.max_kw] = chargers[state.MAX_KW, slot] / scale.max_kw
+        out[start + at.min_kw] = chargers[state.MIN_KW, slot] / scale.min_kw
+        value = labels[state.PENALTY_PER_KWH, slot]
+        out[start + at.penalty_per_kwh] = value / scale.penalty_per_kwh

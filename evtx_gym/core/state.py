@@ -27,6 +27,7 @@ SITE = np.dtype(
         ("ignores_limit", "?"),
         ("skips_idle", "?"),
         ("sees_grid", "?"),
+        ("has_floors", "?"),
         ("has_history", "?"),  # Without training days, the present load stands for the usual one.
     ],
     align=True,
@@ -90,23 +91,27 @@ EV = np.dtype(
         ("energy_kwh", "f8"),
         ("max_kw", "f8"),
         ("penalty", "f8"),
-        ("left_kwh", "f8"),
-        ("power_kw", "f8"),  # In the last step that it was connected.
-        ("min_kw", "f8"),
-        ("floor_kw", "f8"),
+        ("left_kwh", "f8"),  # Before it arrives and after it leaves. In between, its slot has it.
         ("arrival", "i4"),
         ("departure", "i4"),
         ("next_arriving", "i4"),
         ("node", "i4"),
+        ("slot", "i4"),
         ("stated_departure", "i4"),
-        ("critical", "?"),
+        ("min_kw", "f8"),
         ("stated_energy_kwh", "f8"),
-        ("stated_left_kwh", "f8"),
         ("penalty_per_kwh", "f8"),
         ("price", "f8"),  # μ_j of the regret reward.
+        ("critical", "?"),
     ],
     align=True,
 )
+
+# What every step reads of the connected EVs lies side by side, so that the loops over slots are
+# vectorised. All are 0 in an empty slot, except POWER_KW: what the slot drew in the last step.
+MAX_KW, LEFT_KWH, POWER_KW, ENERGY_KWH, MIN_KW, STATED_LEFT_KWH = range(_CHARGER_VALUES := 6)
+# These are whole steps, or are only shown. An end is the step after the last one.
+END, PENALTY, STATED_END, ARRIVAL, STATED_KWH, PENALTY_PER_KWH = range(_LABEL_VALUES := 6)
 
 PAPER_EV_INPUTS = ("arrival", "departure", "energy_kwh", "max_kw", "penalty", "critical")
 GRID_EV_INPUTS = (
@@ -124,9 +129,12 @@ class Batch(NamedTuple):
     base_load_kw: Array  # [row, step, node]: each node's own.
     evs: Array
     slots: Array  # [row, slot]: the index of its EV.
+    chargers: Array  # [row, MAX_KW to STATED_LEFT_KWH, slot].
+    labels: Array  # [row, END to PENALTY_PER_KWH, slot].
+    prices: Array  # [row, step]: as the grid observation shows them.
     heat_prices: Array  # [row, step, node, lag]: the regret reward's ψ, as that step starts.
     outlooks: Array  # [scenario, step, value]: the part of the grid observation that is the same.
-    queue: Array  # Scratch, with a place for each slot.
+    queue: Array  # Scratch, with three values for each slot.
 
 
 class Row(NamedTuple):
@@ -138,6 +146,9 @@ class Row(NamedTuple):
     base_load_kw: Array
     evs: Array
     slots: Array
+    chargers: Array
+    labels: Array
+    prices: Array
     heat_prices: Array
     outlook: Array
     queue: Array
@@ -154,6 +165,9 @@ def row_of(batch: Batch, row: int) -> Row:
         batch.base_load_kw[row],
         batch.evs[row],
         batch.slots[row],
+        batch.chargers[row],
+        batch.labels[row],
+        batch.prices[row],
         batch.heat_prices[row],
         batch.outlooks[site.scenario],
         batch.queue,
@@ -163,7 +177,7 @@ def row_of(batch: Batch, row: int) -> Row:
 def allocate(
     rows: int, steps: int, evs: int, nodes: int = 1, slots: int = 0, heat_prices: bool = False
 ) -> Batch:
-    """A zeroed batch, with no outlook."""
+    """A zeroed batch, with nothing for the grid observation."""
     return Batch(
         np.zeros(rows, SITE),
         np.zeros((rows, nodes), NODE),
@@ -171,9 +185,12 @@ def allocate(
         np.zeros((rows, steps + 1, nodes)),
         np.zeros((rows, evs), EV),
         np.full((rows, slots), NOBODY, np.int32),
+        np.zeros((rows, _CHARGER_VALUES, slots)),
+        np.zeros((rows, _LABEL_VALUES, slots), np.float32),
+        np.zeros((rows, 0), np.float32),
         np.zeros((rows, steps + 1 if heat_prices else 0, nodes, 2)),
         np.zeros((1, 0, 0), np.float32),
-        np.zeros(slots, np.int32),
+        np.zeros((slots, 3)),
     )
 
 

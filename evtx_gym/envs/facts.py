@@ -39,12 +39,12 @@ class Recorder:
     def begin(self, rows: Array) -> None:
         """Note that these rows have been reset."""
         self._charge_kwh[rows] = self._metrics[:, rows] = self._step[rows] = 0
-        self._left_kwh[rows] = self._simulator.batch.evs["left_kwh"][rows]
+        self._left_kwh[rows] = self._simulator.left_kwh()[rows]
 
     def record(self) -> None:
         """Note the step that has been played. Idle steps that followed it charged nothing."""
         batch = self._simulator.batch
-        step, left_kwh = batch.sites["step"], batch.evs["left_kwh"]
+        step, left_kwh = batch.sites["step"], self._simulator.left_kwh()
         rows = np.flatnonzero(step > self._step)
         self._charge_kwh[rows, self._step[rows]] = (self._left_kwh - left_kwh)[rows]
         self._left_kwh[:], self._step[:] = left_kwh, step

@@ -49,7 +49,10 @@ class Simulator:
         batch = state.allocate(
             rows, steps, evs, shape.nodes, shape.slots, self._pays_regret and grid
         )
-        self.batch = batch._replace(outlooks=outlook.outlooks(scenarios)) if grid else batch
+        self.batch = batch
+        if grid:
+            prices = np.zeros((rows, steps), np.float32)
+            self.batch = batch._replace(outlooks=outlook.outlooks(scenarios), prices=prices)
         batch.sites["pays_regret"], batch.sites["sees_grid"] = self._pays_regret, grid
         for number, scenario in enumerate(scenarios):
             own = slice(number, None, len(scenarios))
@@ -124,14 +127,19 @@ class Simulator:
     def power_kw(self, step: int) -> Array:
         """What each EV drew in the step that all rows have just played, as [row, EV]."""
         evs = self.batch.evs
-        return np.where((evs["arrival"] <= step) & (step <= evs["departure"]), evs["power_kw"], 0.0)
+        by_ev = np.take_along_axis(self.batch.chargers[:, state.POWER_KW], evs["slot"], axis=1)
+        return np.where((evs["arrival"] <= step) & (step <= evs["departure"]), by_ev, 0.0)
+
+    def left_kwh(self) -> Array:
+        """What each EV truly still needs, as [row, EV]."""
+        batch, (rows, slots) = self.batch, np.nonzero(self.batch.slots != state.NOBODY)
+        left_kwh = batch.evs["left_kwh"].copy()
+        left_kwh[rows, batch.slots[rows, slots]] = batch.chargers[rows, state.LEFT_KWH, slots]
+        return left_kwh
 
     def action_masks(self, rows: slice = slice(None)) -> Array:
         """Whether each slot holds an EV that still wants energy, as [row, slot]."""
-        slots, left_kwh = self.batch.slots[rows], self.batch.evs["left_kwh"][rows]
-        masks = slots != state.NOBODY
-        masks[masks] = left_kwh[masks.nonzero()[0], slots[masks]] > 0
-        return masks
+        return self.batch.chargers[rows, state.LEFT_KWH] > 0
 
     def _price(self, scenario: AnyScenario, rows: Array, seeds: Array) -> None:
         is_free = not any(scenario.extent.price_per_kwh)
@@ -191,6 +199,6 @@ def _check_memory(rows: int, steps: int, evs: int, nodes: int, observation_size:
         raise InputError(f"num_envs must be a whole number, 1 or more, not {rows!r}.")
     step_bytes = state.STEP.itemsize + 24 * nodes
     row_bytes = steps * step_bytes + evs * state.EV.itemsize + nodes * state.NODE.itemsize
-    row_bytes += 4 * 3 * observation_size  # The observation and its bounds.
+    row_bytes += (4 * 3 + 12) * observation_size  # It, its bounds, and about as much for slots.
     if rows > (most := min(limits.MAX_ENVS, limits.MAX_STATE_BYTES // row_bytes)):
         raise InputError(f"num_envs is {rows:,}, past the limit of {most:,} for this scenario.")

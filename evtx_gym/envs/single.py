@@ -1,12 +1,15 @@
 """EVTransformer-v0 and EVGrid-v0."""
 
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
+import numba
 import numpy as np
 from numpy.typing import ArrayLike
 
-from evtx_gym.core.dynamics import step_first_row
+from evtx_gym.core.dynamics import Outcome, step_first_row
+from evtx_gym.core.state import Batch
 from evtx_gym.envs.factories import portable
 from evtx_gym.envs.facts import EpisodeFacts, Recorder
 from evtx_gym.envs.simulator import NOT_FINITE, Simulator, checked_actions
@@ -18,6 +21,16 @@ from evtx_gym.support.errors import InputError, suggestion
 
 _ROW = np.zeros(1, np.int64)
 _FLOAT = np.float64  # TorchRL needs a dtype of every value in an info.
+
+
+_STEPS: dict[np.dtype, Callable[..., Outcome]] = {}
+
+
+def _compiled_step(batch: Batch, action: Array, seen: Array) -> Callable[..., Outcome]:
+    """`step_first_row` without numba's look at each argument's type, which is a third of a step."""
+    types = tuple(map(numba.typeof, (batch, np.empty(0, action.dtype), seen)))
+    _STEPS[action.dtype] = step_first_row.compile(types)  # type: ignore[attr-defined]
+    return _STEPS[action.dtype]
 
 
 class ChargingEnv(EpisodeFacts, gym.Env[Array, ArrayLike]):
@@ -95,7 +108,10 @@ class ChargingEnv(EpisodeFacts, gym.Env[Array, ArrayLike]):
             raise gym.error.ResetNeeded("No episode is running. Call reset() first.")
         action = checked_actions(action, self._action_shape)
         seen = np.empty(self._observation_size, np.float32)
-        outcome = step_first_row(self._simulator.batch, action, seen)
+        batch = self._simulator.batch
+        outcome = (_STEPS.get(action.dtype) or _compiled_step(batch, action, seen))(
+            batch, action, seen
+        )
         reward, load_kw, requested_kw, delivered_kw, aging, unmet, price, overheat = outcome
         if reward != reward:
             raise InputError(NOT_FINITE)

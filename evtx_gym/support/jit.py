@@ -10,7 +10,10 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeVar, cast
 
 import numba
+from llvmlite import ir
+from numba.core import cgutils
 from numba.core.caching import CompileResultCacheImpl, FunctionCache
+from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -42,6 +45,22 @@ def called_kernel(function: Function) -> Function:
 def pasted_kernel(function: Function) -> Function:
     """Paste a function into its compiled callers. numba cannot return a record inside a tuple."""
     return cast(Function, numba.njit(inline="always")(function))
+
+
+@intrinsic
+def prefetch(_context: Any, array: Any) -> Any:
+    """In compiled code, ask the processor to start loading the beginning of an array."""
+
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        pointer, number = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer, number, number, number])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        # To be read, kept in all caches, and as data.
+        builder.call(function, [builder.bitcast(data, pointer), number(0), number(3), number(1)])
+        return context.get_dummy_value()
+
+    return numba.void(array), generate
 
 
 def _compile(function: Function, **options: bool) -> Function:

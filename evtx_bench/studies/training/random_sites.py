@@ -1,6 +1,7 @@
 """Made-up sites, so that one model meets many kinds. Site n is the same in every run."""
 
 import math
+import warnings
 from functools import lru_cache
 from typing import Any
 
@@ -62,17 +63,17 @@ def random_site(number: int) -> AnyScenario:
             node["parent"] = "feeder"
         network.insert(0, {"name": "feeder", "max_kw": total_kw * dice.between(0.9, 1.5)})
     air_c = dice.between(-10, 35)
-    return resolve(
-        {
-            "name": f"random-{number}",
-            "step_hours": step_hours,
-            "start_time": clock_text(start_hour),
-            "ambient": [air_c - 10, air_c + 10],
-            "price": _tariff(dice),
-            "evs": evs,
-            "network": network,
-        }
-    )
+    fields = {
+        "name": f"random-{number}",
+        "step_hours": step_hours,
+        "start_time": clock_text(start_hour),
+        "ambient": [air_c - 10, air_c + 10],
+        "price": _tariff(dice),
+        "evs": evs,
+        "network": network,
+    }
+    with warnings.catch_warnings(action="ignore"):  # Odd sites are part of the lesson.
+        return resolve(fields)
 
 
 def _transformer(

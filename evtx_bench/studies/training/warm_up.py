@@ -15,6 +15,7 @@ from baselines.ppo.grid.features import Features, extract
 from baselines.ppo.grid.policy import as_tensors
 from baselines.ppo.grid.rationing import ration
 from evtx_bench.studies.training.slopes import Played, cost_slopes
+from evtx_gym.core.state import POWER_KW
 from evtx_gym.envs.simulator import Simulator
 from evtx_gym.scenarios.loading import AnyScenario
 from evtx_gym.support.arrays import Array
@@ -65,7 +66,7 @@ def play(
             decisions += len(np.unique(seen.rows))
         played.headroom_kw[step] = batch.nodes["headroom_kw"]
         observations = simulator.step(actions)[0]
-        played.power_kw[step, seen.rows, evs] = batch.evs["power_kw"][seen.rows, evs]
+        played.power_kw[step, seen.rows, evs] = batch.chargers[seen.rows, POWER_KW, seen.slots]
     slopes, lessons = cost_slopes(batch, played), []
     for step, seen, evs in taken:
         in_money = slopes[step, seen.rows, evs] * batch.evs["max_kw"][seen.rows, evs]
