@@ -2,145 +2,137 @@
 
 import numpy as np
 
-from evtx_gym.core.state import ARRIVAL, LEFT_KWH, MAX_KW, MIN_KW, POWER_KW, Row
+from evtx_gym.core.state import LEFT_KWH, MAX_KW, MIN_KW, POWER_KW, SENIORITY, Row
 from evtx_gym.support.arrays import Array
 from evtx_gym.support.jit import called_kernel, inner_kernel
 
 _SLACK_KW = 1e-9  # Floors that fill a headroom exactly may pass it by rounding.
-_ACTION, _SENIORITY, _FLOOR_KW = range(3)  # The columns of `queue`.
-_MOST_EVS = 2.0**20
+_SENIORITIES = 2.0**26  # More than an episode can have EVs × steps.
 
 
 @inner_kernel
-def request(row: Row, action: Array) -> float:
+def take(row: Row, action: Array) -> None:
+    """Keep the clipped action. Nothing after this depends on its type, so it is compiled once."""
+    for slot in range(len(action[: row.nodes[0].end_slot] if row.node_count == 1 else action)):
+        row.action[slot] = min(max(np.float64(action[slot]), -1.0), 1.0)
+
+
+@inner_kernel
+def request(row: Row) -> float:
     """Set each slot's power to what the action asks for it, and return the total.
 
     An EV's floor is the smaller of that power and its `min_kw`.
     """
     steps_per_hour = 1.0 / row.site.step_hours
     total_kw = 0.0
-    for index in range(row.site.node_count):
+    for index in range(row.node_count):
         node = row.nodes[index]
         node.floors_kw = node.above_kw = 0.0
         if node.end_slot <= node.first_slot:
             continue
         own = slice(node.first_slot, node.end_slot)
-        asked, power_kw = action[own], row.chargers[POWER_KW, own]
+        asked, power_kw = row.action[own], row.chargers[POWER_KW, own]
         max_kw, left_kwh = row.chargers[MAX_KW, own], row.chargers[LEFT_KWH, own]
+        min_kw, has_floors = row.chargers[MIN_KW, own], row.on_grid and row.site.has_floors
         for slot in range(len(power_kw)):
-            power_kw[slot] = (_clipped(asked[slot]) + 1.0) * 0.5 * max_kw[slot]
+            wanted_kw = (asked[slot] + 1.0) * 0.5 * max_kw[slot]
+            if has_floors:
+                wanted_kw = max(wanted_kw, min_kw[slot]) * (wanted_kw >= 0.5 * min_kw[slot])
+            power_kw[slot] = min(wanted_kw, left_kwh[slot] * steps_per_hour)
         floors_kw = asked_kw = 0.0
-        if row.site.has_floors:
-            min_kw = row.chargers[MIN_KW, own]
-            for slot in range(len(power_kw)):
-                least_kw = min_kw[slot]
-                kept_kw = max(power_kw[slot], least_kw) if power_kw[slot] >= 0.5 * least_kw else 0.0
-                power_kw[slot] = min(kept_kw, left_kwh[slot] * steps_per_hour)
-            for slot in range(len(power_kw)):
+        for slot in range(len(power_kw)):  # Apart, since a sum in order cannot be vectorised.
+            asked_kw += power_kw[slot]
+            if has_floors:
                 floors_kw += min(power_kw[slot], min_kw[slot])
-                asked_kw += power_kw[slot]
-        else:
-            for slot in range(len(power_kw)):
-                power_kw[slot] = min(power_kw[slot], left_kwh[slot] * steps_per_hour)
-                asked_kw += power_kw[slot]
         node.floors_kw, node.above_kw = floors_kw, max(asked_kw - floors_kw, 0.0)
         total_kw += asked_kw
     return total_kw
 
 
 @inner_kernel
-def grant(row: Row, action: Array) -> None:
+def grant(row: Row) -> None:
     """Fit the requests into every headroom, from the last node to the first.
 
     Afterwards a node's charging is `floors_kw + above_kw`, and each of its own EVs gets its floor
     and the share `granted` of the rest.
     """
-    for index in range(row.site.node_count - 1, -1, -1):
+    for index in range(row.node_count - 1, -1, -1):
         node = row.nodes[index]
         node.granted = 1.0
         if not row.site.ignores_limit:
-            if node.floors_kw > node.headroom_kw + _SLACK_KW:
-                _pause(row, index, action)
+            if row.on_grid and node.floors_kw > node.headroom_kw + _SLACK_KW:
+                _pause(row, index)
             room_kw = max(node.headroom_kw - node.floors_kw, 0.0)
             if node.above_kw > room_kw:
                 node.granted, node.above_kw = room_kw / node.above_kw, room_kw
         if index > 0:
             row.nodes[node.parent].floors_kw += node.floors_kw
             row.nodes[node.parent].above_kw += node.above_kw
-    for index in range(1, row.site.node_count):
+    for index in range(1, row.node_count):
         node = row.nodes[index]
         node.granted *= row.nodes[node.parent].granted
         node.above_kw *= row.nodes[node.parent].granted
 
 
-@inner_kernel
-def _clipped(value: float) -> float:
-    return min(max(np.float64(value), -1.0), 1.0)
-
-
 @called_kernel
-def _pause(row: Row, top: int, action: Array) -> None:
+def _pause(row: Row, top: int) -> None:
     """Pause EVs at or below a node, the least eager first, until their floors fit its headroom."""
-    queue, waiting, below = row.queue, 0, top
+    ranks, floors_kw, waiting, below = row.queue[0], row.queue[1], np.uint64(0), top
     for _ in range(row.nodes[top].walk_length):
         node = row.nodes[below]
-        for slot in range(np.uint32(node.first_slot), np.uint32(node.end_slot)):
-            floor_kw = min(row.chargers[POWER_KW, slot], row.chargers[MIN_KW, slot])
-            entry = queue[np.uint32(waiting)]
-            entry[_ACTION], entry[_FLOOR_KW] = _clipped(action[slot]), floor_kw
-            entry[_SENIORITY] = -(row.labels[ARRIVAL, slot] * _MOST_EVS + row.slots[slot])
-            waiting += floor_kw > 0.0
+        own = slice(node.first_slot, node.end_slot)
+        power_kw, min_kw = row.chargers[POWER_KW, own], row.chargers[MIN_KW, own]
+        action, seniority = row.action[own], row.chargers[SENIORITY, own]
+        for slot in range(len(action)):
+            floor_kw = min(power_kw[slot], min_kw[slot])
+            ranks[waiting], floors_kw[waiting] = _rank(action[slot], seniority[slot]), floor_kw
+            waiting += np.uint64(floor_kw > 0.0)
         below = node.next_in_walk
-    least, seniority = _last_to_pause(queue, waiting, row.nodes[top].headroom_kw + _SLACK_KW)
+    room_kw = row.nodes[top].headroom_kw + _SLACK_KW
+    last = _last_to_pause(ranks, floors_kw, np.int64(waiting), room_kw)
 
     below = top
     for _ in range(row.nodes[top].walk_length):
         node = row.nodes[below]
-        floors_kw = above_kw = 0.0
-        for slot in range(np.uint32(node.first_slot), np.uint32(node.end_slot)):
-            power_kw, eagerness = row.chargers[POWER_KW, slot], _clipped(action[slot])
-            floor_kw = min(power_kw, row.chargers[MIN_KW, slot])
-            own = -(row.labels[ARRIVAL, slot] * _MOST_EVS + row.slots[slot])
-            goes = (floor_kw > 0.0) & _no_later(eagerness, own, least, seniority)
-            floors_kw += floor_kw * goes
-            above_kw += (power_kw - floor_kw) * goes
-            row.chargers[POWER_KW, slot] = power_kw * (not goes)
-        _withdraw(row.nodes, below, top, floors_kw, above_kw)
+        own = slice(node.first_slot, node.end_slot)
+        power_kw, min_kw = row.chargers[POWER_KW, own], row.chargers[MIN_KW, own]
+        action, seniority = row.action[own], row.chargers[SENIORITY, own]
+        freed_kw = asked_kw = 0.0
+        for slot in range(len(action)):
+            goes = (min_kw[slot] > 0.0) & (_rank(action[slot], seniority[slot]) <= last)
+            paused_kw = power_kw[slot] * goes
+            freed_kw, asked_kw = freed_kw + min(paused_kw, min_kw[slot]), asked_kw + paused_kw
+            power_kw[slot] -= paused_kw
+        _withdraw(row.nodes, below, top, freed_kw, asked_kw - freed_kw)
         below = node.next_in_walk
 
 
 @inner_kernel
-def _last_to_pause(queue: Array, waiting: int, room_kw: float) -> tuple[float, float]:
-    """The action and seniority of the most eager EV that does not fit.
-
-    It is a quickselect. Its loops have no branches, which would be guessed wrong half the time.
-    """
-    least, seniority = -np.inf, 0.0
-    while waiting:
-        pivot, ahead_kw = queue[waiting // 2], 0.0
-        action, own, own_kw = pivot[_ACTION], pivot[_SENIORITY], pivot[_FLOOR_KW]
-        for place in range(waiting):
-            is_ahead = not _no_later(queue[place, _ACTION], queue[place, _SENIORITY], action, own)
-            ahead_kw += queue[place, _FLOOR_KW] * is_ahead
-        fits = ahead_kw + own_kw <= room_kw
-        if fits:
-            room_kw -= ahead_kw + own_kw
-        else:
-            least, seniority = action, own
-        kept = np.uint64(0)
-        for place in range(waiting):
-            other, others = queue[place, _ACTION], queue[place, _SENIORITY]
-            queue[kept, _ACTION], queue[kept, _SENIORITY] = other, others
-            queue[kept, _FLOOR_KW] = queue[place, _FLOOR_KW]
-            kept += np.uint64((_no_later(other, others, action, own) == fits) & (others != own))
-        waiting = np.int64(kept)
-    return least, seniority
+def _rank(action: float, seniority: float) -> float:
+    """One exact number, by which the lowest is paused first. Actions within 3e-8 may tie."""
+    return np.floor(action * 2.0**25) * _SENIORITIES + seniority
 
 
 @inner_kernel
-def _no_later(action: float, seniority: float, other: float, others: float) -> bool:
-    """Whether an EV is paused no later than another."""
-    return (action < other) | ((action == other) & (seniority <= others))
+def _last_to_pause(ranks: Array, floors_kw: Array, waiting: int, room_kw: float) -> float:
+    """The rank of the most eager EV that does not fit.
+
+    It is a quickselect. Its loops have no branches, which would be guessed wrong half the time.
+    """
+    last = -np.inf
+    while waiting:
+        pivot, needed_kw = ranks[waiting // 2], 0.0
+        for place in range(waiting):
+            needed_kw += floors_kw[place] * (ranks[place] >= pivot)
+        fits = needed_kw <= room_kw
+        room_kw, last = room_kw - needed_kw * fits, last if fits else pivot
+        kept, side = np.uint64(0), 1.0 - 2.0 * fits
+        for place in range(waiting):
+            rank = ranks[place]
+            ranks[kept], floors_kw[kept] = rank, floors_kw[place]
+            kept += np.uint64((rank - pivot) * side > 0.0)
+        waiting = np.int64(kept)
+    return last
 
 
 @inner_kernel

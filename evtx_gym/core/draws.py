@@ -121,7 +121,10 @@ def draw_evs(recipes: Array, drivers: Array, batch: Batch, rows: Array, seeds: A
                 ev.energy_kwh = low_kwh + (high_kwh - low_kwh) * share
                 ev.max_kw = recipe.max_kw
                 candidates = recipe.per_day - number
-                ev.critical = _uniform(seed, own + CRITICAL, counter) * candidates < critical_left
+                ev.critical = (
+                    critical_left > 0
+                    and _uniform(seed, own + CRITICAL, counter) * candidates < critical_left
+                )
                 critical_left -= ev.critical
                 ev.penalty = recipe.critical_penalty if ev.critical else recipe.penalty
                 ev.stated_departure, ev.stated_energy_kwh = UNSTATED, UNSTATED
@@ -184,7 +187,12 @@ def draw_base_load(
 def draw_ambient(low_c: float, high_c: float, batch: Batch, rows: Array, seeds: Array) -> None:
     """Write each seed's air temperature into its row: one draw for every 24 hours."""
     for position, row in enumerate(rows):
-        site = batch.sites[row]
+        site, today, air_c = batch.sites[row], -1, 0.0
         for step in range(site.steps):
-            share = _uniform(seeds[position], AMBIENT, int((step + 0.5) * site.step_hours / 24.0))
-            batch.steps[row, step].ambient_c = low_c + (high_c - low_c) * share
+            day = int((step + 0.5) * site.step_hours / 24.0)
+            if day != today:
+                today, air_c = (
+                    day,
+                    low_c + (high_c - low_c) * _uniform(seeds[position], AMBIENT, day),
+                )
+            batch.steps[row, step].ambient_c = air_c

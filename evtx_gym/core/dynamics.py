@@ -3,7 +3,7 @@
 import numpy as np
 
 from evtx_gym.core import aging, regret, state
-from evtx_gym.core.allocation import grant, request
+from evtx_gym.core.allocation import grant, request, take
 from evtx_gym.core.observing import observe
 from evtx_gym.core.state import NOBODY, PROXY, THERMAL, Batch, Row, row_of
 from evtx_gym.support.arrays import Array, Record
@@ -24,32 +24,46 @@ def start_rows(batch: Batch, rows: Array) -> None:
         row = row_of(batch, number)
         site, steps = row.site, row.steps
         site.step = 0
-        row.slots[:], row.chargers[:], row.labels[:] = NOBODY, 0.0, 0.0
+        for slot in range(len(row.slots)):
+            if row.slots[slot] != NOBODY:  # The last episode was cut short.
+                row.slots[slot], row.chargers[:, slot], row.labels[:, slot] = NOBODY, 0.0, 0.0
         for index in range(min(len(row.prices), site.steps)):
             row.prices[index] = steps[index].price_per_kwh
-        site.has_floors = False
+        _line_up(row, batch.by_step[: site.steps])
         steps[site.steps].ambient_c = steps[site.steps - 1].ambient_c  # For the last observation.
-        for step in steps:
-            step.first_arriving = NOBODY
-        # Backwards, so that EVs that arrive together are listed in the order of their index.
-        for index in range(site.ev_count - 1, -1, -1):
-            ev = row.evs[index]
-            ev.left_kwh = ev.energy_kwh
-            site.has_floors |= ev.min_kw > 0.0
-            ev.next_arriving = steps[ev.arrival].first_arriving
-            steps[ev.arrival].first_arriving = index
-        for node in row.nodes[: site.node_count]:
+        for node in row.nodes[: row.node_count]:
             node.arrivals = 0
             node.end_slot = node.free_slot = node.first_slot
         start_heat(row)
         _open_step(row)
 
 
+@inner_kernel
+def _line_up(row: Row, ends: Array) -> None:
+    """Link the EVs by arrival, and then by index. `ends` gets each step's first and last."""
+    site = row.site
+    ends[:], site.has_floors = NOBODY, False
+    for index in range(site.ev_count):
+        ev = row.evs[index]
+        ev.left_kwh, last = ev.energy_kwh, ends[ev.arrival, 1]
+        site.has_floors |= ev.min_kw > 0.0
+        if last == NOBODY:
+            ends[ev.arrival, 0] = index
+        else:
+            row.evs[last].next_arriving = index
+        ends[ev.arrival, 1] = index
+    site.next_ev = site.next_arrival = NOBODY
+    for step in range(len(ends) - 1, -1, -1):
+        if ends[step, 0] != NOBODY:
+            row.evs[ends[step, 1]].next_arriving = site.next_ev
+            site.next_ev, site.next_arrival = ends[step, 0], step
+
+
 @lean_kernel
 def observe_rows(batch: Batch, rows: Array, observations: Array) -> None:
     """Write the observations of the given rows."""
     for number in rows:
-        observe(row_of(batch, number), observations[number])
+        observe(row_of(batch, number, batch.sites[number].sees_grid), observations[number])
 
 
 @lean_kernel
@@ -58,33 +72,48 @@ def step_rows(
 ) -> bool:
     """Step every row that has not ended. False, with nothing changed, if an action is not finite.
 
-    `outcomes` is [the first values of Outcome, row]; it is zero for a row that had ended.
+    `outcomes` is [the reward and the env's info keys, row]; it is zero for a row that had ended.
     """
     if not _all_finite(actions):
         return False
-    for number in range(len(batch.sites)):
-        _fetch_ahead(batch, min(number + 2, len(batch.sites) - 1))
-        row = row_of(batch, number)
-        site = row.site
-        outcome = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
-        if site.step < site.steps:
-            outcome = _advance(row, actions[number])
-            if site.skips_idle:
-                outcome = _skip_idle(row, actions[number], outcome)
-        for index in range(len(outcomes)):
-            outcomes[index, number] = outcome[index]
-        ended[number] = site.step == site.steps
-        observe(row, observations[number])
+    on_grid = batch.sites[0].sees_grid
+    if on_grid:  # Inlined twice, so that the paper's problem gets a loop with nothing to skip.
+        _step_all(batch, on_grid, actions, observations, outcomes, ended)
+    else:
+        _step_all(batch, False, actions, observations, outcomes, ended)
     return True
 
 
 @inner_kernel
-def _fetch_ahead(batch: Batch, number: int) -> None:
-    """Start loading a later row's step. Rows lie too far apart for the processor to guess it."""
-    step = min(batch.sites[number].step + 1, batch.sites[number].steps)
-    prefetch(batch.steps[number, step - 1 :])
-    prefetch(batch.steps[number, step:])
+def _step_all(
+    batch: Batch, on_grid: bool, actions: Array, observations: Array, outcomes: Array, ended: Array
+) -> None:
+    for number in range(len(batch.sites)):
+        _fetch_ahead(batch, min(number + 2, len(batch.sites) - 1), on_grid)
+        row = row_of(batch, number, on_grid)
+        site = row.site
+        outcome = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+        if site.step < site.steps:
+            take(row, actions[number])
+            outcome = _advance(row)
+            if site.skips_idle:
+                outcome = _skip_idle(row, outcome)
+        for index in range(1 + (len(GRID_INFO_KEYS) if on_grid else len(PAPER_INFO_KEYS))):
+            outcomes[index, number] = outcome[index]
+        ended[number] = site.step == site.steps
+        observe(row, observations[number])
+
+
+@inner_kernel
+def _fetch_ahead(batch: Batch, number: int, on_grid: bool) -> None:
+    """Start loading what a later row will read. The processor cannot guess where that lies."""
+    site = batch.sites[number]
+    step = min(site.step + 1, site.steps)
     prefetch(batch.base_load_kw[number, step])
+    if on_grid:
+        prefetch(batch.steps[number, step:])
+    if site.next_arrival == step:
+        prefetch(batch.evs[number, batch.evs[number, site.next_ev].next_arriving :])
 
 
 @lean_kernel
@@ -92,8 +121,9 @@ def step_first_row(batch: Batch, action: Array, observation: Array) -> Outcome:
     """`step_rows` for one running row, without its arrays. A NaN reward rejects the action."""
     if not _all_finite(action):
         return np.nan, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
-    row = row_of(batch, 0)
-    outcome = _advance(row, action)
+    row = row_of(batch, 0, batch.sites[0].sees_grid)
+    take(row, action)
+    outcome = _advance(row)
     observe(row, observation)
     return outcome
 
@@ -102,17 +132,17 @@ def step_first_row(batch: Batch, action: Array, observation: Array) -> Outcome:
 def start_heat(row: Row) -> None:
     """Put the thermal nodes in the steady state of the first step's base load and air."""
     sum_base_load(row, 0)
-    for node in row.nodes[: row.site.node_count]:
-        if node.aging == THERMAL:
+    for node in row.nodes[: row.node_count]:
+        if row.on_grid and node.aging == THERMAL:
             aging.settle(node, node.base_kw, row.steps[0].ambient_c)
 
 
 @inner_kernel
 def sum_base_load(row: Row, step: int) -> None:
     """Give each node the base load at or below it."""
-    for index in range(row.site.node_count):
+    for index in range(row.node_count):
         row.nodes[index].base_kw = row.base_load_kw[step, index]
-    for index in range(row.site.node_count - 1, 0, -1):
+    for index in range(row.node_count - 1, 0, -1):
         row.nodes[row.nodes[index].parent].base_kw += row.nodes[index].base_kw
 
 
@@ -120,27 +150,27 @@ def sum_base_load(row: Row, step: int) -> None:
 def age(row: Row, step: int) -> tuple[float, float]:
     """Load each node with its base, floors and the rest. Returns the cost and the overheating."""
     cost = overheat = 0.0
-    for index in range(row.site.node_count):
+    for index in range(row.node_count):
         node = row.nodes[index]
         load_kw = node.base_kw + (node.floors_kw + node.above_kw)
-        if node.aging == PROXY:
+        if node.aging == PROXY or not row.on_grid:
             cost += aging.proxy_cost(node, load_kw)
-        elif node.aging == THERMAL:
+        elif row.on_grid and node.aging == THERMAL:
             heated = aging.heat_up(node, load_kw, row.steps[step].ambient_c, row.site.step_hours)
             cost, overheat = cost + heated[0], overheat + heated[1]
     return cost, overheat
 
 
 @inner_kernel
-def _advance(row: Row, action: Array) -> Outcome:
+def _advance(row: Row) -> Outcome:
     site, root = row.site, row.nodes[0]
     step = row.steps[site.step]
-    requested_kw = request(row, action)
-    grant(row, action)
+    requested_kw = request(row)
+    grant(row)
     unmet_cost, potential = _charge_and_release(row)
     delivered_kw = root.floors_kw + root.above_kw
     load_kw = root.base_kw + delivered_kw
-    price_cost = step.price_per_kwh * site.step_hours * delivered_kw
+    price_cost = step.price_per_kwh * site.step_hours * delivered_kw if row.on_grid else 0.0
     if site.pays_regret:
         potential -= regret.stored_heat_cost(row, site.step)
     aging_cost, overheat = age(row, site.step)
@@ -159,18 +189,18 @@ def _charge_and_release(row: Row) -> tuple[float, float]:
     """Deliver what was granted. Returns the leavers' penalties and the EVs' regret terms."""
     site = row.site
     unmet_cost = potential = 0.0
-    for index in range(site.node_count):
+    for index in range(row.node_count):
         node = row.nodes[index]
         if node.end_slot <= node.first_slot:
             continue
         own, hours, granted = slice(node.first_slot, node.end_slot), site.step_hours, node.granted
         power_kw, left_kwh = row.chargers[state.POWER_KW, own], row.chargers[state.LEFT_KWH, own]
-        if site.has_floors:
+        if row.on_grid and site.has_floors:
             min_kw = row.chargers[state.MIN_KW, own]
             for slot in range(len(power_kw)):
                 floor_kw = min(power_kw[slot], min_kw[slot])
                 power_kw[slot] = floor_kw + (power_kw[slot] - floor_kw) * granted
-        else:
+        elif granted < 1.0:
             for slot in range(len(power_kw)):
                 power_kw[slot] *= granted
         if site.pays_regret:
@@ -186,7 +216,7 @@ def _charge_and_release(row: Row) -> tuple[float, float]:
             after_kwh = left_kwh[slot] - power_kw[slot] * hours
             left_kwh[slot] = after_kwh if after_kwh > _ROUNDING * energy_kwh[slot] else 0.0
             leavers += ends[slot] == now
-        if site.sees_grid:
+        if row.on_grid:
             stated_kwh = row.chargers[state.STATED_LEFT_KWH, own]
             for slot in range(len(power_kw)):
                 after_kwh = stated_kwh[slot] - power_kw[slot] * hours
@@ -202,19 +232,20 @@ def _charge_and_release(row: Row) -> tuple[float, float]:
 @inner_kernel
 def _release(row: Row, node: Record, slot: int) -> float:
     """Empty a slot, and return its EV's penalty."""
-    ev, fairness = row.evs[row.slots[slot]], row.site.fairness
-    ev.left_kwh, power_kw = row.chargers[state.LEFT_KWH, slot], row.chargers[state.POWER_KW, slot]
+    own, fairness = row.chargers[:, slot], row.site.fairness
+    left_kwh, energy_kwh, power_kw = own[state.LEFT_KWH], own[state.ENERGY_KWH], own[state.POWER_KW]
+    cost = own[state.PENALTY] * left_kwh / energy_kwh
+    row.evs[row.slots[slot]].left_kwh = left_kwh
     row.slots[slot] = NOBODY
-    for value in range(len(row.chargers) if row.site.sees_grid else state.MIN_KW):
+    for value in range(len(row.chargers) if row.on_grid else state.MIN_KW):
         row.chargers[value, slot] = 0.0
-    for value in range(len(row.labels) if row.site.sees_grid else state.STATED_END):
+    for value in range(len(row.labels) if row.on_grid else state.STATED_END):
         row.labels[value, slot] = 0.0
     row.chargers[state.POWER_KW, slot] = power_kw
     node.free_slot = min(node.free_slot, slot)
     while node.end_slot > node.first_slot and row.slots[node.end_slot - 1] == NOBODY:
         node.end_slot -= 1
-    weight = 1.0 - fairness + fairness * ev.left_kwh / ev.energy_kwh
-    return ev.penalty * ev.left_kwh / ev.energy_kwh * weight
+    return cost * (1.0 - fairness + fairness * left_kwh / energy_kwh) if fairness else cost
 
 
 @inner_kernel
@@ -223,16 +254,16 @@ def _open_step(row: Row) -> None:
     site = row.site
     ambient_c = row.steps[site.step].ambient_c
     sum_base_load(row, site.step)
-    for index in range(site.node_count):
+    for index in range(row.node_count):
         node = row.nodes[index]
         most_kw = node.max_kw
-        if node.aging == THERMAL and aging.heat_may_bind(node, ambient_c):
+        if row.on_grid and node.aging == THERMAL and aging.heat_may_bind(node, ambient_c):
             most_kw = min(most_kw, aging.hottest_load_kw(node, ambient_c))
         node.headroom_kw = max(most_kw - node.base_kw, 0.0)
-    arriving = row.steps[site.step].first_arriving
-    while arriving != NOBODY:
-        _admit(row, arriving)
-        arriving = row.evs[arriving].next_arriving
+    while site.next_arrival == site.step:
+        _admit(row, site.next_ev)
+        site.next_ev = row.evs[site.next_ev].next_arriving
+        site.next_arrival = NOBODY if site.next_ev == NOBODY else row.evs[site.next_ev].arrival
 
 
 @inner_kernel
@@ -246,9 +277,10 @@ def _admit(row: Row, number: int) -> None:
     row.slots[slot], node.end_slot = number, max(node.end_slot, slot + 1)
     chargers[state.MAX_KW, slot] = ev.max_kw
     chargers[state.LEFT_KWH, slot] = chargers[state.ENERGY_KWH, slot] = ev.energy_kwh
-    labels[state.END, slot], labels[state.PENALTY, slot] = ev.departure + 1, ev.penalty
-    if row.site.sees_grid:
+    labels[state.END, slot], chargers[state.PENALTY, slot] = ev.departure + 1, ev.penalty
+    if row.on_grid:
         chargers[state.MIN_KW, slot] = ev.min_kw
+        chargers[state.SENIORITY, slot] = -(np.int64(ev.arrival) * row.site.ev_count + number)
         chargers[state.STATED_LEFT_KWH, slot] = labels[state.STATED_KWH, slot] = (
             ev.stated_energy_kwh
         )
@@ -261,11 +293,11 @@ def _admit(row: Row, number: int) -> None:
 
 
 @called_kernel
-def _skip_idle(row: Row, action: Array, outcome: Outcome) -> Outcome:
+def _skip_idle(row: Row, outcome: Outcome) -> Outcome:
     """Play on while no action can matter, adding up the reward and the cost terms."""
     reward, load_kw, requested_kw, delivered_kw, aging_cost, unmet, price_cost, overheat = outcome
     while row.site.step < row.site.steps and not _anyone_wants_energy(row):
-        idle = _advance(row, action)
+        idle = _advance(row)
         reward += idle[0]
         aging_cost += idle[4]
         overheat += idle[7]
@@ -274,7 +306,7 @@ def _skip_idle(row: Row, action: Array, outcome: Outcome) -> Outcome:
 
 @inner_kernel
 def _anyone_wants_energy(row: Row) -> bool:
-    for index in range(row.site.node_count):
+    for index in range(row.node_count):
         for slot in range(row.nodes[index].first_slot, row.nodes[index].end_slot):
             if row.chargers[state.LEFT_KWH, slot] > 0.0:
                 return True

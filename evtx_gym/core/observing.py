@@ -18,7 +18,7 @@ _SLOT_AT, _SLOT_SCALE, _SLOT_SIZE = SLOT.at, SLOT.scale, SLOT.size
 @inner_kernel
 def observe(row: Row, out: Array) -> None:
     """Write all of the observation."""
-    if row.site.sees_grid:
+    if row.on_grid:
         _observe_grid(row, out)
     else:
         _observe_paper(row, out)
@@ -27,25 +27,24 @@ def observe(row: Row, out: Array) -> None:
 @inner_kernel
 def _observe_paper(row: Row, out: Array) -> None:
     site, node = row.site, row.nodes[0]
-    step = row.steps[site.step]
     _clear(out[paper.SITE_VALUES + node.end_slot * paper.SLOT_VALUES :])
     out[0] = site.step / site.steps
-    out[1] = step.clock_sin
-    out[2] = step.clock_cos
+    out[1], out[2] = row.outlook[site.step, 0], row.outlook[site.step, 1]  # The clock.
     out[3] = node.base_kw / paper.LOAD_SCALE_KW
     out[4] = node.headroom_kw / paper.LOAD_SCALE_KW
     out[5] = node.arrivals / paper.ARRIVALS_SCALE
-    chargers, labels, blocks = row.chargers, row.labels, out[paper.SITE_VALUES :]
-    now, hours = site.step, site.step_hours
-    for slot in range(len(row.slots[: node.end_slot])):
-        start = slot * paper.SLOT_VALUES
-        end = np.float64(labels[state.END, slot])
-        blocks[start] = min(end, 1.0)
-        blocks[start + 1] = chargers[state.LEFT_KWH, slot] / paper.ENERGY_SCALE_KWH
-        blocks[start + 2] = max(end - now, 0.0) * hours / paper.TIME_SCALE_HOURS
-        blocks[start + 3] = chargers[state.MAX_KW, slot] / paper.CHARGER_SCALE_KW
-        blocks[start + 4] = chargers[state.ENERGY_KWH, slot] / paper.ENERGY_SCALE_KWH
-        blocks[start + 5] = labels[state.PENALTY, slot] / paper.PENALTY_SCALE
+    own, blocks = slice(0, node.end_slot), out[paper.SITE_VALUES :]
+    ends, now, hours = row.labels[state.END, own], np.float32(site.step), site.step_hours
+    left_kwh, max_kw = row.chargers[state.LEFT_KWH, own], row.chargers[state.MAX_KW, own]
+    energy_kwh, penalty = row.chargers[state.ENERGY_KWH, own], row.chargers[state.PENALTY, own]
+    for slot in range(len(ends)):
+        start, steps_left = slot * paper.SLOT_VALUES, max(ends[slot] - now, np.float32(0.0))
+        blocks[start] = min(ends[slot], np.float32(1.0))
+        blocks[start + 1] = left_kwh[slot] / paper.ENERGY_SCALE_KWH
+        blocks[start + 2] = steps_left * (hours / paper.TIME_SCALE_HOURS)
+        blocks[start + 3] = max_kw[slot] / paper.CHARGER_SCALE_KW
+        blocks[start + 4] = energy_kwh[slot] / paper.ENERGY_SCALE_KWH
+        blocks[start + 5] = penalty[slot] / paper.PENALTY_SCALE
 
 
 @called_kernel
@@ -56,7 +55,7 @@ def _observe_grid(row: Row, out: Array) -> None:
         out[index] = outlook[index]
     out[_SITE_AT.ambient_c] = row.steps[site.step].ambient_c / _SITE_SCALE.ambient_c
     blocks, written = out[len(outlook) :], 0
-    for index in range(site.node_count):
+    for index in range(row.node_count):
         node = row.nodes[index]
         _observe_node(site, node, out[_SITE_SIZE + index * _NODE_SIZE :])
         if node.end_slot > node.first_slot:
@@ -94,22 +93,25 @@ def _observe_node(site: Record, node: Record, out: Array) -> None:
 
 @inner_kernel
 def _observe_slots(row: Row, index: int, out: Array) -> None:
-    at, scale, now, hours = _SLOT_AT, _SLOT_SCALE, row.site.step, row.site.step_hours
-    own = slice(row.nodes[index].first_slot, row.nodes[index].end_slot)
-    chargers, labels = row.chargers[:, own], row.labels[:, own]
-    for slot in range(chargers.shape[1]):
-        start, connected = slot * _SLOT_SIZE, min(labels[state.END, slot], np.float32(1.0))
-        since = now * connected - labels[state.ARRIVAL, slot]
-        until = labels[state.STATED_END, slot] - now * connected
+    at, scale, now = _SLOT_AT, _SLOT_SCALE, np.float32(row.site.step)
+    per_step = np.float32(row.site.step_hours / scale.hours_left)
+    node, own = (
+        np.float32(index / scale.node),
+        slice(row.nodes[index].first_slot, row.nodes[index].end_slot),
+    )
+    chargers, labels = row.chargers, row.labels
+    ends, stated_ends = labels[state.END, own], labels[state.STATED_END, own]
+    arrivals, stated_kwh = labels[state.ARRIVAL, own], labels[state.STATED_KWH, own]
+    values, left_kwh = labels[state.PENALTY_PER_KWH, own], chargers[state.STATED_LEFT_KWH, own]
+    max_kw, min_kw = chargers[state.MAX_KW, own], chargers[state.MIN_KW, own]
+    for slot in range(len(ends)):
+        start, connected = slot * _SLOT_SIZE, min(ends[slot], np.float32(1.0))
         out[start + at.connected] = connected
-        out[start + at.node] = connected * np.float32(index / scale.node)
-        out[start + at.hours_connected] = since * hours / scale.hours_connected
-        out[start + at.hours_left] = until * hours / scale.hours_left
-        out[start + at.energy_kwh] = labels[state.STATED_KWH, slot] / scale.energy_kwh
-        out[start + at.energy_left_kwh] = (
-            chargers[state.STATED_LEFT_KWH, slot] / scale.energy_left_kwh
-        )
-        out[start + at.max_kw] = chargers[state.MAX_KW, slot] / scale.max_kw
-        out[start + at.min_kw] = chargers[state.MIN_KW, slot] / scale.min_kw
-        value = labels[state.PENALTY_PER_KWH, slot]
-        out[start + at.penalty_per_kwh] = value / scale.penalty_per_kwh
+        out[start + at.node] = connected * node
+        out[start + at.hours_connected] = (connected * now - arrivals[slot]) * per_step
+        out[start + at.hours_left] = (stated_ends[slot] - connected * now) * per_step
+        out[start + at.energy_kwh] = stated_kwh[slot] / np.float32(scale.energy_kwh)
+        out[start + at.energy_left_kwh] = left_kwh[slot] / scale.energy_left_kwh
+        out[start + at.max_kw] = max_kw[slot] / scale.max_kw
+        out[start + at.min_kw] = min_kw[slot] / scale.min_kw
+        out[start + at.penalty_per_kwh] = values[slot] / np.float32(scale.penalty_per_kwh)

@@ -27,9 +27,9 @@ def ev_term(site: Record, ev: Record, step: int, left_kwh: float, charge_kwh: fl
 def stored_heat_cost(row: Row, step: int) -> float:
     """What the heat that the nodes hold as this step starts will cost, at the prices ψ."""
     cost = 0.0
-    for index in range(row.site.node_count):
+    for index in range(row.node_count):
         node = row.nodes[index]
-        if node.aging == THERMAL:
+        if row.on_grid and node.aging == THERMAL:
             cost += row.heat_prices[step, index, 0] * node.top_oil_c
             cost += row.heat_prices[step, index, 1] * node.winding_k
     return cost

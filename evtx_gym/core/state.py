@@ -1,7 +1,9 @@
 """The records that hold a batch of running episodes, one row for each."""
 
+import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from itertools import accumulate
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +24,8 @@ SITE = np.dtype(
         ("node_count", "i4"),
         ("steps", "i4"),
         ("step", "i4"),
+        ("next_ev", "i4"),  # Head of the list of EVs that are still to come, in that order.
+        ("next_arrival", "i4"),  # Its step, which saves looking at it.
         ("scenario", "i4"),  # Which of the batch's `outlooks` is this row's.
         ("pays_regret", "?"),
         ("ignores_limit", "?"),
@@ -79,9 +83,6 @@ STEP = np.dtype(
         ("price_per_kwh", "f8"),
         ("ambient_c", "f8"),
         ("optimal_loss", "f8"),  # The regret reward's term along the optimal schedule.
-        ("clock_sin", "f4"),
-        ("clock_cos", "f4"),
-        ("first_arriving", "i4"),  # Head of the list of EVs that arrive in this step.
     ],
     align=True,
 )
@@ -109,9 +110,10 @@ EV = np.dtype(
 
 # What every step reads of the connected EVs lies side by side, so that the loops over slots are
 # vectorised. All are 0 in an empty slot, except POWER_KW: what the slot drew in the last step.
-MAX_KW, LEFT_KWH, POWER_KW, ENERGY_KWH, MIN_KW, STATED_LEFT_KWH = range(_CHARGER_VALUES := 6)
+# SENIORITY is higher for an earlier arrival, and then for a lower index.
+MAX_KW, LEFT_KWH, POWER_KW, ENERGY_KWH, PENALTY, MIN_KW, SENIORITY, STATED_LEFT_KWH = range(8)
 # These are whole steps, or are only shown. An end is the step after the last one.
-END, PENALTY, STATED_END, ARRIVAL, STATED_KWH, PENALTY_PER_KWH = range(_LABEL_VALUES := 6)
+END, STATED_END, ARRIVAL, STATED_KWH, PENALTY_PER_KWH = range(5)
 
 PAPER_EV_INPUTS = ("arrival", "departure", "energy_kwh", "max_kw", "penalty", "critical")
 GRID_EV_INPUTS = (
@@ -133,13 +135,17 @@ class Batch(NamedTuple):
     labels: Array  # [row, END to PENALTY_PER_KWH, slot].
     prices: Array  # [row, step]: as the grid observation shows them.
     heat_prices: Array  # [row, step, node, lag]: the regret reward's ψ, as that step starts.
-    outlooks: Array  # [scenario, step, value]: the part of the grid observation that is the same.
-    queue: Array  # Scratch, with three values for each slot.
+    outlooks: Array  # [scenario, step, value]: the part of the observation that all days share.
+    action: Array  # Scratch, by slot.
+    queue: Array  # Scratch, with two values for each slot.
+    by_step: Array  # Scratch, with two values for each step.
 
 
 class Row(NamedTuple):
-    """One row of a `Batch`."""
+    """One row of a `Batch`. Where `on_grid` is a constant False, all that needs it compiles away."""
 
+    on_grid: bool
+    node_count: int
     site: Record
     nodes: Array
     steps: Array
@@ -151,14 +157,17 @@ class Row(NamedTuple):
     prices: Array
     heat_prices: Array
     outlook: Array
+    action: Array
     queue: Array
 
 
 @pasted_kernel
-def row_of(batch: Batch, row: int) -> Row:
-    """The views of one row."""
+def row_of(batch: Batch, row: int, on_grid: bool = True) -> Row:
+    """The views of one row. `on_grid` may be False for the paper's problem alone."""
     site = batch.sites[row]
     return Row(
+        bool(on_grid),
+        site.node_count if on_grid else 1,
         site,
         batch.nodes[row],
         batch.steps[row],
@@ -170,6 +179,7 @@ def row_of(batch: Batch, row: int) -> Row:
         batch.prices[row],
         batch.heat_prices[row],
         batch.outlooks[site.scenario],
+        batch.action,
         batch.queue,
     )
 
@@ -177,21 +187,33 @@ def row_of(batch: Batch, row: int) -> Row:
 def allocate(
     rows: int, steps: int, evs: int, nodes: int = 1, slots: int = 0, heat_prices: bool = False
 ) -> Batch:
-    """A zeroed batch, with nothing for the grid observation."""
+    """A zeroed batch, without `prices` and `outlooks`."""
     return Batch(
-        np.zeros(rows, SITE),
-        np.zeros((rows, nodes), NODE),
-        np.zeros((rows, steps + 1), STEP),
-        np.zeros((rows, steps + 1, nodes)),
-        np.zeros((rows, evs), EV),
-        np.full((rows, slots), NOBODY, np.int32),
-        np.zeros((rows, _CHARGER_VALUES, slots)),
-        np.zeros((rows, _LABEL_VALUES, slots), np.float32),
-        np.zeros((rows, 0), np.float32),
-        np.zeros((rows, steps + 1 if heat_prices else 0, nodes, 2)),
-        np.zeros((1, 0, 0), np.float32),
-        np.zeros((slots, 3)),
+        *_side_by_side(
+            ((rows,), SITE),
+            ((rows, nodes), NODE),
+            ((rows, steps + 1), STEP),
+            ((rows, steps + 1, nodes), np.float64),
+            ((rows, evs), EV),
+            ((rows, slots), np.int32),
+            ((rows, STATED_LEFT_KWH + 1, slots), np.float64),
+            ((rows, PENALTY_PER_KWH + 1, slots), np.float32),
+            ((rows, 0), np.float32),
+            ((rows, steps + 1 if heat_prices else 0, nodes, 2), np.float64),
+            ((1, 0, 0), np.float32),
+            ((slots,), np.float64),
+            ((2, slots), np.float64),
+            ((steps, 2), np.int32),
+        )
     )
+
+
+def _side_by_side(*forms: tuple[tuple[int, ...], Any]) -> list[Array]:
+    """Zeroed arrays in one block. NumPy gives a large block huge pages, which makes steps faster."""
+    sizes = [-(-math.prod(shape) * np.dtype(kind).itemsize // 64) * 64 for shape, kind in forms]
+    block = np.zeros(sum(sizes), np.uint8)
+    starts = accumulate(sizes, initial=0)
+    return [np.ndarray(*form, block, start) for form, start in zip(forms, starts, strict=False)]
 
 
 def node_records(nodes: Sequence[Node], step_hours: float) -> Array:

@@ -1,4 +1,4 @@
-"""The part of EVGrid-v0's observation that all of a scenario's episodes share, and its bounds."""
+"""The part of an observation that all of a scenario's episodes share, and the grid's bounds."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -47,7 +47,12 @@ def outlooks(scenarios: Sequence[WritableScenario]) -> Array:
     return tables
 
 
-def clock(scenario: WritableScenario) -> dict[str, Array]:
+def clocks(scenarios: Sequence[WritableScenario]) -> Array:
+    """All that the paper's episodes share, as [scenario, step, sine and cosine]."""
+    return np.array([np.column_stack([*_clock(one).values()]) for one in scenarios], np.float32)
+
+
+def _clock(scenario: WritableScenario) -> dict[str, Array]:
     """The sine and cosine of the clock time at each step's start, and at the end."""
     hours = scenario.start_hour + np.arange(scenario.steps + 1) * scenario.step_hours
     angle = hours * np.pi / 12
@@ -65,7 +70,7 @@ def _outlook(scenario: WritableScenario) -> Array:
             step_hours=scenario.step_hours,
             hours_to_end=(scenario.steps - steps) * scenario.step_hours,
             fairness=scenario.fairness,
-            **clock(scenario),
+            **_clock(scenario),
             **scenario.errors._asdict(),
         )
         NODE.write(nodes, present=1.0, parent=scenario.node_records["parent"])

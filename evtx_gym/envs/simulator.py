@@ -49,19 +49,18 @@ class Simulator:
         batch = state.allocate(
             rows, steps, evs, shape.nodes, shape.slots, self._pays_regret and grid
         )
-        self.batch = batch
-        if grid:
-            prices = np.zeros((rows, steps), np.float32)
-            self.batch = batch._replace(outlooks=outlook.outlooks(scenarios), prices=prices)
+        self.batch = batch._replace(
+            outlooks=outlook.outlooks(scenarios) if grid else outlook.clocks(scenarios),
+            prices=np.zeros((rows, steps if grid else 0), np.float32),
+        )
         batch.sites["pays_regret"], batch.sites["sees_grid"] = self._pays_regret, grid
         for number, scenario in enumerate(scenarios):
             own = slice(number, None, len(scenarios))
             scenario.prepare(batch, own)
-            batch.sites["scenario"][own] = number if grid else 0
+            batch.sites["scenario"][own] = number
             batch.sites["has_history"][own] = scenario.has_training_days
-            for name, values in outlook.clock(scenario).items():
-                batch.steps[name][own, : len(values)] = values
         batch.sites["step"] = batch.sites["steps"]  # Ended, until a reset.
+        batch.slots[:] = state.NOBODY
         self.seeds, self.has_been_reset = np.zeros(rows, np.uint64), False
 
     @cached_property
