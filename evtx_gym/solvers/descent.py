@@ -20,7 +20,7 @@ _PRICE_SEARCHES = 80
 # the first turns; the others need one or the other for a while.
 _SWEEPS_PER_TURN = 100
 _FIRMNESS = np.array([1, 1, 1, 10, 1, 0.1, 1, 100, 10, 1, 0.01, 0.1, 1, 1e3, 10, 1e-3, 0.1])
-_SMALLEST_COST = 1e-9  # Of all penalties together. Below it a relative gap means nothing.
+_SMALLEST_COST = 2e-7  # Of all penalties together. Below it a relative gap means nothing.
 
 
 class Plans(NamedTuple):

@@ -1,6 +1,8 @@
 """The best schedule for an episode that is known in advance, from whichever solver fits it."""
 
+import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -46,12 +48,29 @@ def optimum(episode: AnyEpisode) -> Optimum:
             batch, TOLERANCE, by_descent.MOST_SWEEPS, power_kw
         )
         if not proved:
-            from evtx_gym.solvers.oracle import solve_oracle  # Pyomo takes a second to import.
-
-            solution = solve_oracle(episode)
-            power_kw, bound = solution.power_kw, solution.lower_bound
+            power_kw, bound = _with_the_oracle(episode, power_kw, bound)
     cost = Trace(episode, power_kw).cost
     return Optimum(power_kw, cost, batch.evs["price"][0].copy(), min(bound, cost))
+
+
+def _with_the_oracle(episode: AnyEpisode, power_kw: Array, bound: float) -> tuple[Array, float]:
+    """The better of the two solvers' schedules, and the higher of their bounds."""
+    from evtx_gym.solvers import oracle  # Pyomo takes a second to import.
+
+    cost = Trace(episode, power_kw).cost
+    with suppress(oracle.SolverError):
+        solution = oracle.solve_oracle(episode)
+        bound = max(bound, solution.lower_bound)
+        if solution.cost < cost:
+            power_kw, cost = solution.power_kw, solution.cost
+    if not cost - bound <= TOLERANCE * abs(cost) + 1e-6:
+        warnings.warn(
+            f"The best schedule found costs {cost:.6g}, and the proved bound is {bound:.6g}, so "
+            "regret may be overstated by their difference. Prices or penalties that lie many "
+            "powers of ten apart cause this.",
+            stacklevel=3,
+        )
+    return power_kw, bound
 
 
 def is_flow_problem(nodes: Sequence[Node], fairness: float, is_free: bool) -> bool:

@@ -96,17 +96,23 @@ def _tighten(
         for point in piece.first_points:
             model.tangents.add(piece.tangent(point))
     for _ in range(_MOST_ROUNDS):
-        bound = _solve(solver, model)
+        try:
+            bound = _solve(solver, model)
+        except SolverError:  # A start from the last round's basis can go wrong on steep tangents.
+            bound = _solve(solver := _solver(), model)
         trace = Trace(episode, _schedule(episode, model))
         cost = cost_of(trace)
         allowed_gap = max(relative_gap * abs(cost), 2 * _TOLERANCE * len(pieces))
         if cost - bound <= allowed_gap or not pieces:
             return trace, bound
+        before = len(model.tangents)
         for piece in pieces:
             point = pyo.value(piece.argument)
             slack = 0.1 * allowed_gap / len(pieces) if piece.is_cost else _SLACK_KELVIN
             if piece.curve(point)[0] - piece.variable.value > slack:
                 model.tangents.add(piece.tangent(point))
+        if len(model.tangents) == before:  # The rest is HiGHS's tolerance times a very high price.
+            return trace, bound
     raise SolverError(f"After {_MOST_ROUNDS} rounds, cost {cost} is still above {bound}.")
 
 

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 from grids import grid, grids, play, random_actions
@@ -9,6 +11,7 @@ from evtx_gym import load_scenario, optimum, rollout
 from evtx_gym.scenarios.loading import TASKS
 from evtx_gym.solvers import by_descent, oracle
 
+EXAMPLE_SITE = Path(__file__).parents[2] / "configs/site/site.yaml"
 RULES = ("optimum", "urgency", "llf", "edf", "cheapest", "proportional", "random", "uncharged")
 
 
@@ -80,3 +83,19 @@ def test_the_aging_blind_oracle_has_the_least_penalties():
     )
     assert blind.unmet_cost <= best.unmet_cost + 1e-3
     assert blind.price_cost > best.price_cost
+
+
+def test_prices_a_thousand_times_too_high_still_give_a_proof():
+    changes = {"evs": {"count": 45, "penalty_per_kwh": 2000}, "aging": {"overheat_price": 50_000}}
+    best = optimum(load_scenario(EXAMPLE_SITE, **changes).episode(50))
+    assert 0 <= best.cost - best.lower_bound <= 1e-4 * best.cost
+
+
+def test_if_both_solvers_stop_short_the_bound_stays_true_and_says_so(monkeypatch):
+    day = load_scenario("heat").episode(0)
+    proved = optimum(day)
+    monkeypatch.setattr(by_descent, "MOST_SWEEPS", 10)
+    monkeypatch.setattr(oracle, "_TIME_LIMIT_SECONDS", 1e-9)
+    with pytest.warns(UserWarning, match="proved bound"):
+        rough = optimum(day)
+    assert rough.lower_bound < proved.lower_bound < rough.cost
