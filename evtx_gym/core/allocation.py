@@ -89,7 +89,7 @@ def _pause(row: Row, top: int) -> None:
             waiting += np.uint64(floor_kw > 0.0)
         below = node.next_in_walk
     room_kw = row.nodes[top].headroom_kw + _SLACK_KW
-    last = _last_to_pause(ranks, floors_kw, np.int64(waiting), room_kw)
+    last = _last_to_pause(ranks, floors_kw, len(ranks[:waiting]), room_kw)
 
     below = top
     for _ in range(row.nodes[top].walk_length):
@@ -131,7 +131,7 @@ def _last_to_pause(ranks: Array, floors_kw: Array, waiting: int, room_kw: float)
             rank = ranks[place]
             ranks[kept], floors_kw[kept] = rank, floors_kw[place]
             kept += np.uint64((rank - pivot) * side > 0.0)
-        waiting = np.int64(kept)
+        waiting = len(ranks[:kept])
     return last
 
 

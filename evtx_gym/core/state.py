@@ -142,7 +142,7 @@ class Batch(NamedTuple):
 
 
 class Row(NamedTuple):
-    """One row of a `Batch`. Where `on_grid` is a constant False, all that needs it compiles away."""
+    """One row of a `Batch`. Where `on_grid` is a constant False, what needs it compiles away."""
 
     on_grid: bool
     node_count: int
@@ -167,7 +167,7 @@ def row_of(batch: Batch, row: int, on_grid: bool = True) -> Row:
     site = batch.sites[row]
     return Row(
         bool(on_grid),
-        site.node_count if on_grid else 1,
+        np.int64(site.node_count if on_grid else 1),  # type: ignore[arg-type]
         site,
         batch.nodes[row],
         batch.steps[row],
@@ -209,7 +209,7 @@ def allocate(
 
 
 def _side_by_side(*forms: tuple[tuple[int, ...], Any]) -> list[Array]:
-    """Zeroed arrays in one block. NumPy gives a large block huge pages, which makes steps faster."""
+    """Zeroed arrays in one block. NumPy gives a large block huge pages, which speeds up steps."""
     sizes = [-(-math.prod(shape) * np.dtype(kind).itemsize // 64) * 64 for shape, kind in forms]
     block = np.zeros(sum(sizes), np.uint8)
     starts = accumulate(sizes, initial=0)

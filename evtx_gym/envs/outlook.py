@@ -125,6 +125,8 @@ def _write_history(scenario: WritableScenario, site: Array, nodes: Array) -> Non
         arriving_ahead_kw=_means_ahead(arriving(evs["energy_kwh"]) / hours, hours, 0 * base_kw[-1]),
     )
     if len(evs):
+        counts = batch.sites["ev_count"]
+        SITE.write(site, arrivals_spread=round(counts.std() / counts.mean(), 9))
         SITE.write(site, **_usual_drivers(scenario, evs))
 
 

@@ -228,7 +228,7 @@ class EVGridEnv(ChargingEnv, gym.Env[Array, ArrayLike]):
 
     | Block  | Values   | Holds                                                                  |
     |--------|----------|------------------------------------------------------------------------|
-    | Site   | 112      | counts, progress, clock, air, fairness, error sizes, usual stays       |
+    | Site   | 113      | counts, progress, clock, air, fairness, error sizes, usual stays       |
     | Nodes  | 42 each  | parent, base load, headroom, heat, settings, usual load and arrivals   |
     | Slots  | 9 each   | connected, node, hours connected and left, energy, min and max kW, v   |
     | Prices | 1 to 672 | this step's and the later ones'; just one if the price never changes   |

@@ -108,6 +108,7 @@ class GridObservation(Observation):
         stay_error: The spread of log(stated stay / true stay).
         stay_bias: Its median, which is 0 unless the statements are recorded.
         energy_error: The root mean square of log(stated energy / true energy).
+        arrivals_spread: The standard deviation of a training day's number of EVs, over its mean.
         stay_errors: The 0.5th, 3rd, 12th, 30th, 50th, 70th, 88th, 97th and 99.5th percentiles of
             log(stated stay / true stay) on training days. This and the next three are 0 if there
             are no such days.
@@ -131,6 +132,7 @@ class GridObservation(Observation):
     stay_error: Floats
     stay_bias: Floats
     energy_error: Floats
+    arrivals_spread: Floats
     stay_errors: Floats
     energy_errors: Floats
     usual_stay_hours: Floats

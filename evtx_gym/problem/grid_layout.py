@@ -65,6 +65,7 @@ SITE = _block(
     stay_error=1,
     stay_bias=1,
     energy_error=1,
+    arrivals_spread=1,
     stay_errors=(1, len(QUANTILES)),
     energy_errors=(1, len(QUANTILES)),
     usual_stay_hours=(_HOURS, ARRIVAL_PERIODS * len(QUANTILES)),
