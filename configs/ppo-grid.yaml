@@ -7,7 +7,7 @@ width: 64
 
 total_steps: 710000
 warm_up_share: 0.9 # Of the steps, spent following the cost's slopes before PPO. 0 is PPO alone.
-random_sites: 0 # Made-up sites to train on too. They then get three quarters of the episodes.
+random_sites: 0 # Made-up sites to train on too. They then get four fifths of the episodes.
 num_envs: 45
 rollout_steps: 32
 batch_size: 360

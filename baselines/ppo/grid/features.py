@@ -12,6 +12,7 @@ from baselines.ppo.grid import ev_features as ev
 from baselines.ppo.grid.node_features import (
     NODE_FEATURES,
     SPAN_EDGES,
+    busyness,
     clip,
     describe_node,
     describe_site,
@@ -239,7 +240,8 @@ def _describe_path(
         arriving_kwh += inside * seen[_NODE_AT.arriving_ahead_kw + span]
     rise_kw = base_kwh / stay - seen[_NODE_AT.usual_base_load_kw]
     out[6] = clip(6.0 * rise_kw * _NODE_SCALE.base_load_ahead_kw / unit_kw, 4.0)
-    demand_kwh = arriving_kwh * _NODE_SCALE.arriving_ahead_kw + tree.demand[main, ev.NEED_KWH]
+    arriving_kwh *= busyness(seen, site) * _NODE_SCALE.arriving_ahead_kw
+    demand_kwh = arriving_kwh + tree.demand[main, ev.NEED_KWH]
     out[7] = 2.0 * np.log1p(min(demand_kwh / (stay * unit_kw), 10.0)) - 1.5
 
 

@@ -8,7 +8,7 @@ from evtx_gym.problem.grid_layout import NODE, OUTLOOK_HOURS, SITE
 from evtx_gym.support.arrays import Array, Record
 from evtx_gym.support.jit import called_kernel, inner_kernel
 
-NODE_FEATURES = 59
+NODE_FEATURES = 62
 SPAN_EDGES = np.array(OUTLOOK_HOURS)
 _AT, _SCALE, _SITE_AT, _SITE_SCALE = NODE.at, NODE.scale, SITE.at, SITE.scale
 _SPANS = len(SPAN_EDGES) - 1
@@ -78,6 +78,14 @@ def describe_site(site: Array, prices: Array, usual_hours: Array, value: float, 
         out[9 + span] = clip(12.0 * total / ((end - first) * value), 4.0)
 
 
+@inner_kernel
+def busyness(seen: Array, site: Array) -> float:
+    """By what factor to expect more arrivals than usual, given how many have come so far."""
+    spread = site[_SITE_AT.arrivals_spread] ** 2
+    so_far, usual = seen[_AT.arrivals], seen[_AT.usual_arrivals]
+    return (1.0 + spread * so_far * _SCALE.arrivals) / (1.0 + spread * usual * _SCALE.arrivals)
+
+
 @called_kernel
 def describe_node(
     seen: Array, node: Record, unit_kw: float, site: Array, value: float, demand: Array, out: Array
@@ -94,12 +102,19 @@ def describe_node(
         out[5 + index] = 1.5 * np.log1p(min(demand[index] / unit_kw, 20.0)) - 1.0
     out[8] = clip(2.0 * (node.headroom_kw - demand[0]) / unit_kw, 3.0)
     out[9] = clip(2.0 * (node.headroom_kw - demand[1]) / unit_kw, 3.0)
+    busier = busyness(seen, site)
+    out[42], out[43] = (
+        min(3.0 * site[_SITE_AT.arrivals_spread], 3.0),
+        clip(2.0 * np.log(busier), 3.0),
+    )
+    extra = (seen[at.arrivals] - seen[at.usual_arrivals]) * scale.arrivals
+    out[44] = clip(0.5 * extra / np.sqrt(1.0 + seen[at.usual_arrivals] * scale.arrivals), 2.0)
     surprise_kw = node.base_kw - seen[at.usual_base_load_kw] * scale.usual_base_load_kw
     for span in range(_SPANS):
         fading = 0.7 / (1.0 + SPAN_EDGES[span])
         base_kw = seen[at.base_load_ahead_kw + span] * scale.base_load_ahead_kw
         out[10 + span] = clip(3.0 * (base_kw + fading * surprise_kw) / unit_kw - 1.5, 5.0)
-        arriving_kw = seen[at.arriving_ahead_kw + span] * scale.arriving_ahead_kw
+        arriving_kw = busier * seen[at.arriving_ahead_kw + span] * scale.arriving_ahead_kw
         out[18 + span] = 2.0 * np.log1p(min(arriving_kw / unit_kw, 10.0))
     if node.aging == NO_AGING:
         return

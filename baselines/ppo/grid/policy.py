@@ -13,7 +13,7 @@ from baselines.ppo.grid.node_features import NODE_FEATURES
 from baselines.ppo.grid.rationing import ration
 from baselines.ppo.policy import SetPolicy
 from evtx_gym import InputError
-from evtx_gym.problem.decoding import slots_in
+from evtx_gym.problem.grid_layout import stated_shape
 from evtx_gym.support.arrays import Array
 
 
@@ -98,7 +98,7 @@ class GridPolicy(SetPolicy):
             )
 
     def _slot_count(self, seen: Array) -> int:
-        return slots_in(seen) if seen[0, 0] < 0 else 0
+        return 0 if (shape := stated_shape(seen)) is None else shape.slots
 
     def _is_rescaled(self, seen: Array) -> bool:
         return False  # `extract` finds that out, since the observation states its own size.

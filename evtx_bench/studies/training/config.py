@@ -58,7 +58,8 @@ class TrainConfig(Fields):
     @model_validator(mode="after")
     def _sizes_fit(self) -> Self:
         rollout = self.num_envs * self.rollout_steps
-        if not self.batch_size <= rollout <= _MOST_ROLLOUT_STEPS:
+        least = self.batch_size if "batch_size" in self.model_fields_set else 2  # See `fitted`.
+        if not least <= rollout <= _MOST_ROLLOUT_STEPS:
             raise ValueError(
                 f"num_envs × rollout_steps is {rollout:,}. It must be from batch_size "
                 f"({self.batch_size:,}) to {_MOST_ROLLOUT_STEPS:,}"
@@ -83,7 +84,7 @@ def fitted(config: TrainConfig, scenarios: Sequence[Scenario]) -> TrainConfig:
     """The config with the grid policy where sites need it, and its defaults for what is unset."""
     needs_grid = config.random_sites or any(scenario.grid_features for scenario in scenarios)
     if config.policy == "mlp" or not (needs_grid or config.policy == "grid"):
-        return config
+        return validate(TrainConfig, config.model_dump(), "The config")
     # The work grows with the EVs, so large sites get fewer steps and take about as long.
     slots = max(scenario.slots for scenario in scenarios)
     given = config.model_dump(exclude_unset=True)

@@ -26,7 +26,7 @@ from evtx_gym.scenarios.seeds import draw_seeds
 
 CHECKPOINT = "checkpoint.pt"
 _CURVE_BASELINES = ("mpc-myopic", "proportional")
-_NAMED_SHARE = 0.25  # Of the episodes, when there are random sites beside the named scenarios.
+_NAMED_SHARE = 0.2  # Of the episodes, when there are random sites beside the named scenarios.
 _RATE_AFTER_WARM_UP = 0.03  # Of the learning rate. PPO's noisier steps would undo the warm-up.
 _ROUGH_SOLVE = 3e-3  # The regret reward has the same best policy however rough its prices are.
 

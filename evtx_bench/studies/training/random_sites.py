@@ -8,8 +8,12 @@ from typing import Any
 import numpy as np
 
 from evtx_gym.core.draws import uniforms
+from evtx_gym.core.state import Batch
 from evtx_gym.rendering.text import clock_text
-from evtx_gym.scenarios.loading import AnyScenario, resolve
+from evtx_gym.scenarios.fields import ScenarioFields
+from evtx_gym.scenarios.loading import AnyScenario, fields_of, resolve
+from evtx_gym.scenarios.scenario import DescribedScenario
+from evtx_gym.support.arrays import Array
 
 Fields = dict[str, Any]
 _DRAWS = 2000
@@ -34,6 +38,46 @@ class _Dice:
         return options[int(next(self._draws) * len(options))]
 
 
+class _Irregular(DescribedScenario):
+    """A site as untidy as recorded ones: busy and quiet days, and long tails in all else.
+
+    Its days are drawn a batch at a time and pass its `extent`, so it serves for training only.
+    """
+
+    def __init__(self, fields: ScenarioFields, dice: _Dice) -> None:
+        super().__init__(fields)
+        self._quiet_share = dice.one_of(0, 0, 0.1, 0.3)
+        self._least_share, self._skew = dice.between(0.15, 0.7), dice.scaled(0.5, 2.5)
+        self._stay_spread, self._energy_spread = dice.between(0, 0.6), dice.between(0, 0.6)
+        self._stay_shift = dice.one_of(0, 0, 0.4)  # Many stays then last to the day's end.
+        self._called_away_share = dice.between(0, 0.15) * (self.errors.stay_error > 0)
+        self._careful_share = dice.between(0, 0.7)
+
+    def write(self, batch: Batch, rows: Array, seeds: Array) -> None:
+        super().write(batch, rows, seeds)
+        random, evs = np.random.default_rng(seeds), batch.evs[rows, : self.most_evs]
+        stay, stated = (evs[end] - evs["arrival"] + 1 for end in ("departure", "stated_departure"))
+        error = (stated / stay) ** np.where(
+            random.random(evs.shape) < self._careful_share, 0.25, 1.3
+        )
+        stay = np.rint(stay * random.lognormal(self._stay_shift, self._stay_spread, evs.shape))
+        stay = np.clip(stay, 1, self.steps - evs["arrival"])
+        evs["stated_departure"] = evs["arrival"] + np.maximum(np.rint(stay * error), 1) - 1
+        called_away = random.random(evs.shape) < self._called_away_share
+        stay = np.where(called_away, np.ceil(stay * random.uniform(0.1, 0.8, evs.shape)), stay)
+        evs["departure"] = evs["arrival"] + stay - 1
+        factor = random.lognormal(0, self._energy_spread, evs.shape)
+        factor *= random.lognormal(0, 0.15, (len(rows), 1))
+        for name in ("energy_kwh", "stated_energy_kwh", "penalty"):
+            evs[name] *= factor
+        share = self._least_share ** (1 - random.random((len(rows), 1)) ** self._skew)
+        share *= np.where(random.random(share.shape) < self._quiet_share, 0.15, 1)
+        absent = random.random(evs.shape) > share
+        order = np.argsort(absent, axis=1, kind="stable")
+        batch.evs[rows, : self.most_evs] = np.take_along_axis(evs, order, axis=1)
+        batch.sites["ev_count"][rows] = (~absent).sum(axis=1)
+
+
 @lru_cache(maxsize=1)
 def random_sites(count: int) -> tuple[AnyScenario, ...]:
     """The first `count` sites."""
@@ -43,14 +87,16 @@ def random_sites(count: int) -> tuple[AnyScenario, ...]:
 def random_site(number: int) -> AnyScenario:
     """One to three transformers with homes, workplaces or public chargers under them."""
     dice = _Dice(number)
-    kind = dice.one_of("evening", "overnight", "overnight", "work", "work", "public")
-    start_hour = 12 if kind in ("evening", "overnight") else dice.one_of(0, 3)
+    kind = dice.one_of(
+        "evening", "overnight", "overnight", "home", "home", "work", "work", "work", "public"
+    )
+    start_hour = 12 if kind in ("evening", "overnight", "home") else dice.one_of(0, 3)
     step_hours = dice.one_of(*[0.25] * 9, 0.5, 0.5, 1.0)
     aging = dice.one_of(*["thermal"] * 12, "proxy", "proxy", "none")
     evs: Fields = {"fairness": dice.one_of(0.75, 0.75, 0.75, 0.0, dice.between(0, 1))}
     if dice.chance(0.55):
         evs["stay_error"] = dice.between(0.1, 0.9)
-        evs["energy_error"] = dice.one_of(0.0, *[dice.between(0.1, 1.0)] * 5)
+        evs["energy_error"] = dice.one_of(0.0, *[dice.between(0.1, 1.1)] * 5)
     min_kw = dice.one_of(0, 0, 0, 1.4, 4.14)
     count = dice.one_of(1, 1, 1, 1, 2, 3)
     network: list[Fields] = []
@@ -68,19 +114,20 @@ def random_site(number: int) -> AnyScenario:
         "step_hours": step_hours,
         "start_time": clock_text(start_hour),
         "ambient": [air_c - 10, air_c + 10],
-        "price": _tariff(dice),
+        "price": _tariff(dice, 0.05 if aging == "proxy" else 1),
         "evs": evs,
         "network": network,
     }
     with warnings.catch_warnings(action="ignore"):  # Odd sites are part of the lesson.
-        return resolve(fields)
+        site = resolve(fields)
+    return _Irregular(fields_of(site), dice) if dice.chance(0.75) else site
 
 
 def _transformer(
     dice: _Dice, name: str, kind: str, aging: str, start_hour: int, step_hours: float, min_kw: float
 ) -> list[Fields]:
     """A transformer, and lanes with a group of EVs each. The rating follows from their demand."""
-    fleet, lanes = dice.scaled(5, 60), dice.one_of(1, 2, 2, 3, 4)
+    fleet, lanes = dice.scaled(6, 75), dice.one_of(1, 2, 2, 3, 4)
     typical_kwh, charger_kw = dice.scaled(6, 35), dice.one_of(3.7, 7, 7, 7.4, 11, 11, 22)
     groups, demand_kw = [], np.zeros(24)
     for lane in range(lanes):
@@ -131,6 +178,7 @@ def _hours(dice: _Dice, kind: str, start_hour: int) -> tuple[float, float, float
     first, width, shortest, spread = {
         "evening": ((13, 17), (2, 7), (0.5, 4), (1, 5)),
         "overnight": ((14, 19), (3, 8), (2, 10), (2, 10)),
+        "home": ((12, 15), (8, 14), (3, 9), (4, 10)),
         "work": ((5, 8), (2, 6), (1, 7), (2, 8)),
         "public": ((6, 10), (8, 14), (0, 1), (1, 4)),
         "parked": ((start_hour, start_hour), (0, 0), (0, 4), (3, 19)),  # Left from the day before.
@@ -172,15 +220,15 @@ def _base_load(dice: _Dice, kind: str, rated_kw: float) -> Fields:
     if dice.chance(0.12):
         peaks.append((-dice.between(0.3, 1.8), 13, 2.5))  # Rooftop solar.
     return {
-        "scale": rated_kw * dice.one_of(0, *[dice.between(0.15, 0.95)] * 9),
+        "scale": rated_kw * dice.one_of(0, *[dice.between(0.1, 0.95)] * 6),
         "floor_kw": 0.4,
         "peaks": [{"kw": kw, "time": clock_text(at), "width_hours": w} for kw, at, w in peaks],
         "noise": dice.scaled(0.02, 0.15),
     }
 
 
-def _tariff(dice: _Dice) -> Fields | float:
-    level = dice.scaled(0.04, 0.35)
+def _tariff(dice: _Dice, scale: float) -> Fields | float:
+    level = scale * dice.scaled(0.04, 0.35)
     if dice.chance(0.45):
         return dice.one_of(0.0, 0.0, level)
     if dice.chance(0.6):  # A cheap night and a dear evening.
