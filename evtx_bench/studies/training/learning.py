@@ -26,6 +26,7 @@ from evtx_gym.scenarios.seeds import draw_seeds
 
 CHECKPOINT = "checkpoint.pt"
 _CURVE_BASELINES = ("mpc-myopic", "proportional")
+_GRID_CURVE_BASELINES = ("proportional",)  # MPC takes longer there than all validations.
 _NAMED_SHARE = 0.2  # Of the episodes, when there are random sites beside the named scenarios.
 _RATE_AFTER_WARM_UP = 0.03  # Of the learning rate. PPO's noisier steps would undo the warm-up.
 _ROUGH_SOLVE = 3e-3  # The regret reward has the same best policy however rough its prices are.
@@ -150,7 +151,7 @@ class _Trainer(BaseCallback):
         self._best_weights: dict[str, Any] = {}
 
     def begin(self) -> None:
-        for name in _CURVE_BASELINES[self._config.policy == "grid" :]:  # MPC is slow on grids.
+        for name in _GRID_CURVE_BASELINES if self._config.policy == "grid" else _CURVE_BASELINES:
             self.curve += self._validation.score(name, name, 0)
         self._validate()
 

@@ -22,19 +22,20 @@ from evtx_gym.support.arrays import Array
 
 _UPDATES = 6  # Per batch of episodes.
 _MOST_SLOPE = 4.0  # In units of v. Overheating makes rare, huge ones.
-_FARTHEST_MEAN = 2.5
+_USUAL_MEANS = (-2.5, 3.5)
 _EDGE = 0.3  # The softness of the action box's edge.
-_PULL = 0.003  # On means beyond the farthest.
+# On means beyond the usual. It acts before rationing, which would hide a drift of them all.
+_PULL = 0.003
 
 
 def train_on(policy: Any, scenarios: Sequence[AnyScenario], seeds: Array) -> int:
     """Play an episode for each seed, and learn from them. Returns the number of decisions."""
-    lessons, decisions = play(policy.network, scenarios, seeds, float(policy.log_std.exp()))
-    improve(policy, lessons)
+    lessons, decisions = _play(policy.network, scenarios, seeds, policy.log_std.exp().item())
+    _improve(policy, lessons)
     return max(decisions, len(seeds))  # Days without any EV must not keep a run from ending.
 
 
-def play(
+def _play(
     network: Any, scenarios: Sequence[AnyScenario], seeds: Array, noise: float
 ) -> tuple[list[tuple[Features, Array]], int]:
     """Play an episode for each seed. Returns each step's features and slopes, and the decisions."""
@@ -74,7 +75,7 @@ def play(
     return lessons, decisions
 
 
-def improve(policy: Any, lessons: Sequence[tuple[Features, Array]]) -> None:
+def _improve(policy: Any, lessons: Sequence[tuple[Features, Array]]) -> None:
     """Move each mean action against its slope, in a few updates."""
     for part in torch.randperm(len(lessons)).tensor_split(_UPDATES):
         if len(part) == 0:
@@ -82,10 +83,10 @@ def improve(policy: Any, lessons: Sequence[tuple[Features, Array]]) -> None:
         chosen = [lessons[index] for index in part.tolist()]
         seen = _joined([seen for seen, _ in chosen])
         means = policy.network(as_tensors(seen))[0]
-        actions = means.detach().numpy()
-        actions = actions - ration(actions, seen)[0]
-        slopes = np.concatenate([slopes for _, slopes in chosen]) * _inside(actions)
-        slopes += _PULL * (actions - actions.clip(-_FARTHEST_MEAN, _FARTHEST_MEAN))
+        asked = means.detach().numpy()
+        slopes = np.concatenate([slopes for _, slopes in chosen])
+        slopes *= _inside(asked - ration(asked, seen)[0])
+        slopes += _PULL * (asked - asked.clip(*_USUAL_MEANS))
         policy.optimizer.zero_grad()
         means.backward(torch.from_numpy(slopes / len(means)).float())
         torch.nn.utils.clip_grad_norm_(policy.parameters(), 1.0)
