@@ -19,7 +19,7 @@ from evtx_gym.support import limits
 from evtx_gym.support.arrays import Array
 
 _HISTORY_EPISODES = 256
-_HISTORY_VALUES = 2_000_000  # Large scenarios get fewer episodes.
+_HISTORY_VALUES = 650_000  # Large scenarios get fewer episodes.
 _FEWEST_STAYS = 60  # A period with fewer shows the stays of the whole day.
 _MARGIN = 1.001  # For rounding.
 

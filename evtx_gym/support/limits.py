@@ -28,26 +28,23 @@ SMALLEST_AMOUNT = 1e-12
 
 def check_size(evs: int, steps: int) -> None:
     """Refuse an episode that is too large to hold."""
-    for amount, what, most in (
+    sizes = (
         (evs, "EVs or slots", MAX_EVS),
         (steps, "steps", MAX_STEPS),
         (evs * steps, "EVs × steps", MAX_EV_STEPS),
-    ):
-        if amount > most:
-            raise InputError(
-                f"An episode of {amount:,} {what} is past the limit of {most:,}. "
-                "Use fewer EVs, a shorter horizon or longer steps."
-            )
+    )
+    _check("An episode", sizes, "Use fewer EVs, a shorter horizon or longer steps.")
 
 
 def check_network(nodes: int, steps: int = 1) -> None:
     """Refuse a network that is too large to hold."""
-    for amount, what, most in (
-        (nodes, "nodes", MAX_NODES),
-        (nodes * steps, "nodes × steps", MAX_NODE_STEPS),
-    ):
+    sizes = ((nodes, "nodes", MAX_NODES), (nodes * steps, "nodes × steps", MAX_NODE_STEPS))
+    _check("A network", sizes, "Study one feeder at a time, or merge cables that never fill.")
+
+
+def _check(whole: str, sizes: tuple[tuple[int, str, int], ...], advice: str) -> None:
+    for amount, what, most in sizes:
         if amount > most:
             raise InputError(
-                f"A network of {amount:,} {what} is past the limit of {most:,}. "
-                "Study one feeder at a time, or merge cables that never fill."
+                f"{whole} of {amount:,} {what} is past the limit of {most:,}. {advice}"
             )
