@@ -3,15 +3,22 @@
 python benchmarks/growth.py
 """
 
-import re
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
-from pathlib import Path
 
 import gymnasium as gym
-from timing import Loop, print_header, print_row, rates, single_loop, vector_loop
+from timing import (
+    Loop,
+    added_memory_mb,
+    memory_mb,
+    print_header,
+    print_row,
+    rates,
+    single_loop,
+    vector_loop,
+)
 
 import baselines
 from evtx_gym import Scenario, load_scenario, optimum, rollout
@@ -54,18 +61,10 @@ WORK: dict[str, Callable[[Scenario], Loop]] = {
 }
 
 
-def memory_mb(field: str) -> float:
-    status = Path("/proc/self/status").read_text()
-    return int(re.findall(rf"{field}:\s*(\d+)", status)[0]) / 1024
-
-
-def added_memory_mb(work: str, size: str) -> float:
+def memory_of(work: str, size: str) -> float:
     """The peak above a process that has loaded the same code."""
-    WORK[work](load_scenario("S1", step_hours=4, evs={"count": 1}))()
-    Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
-    before = memory_mb("VmRSS")
-    WORK[work](grown(*SIZES[size]))()
-    return memory_mb("VmHWM") - before
+    WORK[work](load_scenario("S1", step_hours=4, evs={"count": 1, "penalty": None}))()
+    return added_memory_mb(lambda: WORK[work](grown(*SIZES[size]))())
 
 
 def main() -> None:
@@ -82,7 +81,7 @@ def main() -> None:
                 print_row(f"{work}, ns per slot and step", *cells)
             else:
                 print_row(f"{work}, ms a day", *(f"{1000 / rate[size]:.4g}" for size in SIZES))
-            added = fresh.map(partial(added_memory_mb, work), SIZES)
+            added = fresh.map(partial(memory_of, work), SIZES)
             print_row(f"{work}, MB added", *(f"{mb:.0f}" for mb in added))
 
     print_header("Resident MB", "after 1 million steps", "after 10 million")

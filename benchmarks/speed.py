@@ -1,10 +1,11 @@
-"""The env against CartPole, start-up, and the flow solver against the oracle. One thread.
+"""The envs against CartPole, start-up, and `optimum` against the oracle. One thread.
 
 python benchmarks/speed.py [PYTHON_WITH_EV2GYM]
 """
 
 import subprocess
 import sys
+from collections.abc import Callable
 from pathlib import Path
 
 import gymnasium as gym
@@ -12,8 +13,9 @@ from timing import Loop, print_header, print_row, rates, single_loop, vector_loo
 
 from baselines import solve_oracle
 from evtx_gym import load_scenario, optimum
+from evtx_gym.problem.episode import AnyEpisode
 
-OURS, CARTPOLE = "EVTransformer-v0", "CartPole-v1"
+OURS, GRID, CARTPOLE = "EVTransformer-v0", "EVGrid-v0", "CartPole-v1"
 FIRST_STEP = (
     "import gymnasium; e = gymnasium.make({!r}); e.reset(); e.step(e.action_space.sample())"
 )
@@ -25,8 +27,11 @@ def steps_per_second(ev2gym_python: str | None) -> None:
             "CartPole, 1,024 envs": vector_loop(CARTPOLE, 1024, 1940),
             "S3, 1,024 envs": vector_loop(OURS, 1024, 1940),
             "S3, 1,024 envs, regret reward": vector_loop(OURS, 1024, 291, reward="regret"),
+            "`heat`, 1,024 envs": vector_loop(GRID, 1024, 582, scenario="heat"),
+            "`district`, 1,024 envs": vector_loop(GRID, 1024, 97, scenario="district"),
             "CartPole, one env": single_loop(gym.make(CARTPOLE), 48_000),
             "S3, one env": single_loop(gym.make(OURS), 48_000),
+            "`district`, one env": single_loop(gym.make(GRID, scenario="district"), 24_000),
         }
     )
     if ev2gym_python:
@@ -58,17 +63,16 @@ def start_up() -> None:
 
 
 def solvers() -> None:
-    days = [load_scenario("S3").episode(seed) for seed in range(20)]
-    rate = rates(
-        {
-            "`solve_oracle`": lambda: len([solve_oracle(day) for day in days]),
-            "`optimum`": lambda: len([optimum(day) for day in days * 50]),
-        },
-        rounds=3,
-    )
-    print_header("Solver", "ms for a day of S3", "Speed-up")
-    for name, value in rate.items():
-        print_row(name, f"{1000 / value:.3g}", f"{value / rate['`solve_oracle`']:.0f}")
+    print_header("A day of", "`solve_oracle`, ms", "`optimum`, ms", "Speed-up")
+    for name in ("S3", "heat"):
+        days = [load_scenario(name).episode(seed) for seed in range(8)]
+        loops = {"slow": solving(solve_oracle, days), "fast": solving(optimum, days * 50)}
+        slow, fast = rates(loops, rounds=3).values()
+        print_row(name, f"{1000 / slow:.3g}", f"{1000 / fast:.3g}", f"{fast / slow:.0f}")
+
+
+def solving(solve: Callable[[AnyEpisode], object], days: list[AnyEpisode]) -> Loop:
+    return lambda: len([solve(day) for day in days])
 
 
 if __name__ == "__main__":

@@ -1,7 +1,9 @@
 """Timing loops that the benchmarks share. Actions are drawn beforehand; resets are included."""
 
+import re
 import time
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from statistics import median
 from typing import Any
 
@@ -48,6 +50,19 @@ def rates(loops: Mapping[str, Loop], rounds: int = 7) -> dict[str, float]:
             start = time.perf_counter()
             samples[name].append(loop() / (time.perf_counter() - start))
     return {name: median(values[1:]) for name, values in samples.items()}
+
+
+def memory_mb(field: str) -> float:
+    status = Path("/proc/self/status").read_text()
+    return int(re.findall(rf"{field}:\s*(\d+)", status)[0]) / 1024
+
+
+def added_memory_mb(work: Callable[[], object]) -> float:
+    """By how much the process's resident memory peaks above its present size. Linux only."""
+    Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
+    before = memory_mb("VmRSS")
+    work()
+    return memory_mb("VmHWM") - before
 
 
 def print_row(*cells: object) -> None:
