@@ -108,15 +108,14 @@ def _write_history(scenario: WritableScenario, site: Array, nodes: Array) -> Non
     steps, count, hours = scenario.steps, len(scenario.nodes), scenario.step_hours
     affordable = _HISTORY_VALUES // (scenario.most_evs + steps * count)
     episodes = min(max(affordable, 8), _HISTORY_EPISODES)
-    batch = scenario.batch(seed_array(scattered_seeds(FIRST_FORECAST_SEED, episodes)))
-    evs = batch.evs[np.arange(scenario.most_evs) < batch.sites["ev_count"][:, None]]
+    evs, counts, own_kw = _history(scenario, episodes)
     parents = scenario.node_records["parent"].tolist()
 
     def arriving(weights: Array | None) -> Array:
         own = np.bincount(evs["node"] * steps + evs["arrival"], weights, count * steps)
         return at_or_below(parents, own.reshape(count, steps) / episodes).T
 
-    base_kw = at_or_below(parents, batch.base_load_kw[:, :-1].mean(axis=0).T).T
+    base_kw = at_or_below(parents, own_kw.T).T
     NODE.write(
         nodes[:-1],
         usual_arrivals=arriving(None).cumsum(axis=0),
@@ -125,9 +124,16 @@ def _write_history(scenario: WritableScenario, site: Array, nodes: Array) -> Non
         arriving_ahead_kw=_means_ahead(arriving(evs["energy_kwh"]) / hours, hours, 0 * base_kw[-1]),
     )
     if len(evs):
-        counts = batch.sites["ev_count"]
         SITE.write(site, arrivals_spread=round(counts.std() / counts.mean(), 9))
         SITE.write(site, **_usual_drivers(scenario, evs))
+
+
+def _history(scenario: WritableScenario, episodes: int) -> tuple[Array, Array, Array]:
+    """All EVs of some training episodes, each episode's count, and the mean base loads."""
+    batch = scenario.batch(seed_array(scattered_seeds(FIRST_FORECAST_SEED, episodes)))
+    counts = batch.sites["ev_count"].copy()  # A view would keep the whole batch in memory.
+    evs = batch.evs[np.arange(scenario.most_evs) < counts[:, None]]
+    return evs, counts, batch.base_load_kw[:, :-1].mean(axis=0)
 
 
 def _usual_drivers(scenario: WritableScenario, evs: Array) -> dict[str, Array]:

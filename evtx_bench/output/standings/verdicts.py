@@ -43,7 +43,7 @@ def caveats(standing: Standing) -> list[str]:
     found = [*_cool_curtailing(standing)]
     if standing.has_misreports:
         found.append(
-            f"Drivers on {standing.scenario.name} misstate their stay or energy. The most that "
+            f"On {standing.scenario.name}, drivers misstate their stay or energy. The most that "
             "could be saved is worked out from the truth, so an agent that must go by their "
             "statements cannot close the whole gap."
         )
