@@ -18,6 +18,7 @@ from evtx_gym.support.errors import suggestion
 from evtx_gym.support.extras import require_extra
 
 PACKAGED_MODEL = Path(__file__).with_name("ppo") / "packaged"
+PACKAGED_GRID_MODEL = PACKAGED_MODEL.with_name("packaged_grid")
 
 
 def _optimum_schedule(episode: AnyEpisode) -> Array:
@@ -52,6 +53,7 @@ _FACTORIES: dict[str, Callable[..., Baseline]] = {
     "mpc-myopic": partial(make_mpc, myopic=True),
     "mpc-trusting": partial(make_mpc, trusting=True),
     "ppo": partial(_trained, PACKAGED_MODEL),
+    "ppo-grid": partial(_trained, PACKAGED_GRID_MODEL),
     "urgency": rules.Urgency,
     "llf": rules.LeastLaxity,
     "edf": rules.EarliestDeadline,

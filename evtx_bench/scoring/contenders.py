@@ -67,9 +67,11 @@ def named(agents: Iterable[str]) -> list[Contender]:
 
 
 def installed(names: Iterable[str], scenarios: Iterable[Scenario] = ()) -> list[str]:
-    """The baselines, without `ppo` if its extra is missing or a scenario is beyond it."""
-    has_ppo = has_extra("rl") and not any(scenario.grid_features for scenario in scenarios)
-    return [name for name in names if name != "ppo" or has_ppo]
+    """The baselines, without the models whose extra is missing or that cannot play a scenario."""
+    left_out = {"ppo"} if any(scenario.grid_features for scenario in scenarios) else set()
+    if not has_extra("rl"):
+        left_out = {"ppo", "ppo-grid"}
+    return [name for name in names if name not in left_out]
 
 
 def digest(files: Iterable[Path]) -> str:

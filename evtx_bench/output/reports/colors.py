@@ -11,6 +11,7 @@ _BASELINES = {
     "mpc-myopic": "#44AA99",
     "mpc-trusting": "#225555",
     "ppo": "#0072B2",
+    "ppo-grid": "#004488",
     "urgency": "#E69F00",
     "llf": "#999933",
     "edf": "#DDCC77",
