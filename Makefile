@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test install
+.PHONY: run test docs install
 
 # Trains PPO into a new folder under runs/, then compares it with the baselines.
 run: install
@@ -12,7 +12,11 @@ test: install
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
-	$(BIN)/pytest -n 2 $(ARGS)
+	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
+
+# Builds the manual into site/. Any broken link or docstring fails it.
+docs: install
+	$(BIN)/mkdocs build --strict
 
 install: $(VENV)/installed
 
