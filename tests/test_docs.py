@@ -1,54 +1,83 @@
-"""The README's code and commands, run as they stand or with fewer episodes."""
+"""The code and commands of the README and the tutorials, as they stand or with fewer episodes."""
 
 import re
 import shlex
 import shutil
 import subprocess
+import sys
 import tomllib
 from pathlib import Path
 
 import pandas as pd
 import pytest
+import yaml
+
+import baselines
+import evtx_bench
+import evtx_gym
 
 ROOT = Path(__file__).parents[1]
-README = (ROOT / "README.md").read_text(encoding="utf-8")
+GUIDES = ("README.md", "docs/researcher-tutorial.md", "docs/engineer-tutorial.md")
+WITH_CODE = (*GUIDES, "docs/model.md", "docs/grid.md", "docs/results.md")
+QUICK_TRAINING = "total_steps: 1000\nvalidations: 1\nvalidation_episodes: 2\ntest_episodes: 2"
 SHORTER = {
-    "train": ["--steps", "4096"],
-    "bench": ["--seeds", "0:3"],
+    "train": ["--config", "quick.yaml"],
+    "bench": ["--seeds", "0:2"],
     "paper": ["--seeds", "0:2"],
-    "capacity": ["--seeds", "0:2", "--max-evs", "8"],
+    "capacity": ["--seeds", "0:2", "--max-evs", "4"],
 }
 
 
-def blocks(language):
-    return re.findall(rf"```{language}\n(.*?)```", README, re.DOTALL)
+def text_of(page):
+    return (ROOT / page).read_text(encoding="utf-8")
 
 
-def commands(program):
-    lines = [
-        shlex.split(line, comments=True) for text in blocks("sh") for line in text.splitlines()
-    ]
-    assert {words[0] for words in lines} == {"make", "pip", "evtx-gym"}
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", text_of(page), re.DOTALL)
+
+
+def commands(program, page="README.md"):
+    typed = (line for text in blocks(page, "sh") for line in text.splitlines())
+    lines = [shlex.split(line, comments=True) for line in typed]
+    assert {words[0] for words in lines} <= {"make", "pip", "evtx-gym"}
     return [words[1:] for words in lines if words[0] == program]
 
 
-@pytest.mark.parametrize("code", blocks("python"), ids=lambda code: code.split()[-1][:20])
-def test_python_examples(code, capsys):
-    exec(code, {})
+@pytest.mark.parametrize(
+    ("page", "number"),
+    [(page, number) for page in WITH_CODE for number in range(len(blocks(page, "python")))],
+)
+def test_python_examples(page, number, capsys):
+    code, names = blocks(page, "python")[number], {}
+    exec(code, names)
     assert re.search(r"\d", capsys.readouterr().out)
+    if "SiteControl" in code:  # The README says that this one wins.
+        board = evtx_bench.summarize(names["results"]).set_index("agent")
+        assert board.loc["mine", "vs_urgency"] + board.loc["mine", "vs_urgency_margin"] < 0
 
 
-@pytest.mark.parametrize("arguments", commands("evtx-gym"), ids=" ".join)
-def test_commands(arguments, cli, tmp_path):
+@pytest.mark.parametrize("page", GUIDES)
+def test_commands(page, cli, write, tmp_path):
     shutil.copytree(ROOT / "configs", tmp_path / "configs")
-    printed = cli(*arguments, *SHORTER.get(arguments[0], []))
-    if arguments[0] in SHORTER:
-        (report,) = tmp_path.glob("runs/*/report.html")
-        assert str(report.relative_to(tmp_path)) in printed
-        assert len(pd.read_csv(report.with_name("results.csv"))) > 1
-    if arguments[0] == "paper":
-        for kind in ("png", "pdf", "csv"):
-            assert len(list(tmp_path.glob(f"runs/*/fig*.{kind}"))) == 5
+    write(QUICK_TRAINING, "quick.yaml")
+    assert commands("evtx-gym", page)
+    for arguments in commands("evtx-gym", page):
+        if page != "README.md" and arguments in commands("evtx-gym"):
+            continue
+        before = set(tmp_path.glob("runs/*/report.html"))
+        printed = cli(*arguments, *SHORTER.get(arguments[0], []))
+        if arguments[0] in SHORTER:
+            (report,) = set(tmp_path.glob("runs/*/report.html")) - before
+            assert str(report.relative_to(tmp_path)) in printed
+            assert len(pd.read_csv(report.with_name("results.csv"))) > 1
+        if arguments[0] == "paper":
+            for kind in ("png", "pdf", "csv"):
+                assert len(list(tmp_path.glob(f"runs/*/fig*.{kind}"))) == 5
+
+
+def test_the_scenarios_on_their_page_load(write):
+    for text in blocks("docs/scenarios.md", "yaml"):
+        assert len(evtx_gym.load_scenario(write(text)).episode(0).arrival) > 0
 
 
 def test_make_targets_and_extras_exist():
@@ -60,11 +89,26 @@ def test_make_targets_and_extras_exist():
         assert set(re.findall(r"\w+", target)) <= set(project["optional-dependencies"])
 
 
-def test_links_lead_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
-        for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
-            target = page.parent / path if path else page
-            assert target.exists(), f"{page.name} links to {path}"
-            if anchor:
-                headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
-                assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+def test_the_readmes_links_lead_somewhere():
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text_of("README.md")):
+        assert (ROOT / path).exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", text_of(path or "README.md"), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_site_builds_strictly_fetches_nothing_and_has_every_public_name(tmp_path):
+    build = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
+    built = subprocess.run(build, cwd=ROOT, capture_output=True, text=True)
+    assert built.returncode == 0, built.stderr
+    page = (tmp_path / "api.html").read_text(encoding="utf-8")
+    assert not re.search(r"<(script|link|img)[^>]+=\"(https?:)?//", page)
+    for package in (evtx_gym, baselines, evtx_bench):
+        for name in package.__all__:
+            assert f"{package.__name__}.{name}" in page
+
+
+def test_the_release_has_one_version():
+    version = tomllib.loads(text_of("pyproject.toml"))["project"]["version"]
+    assert yaml.safe_load(text_of("CITATION.cff"))["version"] == version
+    assert re.findall(r"^## (\S+)", text_of("CHANGELOG.md"), re.MULTILINE)[0] == version
