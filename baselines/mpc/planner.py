@@ -8,7 +8,7 @@ sweep models the nodes' costs and gives each EV in turn its best plan against th
 import numpy as np
 
 from evtx_gym.core.state import Batch, Row, row_of
-from evtx_gym.solvers.node_costs import Loads, linearise, new_loads
+from evtx_gym.solvers.node_costs import Loads, add_charging, linearise, new_loads
 from evtx_gym.support.arrays import Array, Record
 from evtx_gym.support.jit import called_kernel, inner_kernel, kernel
 
@@ -124,14 +124,7 @@ def _replan(
     change_kw = softness
     for i in range(ev.steps):
         change_kw[i], power_kw[i] = ev.weight * staying[i] * (new_kw[i] - power_kw[i]), new_kw[i]
-    n = ev.node
-    while n >= 0:
-        own_slope, curvature = loads.slope[n, first:end], loads.curvature[n, first:end]
-        charging_kw = loads.charging_kw[n, first:end]
-        for i in range(len(own_slope)):
-            charging_kw[i] += change_kw[i]
-            own_slope[i] += curvature[i] * change_kw[i]
-        n = row.nodes[n].parent
+    add_charging(row, loads, ev.node, first, change_kw[: ev.steps])
 
 
 @inner_kernel

@@ -10,7 +10,7 @@ import numpy as np
 
 from evtx_gym.core.dynamics import age, start_heat, sum_base_load
 from evtx_gym.core.state import Row
-from evtx_gym.solvers.node_costs import Loads, linearise, new_loads
+from evtx_gym.solvers.node_costs import Loads, add_charging, linearise, new_loads
 from evtx_gym.support.arrays import Array, Record
 from evtx_gym.support.jit import called_kernel, inner_kernel, kernel
 
@@ -157,14 +157,7 @@ def _replan(row: Row, loads: Loads, plans: Plans, stiffness: Array, worth: float
             max(power_kw[i] + (ev.price * hours - slope[i]) * softness[i], 0.0), most_kw[i]
         )
         change_kw[i], power_kw[i] = new_kw - power_kw[i], new_kw
-    n = ev.node
-    while n >= 0:
-        own_slope, curvature = loads.slope[n, first:end], loads.curvature[n, first:end]
-        charging_kw = loads.charging_kw[n, first:end]
-        for i in range(len(slope)):
-            charging_kw[i] += change_kw[i]
-            own_slope[i] += curvature[i] * change_kw[i]
-        n = row.nodes[n].parent
+    add_charging(row, loads, ev.node, first, change_kw)
 
 
 @inner_kernel

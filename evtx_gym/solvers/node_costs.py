@@ -91,6 +91,19 @@ def linearise(row: Row, loads: Loads, heat_stiffness: Array) -> float:
 
 
 @inner_kernel
+def add_charging(row: Row, loads: Loads, node: int, first: int, change_kw: Array) -> None:
+    """Change the charging from a node to the top, from step `first` on. The slopes follow."""
+    n, end = node, first + len(change_kw)
+    while n >= 0:
+        slope, curvature = loads.slope[n, first:end], loads.curvature[n, first:end]
+        charging_kw = loads.charging_kw[n, first:end]
+        for i in range(len(slope)):
+            charging_kw[i] += change_kw[i]
+            slope[i] += curvature[i] * change_kw[i]
+        n = row.nodes[n].parent
+
+
+@inner_kernel
 def _proxy_curvature(node: Record, load_kw: float) -> float:
     # Below α = 2 this is the parabola through the origin's tangent, which lies above the cost.
     away_kw = max(abs(load_kw), (_LEAST_PU if node.alpha > 2.0 else 1e-6) * node.rated_kw)
