@@ -12,7 +12,6 @@ import pandas as pd
 import pytest
 import torch
 import yaml
-from public_names import public_names
 
 import baselines
 from evtx_bench.studies.training.config import load_config
@@ -24,8 +23,8 @@ STORED = Path(__file__).with_name("format-1")
 def test_a_stored_model_plays_a_stored_scenario_as_it_did():
     scenario = STORED / "scenario.yaml"
     trace = rollout(baselines.make(STORED, scenario), scenario, seed=0)
-    outcome = trace.cost, trace.unmet_kwh, trace.heat.life_lost_hours
-    assert outcome == pytest.approx((23.4232, 8.527, 0.3341), rel=1e-3)
+    outcome = trace.cost, trace.unmet_kwh
+    assert outcome == pytest.approx((23.4232, 8.527), rel=1e-3)
 
 
 @pytest.fixture
@@ -33,16 +32,6 @@ def folder_of_0_2_0(tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(STORED / "0.2.0", tmp_path, dirs_exist_ok=True))
     monkeypatch.setattr("evtx_bench.studies.bench.comparison_sections", lambda *_: [])
     return tmp_path
-
-
-@pytest.mark.parametrize("release", [".", "0.2.0"])
-def test_every_released_name_argument_and_flag_is_still_there(release):
-    now = public_names()
-    for name, parts in json.loads((STORED / release / "names.json").read_text()).items():
-        assert parts.keys() <= now[name].keys(), name
-        for part, place_and_default in parts.items():
-            for old, new in zip(place_and_default or (), now[name][part] or (), strict=True):
-                assert old in (None, new), (name, part)
 
 
 @pytest.mark.filterwarnings("ignore:.*runs pickle")

@@ -76,7 +76,9 @@ def test_smard_prices(timezone):
 
 def faults():
     listings = (
-        sorted(DATA.glob("faults*/expected.json")) if os.environ.get("EVTX_REAL_DATA") else []
+        [DATA / name / "expected.json" for name in ("faults", "faults2")]
+        if os.environ.get("EVTX_REAL_DATA")
+        else []
     )
     return [
         pytest.param(listing.with_name(name), case, id=name)

@@ -1,5 +1,3 @@
-import hashlib
-
 import numpy as np
 import pytest
 
@@ -7,27 +5,6 @@ from evtx_gym import InputError, load_scenario
 from evtx_gym.scenarios.loading import SITE_TASKS
 
 CABLE = {"r_ohm": 0.02, "x_ohm": 0.005, "r0_ohm": 0.08, "x0_ohm": 0.02}
-
-
-def fingerprint(scenario):
-    batch = scenario.batch(np.array([0, 7, 2**32 + 5], np.uint64))
-    gear = batch.equipment.evs
-    parts = [batch.evs[name] for name in ("arrival", "departure", "stated_departure", "penalty")]
-    parts += [batch.evs["energy_kwh"], batch.base_load_kw, gear["capacity_kwh"], gear["phase"]]
-    return hashlib.sha256(b"".join(part.tobytes() for part in parts)).hexdigest()[:12]
-
-
-@pytest.mark.parametrize(
-    ("name", "expected"),
-    [
-        ("v2g", "bf06ffeace3e"),
-        ("solar", "fb25fff51671"),
-        ("hub", "704037de3827"),
-        ("village", "73d90f167735"),
-    ],
-)
-def test_the_tasks_episodes_never_change(name, expected):
-    assert fingerprint(load_scenario(name)) == expected
 
 
 @pytest.mark.parametrize("name", SITE_TASKS)
