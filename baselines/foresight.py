@@ -9,7 +9,7 @@ import numpy as np
 
 from baselines.agent import Baseline, discharge_kw, to_action
 from evtx_gym import InputError, Scenario, decode_observation
-from evtx_gym.problem.episode import AnyEpisode, GridEpisode, as_grid
+from evtx_gym.problem.episode import GridEpisode
 from evtx_gym.problem.features import FEATURES
 from evtx_gym.problem.observations.decoding import AnyObservation
 from evtx_gym.scenarios.fixed import FixedScenario
@@ -26,13 +26,13 @@ class Foresight(Baseline):
 
     features = FEATURES
 
-    def __init__(self, scenario: Scenario, plan: Callable[[AnyEpisode], Array]) -> None:
+    def __init__(self, scenario: Scenario, plan: Callable[[GridEpisode], Array]) -> None:
         super().__init__(scenario)
         self._plan = plan
         self._shown: Callable[[], Array] | None = None
 
     @contextmanager
-    def foresee(self, episodes: Sequence[AnyEpisode], node_slots: Sequence[int]) -> Iterator[None]:
+    def foresee(self, episodes: Sequence[GridEpisode], node_slots: Sequence[int]) -> Iterator[None]:
         """Act on a batch of these episodes. `rollout` does this for every agent that holds one."""
         self._shown = cache(lambda: np.stack([self._table(one, node_slots) for one in episodes]))
         self._action_dtype = np.float64  # The plan is then played to its last digit.
@@ -56,16 +56,16 @@ class Foresight(Baseline):
             )
         return self._table(self.scenario.episode(), self.scenario.node_slots)
 
-    def _table(self, episode: AnyEpisode, node_slots: Sequence[int]) -> Array:
+    def _table(self, episode: GridEpisode, node_slots: Sequence[int]) -> Array:
         """As [step, kind, slot]: the planned action, the energy due so far, and all that is due."""
         table = np.zeros((episode.steps, 3, sum(node_slots)))
         table[:, 0] = -1.0
         power_kw = gain_kw = self._plan(episode)
         actions = to_action(power_kw, episode.max_kw[:, None])
-        if batteries := as_grid(episode).batteries:
+        if batteries := episode.batteries:
             gain_kw = batteries.gain_kw(power_kw)
         due_kwh = gain_kw.cumsum(axis=1) * episode.step_hours
-        for ev, slot in enumerate(assign_slots(as_grid(episode), node_slots)):
+        for ev, slot in enumerate(assign_slots(episode, node_slots)):
             stay = slice(episode.arrival[ev], episode.departure[ev] + 1)
             table[stay, 0, slot], table[stay, 1, slot] = actions[ev, stay], due_kwh[ev, stay]
             table[stay, 2, slot] = due_kwh[ev, -1]

@@ -12,7 +12,7 @@ from baselines.foresight import Foresight
 from baselines.mpc import MPC
 from baselines.shaving import PeakShaving
 from evtx_gym import InputError, Scenario, load_scenario, optimum
-from evtx_gym.problem.episode import AnyEpisode
+from evtx_gym.problem.episode import GridEpisode
 from evtx_gym.scenarios.loading import ScenarioLike
 from evtx_gym.support.arrays import Array
 from evtx_gym.support.errors import suggestion
@@ -26,7 +26,7 @@ PACKAGED = {
 }
 
 
-def _optimum_schedule(episode: AnyEpisode) -> Array:
+def _optimum_schedule(episode: GridEpisode) -> Array:
     return optimum(episode).power_kw
 
 

@@ -15,7 +15,7 @@ from timing import Loop, print_header, print_row, rates, single_loop, vector_loo
 
 from baselines import solve_oracle
 from evtx_gym import load_scenario, optimum
-from evtx_gym.problem.episode import AnyEpisode
+from evtx_gym.problem.episode import GridEpisode
 
 OURS, GRID, CARTPOLE = "EVTransformer-v0", "EVGrid-v0", "CartPole-v1"
 STEPS = {"heat": 582, "tariff": 582, "v2g": 388, "district": 97, "village": 97}  # Whole days.
@@ -87,7 +87,7 @@ def solvers() -> None:
         print_row(name, f"{1000 / slow:.3g}", f"{1000 / fast:.3g}", f"{fast / slow:.0f}")
 
 
-def solving(solve: Callable[[AnyEpisode], object], days: list[AnyEpisode]) -> Loop:
+def solving(solve: Callable[[GridEpisode], object], days: list[GridEpisode]) -> Loop:
     return lambda: len([solve(day) for day in days])
 
 

@@ -158,7 +158,6 @@ class Stage:
             "max_kw": cars.max_kw,
             "min_kw": cars.min_kw,
             "penalty_per_kwh": worth,
-            "penalty": worth * cars.energy_kwh,
             "departure": np.maximum(last_step, step),
             "stated_departure": last_step,
         }.items():

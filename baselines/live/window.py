@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from evtx_gym.core.state import Batch
-from evtx_gym.problem.episode import AnyEpisode
+from evtx_gym.problem.episode import GridEpisode
 from evtx_gym.scenarios.recorded.timeline import BASE_LOAD, SUN, Timeline
 from evtx_gym.scenarios.scenario import DescribedScenario, WritableScenario
 from evtx_gym.scenarios.series import AMBIENT, METER_SERIES, PRICE, series_in
@@ -79,7 +79,6 @@ class Window(DescribedScenario):
             stores, evs = self._timeline.storage.evs.copy(), cars.evs
             stores["departure"] = stores["stated_departure"] = self.steps - 1
             stores["penalty_per_kwh"] = max(series[PRICE].mean(), 0.0)
-            stores["penalty"] = stores["penalty_per_kwh"] * stores["energy_kwh"]
             # A statement shrinks with its stay, so that drivers seem as right as they are.
             stay, stated = (
                 evs[end] - evs["arrival"] + 1 for end in ("departure", "stated_departure")
@@ -95,7 +94,7 @@ class Window(DescribedScenario):
                 gear = np.concatenate([self._timeline.storage.gear, cars.gear])
                 batch.equipment.evs[row, :count] = gear
 
-    def episode(self, seed: int) -> AnyEpisode:
+    def episode(self, seed: int) -> GridEpisode:
         raise InputError("A site that runs on has no episodes. Use an agent that needs none.")
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from evtx_bench.scoring.kept_chunks import Row
 from evtx_gym import GridEpisode, Trace, optimum
-from evtx_gym.problem.episode import AnyEpisode, as_grid, at_or_below
+from evtx_gym.problem.episode import at_or_below
 from evtx_gym.problem.power_flow import Extreme
 from evtx_gym.problem.trace import NodeTrace
 from evtx_gym.rendering.text import clock_text
@@ -30,9 +30,9 @@ _bounds: dict[bytes, float] = {}  # By episode: every agent plays the same days.
 
 def measure_episode(trace: Trace) -> Row:
     """The columns of results.csv. Those of a feature are there only for sites that have it."""
-    episode, grid = trace.episode, as_grid(trace.episode)
-    drivers = ~grid.is_storage
-    wanted_kwh, beyond_reach_kwh = grid.energy_kwh[drivers], _beyond_reach_kwh(grid)[drivers]
+    episode = trace.episode
+    drivers = ~episode.is_storage
+    wanted_kwh, beyond_reach_kwh = episode.energy_kwh[drivers], _beyond_reach_kwh(episode)[drivers]
     started = starts(trace.power_kw[drivers])
     return {
         "cost": trace.cost,
@@ -56,8 +56,8 @@ def measure_episode(trace: Trace) -> Row:
         "unservable_share": _share(beyond_reach_kwh > _ROUNDING * wanted_kwh),
         "nearly_served_share": 1 - _share(trace.shortfall_kwh[drivers] > 0.01 * wanted_kwh),
         "most_starts": int(started.max(initial=0)),
-        "base_past_limit_kw": float(base_past_limit_kw(grid).max()),
-        **_measure_features(trace, grid),
+        "base_past_limit_kw": float(base_past_limit_kw(episode).max()),
+        **_measure_features(trace, episode),
     }
 
 
@@ -67,11 +67,11 @@ def starts(power_kw: Array) -> Array:
     return ((np.diff(direction, prepend=0) != 0) & (direction != 0)).sum(axis=1)
 
 
-def base_past_limit_kw(grid: GridEpisode) -> Array:
+def base_past_limit_kw(episode: GridEpisode) -> Array:
     """How far the base load alone passes each node's `max_kw`, as [node, import and export]."""
-    base_kw = at_or_below(grid.parents, grid.base_load_kw)
+    base_kw = at_or_below(episode.parents, episode.node_load_kw)
     extremes_kw = np.column_stack([base_kw.max(axis=1), -base_kw.min(axis=1)])
-    return np.maximum(extremes_kw - grid.limit_kw[:, None], 0.0)
+    return np.maximum(extremes_kw - episode.limit_kw[:, None], 0.0)
 
 
 def measure_with_nodes(trace: Trace) -> Row:
@@ -104,20 +104,22 @@ def _measure_node(one: NodeTrace) -> Row:
     }
 
 
-def _measure_features(trace: Trace, grid: GridEpisode) -> Row:
-    row = {name: getattr(trace, name) for one in sorted(grid.features) for name in _OF_TRACE[one]}
-    if grid.batteries:
-        row["given_kwh"] = float(trace.given_kwh[~grid.is_storage].sum())
-        row["storage_given_kwh"] = float(trace.given_kwh[grid.is_storage].sum())
-    if grid.phases:
+def _measure_features(trace: Trace, episode: GridEpisode) -> Row:
+    row = {
+        name: getattr(trace, name) for one in sorted(episode.features) for name in _OF_TRACE[one]
+    }
+    if episode.batteries:
+        row["given_kwh"] = float(trace.given_kwh[~episode.is_storage].sum())
+        row["storage_given_kwh"] = float(trace.given_kwh[episode.is_storage].sum())
+    if episode.phases:
         flow = trace.ac_flow
         row |= {
             "lowest_voltage_pu": flow.lowest.pu,
-            "lowest_voltage_at": _place(flow.lowest, grid),
+            "lowest_voltage_at": _place(flow.lowest, episode),
             "highest_voltage_pu": flow.highest.pu,
-            "highest_voltage_at": _place(flow.highest, grid),
+            "highest_voltage_at": _place(flow.highest, episode),
             "hours_outside_band": flow.hours_outside_band,
-            "hours_unsolved": float((~flow.solved).sum() * grid.step_hours),
+            "hours_unsolved": float((~flow.solved).sum() * episode.step_hours),
             "most_unbalance": flow.most_unbalance,
             "loss_kwh": flow.loss_kwh,
             "linear_error_pu": float(np.fmax.reduce(abs(flow.voltage_pu - trace.voltage_pu), None)),
@@ -125,22 +127,24 @@ def _measure_features(trace: Trace, grid: GridEpisode) -> Row:
     return row
 
 
-def _place(voltage: Extreme, grid: GridEpisode) -> str:
-    hour = grid.start_hour + voltage.step * grid.step_hours
-    is_long = grid.steps * grid.step_hours > 24.1
+def _place(voltage: Extreme, episode: GridEpisode) -> str:
+    hour = episode.start_hour + voltage.step * episode.step_hours
+    is_long = episode.steps * episode.step_hours > 24.1
     time = clock_text(hour) + f" on day {hour // 24 + 1:.0f}" * is_long
-    return f"{grid.nodes[voltage.node].name}, phase {voltage.phase}, {time}"
+    return f"{episode.nodes[voltage.node].name}, phase {voltage.phase}, {time}"
 
 
-def _beyond_reach_kwh(grid: GridEpisode) -> Array:
+def _beyond_reach_kwh(episode: GridEpisode) -> Array:
     """Per EV, what it would still lack after its whole stay at the most that it can take."""
-    stay_steps = grid.departure - grid.arrival + 1
-    if grid.batteries is None:
-        return np.maximum(grid.energy_kwh - grid.max_kw * (stay_steps * grid.step_hours), 0.0)
-    left_kwh = grid.energy_kwh
-    for step in range(stay_steps[~grid.is_storage].max(initial=0)):
-        power_kw = np.fmin(grid.max_kw, grid.batteries.most_kw(grid.max_kw, left_kwh))
-        left_kwh = np.maximum(left_kwh - power_kw * grid.step_hours * (step < stay_steps), 0.0)
+    stay_steps = episode.departure - episode.arrival + 1
+    if episode.batteries is None:
+        return np.maximum(
+            episode.energy_kwh - episode.max_kw * (stay_steps * episode.step_hours), 0.0
+        )
+    left_kwh = episode.energy_kwh
+    for step in range(stay_steps[~episode.is_storage].max(initial=0)):
+        power_kw = np.fmin(episode.max_kw, episode.batteries.most_kw(episode.max_kw, left_kwh))
+        left_kwh = np.maximum(left_kwh - power_kw * episode.step_hours * (step < stay_steps), 0.0)
     return left_kwh
 
 
@@ -148,7 +152,7 @@ def _share(evs: Array) -> float:
     return float(evs.mean()) if len(evs) else 0.0
 
 
-def _lower_bound(episode: AnyEpisode) -> float:
+def _lower_bound(episode: GridEpisode) -> float:
     key = hashlib.sha256(pickle.dumps(episode)).digest()
     if (bound := _bounds.get(key)) is None:
         if len(_bounds) >= _MOST_BOUNDS:

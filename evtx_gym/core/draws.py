@@ -42,7 +42,7 @@ DRIVERS = np.dtype(
         ("stay_error", "f8"),
         ("energy_error", "f8"),
         ("min_kw", "f8"),
-        ("per_kwh", "?"),  # Whether the `penalty` that its source wrote is v, and not π.
+        ("per_kwh", "?"),  # Whether the scenario's penalty is per kWh, and not per charge.
     ],
     align=True,
 )
@@ -142,14 +142,15 @@ def draw_evs(
                     and _uniform(seed, own + CRITICAL, counter) * candidates < critical_left
                 )
                 critical_left -= ev.critical
-                ev.penalty = recipe.critical_penalty if ev.critical else recipe.penalty
+                penalty = recipe.critical_penalty if ev.critical else recipe.penalty
+                ev.penalty_per_kwh = penalty if drivers[0].per_kwh else penalty / ev.energy_kwh
                 ev.stated_departure, ev.stated_energy_kwh = UNSTATED, UNSTATED
                 _give_driver(drivers[0], ev, seed, counter)
 
 
 @lean_kernel
 def give_drivers(drivers: Array, evs: Array, seed: int) -> None:
-    """Complete recorded EVs: their node, their floor, any missing statement, and both penalties."""
+    """Complete recorded EVs: their node, their minimum power, and any missing statement."""
     for counter in range(len(evs)):
         _give_driver(drivers[0], evs[counter], seed, counter)
 
@@ -171,12 +172,9 @@ def _give_driver(drivers: Record, ev: Record, seed: int, counter: int) -> None:
             factor = np.exp(drivers.energy_error * abs(_bell(seed, own + STATED_ENERGY, counter)))
             ev.stated_energy_kwh = min(np.ceil(ev.energy_kwh * factor * 100.0) / 100.0, MAX_KWH)
             ev.stated_energy_kwh = max(ev.stated_energy_kwh, ev.energy_kwh)
-    if drivers.per_kwh:
-        ev.penalty_per_kwh = ev.penalty
-    else:  # By the stated energy, so that v reveals nothing.
-        ev.penalty_per_kwh = ev.penalty / ev.stated_energy_kwh
-    if drivers.per_kwh or ev.stated_energy_kwh != ev.energy_kwh:
-        ev.penalty = ev.penalty_per_kwh * ev.energy_kwh
+    if not drivers.per_kwh:
+        # Spread a whole charge's penalty over the stated energy, or it would reveal the true one.
+        ev.penalty_per_kwh *= ev.energy_kwh / ev.stated_energy_kwh
 
 
 @lean_kernel
@@ -211,7 +209,6 @@ def value_storage(sites: Array, steps: Array, evs: Array, count: int, rows: Arra
             total += steps[row, step].price_per_kwh
         for ev in evs[row, :count]:
             ev.penalty_per_kwh = max(total / sites[row].steps, 0.0)
-            ev.penalty = ev.penalty_per_kwh * ev.energy_kwh
 
 
 @lean_kernel

@@ -15,7 +15,7 @@ def ev_term(site: Record, ev: Record, step: int, left_kwh: float, charge_kwh: fl
     later_kwh = step_kwh * (ev.departure - step)
     short_before_kwh = max(left_kwh - step_kwh - later_kwh, 0.0)
     short_after_kwh = max(left_kwh - charge_kwh - later_kwh, 0.0)
-    value = ev.penalty / ev.energy_kwh
+    value = ev.penalty_per_kwh
     surplus = value * (1.0 - site.fairness) - ev.price
     steepening = value * site.fairness / ev.energy_kwh
     if surplus < 0.0:  # At its price, the EV would rather go without some of its energy.
@@ -71,7 +71,7 @@ def battery_worth(row: Row, equipment: Equipment, number: int, step: int, left_k
     if equipment.evs[row.number, number].stationary:
         return (ev.penalty_per_kwh if has_left else price) * left_kwh
     lost_kwh = max(left_kwh - ev.max_kw * row.site.step_hours * (ev.departure + 1 - step), 0.0)
-    value = ev.penalty / ev.energy_kwh
+    value = ev.penalty_per_kwh
     surplus, steepening = value * (1.0 - fairness) - price, value * fairness / ev.energy_kwh
     # The shortfall counts from where its slope passes the price.
     free_kwh = 0.0 if surplus >= 0.0 else min(-surplus / (2.0 * steepening), lost_kwh)

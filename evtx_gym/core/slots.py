@@ -44,7 +44,8 @@ def admit(row: Row, on_grid: bool | None, equipment: Equipment | None, number: i
     row.slots[slot], node.end_slot = number, max(node.end_slot, slot + 1)
     chargers[state.MAX_KW, slot] = ev.max_kw
     chargers[state.LEFT_KWH, slot] = chargers[state.ENERGY_KWH, slot] = ev.energy_kwh
-    labels[state.END, slot], chargers[state.PENALTY, slot] = ev.departure + 1, ev.penalty
+    labels[state.END, slot] = ev.departure + 1
+    chargers[state.PENALTY, slot] = ev.penalty_per_kwh * ev.energy_kwh
     if on_grid is not None:
         chargers[state.MIN_KW, slot] = ev.min_kw
         chargers[state.SENIORITY, slot] = -(np.int64(ev.arrival) * row.site.ev_count + number)

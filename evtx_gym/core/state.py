@@ -9,7 +9,7 @@ import numpy as np
 
 from evtx_gym.core.equipment import records
 from evtx_gym.core.equipment.records import Equipment
-from evtx_gym.problem.episode import AnyEpisode, as_grid
+from evtx_gym.problem.episode import GridEpisode
 from evtx_gym.problem.network import Node, ProxyAging, ThermalAging, parents_of
 from evtx_gym.support.arrays import Array, Record
 from evtx_gym.support.jit import pasted_kernel
@@ -91,7 +91,7 @@ EV = np.dtype(
     [
         ("energy_kwh", "f8"),
         ("max_kw", "f8"),
-        ("penalty", "f8"),
+        ("penalty_per_kwh", "f8"),
         ("left_kwh", "f8"),  # Before it arrives and after it leaves. In between, its slot has it.
         ("arrival", "i4"),
         ("departure", "i4"),
@@ -101,7 +101,6 @@ EV = np.dtype(
         ("stated_departure", "i4"),
         ("min_kw", "f8"),
         ("stated_energy_kwh", "f8"),
-        ("penalty_per_kwh", "f8"),
         ("price", "f8"),  # μ_j of the regret reward.
         ("critical", "?"),
     ],
@@ -115,9 +114,9 @@ MAX_KW, LEFT_KWH, POWER_KW, ENERGY_KWH, PENALTY, MIN_KW, SENIORITY, STATED_LEFT_
 # These are whole steps, or are only shown. An end is the step after the last one.
 END, STATED_END, ARRIVAL, STATED_KWH, PENALTY_PER_KWH = range(5)
 
-PAPER_EV_INPUTS = ("arrival", "departure", "energy_kwh", "max_kw", "penalty", "critical")
-GRID_EV_INPUTS = (
-    *(name for name in PAPER_EV_INPUTS if name != "penalty"),
+# The fields of `EV` that an episode gives. The rest is state.
+EV_INPUTS = (
+    *("arrival", "departure", "energy_kwh", "max_kw", "critical"),
     *("node", "penalty_per_kwh", "min_kw", "stated_departure", "stated_energy_kwh"),
 )
 
@@ -278,17 +277,17 @@ def write_site(
     batch.nodes[rows, : len(nodes)] = nodes
 
 
-def write_episode(episode: AnyEpisode, batch: Batch, rows: Array | slice) -> None:
+def write_episode(episode: GridEpisode, batch: Batch, rows: Array | slice) -> None:
     """Copy an episode's series and EVs into rows."""
-    grid, count = as_grid(episode), len(episode.arrival)
+    count = len(episode.arrival)
     batch.sites["ev_count"][rows] = count
-    batch.base_load_kw[rows, : grid.steps, : len(grid.nodes)] = grid.base_load_kw.T
+    batch.base_load_kw[rows, : episode.steps, : len(episode.nodes)] = episode.node_load_kw.T
     for name in ("price_per_kwh", "ambient_c"):
-        batch.steps[name][rows, : grid.steps] = getattr(grid, name)
-    for name in (*GRID_EV_INPUTS, "penalty"):
-        batch.evs[name][rows, :count] = getattr(grid, name)
+        batch.steps[name][rows, : episode.steps] = getattr(episode, name)
+    for name in EV_INPUTS:
+        batch.evs[name][rows, :count] = getattr(episode, name)
     if batch.equipment is not None:
-        records.write_episode(grid, batch.equipment, rows)
+        records.write_episode(episode, batch.equipment, rows)
 
 
 def drivers_of(batch: Batch) -> Array:
@@ -297,12 +296,11 @@ def drivers_of(batch: Batch) -> Array:
     return used if batch.equipment is None else used & (batch.equipment.evs["stationary"] == 0)
 
 
-def batch_of(episode: AnyEpisode) -> Batch:
+def batch_of(episode: GridEpisode) -> Batch:
     """A batch with this episode as its one row, for a solver."""
-    grid = as_grid(episode)
-    sizes = grid.steps, len(grid.arrival), len(grid.nodes)
-    batch = allocate(1, *sizes, heat_prices=True, features=grid.features)
-    nodes = node_records(grid.nodes, grid.step_hours)
-    write_site(batch, slice(None), nodes, grid.step_hours, grid.steps, grid.fairness)
-    write_episode(grid, batch, slice(None))
+    sizes = episode.steps, len(episode.arrival), len(episode.nodes)
+    batch = allocate(1, *sizes, heat_prices=True, features=episode.features)
+    nodes = node_records(episode.nodes, episode.step_hours)
+    write_site(batch, slice(None), nodes, episode.step_hours, episode.steps, episode.fairness)
+    write_episode(episode, batch, slice(None))
     return batch

@@ -90,7 +90,7 @@ def _most_by_slot(scenario: WritableScenario) -> dict[str, float]:
             np.where(evs["stated_energy_kwh"] == UNSTATED, drawn_kwh, evs["stated_energy_kwh"]),
             evs["max_kw"],
             np.minimum(evs["max_kw"], drivers["min_kw"]),
-            evs["penalty"] / (1.0 if drivers["per_kwh"] else evs["energy_kwh"]),
+            evs["penalty_per_kwh"],
         )
         most = np.maximum(most, [column.max(initial=0.0) for column in columns])
     return dict(zip(names, most.tolist(), strict=True))

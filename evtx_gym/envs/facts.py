@@ -3,7 +3,7 @@
 import gymnasium as gym
 
 from evtx_gym.envs.simulator import Simulator
-from evtx_gym.problem.episode import AnyEpisode
+from evtx_gym.problem.episode import GridEpisode
 from evtx_gym.problem.trace import Trace
 from evtx_gym.scenarios.fixed import FixedScenario
 from evtx_gym.scenarios.scenario import Scenario
@@ -30,7 +30,7 @@ class EpisodeFacts:
         return int(self._simulator.seeds[self._row])
 
     @property
-    def episode(self) -> AnyEpisode:
+    def episode(self) -> GridEpisode:
         """The episode being played, its future included."""
         return self.scenario.episode(self.episode_seed)
 

@@ -6,7 +6,6 @@ from operator import attrgetter
 import numpy as np
 
 from evtx_gym.core import state
-from evtx_gym.problem.episode import as_grid
 from evtx_gym.problem.trace import Trace
 from evtx_gym.scenarios.loading import AnyScenario
 from evtx_gym.support import limits
@@ -51,7 +50,7 @@ class Recorder:
             scenario = self._scenarios[sites["scenario"][row]]
             episode = scenario.episode(int(seeds[row]))
             charge_kwh = self._charge_kwh[row, : episode.steps, : len(episode.arrival)]
-            if batteries := as_grid(episode).batteries:  # Giving raised `left` by its losses too.
+            if batteries := episode.batteries:  # Giving raised `left` by its losses too.
                 charge_kwh = np.maximum(charge_kwh, charge_kwh * batteries.efficiency**2)
             trace = Trace(episode, charge_kwh.T / episode.step_hours, scenario.thermal)
             self.traces[row], self._metrics[:, row] = trace, attrgetter(*_METRICS)(trace)

@@ -1,7 +1,7 @@
 """One instance of the problem: a network, its base load and the EVs that come."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -9,13 +9,20 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from evtx_gym.problem.equipment import Batteries, Meter, Phases
-from evtx_gym.problem.features import NO_FEATURES
 from evtx_gym.problem.frozen import Frozen
 from evtx_gym.problem.network import Node, ProxyAging, keep_number, parents_of
 from evtx_gym.problem.thermal import AMBIENT_RANGE_C
 from evtx_gym.support import limits
 from evtx_gym.support.arrays import Array, checked_array
 from evtx_gym.support.errors import InputError, checked_number
+from evtx_gym.support.limits import (
+    MAX_KW,
+    MAX_KWH,
+    MAX_PENALTY,
+    MAX_STATED_STEP,
+    MAX_STEP_HOURS,
+    SMALLEST_AMOUNT,
+)
 
 DEFAULT_AMBIENT_C = 30.0
 ONLY_NODE = "transformer"  # The name of the node of a site that has no network.
@@ -37,129 +44,13 @@ class Transformer:
     alpha: float = 2.0
 
     def __post_init__(self) -> None:
-        keep_number(self, "rated_kw", 1e-3, limits.MAX_KW)
-        keep_number(self, "max_kw", 0.0, limits.MAX_KW)
+        keep_number(self, "rated_kw", 1e-3, MAX_KW)
+        keep_number(self, "max_kw", 0.0, MAX_KW)
         object.__setattr__(self, "alpha", ProxyAging(self.alpha).alpha)
 
 
 @dataclass(frozen=True, eq=False, init=False)
-class _Checked(Frozen):
-    """What both kinds of episode check."""
-
-    def _keep_shared(self, steps: int, given: dict[str, Any]) -> None:
-        """Check and store the arguments that both kinds take."""
-        evs = _length("arrival", given["arrival"])
-        if steps == 0:
-            raise InputError("base_load_kw is empty. Give one value for each step.")
-        limits.check_size(evs, steps)
-        kept, tiny = vars(self), limits.SMALLEST_AMOUNT
-        for name, low, high in (("step_hours", 1e-4, limits.MAX_STEP_HOURS), ("start_hour", 0, 24)):
-            kept[name] = checked_number(name, given[name], low, high)
-        for name, length, low, high, dtype in (
-            ("arrival", evs, 0, steps - 1, np.int64),
-            ("departure", evs, 0, steps - 1, np.int64),
-            ("energy_kwh", evs, tiny, limits.MAX_KWH, np.float64),
-            ("max_kw", evs, tiny, limits.MAX_KW, np.float64),
-            ("critical", evs, 0, 1, np.bool_),
-            ("ambient_c", steps, *AMBIENT_RANGE_C, np.float64),
-        ):
-            kept[name] = checked_array(name, given[name], length, low, high, dtype)
-        self._check_order("departure", "arrival", "For a one-step stay, make them equal.")
-
-    def _check_order(self, larger: str, smaller: str, advice: str) -> None:
-        high, low = getattr(self, larger), getattr(self, smaller)
-        if (wrong := high < low).any():
-            ev = wrong.argmax()
-            relation = "before" if smaller == "arrival" else "less than"
-            raise InputError(
-                f"{larger}[{ev}] is {high[ev]:g}, {relation} its {smaller} of {low[ev]:g}. {advice}"
-            )
-
-
-@dataclass(frozen=True, eq=False, init=False)
-class Episode(_Checked):
-    """A validated, immutable episode of the paper's problem. Its arguments are its attributes.
-
-    Args:
-        transformer: The shared transformer.
-        step_hours: The length of a step.
-        base_load_kw: Load other than charging, one value per step. It may be negative.
-        arrival: Per EV, the first step in which it may charge, counted from 0.
-        departure: Per EV, the last step in which it may charge.
-        energy_kwh: Per EV, the energy it wants.
-        max_kw: Per EV, its charger's power.
-        penalty: Per EV, the cost of getting nothing; a shortfall costs its share of this.
-        critical: Per EV, whether metrics and plots count it as critical. It changes no cost.
-        start_hour: The clock time at which step 0 starts.
-        ambient_c: Air temperature, per step. Only the thermal measurements use it.
-
-    One number may stand for a whole array of `energy_kwh` to `critical`, and of `ambient_c`.
-    """
-
-    transformer: Transformer
-    step_hours: float
-    base_load_kw: NDArray[np.float64]
-    arrival: NDArray[np.int64]
-    departure: NDArray[np.int64]
-    energy_kwh: NDArray[np.float64]
-    max_kw: NDArray[np.float64]
-    penalty: NDArray[np.float64]
-    critical: NDArray[np.bool_]
-    start_hour: float
-    ambient_c: NDArray[np.float64]
-    features = NO_FEATURES
-
-    def __init__(
-        self,
-        transformer: Transformer,
-        step_hours: float,
-        base_load_kw: ArrayLike,
-        arrival: ArrayLike,
-        departure: ArrayLike,
-        energy_kwh: ArrayLike,
-        max_kw: ArrayLike,
-        penalty: ArrayLike,
-        critical: ArrayLike = False,
-        start_hour: float = 12.0,
-        ambient_c: ArrayLike = DEFAULT_AMBIENT_C,
-    ) -> None:
-        if not isinstance(transformer, Transformer):
-            raise InputError(f"transformer must be a Transformer, not {transformer!r}.")
-        steps, most_kw = _length("base_load_kw", base_load_kw), limits.MAX_KW
-        self._keep_shared(steps, locals())
-        vars(self).update(
-            transformer=transformer,
-            base_load_kw=checked_array("base_load_kw", base_load_kw, steps, -most_kw, most_kw),
-            penalty=checked_array("penalty", penalty, len(self.arrival), 0, limits.MAX_PENALTY),
-        )
-
-    @property
-    def steps(self) -> int:
-        """The number of steps."""
-        return len(self.base_load_kw)
-
-    @cached_property
-    def _one_node(self) -> "GridEpisode":
-        # Not through the constructor: these values are checked, and `penalty` stays exact.
-        grid, evs = object.__new__(GridEpisode), len(self.arrival)
-        vars(grid).update(
-            vars(self),
-            nodes=(only_node(self.transformer),),
-            base_load_kw=self.base_load_kw[None],
-            node=np.zeros(evs, np.int64),
-            penalty_per_kwh=self.penalty / self.energy_kwh,
-            min_kw=np.zeros(evs),
-            stated_departure=self.departure,
-            stated_energy_kwh=self.energy_kwh,
-            fairness=0.0,
-            price_per_kwh=np.zeros(self.steps),
-            **dict.fromkeys(_PARTS.values()),
-        )
-        return grid
-
-
-@dataclass(frozen=True, eq=False, init=False)
-class GridEpisode(_Checked):
+class GridEpisode(Frozen):
     """A validated, immutable episode on a network. Its arguments are its attributes.
 
     Args:
@@ -237,42 +128,79 @@ class GridEpisode(_Checked):
         phases: Phases | None = None,
         solar_kw: ArrayLike | None = None,
     ) -> None:
-        vars(self).update(parents=parents_of(nodes), nodes=tuple(nodes))
-        steps = _steps_by_node(base_load_kw, len(nodes))
+        parents_of(nodes)  # Refuses anything but one tree.
+        steps, evs = _steps_by_node(base_load_kw, len(nodes)), _length("arrival", arrival)
+        if steps == 0:
+            raise InputError("base_load_kw is empty. Give one value for each step.")
         limits.check_network(len(nodes), steps)
-        self._keep_shared(steps, locals())
-        evs, kept, most_kw = len(self.arrival), vars(self), limits.MAX_KW
+        limits.check_size(evs, steps)
+        self._set("nodes", tuple(nodes))
+        self._set("step_hours", checked_number("step_hours", step_hours, 1e-4, MAX_STEP_HOURS))
+        self._set("start_hour", checked_number("start_hour", start_hour, 0, 24))
+        self._set("fairness", checked_number("fairness", fairness, 0, 1))
+
+        by_node = (len(nodes), steps)
+        self._set_array("base_load_kw", base_load_kw, by_node, -MAX_KW, MAX_KW)
+        self._set_array("price_per_kwh", price_per_kwh, steps, -MAX_PENALTY, MAX_PENALTY)
+        self._set_array("ambient_c", ambient_c, steps, *AMBIENT_RANGE_C)
+        self._set("solar_kw", None)
+        if solar_kw is not None:
+            self._set_array("solar_kw", solar_kw, by_node, 0, MAX_KW)
+
+        self._set_array("node", node, evs, 0, len(nodes) - 1, np.int64)
+        self._set_array("arrival", arrival, evs, 0, steps - 1, np.int64)
+        self._set_array("departure", departure, evs, 0, steps - 1, np.int64)
+        self._set_array("energy_kwh", energy_kwh, evs, SMALLEST_AMOUNT, MAX_KWH)
+        self._set_array("max_kw", max_kw, evs, SMALLEST_AMOUNT, MAX_KW)
+        self._set_array("min_kw", min_kw, evs, 0, MAX_KW)
+        self._set_array("penalty_per_kwh", penalty_per_kwh, evs, 0, MAX_PENALTY)
+        self._set_array("critical", critical, evs, 0, 1, np.bool_)
         if stated_departure is None:
             stated_departure = self.departure
         if stated_energy_kwh is None:
             stated_energy_kwh = self.energy_kwh
-        most_price = limits.MAX_PENALTY
-        checks: Any = (
-            ("base_load_kw", base_load_kw, (len(nodes), steps), -most_kw, most_kw),
-            ("node", node, evs, 0, len(nodes) - 1, np.int64),
-            ("penalty_per_kwh", penalty_per_kwh, evs, 0, most_price),
-            ("min_kw", min_kw, evs, 0, most_kw),
-            ("stated_departure", stated_departure, evs, 0, limits.MAX_STATED_STEP, np.int64),
-            ("stated_energy_kwh", stated_energy_kwh, evs, 0, limits.MAX_KWH),
-            ("price_per_kwh", price_per_kwh, steps, -most_price, most_price),
-        )
-        kept.update({check[0]: checked_array(*check) for check in checks})
-        kept["fairness"] = checked_number("fairness", fairness, 0, 1)
+        self._set_array("stated_departure", stated_departure, evs, 0, MAX_STATED_STEP, np.int64)
+        self._set_array("stated_energy_kwh", stated_energy_kwh, evs, 0, MAX_KWH)
+        self._check_order("departure", "arrival", "For a one-step stay, make them equal.")
         self._check_order("max_kw", "min_kw", "Lower min_kw to the charger's power or less.")
         self._check_order("stated_departure", "arrival", "For a one-step stay, make them equal.")
         self._check_order("stated_energy_kwh", "energy_kwh", "No EV takes more than it asks for.")
+
         for kind, part in ((Batteries, batteries), (Meter, meter), (Phases, phases)):
             if not isinstance(part, kind | None):
                 name = kind.__name__
                 raise InputError(f"{name.lower()} must be {name}(...) or None, not {part!r}.")
-        if solar_kw is not None:
-            solar_kw = checked_array("solar_kw", solar_kw, (len(nodes), steps), 0, most_kw)
-        kept.update(
-            batteries=batteries and batteries.fitted(self),
-            meter=meter and meter.fitted(self.price_per_kwh),
-            phases=phases and phases.fitted(len(nodes), evs),
-            solar_kw=solar_kw,
-        )
+        self._set("batteries", batteries and batteries.fitted(self))
+        self._set("meter", meter and meter.fitted(self.price_per_kwh))
+        self._set("phases", phases and phases.fitted(len(nodes), evs))
+
+    def _set(self, name: str, value: Any) -> None:
+        object.__setattr__(self, name, value)  # The only way into a frozen dataclass.
+
+    def _set_array(
+        self,
+        name: str,
+        values: ArrayLike,
+        shape: int | tuple[int, int],
+        low: float,
+        high: float,
+        dtype: type = np.float64,
+    ) -> None:
+        self._set(name, checked_array(name, values, shape, low, high, dtype))
+
+    def _check_order(self, larger: str, smaller: str, advice: str) -> None:
+        high, low = getattr(self, larger), getattr(self, smaller)
+        if (wrong := high < low).any():
+            ev = wrong.argmax()
+            relation = "before" if smaller == "arrival" else "less than"
+            raise InputError(
+                f"{larger}[{ev}] is {high[ev]:g}, {relation} its {smaller} of {low[ev]:g}. {advice}"
+            )
+
+    @property
+    def node_load_kw(self) -> NDArray[np.float64]:
+        """`base_load_kw` as [node, step], also for an `Episode`, which takes it as one series."""
+        return self.base_load_kw.reshape(len(self.nodes), -1)
 
     @cached_property
     def features(self) -> frozenset[str]:
@@ -292,7 +220,7 @@ class GridEpisode(_Checked):
     @property
     def steps(self) -> int:
         """The number of steps."""
-        return self.base_load_kw.shape[1]
+        return self.node_load_kw.shape[1]
 
     @cached_property
     def parents(self) -> list[int]:
@@ -305,25 +233,92 @@ class GridEpisode(_Checked):
         return self.penalty_per_kwh * self.energy_kwh
 
 
-AnyEpisode = Episode | GridEpisode
+@dataclass(frozen=True, eq=False, init=False)
+class Episode(GridEpisode):
+    """An episode of the paper's problem: a `GridEpisode` with one node and truthful drivers.
+
+    Its arguments are its attributes, and it has those of a `GridEpisode` too.
+
+    Args:
+        transformer: The shared transformer.
+        step_hours: The length of a step.
+        base_load_kw: Load other than charging, one value per step. It may be negative.
+        arrival: Per EV, the first step in which it may charge, counted from 0.
+        departure: Per EV, the last step in which it may charge.
+        energy_kwh: Per EV, the energy it wants.
+        max_kw: Per EV, its charger's power.
+        penalty: Per EV, the cost of getting nothing; a shortfall costs its share of this.
+        critical: Per EV, whether metrics and plots count it as critical. It changes no cost.
+        start_hour: The clock time at which step 0 starts.
+        ambient_c: Air temperature, per step. Only the thermal measurements use it.
+
+    One number may stand for a whole array of `energy_kwh` to `critical`, and of `ambient_c`.
+    """
+
+    transformer: Transformer
+    penalty: NDArray[np.float64]
+    # These follow from the arguments, so `dataclasses.replace` must not pass them on.
+    nodes: tuple[Node, ...] = field(init=False, repr=False)
+    node: NDArray[np.int64] = field(init=False, repr=False)
+    penalty_per_kwh: NDArray[np.float64] = field(init=False, repr=False)
+    min_kw: NDArray[np.float64] = field(init=False, repr=False)
+    stated_departure: NDArray[np.int64] = field(init=False, repr=False)
+    stated_energy_kwh: NDArray[np.float64] = field(init=False, repr=False)
+    fairness: float = field(init=False, repr=False)
+    price_per_kwh: NDArray[np.float64] = field(init=False, repr=False)
+    batteries: Batteries | None = field(init=False, repr=False)
+    meter: Meter | None = field(init=False, repr=False)
+    phases: Phases | None = field(init=False, repr=False)
+    solar_kw: NDArray[np.float64] | None = field(init=False, repr=False)
+
+    def __init__(
+        self,
+        transformer: Transformer,
+        step_hours: float,
+        base_load_kw: ArrayLike,
+        arrival: ArrayLike,
+        departure: ArrayLike,
+        energy_kwh: ArrayLike,
+        max_kw: ArrayLike,
+        penalty: ArrayLike,
+        critical: ArrayLike = False,
+        start_hour: float = 12.0,
+        ambient_c: ArrayLike = DEFAULT_AMBIENT_C,
+    ) -> None:
+        if not isinstance(transformer, Transformer):
+            raise InputError(f"transformer must be a Transformer, not {transformer!r}.")
+        steps = _length("base_load_kw", base_load_kw)
+        limits.check_size(_length("arrival", arrival), steps)
+        load_kw = checked_array("base_load_kw", base_load_kw, steps, -MAX_KW, MAX_KW)
+        aging = ProxyAging(transformer.alpha)
+        super().__init__(
+            [Node(ONLY_NODE, None, transformer.max_kw, transformer.rated_kw, aging)],
+            step_hours,
+            load_kw[None],
+            node=0,
+            arrival=arrival,
+            departure=departure,
+            energy_kwh=energy_kwh,
+            max_kw=max_kw,
+            penalty_per_kwh=0.0,  # It follows below, from the energy once that is checked.
+            ambient_c=ambient_c,
+            critical=critical,
+            start_hour=start_hour,
+        )
+        self._set("transformer", transformer)
+        self._set("base_load_kw", load_kw)
+        self._set_array("penalty", penalty, len(self.arrival), 0, MAX_PENALTY)
+        per_kwh = self.penalty / self.energy_kwh
+        self._set_array("penalty_per_kwh", per_kwh, len(self.arrival), 0, np.inf)
 
 
-def as_grid(episode: AnyEpisode) -> GridEpisode:
-    """The episode on a network. The paper's problem is the case with one node."""
-    if isinstance(episode, GridEpisode):
-        return episode
-    if not isinstance(episode, Episode):
+def check_episode(episode: object) -> None:
+    """Refuse anything but an episode, such as the scenario that a user meant to draw one from."""
+    if not isinstance(episode, GridEpisode):
         raise InputError(
             "This takes an Episode or a GridEpisode, such as load_scenario('S3').episode(seed=0), "
             f"not {episode!r}."
         )
-    return episode._one_node
-
-
-def only_node(transformer: Transformer) -> Node:
-    """The paper's transformer as a node."""
-    aging = ProxyAging(transformer.alpha)
-    return Node(ONLY_NODE, None, transformer.max_kw, transformer.rated_kw, aging)
 
 
 def at_or_below(parents: Sequence[int], own: Array) -> Array:
@@ -348,7 +343,7 @@ def _steps_by_node(base_load_kw: Any, nodes: int) -> int:
         return len(base_load_kw[0])
     except (TypeError, LookupError):
         raise InputError(
-            f"base_load_kw must be [node, step]: a list of steps for each of the {nodes} node(s)."
+            f"base_load_kw must be [node, step]: one list of steps for each node, {nodes} in all."
         ) from None
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from evtx_gym.problem.episode import AnyEpisode, Episode, GridEpisode, Transformer
+from evtx_gym.problem.episode import Episode, GridEpisode, Transformer
 from evtx_gym.problem.equipment import Batteries, Meter, Phases
 from evtx_gym.problem.network import Impedance, Node, ProxyAging, ThermalAging
 from evtx_gym.problem.thermal import ThermalModel
@@ -16,25 +16,25 @@ _CLASSES = (Episode, GridEpisode, Transformer, Node, ProxyAging, ThermalAging, T
 _KINDS = {kind.__name__: kind for kind in (*_CLASSES, Impedance, Batteries, Meter, Phases)}
 
 
-def episode_dict(episode: AnyEpisode) -> dict[str, Any]:
+def episode_dict(episode: GridEpisode) -> dict[str, Any]:
     """Its arguments as lists, numbers and dicts. Each dict names its class as `kind`."""
     return _plain(episode)
 
 
-def episode_from(data: Any) -> AnyEpisode:
+def episode_from(data: Any) -> GridEpisode:
     """The inverse of `episode_dict`."""
     try:
         episode = _built(data)
     except (KeyError, TypeError) as error:
         raise InputError(f"episode is not one that an env's spec stored ({error}).") from None
-    if not isinstance(episode, Episode | GridEpisode):
+    if not isinstance(episode, GridEpisode):
         raise InputError(f"episode must describe an Episode or a GridEpisode, not {data!r}.")
     return episode
 
 
 def _plain(value: Any) -> Any:
     if is_dataclass(value):
-        named = {field.name: _plain(getattr(value, field.name)) for field in fields(value)}
+        named = {one.name: _plain(getattr(value, one.name)) for one in fields(value) if one.init}
         return {"kind": type(value).__name__, **named}
     if isinstance(value, tuple):
         return [_plain(item) for item in value]

@@ -1,6 +1,7 @@
 """What the immutable dataclasses that hold arrays do with their fields."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,10 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False, init=False)
 class Frozen:
-    """Equal by value. Its fields are its constructor's arguments, in order."""
+    """Equal by value. It keeps each argument of its constructor as an attribute of that name."""
 
     def _values(self) -> tuple[Any, ...]:
-        return tuple(getattr(self, field.name) for field in fields(self))
+        return tuple(getattr(self, name) for name in signature(type(self)).parameters)
 
     def __eq__(self, other: object) -> bool:
         return (

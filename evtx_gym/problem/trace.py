@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from evtx_gym.problem.episode import AnyEpisode, Episode, GridEpisode, as_grid, at_or_below
+from evtx_gym.problem.episode import GridEpisode, at_or_below, check_episode
 from evtx_gym.problem.network import Node, ProxyAging, ThermalAging
 from evtx_gym.problem.power_flow import ACFlow, ac_flow, phases_of
 from evtx_gym.problem.thermal import Heat, Heating, ThermalModel
@@ -36,7 +36,7 @@ class NodeTrace:
     node: Node
     base_load_kw: NDArray[np.float64]
     load_kw: NDArray[np.float64]
-    _episode: AnyEpisode
+    _episode: GridEpisode
     _thermal: ThermalModel
 
     @cached_property
@@ -45,8 +45,6 @@ class NodeTrace:
         model = aging.model if isinstance(aging, ThermalAging) else self._thermal
         rated_kw = (self.node.rated_kw or np.nan) * model.power_factor
         load_pu, step_hours = self.load_kw / rated_kw, episode.step_hours
-        if isinstance(episode, Episode):
-            return Heating(model, load_pu, episode.ambient_c, step_hours, "periodic")
         before_pu = self.base_load_kw[0] / rated_kw
         return Heating(model, load_pu, episode.ambient_c, step_hours, "steady", before_pu)
 
@@ -85,7 +83,7 @@ class NodeTrace:
         """The time at or past `max_kw` in either direction, the meter's, or `max_hot_spot_c`."""
         max_kw = np.inf if self.node.max_kw is None else self.node.max_kw
         at_limit = np.abs(self.load_kw) >= max_kw * (1 - _RELATIVE_TOLERANCE)
-        if self.node.parent is None and (meter := as_grid(self._episode).meter):
+        if self.node.parent is None and (meter := self._episode.meter):
             at_limit |= self.load_kw >= meter.max_kw * (1 - _RELATIVE_TOLERANCE)
         if isinstance(aging := self.node.aging, ThermalAging):
             at_limit |= self._heating.hot_spot_c >= aging.max_hot_spot_c - _TOLERANCE_K
@@ -102,26 +100,25 @@ class Trace:
         thermal: The model behind `heat`, for transformers whose aging does not bring its own.
     """
 
-    episode: AnyEpisode
+    episode: GridEpisode
     power_kw: NDArray[np.float64]
     thermal: ThermalModel = ThermalModel()  # noqa: RUF009 (it is immutable)
 
-    @property
-    def _grid(self) -> GridEpisode:
-        return as_grid(self.episode)
+    def __post_init__(self) -> None:
+        check_episode(self.episode)
 
     @cached_property
     def nodes(self) -> tuple[NodeTrace, ...]:
         """Load, heat and aging by node. The paper's problem has one."""
-        grid = self._grid
-        own_kw = np.zeros_like(grid.base_load_kw)
-        for node in np.unique(grid.node):
-            own_kw[node] = self.power_kw[grid.node == node].sum(axis=0)
-        base_kw = at_or_below(grid.parents, grid.base_load_kw)
-        load_kw = base_kw + at_or_below(grid.parents, own_kw)
+        episode = self.episode
+        own_kw = np.zeros_like(episode.node_load_kw)
+        for node in np.unique(episode.node):
+            own_kw[node] = self.power_kw[episode.node == node].sum(axis=0)
+        base_kw = at_or_below(episode.parents, episode.node_load_kw)
+        load_kw = base_kw + at_or_below(episode.parents, own_kw)
         return tuple(
             NodeTrace(*parts, self.episode, self.thermal)
-            for parts in zip(grid.nodes, base_kw, load_kw, strict=True)
+            for parts in zip(episode.nodes, base_kw, load_kw, strict=True)
         )
 
     @property
@@ -132,11 +129,11 @@ class Trace:
     @cached_property
     def shortfall_kwh(self) -> NDArray[np.float64]:
         """Per EV, the energy that it lacks as it leaves. It is 0 for storage."""
-        return np.where(self._grid.is_storage, 0.0, self._last_left_kwh)
+        return np.where(self.episode.is_storage, 0.0, self._last_left_kwh)
 
     @cached_property
     def _gain_kw(self) -> NDArray[np.float64]:
-        batteries = self._grid.batteries
+        batteries = self.episode.batteries
         return batteries.gain_kw(self.power_kw) if batteries else self.power_kw
 
     @cached_property
@@ -147,7 +144,7 @@ class Trace:
     @cached_property
     def soc(self) -> NDArray[np.float64]:
         """The state of charge at the end of each step, as [EV, step]. NaN without a battery."""
-        if (batteries := self._grid.batteries) is None:
+        if (batteries := self.episode.batteries) is None:
             return np.full(self.power_kw.shape, np.nan)
         gained_kwh = self._gain_kw.cumsum(axis=1).T * self.episode.step_hours
         return batteries.soc(self.episode.energy_kwh - gained_kwh).T
@@ -159,8 +156,8 @@ class Trace:
 
     @cached_property
     def _phase_loads(self) -> PhaseLoads:
-        phases_of(self._grid)  # Refuses an episode without voltages.
-        return PhaseLoads(self._grid, self.power_kw)
+        phases_of(self.episode)  # Refuses an episode without voltages.
+        return PhaseLoads(self.episode, self.power_kw)
 
     @property
     def voltage_pu(self) -> NDArray[np.float64]:
@@ -170,7 +167,7 @@ class Trace:
     @cached_property
     def ac_flow(self) -> ACFlow:
         """The AC power flow: the extreme voltages, hours outside the band, unbalance and losses."""
-        return ac_flow(self._grid, self.power_kw)
+        return ac_flow(self.episode, self.power_kw)
 
     @property
     def ac_voltage_pu(self) -> NDArray[np.float64]:
@@ -181,9 +178,8 @@ class Trace:
     def heat(self) -> Heat:
         """Temperatures and life lost.
 
-        An `Episode` starts in the state that repeating it would reach, and a `GridEpisode` in the
-        steady state of its first base load. With several transformers, the temperatures are the
-        hottest one's and life lost is their sum. With none, all are NaN.
+        An episode starts in the steady state of its first base load. With several transformers,
+        the temperatures are the hottest one's and life lost is their sum. With none, all are NaN.
         """
         heats = [node.heat for node in self.nodes if node.heat is not None]
         if not heats:
@@ -202,7 +198,7 @@ class Trace:
     def cost(self) -> float:
         """What agents minimise: the sum of all the terms whose names end in `_cost`."""
         cost = self.aging_cost + self.price_cost + self.unmet_cost
-        return cost + sum(getattr(self, name) for name in FEATURE_COSTS if self._grid.features)
+        return cost + sum(getattr(self, name) for name in FEATURE_COSTS if self.episode.features)
 
     @property
     def aging_cost(self) -> float:
@@ -213,22 +209,22 @@ class Trace:
     def price_cost(self) -> float:
         """The price of the energy taken, less that of the energy given. Base load is not in it."""
         charging_kw = self.power_kw.sum(axis=0)
-        return float(self._grid.price_per_kwh @ charging_kw * self.episode.step_hours)
+        return float(self.episode.price_per_kwh @ charging_kw * self.episode.step_hours)
 
     @property
     def export_cost(self) -> float:
         """What exporting under the price loses, less what the base load alone would lose so."""
-        if (meter := self._grid.meter) is None:
+        if (meter := self.episode.meter) is None:
             return 0.0
         site = self.nodes[0]
         more_kw = np.minimum(site.base_load_kw, 0.0) - np.minimum(site.load_kw, 0.0)
-        loss_per_kwh = self._grid.price_per_kwh - meter.export_price_per_kwh
+        loss_per_kwh = self.episode.price_per_kwh - meter.export_price_per_kwh
         return float(loss_per_kwh @ more_kw * self.episode.step_hours)
 
     @property
     def peak_cost(self) -> float:
         """The charge on the peak, less that on the base load's own."""
-        if (meter := self._grid.meter) is None:
+        if (meter := self.episode.meter) is None:
             return 0.0
         site, least_kw = self.nodes[0], meter.peak_from_kw
         more_kw = site.load_kw.max(initial=least_kw) - site.base_load_kw.max(initial=least_kw)
@@ -237,36 +233,36 @@ class Trace:
     @property
     def wear_cost(self) -> float:
         """The wear on the batteries from giving."""
-        batteries = self._grid.batteries
+        batteries = self.episode.batteries
         return float(batteries.wear_per_kwh @ self.given_kwh) if batteries else 0.0
 
     @property
     def storage_cost(self) -> float:
         """The worth of what storage held at the start, less that of what it holds at the end."""
-        grid = self._grid
-        used = grid.penalty_per_kwh * (self._last_left_kwh - grid.energy_kwh)
-        return float(used[grid.is_storage].sum())
+        episode = self.episode
+        used = episode.penalty_per_kwh * (self._last_left_kwh - episode.energy_kwh)
+        return float(used[episode.is_storage].sum())
 
     @property
     def voltage_cost(self) -> float:
         """The price of voltages outside their band, as far as the EVs caused them."""
-        return self._phase_loads.voltage_cost if self._grid.phases else 0.0
+        return self._phase_loads.voltage_cost if self.episode.phases else 0.0
 
     @property
     def overload_cost(self) -> float:
         """The price of phases loaded past a third of `max_kw`, as far as the EVs caused it."""
-        return self._phase_loads.overload_cost if self._grid.phases else 0.0
+        return self._phase_loads.overload_cost if self.episode.phases else 0.0
 
     @property
     def solar_kwh(self) -> float:
         """The sun's energy."""
-        solar_kw = self._grid.solar_kw
+        solar_kw = self.episode.solar_kw
         return 0.0 if solar_kw is None else float(solar_kw.sum() * self.episode.step_hours)
 
     @property
     def solar_exported_kwh(self) -> float:
         """The part of it that left the site. Export counts as sun first, and then as batteries."""
-        if (solar_kw := self._grid.solar_kw) is None:
+        if (solar_kw := self.episode.solar_kw) is None:
             return 0.0
         exported_kw = np.clip(-self.load_kw, 0.0, solar_kw.sum(axis=0))
         return float(exported_kw.sum() * self.episode.step_hours)
@@ -274,7 +270,7 @@ class Trace:
     @property
     def unmet_cost(self) -> float:
         """The sum of the EVs' penalties for energy unmet."""
-        episode, fairness = self.episode, self._grid.fairness
+        episode, fairness = self.episode, self.episode.fairness
         weight = 1 - fairness + fairness * self.shortfall_kwh / episode.energy_kwh
         return float((episode.penalty * self.shortfall_kwh / episode.energy_kwh * weight).sum())
 
@@ -327,7 +323,7 @@ class Trace:
     def _short_by_over(self, share: float) -> NDArray[np.bool_]:
         """For each EV that has a driver."""
         short = self.shortfall_kwh > (share + _RELATIVE_TOLERANCE) * self.episode.energy_kwh
-        return short[~self._grid.is_storage]
+        return short[~self.episode.is_storage]
 
     @property
     def peak_kw(self) -> float:

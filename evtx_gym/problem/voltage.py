@@ -43,7 +43,7 @@ def kvar_per_kw(power_factor: Array | float) -> Array:
 def own_loads_kw(episode: GridEpisode, power_kw: Array) -> tuple[Array, Array]:
     """Each node's own base load and charging, as [node, phase, step]."""
     assert episode.phases is not None
-    base_kw = episode.phases.base_shares[:, :, None] * episode.base_load_kw[:, None]
+    base_kw = episode.phases.base_shares[:, :, None] * episode.node_load_kw[:, None]
     charging_kw = np.zeros_like(base_kw)
     by_phase = PHASE_SHARES[episode.phases.ev_phase][:, :, None] * power_kw[:, None]
     np.add.at(charging_kw, episode.node, by_phase)

@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from evtx_gym.problem.episode import AnyEpisode, GridEpisode, as_grid
+from evtx_gym.problem.episode import GridEpisode
 from evtx_gym.problem.trace import Trace
 from evtx_gym.rendering import panels
 from evtx_gym.rendering.style import ALERT, FAINT, INK, MUTED, clock_axis, share_heights, shortened
@@ -47,19 +47,22 @@ def _bottom_inches(episode: GridEpisode) -> float:
     return _BOTTOM_INCHES + _REMARK_INCHES * (has_more + (episode.steps * episode.step_hours > 24))
 
 
-def height_inches(episode: AnyEpisode, temperature: bool) -> float:
+def height_inches(episode: GridEpisode, temperature: bool) -> float:
     """The height that suits the episode's `DayPlot`."""
-    rows = _row_inches(as_grid(episode), temperature)
-    return round(_TOP_INCHES + sum(rows.values()) + _bottom_inches(as_grid(episode)), 1)
+    rows = _row_inches(episode, temperature)
+    return round(_TOP_INCHES + sum(rows.values()) + _bottom_inches(episode), 1)
 
 
 class DayPlot:
     """Draws an episode's frame once; `show` then fills in any part of its charging."""
 
     def __init__(
-        self, figure: Figure | SubFigure, episode: AnyEpisode, color: str, temperature: bool = False
+        self,
+        figure: Figure | SubFigure,
+        episode: GridEpisode,
+        color: str,
+        temperature: bool = False,
     ) -> None:
-        episode = as_grid(episode)
         self._figure, self._episode, self._color = figure, episode, color
         edges = self._edges = episode.start_hour + np.arange(episode.steps + 1) * episode.step_hours
         self._by_node = 1 < len(np.unique(episode.node[~episode.is_storage])) <= _MOST_GROUPS

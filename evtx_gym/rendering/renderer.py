@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from evtx_gym.problem.episode import AnyEpisode, as_grid
+from evtx_gym.problem.episode import GridEpisode
 from evtx_gym.problem.network import ThermalAging
 from evtx_gym.problem.trace import Trace
 from evtx_gym.rendering.text import clock_text, describe_step
@@ -24,11 +24,11 @@ class Renderer:
 
     def __init__(self, mode: str, name: str, color: str = "#0072B2") -> None:
         self._mode, self._name, self._color = mode, name, color
-        self._episode: AnyEpisode | None = None
+        self._episode: GridEpisode | None = None
         self._plot: DayPlot | None = None
         self._figure: Any = None
 
-    def begin(self, episode: AnyEpisode) -> None:
+    def begin(self, episode: GridEpisode) -> None:
         """Start on a new episode."""
         self._episode, self._plot, self._played = episode, None, 0
         self._power_kw = np.zeros((len(episode.arrival), episode.steps))
@@ -77,7 +77,7 @@ class Renderer:
         trace = self._trace()
         episode = trace.episode
         clock = clock_text(episode.start_hour + self._played * episode.step_hours)
-        is_thermal = any(isinstance(node.aging, ThermalAging) for node in as_grid(episode).nodes)
+        is_thermal = any(isinstance(node.aging, ThermalAging) for node in episode.nodes)
         with styled():
             if self._figure is None:  # Later episodes keep its size, as a video needs.
                 self._figure = self._new_figure((_FRAME_INCHES, height_inches(episode, is_thermal)))

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from evtx_gym.problem.episode import as_grid
 from evtx_gym.problem.network import ThermalAging
 from evtx_gym.problem.trace import NodeTrace, Trace
 
@@ -23,7 +22,7 @@ def describe_step(trace: Trace, played: int, name: str) -> str:
         f"  {played}/{episode.steps} steps played",
         *(_describe_node(one, step, len(trace.nodes) > 1) for one in trace.nodes),
     ]
-    if as_grid(episode).phases:
+    if episode.phases:
         lines.append(f"lowest voltage {trace.voltage_pu[..., step].min():.3f} pu (linear model)")
     for ev in np.flatnonzero((episode.arrival <= step) & (step <= episode.departure)):
         lines.append(_describe_ev(trace, int(ev), step))
@@ -32,7 +31,7 @@ def describe_step(trace: Trace, played: int, name: str) -> str:
 
 def _describe_ev(trace: Trace, ev: int, step: int) -> str:
     """The bar is a battery's charge, or else the share of its energy that an EV has had."""
-    episode, left_kwh, soc = as_grid(trace.episode), trace.shortfall_kwh[ev], trace.soc[ev, step]
+    episode, left_kwh, soc = trace.episode, trace.shortfall_kwh[ev], trace.soc[ev, step]
     filled = round(_BAR_WIDTH * (1 - left_kwh / episode.energy_kwh[ev] if np.isnan(soc) else soc))
     state = f"[{'#' * filled:.<{_BAR_WIDTH}}] {trace.power_kw[ev, step]:z5.1f} kW"
     state += "" if np.isnan(soc) else f"  {soc:z4.0%} charged"

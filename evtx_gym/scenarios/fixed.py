@@ -8,7 +8,7 @@ import numpy as np
 
 from evtx_gym.core import draws, state
 from evtx_gym.core.state import Batch
-from evtx_gym.problem.episode import AnyEpisode, Episode, GridEpisode, as_grid, slots_needed
+from evtx_gym.problem.episode import Episode, GridEpisode, check_episode, slots_needed
 from evtx_gym.problem.episode_dicts import episode_dict
 from evtx_gym.problem.thermal import ThermalModel
 from evtx_gym.scenarios.places import Errors
@@ -31,31 +31,37 @@ class FixedScenario(WritableScenario):
 
     def __init__(
         self,
-        episode: AnyEpisode,
+        episode: GridEpisode,
         like: WritableScenario | None = None,
         slots: int | Sequence[int] | None = None,
         name: str = "episode",
     ) -> None:
-        grid = as_grid(episode)
+        check_episode(episode)
         if like is not None:
-            _check_same_site(grid, like)
+            _check_same_site(episode, like)
         if not isinstance(name, str) or not name:
             raise InputError(f"name must be text, not {name!r}.")
         self._episode, self._like = episode, like
-        self.name, self.nodes = name, grid.nodes
+        self.name, self.nodes = name, episode.nodes
         self.thermal = like.thermal if like else ThermalModel()
         self.transformer = getattr(episode, "transformer", None)
         own_features = () if isinstance(episode, Episode) else ("a GridEpisode",)
         self.grid_features = own_features or (like.grid_features if like else ())
-        self.features = grid.features | (like.features if like else grid.features)
-        self.meter, self.phases = grid.meter, grid.phases
-        self.step_hours, self.steps, self.start_hour = grid.step_hours, grid.steps, grid.start_hour
-        self.fairness, self.errors = grid.fairness, like.errors if like else Errors()
+        self.features = episode.features | (like.features if like else episode.features)
+        self.meter, self.phases = episode.meter, episode.phases
+        self.step_hours, self.steps, self.start_hour = (
+            episode.step_hours,
+            episode.steps,
+            episode.start_hour,
+        )
+        self.fairness, self.errors = episode.fairness, like.errors if like else Errors()
         self.has_training_days = like is not None and like.has_training_days
-        self.most_evs = max(len(grid.arrival), like.most_evs if like else 0)
+        self.most_evs = max(len(episode.arrival), like.most_evs if like else 0)
         self.most_connected = tuple(
-            slots_needed(grid.arrival[grid.node == node], grid.departure[grid.node == node])
-            for node in range(len(grid.nodes))
+            slots_needed(
+                episode.arrival[episode.node == node], episode.departure[episode.node == node]
+            )
+            for node in range(len(episode.nodes))
         )
         self.node_slots = self._blocks(like.node_slots if like and slots is None else slots)
         self.slots = sum(self.node_slots)
@@ -71,7 +77,7 @@ class FixedScenario(WritableScenario):
     def usual(self) -> WritableScenario:
         return self._like.usual if self._like else self
 
-    def episode(self, seed: int = 0) -> AnyEpisode:
+    def episode(self, seed: int = 0) -> GridEpisode:
         return self._episode
 
     def day(self, seed: int) -> str:
@@ -118,27 +124,26 @@ def _check_same_site(episode: GridEpisode, like: WritableScenario) -> None:
             )
 
 
-def _extent(episode: AnyEpisode, like: WritableScenario | None) -> Extent:
+def _extent(episode: GridEpisode, like: WritableScenario | None) -> Extent:
     """With `like` it spans that scenario's too, so that their observation spaces agree."""
-    grid, batch = as_grid(episode), state.batch_of(episode)
-    evs, base_kw = batch.evs[0], grid.base_load_kw
-    evs["penalty"] = evs["penalty_per_kwh"]
+    batch = state.batch_of(episode)
+    evs, base_kw = batch.evs[0], episode.node_load_kw
     drivers = np.zeros(1, draws.DRIVERS)
-    drivers["min_kw"], drivers["per_kwh"] = grid.min_kw.max(initial=0), True
+    drivers["min_kw"] = episode.min_kw.max(initial=0)
     own = Extent(
         [(evs, drivers)],
         np.column_stack([base_kw.min(axis=1), base_kw.max(axis=1)]),
-        range_of(grid.ambient_c),
-        range_of(grid.price_per_kwh),
+        range_of(episode.ambient_c),
+        range_of(episode.price_per_kwh),
     )
     if batch.equipment is not None:
         own = own._replace(batteries=batch.equipment.evs[0])
-    if grid.solar_kw is not None:
-        own = own._replace(solar_kw=grid.solar_kw.max(axis=1))
-    if grid.meter is not None:
+    if episode.solar_kw is not None:
+        own = own._replace(solar_kw=episode.solar_kw.max(axis=1))
+    if episode.meter is not None:
         own = own._replace(
-            export_price_per_kwh=range_of(grid.meter.export_price_per_kwh),
-            meter_max_kw=range_of(grid.meter.max_kw),
+            export_price_per_kwh=range_of(episode.meter.export_price_per_kwh),
+            meter_max_kw=range_of(episode.meter.max_kw),
         )
     return own if like is None else _spanning(own, like.extent)
 

@@ -10,7 +10,7 @@ from functools import cache, reduce
 from pathlib import Path
 from typing import Any
 
-from evtx_gym.problem.episode import AnyEpisode, Episode, GridEpisode
+from evtx_gym.problem.episode import GridEpisode
 from evtx_gym.problem.episode_dicts import episode_from
 from evtx_gym.scenarios.cautions import cautions
 from evtx_gym.scenarios.fields import WARNING, ScenarioFields, file_sections
@@ -25,7 +25,7 @@ PAPER = ("S1", "S2", "S3", "S4")
 TASKS = ("heat", "drivers", "tariff", "feeder", "district")
 SITE_TASKS = ("v2g", "solar", "hub", "village")
 BUILT_IN = PAPER + TASKS + SITE_TASKS
-ScenarioLike = str | os.PathLike[str] | Mapping[str, Any] | Scenario | AnyEpisode
+ScenarioLike = str | os.PathLike[str] | Mapping[str, Any] | Scenario | GridEpisode
 AnyScenario = DescribedScenario | FixedScenario
 
 # A file replaces a synthetic section, but for what it says of the drivers and not of their days.
@@ -52,7 +52,7 @@ def resolve(scenario: ScenarioLike, /, **overrides: Any) -> AnyScenario:
     loaded: AnyScenario
     if isinstance(scenario, DescribedScenario | FixedScenario):
         loaded = scenario
-    elif isinstance(scenario, Episode | GridEpisode):
+    elif isinstance(scenario, GridEpisode):
         loaded = FixedScenario(scenario)
     elif isinstance(scenario, str) and scenario in BUILT_IN:
         loaded = _built_in(scenario)

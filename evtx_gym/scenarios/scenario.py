@@ -12,7 +12,7 @@ import numpy as np
 from evtx_gym.core import state
 from evtx_gym.core.equipment import records
 from evtx_gym.core.state import Batch
-from evtx_gym.problem.episode import AnyEpisode, Episode, GridEpisode, Transformer
+from evtx_gym.problem.episode import Episode, GridEpisode, Transformer
 from evtx_gym.problem.equipment import Batteries, Meter, Phases
 from evtx_gym.problem.features import NO_FEATURES
 from evtx_gym.problem.network import Node, ProxyAging
@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from evtx_gym.scenarios.recorded.site import Recorded
 
 _HISTORY_EPISODES = 256
+_PAPER_EV_INPUTS = ("arrival", "departure", "energy_kwh", "max_kw", "critical")
 
 
 class Scenario(ABC):
@@ -73,7 +74,7 @@ class Scenario(ABC):
     cut_share: float = 0.0
 
     @abstractmethod
-    def episode(self, seed: int) -> AnyEpisode:
+    def episode(self, seed: int) -> GridEpisode:
         """The episode that this seed names. Seeds from 2**32 up are for training."""
 
     def day(self, seed: int) -> str | None:
@@ -229,14 +230,17 @@ class DescribedScenario(WritableScenario):
     def write(self, batch: Batch, rows: Array, seeds: Array) -> None:
         self._sources.write(batch, rows, seeds)
 
-    def episode(self, seed: int) -> AnyEpisode:
+    def episode(self, seed: int) -> GridEpisode:
         batch = self.batch(seed_array([seed]))
         evs, steps = batch.evs[0, : batch.sites["ev_count"][0]], batch.steps[0, :-1]
         shared: dict[str, Any] = {"step_hours": self.step_hours, "start_hour": self.start_hour}
-        inputs = state.GRID_EV_INPUTS if self.grid_features else state.PAPER_EV_INPUTS
-        shared |= {name: evs[name] for name in inputs} | {"ambient_c": steps["ambient_c"]}
+        shared["ambient_c"] = steps["ambient_c"]
         if self.transformer is not None and not self.grid_features:
+            shared |= {name: evs[name] for name in _PAPER_EV_INPUTS}
+            # Rounding gives back the 2 of a scenario's file, and not 2.0000000000000004.
+            shared["penalty"] = np.round(evs["penalty_per_kwh"] * evs["energy_kwh"], 12)
             return Episode(self.transformer, base_load_kw=batch.base_load_kw[0, :-1, 0], **shared)
+        shared |= {name: evs[name] for name in state.EV_INPUTS}
         return GridEpisode(
             self.nodes,
             base_load_kw=batch.base_load_kw[0, :-1].T,

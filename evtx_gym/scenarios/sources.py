@@ -120,9 +120,8 @@ class Sources:
         solar_kw = np.array([ranges.get(Sun(node), nothing) for node in nodes])
         evs = [(source.extremes, source.drivers) for source in self._evs.values()]
         if len(storage := self._storage.copy()):
-            storage["penalty"], drivers = max(ranges[PRICE][1], 0), np.zeros(1, draws.DRIVERS)
-            drivers["per_kwh"] = True
-            evs.append((storage, drivers))
+            storage["penalty_per_kwh"] = max(ranges[PRICE][1], 0)
+            evs.append((storage, np.zeros(1, draws.DRIVERS)))
         cars = [_largest(gear, self._evs[node].extremes) for node, gear in self._gear.items()]
         return Extent(
             evs,

@@ -57,7 +57,8 @@ class DrawnEVs:
         self.extremes = extremes = np.zeros(2, EV)
         extremes["energy_kwh"], extremes["max_kw"] = evs.energy_kwh, evs.max_kw
         extremes["departure"] = stay[1]
-        extremes["penalty"] = max(penalties) if evs.critical_count else place.penalty
+        most = max(penalties) if evs.critical_count else place.penalty
+        extremes["penalty_per_kwh"] = most if place.per_kwh else most / extremes["energy_kwh"]
         extremes["stated_departure"] = extremes["stated_energy_kwh"] = draws.UNSTATED
 
     def write(self, batch: Batch, rows: Array, seeds: Array) -> None:

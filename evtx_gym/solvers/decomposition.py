@@ -49,7 +49,7 @@ def solve(site: Site, base_load_kw: Array, evs: Array) -> Network:
         np.empty(count), np.empty(count), np.empty(count), np.empty(horizon), np.empty(horizon)
     )
     for j, ev in enumerate(evs):
-        market.value[j], market.wanted_kwh[j] = ev.penalty / ev.energy_kwh, ev.energy_kwh
+        market.value[j], market.wanted_kwh[j] = ev.penalty_per_kwh, ev.energy_kwh
     all_steps, used = np.empty(horizon, np.uint32), 0
     for t in range(horizon):
         market.load_kw[t] = base_load_kw[t, 0]
@@ -102,18 +102,23 @@ def price_rows(batch: Batch, rows: Array) -> None:
             row.steps[t].optimal_loss = proxy_cost(node, load_kw) - worth
 
 
-def schedule(grid: GridEpisode) -> tuple[Array, float, Array]:
+def schedule(episode: GridEpisode) -> tuple[Array, float, Array]:
     """The optimal power as [EV, step], its cost, and each EV's price.
 
     It fills no batch, which would take as long as solving.
     """
-    node, evs = grid.nodes[0], np.zeros(len(grid.arrival), EV)
-    for name in ("arrival", "departure", "energy_kwh", "max_kw", "penalty"):
-        evs[name] = getattr(grid, name)
+    node, evs = episode.nodes[0], np.zeros(len(episode.arrival), EV)
+    for name in ("arrival", "departure", "energy_kwh", "max_kw", "penalty_per_kwh"):
+        evs[name] = getattr(episode, name)
     limit_kw = np.inf if node.max_kw is None else node.max_kw
-    site = cast(float, node.rated_kw), limit_kw, cast(ProxyAging, node.aging).alpha, grid.step_hours
-    power_kw = np.zeros((len(evs), grid.steps))
-    cost = _schedule(site, grid.base_load_kw.T.copy(), evs, power_kw)
+    site = (
+        cast(float, node.rated_kw),
+        limit_kw,
+        cast(ProxyAging, node.aging).alpha,
+        episode.step_hours,
+    )
+    power_kw = np.zeros((len(evs), episode.steps))
+    cost = _schedule(site, episode.node_load_kw.T.copy(), evs, power_kw)
     return power_kw, cost, evs["price"].copy()
 
 
@@ -128,7 +133,7 @@ def _schedule(values: tuple[float, ...], base_load_kw: Array, evs: Array, power_
             power_kw[j, t] = min(max(flow_kw, 0.0), ev.max_kw)
             base_load_kw[t, 0] += power_kw[j, t]
             short_kwh -= power_kw[j, t] * site.step_hours
-        cost += ev.penalty * max(short_kwh, 0.0) / ev.energy_kwh
+        cost += ev.penalty_per_kwh * max(short_kwh, 0.0)
     for load_kw in base_load_kw[:, 0]:
         cost += proxy_cost(site, load_kw)
     return cost
@@ -138,7 +143,7 @@ def _schedule(values: tuple[float, ...], base_load_kw: Array, evs: Array, power_
 def _order_by_value(evs: Array) -> Array:
     keys = np.empty(len(evs))
     for j, ev in enumerate(evs):
-        keys[j] = -ev.penalty / ev.energy_kwh
+        keys[j] = -ev.penalty_per_kwh
     return np.argsort(keys, kind="mergesort")
 
 

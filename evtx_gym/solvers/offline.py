@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from evtx_gym.core import state
 from evtx_gym.core.state import Batch
-from evtx_gym.problem.episode import AnyEpisode, as_grid
+from evtx_gym.problem.episode import GridEpisode, check_episode
 from evtx_gym.problem.network import ProxyAging
 from evtx_gym.problem.trace import Trace
 from evtx_gym.solvers import by_descent, decomposition
@@ -43,17 +43,17 @@ class Optimum:
     lower_bound: float
 
 
-def optimum(episode: AnyEpisode) -> Optimum:
+def optimum(episode: GridEpisode) -> Optimum:
     """Solve an episode with compiled code, or with the oracle in the rare case that it stalls."""
-    grid = as_grid(episode)
-    if is_flow_problem(grid, not grid.price_per_kwh.any()):
-        power_kw, cost, price_per_kwh = decomposition.schedule(grid)
+    check_episode(episode)
+    if is_flow_problem(episode, not episode.price_per_kwh.any()):
+        power_kw, cost, price_per_kwh = decomposition.schedule(episode)
         return Optimum(power_kw, cost, price_per_kwh, lower_bound=cost)
-    batch, power_kw = state.batch_of(grid), np.zeros((len(grid.arrival), grid.steps))
+    batch, power_kw = state.batch_of(episode), np.zeros((len(episode.arrival), episode.steps))
     cost, bound, proved = by_descent.schedule_first_row(
-        batch, tolerance_of(grid), by_descent.MOST_SWEEPS, power_kw
+        batch, tolerance_of(episode), by_descent.MOST_SWEEPS, power_kw
     )
-    if not grid.features:
+    if not episode.features:
         cost = Trace(episode, power_kw).cost
     best = Optimum(power_kw, cost, batch.evs["price"][0].copy(), min(bound, cost))
     return best if proved else _with_the_oracle(episode, best)
@@ -64,7 +64,7 @@ def tolerance_of(site: Any) -> float:
     return SITE_TOLERANCE if site.features else TOLERANCE
 
 
-def _with_the_oracle(episode: AnyEpisode, best: Optimum) -> Optimum:
+def _with_the_oracle(episode: GridEpisode, best: Optimum) -> Optimum:
     """The better of the two solvers' schedules, and the higher of their bounds."""
     from evtx_gym.solvers import oracle  # Pyomo takes a second to import.
 
@@ -96,7 +96,7 @@ def price_rows(
     rows: Array,
     by_flow: bool,
     tolerance: float,
-    episode_at: Callable[[int], AnyEpisode],
+    episode_at: Callable[[int], GridEpisode],
 ) -> None:
     """Give rows what the regret reward needs. `episode_at` takes a position in `rows`."""
     if by_flow:

@@ -9,7 +9,7 @@ from baselines.mpc.demand import Needs, chance_of_staying
 from baselines.mpc.drivers import LearnedDrivers, Statements
 from baselines.mpc.planner import DEMAND, plan
 from evtx_gym import GridEpisode, InputError, Node, ProxyAging, load_scenario, optimum, rollout
-from evtx_gym.core.state import GRID_EV_INPUTS, batch_of
+from evtx_gym.core.state import EV_INPUTS, batch_of
 from evtx_gym.envs.rollouts import rollouts
 from evtx_gym.scenarios.seeds import FIRST_VALIDATION_SEED
 
@@ -98,7 +98,7 @@ def test_the_plan_agrees_with_a_general_solver():
 @pytest.mark.parametrize("seed", range(25))
 def test_with_nothing_uncertain_it_is_near_the_optimum_on_any_tree(seed):
     day = random_grid(seed)
-    known = {name: getattr(day, name) for name in GRID_EV_INPUTS}
+    known = {name: getattr(day, name) for name in EV_INPUTS}
     known |= {"arrival": 0 * day.arrival, "min_kw": 0}
     known |= {"stated_departure": None, "stated_energy_kwh": None}
     steady = GridEpisode(

@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -166,7 +167,7 @@ def test_a_heat_wave_leaves_no_room_even_beyond_the_export(
     site = recorded(9, load_kw=160, energies_kwh=[14] * days_of_sessions)
     printed = capacity("--agent", "llf", scenario=site)
     assert printed.startswith("No count passes")
-    assert "hot spot passes 140 °C on 2025-06-11" in printed
+    assert re.search(r"hot spot passes 140 °C on [^.]*2025-06-11", printed)
     (found,) = pd.read_csv(tmp_path / "out/capacity.csv").itertuples()
     assert (found.evs_per_day, found.high, found.base_load_passes) == (0, 0, False)
 

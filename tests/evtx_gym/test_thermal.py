@@ -33,12 +33,12 @@ def test_the_step_length_does_not_change_life_lost(model, step_hours):
     assert coarse.peak_hot_spot_c == pytest.approx(instants.max(), abs=0.2)
 
 
-def test_an_episode_is_scored_as_if_it_had_been_repeated():
+def test_an_episode_starts_in_the_steady_state_of_its_base_load():
     day = episode(base_load_kw=[2, 9, 4], ambient_c=[20, 25, 30])
     model = ThermalModel(power_factor=0.8)
     heat = Trace(day, np.zeros((1, 3)), model).heat
-    repeated = model.run(np.tile([2, 9, 4], 40) / 8, np.tile([20, 25, 30], 40), 1)
-    assert heat.hot_spot_c == pytest.approx(repeated.hot_spot_c[-3:])
+    settled = model.run(np.array([2] * 100 + [9, 4]) / 8, [20] * 100 + [25, 30], 1, start=-20)
+    assert heat.hot_spot_c == pytest.approx(settled.hot_spot_c[-3:])
 
 
 @pytest.mark.parametrize(("k11", "k21"), [(1, 1), (0.5, 2)])

@@ -11,7 +11,6 @@ import pytest
 import baselines
 from baselines import Controller, PluggedEV
 from evtx_gym import InputError, ThermalModel, load_scenario, rollout
-from evtx_gym.problem.episode import as_grid
 
 NOON, STEP = datetime(2025, 3, 3, 12), timedelta(minutes=15)
 SMALL = {
@@ -29,7 +28,7 @@ def car(name="a", hours=4, kwh=20, at=NOON, **more):
 
 def drive(controller, scenario, seed=0, renew=None):
     """Report an episode's site step by step, and charge its cars as told."""
-    day = as_grid(scenario.episode(seed))
+    day = scenario.episode(seed)
     step_time = timedelta(hours=day.step_hours)
     start = datetime(2025, 3, 3) + timedelta(hours=day.start_hour)
     power_kw, left_kwh = np.zeros((len(day.arrival), day.steps)), day.energy_kwh.copy()
@@ -52,7 +51,7 @@ def drive(controller, scenario, seed=0, renew=None):
             for ev in np.flatnonzero((day.arrival <= step) & (step <= day.departure))
         ]
         loads = {
-            node.name: kw for node, kw in zip(day.nodes, day.base_load_kw[:, step], strict=True)
+            node.name: kw for node, kw in zip(day.nodes, day.node_load_kw[:, step], strict=True)
         }
         for ev, kw in controller.decide(
             start + step * step_time, evs, loads, day.ambient_c[step]

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from evtx_bench.output.standings.standing import Standing
 from evtx_bench.output.tables import listing
 from evtx_gym import ProxyAging, ThermalAging
-from evtx_gym.problem.episode import as_grid
 
 AGENTS = {
     "urgency": "The paper's rule, and the yardstick here. The most pressed EVs charge first, as "
@@ -74,7 +73,7 @@ def site(standing: Standing) -> str:
     else:
         others = len(scenario.nodes) - count
         what = f"a network of {count or 'no'} transformer(s) and {others} cable(s) or panel(s),"
-    drivers = scenario.most_evs - int(as_grid(scenario.episode(0)).is_storage.sum())
+    drivers = scenario.most_evs - int(scenario.episode(0).is_storage.sum())
     text = f"{scenario.name} is {what} with up to {drivers:,} EVs {standing.period}."
     has = [_FEATURES[name] for name in sorted(scenario.features)]
     return f"{text} It has {listing(has)}." if has else text

@@ -10,7 +10,6 @@ from evtx_bench.scoring.contenders import REFERENCE
 from evtx_bench.scoring.measures import base_past_limit_kw
 from evtx_bench.scoring.statistics import by_day
 from evtx_gym import ProxyAging
-from evtx_gym.problem.episode import as_grid
 from evtx_gym.scenarios.days import covered
 from evtx_gym.scenarios.loading import AnyScenario
 from evtx_gym.scenarios.seeds import FIRST_TRAINING_SEED
@@ -61,7 +60,7 @@ def _base_past_limit(standing: Standing) -> Iterator[str]:
     if not (count := (days["base_past_limit_kw"] > 0).sum()):
         return
     worst = standing.worst(REFERENCE, "base_past_limit_kw")
-    excess_kw = base_past_limit_kw(as_grid(scenario.episode(int(worst["seed"]))))
+    excess_kw = base_past_limit_kw(scenario.episode(int(worst["seed"])))
     index, exports = np.unravel_index(excess_kw.argmax(), excess_kw.shape)
     node = scenario.nodes[index]
     yield (

@@ -4,7 +4,7 @@ import numpy as np
 
 from evtx_bench.studies.capacity.limits import ROUNDING
 from evtx_gym import ThermalAging, Trace
-from evtx_gym.problem.episode import GridEpisode, as_grid
+from evtx_gym.problem.episode import GridEpisode
 from evtx_gym.problem.voltage import PhaseLoads
 from evtx_gym.support.arrays import Array
 
@@ -20,7 +20,7 @@ def held_back_kwh(trace: Trace, by_phase: PhaseLoads | None, short_kwh: Array, p
     An EV's shortfall is spread over the steps in which it was slowed. Each piece goes to the
     fullest node on its path, if one was full, or else to a voltage that was at its limit.
     """
-    grid = as_grid(trace.episode)
+    grid = trace.episode
     shape = parts, len(grid.nodes), len(HOLDERS)
     short = np.flatnonzero(short_kwh > ROUNDING * grid.energy_kwh)
     if len(short) == 0:

@@ -14,7 +14,7 @@ from evtx_bench.studies.capacity.limits import (
 )
 from evtx_bench.studies.capacity.voltage import ac_extremes
 from evtx_gym import Trace
-from evtx_gym.problem.episode import GridEpisode, as_grid, at_or_below
+from evtx_gym.problem.episode import GridEpisode, at_or_below
 from evtx_gym.problem.voltage import PhaseLoads
 from evtx_gym.support.arrays import Array
 
@@ -27,7 +27,7 @@ def measure_days(trace: Trace, parts: int = 1) -> Row:
 
     An EV counts in the part that it arrives in.
     """
-    grid = as_grid(trace.episode)
+    grid = trace.episode
     nodes, steps = len(grid.nodes), grid.steps // parts
     load_kw = np.array([one.load_kw for one in trace.nodes])
     by_phase = PhaseLoads(grid, trace.power_kw) if grid.phases else None

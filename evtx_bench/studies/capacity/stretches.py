@@ -127,7 +127,8 @@ class _Sessions:
             times - hours for times in (stays.begin, stays.end, stays.stated_end)
         )
         self.extremes = moved.cut(fields, np.zeros(1, int)).evs
-        self.extremes["penalty"] = place.penalty
+        per_kwh = 1.0 if place.per_kwh else self.extremes["energy_kwh"]
+        self.extremes["penalty_per_kwh"] = place.penalty / per_kwh
         self._is_early = moved.begin >= 24  # Its date is the one after its day's.
         self.drivers, self.most_evs = drivers, self._count * (dates.shape[1] + 1)
 

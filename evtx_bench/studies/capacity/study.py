@@ -22,7 +22,7 @@ from evtx_bench.studies.capacity.variants import has_sessions, homes_of, without
 from evtx_bench.studies.capacity.voltage import has_voltage, is_unbalanced
 from evtx_gym import InputError, Trace, rollout
 from evtx_gym.core.state import batch_of
-from evtx_gym.problem.episode import AnyEpisode
+from evtx_gym.problem.episode import GridEpisode
 from evtx_gym.scenarios.scenario import DescribedScenario
 from evtx_gym.solvers import by_descent, offline
 from evtx_gym.support.arrays import Array
@@ -182,7 +182,7 @@ def _make(agent: Contender, scenario: DescribedScenario) -> Any:
     return agent.make(scenario)
 
 
-def cheapest_found(episode: AnyEpisode) -> Array:
+def cheapest_found(episode: GridEpisode) -> Array:
     """The schedule of `optimum`, without waiting for the proof.
 
     Where all EVs are served the cost is tiny beside the penalties, and a proof takes seconds.

@@ -16,7 +16,6 @@ from evtx_bench.scoring.seed_lists import benchmark_seeds
 from evtx_bench.scoring.statistics import summarize
 from evtx_bench.studies.ceiling.beliefs import beliefs_of, hides_the_truth
 from evtx_gym import Scenario, load_scenario, optimum, rollout
-from evtx_gym.problem.episode import as_grid
 from evtx_gym.scenarios.loading import ScenarioLike
 from evtx_gym.scenarios.scenario import DescribedScenario
 from evtx_gym.solvers.ceiling import online_bound
@@ -98,7 +97,7 @@ def _rows_of_a_day(scenario: Scenario, seed: int, hides: bool) -> list[Row]:
     open_gap = 0.0
     if hides:
         assert isinstance(scenario, DescribedScenario)
-        day = as_grid(usual.episode)
+        day = usual.episode
         expected, open_gap, luck = online_bound(day, beliefs_of(scenario, day))
         cost = expected + luck
     shared = {"seed": seed, "day": scenario.day(seed) or "", "keeps_limit": True}

@@ -4,7 +4,6 @@ import numpy as np
 
 from evtx_gym import GridEpisode, InputError, Scenario
 from evtx_gym.core.draws import MOST_SHOCK
-from evtx_gym.problem.episode import as_grid
 from evtx_gym.scenarios.fields import GridFile, RecordedEVs, SyntheticEVs
 from evtx_gym.scenarios.scenario import DescribedScenario
 from evtx_gym.scenarios.synthetic import whole_steps
@@ -18,7 +17,7 @@ _STATED_KWH_STEP = 0.01  # Statements are rounded up to this.
 def hides_the_truth(scenario: Scenario) -> bool:
     """Whether drivers misreport. If their odds are then unknown, the scenario is refused."""
     if not isinstance(scenario, DescribedScenario):
-        day = as_grid(scenario.episode(0))
+        day = scenario.episode(0)
         if not (
             np.array_equal(day.stated_departure, day.departure)
             and np.array_equal(day.stated_energy_kwh, day.energy_kwh)

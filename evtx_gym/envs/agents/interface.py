@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from evtx_gym.envs.agents.parts import parts_of
 from evtx_gym.envs.agents.sb3_models import is_from_sb3, is_stock, normalizer_of
-from evtx_gym.problem.episode import AnyEpisode
+from evtx_gym.problem.episode import GridEpisode
 from evtx_gym.problem.features import FEATURES, NO_FEATURES
 from evtx_gym.scenarios.scenario import Scenario
 from evtx_gym.support.arrays import Array
@@ -51,7 +51,7 @@ class Foreseeing(Protocol):
     """An agent that is shown the whole episodes before they are played."""
 
     def foresee(
-        self, episodes: Sequence[AnyEpisode], node_slots: Sequence[int]
+        self, episodes: Sequence[GridEpisode], node_slots: Sequence[int]
     ) -> AbstractContextManager[None]:
         """Inside this context, `predict` is asked about a batch of these episodes."""
 

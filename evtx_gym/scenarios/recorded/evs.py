@@ -83,7 +83,7 @@ class Stays:
         evs["arrival"] = np.minimum((begin + _SLACK_HOURS) // step_hours, last_step)
         evs["departure"] = np.clip((end - _SLACK_HOURS) // step_hours, evs["arrival"], last_step)
         evs["energy_kwh"] = np.maximum(self.energy_kwh[stay] * share, limits.SMALLEST_AMOUNT)
-        evs["penalty"] = penalty * share
+        evs["penalty_per_kwh"] = penalty * share / evs["energy_kwh"]
         # The charge took place, so its charger was at least this strong.
         connected_hours = (evs["departure"] - evs["arrival"] + 1) * step_hours
         needed_kw = evs["energy_kwh"] / connected_hours * (1 + 1e-12)
@@ -186,6 +186,6 @@ def add_evs(
     if most_stated_kwh > 0:  # No drawn statement passes the largest that a real driver made.
         most_kwh = np.maximum(added["energy_kwh"], most_stated_kwh)
         added["stated_energy_kwh"] = np.minimum(added["stated_energy_kwh"], most_kwh)
-        added["penalty"] = day_evs["penalty"]
+        added["penalty_per_kwh"] = day_evs["penalty_per_kwh"]
         draws.give_drivers(drivers, added, seed)  # type: ignore[arg-type]
     batch.sites["ev_count"][row] += len(day_evs)

@@ -268,7 +268,7 @@ def _add_evs(
         place, count = places[n], getattr(places[n].evs, "count", None)
         recorded.arrivals[n] = np.bincount(own.day[own.arrived], minlength=len(calendar.days))
         if place.per_kwh:  # A part of a stay has the same v as the whole.
-            own.evs["penalty"] = place.penalty
+            own.evs["penalty_per_kwh"] = place.penalty
         drivers = place.drivers(recorded.errors if n in stating else None)
         if count is None:
             recorded.evs[n] = ReplayedEVs(calendar, own, drivers)

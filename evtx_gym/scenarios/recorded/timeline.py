@@ -193,7 +193,8 @@ class _Daily(DescribedScenario):
         one_episode = {"horizon_hours": hours, "step_hours": self.fields.exact_step_hours}
         evs = stays.cut(self.fields.model_copy(update=one_episode), days[:1]).evs
         evs = evs[np.argsort(evs["arrival"], kind="stable")]
-        evs["penalty"], day = place.penalty, evs["arrival"] // steps
+        evs["penalty_per_kwh"] = place.penalty / (1.0 if place.per_kwh else evs["energy_kwh"])
+        day = evs["arrival"] // steps
         for name in _STEP_FIELDS:
             evs[name] -= np.where(evs[name] == draws.UNSTATED, 0, day * steps)
         return Parts(evs, day, *np.ones((2, len(evs)), bool))

@@ -64,7 +64,6 @@ def online_bound(episode: GridEpisode, beliefs: Sequence[Belief]) -> OnlineBound
     # The descent must not see the truth, which would make `luck` depend on it.
     evs = batch.evs[0, : len(beliefs)]
     evs["energy_kwh"] = [one.energy_kwh @ one.chance for one in beliefs]
-    evs["penalty"] = evs["penalty_per_kwh"] * evs["energy_kwh"]
     cost, open_gap, prices = mixing.descend(batch, fleet, _TOLERANCE, _MOST_SWEEPS)
     luck = sum(_luck(day, fleet, prices, j, one) for j, one in enumerate(beliefs))
     return OnlineBound(cost, open_gap, float(luck))

@@ -169,7 +169,8 @@ def _evs_costs(
         battery, need = schedules.battery_and_need(row, equipment, j)
         hours, staying, free = row.site.step_hours, fleet.staying[j], fleet.by_step[3, :steps]
         own_least, curves = battery_plan.least_cost(battery, need, hours, staying, price, curves)
-        held = equipment.evs[row.number, j].stationary * row.evs[j].penalty
+        ev = row.evs[j]
+        held = equipment.evs[row.number, j].stationary * ev.penalty_per_kwh * ev.energy_kwh
         plan_kw = fleet.plan_kw[j, :, :steps]
         least += own_least - held
         own_cost += battery_plan.plan_cost(battery, need, hours, staying, free, plan_kw) - held

@@ -14,7 +14,7 @@ def clearing_price(
     site: Record, ev: Record, power_kw: Array, most_kw: Array, slope: Array, softness: Array
 ) -> float:
     """The price per kWh at which the steps supply just what the EV wants: Newton, in a bracket."""
-    hours, value = site.step_hours, ev.penalty / ev.energy_kwh
+    hours, value = site.step_hours, ev.penalty_per_kwh
     last_worth = value * (1.0 - site.fairness)  # Of the kWh that fills it.
     steepening = 2.0 * value * site.fairness / ev.energy_kwh
     low, high = -np.inf, value * (1.0 + site.fairness)
@@ -52,7 +52,7 @@ def clearing_price(
 def least_cost(site: Record, ev: Record, most_kw: Array, prices: Array) -> float:
     """The bill and the shortfall of an EV that takes its cheapest steps, at prices per kW."""
     hours, fairness, bill = site.step_hours, site.fairness, 0.0
-    value, short_kwh = ev.penalty / ev.energy_kwh, ev.energy_kwh
+    value, short_kwh = ev.penalty_per_kwh, ev.energy_kwh
     for i in np.argsort(prices):
         price, kept_kwh = prices[i] / hours, 0.0
         if price >= value * (1.0 + fairness):
@@ -63,4 +63,6 @@ def least_cost(site: Record, ev: Record, most_kw: Array, prices: Array) -> float
             break
         taken_kwh = min(short_kwh - kept_kwh, most_kw[i] * hours)
         bill, short_kwh = bill + price * taken_kwh, short_kwh - taken_kwh
-    return bill + charger.shortfall_cost(ev.penalty, ev.energy_kwh, fairness, short_kwh)
+    return bill + charger.shortfall_cost(
+        ev.penalty_per_kwh * ev.energy_kwh, ev.energy_kwh, fairness, short_kwh
+    )

@@ -206,4 +206,6 @@ def _own_cost(row: Row, equipment: Equipment | None, plans: Schedule, j: int) ->
         if equipment.evs[row.number, j].stationary:
             return wear_cost + ev.penalty_per_kwh * (left_kwh - ev.energy_kwh)
     share = max(left_kwh, 0.0) / ev.energy_kwh
-    return wear_cost + ev.penalty * share * (1.0 - row.site.fairness + row.site.fairness * share)
+    return wear_cost + ev.penalty_per_kwh * ev.energy_kwh * share * (
+        1.0 - row.site.fairness + row.site.fairness * share
+    )

@@ -103,7 +103,10 @@ def scales(row: Row) -> tuple[float, float]:
     for j in range(row.site.ev_count):
         ev = row.evs[j]
         ev.price = 0.0
-        penalties, energy_kwh = penalties + ev.penalty, energy_kwh + ev.energy_kwh
+        penalties, energy_kwh = (
+            penalties + ev.penalty_per_kwh * ev.energy_kwh,
+            energy_kwh + ev.energy_kwh,
+        )
     worth = penalties / max(energy_kwh, 1e-300)
     for t in range(row.site.steps):
         worth = max(worth, -row.steps[t].price_per_kwh)
@@ -189,7 +192,9 @@ def _least_rest(
             battery, need = battery_and_need(row, equipment, j)
             hours, staying = row.site.step_hours, work.by_step[_ONES]
             least, curves = battery_plan.least_cost(battery, need, hours, staying, prices, curves)
-            rest += least - equipment.evs[row.number, j].stationary * ev.penalty
+            rest += (
+                least - equipment.evs[row.number, j].stationary * ev.penalty_per_kwh * ev.energy_kwh
+            )
         else:
             most_kw = work.most_kw[stay_of(row, work.plans, j)]
             rest += plain_plan.least_cost(row.site, ev, most_kw, prices)

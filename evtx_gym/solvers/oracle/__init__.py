@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from pyomo.contrib.solver.common.results import TerminationCondition
 from pyomo.contrib.solver.solvers.highs import Highs
 
-from evtx_gym.problem.episode import AnyEpisode, as_grid
+from evtx_gym.problem.episode import GridEpisode, check_episode
 from evtx_gym.problem.network import ThermalAging
 from evtx_gym.problem.trace import Trace
 from evtx_gym.solvers.oracle.equipment import add_passed_rows, battery_cost, meter_cost, net_kw
@@ -49,20 +49,20 @@ class OracleSolution:
     lower_bound: float
 
 
-def solve_oracle(episode: AnyEpisode) -> OracleSolution:
+def solve_oracle(episode: GridEpisode) -> OracleSolution:
     """Solve an episode with Pyomo and HiGHS. A solver failure raises a `RuntimeError`.
 
     It solves the same relaxed problem as `optimum`, so it bounds every agent.
     """
-    grid = as_grid(episode)
-    if len(grid.arrival) == 0:
+    check_episode(episode)
+    if len(episode.arrival) == 0:
         idle = Trace(episode, np.zeros((0, episode.steps)))
         return OracleSolution(idle.power_kw, idle.cost, idle.cost)
     model = build_model(episode)
     model.phase_cost, model.priced = pyo.Var(bounds=(0, None)), {}  # Its rows come as they bind.
-    site_cost = battery_cost(model, grid) + meter_cost(model, grid) + model.phase_cost
-    model.cost = pyo.Objective(expr=network_cost(model, grid) + model.unmet_cost + site_cost)
-    heats = any(isinstance(node.aging, ThermalAging) for node in grid.nodes)
+    site_cost = battery_cost(model, episode) + meter_cost(model, episode) + model.phase_cost
+    model.cost = pyo.Objective(expr=network_cost(model, episode) + model.unmet_cost + site_cost)
+    heats = any(isinstance(node.aging, ThermalAging) for node in episode.nodes)
     gap = _RELATIVE_GAP_WITH_HEAT if heats else _RELATIVE_GAP
     trace, bound = _tighten(episode, model, partial(_cost, model), gap)
     cost = _cost(model, trace)
@@ -71,21 +71,21 @@ def solve_oracle(episode: AnyEpisode) -> OracleSolution:
 
 def _cost(model: Any, trace: Trace) -> float:
     """The solution's cost. A trace of the net power misses what taking and giving at once loses."""
-    grid = as_grid(trace.episode)
+    episode = trace.episode
     if not model.given_kw:
         return trace.cost
-    short = np.array([left_kwh.value for left_kwh in model.unmet_kwh.values()]) / grid.energy_kwh
-    unmet_costs = grid.penalty * short * (1 - grid.fairness + grid.fairness * short)
-    own_cost = unmet_costs[~grid.is_storage].sum() + pyo.value(battery_cost(model, grid))
+    short = np.array([left_kwh.value for left_kwh in model.unmet_kwh.values()]) / episode.energy_kwh
+    unmet_costs = episode.penalty * short * (1 - episode.fairness + episode.fairness * short)
+    own_cost = unmet_costs[~episode.is_storage].sum() + pyo.value(battery_cost(model, episode))
     return float(trace.cost - trace.unmet_cost - trace.wear_cost - trace.storage_cost + own_cost)
 
 
-def oracle_schedule(episode: AnyEpisode) -> NDArray[np.float64]:
+def oracle_schedule(episode: GridEpisode) -> NDArray[np.float64]:
     """The schedule of `solve_oracle`."""
     return solve_oracle(episode).power_kw
 
 
-def aging_blind_schedule(episode: AnyEpisode) -> NDArray[np.float64]:
+def aging_blind_schedule(episode: GridEpisode) -> NDArray[np.float64]:
     """The schedule with the least penalties that, among ties, charges as early as it can.
 
     It never gives, leaves storage idle, and knows nothing of voltage.
@@ -94,7 +94,7 @@ def aging_blind_schedule(episode: AnyEpisode) -> NDArray[np.float64]:
         return np.zeros((0, episode.steps))
     model = build_model(episode)
     model.given_kw.fix(0.0)
-    for j in np.flatnonzero(as_grid(episode).is_storage).tolist():
+    for j in np.flatnonzero(episode.is_storage).tolist():
         model.power_kw[j, :].fix(0.0)
     model.goal = pyo.Objective(expr=model.unmet_cost)
     least = _tighten(episode, model, lambda trace: trace.unmet_cost, _RELATIVE_GAP)[1]
@@ -110,7 +110,7 @@ def aging_blind_schedule(episode: AnyEpisode) -> NDArray[np.float64]:
 
 
 def _tighten(
-    episode: AnyEpisode, model: Any, cost_of: Callable[[Trace], float], relative_gap: float
+    episode: GridEpisode, model: Any, cost_of: Callable[[Trace], float], relative_gap: float
 ) -> tuple[Trace, float]:
     """Solve, and add tangents where the solution lies, until its true cost meets the bound."""
     solver, pieces = _solver(), model.pieces
@@ -129,7 +129,7 @@ def _tighten(
             return trace, bound
         before = len(model.tangents)
         if hasattr(model, "priced"):
-            add_passed_rows(model, as_grid(episode), trace.power_kw)
+            add_passed_rows(model, episode, trace.power_kw)
         for piece in pieces:
             point = pyo.value(piece.argument)
             slack = 0.1 * allowed_gap / len(pieces) if piece.is_cost else _SLACK_KELVIN
@@ -161,10 +161,10 @@ def _solve(solver: Any, model: Any) -> float:
     return float(result.incumbent_objective)
 
 
-def _schedule(episode: AnyEpisode, model: Any) -> NDArray[np.float64]:
+def _schedule(episode: GridEpisode, model: Any) -> NDArray[np.float64]:
     power_kw = np.zeros((len(episode.arrival), episode.steps))
     for j, t in model.power_kw:
         power_kw[j, t] = pyo.value(net_kw(model, j, t))
-    batteries = as_grid(episode).batteries
+    batteries = episode.batteries
     least_kw = -batteries.discharge_kw[:, None] if batteries else 0.0
     return np.clip(power_kw, least_kw, episode.max_kw[:, None])

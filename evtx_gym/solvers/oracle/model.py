@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from evtx_gym.problem.episode import AnyEpisode, GridEpisode, as_grid, at_or_below
+from evtx_gym.problem.episode import GridEpisode, at_or_below
 from evtx_gym.problem.network import ProxyAging, ThermalAging
 from evtx_gym.problem.thermal import ThermalModel, lag_targets
 from evtx_gym.solvers.oracle.equipment import add_batteries, gained_kwh, net_kw
@@ -41,32 +41,34 @@ class Piece:
         return self.variable >= float(value - slope * point) + float(slope) * self.argument
 
 
-def build_model(episode: AnyEpisode) -> Any:
+def build_model(episode: GridEpisode) -> Any:
     """The schedules `power_kw[j, t]` and `given_kw`, with `charging_kw` and `unmet_cost`.
 
     `model.pieces` lists the convex pieces, and `model.tangents` takes their tangents.
     """
-    grid = as_grid(episode)
-    stays = [range(a, d + 1) for a, d in zip(grid.arrival, grid.departure, strict=True)]
+    stays = [range(a, d + 1) for a, d in zip(episode.arrival, episode.departure, strict=True)]
     present: dict[tuple[int, int], list[int]] = {}  # The EVs at or below a node, in a step.
     for j, stay in enumerate(stays):
-        n = int(grid.node[j])
+        n = int(episode.node[j])
         while n >= 0:
             for t in stay:
                 present.setdefault((n, t), []).append(j)
-            n = grid.parents[n]
-    base_kw, limit_kw = at_or_below(grid.parents, grid.base_load_kw), grid.limit_kw[:, None]
+            n = episode.parents[n]
+    base_kw, limit_kw = (
+        at_or_below(episode.parents, episode.node_load_kw),
+        episode.limit_kw[:, None],
+    )
     headroom_kw = np.maximum(limit_kw - base_kw, 0)
-    if grid.meter:
-        headroom_kw[0] = np.clip(grid.meter.max_kw - base_kw[0], 0, headroom_kw[0])
-    discharge_kw = grid.batteries.discharge_kw if grid.batteries else np.zeros(len(stays))
+    if episode.meter:
+        headroom_kw[0] = np.clip(episode.meter.max_kw - base_kw[0], 0, headroom_kw[0])
+    discharge_kw = episode.batteries.discharge_kw if episode.batteries else np.zeros(len(stays))
     least_kw = -np.clip(limit_kw + base_kw, 0, discharge_kw.sum())
 
     model = pyo.ConcreteModel()
     model.evs = pyo.Set(initialize=range(len(stays)))
     model.places = pyo.Set(initialize=sorted(present), dimen=2)
     pairs = [(j, t) for j, stay in enumerate(stays) for t in stay]
-    model.power_kw = pyo.Var(pairs, bounds=lambda _, j, t: (0, float(grid.max_kw[j])))
+    model.power_kw = pyo.Var(pairs, bounds=lambda _, j, t: (0, float(episode.max_kw[j])))
     model.givers = pyo.Set(initialize=[(j, t) for j, t in pairs if discharge_kw[j]], dimen=2)
     model.given_kw = pyo.Var(model.givers, bounds=lambda _, j, t: (0, float(discharge_kw[j])))
     model.unmet_kwh = pyo.Var(model.evs, bounds=(0, None))
@@ -76,75 +78,79 @@ def build_model(episode: AnyEpisode) -> Any:
     model.energy_balance = pyo.Constraint(
         model.evs,
         rule=lambda m, j: (
-            sum(gained_kwh(m, grid, j, t) for t in stays[j]) + m.unmet_kwh[j]
-            == float(grid.energy_kwh[j])
+            sum(gained_kwh(m, episode, j, t) for t in stays[j]) + m.unmet_kwh[j]
+            == float(episode.energy_kwh[j])
         ),
     )
     model.power_balance = pyo.Constraint(
         model.places,
         rule=lambda m, n, t: sum(net_kw(m, j, t) for j in present[n, t]) == m.charging_kw[n, t],
     )
-    add_batteries(model, grid)
+    add_batteries(model, episode)
     model.present, model.pieces, model.tangents = present, [], pyo.ConstraintList()
-    model.unmet_cost = pyo.Expression(expr=_unmet_cost(model, grid))
+    model.unmet_cost = pyo.Expression(expr=_unmet_cost(model, episode))
     return model
 
 
-def _unmet_cost(model: Any, grid: GridEpisode) -> Any:
-    per_kwh = grid.penalty_per_kwh * ~grid.is_storage
-    values = ((1 - grid.fairness) * per_kwh).tolist()
+def _unmet_cost(model: Any, episode: GridEpisode) -> Any:
+    per_kwh = episode.penalty_per_kwh * ~episode.is_storage
+    values = ((1 - episode.fairness) * per_kwh).tolist()
     cost = sum(values[j] * model.unmet_kwh[j] for j in model.evs)
-    if grid.fairness == 0:
+    if episode.fairness == 0:
         return cost
     model.unfairness = pyo.Var(model.evs, bounds=(0, None))
-    for j, energy_kwh in enumerate(grid.energy_kwh):
-        curve = partial(_square, grid.fairness * per_kwh[j] / energy_kwh)
+    for j, energy_kwh in enumerate(episode.energy_kwh):
+        curve = partial(_square, episode.fairness * per_kwh[j] / energy_kwh)
         points = np.linspace(0, energy_kwh, _FIRST_TANGENTS)[1:]
         model.pieces.append(Piece(model.unfairness[j], model.unmet_kwh[j], curve, points))
     return cost + sum(model.unfairness.values())
 
 
-def network_cost(model: Any, grid: GridEpisode) -> Any:
+def network_cost(model: Any, episode: GridEpisode) -> Any:
     """Add the nodes' aging to the model. Returns its cost plus the energy bill."""
     model.aging = pyo.VarList(bounds=(0, None))
     model.heat, model.lags = pyo.VarList(), pyo.ConstraintList()
-    prices = (grid.step_hours * grid.price_per_kwh).tolist()
+    prices = (episode.step_hours * episode.price_per_kwh).tolist()
     cost = sum(prices[t] * model.charging_kw[n, t] for n, t in model.places if n == 0 and prices[t])
-    base_kw = at_or_below(grid.parents, grid.base_load_kw)
-    for n, node in enumerate(grid.nodes):
+    base_kw = at_or_below(episode.parents, episode.node_load_kw)
+    for n, node in enumerate(episode.nodes):
         if isinstance(node.aging, ProxyAging):
-            cost += _proxy_cost(model, grid, n, node.aging, base_kw[n])
+            cost += _proxy_cost(model, episode, n, node.aging, base_kw[n])
         elif isinstance(node.aging, ThermalAging):
-            cost += _thermal_cost(model, grid, n, node.aging, base_kw[n])
+            cost += _thermal_cost(model, episode, n, node.aging, base_kw[n])
     return cost
 
 
-def _proxy_cost(model: Any, grid: GridEpisode, n: int, aging: ProxyAging, base_kw: Any) -> Any:
-    rated_kw, alpha = grid.nodes[n].rated_kw or np.nan, aging.alpha
+def _proxy_cost(model: Any, episode: GridEpisode, n: int, aging: ProxyAging, base_kw: Any) -> Any:
+    rated_kw, alpha = episode.nodes[n].rated_kw or np.nan, aging.alpha
     # Tangents past the load that any EV would pay for are steep, and only hurt the numerics.
-    best = (grid.penalty_per_kwh.max() * (1 + grid.fairness) - grid.price_per_kwh.min()).clip(0)
+    best = (
+        episode.penalty_per_kwh.max() * (1 + episode.fairness) - episode.price_per_kwh.min()
+    ).clip(0)
     with np.errstate(over="ignore"):
-        worth_kw = rated_kw * (best * rated_kw * grid.step_hours / alpha) ** (1 / (alpha - 1))
+        worth_kw = rated_kw * (best * rated_kw * episode.step_hours / alpha) ** (1 / (alpha - 1))
     cost = 0.0
-    for t in range(grid.steps):
+    for t in range(episode.steps):
         curve = partial(_proxy, rated_kw, alpha, base_kw[t])
-        cost += _of_charging(model, grid, (n, t), curve, max(worth_kw - base_kw[t], 0.0))
+        cost += _of_charging(model, episode, (n, t), curve, max(worth_kw - base_kw[t], 0.0))
     return cost
 
 
-def _thermal_cost(model: Any, grid: GridEpisode, n: int, aging: ThermalAging, base_kw: Any) -> Any:
-    thermal, hours = aging.model, grid.step_hours
-    rated_kw = (grid.nodes[n].rated_kw or np.nan) * thermal.power_factor
+def _thermal_cost(
+    model: Any, episode: GridEpisode, n: int, aging: ThermalAging, base_kw: Any
+) -> Any:
+    thermal, hours = aging.model, episode.step_hours
+    rated_kw = (episode.nodes[n].rated_kw or np.nan) * thermal.power_factor
     lag_minutes = thermal.k11 * thermal.oil_minutes, thermal.k22 * thermal.winding_minutes
     decays = np.exp(-60 * hours / np.array(lag_minutes)).tolist()
-    lags = lag_targets(thermal, base_kw[0] / rated_kw, grid.ambient_c[0])[:2].tolist()
+    lags = lag_targets(thermal, base_kw[0] / rated_kw, episode.ambient_c[0])[:2].tolist()
     life = partial(_life, thermal, hours * (aging.life_price or 0.0))
-    cost, coldest = 0.0, (float(grid.ambient_c.min()), 0.0)
-    for t in range(grid.steps):
+    cost, coldest = 0.0, (float(episode.ambient_c.min()), 0.0)
+    for t in range(episode.steps):
         for lag, rise in enumerate((_oil_rise, _winding_rise)):
             curve = partial(rise, thermal, rated_kw, base_kw[t])
-            target = _of_charging(model, grid, (n, t), curve, 3 * rated_kw - base_kw[t], False)
-            target += float(grid.ambient_c[t]) if lag == 0 else 0.0
+            target = _of_charging(model, episode, (n, t), curve, 3 * rated_kw - base_kw[t], False)
+            target += float(episode.ambient_c[t]) if lag == 0 else 0.0
             before, lags[lag] = lags[lag], model.heat.add()
             lags[lag].setlb(coldest[lag])  # HiGHS can call a free one optimal far below this.
             model.lags.add(lags[lag] == decays[lag] * before + (1 - decays[lag]) * target)
@@ -157,7 +163,7 @@ def _thermal_cost(model: Any, grid: GridEpisode, n: int, aging: ThermalAging, ba
 
 def _of_charging(
     model: Any,
-    grid: GridEpisode,
+    episode: GridEpisode,
     place: tuple[int, int],
     curve: Curve,
     likely_kw: float,
@@ -166,7 +172,7 @@ def _of_charging(
     """A variable for a curve of a node's charging in a step, or a number if there can be none."""
     if place not in model.present:
         return float(curve(0.0)[0])
-    charging_kw, chargers_kw = model.charging_kw[place], grid.max_kw[model.present[place]].sum()
+    charging_kw, chargers_kw = model.charging_kw[place], episode.max_kw[model.present[place]].sum()
     most_kw = max(
         min(np.inf if charging_kw.ub is None else charging_kw.ub, chargers_kw, likely_kw), 0
     )

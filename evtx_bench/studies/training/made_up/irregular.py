@@ -45,7 +45,7 @@ class IrregularSite(DescribedScenario):
             gear = batch.equipment.evs[rows, cars]
             fitting_kwh = gear["capacity_kwh"] * gear["target_soc"]
             np.minimum(factor, fitting_kwh / evs["energy_kwh"], out=factor, where=fitting_kwh > 0)
-        for name in ("energy_kwh", "stated_energy_kwh", "penalty"):
+        for name in ("energy_kwh", "stated_energy_kwh"):
             evs[name] *= factor
         share = self._least_share ** (1 - random.random((len(rows), 1)) ** self._skew)
         share *= np.where(random.random(share.shape) < self._quiet_share, 0.15, 1)

@@ -65,7 +65,7 @@ class _Backwards:
         evs, fairness = batch.evs, batch.sites["fairness"][:, None]
         energy_kwh = np.maximum(evs["energy_kwh"], 1e-12)
         steepness = 1 + fairness * (2 * evs["left_kwh"] / energy_kwh - 1)
-        self._worth = steepness * evs["penalty"] / energy_kwh  # Per kWh that an EV lacks.
+        self._worth = steepness * evs["penalty_per_kwh"]  # Per kWh that an EV lacks.
         if (equipment := batch.equipment) is not None:
             self._peak[:] = equipment.sites["peak_price_per_kw"]
             is_storage = equipment.evs["stationary"] > 0
