@@ -8,10 +8,10 @@ from baselines.site_control.wrappers import SiteControl
 from evtx_gym.support.extras import require_extra
 
 if TYPE_CHECKING:
+    from baselines.learned.grid.policy import GridPolicy
+    from baselines.learned.policy import SetPolicy
     from baselines.live.controller import Controller
     from baselines.live.readings import PluggedEV
-    from baselines.ppo.grid.policy import GridPolicy
-    from baselines.ppo.policy import SetPolicy
     from evtx_gym.solvers.oracle import solve_oracle
 
 __all__ = [
@@ -28,9 +28,9 @@ __all__ = [
 # Imported on first use, so that pandas, Pyomo and torch load only for those who need them.
 _HOMES = {
     "Controller": "baselines.live.controller",
-    "GridPolicy": "baselines.ppo.grid.policy",
+    "GridPolicy": "baselines.learned.grid.policy",
     "PluggedEV": "baselines.live.readings",
-    "SetPolicy": "baselines.ppo.policy",
+    "SetPolicy": "baselines.learned.policy",
     "solve_oracle": "evtx_gym.solvers.oracle",
 }
 

@@ -45,7 +45,7 @@ def _aging_blind(scenario: Scenario) -> Baseline:
 
 def _trained(folder: Path, scenario: Scenario) -> Baseline:
     require_extra("rl", "PPO")
-    from baselines.ppo.trained import TrainedAgent
+    from baselines.learned.trained import TrainedAgent
 
     return TrainedAgent(scenario, folder)
 

@@ -13,9 +13,9 @@ import pandas as pd
 from timing import print_header, print_row
 
 from evtx_bench import compare, summarize
-from evtx_bench.output.run_folder import REPORT, RunFolder
-from evtx_bench.studies.training.config import TrainConfig
-from evtx_bench.studies.training.run import run_training
+from evtx_bench.report.run_folder import REPORT, RunFolder
+from evtx_bench.training.config import TrainConfig
+from evtx_bench.training.run import run_training
 
 SEEDS = (0, 1, 2)
 SCENARIOS = ("S1", "S2", "S3", "S4")

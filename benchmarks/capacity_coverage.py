@@ -15,12 +15,12 @@ import numpy as np
 import pandas as pd
 from timing import print_header, print_row
 
+from evtx_bench.capacity.limits import parse_limits
+from evtx_bench.capacity.report.wording import count
+from evtx_bench.capacity.search import Capacity
+from evtx_bench.capacity.study import Case, Study
 from evtx_bench.scoring.contenders import named
 from evtx_bench.scoring.parallel import Workers, workers
-from evtx_bench.studies.capacity.limits import parse_limits
-from evtx_bench.studies.capacity.report.wording import count
-from evtx_bench.studies.capacity.search import Capacity
-from evtx_bench.studies.capacity.study import Case, Study
 from evtx_gym import load_scenario
 from evtx_gym.scenarios.scenario import DescribedScenario
 

@@ -15,7 +15,7 @@ from timing import print_header, print_row
 
 import baselines
 from evtx_bench import ceiling, compare, summarize
-from evtx_bench.output.tables import MISSING, gap_closed
+from evtx_bench.report.tables import MISSING, gap_closed
 from evtx_bench.scoring.contenders import contender, installed
 from evtx_gym import decode_observation, load_scenario, rollout
 from evtx_gym.envs.agents import traits

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from evtx_bench.installation import check_baselines
 
 if TYPE_CHECKING:
-    from evtx_bench.output.exports import paper_table
+    from evtx_bench.report.exports import paper_table
     from evtx_bench.scoring.comparison import compare
     from evtx_bench.scoring.statistics import aggregate, summarize
     from evtx_bench.studies.ceiling import ceiling

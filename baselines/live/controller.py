@@ -310,7 +310,7 @@ def _as_trained_on(name: Any, site: DescribedScenario) -> DescribedScenario:
     folder = PACKAGED_MODEL if name == "ppo" else None if name in NAMES else Path(name)
     if folder is None or not folder.is_dir() or not has_extra("rl"):
         return site
-    from baselines.ppo.model_folder import read_card  # It loads torch.
+    from baselines.learned.model_folder import read_card  # It loads torch.
 
     if (trained := read_card(folder).site) is not None:
         site = copy.copy(site)

@@ -1,1 +1,1 @@
-"""The policies that `evtx-gym train` trains, and the folders that hold them."""
+"""Where SB3 zips look for the classes of their policies, which live in `baselines.learned`."""

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from PIL import Image
 
-from evtx_bench.output.reports.colors import agent_colors
+from evtx_bench.report.reports.colors import agent_colors
 from evtx_bench.scoring.contenders import contender
 from evtx_gym import InputError, load_scenario, rollout
 from evtx_gym.rendering.renderer import FRAMES_PER_SECOND, Renderer

@@ -7,16 +7,16 @@ from dataclasses import replace
 import pandas as pd
 
 import baselines
-from evtx_bench.output.exports import across_scenarios, as_latex, as_markdown
-from evtx_bench.output.reports.comparison import comparison_sections
-from evtx_bench.output.reports.page import Section, write_report
-from evtx_bench.output.resuming import START_OVER
-from evtx_bench.output.run_folder import NODES, REPORT, RESULTS, SUMMARY, RunFolder, describe
-from evtx_bench.output.standings.boards import cost_terms, effects, leaderboard
-from evtx_bench.output.standings.nodes import by_node
-from evtx_bench.output.standings.standing import standings_of
-from evtx_bench.output.standings.verdicts import answer
-from evtx_bench.output.terminal import print_table
+from evtx_bench.report.exports import across_scenarios, as_latex, as_markdown
+from evtx_bench.report.reports.comparison import comparison_sections
+from evtx_bench.report.reports.page import Section, write_report
+from evtx_bench.report.resuming import START_OVER
+from evtx_bench.report.run_folder import NODES, REPORT, RESULTS, SUMMARY, RunFolder, describe
+from evtx_bench.report.standings.boards import cost_terms, effects, leaderboard
+from evtx_bench.report.standings.nodes import by_node
+from evtx_bench.report.standings.standing import standings_of
+from evtx_bench.report.standings.verdicts import answer
+from evtx_bench.report.terminal import print_table
 from evtx_bench.scoring.comparison import load_scenarios, pair_up, quick_on
 from evtx_bench.scoring.contenders import REFERENCE, installed, named
 from evtx_bench.scoring.kept_chunks import UNFINISHED, KeptChunks

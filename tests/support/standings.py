@@ -1,7 +1,7 @@
 """For tests of what reports say."""
 
 from evtx_bench import summarize
-from evtx_bench.output.standings.standing import standings_of
+from evtx_bench.report.standings.standing import standings_of
 from evtx_bench.scoring import measures
 from evtx_bench.scoring.comparison import pair_up
 from evtx_bench.scoring.contenders import contender

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from evtx_bench.output.reports.page import Section
-from evtx_bench.output.run_folder import RunFolder
-from evtx_bench.output.tables import MISSING, Table, gap_closed, interval
+from evtx_bench.report.reports.page import Section
+from evtx_bench.report.run_folder import RunFolder
+from evtx_bench.report.tables import MISSING, Table, gap_closed, interval
 from evtx_bench.scoring.contenders import REFERENCE
 from evtx_bench.scoring.parallel import Workers
 from evtx_bench.scoring.statistics import summarize

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from evtx_bench.output.tables import interval
+from evtx_bench.report.tables import interval
 from evtx_bench.scoring.statistics import estimate
 from evtx_bench.studies.paper.study import ALPHAS, BLIND, OFFLINE, ONLINE, Study
 from evtx_gym.scenarios.loading import PAPER

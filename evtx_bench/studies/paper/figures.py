@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from evtx_bench.output.reports.colors import agent_colors
-from evtx_bench.output.reports.figures import WIDTH_INCHES
+from evtx_bench.report.reports.colors import agent_colors
+from evtx_bench.report.reports.figures import WIDTH_INCHES
 from evtx_bench.scoring.statistics import estimate
 from evtx_bench.studies.paper.study import ALPHAS, BLIND, OFFLINE, ONLINE, PAPER_ALPHA, Study
 from evtx_gym import load_scenario

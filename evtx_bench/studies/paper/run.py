@@ -7,13 +7,13 @@ from dataclasses import replace
 
 import pandas as pd
 
-from evtx_bench.output.reports.comparison import comparison_sections
-from evtx_bench.output.reports.page import Section, figure_bytes, write_report
-from evtx_bench.output.run_folder import RESULTS, SUMMARY, RunFolder
-from evtx_bench.output.standings import verdicts as sentences
-from evtx_bench.output.standings.standing import standings_of
-from evtx_bench.output.tables import Table
-from evtx_bench.output.terminal import print_table
+from evtx_bench.report.reports.comparison import comparison_sections
+from evtx_bench.report.reports.page import Section, figure_bytes, write_report
+from evtx_bench.report.run_folder import RESULTS, SUMMARY, RunFolder
+from evtx_bench.report.standings import verdicts as sentences
+from evtx_bench.report.standings.standing import standings_of
+from evtx_bench.report.tables import Table
+from evtx_bench.report.terminal import print_table
 from evtx_bench.scoring.parallel import workers
 from evtx_bench.scoring.statistics import summarize
 from evtx_bench.studies.paper import claims

@@ -1,0 +1,82 @@
+"""The `evtx-gym` command. Each subcommand imports what it needs only when it runs."""
+
+import io
+import shlex
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import typer
+
+from evtx_bench.cli import bench, capacity, gif, inspect, paper, replay, train
+from evtx_bench.installation import check_baselines
+
+app = typer.Typer(
+    help="EV charging under a grid's limits: benchmark and train agents, and study your own site.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (
+    bench.bench,
+    train.train,
+    paper.paper,
+    inspect.inspect,
+    replay.replay,
+    capacity.capacity,
+    gif.gif,
+):
+    # Left to itself, the list of commands cuts a summary to one line.
+    app.command(short_help=(command.__doc__ or "").partition("\n")[0])(command)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a subcommand. Bad input prints its message and exits with 2."""
+    arguments = sys.argv[1:] if arguments is None else arguments
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # Not every terminal can show ± and α.
+    try:
+        check_baselines()
+        with warnings.catch_warnings(), _sigterm_as_interrupt():
+            warnings.showwarning = _show_warning
+            app(arguments, prog_name="evtx-gym", obj=shlex.join(["evtx-gym", *arguments]))
+    except (ValueError, OSError) as error:
+        from evtx_gym import InputError
+
+        if not isinstance(error, InputError | OSError):
+            raise
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)
+
+
+@contextmanager
+def _sigterm_as_interrupt() -> Iterator[None]:
+    """Stop on SIGTERM as on Ctrl-C: end the workers, and say how to go on."""
+    if threading.current_thread() is not threading.main_thread():
+        yield  # Only the main thread gets signals.
+        return
+    terminated = False
+
+    def interrupt(*_: Any) -> None:
+        nonlocal terminated
+        terminated = True
+        raise KeyboardInterrupt
+
+    earlier = signal.signal(signal.SIGTERM, interrupt)
+    try:
+        yield
+    except (KeyboardInterrupt, SystemExit) as stop:
+        if terminated or isinstance(stop, KeyboardInterrupt):
+            sys.exit(128 + (signal.SIGTERM if terminated else signal.SIGINT))
+        raise
+    finally:
+        signal.signal(signal.SIGTERM, earlier)
+
+
+def _show_warning(message: Warning | str, *_where: Any, **_more: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)

@@ -1,0 +1,235 @@
+"""The folder that a command writes. It removes and replaces only what a run of ours wrote."""
+
+import json
+import platform
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from datetime import datetime
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from evtx_bench.report import owned_files
+from evtx_bench.report.resuming import check_same_run
+from evtx_bench.report.run_record import RECORD, RunRecord, is_training_output
+from evtx_bench.scoring.contenders import digest
+from evtx_gym import InputError, Scenario
+from evtx_gym.scenarios.fields import file_sections
+from evtx_gym.scenarios.loading import fields_of
+from evtx_gym.support.files import Content, drafted_name, write_atomically
+from evtx_gym.support.yaml_files import FORMAT
+
+REPORT, RESULTS, SUMMARY, NODES = "report.html", "results.csv", "summary.csv", "nodes.csv"
+_PACKAGES = (
+    "evtx-gym",
+    "gymnasium",
+    "numpy",
+    "numba",
+    "pandas",
+    "pyomo",
+    "highspy",
+    "stable-baselines3",
+    "torch",
+)
+_RESUMABLE = ("bench", "replay", "train")
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+class RunFolder:
+    """Refuses a folder that is not free at once, and touches nothing until `running`.
+
+    Inside `running`, write with `write` or `write_csv`, or `claim` a name before other code writes
+    to it. That lists the file in `run.json` as the run's own.
+    """
+
+    def __init__(
+        self, kind: str, command: str, path: Path | None, overwrite: bool, resume: bool = False
+    ) -> None:
+        if resume and path is None:
+            raise InputError("--resume needs --out, the folder of the interrupted run.")
+        # Without --out, the name is settled only by `running`.
+        self.path = path or Path(f"runs/{kind}-{datetime.now():%Y%m%d-%H%M%S}")
+        self.command = self._typed_command = command
+        self.earlier_settings: dict[str, Any] = {}
+        self._kind, self._overwrite, self._resume = kind, overwrite, resume
+        self._is_new, self._wrote_report = path is None, False
+        if resume:  # It wins over --overwrite, so that it can be added to the same command.
+            record = self._record_to_resume()
+            self.earlier_settings, self.command = record.settings, record.command
+        elif not self._is_new:
+            self._check_free()
+
+    @contextmanager
+    def running(
+        self, settings: dict[str, Any], defaults: dict[str, dict[str, Any]] | None = None
+    ) -> Iterator[None]:
+        """Lock the folder, and record the run or check that it is the one to resume.
+
+        `defaults` has, for sections of `settings`, the values of fields that older records lack.
+        """
+        settings, defaults = json.loads(json.dumps([settings, defaults or {}]))
+        self._make_folder()
+        with owned_files.locked(self.path):
+            if self._resume:
+                self._go_on(settings, defaults)
+            else:
+                self._begin(settings)
+            try:
+                yield
+            except (KeyboardInterrupt, OSError) as error:
+                self._say_what_is_kept(error)
+                raise
+            if self._record.replaced:
+                owned_files.remove(self.path, self._record.replaced)
+                self._record.replaced = []
+                self._record.write(self.path)
+        if self._wrote_report:
+            print(f"\nWrote {self.path / REPORT}, with the numbers beside it as CSV.")
+
+    @property
+    def files(self) -> list[str]:
+        """The names of the run's own files, written or about to be."""
+        return list(self._record.files)
+
+    def claim(self, names: Iterable[str]) -> None:
+        """List files as the run's own. Anything else under such a name is renamed, not lost."""
+        if new := sorted(set(names) - set(self._record.files)):
+            for name in new:
+                owned_files.make_way(self.path, name)
+            self._record.files += new
+            self._record.write(self.path)
+
+    def discard(self, names: Iterable[str]) -> None:
+        """Remove files of the run's own."""
+        gone = set(names) & set(self._record.files)
+        owned_files.remove(self.path, gone)
+        self._record.files = [name for name in self._record.files if name not in gone]
+        self._record.write(self.path)
+
+    def write(self, name: str, content: Content) -> None:
+        """Write a file of the run's own."""
+        self.claim([name])
+        write_atomically(self.path / name, content)
+        self._wrote_report |= name == REPORT
+
+    def write_csv(self, name: str, table: pd.DataFrame) -> None:
+        """Write a table."""
+        self.write(name, csv_text(table))
+
+    def _check_free(self) -> None:
+        if self.path.exists() and not self.path.is_dir():
+            raise InputError(f"{self.path} is a file. --out names a folder.")
+        names = (path.name for path in self.path.iterdir()) if self.path.exists() else ()
+        in_use = any(name != owned_files.LOCK and drafted_name(name) != RECORD for name in names)
+        if in_use and not self._overwrite:
+            go_on = ", --resume to go on with it," * (self._kind in _RESUMABLE)
+            raise InputError(
+                f"{self.path} is not empty. Choose another --out{go_on} or pass --overwrite."
+            )
+
+    def _make_folder(self) -> None:
+        for path in owned_files.numbered(self.path):
+            try:
+                path.mkdir(parents=True, exist_ok=not self._is_new)
+            except FileExistsError:
+                if not (self._is_new and path.parent.is_dir()):
+                    raise
+            else:
+                self.path = path
+                return
+
+    def _record_to_resume(self) -> RunRecord:
+        record = RunRecord.read(self.path) if self.path.is_dir() else None
+        if record is None or record.kind != self._kind:
+            raise InputError(
+                f"{self.path / RECORD} is missing, or is not the record of a {self._kind} run in "
+                f"format {FORMAT}, so there is nothing to resume. Check --out, or leave --resume "
+                "out."
+            )
+        return record
+
+    def _go_on(self, settings: dict[str, Any], defaults: dict[str, dict[str, Any]]) -> None:
+        self._record = self._record_to_resume()  # Again: only now is it locked.
+        earlier = dict(self._record.settings)
+        for section, values in defaults.items():
+            if isinstance(earlier.get(section), dict):
+                earlier[section] = values | earlier[section]
+        completed = self._record.model_copy(update={"settings": earlier})
+        check_same_run(self.path, completed, self._typed_command, settings)
+        owned_files.remove_drafts(self.path, [RECORD, *self._record.files])
+
+    def _begin(self, settings: dict[str, Any]) -> None:
+        self._check_free()  # Again: only now is it locked.
+        self._record = RunRecord(
+            format=FORMAT,
+            kind=self._kind,
+            command=self.command,
+            versions=versions(),
+            settings=settings,
+        )
+        if earlier := RunRecord.read(self.path):
+            self._record.replaced = self._set_aside(earlier)
+        else:
+            owned_files.remove_drafts(self.path, [RECORD])
+            owned_files.make_way(self.path, RECORD)
+        self._record.write(self.path)
+
+    def _set_aside(self, earlier: RunRecord) -> list[str]:
+        """Move the earlier run into a folder of its own, so that a failure now loses nothing."""
+        owned_files.remove_drafts(self.path, [RECORD, *earlier.files, *earlier.replaced])
+        names = owned_files.present(self.path, earlier.files)
+        if self._kind != "train":  # The model may be the very agent that is about to play.
+            names = [name for name in names if not is_training_output(name)]
+            earlier.replaced = [name for name in earlier.replaced if not is_training_output(name)]
+        aside = owned_files.unused(self.path / "replaced")
+        copy = earlier.model_copy(update={"files": names, "replaced": []})
+        earlier.replaced += [f"{aside.name}/{name}" for name in (*names, RECORD)]
+        earlier.write(self.path)
+        copy.write(aside)
+        # The report goes first, since it marks a run as finished.
+        owned_files.move(self.path, sorted(names, key=lambda name: name != REPORT), aside)
+        return earlier.replaced
+
+    def _say_what_is_kept(self, error: BaseException) -> None:
+        lines = ["\nInterrupted." if isinstance(error, KeyboardInterrupt) else "\nStopped."]
+        if self._kind in _RESUMABLE:
+            lines.append("What was finished is kept.")
+            lines.append(f"Run the same command with --out {self.path} --resume to go on.")
+        if asides := sorted({name.partition("/")[0] for name in self._record.replaced}):
+            places = " and ".join(str(self.path / name) for name in asides)
+            lines.append(f"The earlier results are in {places} until a run here finishes.")
+        print(*lines, file=sys.stderr)
+
+
+def versions() -> dict[str, str]:
+    """Python's version, and those of the packages that the numbers depend on."""
+    found = {"python": platform.python_version()}
+    for package in _PACKAGES:
+        with suppress(metadata.PackageNotFoundError):
+            found[package] = metadata.version(package)
+    return found
+
+
+def describe(scenario: Scenario) -> dict[str, Any]:
+    """A scenario's fields for the record, with each file as its name and a hash of its content."""
+    fields = fields_of(scenario).as_dict(mode="json")
+    for section in file_sections(fields):
+        path = Path(section["file"])
+        section.update(file=path.name, sha256=digest([path]))
+    return fields
+
+
+def csv_text(table: pd.DataFrame, header: bool = True) -> str:
+    """A table as CSV. Text that a spreadsheet would run as a formula gets an apostrophe."""
+    safe = table.copy()
+    for column in table.select_dtypes(exclude=["number", "bool"]):
+        safe[column] = table[column].map(_as_text)
+    return safe.to_csv(index=False, header=header, lineterminator="\n")
+
+
+def _as_text(cell: Any) -> Any:
+    starts_formula = isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS)
+    return f"'{cell}" if starts_formula else cell
