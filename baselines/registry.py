@@ -18,7 +18,7 @@ from evtx_gym.support.arrays import Array
 from evtx_gym.support.errors import suggestion
 from evtx_gym.support.extras import require_extra
 
-PACKAGED_MODEL = Path(__file__).with_name("ppo") / "packaged"
+PACKAGED_MODEL = Path(__file__).with_name("learned") / "packaged"
 PACKAGED = {
     "ppo": PACKAGED_MODEL,
     "ppo-grid": PACKAGED_MODEL.with_name("packaged_grid"),

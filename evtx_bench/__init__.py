@@ -18,7 +18,7 @@ _HOMES = {
     "aggregate": "scoring.statistics",
     "ceiling": "studies.ceiling",
     "compare": "scoring.comparison",
-    "paper_table": "output.exports",
+    "paper_table": "report.exports",
     "summarize": "scoring.statistics",
 }
 
