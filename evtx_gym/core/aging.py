@@ -76,9 +76,13 @@ def lags_after(
 
 @inner_kernel
 def settle(node: Record, load_kw: float, ambient_c: float) -> None:
-    """Put a thermal node in the steady state of this load."""
+    """Give a thermal node its episode's first heat, or else the steady state of this load."""
     oil_k, node.winding_k = settled_rises(node, load_kw)
     node.top_oil_c = ambient_c + oil_k
+    if not np.isnan(node.start_top_oil_c):
+        node.top_oil_c = node.start_top_oil_c
+    if not np.isnan(node.start_winding_k):
+        node.winding_k = node.start_winding_k
     node.full_oil_k, node.full_winding_k = settled_rises(node, node.max_kw)
     node.hottest_kw = node.rated_kw
 

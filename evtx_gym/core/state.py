@@ -11,11 +11,14 @@ from evtx_gym.core.equipment import records
 from evtx_gym.core.equipment.records import Equipment
 from evtx_gym.problem.episode import GridEpisode
 from evtx_gym.problem.network import Node, ProxyAging, ThermalAging, parents_of
+from evtx_gym.problem.thermal import ThermalState
 from evtx_gym.support.arrays import Array, Record
 from evtx_gym.support.jit import pasted_kernel
 
 NOBODY = -1
 NO_AGING, PROXY, THERMAL = range(3)
+
+_HEAT_FIELDS = ("top_oil_c", "winding_k", "oil_flow_k")
 
 # In each record, the fields that every step of the paper's problem reads come first.
 SITE = np.dtype(
@@ -73,6 +76,8 @@ NODE = np.dtype(
         ("max_hot_spot_c", "f8"),
         ("overheat_price", "f8"),
         ("plain_paper", "?"),
+        # The episode's `ThermalState`, where NaN stands for the steady state.
+        *((f"start_{name}", "f8") for name in _HEAT_FIELDS),
     ],
     align=True,
 )
@@ -237,6 +242,8 @@ def node_records(nodes: Sequence[Node], step_hours: float) -> Array:
     """The constants of a network."""
     table = np.zeros(len(nodes), NODE)
     table["parent"] = parents = parents_of(nodes)
+    for name in _HEAT_FIELDS:
+        table[f"start_{name}"] = np.nan
     for record, node in zip(table, nodes, strict=True):
         record["max_kw"] = np.inf if node.max_kw is None else node.max_kw
         record["rated_kw"] = node.rated_kw or 0.0
@@ -286,8 +293,23 @@ def write_episode(episode: GridEpisode, batch: Batch, rows: Array | slice) -> No
         batch.steps[name][rows, : episode.steps] = getattr(episode, name)
     for name in EV_INPUTS:
         batch.evs[name][rows, :count] = getattr(episode, name)
+    write_heat(batch, rows, episode.start_heat)
     if batch.equipment is not None:
         records.write_episode(episode, batch.equipment, rows)
+
+
+def write_heat(batch: Batch, rows: Array | slice | int, heat: ThermalState | None) -> None:
+    """Set the heat with which these rows start from now on. None is the steady state."""
+    for name in _HEAT_FIELDS:
+        values = np.array(np.nan) if heat is None else getattr(heat, name)
+        batch.nodes[f"start_{name}"][rows, : len(values) if values.ndim else None] = values
+
+
+def read_heat(batch: Batch, row: int) -> ThermalState | None:
+    """The heat with which a row starts, as `write_heat` took it."""
+    nodes = batch.nodes[row, : batch.sites["node_count"][row]]
+    columns = [nodes[f"start_{name}"] for name in _HEAT_FIELDS]
+    return None if np.isnan(columns).all() else ThermalState(*columns)
 
 
 def drivers_of(batch: Batch) -> Array:

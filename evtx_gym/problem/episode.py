@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from evtx_gym.problem.equipment import Batteries, Meter, Phases
 from evtx_gym.problem.frozen import Frozen
 from evtx_gym.problem.network import Node, ProxyAging, keep_number, parents_of
-from evtx_gym.problem.thermal import AMBIENT_RANGE_C
+from evtx_gym.problem.thermal import AMBIENT_RANGE_C, ThermalState
 from evtx_gym.support import limits
 from evtx_gym.support.arrays import Array, checked_array
 from evtx_gym.support.errors import InputError, checked_number
@@ -78,6 +78,8 @@ class GridEpisode(Frozen):
         phases: Which phase each load is on, and the limits on voltage.
         solar_kw: The sun at each node, as [node, step], for observations and reports.
             `base_load_kw` must have it taken off already.
+        start_heat: The transformers' heat as step 0 starts. By default, the steady state of the
+            first step's base load and air.
 
     One number may stand for any array except `base_load_kw` and `arrival`.
     """
@@ -103,6 +105,7 @@ class GridEpisode(Frozen):
     meter: Meter | None
     phases: Phases | None
     solar_kw: NDArray[np.float64] | None
+    start_heat: ThermalState | None
 
     def __init__(
         self,
@@ -127,6 +130,7 @@ class GridEpisode(Frozen):
         meter: Meter | None = None,
         phases: Phases | None = None,
         solar_kw: ArrayLike | None = None,
+        start_heat: ThermalState | None = None,
     ) -> None:
         parents_of(nodes)  # Refuses anything but one tree.
         steps, evs = _steps_by_node(base_load_kw, len(nodes)), _length("arrival", arrival)
@@ -173,6 +177,9 @@ class GridEpisode(Frozen):
         self._set("batteries", batteries and batteries.fitted(self))
         self._set("meter", meter and meter.fitted(self.price_per_kwh))
         self._set("phases", phases and phases.fitted(len(nodes), evs))
+        if not isinstance(start_heat, ThermalState | None):
+            raise InputError(f"start_heat must be ThermalState(...) or None, not {start_heat!r}.")
+        self._set("start_heat", start_heat and start_heat.fitted(len(nodes)))
 
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)  # The only way into a frozen dataclass.
@@ -251,6 +258,7 @@ class Episode(GridEpisode):
         critical: Per EV, whether metrics and plots count it as critical. It changes no cost.
         start_hour: The clock time at which step 0 starts.
         ambient_c: Air temperature, per step. Only the thermal measurements use it.
+        start_heat: The transformer's heat as step 0 starts. The same holds for it.
 
     One number may stand for a whole array of `energy_kwh` to `critical`, and of `ambient_c`.
     """
@@ -284,6 +292,7 @@ class Episode(GridEpisode):
         critical: ArrayLike = False,
         start_hour: float = 12.0,
         ambient_c: ArrayLike = DEFAULT_AMBIENT_C,
+        start_heat: ThermalState | None = None,
     ) -> None:
         if not isinstance(transformer, Transformer):
             raise InputError(f"transformer must be a Transformer, not {transformer!r}.")
@@ -304,6 +313,7 @@ class Episode(GridEpisode):
             ambient_c=ambient_c,
             critical=critical,
             start_hour=start_hour,
+            start_heat=start_heat,
         )
         self._set("transformer", transformer)
         self._set("base_load_kw", load_kw)

@@ -9,11 +9,12 @@ import numpy as np
 from evtx_gym.problem.episode import Episode, GridEpisode, Transformer
 from evtx_gym.problem.equipment import Batteries, Meter, Phases
 from evtx_gym.problem.network import Impedance, Node, ProxyAging, ThermalAging
-from evtx_gym.problem.thermal import ThermalModel
+from evtx_gym.problem.thermal import ThermalModel, ThermalState
 from evtx_gym.support.errors import InputError
 
 _CLASSES = (Episode, GridEpisode, Transformer, Node, ProxyAging, ThermalAging, ThermalModel)
-_KINDS = {kind.__name__: kind for kind in (*_CLASSES, Impedance, Batteries, Meter, Phases)}
+_PARTS = (Impedance, Batteries, Meter, Phases, ThermalState)
+_KINDS = {kind.__name__: kind for kind in (*_CLASSES, *_PARTS)}
 
 
 def episode_dict(episode: GridEpisode) -> dict[str, Any]:

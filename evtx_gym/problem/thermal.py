@@ -7,6 +7,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from evtx_gym.problem.equipment import Values, _keep, _spread
+from evtx_gym.problem.frozen import Frozen
 from evtx_gym.support.arrays import checked_array
 from evtx_gym.support.errors import InputError, checked_number, suggestion
 from evtx_gym.support.jit import lean_kernel
@@ -49,6 +51,34 @@ class Heat:
     life_lost_hours: float
     step_peak_c: NDArray[np.float64] = field(default_factory=lambda: np.zeros(0))
     step_life_lost_hours: NDArray[np.float64] = field(default_factory=lambda: np.zeros(0))
+
+
+@dataclass(frozen=True, eq=False)
+class ThermalState(Frozen):
+    """The heat that the transformers hold at one moment, such as `Trace.heat_at` gives.
+
+    Each argument is one value for all nodes, or one for each. NaN stands for the steady state of
+    the episode's first base load. Nodes without a rating ignore their values.
+
+    Args:
+        top_oil_c: The top-oil temperature.
+        winding_k: The hot spot's rise over the top oil.
+        oil_flow_k: What the oil's flow takes off that rise, Δθh2 in the standard. It counts only
+            in a model whose `k21` is above 1. By default, it is steady under `winding_k`.
+    """
+
+    top_oil_c: Values
+    winding_k: Values = np.nan
+    oil_flow_k: Values = np.nan
+
+    def __post_init__(self) -> None:
+        _keep(self, "top_oil_c", AMBIENT_RANGE_C[0], 1e30, also=np.nan)
+        _keep(self, "winding_k", -1e30, 1e30, also=np.nan)
+        _keep(self, "oil_flow_k", 0, 1e30, also=np.nan)
+
+    def fitted(self, nodes: int) -> "ThermalState":
+        """This state with one value for each of an episode's nodes."""
+        return ThermalState(**_spread(self, nodes, *vars(self)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -126,7 +156,7 @@ class ThermalModel:
 class Heating:
     """A model's three lags under a load: top oil, h1 and -h2. The hot spot is their sum.
 
-    `before_pu` is the load whose steady state a "steady" start takes, if not the first step's.
+    `start` is as in `ThermalModel.run`, or the three lags themselves.
     """
 
     def __init__(
@@ -135,8 +165,7 @@ class Heating:
         load_pu: NDArray,
         ambient_c: NDArray,
         step_hours: float,
-        start: str | float,
-        before_pu: float | None = None,
+        start: str | float | NDArray,
     ) -> None:
         self._model, self._step_hours = model, step_hours
         self._targets = targets = lag_targets(model, load_pu, ambient_c)
@@ -146,9 +175,10 @@ class Heating:
         )
         step_lags, steps = step_hours / self._lags_hours, len(load_pu)
         self._states = states = np.zeros((3, steps + 1))  # At every step boundary.
-        if start == "steady":
-            first_pu = load_pu[0] if before_pu is None else before_pu
-            states[:, 0] = lag_targets(model, first_pu, ambient_c[0])
+        if isinstance(start, np.ndarray):
+            states[:, 0] = start
+        elif start == "steady":
+            states[:, 0] = targets[:, 0]
         elif start == "periodic":
             # The lags are linear: end = end from zero + decay · start, and end must equal start.
             _relax(targets, np.exp(-step_lags), states)
@@ -157,6 +187,11 @@ class Heating:
             states[0, 0] = checked_number("start, if not 'steady' or 'periodic',", start, -90, 300)
         _relax(targets, np.exp(-step_lags), states)
         self.hot_spot_c = states[:, 1:].sum(axis=0)  # At the end of each step.
+
+    def state_at(self, step: int) -> tuple[float, float, float]:
+        """The fields of a `ThermalState` as this step starts."""
+        top_oil_c, h1_k, minus_h2_k = self._states[:, step]
+        return top_oil_c, h1_k + minus_h2_k, -minus_h2_k
 
     def heat(self) -> Heat:
         """The outcome, with the peak and the life lost inside the steps too."""
@@ -181,6 +216,21 @@ def lag_targets(model: ThermalModel, load_pu: ArrayLike, ambient_c: ArrayLike) -
     rise_k = model.hot_spot_rise_k * load**model.winding_exponent
     oil_c = ambient_c + model.top_oil_rise_k * losses**model.oil_exponent
     return np.array([oil_c, model.k21 * rise_k, (1 - model.k21) * rise_k])
+
+
+def start_lags(
+    model: ThermalModel, load_pu: float, ambient_c: float, heat: ThermalState | None, node: int
+) -> NDArray:
+    """A node's top oil, h1 and -h2: those of `heat`, or else steady under this load and air."""
+    steady = lag_targets(model, load_pu, ambient_c)
+    if heat is None:
+        return steady
+    given = [heat.top_oil_c[node], heat.winding_k[node]]
+    top_oil_c, winding_k = np.where(np.isnan(given), [steady[0], steady[1:].sum()], given)
+    h2_k = heat.oil_flow_k[node]
+    if np.isnan(h2_k) or model.k21 == 1:
+        h2_k = (model.k21 - 1) * winding_k
+    return np.array([top_oil_c, winding_k + h2_k, -h2_k])
 
 
 @lean_kernel

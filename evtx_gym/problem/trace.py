@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 from evtx_gym.problem.episode import GridEpisode, at_or_below, check_episode
 from evtx_gym.problem.network import Node, ProxyAging, ThermalAging
 from evtx_gym.problem.power_flow import ACFlow, ac_flow, phases_of
-from evtx_gym.problem.thermal import Heat, Heating, ThermalModel
+from evtx_gym.problem.thermal import Heat, Heating, ThermalModel, ThermalState, start_lags
 from evtx_gym.problem.voltage import PhaseLoads
+from evtx_gym.support.errors import InputError
 
 # Actions are float32, so a controller cannot land closer than this to a target.
 _RELATIVE_TOLERANCE = 1e-5
@@ -36,6 +37,7 @@ class NodeTrace:
     node: Node
     base_load_kw: NDArray[np.float64]
     load_kw: NDArray[np.float64]
+    _index: int
     _episode: GridEpisode
     _thermal: ThermalModel
 
@@ -44,9 +46,9 @@ class NodeTrace:
         aging, episode = self.node.aging, self._episode
         model = aging.model if isinstance(aging, ThermalAging) else self._thermal
         rated_kw = (self.node.rated_kw or np.nan) * model.power_factor
-        load_pu, step_hours = self.load_kw / rated_kw, episode.step_hours
-        before_pu = self.base_load_kw[0] / rated_kw
-        return Heating(model, load_pu, episode.ambient_c, step_hours, "steady", before_pu)
+        first_pu = self.base_load_kw[0] / rated_kw
+        start = start_lags(model, first_pu, episode.ambient_c[0], episode.start_heat, self._index)
+        return Heating(model, self.load_kw / rated_kw, episode.ambient_c, episode.step_hours, start)
 
     @cached_property
     def heat(self) -> Heat | None:
@@ -117,8 +119,8 @@ class Trace:
         base_kw = at_or_below(episode.parents, episode.node_load_kw)
         load_kw = base_kw + at_or_below(episode.parents, own_kw)
         return tuple(
-            NodeTrace(*parts, self.episode, self.thermal)
-            for parts in zip(episode.nodes, base_kw, load_kw, strict=True)
+            NodeTrace(node, base_kw[index], load_kw[index], index, episode, self.thermal)
+            for index, node in enumerate(episode.nodes)
         )
 
     @property
@@ -178,8 +180,8 @@ class Trace:
     def heat(self) -> Heat:
         """Temperatures and life lost.
 
-        An episode starts in the steady state of its first base load. With several transformers,
-        the temperatures are the hottest one's and life lost is their sum. With none, all are NaN.
+        They start from the episode's `start_heat`. With several transformers, the temperatures are
+        the hottest one's and life lost is their sum. With none, all are NaN.
         """
         heats = [node.heat for node in self.nodes if node.heat is not None]
         if not heats:
@@ -193,6 +195,22 @@ class Trace:
             np.max([heat.step_peak_c for heat in heats], axis=0),
             np.sum([heat.step_life_lost_hours for heat in heats], axis=0),
         )
+
+    def heat_at(self, step: int | None = None) -> ThermalState:
+        """The transformers' heat as a step starts, or by default as the episode ends.
+
+        Give it as the `start_heat` of the episode that follows. Other nodes hold NaN.
+        """
+        steps = self.episode.steps
+        if step is None:
+            step = steps
+        if not isinstance(step, int | np.integer) or not 0 <= step <= steps:
+            raise InputError(f"step must be a whole number from 0 to {steps}, not {step!r}.")
+        by_node = np.full((len(self.nodes), 3), np.nan)
+        for index, played in enumerate(self.nodes):
+            if played.node.rated_kw is not None:
+                by_node[index] = played._heating.state_at(step)
+        return ThermalState(*by_node.T)
 
     @property
     def cost(self) -> float:
