@@ -1,0 +1,7 @@
+scenarios: equipped.yaml
+policy: local
+num_envs: 8
+total_steps: 2048
+validations: 2
+validation_episodes: 2
+test_episodes: 2

@@ -1,0 +1,9 @@
+scenarios: equipped.yaml
+policy: site
+num_envs: 8
+total_steps: 2048
+validations: 2
+validation_episodes: 2
+test_episodes: 2
+width: 4
+batch_size: 64
