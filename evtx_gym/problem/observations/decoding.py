@@ -1,24 +1,24 @@
-"""From observations back to physical units."""
+"""The decoder: from observations of either env back to physical units.
+
+`decode` gives NumPy records, which compiled code can read too. `decode_observation` copies those
+into the documented classes below.
+"""
 
 from dataclasses import dataclass, fields
-from typing import Any
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from evtx_gym.problem.observations import paper
-from evtx_gym.problem.observations.added_decoding import (
-    BatteryObservation,
-    MeterObservation,
-    PhaseObservation,
-    SunObservation,
-    decode_added,
-)
 from evtx_gym.problem.observations.grid_layout import (
+    ADDED,
     ARRIVAL_PERIODS,
     NODE,
     SITE,
     SLOT,
+    Block,
     Shape,
     stated_shape,
 )
@@ -26,6 +26,94 @@ from evtx_gym.support import limits
 from evtx_gym.support.arrays import Array
 
 Floats = NDArray[np.float64]
+Flags = NDArray[np.bool_]
+Indices = NDArray[np.int64]
+
+
+class Records(NamedTuple):
+    """Observations as contiguous NumPy records in physical units, with the layout's field names.
+
+    Every field is a float64, flags and indices too. A batch adds a leading axis to each array.
+
+    Attributes:
+        shape: The observations' counts of nodes, slots and prices, and their features.
+        site: The site's record.
+        nodes: A record for each node. `max_kw` and `headroom_kw` are inf where nothing limits it.
+            In the paper's observation, the site's record is also that of its one node.
+        slots: A record for each slot.
+        prices: Plain numbers: the price in this step and in later ones. The paper's has none.
+        values: The observations as they were given.
+    """
+
+    shape: Shape
+    site: Array
+    nodes: Array
+    slots: Array
+    prices: Array
+    values: Array
+
+    def added(self, name: str) -> Array:
+        """Decode the optional block that has this name in `ADDED`, as [..., count].
+
+        If the observations lack it, the result is zeros: one record for each node or slot if the
+        block is counted by those, and otherwise one.
+        """
+        added = ADDED[name]
+        if count := self.shape.repeats(added):
+            start = self.shape.starts[list(ADDED).index(name)]
+            return _records(self.values, start, added.block, count)
+        count = getattr(self.shape, added.counted_by) if added.counted_by else 1
+        return np.zeros((*self.site.shape, max(count, 1)), added.block.dtype)
+
+
+def shape_of(observations: Array) -> Shape:
+    """The shape of either env's observations. The paper's has one node, and no prices."""
+    return stated_shape(observations) or Shape(1, paper.slot_count(observations.shape), 0)
+
+
+def slots_in(observations: Array) -> int:
+    """The number of slots in observations of either env."""
+    return shape_of(observations).slots
+
+
+def decode(observations: Array, shape: Shape | None = None) -> Records:
+    """Turn one observation or a batch of either env into records in physical units.
+
+    Args:
+        observations: As the env gives them.
+        shape: Their `shape_of`, if the caller knows it already.
+    """
+    shape = shape or shape_of(observations)
+    prices = observations[..., shape.first_added - shape.prices : shape.first_added].astype(float)
+    if shape.prices == 0:
+        site = _records(observations, 0, paper.SITE, 1)
+        slots = _records(observations, paper.SITE.size, paper.SLOT, shape.slots)
+        return Records(shape, site[..., 0], site, slots, prices, observations)
+
+    site = _records(observations, 0, SITE, 1)
+    nodes = _records(observations, SITE.size, NODE, shape.nodes)
+    slots = _records(observations, shape.first_slot, SLOT, shape.slots)
+    # An observation cannot hold inf, so flags say which nodes have a limit.
+    has_max_kw = nodes["has_max_kw"] > 0.5
+    has_headroom = has_max_kw | (nodes["thermal"] > 0.5)
+    if "meter" in shape.features:
+        has_headroom[..., 0] |= nodes["headroom_kw"][..., 0] < limits.MAX_KW
+    nodes["max_kw"][~has_max_kw] = np.inf
+    nodes["headroom_kw"][~has_headroom] = np.inf
+    return Records(shape, site[..., 0], nodes, slots, prices, observations)
+
+
+def _records(observations: Array, start: int, block: Block, count: int) -> Array:
+    """Decode `count` blocks that begin at index `start`, as [..., count]."""
+    scales = _repeated_scales(block.scale, block.dtype, count)
+    physical = np.multiply(observations[..., start : start + len(scales)], scales, order="C")
+    return physical.view(block.dtype)
+
+
+@lru_cache(maxsize=256)
+def _repeated_scales(scale: tuple[float, ...], dtype: np.dtype[np.void], count: int) -> Array:
+    """The scale of each number in `count` blocks. One long product is faster than many short."""
+    return np.tile(np.array([tuple(scale)], dtype).view(np.float64), count)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +139,7 @@ class Observation:
     base_load_kw: Floats
     headroom_kw: Floats
     arrivals: Floats
-    connected: NDArray[np.bool_]
+    connected: Flags
     energy_left_kwh: Floats
     hours_left: Floats
     max_kw: Floats
@@ -60,13 +148,16 @@ class Observation:
 
 
 class PaperObservation(Observation):
-    """It also answers for what a `GridObservation` adds, so agents need not ask which it is."""
+    """EVTransformer-v0's observation.
+
+    It also has the neutral values of what a `GridObservation` adds, so that one agent plays both.
+    """
 
     batteries = sun = meter = phases = None
 
     @property
-    def node(self) -> NDArray[np.int64]:
-        """There is one."""
+    def node(self) -> Indices:
+        """Per slot, its node, which is always the only one."""
         return np.zeros(self.max_kw.shape, np.int64)
 
     @property
@@ -107,13 +198,13 @@ class NodeObservation:
         arriving_ahead_kw: The energy that usually arrives in each span, per hour.
     """
 
-    parent: NDArray[np.int64]
+    parent: Indices
     base_load_kw: Floats
     headroom_kw: Floats
     max_kw: Floats
     rated_kw: Floats
     alpha: Floats
-    thermal: NDArray[np.bool_]
+    thermal: Flags
     top_oil_c: Floats
     hot_spot_c: Floats
     life_price: Floats
@@ -124,6 +215,87 @@ class NodeObservation:
     usual_base_load_kw: Floats
     base_load_ahead_kw: Floats
     arriving_ahead_kw: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class BatteryObservation:
+    """Each slot's battery, as `Batteries` describes it. All is 0 where a slot has none.
+
+    Attributes:
+        soc: Its state of charge as this step starts.
+        usual_penalty_per_kwh: One value for the site: the drivers' mean v on training days.
+    """
+
+    soc: Floats
+    capacity_kwh: Floats
+    target_soc: Floats
+    reserve_soc: Floats
+    taper_soc: Floats
+    efficiency: Floats
+    discharge_kw: Floats
+    wear_per_kwh: Floats
+    stationary: Flags
+    usual_penalty_per_kwh: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class SunObservation:
+    """The sun at or below each node. The base loads have it taken off already.
+
+    Attributes:
+        solar_kw: In this step.
+        usual_solar_kw: Its mean on training days.
+        solar_ahead_kw: That mean in each of `NodeObservation`'s eight spans.
+    """
+
+    solar_kw: Floats
+    usual_solar_kw: Floats
+    solar_ahead_kw: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class MeterObservation:
+    """The meter, as `Meter` describes it.
+
+    Attributes:
+        peak_kw: The highest load so far, and at least `peak_from_kw`.
+        base_peak_kw: The same for the base load alone.
+        export_prices_ahead: As `prices_ahead`, for exported energy.
+        max_kw_ahead: The same for the limit on import, with inf for none.
+    """
+
+    peak_price_per_kw: Floats
+    peak_from_kw: Floats
+    peak_kw: Floats
+    base_peak_kw: Floats
+    export_prices_ahead: Floats
+    max_kw_ahead: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class PhaseObservation:
+    """The phases, as `Phases` describes them.
+
+    Attributes:
+        impedance_ohm: Per node, the four values of its `Impedance`.
+        voltage_pu: As [node, phase], in the last step. At first, under the base load alone.
+        base_load_kw: As [node, phase], at or below the node in this step.
+        phase: Per slot, 1, 2 or 3, or 0 for all three.
+        last_kw: Per slot, its EV's power in the last step.
+    """
+
+    nominal_v: Floats
+    source_pu: Floats
+    min_pu: Floats
+    max_pu: Floats
+    power_factor: Floats
+    voltage_price: Floats
+    overload_price: Floats
+    impedance_ohm: Floats
+    voltage_pu: Floats
+    base_load_kw: Floats
+    phase: Indices
+    last_kw: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,7 +350,7 @@ class GridObservation(Observation):
     usual_stay_hours: Floats
     usual_energy_kwh: Floats
     nodes: NodeObservation
-    node: NDArray[np.int64]
+    node: Indices
     hours_connected: Floats
     min_kw: Floats
     penalty_per_kwh: Floats
@@ -199,63 +371,61 @@ def decode_observation(observation: ArrayLike, scenario: object = None) -> AnyOb
         scenario: The scenario that it came from. It may be left out, since an observation states
             its own layout.
     """
-    values = np.asarray(observation, dtype=np.float64)
-    shape = stated_shape(values)
-    return _decode_paper(values) if shape is None else _decode_grid(values, shape)
-
-
-def slots_in(observations: Array) -> int:
-    """The number of slots in observations of either env."""
-    shape = stated_shape(observations)
-    return paper.slot_count(observations.shape) if shape is None else shape.slots
-
-
-def _clock_hour(sine: Array, cosine: Array) -> Array:
-    return np.round(np.arctan2(sine, cosine) * (12 / np.pi), 5) % 24
-
-
-def _decode_paper(values: Array) -> PaperObservation:
-    slots = paper.slot_count(values.shape)
-    slot = values[..., paper.SITE_VALUES :].reshape(*values.shape[:-1], slots, paper.SLOT_VALUES)
-    return PaperObservation(
-        progress=values[..., 0].copy(),
-        clock_hour=_clock_hour(values[..., 1], values[..., 2]),
-        base_load_kw=values[..., 3] * paper.LOAD_SCALE_KW,
-        headroom_kw=values[..., 4] * paper.LOAD_SCALE_KW,
-        arrivals=values[..., 5] * paper.ARRIVALS_SCALE,
-        connected=slot[..., 0] > 0.5,
-        energy_left_kwh=slot[..., 1] * paper.ENERGY_SCALE_KWH,
-        hours_left=slot[..., 2] * paper.TIME_SCALE_HOURS,
-        max_kw=slot[..., 3] * paper.CHARGER_SCALE_KW,
-        energy_kwh=slot[..., 4] * paper.ENERGY_SCALE_KWH,
-        penalty=slot[..., 5] * paper.PENALTY_SCALE,
+    records = decode(np.asarray(observation))
+    site, first_node = records.site, records.nodes[..., 0]
+    hours = np.arctan2(site["clock_sin"], site["clock_cos"]) * (12 / np.pi)
+    shared = {name: _copy(first_node[name]) for name in ("base_load_kw", "headroom_kw", "arrivals")}
+    shared["clock_hour"] = np.round(hours, 5) % 24
+    if records.shape.prices == 0:
+        return _named(PaperObservation, site, records.slots, **shared)
+    return _named(
+        GridObservation,
+        site,
+        records.slots,
+        **shared,
+        **{feature: _optional_part(records, feature) for feature in records.shape.features},
+        nodes=_named(NodeObservation, records.nodes),
+        usual_stay_hours=site["usual_stay_hours"].reshape(*site.shape, ARRIVAL_PERIODS, -1),
+        price_per_kwh=records.prices[..., 0].copy(),
+        prices_ahead=records.prices,
+        penalty=records.slots["penalty_per_kwh"] * records.slots["energy_kwh"],
     )
 
 
-def _decode_grid(values: Array, shape: Shape) -> GridObservation:
-    site, node, slot, prices = shape.split(values)
-    by_node: Any = {field.name: NODE.read(node, field.name) for field in fields(NodeObservation)}
-    has_max_kw, thermal = NODE.read(node, "has_max_kw") > 0.5, by_node["thermal"] > 0.5
-    has_headroom = has_max_kw | thermal
-    if "meter" in shape.features:
-        has_headroom[..., 0] |= by_node["headroom_kw"][..., 0] < limits.MAX_KW
-    by_node.update(
-        parent=np.rint(by_node["parent"]).astype(np.int64),
-        thermal=thermal,
-        max_kw=np.where(has_max_kw, by_node["max_kw"], np.inf),
-        headroom_kw=np.where(has_headroom, by_node["headroom_kw"], np.inf),
+def _optional_part(records: Records, feature: str) -> Any:
+    """The attribute that a `GridObservation` has for one optional feature."""
+    added = records.added
+    if feature == "batteries":
+        return _named(BatteryObservation, added("batteries"), added("drivers")[..., 0])
+    if feature == "sun":
+        return _named(SunObservation, added("sun"))
+    if feature == "phases":
+        blocks = added("phases")[..., 0], added("lines"), added("slot_phases")
+        return _named(PhaseObservation, *blocks)
+    max_kw = added("limits")["max_kw"]
+    return _named(
+        MeterObservation,
+        added("meter")[..., 0],
+        export_prices_ahead=added("exports")["export_price_per_kwh"],
+        max_kw_ahead=np.where(max_kw < 0, np.inf, max_kw),
     )
-    names = {field.name for field in fields(GridObservation)}
-    seen: Any = {name: SITE.read(site, name) for name in SITE.length if name in names}
-    seen.update({name: SLOT.read(slot, name) for name in SLOT.length})
-    seen.update(
-        {name: by_node[name][..., 0] for name in ("base_load_kw", "headroom_kw", "arrivals")},
-        clock_hour=_clock_hour(SITE.read(site, "clock_sin"), SITE.read(site, "clock_cos")),
-        usual_stay_hours=seen["usual_stay_hours"].reshape(*site.shape[:-1], ARRIVAL_PERIODS, -1),
-        price_per_kwh=prices[..., 0].copy(),
-        prices_ahead=prices.copy(),
-        connected=seen["connected"] > 0.5,
-        node=np.rint(seen["node"]).astype(np.int64),
-        penalty=seen["penalty_per_kwh"] * seen["energy_kwh"],
-    )
-    return GridObservation(nodes=NodeObservation(**by_node), **seen, **decode_added(values, shape))
+
+
+def _named(kind: type, *blocks: Array, **derived: Any) -> Any:
+    """Build one of the classes above from `derived` values, and the rest from blocks by name."""
+    sources = {name: block for block in blocks for name in block.dtype.names or ()}
+    for field in fields(kind):
+        if field.name in sources and field.name not in derived:
+            values = sources[field.name][field.name]
+            if field.type is Flags:
+                derived[field.name] = values > 0.5
+            elif field.type is Indices:
+                derived[field.name] = np.rint(values).astype(np.int64)
+            else:
+                derived[field.name] = _copy(values)
+    return kind(**derived)
+
+
+def _copy(field: Array) -> Any:
+    """A field of records as a contiguous array, or as a plain number if it has no axes."""
+    return field.copy()[()]

@@ -1,20 +1,23 @@
-"""Where each value stands in EVGrid-v0's observation, and what it is divided by.
+"""The layout of EVGrid-v0's observation: where each value stands, and what it is divided by.
 
 The observation is a site block, a block for each node, a block for each slot, and then prices.
-A site with optional features has the blocks of `ADDED` after those.
-Released models depend on all of this.
+A site with optional features has the blocks of `ADDED` after those. The env writes, bounds and
+decodes its observation through these tables. Saved models depend on their order and scales.
 """
 
 from collections import namedtuple
 from itertools import accumulate
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from evtx_gym.problem.features import FEATURES, NO_FEATURES
 from evtx_gym.support.arrays import Array
 
-OUTLOOK_HOURS = (0.0, 1.0, 2.0, 3.0, 5.0, 7.0, 10.0, 14.0, 20.0)  # From the end of this step.
+# The edges of the spans that the forecasts cover, counted from the end of this step.
+OUTLOOK_HOURS = (0.0, 1.0, 2.0, 3.0, 5.0, 7.0, 10.0, 14.0, 20.0)
 QUANTILES = (0.005, 0.03, 0.12, 0.3, 0.5, 0.7, 0.88, 0.97, 0.995)
-ARRIVAL_PERIODS = 8  # Of the clock, from midnight.
+ARRIVAL_PERIODS = 8  # The day is cut into this many equal periods, from midnight.
 MOST_PRICE_STEPS = 672
 
 # Powers of two, so that scaling loses no precision.
@@ -23,40 +26,50 @@ _SPANS = len(OUTLOOK_HOURS) - 1
 
 
 class Block(NamedTuple):
-    """A run of values. Compiled code reads `at.name` and `scale.name` as constants."""
+    """A run of named values in an observation, such as those of one slot.
+
+    Attributes:
+        at: Each value's first index in the block, as `at.name`.
+        scale: What each value is divided by, as `scale.name`.
+        length: How many numbers each value has.
+        size: How many numbers the block has.
+        dtype: The block as a NumPy record, with a float64 field for each value.
+    """
 
     at: Any
     scale: Any
     length: dict[str, int]
     size: int
+    dtype: np.dtype[np.void]
 
     @property
     def constants(self) -> tuple[Any, Any, int]:
-        """`at`, `scale` and `size`. Compiled code cannot hold a whole block."""
+        """`at`, `scale` and `size`, for compiled code, which cannot hold a whole block."""
         return self.at, self.scale, self.size
 
     def read(self, values: Array, name: str) -> Array:
-        """One named value of blocks that lie along the last axis, in physical units."""
-        return values[..., self._place(name)] * getattr(self.scale, name)
+        """Return one named value in physical units, from blocks that lie along the last axis."""
+        return values[..., self._index(name)] * getattr(self.scale, name)
 
     def write(self, values: Array, **named: Any) -> None:
-        """The inverse of `read`."""
+        """Scale values in physical units, and store them in blocks that lie along the last axis."""
         for name, value in named.items():
-            values[..., self._place(name)] = value / getattr(self.scale, name)
+            values[..., self._index(name)] = value / getattr(self.scale, name)
 
-    def _place(self, name: str) -> int | slice:
+    def _index(self, name: str) -> int | slice:
         first = getattr(self.at, name)
         return first if self.length[name] == 1 else slice(first, first + self.length[name])
 
 
 def block_of(**values: float | tuple[float, int]) -> Block:
-    """Each value is its scale, or its scale and its length."""
+    """Lay values out in the order given. Each argument is a scale, or a scale and a length."""
     pairs = [value if isinstance(value, tuple) else (value, 1) for value in values.values()]
-    lengths = [length for _, length in pairs]
+    length = {name: count for name, (_, count) in zip(values, pairs, strict=True)}
+    *firsts, size = accumulate(length.values(), initial=0)
     named: Any = namedtuple("Values", values)  # type: ignore[misc]
-    at = named(*(sum(lengths[:number]) for number in range(len(lengths))))
-    scales = named(*(float(scale) for scale, _ in pairs))
-    return Block(at, scales, dict(zip(values, lengths, strict=True)), sum(lengths))
+    scale = named(*(float(scale) for scale, _ in pairs))
+    fields = [(name, np.float64, () if count == 1 else (count,)) for name, count in length.items()]
+    return Block(named(*firsts), scale, length, size, np.dtype(fields))
 
 
 SITE = block_of(
@@ -155,7 +168,13 @@ STEP_LIMIT = block_of(max_kw=_KW)  # The value -1 stands for no limit.
 
 
 class Added(NamedTuple):
-    """An optional block, the feature that brings it, and the field of `Shape` that counts it."""
+    """An optional block.
+
+    Attributes:
+        block: Its values.
+        feature: The feature that brings it, or None if any feature does.
+        counted_by: The field of `Shape` that says how often it repeats, or None for once.
+    """
 
     block: Block
     feature: str | None
@@ -177,7 +196,11 @@ ADDED = {
 
 
 class Shape(NamedTuple):
-    """What fixes an observation's size. Its first three values and its `HEADER` state all this."""
+    """The counts that fix an observation's size. Its first three values and `HEADER` state them.
+
+    `prices`, `exports` and `limits` count the steps for which it shows the price, the export price
+    and the meter's limit.
+    """
 
     nodes: int
     slots: int
@@ -193,13 +216,13 @@ class Shape(NamedTuple):
 
     @property
     def first_added(self) -> int:
-        """The index at which the prices end."""
+        """The index at which the prices end and the optional blocks begin."""
         return self.first_slot + self.slots * SLOT.size + self.prices
 
     @property
     def starts(self) -> list[int]:
         """Where each block of `ADDED` begins, and the last one ends."""
-        sizes = (self._count(added) * added.block.size for added in ADDED.values())
+        sizes = (self.repeats(added) * added.block.size for added in ADDED.values())
         return list(accumulate(sizes, initial=self.first_added))
 
     @property
@@ -221,12 +244,13 @@ class Shape(NamedTuple):
         """Views of the optional blocks that it has, each as [..., count, value]."""
         starts, batch = self.starts, values.shape[:-1]
         return {
-            name: values[..., start:end].reshape(*batch, self._count(added), added.block.size)
+            name: values[..., start:end].reshape(*batch, self.repeats(added), added.block.size)
             for (name, added), start, end in zip(ADDED.items(), starts, starts[1:], strict=False)
             if start < end <= values.shape[-1]
         }
 
-    def _count(self, added: Added) -> int:
+    def repeats(self, added: Added) -> int:
+        """How many times an optional block stands in the observation, which may be never."""
         if not self.features or added.feature not in (None, *self.features):
             return 0
         return 1 if added.counted_by is None else getattr(self, added.counted_by)
@@ -240,11 +264,13 @@ def stated_shape(values: Array) -> Shape | None:
     counts = [float(SITE.read(first, name)) for name in ("node_count", "slot_count", "price_count")]
     if not all(count >= 1 and count.is_integer() for count in counts):
         return None
-    shape = Shape(*map(int, counts))  # type: ignore[arg-type]
+    nodes, slots, prices = map(int, counts)
+    shape = Shape(nodes, slots, prices)
     if len(header := first[shape.size :]) >= HEADER.size:
         stated = {name: float(HEADER.read(header, name)) for name in HEADER.length}
         if not all(value >= 0 and value.is_integer() for value in stated.values()):
             return None
         features = frozenset(name for name in FEATURES if stated[name])
-        shape = Shape(*shape[:3], features, int(stated["export_count"]), int(stated["limit_count"]))
+        exports, limits = int(stated["export_count"]), int(stated["limit_count"])
+        shape = Shape(nodes, slots, prices, features, exports, limits)
     return shape if shape.size == values.shape[-1] else None

@@ -1,48 +1,58 @@
-"""The layout of EVTransformer-v0's observation, and both envs' action space."""
+"""The layout of EVTransformer-v0's observation, and both envs' action space.
+
+The observation is one `SITE` block, and then a `SLOT` block for each slot.
+"""
 
 import numpy as np
 from gymnasium.spaces import Box
 
+from evtx_gym.problem.observations.grid_layout import block_of
 from evtx_gym.support import limits
 from evtx_gym.support.errors import InputError
 
-SITE_VALUES = 6
-SLOT_VALUES = 6
+# The scales are powers of two, so that scaling loses no precision.
+SITE = block_of(
+    progress=1, clock_sin=1, clock_cos=1, base_load_kw=128, headroom_kw=128, arrivals=32
+)
+SLOT = block_of(connected=1, energy_left_kwh=32, hours_left=8, max_kw=8, energy_kwh=32, penalty=8)
 
-# Powers of two, so that scaling loses no precision.
-LOAD_SCALE_KW = 128.0
-ARRIVALS_SCALE = 32.0
-ENERGY_SCALE_KWH = 32.0
-TIME_SCALE_HOURS = 8.0
-CHARGER_SCALE_KW = 8.0
-PENALTY_SCALE = 8.0
+SITE_VALUES = SITE.size  # FORWARD
+SLOT_VALUES = SLOT.size  # FORWARD
+LOAD_SCALE_KW = SITE.scale.base_load_kw  # FORWARD
+ARRIVALS_SCALE = SITE.scale.arrivals  # FORWARD
+ENERGY_SCALE_KWH = SLOT.scale.energy_kwh  # FORWARD
+TIME_SCALE_HOURS = SLOT.scale.hours_left  # FORWARD
+CHARGER_SCALE_KW = SLOT.scale.max_kw  # FORWARD
+PENALTY_SCALE = SLOT.scale.penalty  # FORWARD
 
 
 def observation_size(slots: int) -> int:
     """The number of values in one observation."""
-    return SITE_VALUES + SLOT_VALUES * slots
+    return SITE.size + SLOT.size * slots
 
 
 def slot_count(shape: tuple[int, ...]) -> int:
     """The number of slots in observations of this shape."""
-    slots, extra = divmod((shape[-1] if shape else 0) - SITE_VALUES, SLOT_VALUES)
+    slots, extra = divmod((shape[-1] if shape else 0) - SITE.size, SLOT.size)
     if slots < 1 or extra:
         raise InputError(
             f"An array of shape {shape} is not an observation: its last axis must hold "
-            f"{SITE_VALUES} site values and then {SLOT_VALUES} values for each slot."
+            f"{SITE.size} site values and then {SLOT.size} values for each slot."
         )
     return slots
 
 
 def observation_space(slots: int) -> Box:
     """The same bounds hold for every scenario, so a model depends on the slot count alone."""
-    load, energy = limits.MAX_KW / LOAD_SCALE_KW, limits.MAX_KWH / ENERGY_SCALE_KWH
-    hours = limits.MAX_STEPS * limits.MAX_STEP_HOURS / TIME_SCALE_HOURS
-    charger, penalty = limits.MAX_KW / CHARGER_SCALE_KW, limits.MAX_PENALTY / PENALTY_SCALE
-    low = [0, -1, -1, -load, 0, 0] + [0] * SLOT_VALUES * slots
-    high = [1, 1, 1, load, 2 * load, limits.MAX_EVS / ARRIVALS_SCALE]
-    high += [1, energy, hours, charger, energy, penalty] * slots
-    return Box(np.array(low, np.float32), np.array(high, np.float32))
+    kw, kwh, hours = limits.MAX_KW, limits.MAX_KWH, limits.MAX_STEPS * limits.MAX_STEP_HOURS
+    low, high = np.zeros((2, observation_size(slots)), np.float32)
+    SITE.write(low, clock_sin=-1, clock_cos=-1, base_load_kw=-kw)
+    SITE.write(high, progress=1, clock_sin=1, clock_cos=1)
+    SITE.write(high, base_load_kw=kw, headroom_kw=2 * kw, arrivals=limits.MAX_EVS)
+    by_slot = high[SITE.size :].reshape(slots, SLOT.size)
+    SLOT.write(by_slot, connected=1, energy_left_kwh=kwh, hours_left=hours, max_kw=kw)
+    SLOT.write(by_slot, energy_kwh=kwh, penalty=limits.MAX_PENALTY)
+    return Box(low, high)
 
 
 def action_space(slots: int) -> Box:
