@@ -59,6 +59,13 @@ def optimum(episode: GridEpisode) -> Optimum:
     return best if proved else _with_the_oracle(episode, best)
 
 
+def unproved_schedule(episode: GridEpisode, most_sweeps: int) -> Array:
+    """The best power, as [EV, step], that block descent finds within so many sweeps."""
+    power_kw = np.zeros((len(episode.arrival), episode.steps))
+    by_descent.schedule_first_row(state.batch_of(episode), TOLERANCE, most_sweeps, power_kw)
+    return power_kw
+
+
 def tolerance_of(site: Any) -> float:
     """The gap that is proved on an episode or a scenario."""
     return SITE_TOLERANCE if site.features else TOLERANCE

@@ -1,15 +1,19 @@
-"""The ceiling: the most of the gap that an agent can close if it must go by statements."""
+"""The ceiling: the highest score that an agent can expect if it sees only what drivers state.
+
+`evtx_gym.solvers.ceiling` bounds the cost of each day. This module turns those bounds into the
+leaderboard's score, the share of urgency's regret that an agent avoids ("gap closed").
+"""
 
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import pandas as pd
 
 import baselines
 from evtx_bench.scoring.contenders import REFERENCE
-from evtx_bench.scoring.kept_chunks import Row
 from evtx_bench.scoring.parallel import Workers, workers
 from evtx_bench.scoring.progress import progress_bar
 from evtx_bench.scoring.seed_lists import benchmark_seeds
@@ -17,7 +21,6 @@ from evtx_bench.scoring.statistics import summarize
 from evtx_bench.studies.ceiling.beliefs import beliefs_of, hides_the_truth
 from evtx_gym import Scenario, load_scenario, optimum, rollout
 from evtx_gym.scenarios.loading import ScenarioLike
-from evtx_gym.scenarios.scenario import DescribedScenario
 from evtx_gym.solvers.ceiling import online_bound
 
 CEILING = "ceiling"
@@ -63,46 +66,89 @@ def ceiling(
     """
     loaded, valid_seeds = load_scenario(scenario), benchmark_seeds(seeds)
     with workers(jobs) as pool:
-        return find_ceiling(loaded, valid_seeds, pool, progress)
+        return _find_ceiling(loaded, valid_seeds, pool, progress)
 
 
-def find_ceiling(
+def ceiling_tables(
+    scenarios: Sequence[Scenario], results: pd.DataFrame, pool: Workers
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Find each scenario's ceiling on the days of a benchmark's results.
+
+    Returns:
+        The rows of ceiling.csv, and a leaderboard. For each scenario, that has a row for the
+        ceiling and then the rows of `left_to_win`.
+    """
+    days, boards = [], []
+    for scenario in scenarios:
+        played = results[results["scenario"] == scenario.name]
+        top = _find_ceiling(scenario, played["seed"].unique().tolist(), pool, progress=True)
+        score = {"agent": CEILING, "gap_closed": top.gap_closed, "gap_closed_margin": top.margin}
+        boards += [pd.DataFrame([{"scenario": scenario.name, **score}]), left_to_win(top, played)]
+        days.append(top.days)
+    return pd.concat(days), pd.concat(boards, ignore_index=True)
+
+
+def left_to_win(top: Ceiling, results: pd.DataFrame) -> pd.DataFrame:
+    """Each agent's gap closed on one scenario, and its distance to the ceiling, paired by day.
+
+    Agents that see the future or ignore the limits are left out, since they can pass the ceiling.
+    """
+    board = summarize(results)
+    board = board[board["keeps_limit"] & ~board["sees_future"]]
+    # If the ceiling's regret is taken off each day, the gap that an agent then leaves open is its
+    # distance. Urgency must keep its true regret as the yardstick, so the copies get other names.
+    suffix = " less the ceiling"
+    unavoidable = results["seed"].map(top.days.set_index("seed")["regret"])
+    shifted = results.assign(
+        agent=results["agent"] + suffix,
+        cost=results["cost"] - unavoidable,
+        regret=results["regret"] - unavoidable,
+    )
+    paired = summarize(pd.concat([shifted, results[results["agent"] == REFERENCE]]))
+    paired = paired.set_index("agent").loc[board["agent"] + suffix]
+    return board[["scenario", "agent", "gap_closed", "gap_closed_margin"]].assign(
+        left_to_win=1 - paired["gap_closed"].to_numpy(),
+        left_to_win_margin=paired["gap_closed_margin"].to_numpy(),
+    )
+
+
+def _find_ceiling(
     scenario: Scenario, seeds: Sequence[int], pool: Workers, progress: bool
 ) -> Ceiling:
-    """`ceiling` for checked arguments."""
-    hides, found = hides_the_truth(scenario), {}
-    tasks = {seed: partial(_rows_of_a_day, scenario, seed, hides) for seed in seeds}
+    """Bound each day on the pool's workers, and score the bounds as if they were an agent's."""
+    misreport = hides_the_truth(scenario)
+    tasks = {seed: partial(_day_results, scenario, seed, misreport) for seed in seeds}
+    rows_by_seed = {}
     with progress_bar(f"Ceiling of {scenario.name}" if progress else None, len(seeds)) as advance:
         for seed, rows in pool.run(tasks):
-            found[seed] = rows
-            advance(len(found), "")
-    results = pd.DataFrame([row for seed in seeds for row in found[seed]])
+            rows_by_seed[seed] = rows
+            advance(len(rows_by_seed), "")
+    results = pd.DataFrame([row for seed in seeds for row in rows_by_seed[seed]])
     board = summarize(results).set_index("agent")
-    own, gap = board.loc[CEILING], board.loc[REFERENCE, "regret"]
-    if own["open_gap"] > _NOTABLE_OPEN_GAP * gap and not pd.isna(own["gap_closed"]):
+    score, gap = board.loc[CEILING], board.loc[REFERENCE, "regret"]
+    if score["open_gap"] > _NOTABLE_OPEN_GAP * gap and not pd.isna(score["gap_closed"]):
         warnings.warn(
             f"The ceiling of {scenario.name} holds, but its solver stopped early. The tightest "
-            f"one may be {own['open_gap'] / gap:.2f} lower.",
+            f"one may be {score['open_gap'] / gap:.2f} lower.",
             stacklevel=3,
         )
     days = results[results["agent"] == CEILING].reset_index(drop=True)
-    closed, margin, cost = map(float, own[["gap_closed", "gap_closed_margin", "cost"]])
-    margin = margin if hides else 0.0  # It is then the bound itself, however few the days.
-    return Ceiling(min(closed, 1.0), margin, cost, days)  # Luck alone can lift it past 1.
+    gap_closed = min(float(score["gap_closed"]), 1.0)  # Luck alone can lift it past 1.
+    # With truthful drivers the ceiling is the bound itself, however few the days.
+    margin = float(score["gap_closed_margin"]) if misreport else 0.0
+    return Ceiling(gap_closed, margin, float(score["cost"]), days)
 
 
-def _rows_of_a_day(scenario: Scenario, seed: int, hides: bool) -> list[Row]:
-    usual = rollout(baselines.make(REFERENCE, scenario), scenario, seed)
-    cost = bound = optimum(usual.episode).lower_bound  # With nothing hidden, that is it.
-    open_gap = 0.0
-    if hides:
-        assert isinstance(scenario, DescribedScenario)
-        day = usual.episode
-        expected, open_gap, luck = online_bound(day, beliefs_of(scenario, day))
-        cost = expected + luck
-    shared = {"seed": seed, "day": scenario.day(seed) or "", "keeps_limit": True}
+def _day_results(scenario: Scenario, seed: int, misreport: bool) -> list[dict[str, Any]]:
+    """The ceiling's and urgency's rows for one day, in the form of `compare`'s results."""
+    urgency = rollout(baselines.make(REFERENCE, scenario), scenario, seed)
+    bound = optimum(urgency.episode).lower_bound
+    ceiling_cost, open_gap = bound, 0.0
+    if misreport:
+        found = online_bound(urgency.episode, beliefs_of(scenario, urgency.episode))
+        ceiling_cost, open_gap = found.cost + found.luck, found.open_gap
+    day = {"seed": seed, "day": scenario.day(seed) or "", "keeps_limit": True, "open_gap": open_gap}
     return [
-        {"scenario": scenario.name, "agent": agent, "cost": own, "regret": own - bound}
-        | {**shared, "open_gap": open_gap}
-        for agent, own in ((CEILING, cost), (REFERENCE, usual.cost))
+        {"scenario": scenario.name, "agent": agent, "cost": cost, "regret": cost - bound, **day}
+        for agent, cost in ((CEILING, ceiling_cost), (REFERENCE, urgency.cost))
     ]

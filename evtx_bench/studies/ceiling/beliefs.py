@@ -1,4 +1,8 @@
-"""What a statement says of a synthetic driver, by Bayes' rule on the scenario's own draws."""
+"""The posterior of a synthetic driver's true stay and energy, given what the driver stated.
+
+A scenario draws both from uniform ranges, and a driver states each times exp(error × shock). Bayes'
+rule inverts that exactly, including how `evtx_gym.core.draws` rounds a statement.
+"""
 
 import numpy as np
 
@@ -10,12 +14,12 @@ from evtx_gym.scenarios.synthetic import whole_steps
 from evtx_gym.solvers.ceiling import Belief
 from evtx_gym.support.arrays import Array
 
-_ENERGIES = 256  # Stand for the range that is still possible.
+_ENERGIES = 256  # So many evenly spaced values stand for the energies that are possible.
 _STATED_KWH_STEP = 0.01  # Statements are rounded up to this.
 
 
 def hides_the_truth(scenario: Scenario) -> bool:
-    """Whether drivers misreport. If their odds are then unknown, the scenario is refused."""
+    """Whether drivers misreport. If the distribution of their errors is unknown, it refuses."""
     if not isinstance(scenario, DescribedScenario):
         day = scenario.episode(0)
         if not (
@@ -38,55 +42,60 @@ def hides_the_truth(scenario: Scenario) -> bool:
     return misreport
 
 
-def beliefs_of(scenario: DescribedScenario, day: GridEpisode) -> list[Belief]:
-    """One for each EV of a scenario's episode. None of them depends on the hidden truth."""
+def beliefs_of(scenario: Scenario, day: GridEpisode) -> list[Belief]:
+    """A belief for each EV of a scenario's episode. None of them depends on the hidden truth."""
+    assert isinstance(scenario, DescribedScenario)
     beliefs = []
-    on_a_street = isinstance(scenario.fields.network, GridFile)  # Its EVs share one section.
+    on_a_street = isinstance(scenario.fields.network, GridFile)  # Its EVs share one `evs` section.
     for j, node in enumerate(day.node):
-        stated_steps = day.stated_departure[j] - day.arrival[j] + 1
         stated_kwh = day.stated_energy_kwh[j]
-        leaving = np.eye(1, day.steps, day.steps - 1)[0]  # Storage stays to the end.
-        energies = np.array([stated_kwh]), np.ones(1)
-        if not (day.batteries and day.batteries.stationary[j]):
-            place = scenario.places[0 if on_a_street else node]
-            evs, (drivers,) = place.evs, place.drivers()
-            assert isinstance(evs, SyntheticEVs)
-            low, high = whole_steps("evs.stay_hours", *evs.stay_hours, day.step_hours)
-            leaving = _leaving(low + 1, high + 1, stated_steps, drivers["stay_error"])
-            if drivers["energy_error"]:
-                energies = _energies(*evs.energy_kwh, stated_kwh, drivers["energy_error"])
+        if day.is_storage[j]:
+            leaves_at_end = (np.arange(day.steps) == day.steps - 1).astype(float)
+            beliefs.append(Belief(leaves_at_end, np.array([stated_kwh]), np.ones(1)))
+            continue
+        place = scenario.places[0 if on_a_street else node]
+        assert isinstance(place.evs, SyntheticEVs)
+        (drivers,) = place.drivers()
+        low, high = whole_steps("evs.stay_hours", *place.evs.stay_hours, day.step_hours)
+        stated_steps = day.stated_departure[j] - day.arrival[j] + 1
+        leaving = _stay_posterior(low + 1, high + 1, stated_steps, drivers["stay_error"])
+        energies = _energy_posterior(*place.evs.energy_kwh, stated_kwh, drivers["energy_error"])
         beliefs.append(Belief(leaving, *energies))
     return beliefs
 
 
-def _leaving(fewest_steps: int, most_steps: int, stated_steps: int, error: float) -> Array:
+def _stay_posterior(fewest_steps: int, most_steps: int, stated_steps: int, error: float) -> Array:
+    """The probability that a stay lasts 1, 2, ... steps, up to the longest that is possible."""
     steps = np.arange(1, most_steps + 1)
-    weights = (steps == stated_steps) * 1.0
-    if error:
-        above = (
-            _chance_above(np.log((stated_steps - 0.5) / steps) / error) if stated_steps > 1 else 1
-        )
-        weights = above - _chance_above(np.log((stated_steps + 0.5) / steps) / error)
-    weights = np.trim_zeros(np.maximum(weights, 0) * (steps >= fewest_steps), "b")
+    likelihood = (steps == stated_steps).astype(float)
+    if error:  # A statement is rounded to the nearest step, and is at least one step.
+        rounds_higher = _shock_exceeds(np.log((stated_steps + 0.5) / steps) / error)
+        reaches = _shock_exceeds(np.log((stated_steps - 0.5) / steps) / error)
+        likelihood = (reaches if stated_steps > 1 else 1.0) - rounds_higher
+    weights = np.trim_zeros(np.where(steps >= fewest_steps, np.maximum(likelihood, 0), 0), "b")
     return weights / weights.sum()
 
 
-def _energies(
+def _energy_posterior(
     low_kwh: float, high_kwh: float, stated_kwh: float, error: float
 ) -> tuple[Array, Array]:
+    """The energies that an EV may need, and their probabilities. Drivers never understate it."""
+    if not error:
+        return np.array([stated_kwh]), np.ones(1)
     unrounded_kwh = max(stated_kwh - _STATED_KWH_STEP, low_kwh)
     low_kwh = max(low_kwh, unrounded_kwh * np.exp(-error * MOST_SHOCK))
     width_kwh = min(high_kwh, stated_kwh) - low_kwh
     if width_kwh <= 1e-9 * low_kwh:
         return np.array([low_kwh]), np.ones(1)
     energy_kwh = low_kwh + width_kwh * (np.arange(_ENERGIES) + 0.5) / _ENERGIES
-    least, most = np.maximum(np.log([[unrounded_kwh], [stated_kwh]] / energy_kwh) / error, 0)
-    weights = np.maximum(_chance_above(least) - _chance_above(most), 1e-300)
+    least_shock = np.maximum(np.log(unrounded_kwh / energy_kwh) / error, 0)
+    most_shock = np.log(stated_kwh / energy_kwh) / error
+    weights = np.maximum(_shock_exceeds(least_shock) - _shock_exceeds(most_shock), 1e-300)
     return energy_kwh, weights / weights.sum()
 
 
-def _chance_above(shock: Array) -> Array:
-    """That a draw passes this value. It is a sum of four uniforms, scaled to a variance of 1."""
-    from_end = np.maximum(2 - np.abs(shock) / np.sqrt(3), 0)
+def _shock_exceeds(value: Array) -> Array:
+    """The survival function of a shock: a sum of four uniforms, scaled to a variance of 1."""
+    from_end = np.maximum(2 - np.abs(value) / np.sqrt(3), 0)
     tail = (from_end**4 - 4 * np.maximum(from_end - 1, 0) ** 4) / 24
-    return np.where(shock > 0, tail, 1 - tail)
+    return np.where(value > 0, tail, 1 - tail)

@@ -11,7 +11,8 @@ from evtx_bench.report.tables import MISSING, Table, gap_closed, interval
 from evtx_bench.scoring.contenders import REFERENCE
 from evtx_bench.scoring.parallel import Workers
 from evtx_bench.scoring.statistics import summarize
-from evtx_bench.studies.ceiling import CEILING, Ceiling, find_ceiling
+from evtx_bench.studies.ceiling import CEILING, Ceiling
+from evtx_bench.studies.ceiling import _find_ceiling as find_ceiling
 from evtx_gym import Scenario
 
 _NOTE = (
