@@ -7,8 +7,6 @@ from dataclasses import dataclass, field
 from functools import cache, partial
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from baselines.foresight import Foresight
 from evtx_bench.capacity.days import Days, was_trained_on
 from evtx_bench.capacity.limits import Limit
@@ -21,11 +19,8 @@ from evtx_bench.scoring.contenders import Contender, contender
 from evtx_bench.scoring.matches import Match, score
 from evtx_bench.scoring.parallel import Workers
 from evtx_gym import InputError, Trace, rollout
-from evtx_gym.core.state import batch_of
-from evtx_gym.problem.episode import GridEpisode
 from evtx_gym.scenarios.scenario import DescribedScenario
-from evtx_gym.solvers import by_descent, offline
-from evtx_gym.support.arrays import Array
+from evtx_gym.solvers import offline
 
 _NO_CHARGING = contender("uncharged", "uncharged")
 _CHUNK_EPISODES, _CHUNK_VALUES, _VALUES_PER_NODE = 100, 20_000_000, 8
@@ -178,15 +173,5 @@ def _at_once(scenario: DescribedScenario) -> int:
 
 def _make(agent: Contender, scenario: DescribedScenario) -> Any:
     if agent.name == "optimum" and scenario.grid_features:
-        return Foresight(scenario, cheapest_found)
+        return Foresight(scenario, partial(offline.unproved_schedule, most_sweeps=_MOST_SWEEPS))
     return agent.make(scenario)
-
-
-def cheapest_found(episode: GridEpisode) -> Array:
-    """The schedule of `optimum`, without waiting for the proof.
-
-    Where all EVs are served the cost is tiny beside the penalties, and a proof takes seconds.
-    """
-    power_kw = np.zeros((len(episode.arrival), episode.steps))
-    by_descent.schedule_first_row(batch_of(episode), offline.TOLERANCE, _MOST_SWEEPS, power_kw)
-    return power_kw
