@@ -1,9 +1,10 @@
 """Agents for both envs: rules, the paper's policy, MPC, the oracle and PPO."""
 
-from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from baselines.registry import NAMES, make
+import lazy_loader
+
+from baselines.registry import NAMES, make, solve_oracle
 from baselines.site_control.wrappers import SiteControl
 from evtx_gym.support.extras import require_extra
 
@@ -12,7 +13,6 @@ if TYPE_CHECKING:
     from baselines.learned.policy import SetPolicy
     from baselines.live.controller import Controller
     from baselines.live.readings import PluggedEV
-    from evtx_gym.solvers.oracle import solve_oracle
 
 __all__ = [
     "NAMES",
@@ -25,19 +25,19 @@ __all__ = [
     "solve_oracle",
 ]
 
-# Imported on first use, so that pandas, Pyomo and torch load only for those who need them.
-_HOMES = {
-    "Controller": "baselines.live.controller",
-    "GridPolicy": "baselines.learned.grid.policy",
-    "PluggedEV": "baselines.live.readings",
-    "SetPolicy": "baselines.learned.policy",
-    "solve_oracle": "evtx_gym.solvers.oracle",
-}
+# These load on first use, so that pandas and torch load only for those who need them.
+_load = lazy_loader.attach(
+    __name__,
+    submod_attrs={
+        "learned.grid.policy": ["GridPolicy"],
+        "learned.policy": ["SetPolicy"],
+        "live.controller": ["Controller"],
+        "live.readings": ["PluggedEV"],
+    },
+)[0]
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'baselines' has no attribute {name!r}")
-    if name.endswith("Policy"):
+    if name in ("GridPolicy", "SetPolicy"):
         require_extra("rl", name)
-    return getattr(import_module(_HOMES[name]), name)
+    return _load(name)

@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from baselines import rules
 from baselines.agent import Baseline
@@ -18,6 +18,9 @@ from evtx_gym.support.arrays import Array
 from evtx_gym.support.errors import suggestion
 from evtx_gym.support.extras import require_extra
 
+if TYPE_CHECKING:
+    from evtx_gym.solvers.oracle import OracleSolution
+
 PACKAGED_MODEL = Path(__file__).with_name("learned") / "packaged"
 PACKAGED = {
     "ppo": PACKAGED_MODEL,
@@ -30,11 +33,18 @@ def _optimum_schedule(episode: GridEpisode) -> Array:
     return optimum(episode).power_kw
 
 
-# Pyomo and torch take seconds to import, so they wait until an agent needs them.
-def _oracle(scenario: Scenario) -> Baseline:
-    from evtx_gym.solvers.oracle import oracle_schedule
+def solve_oracle(episode: GridEpisode) -> "OracleSolution":
+    """Solve an episode with Pyomo and HiGHS. A solver failure raises a `RuntimeError`.
 
-    return Foresight(scenario, oracle_schedule)
+    It solves the same relaxed problem as `evtx_gym.optimum`, so it bounds every agent.
+    """
+    from evtx_gym.solvers import oracle  # Pyomo and torch take seconds to import, so they wait.
+
+    return oracle.solve_oracle(episode)
+
+
+def _oracle_schedule(episode: GridEpisode) -> Array:
+    return solve_oracle(episode).power_kw
 
 
 def _aging_blind(scenario: Scenario) -> Baseline:
@@ -52,7 +62,7 @@ def _trained(folder: Path, scenario: Scenario) -> Baseline:
 
 _FACTORIES: dict[str, Callable[..., Baseline]] = {
     "optimum": partial(Foresight, plan=_optimum_schedule),
-    "oracle": _oracle,
+    "oracle": partial(Foresight, plan=_oracle_schedule),
     "oracle-aging-blind": _aging_blind,
     "mpc": MPC,
     "mpc-myopic": partial(MPC, myopic=True),

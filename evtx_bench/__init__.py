@@ -1,7 +1,8 @@
 """Experiments on the envs: comparisons, training runs, studies and their reports."""
 
-from importlib import import_module
 from typing import TYPE_CHECKING, Any
+
+import lazy_loader
 
 from evtx_bench.installation import check_baselines
 
@@ -13,18 +14,19 @@ if TYPE_CHECKING:
 
 __all__ = ["aggregate", "ceiling", "compare", "paper_table", "summarize"]
 
-# Imported on first use, so that `evtx-gym --help` loads no numerical library.
-_HOMES = {
-    "aggregate": "scoring.statistics",
-    "ceiling": "studies.ceiling",
-    "compare": "scoring.comparison",
-    "paper_table": "report.exports",
-    "summarize": "scoring.statistics",
-}
+# These load on first use, so that `evtx-gym --help` loads no numerical library.
+_load = lazy_loader.attach(
+    __name__,
+    submod_attrs={
+        "report.exports": ["paper_table"],
+        "scoring.comparison": ["compare"],
+        "scoring.statistics": ["aggregate", "summarize"],
+        "studies.ceiling": ["ceiling"],
+    },
+)[0]
 
 
 def __getattr__(name: str) -> Any:
-    if name in _HOMES:
+    if name in __all__:
         check_baselines()
-        return getattr(import_module(f"evtx_bench.{_HOMES[name]}"), name)
-    raise AttributeError(f"module 'evtx_bench' has no attribute {name!r}")
+    return _load(name)

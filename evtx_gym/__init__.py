@@ -1,9 +1,9 @@
 """EV charging under distribution transformers. This registers EVTransformer-v0 and EVGrid-v0."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import gymnasium
+import lazy_loader
 
 from evtx_gym.envs.agents import Agent
 from evtx_gym.envs.libraries.factories import make_sb3_env, parallel_env
@@ -62,18 +62,13 @@ for _name in ("EVTransformer", "EVGrid"):
         vector_entry_point=f"evtx_gym.envs.vector:{_name}VectorEnv",
     )
 
-# The readers load pandas, which would double the time to a first step.
-_READERS = {
-    "read_ambient": "series",
-    "read_grid": "grids.grid",
-    "read_load": "series",
-    "read_price": "prices",
-    "read_sessions": "sessions",
-    "read_solar": "series",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name in _READERS:
-        return getattr(import_module(f"evtx_gym.readers.{_READERS[name]}"), name)
-    raise AttributeError(f"module 'evtx_gym' has no attribute {name!r}")
+# The readers load pandas, which would double the time to a first step. So they load on first use.
+__getattr__ = lazy_loader.attach(
+    __name__,
+    submod_attrs={
+        "readers.grids.grid": ["read_grid"],
+        "readers.prices": ["read_price"],
+        "readers.series": ["read_ambient", "read_load", "read_solar"],
+        "readers.sessions": ["read_sessions"],
+    },
+)[0]
