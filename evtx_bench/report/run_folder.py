@@ -3,24 +3,27 @@
 import json
 import platform
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from datetime import datetime
+from functools import cache
 from importlib import metadata
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from evtx_bench.report import owned_files
-from evtx_bench.report.resuming import check_same_run
 from evtx_bench.report.run_record import RECORD, RunRecord, is_training_output
-from evtx_bench.scoring.contenders import digest
+from evtx_bench.scoring.kept_chunks import UNFINISHED
 from evtx_gym import InputError, Scenario
 from evtx_gym.scenarios.fields import file_sections
 from evtx_gym.scenarios.loading import fields_of
-from evtx_gym.support.files import Content, drafted_name, write_atomically
+from evtx_gym.support.files import Content, digest, drafted_name, write_atomically
 from evtx_gym.support.yaml_files import FORMAT
+
+Settings = dict[str, Any]
 
 REPORT, RESULTS, SUMMARY, NODES = "report.html", "results.csv", "summary.csv", "nodes.csv"
 _PACKAGES = (
@@ -39,10 +42,18 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 class RunFolder:
-    """Refuses a folder that is not free at once, and touches nothing until `running`.
+    """The folder of one command's results.
 
+    Making one refuses at once a folder that is not free, and touches nothing until `running`.
     Inside `running`, write with `write` or `write_csv`, or `claim` a name before other code writes
     to it. That lists the file in `run.json` as the run's own.
+
+    Args:
+        kind: The subcommand, such as "bench".
+        command: The command as it was typed.
+        path: The folder, or None for a new one under `runs/`.
+        overwrite: Whether the results of an earlier run there may be replaced.
+        resume: Whether to go on with the interrupted run there.
     """
 
     def __init__(
@@ -64,17 +75,23 @@ class RunFolder:
 
     @contextmanager
     def running(
-        self, settings: dict[str, Any], defaults: dict[str, dict[str, Any]] | None = None
+        self,
+        settings: Settings,
+        defaults: dict[str, dict[str, Any]] | None = None,
+        *,
+        migrate: Callable[[Settings], Settings] = dict,
     ) -> Iterator[None]:
         """Lock the folder, and record the run or check that it is the one to resume.
 
-        `defaults` has, for sections of `settings`, the values of fields that older records lack.
+        Args:
+            settings: All that the results depend on, as data that fits in JSON.
+            migrate: Brings the settings that an earlier release stored into today's form.
         """
         settings, defaults = json.loads(json.dumps([settings, defaults or {}]))
         self._make_folder()
         with owned_files.locked(self.path):
             if self._resume:
-                self._go_on(settings, defaults)
+                self._go_on(settings, defaults, migrate)
             else:
                 self._begin(settings)
             try:
@@ -93,6 +110,12 @@ class RunFolder:
     def files(self) -> list[str]:
         """The names of the run's own files, written or about to be."""
         return list(self._record.files)
+
+    @property
+    def is_finished(self) -> bool:
+        """Whether the run has written its report, and cleared away the work that it kept."""
+        has_report = REPORT in self._record.files and (self.path / REPORT).is_file()
+        return has_report and not self._kept_work()
 
     def claim(self, names: Iterable[str]) -> None:
         """List files as the run's own. Anything else under such a name is renamed, not lost."""
@@ -125,12 +148,13 @@ class RunFolder:
         names = (path.name for path in self.path.iterdir()) if self.path.exists() else ()
         in_use = any(name != owned_files.LOCK and drafted_name(name) != RECORD for name in names)
         if in_use and not self._overwrite:
-            go_on = ", --resume to go on with it," * (self._kind in _RESUMABLE)
+            go_on = ", --resume to go on with it," if self._kind in _RESUMABLE else ""
             raise InputError(
                 f"{self.path} is not empty. Choose another --out{go_on} or pass --overwrite."
             )
 
     def _make_folder(self) -> None:
+        """Create the folder. A new one gets a number if another run began in the same second."""
         for path in owned_files.numbered(self.path):
             try:
                 path.mkdir(parents=True, exist_ok=not self._is_new)
@@ -151,23 +175,37 @@ class RunFolder:
             )
         return record
 
-    def _go_on(self, settings: dict[str, Any], defaults: dict[str, dict[str, Any]]) -> None:
+    def _go_on(
+        self, settings: Settings, defaults: Any, migrate: Callable[[Settings], Settings]
+    ) -> None:
+        """Check that this is the folder's run, and drop the work that another release kept."""
         self._record = self._record_to_resume()  # Again: only now is it locked.
         earlier = dict(self._record.settings)
         for section, values in defaults.items():
             if isinstance(earlier.get(section), dict):
                 earlier[section] = values | earlier[section]
-        completed = self._record.model_copy(update={"settings": earlier})
-        check_same_run(self.path, completed, self._typed_command, settings)
+        migrated = self._record.model_copy(update={"settings": migrate(earlier)})
+        migrated.check_same_run(self.path, self._typed_command, settings)
         owned_files.remove_drafts(self.path, [RECORD, *self._record.files])
+        if self._record.code != _code_hash() and self._kept_work():
+            # A correction may move only a few days, so no sample of them would show it.
+            print("Another release began this run, so its episodes are played again.")
+            owned_files.remove(self.path, self._kept_work())
+            self._record.code, self._record.versions = _code_hash(), versions()
+            self._record.write(self.path)
 
-    def _begin(self, settings: dict[str, Any]) -> None:
+    def _kept_work(self) -> list[str]:
+        return [name for name in self._record.files if name.startswith(UNFINISHED)]
+
+    def _begin(self, settings: Settings) -> None:
+        """Start a new record, and set aside the earlier run if there is one."""
         self._check_free()  # Again: only now is it locked.
         self._record = RunRecord(
             format=FORMAT,
             kind=self._kind,
             command=self.command,
             versions=versions(),
+            code=_code_hash(),
             settings=settings,
         )
         if earlier := RunRecord.read(self.path):
@@ -211,6 +249,14 @@ def versions() -> dict[str, str]:
         with suppress(metadata.PackageNotFoundError):
             found[package] = metadata.version(package)
     return found
+
+
+@cache
+def _code_hash() -> str:
+    """A hash of our own code, tasks and models. Unlike the version, it changes with any of them."""
+    homes = (Path(str(files(package))) for package in ("evtx_gym", "baselines", "evtx_bench"))
+    paths = (path for home in homes for path in sorted(home.rglob("*")))
+    return digest(path for path in paths if path.suffix in (".py", ".yaml", ".pt"))
 
 
 def describe(scenario: Scenario) -> dict[str, Any]:

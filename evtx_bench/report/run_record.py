@@ -1,35 +1,43 @@
-"""`run.json`: what made a run, and which files in its folder are the run's own."""
+"""`run.json`: what made a run, which files are its own, and whether a command may resume it."""
 
 import json
+import shlex
+from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 from typing import Any, Self
 
 from pydantic import BaseModel, ConfigDict
 
+from evtx_gym import InputError
+from evtx_gym.scenarios.fields import ScenarioFields
 from evtx_gym.support.files import write_atomically
 from evtx_gym.support.yaml_files import FORMAT
 
 RECORD = "run.json"
+START_OVER = "start over with another --out, or with --overwrite in place of --resume"
 
-# What release 0.1.0 wrote. Its records list no files.
-_TABLES = ("report.html", "results.csv", "summary.csv")
-_FIGURES = ("1_base_load", "2_aging_term", "3_offline_online", "4_alpha", "5_trade_off")
-_UNLISTED = {
-    "bench": _TABLES,
-    "train": (*_TABLES, "learning_curve.csv"),
-    "capacity": ("report.html", "results.csv", "curves.csv", "capacity.csv"),
-    "paper": (
-        *_TABLES,
-        "claims.csv",
-        *(f"fig{figure}.{kind}" for figure in _FIGURES for kind in ("csv", "png", "pdf")),
-    ),
-}
 _MODEL_FILES = ("model.json", "weights.pt", "checkpoint.pt")
-_OUR_LOG_TAG = b"validation/gap_closed"
+# The files of each command in release 0.1.0, whose records do not list them.
+_FILES_OF_0_1_0 = {
+    "bench": ("summary.csv", "unfinished/[0-9]*.json"),
+    "train": ("summary.csv", "learning_curve.csv"),
+    "capacity": ("curves.csv", "capacity.csv"),
+    "paper": ("summary.csv", "claims.csv"),
+}
 
 
 class RunRecord(BaseModel):
-    """The content of `run.json`. Files go by their paths inside the folder."""
+    """The content of `run.json`. Files go by their paths inside the run's folder.
+
+    Attributes:
+        kind: The subcommand, such as "bench".
+        command: The command as it was typed.
+        versions: Of Python, and of the packages that the numbers depend on.
+        code: A hash of the evtx-gym that played the work kept in the folder.
+        settings: All that the results depend on. A resumed run must have the same.
+        files: The run's own. Each is listed before it is written, so that a kill orphans none.
+        replaced: The files of an overwritten run, which stay until this one has finished.
+    """
 
     model_config = ConfigDict(extra="allow")
 
@@ -37,26 +45,73 @@ class RunRecord(BaseModel):
     kind: str
     command: str
     versions: dict[str, str] = {}
+    code: str = ""
     settings: dict[str, Any]
-    files: list[str] = []  # Each is listed before it is written, so that a kill orphans none.
-    replaced: list[str] = []  # An overwritten run's, which stay until this one has finished.
+    files: list[str] = []
+    replaced: list[str] = []
 
     @classmethod
     def read(cls, folder: Path) -> Self | None:
         """The folder's record, if it has one that a run of ours wrote in this format."""
         try:
-            record = cls.model_validate(json.loads((folder / RECORD).read_bytes()))
+            record = cls.model_validate_json((folder / RECORD).read_bytes())
         except (FileNotFoundError, IsADirectoryError, ValueError):
             return None
         if record.format != FORMAT:
             return None
         if "files" not in record.model_fields_set:
-            record.files = _unlisted_files(folder, record)
+            record.files = record._files_of_0_1_0(folder)
         return record
 
     def write(self, folder: Path) -> None:
         """Replace the folder's record."""
         write_atomically(folder / RECORD, json.dumps(self.model_dump(), indent=2) + "\n")
+
+    def check_same_run(self, folder: Path, command: str, settings: dict[str, Any]) -> None:
+        """Refuse to resume with other settings or files than those that the run began with.
+
+        Args:
+            folder: The run's folder, to name in the message.
+            command: The command that wants to resume it.
+            settings: That command's settings.
+        """
+        old_hashes, new_hashes = _file_hashes(self.settings), _file_hashes(settings)
+        changed_files = [
+            place[-1] for place, sha in new_hashes.items() if old_hashes.get(place, sha) != sha
+        ]
+        if changed_files:
+            raise InputError(
+                f"{' and '.join(dict.fromkeys(changed_files))} changed since the run in {folder} "
+                "was started, and results from before and after must not be mixed. Put the "
+                f"earlier version back, or {START_OVER}."
+            )
+        before, now = _comparable(self.settings), _comparable(settings)
+        changed = [key for key in now if before.get(key) != now[key]]
+        if not changed:
+            return
+        fields = [name for key in changed for name in _differing(before.get(key), now[key])]
+        detail = f" ({', '.join(list(dict.fromkeys(fields))[:5])})" if fields else ""
+        first_command = _words_that_matter(self.command)
+        if first_command == _words_that_matter(command):
+            advice = "The command is the same, so a file that it reads has changed. "
+            advice += f"Change it back, or {START_OVER}."
+        else:
+            again = shlex.join([*first_command, "--out", str(folder), "--resume"])
+            advice = "To go on, use the files that it had then, and its own command:\n"
+            advice += f"  {again}\nOr {START_OVER}."
+        raise InputError(
+            f"{folder} was started with other {' and '.join(changed)}{detail}. {advice}"
+        )
+
+    def _files_of_0_1_0(self, folder: Path) -> list[str]:
+        """The migration of a record without a list of files: the names that its command wrote."""
+        patterns = ["report.html", "results.csv", *_FILES_OF_0_1_0.get(self.kind, ())]
+        if self.kind == "train":
+            seeds = self.settings.get("seeds", [])
+            homes = [f"seed-{seed}/" for seed in seeds] if len(seeds) > 1 else [""]
+            patterns += [home + name for home in homes for name in _MODEL_FILES]
+        found = (path for pattern in patterns for path in folder.glob(pattern) if path.is_file())
+        return sorted(path.relative_to(folder).as_posix() for path in found)
 
 
 def is_training_output(name: str) -> bool:
@@ -65,17 +120,64 @@ def is_training_output(name: str) -> bool:
     return path.name in (*_MODEL_FILES, "learning_curve.csv") or path.parent.name == "tensorboard"
 
 
-def _unlisted_files(folder: Path, record: RunRecord) -> list[str]:
-    paths = [folder / name for name in _UNLISTED.get(record.kind, ())]
-    if record.kind == "bench":
-        paths += filter(_is_chunk, folder.glob("unfinished/*.json"))
-    if record.kind == "train" and isinstance(seeds := record.settings.get("seeds"), list):
-        for home in [folder] if len(seeds) == 1 else [folder / f"seed-{seed}" for seed in seeds]:
-            paths += [home / name for name in _MODEL_FILES]
-            logs = filter(Path.is_file, home.glob("tensorboard/events.out.tfevents.*"))
-            paths += [log for log in logs if _OUR_LOG_TAG in log.read_bytes()]
-    return sorted(path.relative_to(folder).as_posix() for path in paths if path.is_file())
+def _comparable(settings: dict[str, Any]) -> dict[str, Any]:
+    """The settings with their scenarios in today's form, whichever release wrote them."""
+    filled = dict(settings)
+    try:
+        scenarios = [ScenarioFields.model_validate(_unhashed(s)) for s in settings["scenarios"]]
+        filled["scenarios"] = [one.model_dump(mode="json", warnings=False) for one in scenarios]
+    except (KeyError, TypeError, ValueError):
+        pass  # They are compared as they stand.
+    return filled
 
 
-def _is_chunk(path: Path) -> bool:
-    return path.stem.isdecimal() and path.is_file() and b'"keeps_limit"' in path.read_bytes()
+def _unhashed(value: Any) -> Any:
+    """Nested settings without the hashes of their files."""
+    if isinstance(value, dict):
+        return {key: _unhashed(inner) for key, inner in value.items() if key != "sha256"}
+    return [_unhashed(inner) for inner in value] if isinstance(value, list) else value
+
+
+def _file_hashes(settings: dict[str, Any]) -> dict[tuple[Any, ...], str]:
+    """The hash of each agent and data file, by a key that ends in its name."""
+    hashes: dict[tuple[Any, ...], str] = {}
+
+    def visit(value: Any, place: tuple[Any, ...]) -> None:
+        if isinstance(value, dict) and "sha256" in value:
+            hashes[*place, str(value.get("file"))] = value["sha256"]
+        elif isinstance(value, dict | list):
+            for key, inner in value.items() if isinstance(value, dict) else enumerate(value):
+                visit(inner, (*place, key))
+
+    visit(settings, ())
+    for agent in settings.get("agents", ()):
+        if isinstance(agent, list):  # Its name, and the hash of its files.
+            hashes["agents", str(agent[0])] = agent[-1]
+    return hashes
+
+
+def _differing(old: Any, new: Any, place: str = "") -> Iterator[str]:
+    """The dotted names of the fields that differ between two nested settings."""
+    if isinstance(old, dict) and isinstance(new, dict):
+        for key in old | new:
+            yield from _differing(old.get(key), new.get(key), f"{place}.{key}".lstrip("."))
+    elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
+        for pair in zip(old, new, strict=True):
+            yield from _differing(*pair, place=place)
+    elif old != new and place:
+        yield place
+
+
+def _words_that_matter(command: str) -> list[str]:
+    """A command's words, without the options that have no bearing on its results."""
+    try:
+        words = iter(shlex.split(command))
+    except ValueError:
+        return [command]
+    kept = []
+    for word in words:
+        if word in ("--out", "--jobs"):
+            next(words, None)
+        elif word.partition("=")[0] not in ("--out", "--jobs", "--resume", "--overwrite"):
+            kept.append(word)
+    return kept

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 import baselines
-from evtx_bench.scoring.kept_chunks import KeptChunks, Row, change_in_measures, change_in_play
+from evtx_bench.scoring.kept_chunks import KeptChunks, Row, change_in_play
 from evtx_bench.scoring.measures import measure_with_nodes
 from evtx_bench.scoring.parallel import Workers
 from evtx_bench.scoring.progress import progress_bar
@@ -47,22 +47,26 @@ def score(
     progress: str | None = None,
     keep_in: KeptChunks | None = None,
 ) -> pd.DataFrame:
-    """A row for each match and seed.
+    """Play each match on each seed, and return a row of metrics for each episode.
 
-    `progress` labels a progress bar. `keep_in` keeps each finished chunk, and those that it
-    already holds are used if their agent still plays as it did.
+    Args:
+        matches: The agents, each with its scenario.
+        seeds: The episodes, for matches that name none of their own.
+        workers: Where the chunks of episodes are played.
+        measure: Turns an episode's trace into the row's metrics.
+        progress: The label of a progress bar, if one is wanted.
+        keep_in: Keeps each finished chunk. Those that it already holds are used, if their agent
+            still plays as it did.
     """
     tasks: dict[int, Callable[[], list[Row]]] = {}
     labels: dict[int, list[Row]] = {}
     groups = []  # The numbers of each match's chunks.
     for match in matches:
-        fitting = _CHUNK_VALUES // (match.scenario.slots * match.scenario.steps)
-        size, first = match.chunk_episodes or min(max(fitting, 1), _CHUNK_EPISODES), len(tasks)
-        own = match.seeds or seeds
-        for number, start in enumerate(range(0, len(own), size), first):
-            tasks[number] = partial(_play, match, own[start : start + size], measure)
+        first = len(tasks)
+        for number, chunk in enumerate(_chunks(match, match.seeds or seeds), first):
+            tasks[number] = partial(_play, match, chunk, measure)
             if keep_in is not None:
-                labels[number] = [{**match.labels, "seed": s} for s in own[start : start + size]]
+                labels[number] = [{**match.labels, "seed": seed} for seed in chunk]
         groups.append(range(first, len(tasks)))
     chunks = _still_valid(keep_in, labels, groups, tasks, workers) if keep_in else {}
     remaining = {number: task for number, task in tasks.items() if number not in chunks}
@@ -76,6 +80,13 @@ def score(
     if "run" in results:  # It goes last, so that the other columns stand where they always do.
         results["run"] = results.pop("run").fillna("")
     return results
+
+
+def _chunks(match: Match, seeds: Sequence[int]) -> list[Sequence[int]]:
+    """Split the seeds into batches that are played side by side. A large site gets smaller ones."""
+    fitting = _CHUNK_VALUES // (match.scenario.slots * match.scenario.steps)
+    size = match.chunk_episodes or min(max(fitting, 1), _CHUNK_EPISODES)
+    return [seeds[start : start + size] for start in range(0, len(seeds), size)]
 
 
 def _still_valid(
@@ -96,19 +107,19 @@ def _still_valid(
     with progress_bar("Checking kept episodes" if probes else None, len(probes)) as advance:
         replays = workers.run({number: tasks[number] for number in probes})
         for done, (probe, rows) in enumerate(replays, 1):
-            in_play = change_in_play(kept[probe], rows)
-            if change := in_play or change_in_measures(kept[probe], rows):
+            if change := change_in_play(kept[probe], rows):
                 agent, scenario = rows[0]["agent"], rows[0]["scenario"]
                 message = f"{agent} no longer plays {scenario} as it did: {change}."
-                if in_play and agent not in baselines.NAMES:
+                if agent not in baselines.NAMES:
                     raise ChangedAgentError(message)
-                # An upgrade has corrected the baseline or a metric.
+                # A baseline cannot have been swapped, but a library that it uses can.
                 warnings.warn(f"{message} Its episodes are played again.", stacklevel=2)
                 for number in reversed(probes[probe]):
                     store.drop(number)
-            else:  # Chunks from an earlier release may lack columns.
-                fitting = (n for n in probes[probe] if kept[n][0].keys() == rows[0].keys())
-                valid |= {number: kept[number] for number in fitting}
+            else:
+                for number in probes[probe]:
+                    if all(row.keys() == rows[0].keys() for row in kept[number]):  # Or damaged.
+                        valid[number] = kept[number]
             if probe not in valid:
                 store.save(probe, rows)
                 valid[probe] = rows
@@ -117,6 +128,7 @@ def _still_valid(
 
 
 def _play(match: Match, seeds: Sequence[int], measure: Measure) -> list[Row]:
+    """Play one chunk, and give each episode's labels and metrics."""
     try:
         traces = rollouts(match.agent, match.scenario, seeds)
     except InputError as error:

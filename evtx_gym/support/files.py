@@ -1,5 +1,6 @@
-"""Writing files so that an interruption never leaves half of one."""
+"""Hashing files, and writing them so that an interruption never leaves half of one."""
 
+import hashlib
 import os
 import re
 import uuid
@@ -9,6 +10,15 @@ from pathlib import Path
 Content = str | bytes | Iterable[str]  # Text in pieces need not fit in memory.
 
 _DRAFT = re.compile(r"\.(.+)\.[0-9a-f]{8}\.tmp")
+
+
+def digest(files: Iterable[Path]) -> str:
+    """A short hash of the files' contents, in the order given."""
+    total = hashlib.sha256()
+    for path in files:
+        with path.open("rb") as file:
+            total.update(hashlib.file_digest(file, "sha256").digest())
+    return total.hexdigest()[:16]
 
 
 def write_atomically(path: Path, content: Content, *, replace: bool = True) -> None:
@@ -42,6 +52,7 @@ def drafted_name(name: str) -> str | None:
 
 
 def _link(draft: Path, path: Path) -> None:
+    """Give the draft its name, unless a file has it. A hard link checks and names in one step."""
     try:
         path.hardlink_to(draft)
     except OSError:  # The name is taken, or this file system has no links.

@@ -90,15 +90,17 @@ def test_another_processor_is_not_another_agent(cli, write, tmp_path, factors, e
     assert "played again" not in cli(*command, "--resume", exits=exits)
 
 
-def test_a_corrected_measure_is_not_another_agent(cli, write, tmp_path):
+def test_what_another_release_kept_is_played_again(cli, write, tmp_path):
     write("act = lambda _: [0.5] * 35", "steady.py")
-    command = (*BENCH, "--agent", "steady:act", "--seeds", "0")
+    command = (*BENCH, "--agent", "steady:act", "--seeds", "0:26")
     with interrupted_after("results.csv"):
         cli(*command, exits=130)
-    for chunk in tmp_path.glob("out/unfinished/*"):
-        edit_json(chunk, lambda rows: rows[0].update(peak_kw=-1.0))
+    whole = pd.read_csv(tmp_path / "out/results.csv")
+    # Only a later chunk differs, so playing the first one again would not show it.
+    edit_json(tmp_path / "out/unfinished/1.json", lambda rows: rows[0].update(cost=-1.0))
+    edit_json(tmp_path / "out/run.json", lambda record: record.pop("code"))
     assert "played again" in cli(*command, "--resume")
-    assert (pd.read_csv(tmp_path / "out/results.csv")["peak_kw"] > 0).all()
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "out/results.csv"), whole)
 
 
 def test_a_refusal_never_advises_the_command_that_failed(cli, write, tmp_path):

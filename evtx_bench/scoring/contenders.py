@@ -1,18 +1,24 @@
 """The agents in an experiment, from the ways that a user can name one."""
 
-import hashlib
+import importlib.util
 import os
+import pkgutil
 import re
+import sys
+import sysconfig
 import warnings
+import zlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
+import cloudpickle
+
 import baselines
-from evtx_bench.scoring.contenders.sb3_zips import load_zip
-from evtx_bench.scoring.contenders.users_code import import_agent
+from evtx_bench.scoring.sb3_zips import load_zip
 from evtx_gym import InputError, Scenario
 from evtx_gym.envs.agents import adapted, as_policy, check_agent
 from evtx_gym.envs.agents.fit import check_fit, widened_for
@@ -20,6 +26,7 @@ from evtx_gym.envs.agents.wrapped import Wrapped, Wrapper
 from evtx_gym.scenarios.loading import resolve
 from evtx_gym.support.errors import suggestion
 from evtx_gym.support.extras import has_extra
+from evtx_gym.support.files import digest
 
 REFERENCE = "urgency"
 _SEED_NAME = r"seed[-_]?\d+(\.zip)?"
@@ -27,30 +34,41 @@ _SEED_NAME = r"seed[-_]?\d+(\.zip)?"
 
 @dataclass(frozen=True)
 class Contender:
-    """A named way to make an agent for any scenario, or several training runs of one method."""
+    """An entry in a comparison: one agent, or several training runs of one method.
+
+    Attributes:
+        name: What tables and plots call it.
+        make: Builds the agent for a scenario, and refuses one that it does not fit.
+        fingerprint: A hash of the files that it came from, so that a resumed run sees a change.
+        runs: Its training runs by name, if it has several.
+    """
 
     name: str
     make: Callable[[Scenario], Any]
-    fingerprint: str = ""  # Of the files that it came from, so that a resumed run sees a change.
+    fingerprint: str = ""
     runs: Mapping[str, "Contender"] = field(default_factory=dict)
 
 
 def contender(name: str, agent: Any, wrappers: Sequence[Wrapper] = ()) -> Contender:
-    """From a baseline's name, a model folder, an SB3 zip, `module:callable`, or an agent.
+    """Turn any of the ways to give an agent into a `Contender`.
 
-    A list of those, or a folder of seeds, is several runs of one method.
+    Args:
+        name: What tables and plots call it.
+        agent: A baseline's name, a model folder, an SB3 zip, `module:callable`, or an agent itself.
+            A list of those, or a folder of seeds, is several training runs of one method.
+        wrappers: The env wrappers that it was trained under, the innermost first.
     """
     if (runs := _runs_in(name, agent)) is not None:
-        each = {run: contender(name, one, wrappers) for run, one in runs.items()}
-        prints = "".join(one.fingerprint for one in each.values())
-        return Contender(name, partial(_name_one, name, list(runs)), prints, each)
+        by_run = {label: contender(name, run, wrappers) for label, run in runs.items()}
+        fingerprint = "".join(run.fingerprint for run in by_run.values())
+        return Contender(name, partial(_refuse_several, name, list(runs)), fingerprint, by_run)
     if not isinstance(agent, str | os.PathLike):
         check_agent(agent)
-        return Contender(name, partial(_fitting, name, lambda _: agent, wrappers))
+        return Contender(name, partial(_make_and_check, name, lambda _: agent, wrappers))
     path = Path(agent)
     if agent in baselines.NAMES or path.is_dir():
         files = [] if agent in baselines.NAMES else list(path.glob("weights.pt"))
-        make = partial(_fitting, name, partial(baselines.make, agent), wrappers)
+        make = partial(_make_and_check, name, partial(baselines.make, agent), wrappers)
         return Contender(name, make, digest(files) if files else "")
     is_zip = path.suffix.lower() == ".zip"
     if is_zip or re.fullmatch(r"[\w.]+:[\w.]+", str(agent)):
@@ -83,13 +101,42 @@ def installed(names: Iterable[str], scenarios: Iterable[Scenario] = ()) -> list[
     return list(filter(can_play, names))
 
 
-def digest(files: Iterable[Path]) -> str:
-    """A short hash of the files' contents."""
-    total = hashlib.sha256()
-    for path in files:
-        with path.open("rb") as file:
-            total.update(hashlib.file_digest(file, "sha256").digest())
-    return total.hexdigest()[:16]
+def import_agent(text: str) -> tuple[Any, list[Path]]:
+    """The agent that `module:callable` names, and the file that it came from."""
+    text_to_resolve = _from_working_folder(text)
+    try:
+        agent = pkgutil.resolve_name(text_to_resolve)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise InputError(f"{text}: {error}. Run from the folder that holds the module.") from None
+    if isinstance(agent, type):
+        raise InputError(f"{text} is a class. Name an instance, or a function of the observation.")
+    module = sys.modules[text_to_resolve.partition(":")[0]]
+    files = [Path(file)] if (file := getattr(module, "__file__", None)) else []
+    if files and not files[0].is_relative_to(sysconfig.get_path("purelib")):
+        cloudpickle.register_pickle_by_value(module)  # Workers may not have the file.
+    return agent, files
+
+
+def _from_working_folder(text: str) -> str:
+    """Make `module:callable` mean the user's module, even if Python has one of that name.
+
+    The working folder goes last on the path, so that the user's files hide no library from us.
+    A module that loses there, such as a `test.py`, is imported through a package made for it.
+    """
+    folder, parts = Path.cwd(), text.partition(":")[0].split(".")
+    if str(folder) not in sys.path:
+        sys.path.append(str(folder))
+    importlib.invalidate_caches()
+    path = folder.joinpath(*parts)
+    if not (path.with_suffix(".py").is_file() or (path / "__init__.py").is_file()):
+        return text
+    winner = None if parts[0] == "__main__" else importlib.util.find_spec(parts[0])
+    if not winner or not winner.origin or folder in Path(winner.origin).parents[:2]:
+        return text
+    package = ModuleType(f"working_folder_{zlib.crc32(bytes(folder))}")
+    package.__path__ = [str(folder)]
+    sys.modules.setdefault(package.__name__, package)
+    return f"{package.__name__}.{text}"
 
 
 def _runs_in(name: str, agent: Any) -> dict[str, Any] | None:
@@ -104,17 +151,19 @@ def _runs_in(name: str, agent: Any) -> dict[str, Any] | None:
     if not is_path or not Path(agent).is_dir() or (Path(agent) / "model.json").exists():
         return None
     # By name, since the other zips in a folder may be one run's checkpoints.
-    found = (one for one in Path(agent).iterdir() if re.fullmatch(_SEED_NAME, one.name))
-    return {one.name: one for one in sorted(found)} or None
+    found = (path for path in Path(agent).iterdir() if re.fullmatch(_SEED_NAME, path.name))
+    return {path.name: path for path in sorted(found)} or None
 
 
-def _name_one(name: str, runs: Sequence[str], scenario: Scenario) -> Any:
+def _refuse_several(name: str, runs: Sequence[str], scenario: Scenario) -> Any:
+    """The `make` of several runs, which only a comparison can play."""
     raise InputError(f"{name} holds {len(runs)} runs, such as {runs[0]}. Here, name one of them.")
 
 
-def _fitting(
+def _make_and_check(
     name: str, make: Callable[[Scenario], Any], wrappers: Sequence[Wrapper], scenario: Scenario
 ) -> Any:
+    """Build the agent, and refuse it before anything is played if it does not fit the scenario."""
     agent = make(scenario)
     source = widened_for(agent, resolve(scenario))
     try:
