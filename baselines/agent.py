@@ -1,4 +1,8 @@
-"""What all agents share."""
+"""The base class of all baselines, and the helpers that turn an observation into an action.
+
+A *slot* is a place in the action and the observation that holds one EV or none. Arrays are
+[row, slot] unless they say otherwise, with one row for each env of a batch.
+"""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -6,20 +10,36 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from baselines.allocator import serve_in_order
 from evtx_gym import Scenario
+from evtx_gym.problem.equipment import TAPER_FALL
 from evtx_gym.problem.features import NO_FEATURES
-from evtx_gym.problem.observations.decoding import AnyObservation, decode_observation, slots_in
-from evtx_gym.problem.observations.grid_layout import Shape, stated_shape
+from evtx_gym.problem.observations.decoding import (
+    AnyObservation,
+    GridObservation,
+    decode_observation,
+    shape_of,
+    slots_in,
+)
 from evtx_gym.scenarios.loading import resolve
+from evtx_gym.scenarios.scenario import WritableScenario
 from evtx_gym.support.arrays import Array
+from evtx_gym.support.errors import InputError
 
 
 class Baseline(ABC):
-    """An agent that reads only the observation and the scenario. It keeps no state."""
+    """An agent that reads only the observation and the scenario. It keeps no state.
+
+    Attributes:
+        takes_batches: Whether `predict` takes many observations at once.
+        needs_grid: Whether it reads only the observation of EVGrid-v0.
+        features: Which of batteries, sun, a meter and phases it can play with.
+        ignores_limit: Whether studies lift the site's limits for it.
+    """
 
     takes_batches = True
     needs_grid = False
-    features = NO_FEATURES  # The optional ones that it can play.
+    features = NO_FEATURES
     ignores_limit = False
     _action_dtype: type = np.float32
 
@@ -34,42 +54,148 @@ class Baseline(ABC):
         deterministic: bool = True,
     ) -> tuple[Array, None]:
         """The action for one observation or a batch, and no state, as in Stable-Baselines3."""
-        seen = np.asarray(observation, dtype=np.float32)
-        slots = slots_in(seen)
-        actions = self.act(seen.reshape(-1, seen.shape[-1]))
-        return actions.astype(self._action_dtype).reshape(*seen.shape[:-1], slots), None
+        values = np.asarray(observation, dtype=np.float32)
+        slots = slots_in(values)
+        actions = self.act(values.reshape(-1, values.shape[-1]))
+        return actions.astype(self._action_dtype).reshape(*values.shape[:-1], slots), None
 
     @abstractmethod
     def act(self, observations: Array) -> Array:
         """Actions as [row, slot], for observations as [row, value]."""
 
 
-def shape_seen(observations: Array) -> Shape:
-    """The shape of either env's observations. The paper's has one node, and no prices."""
-    return stated_shape(observations) or Shape(1, slots_in(observations), 0)
-
-
 def to_action(power_kw: Array, max_kw: Array, discharge_kw: Array | float = 0.0) -> Array:
-    """The action that asks for this power, which is negative to give; -1 in empty slots."""
-    range_kw, above_least_kw = max_kw + discharge_kw, power_kw + discharge_kw
+    """The action that asks for this power.
+
+    Actions map linearly from -1, which is full discharge, to 1, which is `max_kw`. An empty slot
+    gets -1.
+    """
+    range_kw = max_kw + discharge_kw
+    above_least_kw = power_kw + discharge_kw
     share = np.divide(above_least_kw, range_kw, out=np.zeros_like(power_kw), where=range_kw > 0)
     return np.clip(2 * share - 1, -1, 1)
 
 
-def discharge_kw(seen: AnyObservation) -> Array | float:
-    """Per slot, the most that it gives. Where that is above 0, the action -1 does not idle."""
-    return seen.batteries.discharge_kw if seen.batteries else 0.0
+def without_discharge(actions: Array, observations: Array) -> Array:
+    """Convert actions in which -1 means 0 kW to the env's, in which -1 discharges a battery.
 
-
-def is_storage(seen: AnyObservation) -> Array:
-    """Per slot, whether it holds a battery that stays."""
-    return seen.batteries.stationary if seen.batteries else np.zeros_like(seen.connected)
-
-
-def never_giving(actions: Array, observations: Array) -> Array:
-    """From actions whose -1 means 0 kW, those that ask the same of cars and leave storage idle."""
-    if "batteries" not in shape_seen(observations).features:
+    Cars are asked for the same power as before, and storage is left idle.
+    """
+    if "batteries" not in shape_of(observations).features:
         return actions
-    seen = decode_observation(observations)
-    power_kw = np.where(is_storage(seen), 0.0, (actions + 1) / 2 * seen.max_kw)
-    return to_action(power_kw, seen.max_kw, discharge_kw(seen))
+    obs = decode_observation(observations)
+    power_kw = np.where(is_storage(obs), 0.0, (actions + 1) / 2 * obs.max_kw)
+    return to_action(power_kw, obs.max_kw, discharge_kw(obs))
+
+
+def discharge_kw(obs: AnyObservation) -> Array | float:
+    """The most that each slot can discharge."""
+    return obs.batteries.discharge_kw if obs.batteries else 0.0
+
+
+def is_storage(obs: AnyObservation) -> Array:
+    """Whether each slot holds a stationary battery."""
+    return obs.batteries.stationary if obs.batteries else np.zeros_like(obs.connected)
+
+
+def tapered_kw(obs: AnyObservation, at_target: bool = False) -> Array:
+    """Each charger's power, less the taper by which a nearly full battery slows down.
+
+    It is taken at the present state of charge or, with `at_target`, at the one where charging ends.
+    """
+    if (batteries := obs.batteries) is None:
+        return obs.max_kw
+    soc = batteries.target_soc if at_target else batteries.soc
+    into_taper = np.maximum(soc - batteries.taper_soc, 0) / np.maximum(
+        1 - batteries.taper_soc, 1e-6
+    )
+    return obs.max_kw * (1 - TAPER_FALL * into_taper)
+
+
+def acceptable_kw(obs: AnyObservation, step_hours: float) -> Array:
+    """The most that each slot can take in this step, if its driver stated its need truly."""
+    return np.minimum(tapered_kw(obs), obs.energy_left_kwh / step_hours)
+
+
+def observed_nodes(scenario: WritableScenario, obs: AnyObservation) -> Array:
+    """The scenario's node records as [row, node], with the observed load, headroom and heat."""
+    count = len(scenario.nodes)
+    nodes = np.repeat(scenario.node_records[None], len(obs.progress), axis=0)
+    if not isinstance(obs, GridObservation):
+        nodes["base_kw"] = obs.base_load_kw[:, None]
+        nodes["headroom_kw"] = obs.headroom_kw[:, None]
+        return nodes
+    # Compiled code checks no bounds, so every slot's node must exist.
+    if obs.nodes.parent.shape[1] < count or not ((obs.node >= 0) & (obs.node < count)).all():
+        raise InputError(f"These observations are not from {scenario.name}, which it was made for.")
+    nodes["base_kw"] = obs.nodes.base_load_kw[:, :count]
+    nodes["headroom_kw"] = obs.nodes.headroom_kw[:, :count]
+    nodes["top_oil_c"] = obs.nodes.top_oil_c[:, :count]
+    nodes["winding_k"] = (obs.nodes.hot_spot_c - obs.nodes.top_oil_c)[:, :count]
+    return nodes
+
+
+class Allocation:
+    """Shares out one step's headroom among the slots, in one round of `serve` or several.
+
+    No round passes a node's headroom, the voltage band or a phase's limit.
+
+    Attributes:
+        nodes: Node records as [row, node]. Lower their `headroom_kw` to hold later rounds back.
+        power_kw: What each slot has been given so far.
+    """
+
+    def __init__(self, scenario: WritableScenario, obs: AnyObservation) -> None:
+        self.nodes = observed_nodes(scenario, obs)
+        self.power_kw = np.zeros_like(obs.max_kw)
+        self._obs = obs
+        self._step_hours = scenario.step_hours
+        self._acceptable_kw = acceptable_kw(obs, scenario.step_hours)
+        self._lines = None
+        self._phase = np.zeros_like(obs.node)
+        if obs.phases is not None and scenario.line_records is not None:
+            self._lines = np.repeat(scenario.line_records[None], len(self.nodes), axis=0)
+            self._lines["base_kw"] = obs.phases.base_load_kw[:, : len(scenario.nodes)]
+            self._phase = obs.phases.phase
+
+    def serve(
+        self,
+        priority: Array,
+        wanted_kw: Array,
+        benefit: Array | None = None,
+        update_cost: bool = True,
+    ) -> None:
+        """Raise each slot towards `wanted_kw`. An EV that cannot get its `min_kw` is skipped.
+
+        Args:
+            priority: The highest is served first, and ties go to the lowest slot.
+            wanted_kw: The power to reach, that of earlier rounds included.
+            benefit: What one more kW is worth. If given, an EV is skipped where the price and the
+                aging cost more than that.
+            update_cost: Take the aging cost at the load served so far, and not at the base load.
+        """
+        floor_kw = np.minimum(self._acceptable_kw, self._obs.min_kw)
+        wanted_kw = np.where(wanted_kw > 0, np.clip(wanted_kw, floor_kw, self._acceptable_kw), 0.0)
+        if benefit is None:
+            benefit = np.full_like(priority, np.inf)
+        self.power_kw += serve_in_order(
+            self.nodes,
+            self._lines,
+            np.argsort(-priority, axis=1, kind="stable"),
+            self._obs.node,
+            self._phase,
+            wanted_kw - self.power_kw,
+            floor_kw - self.power_kw,
+            benefit - self._step_hours * self._obs.price_per_kwh[:, None],
+            self._obs.ambient_c,
+            self._step_hours,
+            update_cost,
+        )
+
+    def requests_kw(self) -> Array:
+        """The power to ask the env for.
+
+        A nearly full EV needs less than its `min_kw`, which the env would round down to 0. So it
+        asks for `min_kw`, and the env cuts that to the need.
+        """
+        return np.where(self.power_kw > 0, np.maximum(self.power_kw, self._obs.min_kw), 0.0)

@@ -1,6 +1,7 @@
-"""The compiled allocator under every priority rule: EVs in turn take what their path allows.
+"""The compiled greedy allocator under every priority rule.
 
-A kernel is compiled again when anything that its file imports changes, so this imports little.
+EVs are served one after another. Each takes as much as is left on its *path*: its node and all the
+nodes above it. The power handed out so far is kept in each node record's `above_kw`.
 """
 
 import numpy as np
@@ -22,10 +23,24 @@ def serve_in_order(
     least_kw: Array,
     benefit: Array,
     ambient_c: Array,
-    hours: float,
+    step_hours: float,
     update_cost: bool,
 ) -> Array:
-    """What each slot gets if they take turns in this `order`, as [row, slot]."""
+    """Serve every row's slots in turn, and return the power of each as [row, slot].
+
+    Args:
+        nodes: Node records as [row, node]. The power served is added to them.
+        lines: The nodes' records by phase, or None on a site without phases.
+        order: The slots' indices, from the first served to the last.
+        node: Each slot's node. This and the next four are [row, slot].
+        phase: Each slot's phase.
+        wanted_kw: The most that a slot may get.
+        least_kw: See `serve_one`.
+        benefit: See `serve_one`.
+        ambient_c: Each row's air temperature.
+        step_hours: The length of a step.
+        update_cost: See `serve_one`.
+    """
     power_kw = np.zeros(order.shape)
     for row in range(len(order)):
         if lines is not None:
@@ -33,6 +48,7 @@ def serve_in_order(
         for slot in order[row]:
             fitting_kw = wanted_kw[row, slot]
             if lines is not None and fitting_kw > 0.0:
+                # Cut the request to what the voltage band and each phase's limit allow.
                 phases.trace_unit(lines[row], node[row, slot], phase[row, slot])
                 fitting_kw = phases.room_kw(lines[row], fitting_kw)
             power_kw[row, slot] = serve_one(
@@ -42,7 +58,7 @@ def serve_in_order(
                 least_kw[row, slot],
                 benefit[row, slot],
                 ambient_c[row],
-                hours,
+                step_hours,
                 update_cost,
             )
             if lines is not None and power_kw[row, slot] > 0.0:
@@ -58,51 +74,61 @@ def serve_one(
     least_kw: float,
     benefit: float,
     ambient_c: float,
-    hours: float,
+    step_hours: float,
     update_cost: bool,
 ) -> float:
-    """Give an EV at this node what its path allows, and add that to each `above_kw` on the path.
+    """Give an EV at `node` as much of `wanted_kw` as its path allows, and return that power.
 
-    It gets nothing if that is under `least_kw`, or if one more kW ages the path by more than
-    `benefit`.
+    The EV gets nothing if that is under `least_kw`, or if one more kW for this step costs more in
+    aging than the `benefit` that it brings. The aging cost is taken at the load served so far or,
+    without `update_cost`, at the base load.
     """
-    given_kw = limits.room_kw(nodes, node, wanted_kw)
-    if given_kw <= 0.0 or given_kw < least_kw:
+    power_kw = limits.room_kw(nodes, node, wanted_kw)
+    if power_kw <= 0.0 or power_kw < least_kw:
         return 0.0
-    if benefit < np.inf and benefit < limits.price(nodes, node, ambient_c, hours, update_cost):
+    if benefit < np.inf and benefit < limits.price(nodes, node, ambient_c, step_hours, update_cost):
         return 0.0
-    limits.add_load(nodes, node, given_kw)
-    return given_kw
-
-
-@inner_kernel
-def request_kw(given_kw: float, min_kw: float) -> float:
-    """What to ask for. The env would round a small last request down; it caps this at the need."""
-    return max(given_kw, min_kw) if given_kw > 0.0 else 0.0
+    limits.add_load(nodes, node, power_kw)
+    return power_kw
 
 
 @kernel
-def give_in_order(
+def discharge_in_order(
     nodes: Array,
-    under_kw: Array,
+    room_kw: Array,
     order: Array,
     node: Array,
-    pressing_kw: Array,
+    urgent_kw: Array,
     most_kw: Array,
     min_kw: Array,
 ) -> Array:
-    """What each slot gives to hold the thresholds on its path. `nodes` then carry that as load."""
-    given_kw = np.zeros(order.shape)
+    """Discharge batteries in turn until their paths are under a threshold of load.
+
+    Args:
+        nodes: Node records as [row, node]. The power discharged is taken off their load.
+        room_kw: Each node's threshold less its base load.
+        order: The slots' indices, from the first to discharge to the last.
+        node: Each slot's node. This and the rest are [row, slot].
+        urgent_kw: The charging that cannot wait, for which the batteries must make room.
+        most_kw: The most that a slot can discharge.
+        min_kw: The least power at which its charger runs.
+
+    Returns:
+        The power that each slot discharges, as a positive number.
+    """
+    discharged_kw = np.zeros(order.shape)
     for row in range(len(order)):
-        path = nodes[row].copy()
-        for index in range(len(path)):
-            path[index].headroom_kw = min(path[index].headroom_kw, under_kw[row, index])
+        # The urgent charging is only expected so far, so it is added to a copy of the nodes.
+        expected = nodes[row].copy()
+        for index in range(len(expected)):
+            expected[index].headroom_kw = min(expected[index].headroom_kw, room_kw[row, index])
         for slot in order[row]:
-            limits.add_load(path, node[row, slot], pressing_kw[row, slot])
+            limits.add_load(expected, node[row, slot], urgent_kw[row, slot])
         for slot in order[row]:
-            excess_kw = -limits.room_kw(path, node[row, slot], 0.0)
+            excess_kw = -limits.room_kw(expected, node[row, slot], 0.0)
             if excess_kw > 0.0 and most_kw[row, slot] >= min_kw[row, slot]:
-                given_kw[row, slot] = min(max(excess_kw, min_kw[row, slot]), most_kw[row, slot])
-                limits.add_load(path, node[row, slot], -given_kw[row, slot])
-                limits.add_load(nodes[row], node[row, slot], -given_kw[row, slot])
-    return given_kw
+                power_kw = min(max(excess_kw, min_kw[row, slot]), most_kw[row, slot])
+                discharged_kw[row, slot] = power_kw
+                limits.add_load(expected, node[row, slot], -power_kw)
+                limits.add_load(nodes[row], node[row, slot], -power_kw)
+    return discharged_kw

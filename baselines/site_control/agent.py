@@ -1,45 +1,163 @@
-"""How a policy that was trained under SiteControl is recognised, and played on the bare envs.
+"""SiteControl's spaces, their translation to either env's, and policies that were trained on them.
 
 Users' SB3 zips hold the path of `SummarySpace`, so it must stay importable from here.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
-from gymnasium.spaces import Box
+from gymnasium.spaces import Box, Discrete
+from numpy.typing import ArrayLike
 
-from baselines.site_control.controller import SUPPORTED, Controller, action_space
-from baselines.site_control.kernels import SUMMARY_BOUND, SUMMARY_SIZE
+from baselines.agent import without_discharge
+from baselines.site_control import kernels
 from evtx_gym.envs.agents import AgentLike, as_policy, check_agent, reset_agent, traits
+from evtx_gym.envs.simulator import NOT_RUNNING, checked_actions
+from evtx_gym.problem.features import FEATURES, require
+from evtx_gym.problem.observations.decoding import decode, shape_of
 from evtx_gym.scenarios.scenario import WritableScenario
 from evtx_gym.support.arrays import Array
 from evtx_gym.support.errors import InputError
 
+SUPPORTED = FEATURES - {"phases"}  # Its summary shows no voltage, and its action cannot mind one.
+_MAX_LOAD_PU = 2.0  # No load target is above this many times the rating.
+_SIZE_WITHOUT_LIMITS_KW = 128.0
+_TARGETS = (-1, -0.6, -0.45, -0.3, -0.15, 0, 0.3, 0.6, 1)
+_PRICES = (-1, 0, 0.25, 0.5)
+_DISCRETE_CONTROLS = np.array([(target, price) for price in _PRICES for target in _TARGETS], float)
+
+
+def action_space(discrete: bool) -> Box | Discrete:
+    """A load target and a price, or the number of one such pair."""
+    return Discrete(len(_DISCRETE_CONTROLS)) if discrete else Box(-1.0, 1.0, (2,), np.float32)
+
 
 class SummarySpace(Box):
-    """SiteControl's observation space. Its class marks a model, which no size or bounds could."""
+    """SiteControl's observation space. Its class marks the models that were trained on it."""
 
     def __init__(self) -> None:
-        super().__init__(-SUMMARY_BOUND, SUMMARY_BOUND, (SUMMARY_SIZE,), np.float32)
+        bound = kernels.SUMMARY_BOUND
+        super().__init__(-bound, bound, (kernels.SUMMARY.size,), np.float32)
 
     def adapt_agent(self, agent: AgentLike, scenario: WritableScenario) -> "SlotAgent":
-        """See `evtx_gym.envs.agents.adapted`."""
+        """Let such a model play the bare env. `evtx_gym.envs.agents.adapted` calls this."""
         return SlotAgent(agent, scenario)
 
 
+class Translator:
+    """Turns a batch of envs' observations into summaries, and the answers into slots' actions.
+
+    Args:
+        scenarios: What the envs play. Env i plays number i modulo their count.
+        discrete: Whether an answer is the number of a pair of controls, and not the pair.
+    """
+
+    def __init__(self, scenarios: Sequence[WritableScenario], discrete: bool) -> None:
+        for scenario in scenarios:
+            require("SiteControl", SUPPORTED, scenario, "Use the env without this wrapper.")
+        self._scenarios = scenarios
+        self._discrete = discrete
+        self._observations: Array | None = None
+
+    def observe(self, observations: ArrayLike) -> Array:
+        """The summaries of all envs' observations, which the next `act` then answers."""
+        values = np.array(observations, np.float32)
+        if self._observations is None or self._observations.shape != values.shape:
+            self._make_records(values)
+        self._observations = values
+        return self._summarize(values, self._sites, self._nodes, self._evs)
+
+    def summarize_final(self, row: int, observation: Array) -> Array:
+        """The summary of an ended episode's last observation. Call it before `observe`."""
+        records = (table[row : row + 1] for table in (self._sites, self._nodes, self._evs))
+        return self._summarize(np.array([observation], np.float32), *records)[0]
+
+    def act(self, actions: ArrayLike) -> Array:
+        """Every slot's action, as [env, slot]."""
+        if self._observations is None:
+            raise gym.error.ResetNeeded(NOT_RUNNING)
+        controls = self._controls(actions)
+        charging = kernels.allocate(
+            self._sites, self._nodes, self._evs, self._capacity_kw, controls
+        )
+        if "batteries" in self._shape.features:
+            return without_discharge(charging, self._observations)
+        return charging
+
+    def _make_records(self, observations: Array) -> None:
+        """Make the kernels' records for a batch of this shape, with each scenario's constants."""
+        self._shape = shape_of(observations)
+        if any(len(scenario.nodes) > self._shape.nodes for scenario in self._scenarios):
+            raise InputError(f"These observations are not from {self._scenarios[0].name}.")
+        envs, count = len(observations), len(self._scenarios)
+        self._sites = np.zeros(envs, kernels.SITE)
+        self._nodes = np.zeros((envs, self._shape.nodes), self._scenarios[0].node_records.dtype)
+        self._evs = np.zeros((envs, self._shape.slots), kernels.EV)
+        for first, scenario in enumerate(self._scenarios):
+            nodes, sites = scenario.node_records, self._sites[first::count]
+            self._nodes[first::count, : len(nodes)] = nodes
+            sites["step_hours"] = scenario.step_hours
+            sites["node_count"] = len(nodes)
+            sites["size_kw"] = _size_kw(nodes)
+        self._capacity_kw = _capacity_kw(self._nodes)
+
+    def _summarize(self, observations: Array, sites: Array, nodes: Array, evs: Array) -> Array:
+        obs = decode(observations, self._shape)
+        if "batteries" in self._shape.features:  # SiteControl steers only cars.
+            obs.slots["connected"][obs.added("batteries")["stationary"] > 0.5] = 0
+        if self._shape.prices:
+            return kernels.summarize_grid(
+                sites, nodes, evs, obs.site, obs.slots, obs.nodes, obs.prices
+            )
+        return kernels.summarize_paper(sites, nodes, evs, obs.site, obs.slots)
+
+    def _controls(self, actions: Any) -> Array:
+        """Check the envs' actions, and return each one's load target and price."""
+        envs = len(self._sites)
+        if not self._discrete:
+            return checked_actions(actions, (envs, 2)).astype(np.float64)
+        chosen = np.asarray(actions)
+        are_whole = chosen.shape == (envs,) and chosen.dtype.kind in "iu"
+        if not are_whole or chosen.min() < 0 or chosen.max() >= len(_DISCRETE_CONTROLS):
+            raise InputError(
+                f"With discrete=True, each env's action is one whole number from 0 to "
+                f"{len(_DISCRETE_CONTROLS) - 1}. These are not: {actions!r}."
+            )
+        return _DISCRETE_CONTROLS[chosen]
+
+
+def _capacity_kw(nodes: Array) -> Array:
+    """Each transformer's highest load target, and 0 for a node without a rating."""
+    return np.minimum(nodes["max_kw"], _MAX_LOAD_PU * nodes["rated_kw"])
+
+
+def _size_kw(nodes: Array) -> float:
+    """The power by which the summary is scaled: what the topmost limits let through together."""
+    limit_kw = np.where(nodes["rated_kw"] > 0, _capacity_kw(nodes), nodes["max_kw"])
+    has_limit = limit_kw < np.inf
+    size_kw = np.where(has_limit, limit_kw, 0.0)
+    for node in range(len(nodes) - 1, 0, -1):  # Children come after their parents.
+        if not has_limit[parent := nodes["parent"][node]]:
+            size_kw[parent] += size_kw[node]
+    return float(size_kw[0]) or _SIZE_WITHOUT_LIMITS_KW
+
+
 class SitePolicy:
-    """See `SiteControl.agent`."""
+    """Any library's policy, marked with SiteControl's spaces. `SiteControl.agent` makes it."""
 
     def __init__(self, policy: AgentLike, discrete: bool) -> None:
         check_agent(policy)
-        self.observation_space, self.action_space = SummarySpace(), action_space(discrete)
+        self.observation_space = SummarySpace()
+        self.action_space = action_space(discrete)
         self.inner = policy
 
     def __call__(self, observation: Array) -> Any:
         return as_policy(self.inner)(observation)
 
     def reset(self, seed: int = 0) -> None:
-        """Pass on the start of an episode."""
+        """Tell the policy that an episode starts."""
         reset_agent(self.inner, seed)
 
 
@@ -59,13 +177,13 @@ class SlotAgent:
         agent = agent.inner if isinstance(agent, SitePolicy) else agent
         self.takes_batches = traits(agent).takes_batches
         self._policy = as_policy(agent)
-        self._controller = Controller([scenario], actions == action_space(True))
+        self._translator = Translator([scenario], discrete=actions == action_space(True))
 
     def predict(self, observation: Array) -> Array:
         """Every slot's action."""
         if self.takes_batches:
-            return self._controller.act(self._policy(self._controller.observe(observation)))
-        action: Any = self._policy(self._controller.observe([observation])[0])
+            return self._translator.act(self._policy(self._translator.observe(observation)))
+        action: Any = self._policy(self._translator.observe([observation])[0])
         if isinstance(action, tuple) and len(action) == 2 and action[1] is None:
-            action = action[0]  # One discrete action, and no state.
-        return self._controller.act([action])[0]
+            action = action[0]  # A discrete action, and the state that SB3's predict adds.
+        return self._translator.act([action])[0]

@@ -1,104 +1,243 @@
-"""The compiled work: from an observation to its summary, and from two numbers to every slot.
+"""SiteControl's compiled work: summarising a site, and allocating power from two numbers.
 
-Released models depend on all of this. docs/site-control.md says it in words.
+`summarize_paper` and `summarize_grid` copy decoded observations into records that are the same for
+both envs, and `allocate` then reads those. Saved models depend on every number here.
+docs/site-control.md defines the terms *value*, *usual value*, *worthy energy* and *capacity*.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
-from baselines.allocator import request_kw, serve_one
+from baselines.allocator import serve_one
 from evtx_gym.core.aging import step_slope
 from evtx_gym.core.state import THERMAL
-from evtx_gym.problem.observations import grid_layout, paper
+from evtx_gym.problem.observations.grid_layout import block_of
 from evtx_gym.support.arrays import Array, Record
+from evtx_gym.support.errors import InputError
 from evtx_gym.support.jit import called_kernel, inner_kernel, kernel
 
-SUMMARY_SIZE = 25
-SUMMARY_BOUND = 8.0
-
+# The summary's values in their order. The docstring of `SiteControl` explains each.
 _SUMMED_PRICES = (0.0, 0.8, 1.25, 2.5)  # As multiples of the usual value.
-_MIDDLE_PRICE, _PRICE_RANGE = 0.75, 3.0
-_PRICE_OUTLOOK_HOURS, _PRICE_GAIN = 8.0, 4.0
-_KW_PER_ARRIVAL, _ENERGY_HOURS, _AIR_C, _MARGIN_K = 4.0, 4.0, 32.0, 64.0  # Scales of the summary.
+SUMMARY = block_of(
+    progress=1,
+    clock_sin=1,
+    clock_cos=1,
+    base_load=1,
+    headroom=1,
+    arrivals=1,
+    tariff=1,
+    tariff_above_mean=1,
+    aging_cost=1,
+    ambient=1,
+    oil_heat=1,
+    hot_spot_heat=1,
+    acceptable_power=1,
+    sums=(1, 3 * len(_SUMMED_PRICES)),  # At each price: urgent power, steady power and energy.
+)
+SUMMARY_BOUND = 8.0
+_AT, _, _SIZE = SUMMARY.constants
 
-_SITE_AT, _SITE_SCALE, _SITE_SIZE = (*grid_layout.SITE[:2], grid_layout.SITE.size)
-_NODE_AT, _NODE_SCALE, _NODE_SIZE = (*grid_layout.NODE[:2], grid_layout.NODE.size)
-_SLOT_AT, _SLOT_SCALE, _SLOT_SIZE = (*grid_layout.SLOT[:2], grid_layout.SLOT.size)
+# The scales that bring the summary's values near 1.
+_KW_PER_ARRIVAL = 4.0
+_TARIFF_GAIN = 4.0
+_AMBIENT_C = 32.0
+_MARGIN_K = 64.0
+_ENERGY_HOURS = 4.0
+
+_TARIFF_OUTLOOK_HOURS = 8.0
+# The action's price runs from a third of the middle one to three times it, in usual values.
+_MIDDLE_PRICE = 0.75
+_PRICE_RANGE = 3.0
 
 SITE = np.dtype(
     [
         ("step_hours", "f8"),
         ("size_kw", "f8"),
         ("node_count", "i8"),
-        ("slots", "i8"),
-        ("first_slot", "i8"),  # In the grid's observation; 0 stands for the paper's.
-        ("is_metered", "?"),
-        # The rest is read from each observation.
+        # The rest comes from each observation, and stays 0 where the paper's env lacks it.
+        ("ev_count", "i8"),
         ("progress", "f8"),
         ("clock_sin", "f8"),
         ("clock_cos", "f8"),
         ("arrivals", "f8"),
         ("fairness", "f8"),
         ("ambient_c", "f8"),
-        ("price", "f8"),
-        ("price_ahead", "f8"),
-    ],
-    align=True,
+        ("tariff", "f8"),
+        ("mean_tariff_ahead", "f8"),
+    ]
 )
 
-_EV = np.dtype(
+EV = np.dtype(
     [
         ("slot", "i8"),
         ("node", "i8"),
         ("energy_kwh", "f8"),
         ("left_kwh", "f8"),
-        ("hours", "f8"),  # How long it can be counted on to stay, this step included.
+        ("hours_left", "f8"),  # How long it can be counted on to stay, this step included.
         ("max_kw", "f8"),
         ("min_kw", "f8"),
         ("penalty_per_kwh", "f8"),
-        ("given_kw", "f8"),
+        ("power_kw", "f8"),  # What has been allocated to it so far.
     ]
 )
 
 
-class Sites(NamedTuple):
-    """For each scenario, its constants and room for what an observation of it says."""
-
-    sites: Array
-    nodes: Array  # [scenario, node]
-    capacity_kw: Array  # [scenario, node]: the highest load target; 0 without a rating.
+@kernel
+def summarize_paper(sites: Array, nodes: Array, evs: Array, observed: Array, slots: Array) -> Array:
+    """Fill the first three arguments from EVTransformer-v0's records, and return the summaries."""
+    for row in range(len(sites)):
+        site = sites[row]
+        _load_clock(site, observed[row])
+        site.arrivals = observed[row].arrivals
+        nodes[row, 0].base_kw = observed[row].base_load_kw
+        nodes[row, 0].headroom_kw = observed[row].headroom_kw
+        site.ev_count = 0
+        for index in range(slots.shape[1]):
+            slot = slots[row, index]
+            if slot.connected > 0.5:
+                ev = _add_ev(site, evs[row], index, slot, slot.hours_left)
+                ev.penalty_per_kwh = slot.penalty / slot.energy_kwh
+    return _summarize(sites, nodes, evs)
 
 
 @kernel
-def summarize(known: Sites, rows: Array, observations: Array) -> Array:
-    """The summaries of observations from these rows, which take the scenarios in turn."""
-    summaries = np.zeros((len(rows), SUMMARY_SIZE), np.float32)
-    room = np.empty(known.sites[0].slots, _EV)
-    for index in range(len(rows)):
-        site = known.sites[rows[index] % len(known.sites)]
-        nodes = known.nodes[rows[index] % len(known.sites), : site.node_count]
-        evs = room[: _read(observations[index], site, nodes, room)]
-        _summarize(site, nodes, evs, _usual_value(site, evs), summaries[index])
+def summarize_grid(
+    sites: Array,
+    nodes: Array,
+    evs: Array,
+    observed: Array,
+    slots: Array,
+    observed_nodes: Array,
+    prices: Array,
+) -> Array:
+    """Fill the first three arguments from EVGrid-v0's records, and return the summaries."""
+    for row in range(len(sites)):
+        site, now = sites[row], observed[row]
+        _load_clock(site, now)
+        site.arrivals = observed_nodes[row, 0].arrivals
+        site.fairness = now.fairness
+        site.ambient_c = now.ambient_c
+        site.tariff = prices[row, 0]
+        outlook_steps = int(min(now.hours_to_end, _TARIFF_OUTLOOK_HOURS) / site.step_hours + 0.5)
+        site.mean_tariff_ahead = prices[row, : max(outlook_steps, 1)].mean()
+        for index in range(site.node_count):
+            node, observed_node = nodes[row, index], observed_nodes[row, index]
+            node.base_kw = observed_node.base_load_kw
+            node.headroom_kw = observed_node.headroom_kw
+            node.top_oil_c = observed_node.top_oil_c
+            node.winding_k = observed_node.hot_spot_c - observed_node.top_oil_c
+
+        # A stated stay is shortened by one standard deviation of the drivers' errors.
+        trusted_share = np.exp(-(now.stay_bias + now.stay_error))
+        site.ev_count = 0
+        for index in range(slots.shape[1]):
+            slot = slots[row, index]
+            if slot.connected > 0.5:
+                trusted_hours = (slot.hours_connected + slot.hours_left) * trusted_share
+                ev = _add_ev(site, evs[row], index, slot, trusted_hours - slot.hours_connected)
+                ev.node = min(max(int(slot.node), 0), site.node_count - 1)  # No bounds are checked.
+                ev.min_kw = slot.min_kw
+                ev.penalty_per_kwh = slot.penalty_per_kwh
+    return _summarize(sites, nodes, evs)
+
+
+@inner_kernel
+def _load_clock(site: Record, observed: Record) -> None:
+    site.progress = observed.progress
+    site.clock_sin, site.clock_cos = observed.clock_sin, observed.clock_cos
+
+
+@inner_kernel
+def _add_ev(site: Record, evs: Array, index: int, slot: Record, hours_left: float) -> Record:
+    """Append the EV in a slot to the site's list, with the values that both envs show."""
+    ev = evs[site.ev_count]
+    site.ev_count += 1
+    ev.slot = index
+    ev.energy_kwh = slot.energy_kwh
+    ev.left_kwh = slot.energy_left_kwh
+    ev.hours_left = max(hours_left, site.step_hours)
+    ev.max_kw = slot.max_kw
+    return ev
+
+
+@kernel
+def _summarize(sites: Array, nodes: Array, evs: Array) -> Array:
+    """Each row's summary, as [row, value]."""
+    summaries = np.zeros((len(sites), _SIZE), np.float32)
+    for row in range(len(sites)):
+        site, summary = sites[row], summaries[row]
+        connected = evs[row, : site.ev_count]
+        usual_value = _usual_value(site, connected)
+        _summarize_site(site, nodes[row, : site.node_count], usual_value, summary)
+        _summarize_evs(site, connected, usual_value, summary)
+        for index in range(_SIZE):
+            summary[index] = min(max(summary[index], -SUMMARY_BOUND), SUMMARY_BOUND)
     return summaries
 
 
+@inner_kernel
+def _summarize_site(site: Record, nodes: Array, usual_value: float, summary: Array) -> None:
+    summary[_AT.progress] = site.progress
+    summary[_AT.clock_sin], summary[_AT.clock_cos] = site.clock_sin, site.clock_cos
+    summary[_AT.base_load] = nodes[0].base_kw / site.size_kw
+    summary[_AT.headroom] = min(nodes[0].headroom_kw / site.size_kw, 2.0)
+    summary[_AT.arrivals] = site.arrivals * _KW_PER_ARRIVAL / site.size_kw
+    summary[_AT.tariff] = site.tariff / usual_value
+    above_mean = site.tariff - site.mean_tariff_ahead
+    summary[_AT.tariff_above_mean] = above_mean / usual_value * _TARIFF_GAIN
+    # Of aging and heat, it shows the node that is worst off.
+    for node in nodes:
+        per_kwh = step_slope(node, node.rated_kw, site.ambient_c, site.step_hours) / site.step_hours
+        summary[_AT.aging_cost] = max(summary[_AT.aging_cost], min(per_kwh / usual_value, 2.0))
+        if node.aging == THERMAL:
+            oil_heat = 2.0 - (node.max_hot_spot_c - node.top_oil_c) / _MARGIN_K
+            hot_spot_heat = oil_heat + node.winding_k / _MARGIN_K
+            summary[_AT.ambient] = site.ambient_c / _AMBIENT_C
+            summary[_AT.oil_heat] = max(summary[_AT.oil_heat], oil_heat)
+            summary[_AT.hot_spot_heat] = max(summary[_AT.hot_spot_heat], hot_spot_heat)
+
+
+@inner_kernel
+def _summarize_evs(site: Record, evs: Array, usual_value: float, summary: Array) -> None:
+    for ev in evs:
+        summary[_AT.acceptable_power] += _acceptable_kw(site, ev) / site.size_kw
+        if usual_value == np.inf:  # No EV has a penalty, so no energy is worth anything.
+            continue
+        for index in range(len(_SUMMED_PRICES)):
+            worthy_kwh = _worthy_kwh(site, ev, _SUMMED_PRICES[index] * usual_value)
+            steady_kw = min(worthy_kwh / ev.hours_left, ev.max_kw)
+            first = _AT.sums + 3 * index
+            summary[first] += _urgent_kw(site, ev, worthy_kwh) / site.size_kw
+            summary[first + 1] += steady_kw / site.size_kw
+            summary[first + 2] += steady_kw * ev.hours_left / site.size_kw / _ENERGY_HOURS
+
+
 @kernel
-def allocate(known: Sites, observations: Array, controls: Array) -> Array:
-    """Every slot's action, from each row's load target and price."""
-    actions = np.full((len(observations), known.sites[0].slots), -1.0)
-    room = np.empty(known.sites[0].slots, _EV)
-    for row in range(len(observations)):
-        scenario = row % len(known.sites)
-        site = known.sites[scenario]
-        nodes = known.nodes[scenario, : site.node_count]
-        evs = room[: _read(observations[row], site, nodes, room)]
+def allocate(sites: Array, nodes: Array, evs: Array, capacity_kw: Array, controls: Array) -> Array:
+    """Every slot's action, from -1 for 0 kW to 1 for full power.
+
+    Args:
+        sites: The records that were filled for the last summaries, as are the next two.
+        nodes: They are left unchanged.
+        evs: Their `power_kw` is overwritten.
+        capacity_kw: As [row, node], each transformer's highest load target.
+        controls: Each row's load target and price. They are clipped to lie from -1 to 1.
+    """
+    actions = np.full(evs.shape, -1.0)
+    for row in range(len(sites)):
+        site = sites[row]
+        connected = evs[row, : site.ev_count]
+        if not (np.isfinite(controls[row, 0]) and np.isfinite(controls[row, 1])):
+            raise InputError("An action holds NaN or infinity. Give two numbers from -1 to 1.")
         target = min(max(controls[row, 0], -1.0), 1.0)
         multiple = _MIDDLE_PRICE * _PRICE_RANGE ** min(max(controls[row, 1], -1.0), 1.0)
-        price = multiple * _usual_value(site, evs)
-        _serve(site, nodes, known.capacity_kw[scenario], evs, target, price)
-        for ev in evs:
-            actions[row, ev.slot] = min(2 * request_kw(ev.given_kw, ev.min_kw) / ev.max_kw - 1, 1.0)
+        price = multiple * _usual_value(site, connected)
+        _serve(
+            site, nodes[row, : site.node_count].copy(), capacity_kw[row], connected, target, price
+        )
+        for ev in connected:
+            if ev.power_kw > 0.0:
+                # The env rounds a request under min_kw down, but cuts a larger one to the need.
+                actions[row, ev.slot] = min(2 * max(ev.power_kw, ev.min_kw) / ev.max_kw - 1, 1.0)
     return actions
 
 
@@ -106,67 +245,83 @@ def allocate(known: Sites, observations: Array, controls: Array) -> Array:
 def _serve(
     site: Record, nodes: Array, capacity_kw: Array, evs: Array, target: float, price: float
 ) -> None:
-    hours, value, laxity = site.step_hours, np.empty(len(evs)), np.empty(len(evs))
+    """Set each EV's `power_kw`, in three rounds."""
+    negated_value, laxity_hours = np.empty(len(evs)), np.empty(len(evs))
     for index in range(len(evs)):
         ev = evs[index]
-        value[index] = -_value(site, ev)
-        laxity[index] = ev.hours - _worthy_kwh(site, ev, price) / ev.max_kw
-    by_value = _rising(value)
+        ev.power_kw = 0.0
+        negated_value[index] = -_value(site, ev)
+        laxity_hours[index] = ev.hours_left - _worthy_kwh(site, ev, price) / ev.max_kw
+    by_value = _argsort(negated_value)
+
+    # 1. The worthy energy that cannot wait, even past the target.
     for index in by_value:
         ev = evs[index]
-        _top_up(site, nodes, ev, _pressing_kw(site, ev, _worthy_kwh(site, ev, price)))
+        _top_up(site, nodes, ev, _urgent_kw(site, ev, _worthy_kwh(site, ev, price)))
+
+    # From here on, each transformer's target is its limit: 0 kW at -1, the rating at 0, and the
+    # capacity at 1.
     for index in range(len(nodes)):
         node = nodes[index]
         if node.rated_kw > 0.0:
             middle_kw = min(node.rated_kw, capacity_kw[index])
             span_kw = middle_kw if target < 0.0 else capacity_kw[index] - middle_kw
             node.headroom_kw = min(node.headroom_kw, middle_kw + target * span_kw - node.base_kw)
-    for index in _rising(laxity):
+
+    # 2. The other worthy energy, by least laxity.
+    for index in _argsort(laxity_hours):
         ev = evs[index]
-        worthy_kw = _worthy_kwh(site, ev, price) / hours
-        _top_up(site, nodes, ev, min(worthy_kw, _paced_kw(nodes, ev, target)))
+        worthy_kw = _worthy_kwh(site, ev, price) / site.step_hours
+        _top_up(site, nodes, ev, min(worthy_kw, _charger_target_kw(nodes, ev, target)))
+
+    # 3. Any other energy.
     for index in by_value:
-        _top_up(site, nodes, evs[index], _paced_kw(nodes, evs[index], target))
+        _top_up(site, nodes, evs[index], _charger_target_kw(nodes, evs[index], target))
 
 
 @called_kernel
-def _top_up(site: Record, nodes: Array, ev: Record, power_kw: float) -> None:
+def _top_up(site: Record, nodes: Array, ev: Record, wanted_kw: float) -> None:
     """Raise an EV towards this power, unless its energy is worth less than it costs right now."""
-    if power_kw <= 0.0:
+    if wanted_kw <= 0.0:
         return
-    hours = site.step_hours
-    most_kw = min(ev.max_kw, ev.left_kwh / hours)
+    most_kw = _acceptable_kw(site, ev)
     floor_kw = min(ev.min_kw, most_kw)
-    ev.given_kw += serve_one(
+    ev.power_kw += serve_one(
         nodes,
         ev.node,
-        min(max(power_kw, floor_kw), most_kw) - ev.given_kw,
-        floor_kw - ev.given_kw,
-        hours * (_value(site, ev) - site.price),
+        min(max(wanted_kw, floor_kw), most_kw) - ev.power_kw,
+        floor_kw - ev.power_kw,
+        site.step_hours * (_value(site, ev) - site.tariff),
         site.ambient_c,
-        hours,
+        site.step_hours,
         True,
     )
 
 
 @inner_kernel
-def _paced_kw(nodes: Array, ev: Record, target: float) -> float:
-    """With no transformer on its path to hold the target, an EV's own charger holds it."""
-    above = ev.node
-    while above >= 0 and nodes[above].rated_kw == 0.0:
-        above = nodes[above].parent
-    return ev.max_kw if above >= 0 else ev.max_kw * (target + 1.0) / 2.0
+def _charger_target_kw(nodes: Array, ev: Record, target: float) -> float:
+    """The most that an EV may get. With no transformer above it, the target scales its charger."""
+    node = ev.node
+    while node >= 0 and nodes[node].rated_kw == 0.0:
+        node = nodes[node].parent
+    return ev.max_kw if node >= 0 else ev.max_kw * (target + 1.0) / 2.0
+
+
+@inner_kernel
+def _acceptable_kw(site: Record, ev: Record) -> float:
+    """The most that an EV can take in this step."""
+    return min(ev.max_kw, ev.left_kwh / site.step_hours)
 
 
 @inner_kernel
 def _value(site: Record, ev: Record) -> float:
-    """The penalty that its next kWh avoids."""
+    """The penalty that an EV's next kWh avoids. With fairness, it falls as the EV fills."""
     return ev.penalty_per_kwh * (1.0 + site.fairness * (2.0 * ev.left_kwh / ev.energy_kwh - 1.0))
 
 
 @inner_kernel
 def _worthy_kwh(site: Record, ev: Record, price: float) -> float:
-    """The energy that it can still take before its value falls under this price."""
+    """The energy that an EV can still take before its value falls under this price."""
     surplus = _value(site, ev) - price
     if surplus < 0.0:
         return 0.0
@@ -175,132 +330,30 @@ def _worthy_kwh(site: Record, ev: Record, price: float) -> float:
 
 
 @inner_kernel
-def _pressing_kw(site: Record, ev: Record, energy_kwh: float) -> float:
-    """The part of this energy that cannot wait for later steps, as power."""
-    later_kwh = ev.max_kw * (ev.hours - site.step_hours)
+def _urgent_kw(site: Record, ev: Record, energy_kwh: float) -> float:
+    """The power that an EV needs now, if it is to take this energy before it leaves."""
+    later_kwh = ev.max_kw * (ev.hours_left - site.step_hours)
     return min(max(energy_kwh - later_kwh, 0.0) / site.step_hours, ev.max_kw)
 
 
 @kernel
 def _usual_value(site: Record, evs: Array) -> float:
-    """The yardstick for prices. It comes from the EVs at hand, so the currency does not matter."""
+    """The lower median of the EVs' positive penalties per kWh, or inf if there is none.
+
+    Prices are measured in it, so a policy does not depend on the currency.
+    """
     penalties, count = np.empty(len(evs)), 0
     for ev in evs:
-        penalties[count] = ev.penalty_per_kwh
-        count += ev.penalty_per_kwh > 0.0
+        if ev.penalty_per_kwh > 0.0:
+            penalties[count] = ev.penalty_per_kwh
+            count += 1
     if count == 0:
         return np.inf
-    return penalties[_rising(penalties[:count])[(count - 1) // 2]] * (1.0 - site.fairness / 2.0)
+    median = penalties[_argsort(penalties[:count])[(count - 1) // 2]]
+    return median * (1.0 - site.fairness / 2.0)
 
 
 @kernel
-def _rising(keys: Array) -> Array:
+def _argsort(keys: Array) -> Array:
+    """A stable sort. All callers share this one, since each sort takes seconds to compile."""
     return np.argsort(keys, kind="mergesort")
-
-
-@called_kernel
-def _summarize(site: Record, nodes: Array, evs: Array, usual_value: float, out: Array) -> None:
-    hours, size_kw = site.step_hours, site.size_kw
-    out[0], out[1], out[2] = site.progress, site.clock_sin, site.clock_cos
-    out[3] = nodes[0].base_kw / size_kw
-    out[4] = min(nodes[0].headroom_kw / size_kw, 2.0)
-    out[5] = site.arrivals * _KW_PER_ARRIVAL / size_kw
-    out[6] = site.price / usual_value
-    out[7] = (site.price - site.price_ahead) / usual_value * _PRICE_GAIN
-    for node in nodes:
-        slope = step_slope(node, node.rated_kw, site.ambient_c, hours)
-        out[8] = max(out[8], min(slope / hours / usual_value, 2.0))
-        if node.aging == THERMAL:
-            margin_k = node.max_hot_spot_c - node.top_oil_c
-            out[9] = site.ambient_c / _AIR_C
-            out[10] = max(out[10], 2.0 - margin_k / _MARGIN_K)
-            out[11] = max(out[11], 2.0 - (margin_k - node.winding_k) / _MARGIN_K)
-    for ev in evs:
-        out[12] += min(ev.max_kw, ev.left_kwh / hours) / size_kw
-        for band in range(len(_SUMMED_PRICES) if usual_value < np.inf else 0):
-            worthy_kwh = _worthy_kwh(site, ev, _SUMMED_PRICES[band] * usual_value)
-            out[13 + 3 * band] += _pressing_kw(site, ev, worthy_kwh) / size_kw
-            out[14 + 3 * band] += min(worthy_kwh / ev.hours, ev.max_kw) / size_kw
-            out[15 + 3 * band] += min(worthy_kwh, ev.max_kw * ev.hours) / size_kw / _ENERGY_HOURS
-    for index in range(SUMMARY_SIZE):
-        out[index] = min(max(out[index], -SUMMARY_BOUND), SUMMARY_BOUND)
-
-
-@called_kernel
-def _read(seen: Array, site: Record, nodes: Array, evs: Array) -> int:
-    """Fill the records from an observation of either env. Returns the number of EVs."""
-    for node in nodes:
-        node.above_kw = 0.0
-    for ev in evs:
-        ev.given_kw = 0.0
-    if site.first_slot:
-        _read_grid_site(seen, site, nodes)
-        return _read_grid_evs(seen, site, evs)
-    return _read_paper(seen, site, nodes[0], evs)
-
-
-@inner_kernel
-def _read_paper(seen: Array, site: Record, node: Record, evs: Array) -> int:
-    site.progress, site.clock_sin, site.clock_cos = seen[0], seen[1], seen[2]
-    node.base_kw, node.headroom_kw = seen[3] * paper.LOAD_SCALE_KW, seen[4] * paper.LOAD_SCALE_KW
-    site.arrivals = seen[5] * paper.ARRIVALS_SCALE
-    count = 0
-    for slot in range(site.slots):
-        values = seen[paper.SITE_VALUES + slot * paper.SLOT_VALUES :]
-        if values[0] > 0.5:
-            ev = evs[count]
-            ev.slot, ev.node, ev.min_kw = slot, 0, 0.0
-            ev.left_kwh = values[1] * paper.ENERGY_SCALE_KWH
-            ev.hours = max(values[2] * paper.TIME_SCALE_HOURS, site.step_hours)
-            ev.max_kw = values[3] * paper.CHARGER_SCALE_KW
-            ev.energy_kwh = values[4] * paper.ENERGY_SCALE_KWH
-            ev.penalty_per_kwh = values[5] * paper.PENALTY_SCALE / ev.energy_kwh
-            count += 1
-    return count
-
-
-@inner_kernel
-def _read_grid_site(seen: Array, site: Record, nodes: Array) -> None:
-    at, scale = _SITE_AT, _SITE_SCALE
-    site.progress, site.fairness = seen[at.progress], seen[at.fairness]
-    site.clock_sin, site.clock_cos = seen[at.clock_sin], seen[at.clock_cos]
-    site.ambient_c = seen[at.ambient_c] * scale.ambient_c
-    site.arrivals = seen[_SITE_SIZE + _NODE_AT.arrivals] * _NODE_SCALE.arrivals
-    prices = seen[site.first_slot + site.slots * _SLOT_SIZE :]
-    ahead_hours = min(seen[at.hours_to_end] * scale.hours_to_end, _PRICE_OUTLOOK_HOURS)
-    steps = min(max(int(ahead_hours / site.step_hours + 0.5), 1), len(prices))
-    site.price, site.price_ahead = prices[0], 0.0
-    for step in range(steps):
-        site.price_ahead += prices[step] / steps
-    for index in range(len(nodes)):
-        node, values = nodes[index], seen[_SITE_SIZE + index * _NODE_SIZE :]
-        node.base_kw = values[_NODE_AT.base_load_kw] * _NODE_SCALE.base_load_kw
-        node.headroom_kw = values[_NODE_AT.headroom_kw] * _NODE_SCALE.headroom_kw
-        if node.max_kw == np.inf and node.aging != THERMAL and (index or not site.is_metered):
-            node.headroom_kw = np.inf
-        node.top_oil_c = values[_NODE_AT.top_oil_c] * _NODE_SCALE.top_oil_c
-        node.winding_k = values[_NODE_AT.hot_spot_c] * _NODE_SCALE.hot_spot_c - node.top_oil_c
-
-
-@inner_kernel
-def _read_grid_evs(seen: Array, site: Record, evs: Array) -> int:
-    at, scale, count = _SLOT_AT, _SLOT_SCALE, 0
-    trusted_share = np.exp(-float(seen[_SITE_AT.stay_bias] + seen[_SITE_AT.stay_error]))
-    for slot in range(site.slots):
-        values = seen[site.first_slot + slot * _SLOT_SIZE :]
-        if values[at.connected] > 0.5:
-            ev = evs[count]
-            ev.slot = slot
-            ev.node = min(max(int(values[at.node] * scale.node), 0), site.node_count - 1)
-            ev.left_kwh = values[at.energy_left_kwh] * scale.energy_left_kwh
-            so_far = values[at.hours_connected] * scale.hours_connected
-            stay = so_far + values[at.hours_left] * scale.hours_left
-            ev.hours = max(stay * trusted_share - so_far, site.step_hours)
-            ev.max_kw, ev.min_kw = (
-                values[at.max_kw] * scale.max_kw,
-                values[at.min_kw] * scale.min_kw,
-            )
-            ev.energy_kwh = values[at.energy_kwh] * scale.energy_kwh
-            ev.penalty_per_kwh = values[at.penalty_per_kwh] * scale.penalty_per_kwh
-            count += 1
-    return count

@@ -4,9 +4,8 @@ from typing import Any
 
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, unwrap_vec_normalize
 
-from baselines.site_control.agent import SummarySpace
-from baselines.site_control.attaching import changed_inside, controller_for, summarize_finals
-from baselines.site_control.controller import action_space
+from baselines.site_control.agent import SummarySpace, action_space
+from baselines.site_control.wrappers import summarize_finals, translator_for, wrong_order
 from evtx_gym.support.arrays import Array
 
 
@@ -16,19 +15,19 @@ class VecSiteControl(VecEnvWrapper):
     def __init__(self, venv: VecEnv, discrete: bool) -> None:
         normalizer = unwrap_vec_normalize(venv)
         if normalizer is not None and normalizer.norm_obs:  # It leaves the space as it was.
-            raise changed_inside("VecNormalize")
-        self._controller = controller_for(venv, venv.observation_space, venv.action_space, discrete)
+            raise wrong_order("VecNormalize")
+        self._translator = translator_for(venv, venv.observation_space, venv.action_space, discrete)
         super().__init__(venv, SummarySpace(), action_space(discrete))
 
     def reset(self) -> Array:
-        return self._controller.observe(self.venv.reset())  # type: ignore[arg-type]
+        return self._translator.observe(self.venv.reset())  # type: ignore[arg-type]
 
     def step_async(self, actions: Array) -> None:
-        self.venv.step_async(self._controller.act(actions))
+        self.venv.step_async(self._translator.act(actions))
 
     def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
         observations: Any
         observations, rewards, ended, infos = self.venv.step_wait()
         if ended.any():
-            summarize_finals(self._controller, infos, "terminal_observation")
-        return self._controller.observe(observations), rewards, ended, infos
+            summarize_finals(self._translator, infos, "terminal_observation")
+        return self._translator.observe(observations), rewards, ended, infos

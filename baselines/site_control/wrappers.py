@@ -1,6 +1,7 @@
-"""SiteControl around Gymnasium's single and vector envs."""
+"""SiteControl around Gymnasium's single and vector envs. Stored env specs name this module."""
 
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -8,10 +9,11 @@ import numpy as np
 from gymnasium.vector import VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
 
-from baselines.site_control.agent import SitePolicy, SummarySpace
-from baselines.site_control.attaching import controller_for, summarize_finals
-from baselines.site_control.controller import action_space
+from baselines.site_control.agent import SitePolicy, SummarySpace, Translator, action_space
 from evtx_gym.envs.agents import AgentLike
+from evtx_gym.envs.simulator import Simulator
+from evtx_gym.problem.observations.paper import observation_size
+from evtx_gym.scenarios.scenario import WritableScenario
 from evtx_gym.support.arrays import Array
 from evtx_gym.support.errors import InputError
 
@@ -54,9 +56,10 @@ class SiteControl(gym.Wrapper[Array, Any, Array, Any], gym.utils.RecordConstruct
     """
 
     def __new__(cls, env: Any = None, discrete: bool = False) -> Any:
-        """The wrapper for this kind of env. Pickle and copy give none."""
+        """Choose the wrapper for this kind of env. Pickle and copy call this without one."""
         if isinstance(env, VectorEnv):
             return VectorSiteControl(env, discrete)
+        # An env can be SB3's only if SB3 is loaded, so nobody else waits for torch.
         sb3 = sys.modules.get("stable_baselines3.common.vec_env")
         if sb3 is not None and isinstance(env, sb3.VecEnv):
             from baselines.site_control.sb3 import VecSiteControl
@@ -67,7 +70,7 @@ class SiteControl(gym.Wrapper[Array, Any, Array, Any], gym.utils.RecordConstruct
     def __init__(self, env: Any, discrete: bool = False) -> None:
         if not isinstance(env, gym.Env):
             raise InputError(f"SiteControl wraps an env, as gym.make() gives, not {env!r}.")
-        self._controller = controller_for(env, env.observation_space, env.action_space, discrete)
+        self._translator = translator_for(env, env.observation_space, env.action_space, discrete)
         gym.utils.RecordConstructorArgs.__init__(self, discrete=discrete)
         gym.Wrapper.__init__(self, env)
         self.observation_space, self.action_space = SummarySpace(), action_space(discrete)
@@ -88,12 +91,12 @@ class SiteControl(gym.Wrapper[Array, Any, Array, Any], gym.utils.RecordConstruct
     ) -> tuple[Array, dict[str, Any]]:
         """Start an episode, as the env does."""
         observation, info = self.env.reset(seed=seed, options=options)
-        return self._controller.observe([observation])[0], info
+        return self._translator.observe([observation])[0], info
 
     def step(self, action: Any) -> tuple[Array, Any, bool, bool, dict[str, Any]]:
         """Charge for one step."""
-        observation, *outcome = self.env.step(self._controller.act([action])[0])
-        return self._controller.observe([observation])[0], *outcome  # type: ignore[return-value]
+        observation, *outcome = self.env.step(self._translator.act([action])[0])
+        return self._translator.observe([observation])[0], *outcome  # type: ignore[return-value]
 
 
 class VectorSiteControl(VectorWrapper):
@@ -102,7 +105,7 @@ class VectorSiteControl(VectorWrapper):
     def __init__(self, env: VectorEnv[Any, Any, Any], discrete: bool) -> None:
         super().__init__(env)
         spaces = env.single_observation_space, env.single_action_space
-        self._controller = controller_for(env, *spaces, discrete)
+        self._translator = translator_for(env, *spaces, discrete)
         self.single_observation_space = SummarySpace()
         self.single_action_space = action_space(discrete)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
@@ -119,16 +122,69 @@ class VectorSiteControl(VectorWrapper):
     ) -> tuple[Array, dict[str, Any]]:
         """Start episodes, as the env does."""
         observations, infos = self.env.reset(seed=seed, options=options)
-        return self._controller.observe(observations), infos
+        return self._translator.observe(observations), infos
 
     def step(self, actions: Any) -> tuple[Array, Any, Any, Any, dict[str, Any]]:
         """Charge for one step in every env."""
-        seen, rewards, terminated, truncated, infos = self.env.step(self._controller.act(actions))
+        observations, *outcome, infos = self.env.step(self._translator.act(actions))
         if isinstance(infos, list):  # From DictInfoToList.
-            summarize_finals(self._controller, infos, "final_obs")
+            summarize_finals(self._translator, infos, "final_obs")
         elif "final_obs" in infos:
             finals = np.full(self.num_envs, None, object)
             for row in np.flatnonzero(infos["_final_obs"]).tolist():
-                finals[row] = self._controller.summarize_final(row, infos["final_obs"][row])
+                finals[row] = self._translator.summarize_final(row, infos["final_obs"][row])
             infos["final_obs"] = finals
-        return self._controller.observe(seen), rewards, terminated, truncated, infos
+        return self._translator.observe(observations), *outcome, infos  # type: ignore[return-value]
+
+
+def translator_for(
+    env: Any, observations: gym.Space[Any], actions: gym.Space[Any], discrete: bool
+) -> Translator:
+    """Make the translator for an env of any kind, unless a wrapper has changed its spaces.
+
+    Args:
+        env: A single env, a Gymnasium vector env or a Stable-Baselines3 `VecEnv`.
+        observations: The observation space of one env in it.
+        actions: The action space of one env in it.
+        discrete: As for `SiteControl`.
+    """
+    if not isinstance(discrete, bool | np.bool_):
+        raise InputError(f"discrete must be True or False, not {discrete!r}.")
+    if isinstance(observations, SummarySpace):
+        raise InputError("This env is under SiteControl already. Wrap it only once.")
+    bare = env.unwrapped
+    simulator = getattr(bare, "simulator", None) or getattr(bare, "_simulator", None)
+    if isinstance(simulator, Simulator):
+        scenarios = simulator.scenarios
+    else:  # A vector env that loops over single ones. A new simulator shows their bare spaces.
+        scenarios = _scenarios_of(bare)
+        grid = observations.shape != (observation_size(scenarios[0].slots),)
+        simulator = Simulator(scenarios[:1], 1, grid=grid)
+    if observations != simulator.observation_space or actions != simulator.action_space:
+        raise wrong_order("A wrapper")
+    return Translator(scenarios, discrete)
+
+
+def _scenarios_of(envs: Any) -> list[Any]:
+    try:
+        scenarios = list(envs.get_attr("scenario"))
+    except AttributeError:
+        scenarios = [None]
+    if not all(isinstance(scenario, WritableScenario) for scenario in scenarios):
+        raise InputError(f"SiteControl needs EVTransformer-v0 or EVGrid-v0, not {envs}.")
+    return scenarios
+
+
+def wrong_order(wrapper: str) -> InputError:
+    """The error for a wrapper that belongs outside SiteControl, and is inside it."""
+    return InputError(
+        f"{wrapper} has changed this env's observations or actions, so SiteControl cannot read "
+        "it. Apply SiteControl first, and that wrapper around it."
+    )
+
+
+def summarize_finals(translator: Translator, infos: Sequence[dict[str, Any]], key: str) -> None:
+    """In each env's info that has a final observation under `key`, replace it by its summary."""
+    for row, info in enumerate(infos):
+        if key in info:
+            info[key] = translator.summarize_final(row, info[key])
