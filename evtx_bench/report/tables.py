@@ -1,56 +1,198 @@
-"""Tables and numbers as plain text, for the terminal and the reports alike."""
+"""Tables of metrics as text: for the page, for the terminal, and for a paper."""
 
-import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+import math  # noqa: I001
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
-MISSING = "–"
-_ROUNDING = 1e-9
+import pandas as pd
+import rich.box
+import rich.table
+
+from evtx_bench.report.agents import plain_name
+from evtx_bench.report.metrics import METRICS, MISSING, Metric
+from evtx_bench.report.metrics import amount, gap_closed, interval, listing, number  # noqa: F401  # FORWARD
+from evtx_bench.scoring.contenders import REFERENCE
+from evtx_bench.scoring.statistics import aggregate, summarize
+from evtx_gym import InputError
+from evtx_gym.scenarios.seeds import FIRST_TRAINING_SEED
+from evtx_gym.support.errors import suggestion
+
+# pandas' own escaping misses <, >, | and a [ or * that follows a line break.
+_LATEX = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "*": "{*}",
+    "±": r"$\pm$",
+    "†": r"$^\dagger$",
+    MISSING: "--",
+}
 
 
 @dataclass(frozen=True)
-class Table:
+class Table:  # FORWARD
     """Cells of text. The first `text_columns` are aligned left, and the rest right."""
 
-    title: str
-    header: Sequence[str]
-    rows: Sequence[Sequence[str]]
-    note: str = ""
-    text_columns: int = 1
+    title: str  # FORWARD
+    header: Sequence[str]  # FORWARD
+    rows: Sequence[Sequence[str]]  # FORWARD
+    note: str = ""  # FORWARD
+    text_columns: int = 1  # FORWARD
 
 
-def number(value: float, decimals: int = 2, sign: str = "") -> str:
-    """A number that stays short, and is never -0.00."""
-    if math.isnan(value):
-        return MISSING
-    if abs(value) >= 1e6:
-        return f"{value:{sign}.1e}"
-    return f"{value:{sign}z.{0 if abs(value) >= 1000 else decimals}f}"
+@dataclass(frozen=True)
+class TextColumn:
+    """A metric's cells. Those of an agent's column come with the agents' keys."""
+
+    metric: Metric
+    cells: list[str]
+    is_number: bool = False
+    agents: Sequence[str] = ()
 
 
-def interval(mean: float, margin: float, decimals: int = 2, sign: str = "") -> str:
-    """A mean with its margin, where there is one."""
-    decimals = 0 if abs(mean) >= 1000 else decimals
-    text = number(mean, decimals, sign)
-    if margin > _ROUNDING:
-        margin = max(margin, 10.0**-decimals)  # ±0.00 would claim certainty.
-    return text if math.isnan(margin) else f"{text} ±{number(margin, decimals)}"
+@dataclass(frozen=True)
+class TextTable:
+    """Columns of text, and a line that explains any marks beside the agents."""
+
+    columns: list[TextColumn]
+    legend: str
 
 
-def gap_closed(mean: float, margin: float) -> str:
-    """A score, with a third decimal where two would hide how far it is from 1."""
-    return interval(mean, margin, 3 if mean > 0.98 and not margin >= 0.02 else 2)
+def text_table(rows: pd.DataFrame, keys: Sequence[str | Metric]) -> TextTable:
+    """Write some columns of a frame as text, in the way that the catalogue gives for each.
+
+    A key that the frame lacks, or whose column is empty, is left out, so one list of keys serves
+    sites with and without a feature. A column `KEY_margin` is shown as ± beside `KEY`.
+    """
+    columns, legend = [], []
+    for key in keys:
+        metric = key if isinstance(key, Metric) else METRICS.get(key, Metric(key, key))
+        if metric.key not in rows or rows[metric.key].isna().all():
+            continue
+        values = rows[metric.key]
+        if metric.key == "agent":
+            cells = [marked(row) for _, row in rows.iterrows()]
+            columns.append(TextColumn(replace(metric, label="Agent"), cells, agents=list(values)))
+            continue
+        margins = rows.get(f"{metric.key}_margin", [math.nan] * len(rows))
+        cells = [metric.text(value, margin) for value, margin in zip(values, margins, strict=True)]
+        columns.append(TextColumn(metric, cells, pd.api.types.is_numeric_dtype(values)))
+    if "sees_future" in rows and rows["sees_future"].any():
+        legend.append("†Sees the future.")
+    if "keeps_limit" in rows and not rows["keeps_limit"].all():
+        legend.append("*Ignores the limits.")
+    return TextTable(columns, " ".join(legend))
 
 
-def amount(value: float) -> str:
-    """A number that may be of any size, with at least two digits that count."""
-    if 0 < abs(value) < 1e-4:
-        return f"{value:.0e}"
-    decimals = 1 - math.floor(math.log10(abs(value))) if 0 < abs(value) < 1 else 1
-    return number(value, decimals)
+def marked(row: pd.Series) -> str:
+    """An agent's key, with † if it sees the future and * if it ignores the limits."""
+    future = "†" if row.get("sees_future") else ""
+    return f"{row['agent']}{future}{'' if row.get('keeps_limit', True) else '*'}"
 
 
-def listing(items: Iterable[str]) -> str:
-    """As "a, b and c"."""
-    *first, last = items
-    return f"{', '.join(first)} and {last}" if first else last
+def for_terminal(table: TextTable, width: int) -> rich.table.Table:
+    """Lay a table out for a terminal. Text folds, and numbers are never cut."""
+    grid = rich.table.Table(box=rich.box.SIMPLE_HEAD, show_edge=False, padding=(0, 1, 0, 0))
+    grid.caption, grid.caption_justify = table.legend, "left"
+    headings = [f"{column.metric.label} {column.metric.unit}".strip() for column in table.columns]
+    widths = [
+        max(map(len, [*heading.split(), *column.cells]))
+        for heading, column in zip(headings, table.columns, strict=True)
+    ]
+    spare_width = width - sum(widths) - 2 * len(widths)
+    cells = []
+    for column, heading, least_width in zip(table.columns, headings, widths, strict=True):
+        if column.is_number:
+            grid.add_column(heading, justify="right", width=least_width)
+        else:
+            grid.add_column(heading, overflow="fold")
+        cells.append(column.cells)
+        names = [plain_name(agent) for agent in column.agents]
+        if any(names) and max(map(len, names)) + 2 <= spare_width:
+            grid.add_column(style="dim")
+            cells.append(names)
+    for row in zip(*cells, strict=True):
+        grid.add_row(*row)
+    return grid
+
+
+def paper_table(results: pd.DataFrame, style: str = "markdown") -> str:
+    """Gap closed by agent and scenario, with intervals and a caption that says how they were made.
+
+    Args:
+        results: What `compare` returned, or `results.csv`. Several may be joined by `pd.concat`.
+        style: "markdown", or "latex", which needs the booktabs package.
+    """
+    escapes = {"markdown": _as_markdown, "latex": _as_latex}
+    if style not in escapes:
+        raise InputError(f"style cannot be {style!r}. {suggestion(str(style), escapes)}")
+    summary = summarize(results).query("keeps_limit")
+    scores, caption = gaps_closed(results, summary), _caption(results, summary)
+    for agent, rows in summary.groupby("agent"):
+        name = marked(rows.iloc[0])
+        if rows["runs"].max() > 1:
+            name += f" ({_span(rows['runs'])} runs)"
+        scores = scores.rename(index={agent: name})
+    cells = scores.reset_index(allow_duplicates=True).map(escapes[style])
+    cells = cells.rename(columns=escapes[style])
+    if style == "latex":
+        alignment = "l" + "r" * scores.shape[1]
+        latex = cells.to_latex(index=False, column_format=alignment, caption=_as_latex(caption))
+        return latex.replace("\n", "\n\\centering\n", 1)
+    alignments = ["left"] + ["right"] * scores.shape[1]
+    markdown = cells.to_markdown(index=False, disable_numparse=True, colalign=alignments)
+    return f"{markdown}\n\n{caption}\n"
+
+
+def gaps_closed(results: pd.DataFrame, summary: pd.DataFrame) -> pd.DataFrame:
+    """The scores of a summary's agents as text, best first: by scenario, and "IQM" over several."""
+    scenarios = list(summary["scenario"].unique())
+    overall = aggregate(results).set_index("agent")
+    by_agent = {}
+    for agent in overall.index.intersection(summary["agent"], sort=False):
+        rows = summary[summary["agent"] == agent].set_index("scenario").reindex(scenarios)
+        scores = rows[["gap_closed", "gap_closed_margin"]].to_numpy().tolist()
+        scores.append(overall.loc[agent, ["iqm", "iqm_margin"]].tolist())
+        by_agent[agent] = [
+            # Urgency scores 0 by definition, so it has no interval.
+            METRICS["gap_closed"].text(mean, math.nan if agent == REFERENCE else margin)
+            for mean, margin in scores
+        ]
+    table = pd.DataFrame(by_agent, index=[*map(str, scenarios), "IQM"]).T.rename_axis("agent")
+    return table if len(scenarios) > 1 else table.iloc[:, :1]
+
+
+def _caption(results: pd.DataFrame, summary: pd.DataFrame) -> str:
+    episodes = "episode" if summary["days"].max() == 1 else "episodes"
+    runs = " and, where there are several, training runs" if summary["runs"].max() > 1 else ""
+    sentences = [
+        "Gap closed: 0 is the urgency rule, and 1 a bound that no agent can beat.",
+        f"± is a 95% interval over {_span(summary['days'])} {episodes}{runs}.",
+    ]
+    if summary["scenario"].nunique() > 1:
+        sentences.append("IQM is the mean of the middle half of all runs and scenarios.")
+    if summary["sees_future"].any():
+        sentences.append("†Sees the future.")
+    if not results["keeps_limit"].all():
+        sentences.append("Agents that ignore the limits have no score.")
+    if (results["seed"] >= FIRST_TRAINING_SEED).any():
+        sentences.append("It includes training days, so this is no benchmark.")
+    return " ".join(sentences)
+
+
+def _as_markdown(text: str) -> str:
+    return re.sub(r"([\\`*_\[\]<>|&$~])", r"\\\1", " ".join(text.split()))
+
+
+def _as_latex(text: str) -> str:
+    escaped = "".join(_LATEX.get(sign, sign) for sign in " ".join(text.split()))
+    return re.sub(r"^-(?=\d)", "$-$", escaped)
+
+
+def _span(counts: pd.Series) -> str:
+    return " to ".join(map(str, sorted({counts.min(), counts.max()})))

@@ -1,4 +1,4 @@
-"""A benchmark run: play, print, and write the results and their report."""
+"""The `bench` study: play agents on the same seeded episodes, and report how they compare."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -7,6 +7,7 @@ from dataclasses import replace
 import pandas as pd
 
 import baselines
+from evtx_bench.report.comparison import publish_comparison
 from evtx_bench.report.exports import across_scenarios, as_latex, as_markdown
 from evtx_bench.report.reports.comparison import comparison_sections
 from evtx_bench.report.reports.page import Section, write_report
@@ -19,14 +20,13 @@ from evtx_bench.report.standings.verdicts import answer
 from evtx_bench.report.terminal import print_table
 from evtx_bench.scoring.comparison import load_scenarios, pair_up, quick_on
 from evtx_bench.scoring.contenders import REFERENCE, installed, named
-from evtx_bench.scoring.kept_chunks import UNFINISHED, KeptChunks
+from evtx_bench.scoring.kept_chunks import KeptChunks
 from evtx_bench.scoring.matches import ChangedAgentError, Match, score
 from evtx_bench.scoring.measures import split_off_nodes
 from evtx_bench.scoring.parallel import workers
 from evtx_bench.scoring.seed_lists import seeds_on
 from evtx_bench.scoring.statistics import summarize
-from evtx_bench.studies.ceiling.beliefs import hides_the_truth
-from evtx_bench.studies.ceiling.report import ceiling_section
+from evtx_bench.studies.ceiling import ceiling_tables, hides_the_truth
 from evtx_gym import InputError, Scenario
 from evtx_gym.scenarios.fields import WARNING
 
@@ -40,27 +40,37 @@ def run_bench(
     days: str | None = None,
     ceiling: bool = False,
 ) -> None:
-    """Compare the agents, or every baseline if there are none. `days` replaces the seeds."""
+    """Play a benchmark, and write its results and report into the folder.
+
+    Args:
+        scenario_names: Built-in names or YAML paths.
+        agents: As `--agent` takes them. With none, every baseline that fits plays.
+        seeds: The episodes to play.
+        folder: Where the run is written, or resumed from.
+        jobs: A number of processes, or the address of a Dask scheduler.
+        days: Recorded dates to play in place of the seeds, as `--days` takes them.
+        ceiling: Whether to bound what an agent can score by drivers' statements alone.
+    """
     scenarios = load_scenarios(scenario_names)
-    for scenario in scenarios if ceiling else ():
-        hides_the_truth(scenario)  # Refuses one without a ceiling, before anything is played.
-    chosen = {one.name: seeds_on(one, days) for one in scenarios if days is not None}
+    if ceiling:
+        for scenario in scenarios:
+            hides_the_truth(scenario)  # Refuses one without a ceiling, before anything is played.
+    seeds_of_days = {one.name: seeds_on(one, days) for one in scenarios if days is not None}
     contenders = named([*agents, REFERENCE] if agents else _all_baselines(folder, scenarios))
     matches = [
-        replace(match, seeds=chosen.get(match.scenario.name, ()))
+        replace(match, seeds=seeds_of_days.get(match.scenario.name, ()))
         for match in pair_up(scenarios, contenders)
     ]
     settings = {
         "scenarios": [describe(scenario) for scenario in scenarios],
-        "agents": [[one.name, one.fingerprint] for one in contenders],
-        "seeds": chosen or list(seeds),
+        "agents": [[contender.name, contender.fingerprint] for contender in contenders],
+        "seeds": seeds_of_days or list(seeds),
         **({"ceiling": True} if ceiling else {}),
     }
     with workers(jobs) as pool, folder.running(settings):
-        if _is_finished(folder):
+        if folder.is_finished:
             print(f"The run has finished already. Its report is {folder.path / REPORT}.")
             return
-        print_notes(scenarios)
         kept = KeptChunks(folder.path, folder.claim)
         try:
             results = score(matches, seeds, pool, progress="Playing", keep_in=kept)
@@ -69,25 +79,21 @@ def run_bench(
                 f"{error} Either it or what it loads has changed, or it acts at random, and two "
                 f"agents must not share a name. Put the earlier one back, or {START_OVER}."
             ) from None
-        ceilings = [ceiling_section(scenarios, results, pool, folder)] if ceiling else []
-        findings = [sentence for section in ceilings for sentence in section.text]
-        publish("Benchmark", results, matches, folder, ceilings, findings)
+        ceiling_board = None
+        if ceiling:
+            ceiling_days, ceiling_board = ceiling_tables(scenarios, results, pool)
+            folder.write_csv("ceiling.csv", ceiling_days)
+        publish_comparison(folder, results, matches, ceiling=ceiling_board)
         folder.discard(kept.names)
 
 
 def _all_baselines(folder: RunFolder, scenarios: Sequence[Scenario]) -> list[str]:
-    """Today's, or for a resumed run those that it began with."""
+    """The baselines that fit the scenarios or, for a resumed run, those that it began with."""
     with suppress(KeyError, TypeError, ValueError):
         earlier = [name for name, _ in folder.earlier_settings["agents"]]
         if set(earlier) <= set(baselines.NAMES):  # A record does not get to name code to run.
             return earlier
     return installed(quick_on(scenarios, baselines.NAMES), scenarios)
-
-
-def _is_finished(folder: RunFolder) -> bool:
-    files = folder.files
-    whole = all(n in files and (folder.path / n).is_file() for n in (RESULTS, SUMMARY, REPORT))
-    return whole and not any(name.startswith(UNFINISHED) for name in files)
 
 
 def print_notes(scenarios: Sequence[Scenario]) -> None:

@@ -1,0 +1,43 @@
+"""The inputs of a scenario that are assumed, though a reader could take them for measured."""
+
+from collections.abc import Iterator, Sequence
+
+from evtx_bench.report.metrics import listing
+from evtx_gym import Scenario
+from evtx_gym.scenarios.fields import GridFile, RecordedEVs, SyntheticEVs
+from evtx_gym.scenarios.fields.site import SyntheticSolar
+from evtx_gym.scenarios.scenario import DescribedScenario
+
+
+def assumptions_of(scenario: Scenario) -> Iterator[str]:
+    """Yield a sentence on the air, and one on what a scenario with files draws at random."""
+    if not isinstance(scenario, DescribedScenario):
+        return
+    places, air = scenario.places, scenario.fields.ambient
+    if any(node.rated_kw for node in scenario.nodes):
+        if isinstance(air, int | float):
+            yield f"The air is always at {air:g} °C. Colder air would allow more charging."
+        elif isinstance(air, tuple):
+            yield "The air's temperature is drawn, and has no seasons."
+    is_street = isinstance(scenario.fields.network, GridFile)
+    if scenario.recorded is None and not is_street:
+        return  # Nothing in it looks measured.
+    drawn = []
+    if fleets := [place.evs for place in places if isinstance(place.evs, SyntheticEVs)]:
+        energy = _span([kwh for evs in fleets for kwh in evs.energy_kwh])
+        stay = _span([hours for evs in fleets for hours in evs.stay_hours])
+        drawn.append(f"the EVs (each wants {energy} kWh in a stay of {stay} h)")
+    if any(isinstance(place.evs, RecordedEVs) and place.evs.count for place in places):
+        drawn.append("which recorded sessions come on each day")
+    if is_street:
+        drawn.append("the home of each EV")
+    if any(getattr(place.base_load, "scale", 0) for place in places):
+        drawn.append("the base load's daily shape" if is_street else "the base load")
+    if any(isinstance(place.solar, SyntheticSolar) for place in places):
+        drawn.append("the sun")
+    if drawn:
+        yield f"Assumed, and not from a file: {listing(drawn)}."
+
+
+def _span(ends: Sequence[float]) -> str:
+    return " to ".join(f"{end:g}" for end in sorted({min(ends), max(ends)}))

@@ -1,0 +1,309 @@
+"""The report that compares agents on seeded episodes, for `bench`, `train` and `paper`.
+
+This module works out the findings, and `comparison.html.jinja` puts them into words.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+import baselines
+from evtx_bench.report import figures
+from evtx_bench.report.agents import agent_colors
+from evtx_bench.report.metrics import COSTS, Metric
+from evtx_bench.report.page import publish
+from evtx_bench.report.run_folder import NODES, RESULTS, SUMMARY, RunFolder
+from evtx_bench.report.tables import gaps_closed, paper_table
+from evtx_bench.scoring.contenders import REFERENCE
+from evtx_bench.scoring.matches import Match
+from evtx_bench.scoring.measures import split_off_nodes
+from evtx_bench.scoring.statistics import by_day, summarize
+from evtx_gym import ProxyAging, ThermalAging, Trace, rollout
+from evtx_gym.rendering.style import share_heights, shortened
+from evtx_gym.scenarios.loading import resolve
+from evtx_gym.scenarios.seeds import FIRST_TRAINING_SEED
+
+TEMPLATE = "report/comparison.html.jinja"
+FAILURE_C = 140  # From about here, IEC 60076-7 warns of gas bubbles in the oil.
+
+# A table shows the worst of any episode for these, and the mean for all other metrics.
+_WORST_OF = dict.fromkeys(("peak_kw", "peak_hot_spot_c", "most_starts", "most_unbalance"), "max")
+_WORST_OF |= {"lowest_voltage_pu": "min", "highest_voltage_pu": "max", "linear_error_pu": "max"}
+# An agent that passes a limit by less is holding it, as far as its model of the site goes.
+_MARGINS = {"peak_hot_spot_c": 0.5, "peak_kw": 0.05}
+_MARGINS |= {"lowest_voltage_pu": 0.005, "highest_voltage_pu": 0.005}
+_COOL_AGING_RATE = 0.5  # Of the normal rate, at the day's peak: about 103 °C on upgraded paper.
+_MOST_NODES, _MOST_TRANSFORMERS = 12, 8  # In one table.
+
+
+def publish_comparison(
+    folder: RunFolder,
+    measured: pd.DataFrame,
+    matches: Sequence[Match],
+    template: str = TEMPLATE,
+    **context: Any,
+) -> None:
+    """Write a comparison's CSV files, its tables for a paper, and its report.
+
+    Args:
+        folder: The folder of the run.
+        measured: What `score` returned for the matches.
+        matches: The agents and scenarios, which are played again for the pictures.
+        template: `TEMPLATE`, or one that extends it.
+        context: That template's further variables.
+    """
+    comparison = Comparison(measured, matches)
+    folder.write_csv(RESULTS, comparison.results)
+    folder.write_csv(SUMMARY, comparison.summary)
+    folder.write_csv(NODES, comparison.nodes)
+    folder.write("table.md", paper_table(comparison.results, "markdown"))
+    folder.write("table.tex", paper_table(comparison.results, "latex"))
+    notes = [note for standing in comparison.standings for note in standing.scenario.notes]
+    publish(folder, template, list(dict.fromkeys(notes)), comparison=comparison, **context)
+
+
+class Comparison:
+    """A run's results on all its scenarios.
+
+    Attributes:
+        results: The rows of results.csv.
+        summary: The rows of summary.csv.
+        nodes: The rows of nodes.csv.
+        standings: Each scenario's share of them, in the order of play.
+    """
+
+    def __init__(self, measured: pd.DataFrame, matches: Sequence[Match]) -> None:
+        self.results, self.nodes = split_off_nodes(measured)
+        self.summary = summarize(self.results)
+        self.colors = agent_colors(self.summary["agent"])
+        self.standings = [
+            Standing(self, [match for match in matches if match.labels["scenario"] == name])
+            for name in self.summary["scenario"].unique()
+        ]
+
+    @cached_property
+    def board(self) -> pd.DataFrame:
+        """A row for each agent, best first. Over several scenarios, each one's score is text."""
+        if len(self.standings) == 1:
+            return self.standings[0].board
+        boards = pd.concat(standing.board for standing in self.standings).groupby("agent")
+        overall = boards.agg({"sees_future": "any", "keeps_limit": "all", "peak_hot_spot_c": "max"})
+        scores = gaps_closed(self.results, self.summary)
+        scores.columns = [metric.key for metric in self.score_metrics]
+        return scores.join(overall).reset_index()
+
+    @property
+    def score_metrics(self) -> list[Metric]:
+        """The columns of scores in `board` over several scenarios. No name can clash with a key."""
+        labels = [standing.name for standing in self.standings] + ["IQM"]
+        return [Metric(f"score_{index}", label) for index, label in enumerate(labels)]
+
+    @cached_property
+    def featured(self) -> str:
+        """The agent that the verdict judges: the user's best, or else the best real baseline."""
+        board = self.board
+        rivals = board[board["keeps_limit"] & (board["agent"] != REFERENCE)]
+        users = board[~board["agent"].isin(baselines.NAMES)]
+        preferred = pd.concat([users, rivals[~rivals["sees_future"]], rivals])
+        return next(iter(preferred["agent"]), REFERENCE)
+
+    def worst(self, key: str) -> pd.Series:
+        """The featured agent's episode with the worst value of a metric, in any scenario."""
+        return _worst(pd.concat(one.episodes_of(self.featured) for one in self.standings), key)
+
+    def past_limit(self, key: str) -> list[pd.Series]:
+        """The worst episode of each agent that passes a limit on this metric, the worst first."""
+        rows = pd.concat(standing.with_limit(key) for standing in self.standings)
+        if key not in rows:
+            return []
+        excess = (rows[key] - rows["limit"]) * (-1 if _WORST_OF[key] == "min" else 1)
+        past = rows.assign(excess=excess)[excess > _MARGINS[key]]
+        worst_first = past.sort_values("excess", ascending=False, kind="stable")
+        return [row for _, row in worst_first.drop_duplicates("agent").iterrows()]
+
+    def picture(self) -> Figure:
+        """Draw the featured agent's worst episode, beside urgency and no control."""
+        worst = self.worst("peak_hot_spot_c")
+        standing = next(one for one in self.standings if one.name == worst["scenario"])
+        traces = standing.traces([self.featured, REFERENCE, "uncontrolled"], worst["seed"])
+        title = f"The worst {standing.unit}: {shortened(worst['episode'], 36)}"
+        return figures.load_figure(traces, self.colors, title)
+
+
+class Standing:
+    """How the agents of a comparison stand on one scenario.
+
+    Attributes:
+        unit: What one episode is: a "day", a "week" or an "episode".
+        episodes: Its rows of results.csv, each with its date or seed as `episode`.
+        nodes: Its rows of nodes.csv, likewise.
+    """
+
+    def __init__(self, comparison: Comparison, matches: Sequence[Match]) -> None:
+        self._comparison = comparison
+        self.scenario = resolve(matches[0].scenario)
+        self.name = self.scenario.name
+        # Of several training runs, the pictures show the first.
+        self.agents = {match.labels["agent"]: match.agent for match in reversed(matches)}
+        hours = round(self.scenario.steps * self.scenario.step_hours, 6)
+        self.unit = {24.0: "day", 168.0: "week"}.get(hours, "episode")
+        self.episodes = self._named(comparison.results)
+        self.nodes = self._named(comparison.nodes)
+        self.transformers = [node for node in self.scenario.nodes if node.rated_kw]
+
+    def _named(self, table: pd.DataFrame) -> pd.DataFrame:
+        rows = table[table["scenario"] == self.name]
+        is_dated = ~rows["day"].isin(["", "episode"])
+        episode = rows["day"].where(is_dated, "seed " + rows["seed"].astype(str))
+        if self._comparison.summary["scenario"].nunique() > 1:
+            episode = f"{self.name}, " + episode
+        is_training = is_dated & (rows["seed"] >= FIRST_TRAINING_SEED)
+        return rows.assign(episode=episode, is_dated=is_dated, is_training=is_training)
+
+    def episodes_of(self, agent: str) -> pd.DataFrame:
+        """One agent's rows of `episodes`."""
+        return self.episodes[self.episodes["agent"] == agent]
+
+    @cached_property
+    def board(self) -> pd.DataFrame:
+        """A row for each agent, best first: its means, and its worst values of `_WORST_OF`."""
+        summary = self._comparison.summary
+        board = summary[summary["scenario"] == self.name].set_index("agent", drop=False)
+        board["mean_peak_kw"], board["mean_hot_spot_c"] = board["peak_kw"], board["peak_hot_spot_c"]
+        board["delivered_share"] = (1 - board["unmet_kwh"] / board["wanted_kwh"]).fillna(1.0)
+        # Urgency is the yardstick, so these are exact for it.
+        board.loc[REFERENCE, ["vs_urgency", "gap_closed_margin"]] = math.nan
+        for agent, episodes in self.episodes.groupby("agent"):
+            for key in episodes.columns.intersection(list(_WORST_OF)):
+                board.loc[agent, key] = episodes[key].agg(_WORST_OF[key])
+            board.loc[agent, "worst_day"] = _worst(episodes, "peak_hot_spot_c")["episode"]
+            for end in ("lowest", "highest") if self.scenario.phases else ():
+                worst = _worst(episodes, f"{end}_voltage_pu")
+                place = f"{worst[f'{end}_voltage_at']}, {worst['episode']}"
+                board.loc[agent, f"{end}_voltage_at"] = place
+        return board.rename_axis(index=None)
+
+    @cached_property
+    def costs(self) -> dict[str, Metric]:
+        """The metrics of cost that are not all 0, with enough decimals for differences to show."""
+        urgency = self.board.loc[REFERENCE]
+        scale = max(urgency["regret"], 1e-2 * abs(urgency["cost"]), 1e-3)
+        digits = max(2 - math.floor(math.log10(scale)), 1)
+        largest = self.board.select_dtypes("number").abs().max()
+        return {
+            metric.key: replace(metric, digits=digits)
+            for metric in COSTS
+            if not metric.key.endswith("_cost") or largest.get(metric.key, 0) > 1e-4
+        }
+
+    def outcome(self, agent: str) -> str:
+        """Against urgency, by the 95% interval: "better", "worse", "undecided" or "too few"."""
+        difference, margin = self.board.loc[agent, ["vs_urgency", "vs_urgency_margin"]]
+        if math.isnan(margin):
+            return "too few"
+        if abs(difference) <= margin:
+            return "undecided"
+        return "better" if difference < 0 else "worse"
+
+    def cheaper_days(self, agent: str) -> int:
+        """On how many episodes an agent costs less than urgency, by more than rounding."""
+        cost, urgency_cost = (by_day(self.episodes_of(key))["cost"] for key in (agent, REFERENCE))
+        return int(((cost < urgency_cost) & ~np.isclose(cost, urgency_cost, rtol=1e-4)).sum())
+
+    def with_limit(self, key: str) -> pd.DataFrame:
+        """The rows that hold a metric of `_MARGINS`, each with its `limit`, or NaN for none."""
+        if key.endswith("_voltage_pu"):
+            phases = self.scenario.phases
+            band = {"min": phases.min_pu, "max": phases.max_pu} if phases else {}
+            return self.episodes.assign(limit=band.get(_WORST_OF[key], math.nan))
+        limits = {}
+        for node in self.scenario.nodes:
+            set_c = node.aging.max_hot_spot_c if isinstance(node.aging, ThermalAging) else math.inf
+            limits[node.name] = node.max_kw if key == "peak_kw" else min(set_c, FAILURE_C)
+        return self.nodes.assign(limit=self.nodes["node"].map(limits).astype(float))
+
+    def cool_curtailing(self) -> pd.DataFrame:
+        """The days on which the aging proxy held energy back from a cool transformer.
+
+        They are empty unless that came to 1% of all energy. The agent is the featured one if it
+        beats urgency, since a poor agent's shortfall is not the proxy's doing.
+        """
+        featured = self.board.loc[self._comparison.featured]
+        is_good = featured["keeps_limit"] and featured["vs_urgency"] < 0
+        days = by_day(self.episodes_of(featured["agent"] if is_good else REFERENCE))
+        days["held_kwh"] = days["unmet_kwh"] - days["unavoidable_unmet_kwh"]
+        is_cool = self.scenario.thermal.aging_rate(days["peak_hot_spot_c"]) < _COOL_AGING_RATE
+        cool = days[is_cool & (days["hours_at_limit"] == 0)]
+        has_proxy = any(isinstance(node.aging, ProxyAging) for node in self.transformers)
+        is_notable = cool["held_kwh"].sum() > 0.01 * days["wanted_kwh"].sum()
+        return cool if has_proxy and is_notable else cool[:0]
+
+    @property
+    def main_agents(self) -> list[str]:
+        """The agents that are shown in detail."""
+        wanted = dict.fromkeys([self._comparison.featured, REFERENCE, "optimum", "uncontrolled"])
+        return [agent for agent in wanted if agent in self.agents]
+
+    def worst_nodes(self, agent: str) -> pd.DataFrame:
+        """An agent's figures by node. A large network gets its most worn and its fullest nodes."""
+        rows = self.with_limit("peak_kw").rename(columns={"limit": "limit_kw"})
+        by_node = rows[rows["agent"] == agent].groupby("node", sort=False)
+        means = pd.DataFrame({node: by_day(episodes).mean() for node, episodes in by_node}).T
+        nodes = by_node[["limit_kw", "peak_kw", "peak_hot_spot_c"]].max()
+        nodes = nodes.join(means[["hours_at_limit", "life_lost_hours"]]).reset_index()
+        if len(nodes) <= _MOST_NODES:
+            return nodes
+        worn = nodes.dropna(subset="life_lost_hours").nlargest(
+            _MOST_TRANSFORMERS, "life_lost_hours"
+        )
+        others = nodes.drop(worn.index).assign(loading=nodes["peak_kw"] / nodes["limit_kw"])
+        fullest = others.sort_values(["hours_at_limit", "loading"], ascending=False)
+        return pd.concat([worn, fullest]).head(_MOST_NODES)
+
+    def traces(self, agents: Sequence[str], seed: int) -> dict[str, Trace]:
+        """Play one episode again with each of these agents that took part."""
+        played = (agent for agent in dict.fromkeys(agents) if agent in self.agents)
+        return {agent: rollout(self.agents[agent], self.scenario, int(seed)) for agent in played}
+
+    def regret_figure(self) -> Figure:
+        """Draw the regrets of the agents that keep the limits."""
+        agents = list(self.board.query("keeps_limit")["agent"])
+        return figures.regret_figure(self.episodes, agents, self._comparison.colors)
+
+    def middling_episode(self) -> pd.Series:
+        """The episode with urgency's median cost."""
+        by_cost = self.episodes_of(REFERENCE).sort_values("cost", kind="stable")
+        return by_cost.iloc[len(by_cost) // 2]
+
+    def day_figures(self) -> dict[str, Figure]:
+        """Draw how each main agent plays the middling episode."""
+        traces = self.traces(self.main_agents, self.middling_episode()["seed"])
+        within_limits = self.board.query("keeps_limit").index
+        return figures.day_figures(traces, self._comparison.colors, within_limits)
+
+    def feeder_figures(self) -> dict[str, Figure]:
+        """Draw the voltages of each main agent's worst episode, on one scale."""
+        assert self.scenario.phases is not None
+        drawn = {}
+        for agent in self.main_agents:
+            episodes, phases = self.episodes_of(agent), self.scenario.phases
+            above_pu = episodes["highest_voltage_pu"].max() - phases.max_pu
+            below_pu = phases.min_pu - episodes["lowest_voltage_pu"].min()
+            end = "highest" if above_pu > max(below_pu, 0) else "lowest"
+            worst = _worst(episodes, f"{end}_voltage_pu")
+            flow = self.traces([agent], worst["seed"])[agent].ac_flow
+            drawn[agent] = figures.feeder_figure(flow, f"{agent}, {worst['episode']}")
+        share_heights([figure.axes[0] for figure in drawn.values()])
+        return drawn
+
+
+def _worst(episodes: pd.DataFrame, key: str) -> pd.Series:
+    """The row with the worst value of a metric. Where there is none, the highest load decides."""
+    ascending = [_WORST_OF[key] == "min", False]
+    return episodes.sort_values([key, "peak_kw"], ascending=ascending, kind="stable").iloc[0]

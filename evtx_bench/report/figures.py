@@ -1,0 +1,111 @@
+"""What every report's figures share, and the figures that compare agents."""
+
+import io
+from collections.abc import Collection, Mapping
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter
+
+from evtx_bench.report.metrics import amount, number
+from evtx_bench.scoring.statistics import by_day
+from evtx_gym import Trace
+from evtx_gym.problem.power_flow import ACFlow
+from evtx_gym.rendering.day_plot import DayPlot, height_inches
+from evtx_gym.rendering.feeder import HEIGHT_INCHES, draw_feeder
+from evtx_gym.rendering.style import ALERT, FAINT, INK, clock_axis, shortened, styled
+
+WIDTH_INCHES = 5.2  # Narrow, so that text stays legible on a phone.
+PLAIN_NUMBERS = FuncFormatter(lambda value, _: f"{value:g}")
+_NO_DATES = {"svg": {"Date": None}, "pdf": {"CreationDate": None}, "png": {}}
+
+Colors = Mapping[str, str]
+
+
+def new_axes(height_inches: float = 3.6) -> Axes:
+    """Start a figure as wide as the page's column. Call it inside `styled()`."""
+    return Figure((WIDTH_INCHES, height_inches), layout="constrained").subplots()
+
+
+@styled()
+def figure_bytes(figure: Figure, kind: str) -> bytes:
+    """Save a figure as "svg", "pdf" or "png", with no date, so that a run repeats exactly."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=kind, dpi=160, metadata=_NO_DATES[kind])
+    return buffer.getvalue()
+
+
+@styled()
+def load_figure(traces: Mapping[str, Trace], colors: Colors, title: str) -> Figure:
+    """Draw the site's load under each agent on one episode, and below it the highest hot spot."""
+    first = next(iter(traces.values()))
+    episode, has_heat = first.episode, any(node.heat for node in first.nodes)
+    figure = Figure((WIDTH_INCHES, 3.6), layout="constrained")
+    panels = figure.subplots(2 if has_heat else 1, sharex=True, squeeze=False)[:, 0]
+    load, hours = panels[0], episode.start_hour + episode.step_hours * np.arange(episode.steps + 1)
+    load.stairs(first.nodes[0].base_load_kw, hours, fill=True, color=FAINT, label="base load")
+    for agent, trace in reversed(list(traces.items())):  # The first is drawn on top.
+        line = {"color": colors[agent], "linewidth": 1.5}
+        load.stairs(trace.load_kw, hours, baseline=None, label=shortened(agent, 16), **line)
+        if has_heat:
+            panels[1].plot(hours[1:], trace.heat.hot_spot_c, **line)
+            panels[1].set_ylabel("Hot spot (°C)")
+    if np.isfinite(limit_kw := episode.limit_kw[0]):
+        load.axhline(limit_kw, color=ALERT, linestyle="--", linewidth=1, label="limit")
+    load.set(ylabel="Load (kW)", title=title)
+    clock_axis(panels[-1], episode.start_hour, episode.steps * episode.step_hours)
+    panels[-1].set_xlabel("")
+    figure.legend(loc="outside lower center", ncols=5, fontsize=8, columnspacing=0.8)
+    return figure
+
+
+@styled()
+def regret_figure(results: pd.DataFrame, agents: list[str], colors: Colors) -> Figure:
+    """Draw a dot for each day's regret, and a bar at each agent's mean."""
+    figure = Figure((WIDTH_INCHES, 1.1 + 0.3 * len(agents)), layout="constrained")
+    axes = figure.subplots()
+    for height, agent in enumerate(agents):
+        regret = by_day(results[results["agent"] == agent])["regret"].clip(lower=0)
+        spread = height + np.linspace(-0.25, 0.25, len(regret) + 2)[1:-1]
+        axes.scatter(regret, spread, 12, colors[agent], alpha=0.6, linewidths=0, rasterized=True)
+        axes.plot([regret.mean()] * 2, [height - 0.38, height + 0.38], color=INK)
+    # A logarithmic scale over the top three decades, which is linear below them and so holds 0.
+    most = max(results["regret"].max(), 1e-2)
+    linear_below = 10.0 ** np.ceil(np.log10(most) - 3.5)
+    axes.set_xscale("symlog", linthresh=linear_below, linscale=0.6)
+    axes.set(xlim=(-0.15 * linear_below, 1.5 * most), ylim=(len(agents) - 0.5, -0.5))
+    axes.xaxis.set_major_formatter(PLAIN_NUMBERS)
+    axes.set_yticks(range(len(agents)), [shortened(agent, 20) for agent in agents])
+    axes.set_xlabel("Regret: cost above the bound (log scale)")
+    axes.grid(axis="x")
+    return figure
+
+
+@styled()
+def day_figures(
+    traces: Mapping[str, Trace], colors: Colors, same_scale: Collection[str]
+) -> dict[str, Figure]:
+    """Draw each agent's play of one episode, EV by EV. The agents in `same_scale` share axes."""
+    figures, plots = {}, {}
+    for agent, trace in traces.items():
+        figures[agent] = Figure((WIDTH_INCHES, height_inches(trace.episode, temperature=True)))
+        plots[agent] = DayPlot(figures[agent], trace.episode, colors[agent], temperature=True)
+        outcome = f"cost {amount(trace.cost)}, {number(trace.unmet_kwh, 0)} kWh unmet"
+        plots[agent].show(trace, f"{shortened(agent, 22)}: {outcome}")
+    DayPlot.share_scales([plot for agent, plot in plots.items() if agent in same_scale])
+    return figures
+
+
+@styled()
+def feeder_figure(flow: ACFlow, title: str) -> Figure:
+    """Draw the AC voltages along the feeder and through the day, under a title."""
+    title_inches = 0.35
+    figure = Figure((1.35 * WIDTH_INCHES, HEIGHT_INCHES + title_inches))
+    grid = figure.add_gridspec(
+        2, 2, height_ratios=[title_inches, HEIGHT_INCHES], width_ratios=[1, 40]
+    )
+    figure.add_subfigure(grid[0, :]).text(0.02, 0.3, shortened(title, 60), fontsize=13)
+    draw_feeder(figure.add_subfigure(grid[1, 1]), flow)
+    return figure
