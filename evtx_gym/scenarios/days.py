@@ -67,6 +67,17 @@ class Calendar:
         benchmark = np.flatnonzero(held_out)
         self.benchmark = benchmark[np.argsort(draws.uniforms(0, draws.DAY, len(benchmark)))]
 
+    def summary(self) -> str:
+        """A sentence on the days and their split."""
+        return (
+            f"{len(self.days)} recorded days {covered(self.days)}: {len(self.training)} for "
+            f"training and {len(self.benchmark)} held out for benchmarks."
+        )
+
+    def dates(self, seeds: Array) -> Array:
+        """For each seed, the date on which its episode starts."""
+        return self.days[self.positions(seeds)]
+
     def positions(self, seeds: Array) -> Array:
         """For each seed, the position of its day in `days`."""
         positions = self.benchmark[seeds % np.uint64(len(self.benchmark))]

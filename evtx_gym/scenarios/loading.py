@@ -17,7 +17,7 @@ from evtx_gym.scenarios.fields import WARNING, ScenarioFields, file_sections
 from evtx_gym.scenarios.fields.values import RecordedPrice, names_a_file
 from evtx_gym.scenarios.fixed import FixedScenario
 from evtx_gym.scenarios.places import DISPLACED
-from evtx_gym.scenarios.scenario import DescribedScenario, Scenario
+from evtx_gym.scenarios.scenario import DescribedScenario, Scenario, WritableScenario
 from evtx_gym.support.errors import InputError, suggestion
 from evtx_gym.support.yaml_files import read_yaml, validate
 
@@ -26,7 +26,7 @@ TASKS = ("heat", "drivers", "tariff", "feeder", "district")
 SITE_TASKS = ("v2g", "solar", "hub", "village")
 BUILT_IN = PAPER + TASKS + SITE_TASKS
 ScenarioLike = str | os.PathLike[str] | Mapping[str, Any] | Scenario | GridEpisode
-AnyScenario = DescribedScenario | FixedScenario
+AnyScenario = WritableScenario  # FORWARD
 
 # A file replaces a synthetic section, but for what it says of the drivers and not of their days.
 _KEPT_FOR_A_FILE = {"penalty_per_kwh", "fairness", "min_kw", "stay_error", "energy_error"}
@@ -47,10 +47,10 @@ def load_scenario(scenario: ScenarioLike = "S3", /, **overrides: Any) -> Scenari
     return resolve(scenario, **overrides)
 
 
-def resolve(scenario: ScenarioLike, /, **overrides: Any) -> AnyScenario:
+def resolve(scenario: ScenarioLike, /, **overrides: Any) -> WritableScenario:
     """`load_scenario`, typed for the code that writes episodes into the compiled state."""
-    loaded: AnyScenario
-    if isinstance(scenario, DescribedScenario | FixedScenario):
+    loaded: WritableScenario
+    if isinstance(scenario, WritableScenario):
         loaded = scenario
     elif isinstance(scenario, GridEpisode):
         loaded = FixedScenario(scenario)

@@ -1,6 +1,7 @@
 """A scenario's fields, worked out for each node. A site without a `network` is one node."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
 
@@ -66,10 +67,23 @@ class Place:
     storage: Storage | None = None
     base_shares: tuple[float, ...] | None = None
 
-    def drivers(self, fallback: Errors | None = None) -> Array:
-        """The record of what its EVs share. `fallback` holds for errors that are not given."""
+    @property
+    def states_as_recorded(self) -> bool:
+        """Whether its drivers state what a file says that they stated."""
+        return isinstance(self.evs, RecordedEVs) and self.evs.stated == "recorded"
+
+    @property
+    def cars_give(self) -> bool:
+        """Whether its cars can discharge."""
+        return bool(self.evs and self.evs.battery and self.evs.battery.discharge_kw)
+
+    def drivers(self, measured: Errors | None = None) -> Array:
+        """The `draws.DRIVERS` record of its EVs.
+
+        Where statements are recorded, the `measured` errors stand in for those that are not given.
+        """
         assert self.evs is not None
-        evs, usual = self.evs, fallback or Errors()
+        evs, usual = self.evs, measured if measured and self.states_as_recorded else Errors()
         stay_error = usual.stay_error if evs.stay_error is None else evs.stay_error
         energy_error = usual.energy_error if evs.energy_error is None else evs.energy_error
         energy_error *= evs.battery is None
@@ -111,19 +125,23 @@ def places_of(fields: ScenarioFields, of_a_file: Sequence[NodeFields] = ()) -> l
         path = [index]
         while parents[path[-1]] >= 0:
             path.append(parents[path[-1]])
-        try:
+        with naming_node(fields, node.name):
             _check_chargers(one.evs)
             penalties = _penalties(fields, one.evs, [nodes[above] for above in path])
-        except InputError as error:
-            raise InputError(f"{label(fields, node)}{error}") from None
         equipment = one.solar, one.storage, one.base_shares
         places.append(Place(index, node, one.slots, one.evs, one.base_load, *penalties, *equipment))
     return places
 
 
-def label(fields: ScenarioFields, node: Node) -> str:
-    """What goes in front of an error about a node's fields."""
-    return f"Node {node.name!r}: " if isinstance(fields.network, tuple) else ""
+@contextmanager
+def naming_node(fields: ScenarioFields, name: str) -> Iterator[None]:
+    """Put a node's name in front of any error, if the scenario lists its nodes."""
+    try:
+        yield
+    except InputError as error:
+        if not isinstance(fields.network, tuple):
+            raise
+        raise InputError(f"Node {name!r}: {error}") from None
 
 
 def site_wide(places: Sequence[Place], name: str) -> float | None:

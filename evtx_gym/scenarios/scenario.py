@@ -141,13 +141,58 @@ class WritableScenario(Scenario):
     def as_dict(self) -> dict[str, Any]:
         """Data that fits in JSON, from which `load_scenario` makes the same scenario."""
 
+    def empty_batch(self, rows: int, evs: int) -> Batch:
+        """A new batch, prepared for its episodes, with room for this many EVs in each."""
+        batch = state.allocate(rows, self.steps, evs, len(self.nodes), features=self.features)
+        self.prepare(batch, slice(None))
+        return batch
+
     def batch(self, seeds: Array) -> Batch:
         """A new batch with these seeds' episodes, to read or to solve."""
-        sizes = self.steps, self.most_evs, len(self.nodes)
-        batch = state.allocate(len(seeds), *sizes, features=self.features)
-        self.prepare(batch, slice(None))
+        batch = self.empty_batch(len(seeds), self.most_evs)
         self.write(batch, np.arange(len(seeds)), seeds)
         return batch
+
+    def episode(self, seed: int) -> GridEpisode:
+        return self.episode_in(self.batch(seed_array([seed])))
+
+    def episode_in(self, batch: Batch) -> GridEpisode:
+        """The episode that is written in the first row of a batch from `empty_batch`."""
+        evs, steps = batch.evs[0, : batch.sites["ev_count"][0]], batch.steps[0, :-1]
+        given: dict[str, Any] = {
+            "step_hours": self.step_hours,
+            "start_hour": self.start_hour,
+            "ambient_c": steps["ambient_c"],
+            "start_heat": state.read_heat(batch, 0),
+        }
+        if self.transformer is not None and not self.grid_features:
+            given |= {name: evs[name] for name in _PAPER_EV_INPUTS}
+            # Rounding gives back the 2 of a scenario's file, and not 2.0000000000000004.
+            given["penalty"] = np.round(evs["penalty_per_kwh"] * evs["energy_kwh"], 12)
+            return Episode(self.transformer, base_load_kw=batch.base_load_kw[0, :-1, 0], **given)
+        given |= {name: evs[name] for name in state.EV_INPUTS}
+        given |= {"price_per_kwh": steps["price_per_kwh"], "fairness": self.fairness}
+        given |= self._equipment_in(batch, len(evs))
+        return GridEpisode(self.nodes, base_load_kw=batch.base_load_kw[0, :-1].T, **given)
+
+    def _equipment_in(self, batch: Batch, ev_count: int) -> dict[str, Any]:
+        """The first row's batteries, sun, meter and phases, as arguments of `GridEpisode`."""
+        parts: dict[str, Any] = {}
+        if batch.equipment is None:
+            return parts
+        evs, steps = batch.equipment.evs[0, :ev_count], batch.equipment.steps[0, :-1]
+        if "batteries" in self.features:
+            evs["capacity_kwh"][evs["capacity_kwh"] == 0] = np.nan
+            parts["batteries"] = Batteries(**{name: evs[name] for name in records.BATTERY_INPUTS})
+        if "sun" in self.features:
+            parts["solar_kw"] = batch.equipment.solar_kw[0, :-1].T
+        if self.meter is not None:
+            given = [name for name in METER_SERIES if getattr(self.meter, name) is not None]
+            series: dict[str, Any] = {name: steps[name] for name in given}
+            parts["meter"] = replace(self.meter, **series)
+        if self.phases is not None:
+            parts["phases"] = replace(self.phases, ev_phase=evs["phase"])
+        return parts
 
     def history(self, most_values: int, most_episodes: int = _HISTORY_EPISODES) -> Batch:
         """Training episodes to learn what is usual from. A large scenario gets fewer."""
@@ -160,14 +205,15 @@ class DescribedScenario(WritableScenario):
     """The scenario that a file's fields describe. For `benchmark`, see `read_recorded`."""
 
     def __init__(self, fields: ScenarioFields, benchmark: Array | None = None) -> None:
-        make_sources: Callable[..., Sources] = Sources
+        self._make_sources: Callable[..., Sources] = Sources
         listed, notes = [], []
         if isinstance(fields.network, GridFile):
             from evtx_gym.scenarios.street import sharing, site  # They load pandas.
 
             street = site.Street(fields, fields.network)
             listed, notes = street.listed, list(street.notes)
-            make_sources = partial(sharing.StreetSources, street=street)
+            self._make_sources = partial(sharing.StreetSources, street=street)
+        self.site_notes = tuple(notes)
         self.fields, self.places = fields, places_of(fields, listed)
         self.name, self.thermal, self.start_hour = fields.name, fields.thermal, fields.start_hour
         self.step_hours, self.steps = fields.exact_step_hours, fields.steps
@@ -180,13 +226,19 @@ class DescribedScenario(WritableScenario):
         self.notes = tuple(notes)
         self.errors = (recorded and recorded.errors) or given_errors
         self.has_training_days = recorded is None or len(recorded.calendar.training) > 0
-        self._sources = sources = make_sources(fields, self.places, recorded)
+        self._sources = sources = self.sources_with(
+            fields, recorded.evs if recorded else {}, recorded.series if recorded else {}
+        )
         self.features, self.meter, self.phases = sources.features, sources.meter, sources.phases
         self.most_evs, self.most_connected = sources.most_evs, sources.most_connected
         self.node_slots, self.extent = sources.node_slots(), sources.extent()
         self.slots = sum(self.node_slots)
         limits.check_size(max(self.most_evs, self.slots), self.steps)
         self.grid_features = self._grid_features()
+
+    def sources_with(self, fields: ScenarioFields, evs: Any, series: Any) -> Sources:
+        """Its nodes' sources, for episodes of these fields' start and length; see `Sources`."""
+        return self._make_sources(fields, self.places, evs, series)
 
     def _read(self, benchmark: Array | None) -> "Recorded | None":
         fields = self.fields
@@ -228,46 +280,8 @@ class DescribedScenario(WritableScenario):
         self._sources.prepare(batch, rows)
 
     def write(self, batch: Batch, rows: Array, seeds: Array) -> None:
-        self._sources.write(batch, rows, seeds)
-
-    def episode(self, seed: int) -> GridEpisode:
-        batch = self.batch(seed_array([seed]))
-        evs, steps = batch.evs[0, : batch.sites["ev_count"][0]], batch.steps[0, :-1]
-        shared: dict[str, Any] = {"step_hours": self.step_hours, "start_hour": self.start_hour}
-        shared["ambient_c"] = steps["ambient_c"]
-        if self.transformer is not None and not self.grid_features:
-            shared |= {name: evs[name] for name in _PAPER_EV_INPUTS}
-            # Rounding gives back the 2 of a scenario's file, and not 2.0000000000000004.
-            shared["penalty"] = np.round(evs["penalty_per_kwh"] * evs["energy_kwh"], 12)
-            return Episode(self.transformer, base_load_kw=batch.base_load_kw[0, :-1, 0], **shared)
-        shared |= {name: evs[name] for name in state.EV_INPUTS}
-        return GridEpisode(
-            self.nodes,
-            base_load_kw=batch.base_load_kw[0, :-1].T,
-            price_per_kwh=steps["price_per_kwh"],
-            fairness=self.fairness,
-            **shared,
-            **self._parts(batch, len(evs)),
-        )
-
-    def _parts(self, batch: Batch, count: int) -> dict[str, Any]:
-        """The optional parts of a batch's one episode, as arguments of `GridEpisode`."""
-        parts: dict[str, Any] = {}
-        if batch.equipment is None:
-            return parts
-        gear, steps = batch.equipment.evs[0, :count], batch.equipment.steps[0, :-1]
-        if "batteries" in self.features:
-            gear["capacity_kwh"][gear["capacity_kwh"] == 0] = np.nan
-            parts["batteries"] = Batteries(**{name: gear[name] for name in records.BATTERY_INPUTS})
-        if "sun" in self.features:
-            parts["solar_kw"] = batch.equipment.solar_kw[0, :-1].T
-        if self.meter is not None:
-            given = [name for name in METER_SERIES if getattr(self.meter, name) is not None]
-            series: dict[str, Any] = {name: steps[name] for name in given}
-            parts["meter"] = replace(self.meter, **series)
-        if self.phases is not None:
-            parts["phases"] = replace(self.phases, ev_phase=gear["phase"])
-        return parts
+        self._sources.write_series(batch, rows, seeds)
+        self._sources.write_evs(batch, rows, seeds)
 
     def day(self, seed: int) -> str | None:
         if self._recorded is None:

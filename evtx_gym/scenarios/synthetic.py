@@ -1,6 +1,7 @@
 """EVs, base load, sun and weather that are drawn from a scenario's ranges, and daily tables."""
 
 import math
+from typing import Self
 
 import numpy as np
 
@@ -16,40 +17,39 @@ from evtx_gym.support.errors import InputError
 
 _BUILT_IN_SLOTS = 35  # Smaller fleets get as many, so that one model plays them and S1–S4.
 _SLACK_STEPS = 1e-6
-_NEGLIGIBLE_CHANCE = 1e-15
+_NEGLIGIBLE_PROBABILITY = 1e-15
 _SUNRISE_HOUR, _DAYLIGHT_HOURS = 6, 14
 
 
 class DrawnEVs:
-    """`count` EVs for each day of the horizon that has room for their longest stay."""
+    """An `EVSource` that draws `evs.count` EVs a day from uniform ranges.
 
-    def __init__(self, fields: ScenarioFields, evs: SyntheticEVs, place: Place) -> None:
-        step_hours = fields.exact_step_hours
-        opens, closes = ((clock_hour(time) - fields.start_hour) % 24 for time in evs.arrival)
-        if closes < opens:
-            raise InputError(
-                f"evs.arrival runs from {evs.arrival[0]} to {evs.arrival[1]}, across the episode's "
-                f"start_time of {fields.start_time}. Set start_time to {evs.arrival[0]} or earlier."
-            )
-        arrival = whole_steps("evs.arrival", opens, closes, step_hours)
-        stay = whole_steps("evs.stay_hours", *evs.stay_hours, step_hours)
-        spare_steps = fields.steps - 1 - arrival[1] - stay[1]
-        if spare_steps < 0:
-            raise InputError(
-                f"An EV that arrives at {evs.arrival[1]} and stays {evs.stay_hours[1]:g} h would "
-                f"outlast the episode. Raise horizon_hours to "
-                f"{(fields.steps - spare_steps) * step_hours:g}, shorten evs.stay_hours, or move "
-                "start_time."
-            )
-        steps_per_day = 24 / step_hours
-        days = 1 + int(spare_steps / steps_per_day + _SLACK_STEPS)
+    Args:
+        fields: The scenario's fields.
+        evs: The node's section.
+        place: The node.
+        arrival: The first and the last step in which the first day's EVs may arrive.
+        days: The number of days on which EVs arrive.
+    """
+
+    def __init__(
+        self,
+        fields: ScenarioFields,
+        evs: SyntheticEVs,
+        place: Place,
+        arrival: tuple[int, int],
+        days: int,
+    ) -> None:
+        stay = whole_steps("evs.stay_hours", *evs.stay_hours, fields.exact_step_hours)
+        steps_per_day = 24 / fields.exact_step_hours
         days_overlapping = 1 + int((arrival[1] + stay[1] - arrival[0]) / int(steps_per_day))
         self.most_evs = evs.count * days
+        limits.check_size(self.most_evs, fields.steps)
         self.most_connected = evs.count * min(days, days_overlapping)
         self.default_slots = max(self.most_connected, 0 if fields.network else _BUILT_IN_SLOTS)
         present_share = (sum(stay) / 2 + 1) / (arrival[1] - arrival[0] + 1)
-        self.ample_slots = _ample(self.most_connected, present_share, fields.steps)
-        limits.check_size(self.most_evs, fields.steps)
+        self.ample_slots = _ample_slots(self.most_connected, present_share, fields.steps)
+
         recipe = (evs.count, evs.critical_count, days, steps_per_day, arrival, stay, evs.energy_kwh)
         penalties = place.penalty, place.critical_penalty
         self._recipe = np.array([(*recipe, evs.max_kw, *penalties)], draws.EV_RECIPE)
@@ -60,6 +60,38 @@ class DrawnEVs:
         most = max(penalties) if evs.critical_count else place.penalty
         extremes["penalty_per_kwh"] = most if place.per_kwh else most / extremes["energy_kwh"]
         extremes["stated_departure"] = extremes["stated_energy_kwh"] = draws.UNSTATED
+
+    @classmethod
+    def for_episodes(cls, fields: ScenarioFields, evs: SyntheticEVs, place: Place) -> Self:
+        """EVs on each day of the horizon that has room for their longest stay."""
+        step_hours = fields.exact_step_hours
+        opens, closes = ((clock_hour(time) - fields.start_hour) % 24 for time in evs.arrival)
+        if closes < opens:
+            raise InputError(
+                f"evs.arrival runs from {evs.arrival[0]} to {evs.arrival[1]}, across the episode's "
+                f"start_time of {fields.start_time}. Set start_time to {evs.arrival[0]} or earlier."
+            )
+        arrival = whole_steps("evs.arrival", opens, closes, step_hours)
+        longest_stay = whole_steps("evs.stay_hours", *evs.stay_hours, step_hours)[1]
+        spare_steps = fields.steps - 1 - arrival[1] - longest_stay
+        if spare_steps < 0:
+            raise InputError(
+                f"An EV that arrives at {evs.arrival[1]} and stays {evs.stay_hours[1]:g} h would "
+                f"outlast the episode. Raise horizon_hours to "
+                f"{(fields.steps - spare_steps) * step_hours:g}, shorten evs.stay_hours, or move "
+                "start_time."
+            )
+        days = 1 + int(spare_steps * step_hours / 24 + _SLACK_STEPS)
+        return cls(fields, evs, place, arrival, days)
+
+    @classmethod
+    def for_one_day(cls, fields: ScenarioFields, evs: SyntheticEVs, place: Place) -> Self:
+        """One day's EVs from midnight. They may come after the next midnight, and stay past it."""
+        step_hours = fields.exact_step_hours
+        opens, closes = map(clock_hour, evs.arrival)
+        arrival = round(opens / step_hours), round((opens + (closes - opens) % 24) / step_hours)
+        stay_hours = tuple(round(hours / step_hours) * step_hours for hours in evs.stay_hours)
+        return cls(fields, evs.model_copy(update={"stay_hours": stay_hours}), place, arrival, 1)
 
     def write(self, batch: Batch, rows: Array, seeds: Array) -> None:
         """Add each seed's EVs to its row."""
@@ -150,15 +182,16 @@ def _hours(fields: ScenarioFields) -> Array:
     return fields.start_hour + np.arange(fields.steps + 1) * fields.exact_step_hours
 
 
-def _ample(evs: int, present_share: float, steps: int) -> int:
+def _ample_slots(evs: int, present_share: float, steps: int) -> int:
     """Enough slots for all but a negligible share of episodes.
 
-    Of n EVs that are each present with chance p, k or more are with at most (n p)^k / k!.
+    Of n EVs that are each present with probability p, k or more are present with a probability of
+    at most (n p)^k / k!. The union bound multiplies that by the number of steps.
     """
-    chance = float(steps)
+    probability = float(steps)
     for slots in range(evs):
-        chance *= evs * present_share / (slots + 1)
-        if chance < _NEGLIGIBLE_CHANCE:
+        probability *= evs * present_share / (slots + 1)
+        if probability < _NEGLIGIBLE_PROBABILITY:
             return slots
     return evs
 

@@ -1,1 +1,396 @@
-"""The parts of a scenario that come from files. These modules load pandas."""
+"""Reading a scenario's files, and finding the days that they share. This package loads pandas."""
+
+import json
+from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from evtx_gym.readers.prices import read_price
+from evtx_gym.readers.series import read_ambient, read_load, read_solar
+from evtx_gym.readers.sessions import read_sessions
+from evtx_gym.scenarios.days import Calendar, covered, day_of_year, episode_starts
+from evtx_gym.scenarios.fields import WARNING, RecordedEVs, ScenarioFields
+from evtx_gym.scenarios.fields.site import RecordedPower
+from evtx_gym.scenarios.fields.values import RecordedPrice, RecordedSeries
+from evtx_gym.scenarios.places import Errors, Place
+from evtx_gym.scenarios.recorded.series import Recording, ReplayedSeries
+from evtx_gym.scenarios.recorded.sessions import (
+    ReplayedEVs,
+    ResampledEpisodes,
+    SessionSource,
+    Stays,
+    cut,
+    is_full,
+    measured_errors,
+)
+from evtx_gym.scenarios.series import (
+    AMBIENT,
+    EXPORT_PRICE,
+    LIMIT,
+    PRICE,
+    Key,
+    Sun,
+    given_series,
+    site_sections,
+)
+from evtx_gym.support import limits
+from evtx_gym.support.arrays import Array
+from evtx_gym.support.errors import InputError
+
+_LONGEST_HORIZON_HOURS = 91 * 24  # The calendar's split needs four episodes a year.
+_MOST_LOWERED = 0.25  # The share of steps past which a lowered export price looks like a mistake.
+# A longer run of days without any EV is taken as a hole in the export, not as no demand.
+_LONGEST_QUIET_DAYS = 14
+_LEAST_SHARE_KEPT = 0.75  # Of a file's dates of the year, before a warning.
+_EDGE_DAYS = 3  # Episodes overhang a file's ends by up to this many.
+
+_READERS: dict[Any, Callable[..., Any]] = {
+    int: read_load,
+    Sun: read_solar,
+    LIMIT: read_load,
+    AMBIENT: read_ambient,
+    PRICE: read_price,
+    EXPORT_PRICE: read_price,
+}
+
+
+class SeriesFile(NamedTuple):
+    """A series that a scenario takes from a file."""
+
+    name: str
+    section: RecordedSeries
+    recording: Recording
+    borrows: bool  # Whether another file sets the days, so that this one may lend other years.
+
+
+class Recorded:
+    """What a scenario's files hold, whatever its episodes' start and length.
+
+    Attributes:
+        stays: The sessions of each node that has a charging file.
+        series: Each series that comes from a file.
+        notes: What was dropped, assumed or changed in reading them.
+    """
+
+    def __init__(self, fields: ScenarioFields, places: Sequence[Place]) -> None:
+        self.stays: dict[int, Stays] = {}
+        self.series: dict[Key, SeriesFile] = {}
+        self.notes: list[str] = []
+        self.export_names: dict[int, str] = {}  # What notes call each node's charging file.
+        for place in places:
+            if isinstance(place.evs, RecordedEVs):
+                name = self.export_names[place.index] = _name(fields, place.evs, place.index)
+                sessions = _read(read_sessions, place.evs)
+                stays = self.stays[place.index] = Stays(sessions.table, place)
+                remarks = _remarks(sessions.dropped, sessions.notes)
+                remarks += _fit_sessions(stays, place.evs, fields.exact_step_hours, name)
+                self.notes += [f"{name}: {remark}" for remark in remarks]
+        sections: dict[Key, Any] = {place.index: place.base_load for place in places}
+        sections |= {Sun(place.index): place.solar for place in places} | site_sections(fields)
+        for key, section in sections.items():
+            if isinstance(section, RecordedSeries):
+                name = _name(fields, section, key)
+                values = _read(_READERS[key if isinstance(key, str) else type(key)], section)
+                remarks = _remarks(values.attrs["dropped"], values.attrs["notes"])
+                if filled := values.attrs["filled_steps"]:
+                    remarks.append(f"{filled:,} step(s) in short gaps are filled.")
+                self.notes += [f"{name}: {remark}" for remark in remarks]
+                borrows = bool(self.stays or self.series)
+                self.series[key] = SeriesFile(name, section, Recording(values), borrows)
+
+    def tables(self, fields: ScenarioFields, days: Array) -> dict[Key, Array]:
+        """Each series in these days' episodes, as [day, step], with NaN where it has no data."""
+        if len(days) * fields.steps > limits.MAX_EV_STEPS:
+            raise InputError(
+                f"{len(days):,} days of {fields.steps:,} steps are past the limit of "
+                f"{limits.MAX_EV_STEPS:,} values. Use longer steps or a shorter file."
+            )
+        tables = {}
+        for key, (_, section, recording, borrows) in self.series.items():
+            values = recording.resample(fields, days, borrows)
+            if isinstance(section, RecordedPower) and section.peak_kw is not None:
+                if recording.peak <= 0:
+                    raise InputError(
+                        f"{section.file}: the load is never positive. Leave peak_kw out."
+                    )
+                values *= section.peak_kw / recording.peak
+            # Resampling must not make equal prices or limits differ, or a night's sun negative.
+            if isinstance(section, RecordedPrice):
+                values = np.round(values + section.adder_per_kwh, 8)
+            elif key == LIMIT:
+                values = np.round(values, 6)
+            elif isinstance(key, Sun):
+                values = np.maximum(values, 0.0)
+            tables[key] = values
+        return tables
+
+
+class RecordedDays:
+    """The days on which all the files have an episode of these fields' start and length.
+
+    The charging files set the days, or else the first series does.
+
+    Attributes:
+        candidates: The days before those that some series lacks are left out.
+        days: The days that remain. There may be none.
+        tables: Each series on those days, as [day, step].
+        notes: What was left out, and why.
+    """
+
+    def __init__(self, fields: ScenarioFields, recorded: Recorded) -> None:
+        if fields.horizon_hours > _LONGEST_HORIZON_HOURS:
+            raise InputError(f"With files, horizon_hours can be {_LONGEST_HORIZON_HOURS} at most.")
+        self._fields, self._recorded = fields, recorded
+        self.notes: list[str] = []
+        if recorded.stays:
+            self.candidates = self._days_with_charging()
+        else:
+            self.candidates = self._days_of(next(iter(recorded.series.values())).recording)
+        tables = recorded.tables(fields, self.candidates)
+        usable = np.ones(len(self.candidates), bool)
+        for key, (name, _, recording, borrows) in recorded.series.items():
+            missing = np.isnan(tables[key]).any(axis=1)
+            usable &= ~missing
+            if missing.any():
+                self.notes.append(f"{name}: {missing.sum()} day(s) not covered are left out.")
+            unaided = recording.resample(fields, self.candidates, False) if borrows else tables[key]
+            if borrowed := (np.isnan(unaided).any(axis=1) & ~missing).sum():
+                self.notes.append(
+                    f"{name}: {borrowed:,} day(s) take the same date of another year."
+                )
+        self.days = self.candidates[usable]
+        self.tables = {key: values[usable] for key, values in tables.items()}
+        if len(self.days):
+            _check_powers(self.tables)
+            self._lower_export_price()
+            self.notes += self._lost_seasons()
+
+    def _days_of(self, recording: Recording) -> Array:
+        return episode_starts(recording.first_day, recording.last_day, self._fields.horizon_hours)
+
+    def _days_spanned(self, files: Sequence[Stays]) -> Array:
+        """The days between the first and the last session of every one of these files."""
+        start_hour = self._fields.start_hour - self._fields.exact_step_hours / 2
+        first = max(int((stays.begin.min() - start_hour) // 24) for stays in files)
+        last = min(int((stays.end.max() - start_hour) // 24) for stays in files)
+        if first > last:
+            raise InputError("The charging files share no day. Give exports of the same period.")
+        return episode_starts(first, last, self._fields.horizon_hours)
+
+    def _days_with_charging(self) -> Array:
+        """The days that every charging file spans, less long runs in which none has an EV."""
+        files = self._recorded.stays
+        days = self._days_spanned(list(files.values()))
+        busy_at = {node: stays.in_episodes(self._fields, days).day for node, stays in files.items()}
+        busy = np.unique(np.concatenate(list(busy_at.values())))
+        if len(busy) == 0:
+            raise InputError("No session falls in an episode. Change start_time or horizon_hours.")
+        quiet, runs = _in_long_gap(days, busy), f"in runs of over {_LONGEST_QUIET_DAYS} with no EV"
+        if quiet.any():
+            self.notes.append(f"{quiet.sum()} day(s) {runs} are left out.")
+        keep = ~quiet & (days >= days[busy[0]]) & (days <= days[busy[-1]])
+        for node, name in self._recorded.export_names.items():
+            if (others := len(self._days_spanned([files[node]])) - len(days)) > _EDGE_DAYS:
+                self.notes.append(f"{name}: {others:,} day(s) outside another export are left out.")
+            if idle := (_in_long_gap(days, np.union1d(busy_at[node], busy[[0, -1]])) & keep).sum():
+                self.notes.append(
+                    f"{name}: {idle} day(s) {runs} count as no demand, since other nodes have "
+                    "some. Check the export for holes."
+                )
+        return days[keep]
+
+    def _lower_export_price(self) -> None:
+        """Market prices do dip under a feed-in tariff, but the cost would then not be convex."""
+        known = given_series(self._fields) | self.tables
+        if EXPORT_PRICE not in known or not (above := known[EXPORT_PRICE] > known[PRICE]).any():
+            return
+        self.tables[EXPORT_PRICE] = np.minimum(known[EXPORT_PRICE], known[PRICE])
+        note = (
+            f"meter.export_price is above the price in {above.sum():,} of {above.size:,} steps, "
+            "and is lowered to the price there."
+        )
+        self.notes.append(WARNING + note if above.mean() > _MOST_LOWERED else note)
+
+    def _lost_seasons(self) -> Iterator[str]:
+        """A warning, if the shared days leave out much of the year that a file of demand covers."""
+        recorded = self._recorded
+        spans = [
+            (name, self._days_spanned([recorded.stays[node]]))
+            for node, name in recorded.export_names.items()
+        ]
+        demands = list(spans)  # Weather and prices that go unused are no loss.
+        for key, (name, _, recording, _) in recorded.series.items():
+            spans.append((name, np.intersect1d(self._days_of(recording), recording.whole_days)))
+            if isinstance(key, int):
+                demands.append(spans[-1])
+        shortest, fewest_days = min(spans, key=lambda span: _dates_of_year(span[1]))
+        longest, most_days = max(demands or spans[:1], key=lambda span: _dates_of_year(span[1]))
+        enough = _LEAST_SHARE_KEPT * _dates_of_year(most_days)
+        if len(spans) == 1 or _dates_of_year(self.days) + _EDGE_DAYS >= enough:
+            return
+        cause = "The files have gaps or overlap little, which cuts"
+        if _dates_of_year(fewest_days) < enough:
+            cause = f"{shortest} is short, and cuts"
+        yield (
+            f"{WARNING}{cause} the site down to {len(self.days)} day(s) {covered(self.days)}, "
+            f"though {longest} covers {len(most_days):,}. Results say nothing of other seasons. "
+            "Give files that each cover a whole year."
+        )
+
+
+class RecordedEpisodes:
+    """The sources that write a scenario's recorded episodes, with one recorded day for each seed.
+
+    Attributes:
+        calendar: Which day each seed plays.
+        series: The source of each series that comes from a file.
+        evs: The source of each node's recorded EVs.
+        errors: Those of the recorded statements on training days; None if none are used.
+        cut_share: The share of the energy whose stays cross an episode's start or end.
+        notes: What a user must know of the files and the days.
+    """
+
+    def __init__(self, fields: ScenarioFields, places: Sequence[Place], recorded: Recorded) -> None:
+        found = RecordedDays(fields, recorded)
+        if len(days := found.days) == 0:
+            raise InputError(
+                f"The files share no calendar day with {fields.horizon_hours:g} h of data from "
+                f"{fields.start_time}. Give longer files, or change start_time or horizon_hours."
+            )
+        self.calendar = calendar = Calendar(days, fields.horizon_hours)
+        self.notes = [*recorded.notes, *found.notes, calendar.summary()]
+        self.series = {
+            key: ReplayedSeries(key, days, values, calendar.dates)
+            for key, values in found.tables.items()
+        }
+        self.errors = _stated_errors(fields, places, recorded, days[calendar.training])
+        self.evs: dict[int, SessionSource] = {}
+        crossing_kwh = total_kwh = 0.0
+        for node, stays in recorded.stays.items():
+            section, visits = places[node].evs, stays.in_episodes(fields, days)
+            assert section is not None
+            parts = cut(visits.evs, fields.steps, fields.exact_step_hours)
+            crosses = (visits.evs["arrival"] < 0) | (visits.evs["departure"] >= fields.steps)
+            crossing_kwh += parts["energy_kwh"][crosses].sum()
+            total_kwh += parts["energy_kwh"].sum()
+            wanted = ~is_full(parts) | places[node].cars_give
+            drivers = places[node].drivers(self.errors)
+            if section.count is None:
+                dates, slots = days[visits.day[wanted]], stays.most_connected(fields, days)
+                self.evs[node] = ReplayedEVs(parts[wanted], dates, drivers, calendar.dates, slots)
+            else:
+                count = round(section.count * fields.horizon_hours / 24)
+                self.evs[node] = ResampledEpisodes(visits, parts, wanted, calendar, drivers, count)
+        self.cut_share = float(crossing_kwh / total_kwh) if total_kwh else 0.0
+
+
+def _stated_errors(
+    fields: ScenarioFields, places: Sequence[Place], recorded: Recorded, training_days: Array
+) -> Errors | None:
+    """The errors of the recorded statements of those who arrive in these days' episodes."""
+    stating = [stays for stays in recorded.stays.values() if stays.place.states_as_recorded]
+    if not stating:
+        return None
+    evs = np.concatenate([stays.in_episodes(fields, training_days).evs for stays in stating])
+    errors = measured_errors(evs[evs["arrival"] >= 0])
+    if all(place.evs.battery for place in places if place.evs):
+        return errors._replace(energy_error=0.0)
+    return errors
+
+
+def _fit_sessions(stays: Stays, section: RecordedEVs, step_hours: float, name: str) -> list[str]:
+    """Say where the sessions do not fit the section. With a battery, drop the stated energies."""
+    remarks, sessions = [], len(stays.begin)
+    fitted_kw = stays.by_date(step_hours)[0]["max_kw"]
+    if len(raised_kw := fitted_kw[fitted_kw > stays.max_kw * (1 + 1e-9)]):
+        remarks.append(
+            f"{len(raised_kw):,} of {sessions:,} session(s) took more than their charger could "
+            f"give, so its power is raised, to {raised_kw.max():.3g} kW at most. Check evs.max_kw "
+            "and the file's units."
+        )
+    if section.battery is not None:
+        if not np.isnan(stays.stated_energy_kwh).all():
+            remarks.append("a battery reports its charge, so stated energies are not used.")
+            stays.stated_energy_kwh = np.full(sessions, np.nan)
+        if large := (stays.energy_kwh > section.battery.fitting_kwh).sum():
+            remarks.append(
+                f"{large:,} session(s) took more than the {section.battery.fitting_kwh:.3g} kWh "
+                "that fit the smallest battery. Their capacity is raised where it is too small."
+            )
+    if weak := (stays.max_kw < (section.min_kw or 0)).sum():
+        remarks.append(f"{weak:,} charger(s) are below min_kw, and run fully on or off.")
+    if section.stated != "recorded":
+        return remarks
+    no_time = np.isnan(stays.stated_end)
+    no_energy = no_time if section.battery else np.isnan(stays.stated_energy_kwh)
+    if (no_time & no_energy).all():
+        raise InputError(
+            f"evs.stated is `recorded`, but {name} holds no statements. Name their columns with "
+            "`stated_departure` and `stated_energy` under `read`, or give it `stated: drawn`."
+        )
+    lacking = (no_time | no_energy).sum()
+    remarks.append(f"{lacking:,} of {sessions:,} sessions lack a statement, and get a drawn one.")
+    if understated := (stays.stated_energy_kwh < stays.energy_kwh).sum():
+        remarks.append(
+            f"in {understated:,} session(s) the car took more than was asked for, and what it "
+            "took counts as the statement."
+        )
+    return remarks
+
+
+def _check_powers(tables: dict[Key, Array]) -> None:
+    for key, values in tables.items():
+        field = "meter.max_kw" if key == LIMIT else {int: "base_load", Sun: "solar"}.get(type(key))
+        if field and np.abs(values).max() > limits.MAX_KW:
+            raise InputError(f"{field} passes {limits.MAX_KW:g} kW. Check its unit.")
+        if key == LIMIT and (lowest_kw := values.min()) < 0:
+            raise InputError(f"{field} falls to {lowest_kw:g} kW in its file. Make it 0 or more.")
+
+
+def _in_long_gap(days: Array, busy: Array) -> Array:
+    """Whether each day lies in a long run between two of the `busy` positions."""
+    quiet = np.zeros(len(days), bool)
+    for gap in np.flatnonzero(np.diff(days[busy]) - 1 > _LONGEST_QUIET_DAYS):
+        quiet[busy[gap] + 1 : busy[gap + 1]] = True
+    return quiet
+
+
+def _dates_of_year(days: Array) -> int:
+    return len(np.unique(day_of_year(days)))
+
+
+def _name(fields: ScenarioFields, section: RecordedEVs | RecordedSeries, key: Key) -> str:
+    """What notes call a file. Several nodes may read the same one."""
+    if not isinstance(fields.network, tuple) or isinstance(key, str):
+        return section.file.name
+    node = key if isinstance(key, int) else key.node
+    return f"{section.file.name} at {fields.network[node].name}"
+
+
+def _remarks(dropped: dict[str, int], notes: list[str]) -> list[str]:
+    """What a user must know about a reading, even without running `inspect`."""
+    remarks = [note for note in notes if note.startswith("Warning") or "assumed" in note]
+    if dropped:
+        reasons = ", ".join(f"{rows:,} ({reason})" for reason, rows in dropped.items())
+        remarks.append(f"Rows dropped: {reasons}.")
+    return remarks
+
+
+def _read(reader: Callable[..., Any], section: RecordedEVs | RecordedSeries) -> Any:
+    try:
+        stat = section.file.stat()
+    except OSError as error:
+        raise InputError(
+            f"{section.file}: {error.strerror}. A path is taken from the scenario file's folder."
+        ) from None
+    hints = section.read.model_dump_json(exclude_none=True) if section.read else "{}"
+    return _read_once(reader, section.file, hints, (stat.st_mtime_ns, stat.st_size))
+
+
+@lru_cache(maxsize=32)
+def _read_once(reader: Callable[..., Any], path: Path, hints: str, version: tuple[int, int]) -> Any:
+    """Read a file again only if its `version` changes: sweeps build many scenarios from one."""
+    return reader(path, **json.loads(hints))

@@ -1,13 +1,17 @@
-"""A recorded series, cut into days and resampled to a scenario's steps."""
+"""A recorded series, such as a load or a price, resampled to a scenario's steps."""
+
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
+from evtx_gym.core.state import Batch
 from evtx_gym.scenarios.days import day_of_year
 from evtx_gym.scenarios.fields import ScenarioFields
+from evtx_gym.scenarios.series import Key, series_in
 from evtx_gym.support.arrays import Array
 
-_COVERED = 1 - 1e-6
+_COVERED = 1 - 1e-6  # The share of a span that counts as all of it.
 
 
 def clock_hours(times: pd.Series | pd.DatetimeIndex) -> Array:
@@ -17,10 +21,17 @@ def clock_hours(times: pd.Series | pd.DatetimeIndex) -> Array:
 
 
 class Recording:
-    """A series as its running integral, so that any step's mean keeps the energy."""
+    """A series held as its running integral, so that the mean over any step keeps the energy.
+
+    Attributes:
+        first_day: The date of its first value.
+        last_day: The date of its last value.
+        whole_days: The dates that it covers from midnight to midnight.
+        peak: Its highest value.
+    """
 
     def __init__(self, series: pd.Series) -> None:
-        width_hours = series.attrs["step_hours"]
+        width_hours, self.peak = series.attrs["step_hours"], float(series.max())
         # The hour that a clock change repeats is averaged, and the one it skips is bridged.
         by_clock = pd.Series(series.to_numpy()).groupby(clock_hours(series.index)).mean()
         starts, values = by_clock.index.to_numpy(), by_clock.to_numpy()
@@ -31,44 +42,60 @@ class Recording:
         covered = np.insert(np.ones(len(starts)), after_gap, 0.0)
         self._integral = np.append(0.0, np.cumsum(values * np.diff(self._edges)))
         self._coverage = np.append(0.0, np.cumsum(covered * np.diff(self._edges)))
-        self.first_day, self.last_day = int(starts[0] // 24), int(starts[-1] // 24)
 
-        own = np.arange(self.first_day, self.last_day + 1)
-        whole = own[self._between(self._coverage, 24.0 * own, 24.0 * own + 24) >= 24 * _COVERED]
-        self.whole_days = whole
-        self._by_date: dict[int, list[int]] = {}
-        for day, number in zip(whole.tolist(), day_of_year(whole).tolist(), strict=True):
-            self._by_date.setdefault(number, []).append(day)
+        self.first_day, self.last_day = int(starts[0] // 24), int(starts[-1] // 24)
+        days = np.arange(self.first_day, self.last_day + 1)
+        covered_hours = self._between(self._coverage, 24.0 * days, 24.0 * days + 24)
+        self.whole_days = days[covered_hours >= 24 * _COVERED]
 
     def resample(self, fields: ScenarioFields, days: Array, borrow: bool) -> Array:
-        """Means as [day, step], and NaN where the series does not cover the step.
+        """The means of these days' episodes as [day, step], with NaN where a step is not covered.
 
-        With `borrow`, a date outside the series or in a gap of it takes the same date of its
-        nearest year.
+        With `borrow`, a date that the series does not cover takes that of its nearest year.
         """
-        edges = fields.start_hour + np.arange(fields.steps + 1) * fields.exact_step_hours
+        step_hours = fields.exact_step_hours
+        edges = fields.start_hour + np.arange(fields.steps + 1) * step_hours
         total, covered = np.zeros((2, len(days), fields.steps))
-        for offset in range(int(np.ceil(edges[-1] / 24))):
-            clock = np.clip(edges - 24 * offset, 0, 24)
-            dates = self._lined_up(days + offset, clock) if borrow else days + offset
+        for later in range(int(np.ceil(edges[-1] / 24))):  # Each date that an episode touches.
+            clock = np.clip(edges - 24 * later, 0, 24)
+            dates = self._in_nearest_year(days + later, clock) if borrow else days + later
             times = 24.0 * dates[:, None] + clock
             total += self._between(self._integral, times[:, :-1], times[:, 1:])
             covered += self._between(self._coverage, times[:, :-1], times[:, 1:])
-        step_hours = fields.exact_step_hours
         return np.where(covered >= step_hours * _COVERED, total / step_hours, np.nan)
 
-    def _lined_up(self, dates: Array, clock: Array) -> Array:
-        own_hours = self._between(self._coverage, 24.0 * dates + clock[0], 24.0 * dates + clock[-1])
-        in_gap = own_hours < (clock[-1] - clock[0]) * _COVERED
-        lined_up = dates.copy()
-        numbers = day_of_year(dates)
-        for position in np.flatnonzero(
-            in_gap | (dates <= self.first_day) | (dates >= self.last_day)
-        ):
-            date = dates[position]
-            candidates = np.array(self._by_date.get(numbers[position], [date]))
-            lined_up[position] = candidates[np.abs(candidates - date).argmin()]
-        return lined_up
+    def _in_nearest_year(self, dates: Array, clock: Array) -> Array:
+        """The dates, with each that lacks some of these clock hours moved to a year that has it."""
+        hours = self._between(self._coverage, 24.0 * dates + clock[0], 24.0 * dates + clock[-1])
+        lacking = hours < (clock[-1] - clock[0]) * _COVERED
+        lacking |= (dates <= self.first_day) | (dates >= self.last_day)
+        moved, wanted, offered = dates.copy(), day_of_year(dates), day_of_year(self.whole_days)
+        for position in np.flatnonzero(lacking):
+            if len(candidates := self.whole_days[offered == wanted[position]]):
+                moved[position] = candidates[np.abs(candidates - dates[position]).argmin()]
+        return moved
 
     def _between(self, running: Array, begin: Array, end: Array) -> Array:
         return np.interp(end, self._edges, running) - np.interp(begin, self._edges, running)
+
+
+class ReplayedSeries:
+    """A `SeriesSource` that writes the values of each seed's date.
+
+    Args:
+        key: Which series it is.
+        days: The dates that it has, in order. Any other takes the next of them, or the last.
+        values: Their values as [day, step].
+        dates_of: Gives the date of each seed.
+    """
+
+    def __init__(
+        self, key: Key, days: Array, values: Array, dates_of: Callable[[Array], Array]
+    ) -> None:
+        self._key, self._days, self._values, self._dates_of = key, days, values, dates_of
+        self.range = values.min(), values.max()
+
+    def write(self, batch: Batch, rows: Array, seeds: Array) -> None:
+        """Write each seed's values into its row."""
+        values = self._values[np.searchsorted(self._days[:-1], self._dates_of(seeds))]
+        series_in(batch, self._key)[rows, : values.shape[1]] = values

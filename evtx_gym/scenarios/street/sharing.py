@@ -1,8 +1,7 @@
 """Sharing a street's EVs, base load and sun out among its homes, anew for each seed."""
 
 import math
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -10,13 +9,10 @@ from evtx_gym.core import draws
 from evtx_gym.core.state import Batch
 from evtx_gym.scenarios.fields import ScenarioFields
 from evtx_gym.scenarios.places import Place
-from evtx_gym.scenarios.series import Sun
-from evtx_gym.scenarios.sources import Extent, Sources
+from evtx_gym.scenarios.series import Key, Sun
+from evtx_gym.scenarios.sources import EVSource, Extent, SeriesSource, Sources
 from evtx_gym.scenarios.street.site import Street
 from evtx_gym.support.arrays import Array
-
-if TYPE_CHECKING:
-    from evtx_gym.scenarios.recorded.site import Recorded
 
 
 class StreetSources(Sources):
@@ -31,10 +27,11 @@ class StreetSources(Sources):
         self,
         fields: ScenarioFields,
         places: Sequence[Place],
-        recorded: "Recorded | None",
+        evs: Mapping[int, EVSource],
+        series: Mapping[Key, SeriesSource],
         street: Street,
     ) -> None:
-        super().__init__(fields, places, recorded)
+        super().__init__(fields, places, evs, series)
         self._street, self.phases, homes = street, street.phases, len(street.home_node)
         per_home = max(math.ceil(self._evs[0].most_connected / homes), 1)
         self._chargers = per_home * homes
@@ -54,8 +51,8 @@ class StreetSources(Sources):
         whole = super().extent()
         return whole._replace(base_load_kw=load_kw - sun_kw[:, ::-1], solar_kw=sun_kw[:, 1])
 
-    def write(self, batch: Batch, rows: Array, seeds: Array) -> None:
-        super().write(batch, rows, seeds)
+    def write_series(self, batch: Batch, rows: Array, seeds: Array) -> None:
+        super().write_series(batch, rows, seeds)
         assert batch.equipment is not None
         street, nodes = self._street, len(self._places)
         net_kw = batch.base_load_kw[rows, :, :1]
@@ -65,8 +62,12 @@ class StreetSources(Sources):
             batch.base_load_kw[rows, :, :nodes] = (net_kw + sun_kw) * street.load_shares - own_kw
         else:
             batch.base_load_kw[rows, :, :nodes] = net_kw * street.load_shares
+
+    def write_evs(self, batch: Batch, rows: Array, seeds: Array) -> None:
+        super().write_evs(batch, rows, seeds)
+        assert batch.equipment is not None
         for row, seed in zip(rows.tolist(), seeds.tolist(), strict=True):
-            cars = slice(len(self._storage), batch.sites["ev_count"][row])
+            cars = slice(len(self.storage[0]), batch.sites["ev_count"][row])
             self._place(batch.evs[row, cars], batch.equipment.evs[row, cars], seed)
 
     def _place(self, evs: Array, gear: Array, seed: int) -> None:
@@ -74,7 +75,7 @@ class StreetSources(Sources):
         charger = self._charger_of(evs)
         home = np.argsort(draws.uniforms(seed, draws.HOME, homes), kind="stable")[charger % homes]
         evs["node"] = street.home_node[home]
-        if self._gear[0]["phase"][0] == draws.ANY_PHASE:
+        if self._equipment[0]["phase"][0] == draws.ANY_PHASE:
             drawn = 1 + 3 * draws.uniforms(seed, draws.HOME_PHASE, self._chargers)[charger]
             gear["phase"] = np.where(street.home_phase[home], street.home_phase[home], drawn)
 

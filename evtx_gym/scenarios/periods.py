@@ -1,0 +1,534 @@
+"""A site on any run of dates, with whole stays and the heat that went before.
+
+Days are numbered from 1970-01-01 and run from midnight on the site's clock, so nothing here depends
+on a scenario's `start_time` or `horizon_hours`. This module loads pandas.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from datetime import date
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from evtx_gym.core import draws, state
+from evtx_gym.core.equipment import records
+from evtx_gym.core.state import Batch
+from evtx_gym.problem.episode import GridEpisode, at_or_below, slots_needed
+from evtx_gym.problem.network import ThermalAging
+from evtx_gym.problem.thermal import Heating, ThermalState
+from evtx_gym.scenarios.days import Calendar, covered
+from evtx_gym.scenarios.fields import SyntheticEVs
+from evtx_gym.scenarios.recorded import Recorded, RecordedDays
+from evtx_gym.scenarios.recorded.series import ReplayedSeries
+from evtx_gym.scenarios.recorded.sessions import ReplayedEVs, ResampledStays, cut, is_full
+from evtx_gym.scenarios.scenario import DescribedScenario, WritableScenario
+from evtx_gym.scenarios.seeds import FIRST_TRAINING_SEED, seed_array
+from evtx_gym.scenarios.series import AMBIENT, EXPORT_PRICE, LIMIT, PRICE, series_in
+from evtx_gym.scenarios.sources import EVSource, Extent, SeriesSource
+from evtx_gym.scenarios.synthetic import DrawnEVs
+from evtx_gym.support import limits
+from evtx_gym.support.arrays import Array
+from evtx_gym.support.errors import InputError, checked_number
+
+_STEP_FIELDS = ("arrival", "departure", "stated_departure")
+_MOST_SCALE = 100
+_FEWEST_LEAD_DAYS, _MOST_LEAD_DAYS = 2, 14
+_WINDOW_DAYS = 2
+_HISTORY_DAYS = 336  # Forecasts learn from this many days at most.
+_CHUNK_DAYS = 64  # Long runs are worked through in parts, so that a large network fits in memory.
+_THINNING_STREAM = draws.STREAMS_PER_NODE - 1
+# Without files, a run is four weeks from the start of 2025 unless dates are chosen.
+_DRAWN_FROM, _DRAWN_DAYS, _DRAWN_YEARS = date(2025, 1, 1), 28, range(1900, 2200)
+# One day's seed holds its date in the lowest bits, then its layer of added cars, then the draw.
+_DATE_BITS, _LAYER_BITS, _DATE_OFFSET = 22, 7, 2**20
+
+
+class Series(NamedTuple):
+    """What a site's meters, thermometer and tariff show in each step of some days."""
+
+    base_load_kw: Array  # [step, node]: each node's own load, net of its sun.
+    solar_kw: Array  # [step, node]
+    ambient_c: Array
+    price_per_kwh: Array
+    export_price_per_kwh: Array  # The price, where the site has no export price.
+    max_kw: Array  # The meter's limit, or inf.
+
+    def between(self, first_step: int, end_step: int) -> "Series":
+        """The steps from `first_step` up to, but without, `end_step`."""
+        return Series(*(values[first_step:end_step] for values in self))
+
+    def write(self, batch: Batch, row: int) -> None:
+        """Copy the series into the first steps of a row."""
+        steps, nodes = self.base_load_kw.shape
+        batch.base_load_kw[row, :steps, :nodes] = self.base_load_kw
+        for name in (AMBIENT, PRICE, EXPORT_PRICE, LIMIT) if batch.equipment else (AMBIENT, PRICE):
+            series_in(batch, name)[row, :steps] = getattr(self, name)
+        if batch.equipment is not None and batch.equipment.solar_kw.size:
+            batch.equipment.solar_kw[row, :steps, :nodes] = self.solar_kw
+
+
+class Cars(NamedTuple):
+    """EV records, and beside each the record of its battery and phase."""
+
+    evs: Array
+    equipment: Array
+
+    @classmethod
+    def of(cls, batch: Batch, wanted: Array) -> "Cars":
+        """Those of a batch that are wanted, given as [row, EV]."""
+        if batch.equipment is None:
+            return cls(batch.evs[wanted], np.zeros(wanted.sum(), records.EV))
+        return cls(batch.evs[wanted], batch.equipment.evs[wanted])
+
+    @classmethod
+    def joined(cls, groups: Sequence["Cars"]) -> "Cars":
+        """The groups, one after the other."""
+        evs = np.concatenate([cars.evs for cars in groups], dtype=state.EV)
+        return cls(evs, np.concatenate([cars.equipment for cars in groups], dtype=records.EV))
+
+    def pick(self, chosen: Array) -> "Cars":
+        """A copy of those that a mask or an array of indices chooses."""
+        return Cars(self.evs[chosen], self.equipment[chosen])
+
+
+class Site:
+    """A scenario's series and cars on any date. What the scenario draws is drawn for each date.
+
+    Where the files lack a date, its series are those of the last date before it that they have.
+    A `draw` numbers independent repeats of all that is drawn; the files give the same in each.
+
+    Args:
+        scenario: The site.
+        ev_scale: A factor on the number of cars. Under 1, some are left out at random. Over 1,
+            the cars of the same weekday in the nearest weeks are added.
+        load_scale: A factor on the base load, but not on the sun.
+        session_days: The dates whose sessions `evs.count` draws from; by default, all `days`.
+            A date that is listed twice counts double.
+
+    Attributes:
+        steps_per_day: The scenario's, or the next whole number if its steps do not fill a day.
+        step_hours: The length of those steps.
+        days: The dates that all files cover; None without files.
+        training_days: Those of them that forecasts learn from.
+        held_out_days: The others.
+        arrivals: For each node with a charging file, its recorded arrivals on each of `days`.
+        lead_days: How many days to play before and after those that count, for the longest stay.
+        storage: The batteries that stay, half full.
+        node_slots: The slots that each node needs for one day's cars.
+        notes: What was dropped, assumed or changed in reading the files.
+    """
+
+    def __init__(
+        self,
+        scenario: DescribedScenario,
+        ev_scale: float = 1.0,
+        load_scale: float = 1.0,
+        session_days: ArrayLike | None = None,
+    ) -> None:
+        self.scenario = scenario
+        self.ev_scale = checked_number("The scale on the EVs", ev_scale, 0, _MOST_SCALE)
+        self.load_scale = checked_number("The scale on the base load", load_scale, 0, _MOST_SCALE)
+        self.steps_per_day = math.ceil(24 / scenario.step_hours - 1e-6)
+        self.step_hours = 24 / self.steps_per_day
+        whole_day = {"start_time": "00:00", "horizon_hours": 24, "step_hours": self.step_hours}
+        self._fields = scenario.fields.model_copy(update=whole_day)
+        self.days: Array | None = None
+        self.training_days = self.held_out_days = self.days
+        self.arrivals: dict[int, Array] = {}
+        self.notes = scenario.notes
+
+        evs: dict[int, EVSource] = {
+            place.index: DrawnEVs.for_one_day(self._fields, place.evs, place)
+            for place in scenario.places
+            if isinstance(place.evs, SyntheticEVs)
+        }
+        series: dict[Any, SeriesSource] = {}
+        if scenario.recorded is not None:
+            recorded = Recorded(scenario.fields, scenario.places)
+            series |= self._recorded_series(recorded)
+            evs |= self._recorded_evs(recorded, session_days)
+        self._sources = sources = scenario.sources_with(self._fields, evs, series)
+        self.node_slots, self.storage = sources.node_slots(), Cars(*sources.storage)
+        self.most_per_day = math.ceil(ev_scale) * (sources.most_evs - len(self.storage.evs))
+
+        stays = np.concatenate([source.extremes for source in evs.values()])
+        stay_days = (stays["departure"] - stays["arrival"] + 1).max() / self.steps_per_day
+        self.lead_days = min(max(math.ceil(stay_days), _FEWEST_LEAD_DAYS), _MOST_LEAD_DAYS)
+        # Cars that came earlier than this before a period are full, if nothing held them back.
+        charging_days = (stays["energy_kwh"] / stays["max_kw"]).max() / 24
+        self.charging_days = min(math.ceil(charging_days), self.lead_days)
+
+    def _recorded_series(self, recorded: Recorded) -> dict[Any, ReplayedSeries]:
+        """Set the days, and return the source of each series that comes from a file."""
+        found = RecordedDays(self._fields, recorded)
+        self.days = self.training_days = self.held_out_days = found.days
+        if len(found.days):
+            calendar = Calendar(found.days, 24)
+            self.training_days = found.days[calendar.training]
+            self.held_out_days = found.days[np.sort(calendar.benchmark)]
+            self.notes = (*self.scenario.site_notes, *recorded.notes, *found.notes)
+            self.notes += (calendar.summary(),)
+        # An episode from noon can reach one date past the last on which a day starts.
+        dates = np.arange(found.candidates[0] - 1, found.candidates[-1] + 2)
+        sources = {}
+        for key, values in recorded.tables(self._fields, dates).items():
+            filled = pd.DataFrame(values).ffill().bfill().ffill(axis=1).bfill(axis=1)
+            sources[key] = ReplayedSeries(key, dates, filled.to_numpy(), _dates_of)
+        return sources
+
+    def _recorded_evs(self, recorded: Recorded, session_days: Any) -> dict[int, EVSource]:
+        """Count the arrivals, and return the source of each node's recorded EVs."""
+        assert self.days is not None
+        sources: dict[int, EVSource] = {}
+        for node, stays in recorded.stays.items():
+            place = stays.place
+            assert place.evs is not None
+            evs, dates = stays.by_date(self.step_hours)
+            drivers = place.drivers(self.scenario.errors)
+            self.arrivals[node] = _occurrences(self.days, dates)
+            if place.evs.count is None:
+                sources[node] = ReplayedEVs(evs, dates, drivers, _dates_of)
+                continue
+            weights = _occurrences(dates, self.days if session_days is None else session_days)
+            if not weights.any():
+                raise InputError(
+                    f"No session of {place.node.name} is on a day to draw from. Give more days."
+                )
+            sources[node] = ResampledStays(evs, weights, drivers, place.evs.count)
+        return sources
+
+    @cached_property
+    def extent(self) -> Extent:
+        """What no day goes beyond."""
+        extent = self._sources.extent()
+        sun_kw = np.outer(extent.solar_kw, [1, 0])  # The lowest load has the most sun taken off.
+        load_kw = self.load_scale * (extent.base_load_kw + sun_kw)
+        return extent._replace(base_load_kw=load_kw - sun_kw)
+
+    def days_between(self, first: date = date.min, last: date = date.max) -> Array:
+        """The days from `first` to `last` that the files cover. Without files, all of them."""
+        low, high = _number(first), _number(last)
+        if self.days is not None:
+            if len(self.days) == 0:
+                raise InputError("The files share no whole calendar day. Give longer files.")
+            if len(days := self.days[(low <= self.days) & (self.days <= high)]) == 0:
+                raise InputError(
+                    f"--days holds none of the days that the files cover: {covered(self.days)}."
+                )
+            return days
+        if any(day.year not in _DRAWN_YEARS for day in {first, last} - {date.min, date.max}):
+            raise InputError(
+                f"--days must lie in the years {_DRAWN_YEARS[0]} to {_DRAWN_YEARS[-1]}."
+            )
+        if first == date.min:
+            low = _number(_DRAWN_FROM) if last == date.max else high + 1 - _DRAWN_DAYS
+        return np.arange(low, low + _DRAWN_DAYS if last == date.max else high + 1)
+
+    def series(self, first_day: int, days: int, draw: int = 0) -> Series:
+        """The series of `days` days from the midnight of `first_day`."""
+        return self.series_on(first_day + np.arange(days), draw)
+
+    def cars(self, first_day: int, days: int, draw: int = 0) -> Cars:
+        """The whole stays that arrive on these days, by arrival. They may last past the end."""
+        cars = self.cars_on(first_day + np.arange(-1, days), draw, days_before=1)
+        return cars.pick(cars.evs["arrival"] >= 0)  # A drawn day's cars may come after midnight.
+
+    def series_on(self, dates: Array, draw: int) -> Series:
+        """The series of these dates, one after the other."""
+        batch = self._allocate(len(dates), evs=0)
+        self._sources.prepare(batch, slice(None))
+        self._sources.write_series(batch, np.arange(len(dates)), _seeds(dates, draw))
+
+        def joined(by_day: Array) -> Array:
+            return np.concatenate(by_day[:, :-1])  # A row has one spare step.
+
+        net_kw, price = joined(batch.base_load_kw), joined(batch.steps[PRICE])
+        sun_kw, export_price, limit_kw = np.zeros_like(net_kw), price, np.full(len(price), np.inf)
+        if batch.equipment is not None and "sun" in self.scenario.features:
+            sun_kw = joined(batch.equipment.solar_kw)
+        if (meter := self.scenario.meter) is not None:
+            limit_kw = joined(series_in(batch, LIMIT))
+            if meter.export_price_per_kwh is not None:
+                export_price = np.minimum(joined(series_in(batch, EXPORT_PRICE)), price)
+        net_kw += (self.load_scale - 1) * (net_kw + sun_kw)
+        return Series(net_kw, sun_kw, joined(batch.steps[AMBIENT]), price, export_price, limit_kw)
+
+    def cars_on(self, dates: Array, draw: int, days_before: int) -> Cars:
+        """The whole stays of these dates, taken as consecutive days, by arrival.
+
+        Steps count from the midnight that follows the first `days_before` dates.
+        """
+        groups = [self.storage.pick(np.arange(0))]
+        for layer in range(math.ceil(self.ev_scale)):
+            seeds = _seeds(self._dates_of_layer(dates, layer), draw, layer)
+            batch = self._allocate(len(dates), self._sources.most_evs)
+            self._sources.write_evs(batch, np.arange(len(dates)), seeds)
+            wanted = state.drivers_of(batch)
+            if (share := self.ev_scale - layer) < 1:
+                for row, seed in zip(wanted, seeds, strict=True):
+                    row &= draws.uniforms(seed, _THINNING_STREAM, len(row)) < share
+            groups.append(Cars.of(batch, wanted))
+            for name in _STEP_FIELDS:
+                groups[-1].evs[name] += (wanted.nonzero()[0] - days_before) * self.steps_per_day
+        cars = Cars.joined(groups)
+        order = np.argsort(cars.evs["arrival"], kind="stable")
+        end = (len(dates) - days_before) * self.steps_per_day
+        return cars.pick(order[cars.evs["arrival"][order] < end])
+
+    def _dates_of_layer(self, dates: Array, layer: int) -> Array:
+        """The dates whose cars a layer adds: a week later, then a week earlier, and so on.
+
+        Weeks beyond the files are skipped. Where too few remain, other weekdays stand in.
+        """
+        if layer == 0 or self.days is None or len(self.days) == 0:
+            return dates
+        first, last, moved = self.days[0], self.days[-1], dates.copy()
+        stride = 7 if last + 1 - first >= 7 * (layer + 1) else 1
+        for position in np.flatnonzero((first <= dates) & (dates <= last)):
+            day = dates[position]
+            others = np.arange(first + (day - first) % stride, last + 1, stride)
+            nearest_first = np.argsort(np.abs(others - day - 0.25), kind="stable")
+            moved[position] = others[nearest_first[layer % len(others)]]
+        return moved
+
+    def _allocate(self, days: int, evs: int) -> Batch:
+        nodes, features = len(self.scenario.nodes), self.scenario.features
+        batch = state.allocate(days, self.steps_per_day, evs, nodes, features=features)
+        batch.sites["steps"], batch.sites["step_hours"] = self.steps_per_day, self.step_hours
+        return batch
+
+    def heat_at(self, hours: Array, draw: int = 0) -> list[ThermalState]:
+        """The transformers' heat at these times, in hours since 1970, which must be in order.
+
+        It is the heat that the base load and uncontrolled charging leave, from `lead_days` before
+        the first time on. The same charging decides what a stay that is cut has left to take.
+        """
+        nodes = self.scenario.nodes
+        rated = [index for index, node in enumerate(nodes) if node.rated_kw]
+        first_day, end_day = int(hours[0] // 24) - self.lead_days, int(hours[-1] // 24) + 1
+        loads_kw, ambients_c = [], []
+        for day in range(first_day, end_day, _CHUNK_DAYS):
+            dates = np.arange(day - self.charging_days, min(day + _CHUNK_DAYS, end_day))
+            series = self.series_on(dates[self.charging_days :], draw)
+            evs = self.cars_on(dates, draw, self.charging_days).evs
+            own_kw = series.base_load_kw.T + _uncontrolled_kw(evs, series, self.step_hours)
+            loads_kw.append(
+                at_or_below(self.scenario.node_records["parent"].tolist(), own_kw)[rated]
+            )
+            ambients_c.append(series.ambient_c)
+        steps = np.rint((hours - 24 * first_day) / self.step_hours).astype(np.int64)
+        states = np.full((len(hours), 3, len(nodes)), np.nan)
+        for index, load_kw in zip(rated, np.hstack(loads_kw), strict=True):
+            node = nodes[index]
+            assert node.rated_kw is not None
+            model = (
+                node.aging.model if isinstance(node.aging, ThermalAging) else self._fields.thermal
+            )
+            load_pu = load_kw / (node.rated_kw * model.power_factor)
+            heating = Heating(model, load_pu, np.hstack(ambients_c), self.step_hours, "steady")
+            states[:, :, index] = [heating.state_at(step) for step in steps]
+        return [ThermalState(*values) for values in states]
+
+    def episode(
+        self, first_day: int, days: int, cars: Cars | None = None, draw: int = 0
+    ) -> GridEpisode:
+        """The episode of `days` days from the midnight of `first_day`.
+
+        It holds the storage and every stay that overlaps it, and starts with the heat that went
+        before. With `cars`, it holds just those, clipped to its steps, and starts steady.
+        """
+        period = Periods(self, [first_day], days, self.node_slots)
+        heat = None
+        if cars is None:
+            dates = first_day + np.arange(-self.charging_days, days)
+            cars, (heat,) = (
+                period.cars_on(dates, draw),
+                self.heat_at(24.0 * dates[-days:][:1], draw),
+            )
+        cars = cars.pick(np.arange(len(cars.evs)))
+        for name in ("arrival", "departure"):
+            cars.evs[name] = np.clip(cars.evs[name], 0, period.steps - 1)
+        cars.evs["stated_departure"] = np.maximum(cars.evs["stated_departure"], cars.evs["arrival"])
+        batch = period.empty_batch(1, len(cars.evs))
+        _write_row(batch, 0, self.series(first_day, days, draw), cars)
+        state.write_heat(batch, 0, heat)
+        return period.episode_in(batch)
+
+    def periods(self, first_days: Sequence[int], days: int, seeds: Iterable[int]) -> "Periods":
+        """The scenario whose seeds take these periods in turn, with the slots that `seeds` need."""
+        unsized = Periods(self, first_days, days, self.node_slots)
+        slots = np.zeros(len(self.scenario.nodes), np.int64)
+        for seed in seeds:
+            evs = unsized.cars_on(*unsized.dates_and_draw(seed)).evs
+            for node in np.unique(evs["node"]):
+                here = evs[evs["node"] == node]
+                slots[node] = max(slots[node], slots_needed(here["arrival"], here["departure"]))
+        if not slots.any():
+            slots[0] = 1
+        return Periods(self, first_days, days, slots.tolist())
+
+    def window(self, node_slots: Sequence[int]) -> "Periods":
+        """The two days that an agent is made for at a site that runs on; see `Periods`."""
+        first_day = _number(_DRAWN_FROM) if self.days is None else self.days_between()[0]
+        return Periods(self, [first_day], _WINDOW_DAYS, node_slots, is_window=True)
+
+
+class Periods(WritableScenario):
+    """A scenario whose episodes are runs of whole days at a site.
+
+    Seeds under 2**32 take the periods in turn, and each turn draws anew. Training seeds, from which
+    agents learn what is usual, play training days one after the other. Stays that cross a
+    period's edge are cut. Its heat starts steady, so a study plays a day before those that count.
+
+    Args:
+        site: The site.
+        first_days: The date on which each period starts.
+        days: The length of each.
+        node_slots: The slots of each node.
+        is_window: Whether a controller moves it along a real site. Prices and limits may then be
+            anything, and it needs the observation of EVGrid-v0.
+    """
+
+    def __init__(
+        self,
+        site: Site,
+        first_days: Sequence[int],
+        days: int,
+        node_slots: Sequence[int],
+        is_window: bool = False,
+    ) -> None:
+        scenario = site.scenario
+        self.site, self._first_days, self._days = site, tuple(first_days), days
+        self.name, self.nodes, self.transformer = (
+            scenario.name,
+            scenario.nodes,
+            scenario.transformer,
+        )
+        self.thermal, self.fairness, self.errors = (
+            scenario.thermal,
+            scenario.fairness,
+            scenario.errors,
+        )
+        self.features, self.meter, self.phases = scenario.features, scenario.meter, scenario.phases
+        self.step_hours, self.steps, self.start_hour = (
+            site.step_hours,
+            days * site.steps_per_day,
+            0.0,
+        )
+        self.node_slots, self.slots = tuple(node_slots), sum(node_slots)
+        self.most_evs = (days + site.charging_days) * site.most_per_day + self.slots
+        self.most_connected = (self.most_evs,) * len(self.nodes)
+        self.has_training_days = site.training_days is None or len(site.training_days) > 0
+        limits.check_size(max(days * site.most_per_day, self.slots), self.steps)
+        extent, grid_features = site.extent, scenario.grid_features
+        if is_window:
+            # A series that cannot vary is shown for one step only, and a user's may always vary.
+            cheapest, dearest = extent.price_per_kwh
+            extent = extent._replace(
+                price_per_kwh=(cheapest, dearest + 1e-6),
+                export_price_per_kwh=None,
+                meter_max_kw=(0.0, limits.MAX_KW),
+            )
+            grid_features = grid_features or ("a rolling horizon",)
+        self.extent, self.grid_features = extent, grid_features
+
+    def first_day(self, seed: int) -> int:
+        """The date on which a seed's period starts."""
+        return int(self.dates_and_draw(seed)[0][-self._days])
+
+    def day(self, seed: int) -> str:
+        return str(np.datetime64(self.first_day(seed), "D"))
+
+    def dates_and_draw(self, seed: int) -> tuple[Array, int]:
+        """A seed's dates, after those whose cars may still charge as it starts, and its draw."""
+        offsets, training_days = (
+            np.arange(-self.site.charging_days, self._days),
+            self.site.training_days,
+        )
+        if seed < FIRST_TRAINING_SEED:
+            draw, period = divmod(seed, len(self._first_days))
+            return self._first_days[period] + offsets, draw
+        if training_days is None:
+            return offsets, seed
+        if len(training_days) == 0:
+            raise InputError("All recorded days are held out, so there is none to learn from.")
+        return training_days[(seed % len(training_days) + offsets) % len(training_days)], seed
+
+    def cars_on(self, dates: Array, draw: int) -> Cars:
+        """The storage, and the stays that overlap a period with these dates, cut at its edges."""
+        site = self.site
+        cars = site.cars_on(dates, draw, site.charging_days)
+        cars = cars.pick(cars.evs["departure"] >= 0)
+        # A stated step before the first must not be taken for `draws.UNSTATED`.
+        cars.evs["stated_departure"] = np.maximum(cars.evs["stated_departure"], 0)
+        cars = cars._replace(evs=cut(cars.evs, self.steps, self.step_hours))
+        cars = cars.pick(~is_full(cars.evs) | (cars.equipment["discharge_kw"] > 0))
+        cars = Cars.joined([site.storage, cars])
+        if len(storage := cars.evs[: len(site.storage.evs)]):
+            storage["departure"] = storage["stated_departure"] = self.steps - 1
+            mean_price = site.series_on(dates[-self._days :], draw).price_per_kwh.mean()
+            storage["penalty_per_kwh"] = max(mean_price, 0.0)
+        return cars
+
+    def write(self, batch: Batch, rows: Array, seeds: Array) -> None:
+        for row, seed in zip(rows.tolist(), seed_array(seeds).tolist(), strict=True):
+            dates, draw = self.dates_and_draw(seed)
+            series = self.site.series_on(dates[-self._days :], draw)
+            _write_row(batch, row, series, self.cars_on(dates, draw))
+
+    def history(self, most_values: int, most_episodes: int = _HISTORY_DAYS) -> Batch:
+        return super().history(most_values, min(most_episodes, _HISTORY_DAYS // self._days + 1))
+
+    def as_dict(self) -> dict[str, Any]:
+        """The fields of the site."""
+        return self.site.scenario.as_dict()
+
+
+def _write_row(batch: Batch, row: int, series: Series, cars: Cars) -> None:
+    series.write(batch, row)
+    batch.sites["ev_count"][row] = count = len(cars.evs)
+    batch.evs[row, :count] = cars.evs
+    if batch.equipment is not None:
+        batch.equipment.evs[row, :count] = cars.equipment
+
+
+def _uncontrolled_kw(evs: Array, series: Series, step_hours: float) -> Array:
+    """Each node's own charging as [node, step], if every car takes full power until it is full."""
+    steps, nodes = series.base_load_kw.shape
+    stay_steps = evs["departure"] - evs["arrival"] + 1
+    charging_steps = np.minimum(evs["energy_kwh"] / (evs["max_kw"] * step_hours), stay_steps)
+    whole_steps, last_share = np.divmod(charging_steps, 1)
+    last_step = evs["arrival"] + whole_steps.astype(np.int64)
+    changes_kw = np.zeros((nodes, steps + 1))
+    for step, share in (
+        (evs["arrival"], 1),
+        (last_step, last_share - 1),
+        (last_step + 1, -last_share),
+    ):
+        np.add.at(changes_kw, (evs["node"], np.clip(step, 0, steps)), share * evs["max_kw"])
+    return changes_kw.cumsum(axis=1)[:, :-1]
+
+
+def _seeds(dates: Array, draw: int, layer: int = 0) -> Array:
+    """The seed from which each date's values are drawn."""
+    upper_bits = ((int(draw) << _LAYER_BITS) + layer << _DATE_BITS) % 2**64
+    return (dates + _DATE_OFFSET).astype(np.uint64) + np.uint64(upper_bits)
+
+
+def _dates_of(seeds: Array) -> Array:
+    """The inverse of `_seeds`."""
+    return (seeds % np.uint64(2**_DATE_BITS)).astype(np.int64) - _DATE_OFFSET
+
+
+def _number(day: date) -> int:
+    return int(np.datetime64(day).astype(np.int64))
+
+
+def _occurrences(values: Array, among: ArrayLike) -> Array:
+    """How often each value occurs among some others."""
+    ordered = np.sort(among)
+    return ordered.searchsorted(values, "right") - ordered.searchsorted(values)

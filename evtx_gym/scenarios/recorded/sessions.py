@@ -1,0 +1,309 @@
+"""Recorded charging sessions as EV records: whole, cut at an episode's edges, or resampled."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from evtx_gym.core import draws
+from evtx_gym.core.state import EV, Batch
+from evtx_gym.problem.episode import slots_needed
+from evtx_gym.scenarios.days import Calendar
+from evtx_gym.scenarios.fields import ScenarioFields
+from evtx_gym.scenarios.places import Errors, Place
+from evtx_gym.scenarios.recorded.series import clock_hours
+from evtx_gym.scenarios.seeds import FIRST_TRAINING_SEED
+from evtx_gym.support import limits
+from evtx_gym.support.arrays import Array
+from evtx_gym.support.errors import InputError
+
+_SLACK_HOURS = 1e-6  # Below any clock's resolution, and above the rounding of hours since 1970.
+_SLACK_STEPS = 0.05  # A stay that misses a whole number of steps by seconds keeps its last one.
+_FEWEST_STATEMENTS = 10
+_MEDIAN_SHOCK = 0.6745  # The median of |z|, for a standard normal z.
+_TYPICAL_ERRORS = Errors(0.5, 0.0, 0.6)  # About those of ACN-Data's drivers.
+
+
+class Stays:
+    """One node's sessions, with times in hours since 1970 on the site's clock.
+
+    Args:
+        table: The sessions, as `read_sessions` gives them.
+        place: The node. Drivers' statements are kept only if its `evs.stated` is `recorded`.
+    """
+
+    def __init__(self, table: pd.DataFrame, place: Place) -> None:
+        assert place.evs is not None
+        self.place = place
+        self.begin = clock_hours(table["arrival"])
+        self.energy_kwh = np.maximum(table["energy_kwh"].to_numpy(float), limits.SMALLEST_AMOUNT)
+        self.max_kw = table["max_kw"].where(table["max_kw"] > 0, place.evs.max_kw).to_numpy(float)
+        self.end = self._on_the_clock(table, "departure")
+        self.stated_end = self.stated_energy_kwh = np.full(len(table), np.nan)
+        if place.evs.stated == "recorded" and "stated_departure" in table:
+            self.stated_end = self._on_the_clock(table, "stated_departure")
+        if place.evs.stated == "recorded" and "stated_energy_kwh" in table:
+            self.stated_energy_kwh = table["stated_energy_kwh"].to_numpy(float)
+
+    def _on_the_clock(self, table: pd.DataFrame, column: str) -> Array:
+        """A stay over a clock change ends when the clock says, if that leaves time to charge."""
+        hours = ((table[column] - table["arrival"]) / pd.Timedelta(hours=1)).to_numpy(float)
+        moved_hours = np.round(clock_hours(table[column]) - self.begin - hours, 4)
+        charging_hours = np.minimum(hours, self.energy_kwh / self.max_kw)
+        return self.begin + np.maximum(hours + moved_hours, charging_hours)
+
+    def as_evs(self, step_hours: float, chosen: Array, origin_hours: Array) -> Array:
+        """The chosen stays as EV records, whole, each with its steps counted from its origin.
+
+        A stay begins at the nearest step boundary. Its length is rounded down, so that rounding
+        gives no car more time than it had, but it lasts one step at least.
+        """
+        begin, energy_kwh = self.begin[chosen], self.energy_kwh[chosen]
+
+        def steps_until(end: Array) -> Array:
+            return np.maximum(np.floor((end[chosen] - begin) / step_hours + _SLACK_STEPS), 1)
+
+        evs, steps = np.zeros(len(begin), EV), steps_until(self.end)
+        evs["arrival"] = np.floor((begin - origin_hours + _SLACK_HOURS) / step_hours + 0.5)
+        evs["departure"] = evs["arrival"] + steps - 1
+        evs["energy_kwh"] = energy_kwh
+        evs["penalty_per_kwh"] = self.place.penalty / (1.0 if self.place.per_kwh else energy_kwh)
+        # The charge took place, so its charger was at least this strong.
+        needed_kw = energy_kwh / (steps * step_hours) * (1 + 1e-12)
+        evs["max_kw"] = np.maximum(self.max_kw[chosen], needed_kw)
+        stated_step = evs["arrival"] + steps_until(self.stated_end) - 1
+        # A stated step of a stay from before the origin must not be taken for UNSTATED.
+        stated_step = np.clip(stated_step, 0, limits.MAX_STATED_STEP)
+        stated_kwh = np.clip(self.stated_energy_kwh[chosen], energy_kwh, limits.MAX_KWH)
+        evs["stated_departure"] = np.nan_to_num(stated_step, nan=draws.UNSTATED)
+        evs["stated_energy_kwh"] = np.nan_to_num(stated_kwh, nan=draws.UNSTATED)
+        return evs
+
+    def by_date(self, step_hours: float) -> tuple[Array, Array]:
+        """All stays as EV records, and the dates of arrival from whose midnights they count."""
+        dates = ((self.begin + step_hours / 2 + _SLACK_HOURS) // 24).astype(np.int64)
+        return self.as_evs(step_hours, np.arange(len(dates)), 24.0 * dates), dates
+
+    def in_episodes(self, fields: ScenarioFields, days: Array) -> "Visits":
+        """Each stay, once for each of these days' episodes that it is connected in."""
+        step_hours, opens = fields.exact_step_hours, 24.0 * days + fields.start_hour
+        first = np.searchsorted(opens + fields.horizon_hours, self.begin - step_hours)
+        counts = np.maximum(np.searchsorted(opens, self.end + 2 * step_hours) - first, 0)
+        stay = np.repeat(np.arange(len(counts)), counts)
+        day = np.arange(len(stay)) - np.repeat(counts.cumsum() - counts - first, counts)
+        order = np.argsort(day, kind="stable")
+        stay, day = stay[order], day[order]
+        evs = self.as_evs(step_hours, stay, opens[day])
+        connected = (evs["arrival"] < fields.steps) & (evs["departure"] >= 0)
+        return Visits(evs[connected], day[connected])
+
+    def most_connected(self, fields: ScenarioFields, days: Array) -> int:
+        """The most cars that are plugged in during any part of one step of these days' episodes."""
+        step_hours, opens = fields.exact_step_hours, 24.0 * days + fields.start_hour
+        starts = opens[:, None] + step_hours * np.arange(fields.steps)
+        came = np.searchsorted(np.sort(self.begin), starts + step_hours - _SLACK_HOURS)
+        left = np.searchsorted(np.sort(self.end), starts + _SLACK_HOURS)
+        return int((came - left).max())
+
+
+class Visits(NamedTuple):
+    """Whole stays, with steps that count from the start of an episode, in the episodes' order."""
+
+    evs: Array
+    day: Array  # The position of each one's episode among the days.
+
+
+def cut(evs: Array, steps: int, step_hours: float) -> Array:
+    """The parts of whole stays that lie in the steps from 0 to `steps`, which they must overlap.
+
+    A part gets the energy that uncontrolled charging delivers in it, so cutting never changes that
+    load. A car that was full before step 0 is left with `SMALLEST_AMOUNT`; see `is_full`. What a
+    driver stated shrinks with the part, so that drivers seem as right as they are.
+    """
+    parts = evs.copy()
+    parts["arrival"] = np.maximum(evs["arrival"], 0)
+    parts["departure"] = np.minimum(evs["departure"], steps - 1)
+    kept_steps = parts["departure"] - parts["arrival"] + 1
+    step_kwh, ends_later = evs["max_kw"] * step_hours, evs["departure"] >= steps
+    energy_kwh = evs["energy_kwh"] - step_kwh * (parts["arrival"] - evs["arrival"])
+    energy_kwh[(evs["arrival"] < 0) & (energy_kwh < 1e-6)] = limits.SMALLEST_AMOUNT
+    parts["energy_kwh"] = np.where(
+        ends_later, np.fmin(energy_kwh, step_kwh * kept_steps), energy_kwh
+    )
+
+    stated_kwh = evs["stated_energy_kwh"] / evs["energy_kwh"] * parts["energy_kwh"]
+    np.copyto(parts["stated_energy_kwh"], stated_kwh, where=stated_kwh > 0)
+    stated_steps = evs["stated_departure"] - parts["arrival"] + 1
+    stated_steps = np.rint(stated_steps * kept_steps / (evs["departure"] - parts["arrival"] + 1))
+    stated_step = parts["arrival"] + np.maximum(stated_steps.astype(np.int64), 1) - 1
+    np.copyto(
+        parts["stated_departure"], stated_step, where=evs["stated_departure"] != draws.UNSTATED
+    )
+    return parts
+
+
+def is_full(parts: Array) -> Array:
+    """Which of the parts that `cut` gave have nothing left to charge."""
+    return (parts["arrival"] == 0) & (parts["energy_kwh"] <= limits.SMALLEST_AMOUNT)
+
+
+class SessionSource:
+    """An `EVSource` that writes a node's recorded EVs, and draws the statements that they lack.
+
+    Args:
+        evs: All the records that it can write.
+        drivers: The node's `draws.DRIVERS` record.
+        most_evs: The most that one seed gets.
+        slots: The most that are connected at once.
+    """
+
+    def __init__(self, evs: Array, drivers: Array, most_evs: int, slots: int) -> None:
+        self.extremes, self.drivers = evs, drivers
+        self.most_evs, self.most_connected = most_evs, slots
+        self.default_slots = self.ample_slots = max(slots, 1)
+        self._most_stated_kwh = evs["stated_energy_kwh"].max(initial=0)
+        self._first_stream = int(drivers["node"][0]) * draws.STREAMS_PER_NODE
+
+    def evs_by_seed(self, seeds: Array) -> list[Array]:
+        """Each seed's records."""
+        raise NotImplementedError
+
+    def write(self, batch: Batch, rows: Array, seeds: Array) -> None:
+        """Add each seed's EVs to its row."""
+        counts = batch.sites["ev_count"]
+        for row, seed, evs in zip(rows.tolist(), seeds, self.evs_by_seed(seeds), strict=True):
+            added = batch.evs[row, counts[row] : counts[row] + len(evs)]
+            added[:] = evs
+            draws.give_drivers(self.drivers, added, seed)
+            if self._most_stated_kwh > 0:
+                # No drawn statement passes the largest that a real driver made. The penalty per
+                # kWh follows from the statement, so it is worked out again.
+                most_kwh = np.maximum(added["energy_kwh"], self._most_stated_kwh)
+                added["stated_energy_kwh"] = np.minimum(added["stated_energy_kwh"], most_kwh)
+                added["penalty_per_kwh"] = evs["penalty_per_kwh"]
+                draws.give_drivers(self.drivers, added, seed)
+            counts[row] += len(evs)
+
+
+class ReplayedEVs(SessionSource):
+    """The EVs of each seed's date, as they came.
+
+    Args:
+        evs: EV records.
+        dates: The date of each record.
+        drivers: The node's `draws.DRIVERS` record.
+        dates_of: Gives the date of each seed.
+        least_slots: It gets this many slots even if the records need fewer.
+    """
+
+    def __init__(
+        self,
+        evs: Array,
+        dates: Array,
+        drivers: Array,
+        dates_of: Callable[[Array], Array],
+        least_slots: int = 0,
+    ) -> None:
+        order = np.argsort(dates, kind="stable")
+        days, firsts = np.unique(dates[order], return_index=True)
+        by_day = np.split(evs[order], firsts[1:])
+        self._by_date, self._dates_of = dict(zip(days.tolist(), by_day, strict=False)), dates_of
+        slots = max(slots_needed(day["arrival"], day["departure"]) for day in by_day)
+        super().__init__(evs, drivers, max(map(len, by_day)), max(slots, least_slots))
+
+    def evs_by_seed(self, seeds: Array) -> list[Array]:
+        nobody = self.extremes[:0]
+        return [self._by_date.get(date, nobody) for date in self._dates_of(seeds).tolist()]
+
+
+class ResampledStays(SessionSource):
+    """`count` whole stays for each seed, drawn with replacement in proportion to their weights.
+
+    A higher count keeps the first stays. Each draw is first made from all the stays, and stands if
+    its weight allows. So other weights change only a few draws, and their results compare well.
+    """
+
+    def __init__(self, evs: Array, weights: Array, drivers: Array, count: int) -> None:
+        super().__init__(evs, drivers, count, count)
+        self._acceptance = weights / weights.max()
+        self._pool = np.repeat(np.arange(len(weights)), weights)
+
+    def evs_by_seed(self, seeds: Array) -> list[Array]:
+        stream, count = self._first_stream + draws.SESSION, self.most_evs
+        uniforms = np.array([draws.uniforms(seed, stream, 3 * count) for seed in seeds])
+        first, accepting, second = uniforms[:, 0::3], uniforms[:, 1::3], uniforms[:, 2::3]
+        picks = (first * len(self._acceptance)).astype(int)
+        others = self._pool[(second * len(self._pool)).astype(int)]
+        return list(self.extremes[np.where(accepting < self._acceptance[picks], picks, others)])
+
+
+class ResampledEpisodes(SessionSource):
+    """A chosen number of arrivals in each episode, from the days on the seed's side of the split.
+
+    EVs that are still connected from before come on top, in the recorded proportion.
+
+    Args:
+        visits: The whole stays.
+        parts: The same stays, cut.
+        wanted: Which of the parts take part in an episode.
+        calendar: The days of the visits.
+        drivers: The node's `draws.DRIVERS` record.
+        arrivals: The number of arrivals.
+    """
+
+    def __init__(
+        self,
+        visits: Visits,
+        parts: Array,
+        wanted: Array,
+        calendar: Calendar,
+        drivers: Array,
+        arrivals: int,
+    ) -> None:
+        self._arrivals, self._pools = arrivals, {}
+        arrived, most_evs = visits.evs["arrival"] >= 0, 0
+        for side, positions in (("benchmark", calendar.benchmark), ("training", calendar.training)):
+            on_side = np.isin(visits.day, positions)
+            new, carried = parts[on_side & arrived], parts[on_side & ~arrived]
+            if len(new) == 0:
+                raise InputError(
+                    f"evs.count draws from the sessions of the {side} days, but they have none. "
+                    "Give more days, or leave evs.count out."
+                )
+            # Full cars are left out of the draws, but they take a slot at the site.
+            most_evs = max(most_evs, arrivals + math.ceil(arrivals * len(carried) / len(new)))
+            carried = parts[on_side & ~arrived & wanted]
+            self._pools[side] = new, carried, arrivals * len(carried) / len(new)
+        super().__init__(parts, drivers, most_evs, most_evs)
+
+    def evs_by_seed(self, seeds: Array) -> list[Array]:
+        return [self._drawn(seed) for seed in seeds.tolist()]
+
+    def _drawn(self, seed: int) -> Array:
+        side = "training" if seed >= FIRST_TRAINING_SEED else "benchmark"
+        new, carried, mean_carried = self._pools[side]
+        picks = draws.uniforms(seed, self._first_stream + draws.SESSION, self._arrivals)
+        others = draws.uniforms(seed, self._first_stream + draws.CARRIED, self.most_evs + 1)
+        others = others[1:][: int(mean_carried + others[0])]  # The first rounds without bias.
+        drawn = [carried[(others * len(carried)).astype(int)], new[(picks * len(new)).astype(int)]]
+        return np.concatenate(drawn, dtype=EV)
+
+
+def measured_errors(evs: Array) -> Errors:
+    """How far the recorded statements of these whole stays are from the truth."""
+    timed = evs[evs["stated_departure"] != draws.UNSTATED]
+    sized = evs[evs["stated_energy_kwh"] != draws.UNSTATED]
+    stay_error, stay_bias, energy_error = _TYPICAL_ERRORS
+    if len(timed) >= _FEWEST_STATEMENTS:
+        stated_steps = timed["stated_departure"] - timed["arrival"] + 1
+        true_steps = timed["departure"] - timed["arrival"] + 1
+        # These quantiles lie one standard deviation either side of a normal's median.
+        low, stay_bias, high = np.quantile(np.log(stated_steps / true_steps), [0.1587, 0.5, 0.8413])
+        stay_error = (high - low) / 2
+    if len(sized) >= _FEWEST_STATEMENTS:
+        ratios = np.log(sized["stated_energy_kwh"] / sized["energy_kwh"])
+        energy_error = np.median(ratios) / _MEDIAN_SHOCK  # A few cars take almost nothing.
+    # Rounded, so that the statements drawn with them are the same on every machine.
+    return Errors(*np.round([stay_error, stay_bias, energy_error], 3).tolist())
