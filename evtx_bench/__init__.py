@@ -7,7 +7,7 @@ import lazy_loader
 from evtx_bench.installation import check_baselines
 
 if TYPE_CHECKING:
-    from evtx_bench.report.exports import paper_table
+    from evtx_bench.report.tables import paper_table
     from evtx_bench.scoring.comparison import compare
     from evtx_bench.scoring.statistics import aggregate, summarize
     from evtx_bench.studies.ceiling import ceiling
@@ -18,7 +18,7 @@ __all__ = ["aggregate", "ceiling", "compare", "paper_table", "summarize"]
 _load = lazy_loader.attach(
     __name__,
     submod_attrs={
-        "report.exports": ["paper_table"],
+        "report.tables": ["paper_table"],
         "scoring.comparison": ["compare"],
         "scoring.statistics": ["aggregate", "summarize"],
         "studies.ceiling": ["ceiling"],

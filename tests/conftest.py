@@ -58,6 +58,15 @@ def cli(capsys, tmp_path, monkeypatch):
 
 
 @pytest.fixture
+def blank_reports(monkeypatch):
+    """Comparisons write an empty report, since its pictures take most of a small run's time."""
+    monkeypatch.setattr(
+        "evtx_bench.report.comparison.publish",
+        lambda folder, *_, **__: folder.write("report.html", ""),
+    )
+
+
+@pytest.fixture
 def real_data():
     if not os.environ.get("EVTX_REAL_DATA"):
         pytest.skip("EVTX_REAL_DATA is not set")

@@ -1,4 +1,4 @@
-"""Every agent on the same seeded episodes."""
+"""`compare`, which plays every agent on the same seeded episodes."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -44,11 +44,13 @@ def compare(
             those with the innermost first, or a dict of either by agent. Each may wrap a
             Gymnasium env, a Gymnasium vector env or a Stable-Baselines3 `VecEnv`.
     """
-    given = dict(agents) if isinstance(agents, Mapping) else {text: text for text in _many(agents)}
-    loaded = load_scenarios(_many(scenarios))
+    given = (
+        dict(agents) if isinstance(agents, Mapping) else {text: text for text in _as_list(agents)}
+    )
+    loaded = load_scenarios(_as_list(scenarios))
     if baselines is USUAL_BASELINES:
         baselines = quick_on(loaded, baselines)
-    added = list(dict.fromkeys([*_many(baselines), REFERENCE]))
+    added = list(dict.fromkeys([*_as_list(baselines), REFERENCE]))
     for name, agent in given.items():
         if not isinstance(name, str):
             raise InputError(f"Give agents by name, as in {{'mine': model}}, not as {name!r}.")
@@ -71,9 +73,9 @@ def quick_on(scenarios: Iterable[Scenario], names: Iterable[str]) -> list[str]:
 
 
 def load_scenarios(scenarios: Iterable[ScenarioLike]) -> list[Scenario]:
-    """The scenarios, if results can tell them apart by name."""
+    """Load each scenario once. Two with one name are refused, since results go by name."""
     given = list(scenarios)  # Dicts of fields cannot be hashed.
-    loaded = [load_scenario(one) for index, one in enumerate(given) if one not in given[:index]]
+    loaded = [load_scenario(item) for index, item in enumerate(given) if item not in given[:index]]
     names = [scenario.name for scenario in loaded]
     if not loaded:
         raise InputError("Give at least one scenario.")
@@ -86,22 +88,27 @@ def load_scenarios(scenarios: Iterable[ScenarioLike]) -> list[Scenario]:
 
 
 def pair_up(scenarios: Sequence[Scenario], contenders: Sequence[Contender]) -> list[Match]:
-    """Each contender on each scenario, run by run."""
+    """A match for each contender on each scenario, and for each of its training runs."""
     matches = []
     for scenario in scenarios:
-        for one in contenders:
-            labels = {"scenario": scenario.name, "agent": one.name}
-            runs = [(labels | {"run": run}, each) for run, each in one.runs.items()]
-            for own, each in runs or [(labels, one)]:
-                matches.append(Match(own, scenario, each.make(scenario)))
+        for entry in contenders:
+            labels = {"scenario": scenario.name, "agent": entry.name}
+            if not entry.runs:
+                matches.append(Match(labels, scenario, entry.make(scenario)))
+            for name, run in entry.runs.items():
+                matches.append(Match(labels | {"run": name}, scenario, run.make(scenario)))
     return matches
 
 
 def _wrappers_by_agent(wrappers: Any, agents: Mapping[str, Any]) -> dict[str, list[Wrapper]]:
+    """Each agent's list of wrappers. Those given for all apply to all but the baselines."""
     if not isinstance(wrappers, Mapping):
-        own = (name for name, one in agents.items() if not (isinstance(one, str) and one in NAMES))
-        wrappers = dict.fromkeys(own, wrappers)
-    listed = {name: _many(given) for name, given in wrappers.items()}
+        wrappers = {
+            name: wrappers
+            for name, agent in agents.items()
+            if not (isinstance(agent, str) and agent in NAMES)
+        }
+    listed = {name: _as_list(given) for name, given in wrappers.items()}
     for name, given in listed.items():
         if name not in agents:
             raise InputError(f"wrappers names {name!r}, which is not among the agents.")
@@ -113,6 +120,7 @@ def _wrappers_by_agent(wrappers: Any, agents: Mapping[str, Any]) -> dict[str, li
     return listed
 
 
-def _many(given: Any) -> list[Any]:
-    is_many = isinstance(given, Iterable) and not isinstance(given, str | Mapping)
-    return list(given) if is_many else [given]
+def _as_list(given: Any) -> list[Any]:
+    """An argument that takes one value or several, as a list."""
+    is_as_list = isinstance(given, Iterable) and not isinstance(given, str | Mapping)
+    return list(given) if is_as_list else [given]

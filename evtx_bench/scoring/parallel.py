@@ -110,6 +110,7 @@ def _end_with(parent: int) -> None:
 
 
 def _process_count(jobs: int | str) -> int:
+    """The number of processes that `--jobs` asks for."""
     if str(jobs) == "-1":
         return int(joblib.cpu_count())
     if not str(jobs).isdecimal() or not 1 <= int(jobs) <= _MOST_PROCESSES:
@@ -121,6 +122,7 @@ def _process_count(jobs: int | str) -> int:
 
 
 def _dask_client(address: str) -> Any:
+    """Connect to a scheduler, and wait until it has a worker."""
     require_extra("dask", "A scheduler's address")
     from distributed import Client
 
@@ -137,6 +139,7 @@ def _dask_client(address: str) -> Any:
 
 
 def _sending(task: Callable[[Send], Result], queue_name: str) -> Result:
+    """On a Dask worker, run a task whose messages go back through the named queue."""
     from distributed import Queue, get_client
 
     queue = Queue(queue_name, get_client())
@@ -147,6 +150,8 @@ def _sending(task: Callable[[Send], Result], queue_name: str) -> Result:
 
 
 class _Pickler(cloudpickle.Pickler):
+    """Sends an SB3 model without what it needs only to train."""
+
     def reducer_override(self, value: Any) -> Any:
         if hasattr(type(value), "get_vec_normalize_env"):  # An SB3 model, however it is wrapped.
             state = vars(value) | dict.fromkeys(_FOR_TRAINING)
@@ -155,6 +160,7 @@ class _Pickler(cloudpickle.Pickler):
 
 
 def _pickled(task: Callable[[], Any]) -> bytes:
+    """A task as bytes for another process, or a clear error if its agent cannot be sent."""
     file = io.BytesIO()
     try:
         _Pickler(file).dump(task)
@@ -167,4 +173,5 @@ def _pickled(task: Callable[[], Any]) -> bytes:
 
 
 def _call(key: Any, task: Any) -> tuple[Any, Any]:
+    """Run a task, pickled or not, and give its key with the result."""
     return key, (pickle.loads(task) if isinstance(task, bytes) else task)()

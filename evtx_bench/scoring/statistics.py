@@ -37,12 +37,14 @@ def estimate(values: ArrayLike) -> Estimate:
     (runs, days), mean = sample.shape, float(sample.mean())
     if days < 2:
         return Estimate(mean, np.nan)
-    of_runs, of_days = sample.mean(axis=1, keepdims=True), sample.mean(axis=0)
-    run_variance, day_variance = 0.0, of_days.var(ddof=1) / days
+    run_means, day_means = sample.mean(axis=1, keepdims=True), sample.mean(axis=0)
+    run_variance, day_variance = 0.0, day_means.var(ddof=1) / days
     if runs > 1:
-        rest = np.square(sample - of_runs - of_days + mean).sum() / (runs - 1) / (days - 1)
-        run_variance = of_runs.var(ddof=1) / runs
-        day_variance = max(day_variance - rest / sample.size, 0.0)  # Both hold the rest.
+        residuals = sample - run_means - day_means + mean
+        residual_variance = np.square(residuals).sum() / (runs - 1) / (days - 1)
+        run_variance = run_means.var(ddof=1) / runs
+        # Both variances hold the residual's share, so it is taken out of one of them.
+        day_variance = max(day_variance - residual_variance / sample.size, 0.0)
     return Estimate(mean, _margin(run_variance, runs, day_variance, days))
 
 
@@ -66,12 +68,12 @@ def summarize(results: pd.DataFrame) -> pd.DataFrame:
             {
                 "scenario": scenario,
                 "agent": agent,
-                "keeps_limit": bool(own["keeps_limit"].all()),
-                **_against(own, reference),
-                "sees_future": "sees_future" in own and bool(own["sees_future"].any()),
-                "runs": _runs(own).nunique(),
+                "keeps_limit": bool(played["keeps_limit"].all()),
+                **_against(played, reference),
+                "sees_future": "sees_future" in played and bool(played["sees_future"].any()),
+                "runs": _runs(played).nunique(),
             }
-            for agent, own in rows.groupby("agent", sort=False)
+            for agent, played in rows.groupby("agent", sort=False)
         ]
         summaries += sorted(board, key=lambda row: (not row["keeps_limit"], row["cost"]))
     return pd.DataFrame(summaries)
@@ -85,14 +87,16 @@ def aggregate(results: pd.DataFrame) -> pd.DataFrame:
     resampling runs and days. Scenarios in which urgency leaves no gap do not count, and `scenarios`
     is the number that do. An agent that missed one of those, or ignores the limits, has no `iqm`.
     """
-    tasks = [(rows, usual) for _, rows, usual in _by_scenario(results) if _gap(usual) > 0]
+    tasks = [(rows, urgency) for _, rows, urgency in _by_scenario(results) if _gap(urgency) > 0]
     board = []
     for agent in results["agent"].unique():
         regrets = []
         for rows, reference in tasks:
             days, _, regret = _by_run_and_day(rows[rows["agent"] == agent])
             regrets.append((regret, reference["regret"].reindex(days).to_numpy()))
-        is_whole = regrets and all(own.size and np.isfinite(own).all() for own, _ in regrets)
+        is_whole = regrets and all(
+            regret.size and np.isfinite(regret).all() for regret, _ in regrets
+        )
         iqm = _interquartile_mean(regrets) if is_whole else Estimate(np.nan, np.nan)
         board.append([agent, len(tasks), *iqm])
     table = pd.DataFrame(board, columns=["agent", "scenarios", "iqm", "iqm_margin"])
@@ -108,16 +112,18 @@ def _by_scenario(results: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame, pd.
 
 
 def _days(rows: pd.DataFrame) -> pd.Series:
+    """Each row's recorded date or, on drawn days, its seed."""
     day = _text(rows["day"])
     return day.where(day != "", rows["seed"].astype(str))
 
 
 def _runs(rows: pd.DataFrame) -> pd.Series:
+    """Each row's training run, which is empty for an agent that has only one."""
     return _text(rows["run"]) if "run" in rows else pd.Series("", rows.index)
 
 
 def _text(column: pd.Series) -> pd.Series:
-    """Read back from CSV, an empty cell is NaN."""
+    """A column as text. Results that were read back from CSV have NaN for an empty cell."""
     return column.astype(str).where(column.notna(), "")
 
 
@@ -139,6 +145,7 @@ def _gap(reference: pd.DataFrame) -> float:
 
 
 def _against(rows: pd.DataFrame, reference: pd.DataFrame) -> dict[str, float]:
+    """One agent's means and intervals on one scenario, paired day by day with urgency's."""
     played, cost, regret = _by_run_and_day(rows)
     days, reference = by_day(rows), reference.reindex(played)
     difference, gap = estimate(cost - reference["cost"].to_numpy()), _gap(reference)
@@ -162,23 +169,31 @@ def _against(rows: pd.DataFrame, reference: pd.DataFrame) -> dict[str, float]:
 
 
 def _interquartile_mean(regrets: Sequence[tuple[Array, Array]]) -> Estimate:
-    """Of the gap closed, from each task's regrets as [run, day] and urgency's by day."""
+    """The interquartile mean of gap closed, with an interval from a bootstrap.
+
+    Runs and days are resampled apart, so that each gets the t quantile of its own count.
+
+    Args:
+        regrets: For each task, the agent's regret as [run, day], and urgency's by day.
+    """
     from scipy.stats import trim_mean  # It takes half a second to load.
 
-    def picks(count: int) -> Array:
+    def resamples(count: int) -> Array:
         # The same for tasks of one size, which may share their models or their seeds.
         return np.random.default_rng(count).integers(count, size=(_RESAMPLES, count))
 
     scores, over_runs, over_days = [], [], []
-    for own, usual in regrets:
-        scores.append(1 - own.mean(axis=1) / usual.mean())
-        over_runs.append(scores[-1][picks(len(own))])
-        weights = np.array([np.bincount(row, minlength=len(usual)) for row in picks(len(usual))])
+    for regret, urgency in regrets:
+        runs, days = regret.shape
+        scores.append(1 - regret.mean(axis=1) / urgency.mean())
+        over_runs.append(scores[-1][resamples(runs)])
+        times_drawn = np.array([np.bincount(drawn, minlength=days) for drawn in resamples(days)])
         with np.errstate(divide="ignore", invalid="ignore"):
-            over_days.append(1 - weights @ own.T / (weights @ usual)[:, None])
+            over_days.append(1 - times_drawn @ regret.T / (times_drawn @ urgency)[:, None])
     iqm = float(trim_mean(np.concatenate(scores), 0.25))
-    runs = min((len(own) for own, _ in regrets if len(own) > 1), default=1)
-    if (days := min(len(usual) for _, usual in regrets)) < 2:
+    runs = min((len(regret) for regret, _ in regrets if len(regret) > 1), default=1)
+    days = min(len(urgency) for _, urgency in regrets)
+    if days < 2:
         return Estimate(iqm, np.nan)
     run_variance, day_variance = (
         trim_mean(np.hstack(drawn), 0.25, axis=1).var() * count / max(count - 1, 1)
@@ -188,5 +203,6 @@ def _interquartile_mean(regrets: Sequence[tuple[Array, Array]]) -> Estimate:
 
 
 def _margin(run_variance: float, runs: int, day_variance: float, days: int) -> float:
+    """Half a 95% interval's width, from the variances of a mean that runs and days each cause."""
     of_runs = stdtrit(runs - 1, 0.975) ** 2 * run_variance if runs > 1 else 0.0
     return float(np.sqrt(of_runs + stdtrit(days - 1, 0.975) ** 2 * day_variance))

@@ -1,8 +1,17 @@
-"""The one error that bad input raises, and helpers for its messages."""
+"""The one error that bad input raises, and the checks and messages that many places share."""
 
 import difflib
 from collections.abc import Iterable
+from importlib.util import find_spec
 from numbers import Real
+
+# The modules that each optional extra of the package brings.
+_EXTRAS = {
+    "rl": ("stable_baselines3", "torch"),
+    "dask": ("distributed",),
+    "pettingzoo": ("pettingzoo",),
+    "parquet": ("pyarrow",),
+}
 
 
 class InputError(ValueError):
@@ -23,3 +32,17 @@ def checked_number(name: str, value: object, low: float, high: float) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not low <= value <= high:  # type: ignore[operator]
         raise InputError(f"{name} must be a number from {low:g} to {high:g}, not {value!r}.")
     return float(value)
+
+
+def has_extra(extra: str) -> bool:
+    """Whether an extra's packages are installed."""
+    return all(find_spec(module) for module in _EXTRAS[extra])
+
+
+def require_extra(extra: str, purpose: str) -> None:
+    """Raise an error with the install command unless the extra is installed."""
+    if not has_extra(extra):
+        raise InputError(
+            f'{purpose} needs the `{extra}` extra. Run: pip install "evtx-gym[{extra}]"\n'
+            f'Or, in a checkout: pip install ".[{extra}]"'
+        )

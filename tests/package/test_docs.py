@@ -15,7 +15,6 @@ import yaml
 import baselines
 import evtx_bench
 import evtx_gym
-from evtx_bench.report.reports.comparison import comparison_sections
 
 ROOT = Path(__file__).parents[2]
 GUIDES = ("README.md", "docs/researcher-tutorial.md", "docs/engineer-tutorial.md")
@@ -60,12 +59,7 @@ def test_python_examples(page, number, capsys):
 
 
 @pytest.mark.parametrize("page", GUIDES)
-def test_commands(page, cli, write, tmp_path, monkeypatch):
-    # `paper` would draw the same pictures for each of four scenarios.
-    monkeypatch.setattr(
-        "evtx_bench.studies.paper.run.comparison_sections",
-        lambda standings: comparison_sections(standings[:1]),
-    )
+def test_commands(page, cli, write, tmp_path):
     shutil.copytree(ROOT / "configs", tmp_path / "configs")
     write(QUICK_TRAINING, "quick.yaml")
     assert commands("evtx-gym", page)

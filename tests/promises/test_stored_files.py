@@ -23,7 +23,7 @@ RELEASES = ("0.2.0", "0.3.0")
 
 
 @pytest.fixture
-def enter(tmp_path, monkeypatch):
+def enter(tmp_path, monkeypatch, blank_reports):
     """Work in a copy of a release's folder."""
     return lambda release: monkeypatch.chdir(
         shutil.copytree(STORED / release, tmp_path, dirs_exist_ok=True)

@@ -4,19 +4,10 @@ import sys
 import pytest
 from run_folders import RELEASED
 
-from evtx_bench.report.tables import Table
-
 
 @pytest.fixture(autouse=True)
-def quick_runs(monkeypatch, tmp_path):
+def quick_runs(monkeypatch, tmp_path, blank_reports):
     """Small inputs, and no time spent on figures, tables, verdicts or slow baselines."""
-    monkeypatch.setattr("evtx_bench.studies.bench.comparison_sections", lambda *_: [])
-    monkeypatch.setattr(
-        "evtx_bench.studies.bench.across_scenarios", lambda rows: Table("", [""], [], rows.to_csv())
-    )
-    for words in ("answer", "effects", "by_node"):
-        monkeypatch.setattr(f"evtx_bench.studies.bench.{words}", lambda *_: [])
-    monkeypatch.setattr("evtx_bench.studies.bench.print_table", lambda _: None)
     monkeypatch.setattr("evtx_bench.report.run_folder._PACKAGES", ())
     monkeypatch.setattr(sys, "path", list(sys.path))
     for name in ("coarse.yaml", "small.yaml"):
@@ -26,7 +17,6 @@ def quick_runs(monkeypatch, tmp_path):
 @pytest.fixture
 def quick_training(monkeypatch, write):
     monkeypatch.setattr("evtx_bench.training.run._BASELINES", ("urgency",))
-    monkeypatch.setattr("evtx_bench.training.run.learning_figure", lambda *_: None)
     monkeypatch.setattr("evtx_bench.training.keeper._CURVE_BASELINES", ())
     sizes = "width: 4\nnum_envs: 4\nbatch_size: 64\nvalidation_episodes: 2\ntest_episodes: 2"
     config = write(f"scenarios: coarse.yaml\ntotal_steps: 64\n{sizes}", "tiny.yaml")

@@ -125,7 +125,7 @@ def test_the_interquartile_mean_is_that_of_the_middle_runs_on_all_tasks():
 def test_a_table_for_a_paper_keeps_names_as_text():
     tasks = [runs_table([12, 14], [[11, 12], [12, 14]], name) for name in ("a|b", "50%")]
     results = pd.concat(tasks).replace({"agent": {"mine": "[my_$]"}})
-    header, _, *rows = paper_table(results).splitlines()[:4]
+    header, _, *rows = (" ".join(line.split()) for line in paper_table(results).splitlines())
     assert header == r"| agent | a\|b | 50% | IQM |"
     assert rows[0].startswith(r"| \[my\_\$\] (2 runs) | 0.25 ±3.18 |")
     latex = paper_table(results, "latex").splitlines()

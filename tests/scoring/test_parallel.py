@@ -99,9 +99,8 @@ def test_both_workers_take_tasks(cluster):
 
 
 def test_training_seeds_on_a_cluster_equal_the_serial_ones(
-    cluster, cli, write, tmp_path, monkeypatch
+    cluster, cli, write, tmp_path, monkeypatch, blank_reports
 ):
-    monkeypatch.setattr("evtx_bench.studies.bench.comparison_sections", lambda *_: [])
     monkeypatch.setattr("evtx_bench.training.run._BASELINES", ("urgency",))
     sizes = "total_steps: 128\nnum_envs: 4\nbatch_size: 64\nwidth: 4\nvalidations: 2"
     text = f"scenarios: {COARSE}\n{sizes}\nvalidation_episodes: 2\ntest_episodes: 2"
