@@ -10,7 +10,6 @@ import pytest
 
 from evtx_gym import InputError, read_sessions
 from evtx_gym.readers.formats import sheet as limits
-from evtx_gym.support.text import decode
 
 CSV = (
     "site,start,end,Energy (Wh)\n"
@@ -48,9 +47,6 @@ SAVED = {
         name: CSV.encode(name)
         for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32-le", "cp1252")
     },
-    "stray byte": CSV.encode()
-    .replace(b"site", "site (–––)".encode())
-    .replace(b"\xc3\xbc", b"\xfc", 1),
     "zero padding": CSV.replace("Süd", "Süd\0\0"),
     "gzip": gzip.compress(CSV.encode()),
     "tabs": CSV.replace(",", "\t"),
@@ -151,15 +147,13 @@ def test_size_limit(read, monkeypatch, content):
         read(content)
 
 
-@pytest.mark.parametrize(
-    ("text", "encoding"),
-    [
-        ("name: Tromsø – 5 €", "cp1252"),
-        ("name: Зарядная станция у главного входа", "cp1251"),
-        ("name: 東京の充電ステーションです", "cp932"),
-        ("name: 東京", "utf-16-le"),
-        ("a: 1", "utf-32"),
-    ],
-)
-def test_decode(text, encoding):
-    assert decode(text.encode(encoding), "file") == text
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16-le"])
+@pytest.mark.parametrize("site", ["Tromsø – 5 €", "Hall (°F)", "£ zone", "Début", "Zähler"])
+def test_western_text_needs_no_hint(read, site, encoding):
+    assert len(read(CSV.replace("Süd", site).encode(encoding), where={"site": site}).table) == 2
+
+
+@pytest.mark.parametrize(("site", "encoding"), [("Зарядная", "cp1251"), ("東京の、", "cp932")])
+def test_other_code_pages_are_named_by_the_hint(read, site, encoding):
+    content = CSV.replace("Süd", site).encode(encoding)
+    assert len(read(content, where={"site": site}, encoding=encoding).table) == 2

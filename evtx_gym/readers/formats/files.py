@@ -13,11 +13,10 @@ from pathlib import Path
 from evtx_gym.readers.formats.green_button import green_button_sheet
 from evtx_gym.readers.formats.parquet import parquet_sheet
 from evtx_gym.readers.formats.records import json_sheet
-from evtx_gym.readers.formats.sheet import USE_INSTEAD, Sheet, check_size
+from evtx_gym.readers.formats.sheet import USE_INSTEAD, Sheet, check_size, decode
 from evtx_gym.readers.formats.workbooks import calamine_sheets, ods_sheets, xlsx_sheets
 from evtx_gym.readers.spelling.cells import is_number, is_stamp
 from evtx_gym.support.errors import InputError
-from evtx_gym.support.text import decode, detect_encoding
 
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
 _OTHER_FORMATS = {b"%PDF": "a PDF", b"\xfd7zXZ": "an xz archive", b"BZh9": "a bzip2 archive"}
@@ -36,8 +35,7 @@ def open_sheets(path: Path, encoding: str | None) -> list[Sheet]:
     for signature, description in _OTHER_FORMATS.items():
         if data.startswith(signature):
             raise InputError(f"{source} is {description}. {USE_INSTEAD}")
-    text = decode(data, source, encoding)
-    encoding = encoding or detect_encoding(data)
+    text, encoding = decode(data, source, encoding)
     del data
     start = text[:1000].lstrip()
     if not start:

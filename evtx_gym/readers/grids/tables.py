@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from evtx_gym.readers.formats.sheet import decode
 from evtx_gym.support.errors import InputError, checked_number
-from evtx_gym.support.text import decode
 
 MAX_BYTES = 100_000_000  # SimBench's files carry a year of profiles, which is not parsed.
 MAX_ROWS = 50_000
@@ -140,7 +140,7 @@ def _net_in(path: Path) -> dict[str, Any]:
         raise InputError(f"it cannot be read: {error.strerror}.") from None
     if not data[:1000].lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"{"):
         raise InputError(f"it is not the JSON of a grid. {_SAVE_IT}")
-    net = _unwrapped(_parsed(decode(data, "it"), "its JSON"), "its JSON")
+    net = _unwrapped(_parsed(decode(data, "it")[0], "its JSON"), "its JSON")
     if not isinstance(net, dict) or "bus" not in net:
         raise InputError(f"it has no table `bus`, so it is not a pandapower grid. {_SAVE_IT}")
     return net
