@@ -225,7 +225,7 @@ REFUSED = {
     "nests more than": lambda: ods("<a>" * 100),
     "limit of 2,000 columns": lambda: ods(repeated(1, 16_000, 'office:value="1"')),
     "unpacks to more than": lambda: ods(repeated(1_000_000, 1000, 'office:value="1"')),
-    "damaged .xls": lambda: xls()[:700],
+    "damaged workbook": lambda: xls()[:700],
     "damaged Parquet": lambda: parquet()[:-30],
 }
 

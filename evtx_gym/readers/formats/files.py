@@ -14,7 +14,7 @@ from evtx_gym.readers.formats.green_button import green_button_sheet
 from evtx_gym.readers.formats.parquet import parquet_sheet
 from evtx_gym.readers.formats.records import json_sheet
 from evtx_gym.readers.formats.sheet import USE_INSTEAD, Sheet, check_size, decode
-from evtx_gym.readers.formats.workbooks import calamine_sheets, ods_sheets, xlsx_sheets
+from evtx_gym.readers.formats.workbooks import calamine_sheets, ods_sheets
 from evtx_gym.readers.spelling.cells import is_number, is_stamp
 from evtx_gym.support.errors import InputError
 
@@ -57,12 +57,12 @@ def _zipped_sheets(data: bytes, source: str) -> list[Sheet]:
         # zipfile never unpacks more than the size that a member states.
         check_size(sum(member.file_size for member in archive.infolist()), f"{source} unpacks to")
         if "xl/workbook.xml" in archive.namelist():
-            return xlsx_sheets(data, source)
+            return calamine_sheets(data, source)
         if "content.xml" in archive.namelist():
             return ods_sheets(archive, data, source)
     except InputError:
         raise
-    except Exception as error:  # openpyxl lets the errors of zipfile and XML parsers through.
+    except Exception as error:  # zipfile raises errors of many kinds.
         raise InputError(f"{source} is a damaged workbook: {error}. {USE_INSTEAD}") from None
     raise InputError(f"{source} is a zip archive, not an .xlsx or .ods workbook. Unzip it.")
 

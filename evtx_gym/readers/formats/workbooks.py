@@ -1,7 +1,6 @@
-"""Spreadsheets: .xlsx through openpyxl, which streams it, and .xls and .ods through calamine."""
+"""Spreadsheets: .xlsx, .xls and .ods, through calamine."""
 
 import io
-import warnings
 import zipfile
 from collections.abc import Iterator
 from typing import IO, Any
@@ -11,14 +10,6 @@ from evtx_gym.readers.formats.sheet import USE_INSTEAD, Sheet, cell_text, check_
 from evtx_gym.support.errors import InputError
 
 _BYTES_PER_CELL = 32  # Calamine holds a sheet as a dense grid.
-
-
-def xlsx_sheets(data: bytes, source: str) -> list[Sheet]:
-    import openpyxl
-
-    with warnings.catch_warnings(action="ignore"):  # About styles and extensions.
-        workbook = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-    return [_sheet(sheet.title, _xlsx_rows(sheet, source)) for sheet in workbook.worksheets]
 
 
 def ods_sheets(archive: zipfile.ZipFile, data: bytes, source: str) -> list[Sheet]:
@@ -37,22 +28,13 @@ def calamine_sheets(data: bytes, source: str) -> list[Sheet]:
         raise
     except BaseException as error:  # A panic in calamine's Rust code is no Exception.
         raise InputError(
-            f"{source} is a damaged .xls or .ods, or is password-protected: {error}. {USE_INSTEAD}"
+            f"{source} is a damaged workbook, or is password-protected: {error}. {USE_INSTEAD}"
         ) from None
     return [_sheet(sheet.name, _calamine_rows(sheet)) for sheet in sheets]
 
 
 def _sheet(name: str, rows: Iterator[list[str]]) -> Sheet:
     return Sheet(rows, [f"Workbook, sheet {name!r}."], name)
-
-
-def _xlsx_rows(sheet: Any, source: str) -> Iterator[list[str]]:
-    sheet.reset_dimensions()  # Some writers state a wrong size, which would cut rows off.
-    try:
-        for row in sheet.values:
-            yield [cell_text(value) for value in row]
-    except Exception as error:
-        raise InputError(f"{source}: sheet {sheet.title!r} is damaged: {error}.") from None
 
 
 def _calamine_rows(sheet: Any) -> Iterator[list[str]]:
