@@ -19,11 +19,11 @@ from evtx_bench.report.agents import agent_colors
 from evtx_bench.report.metrics import COSTS, Metric
 from evtx_bench.report.page import publish
 from evtx_bench.report.run_folder import NODES, RESULTS, SUMMARY, RunFolder
-from evtx_bench.report.tables import gaps_closed, paper_table
+from evtx_bench.report.tables import paper_table
 from evtx_bench.scoring.contenders import REFERENCE
 from evtx_bench.scoring.matches import Match
 from evtx_bench.scoring.measures import split_off_nodes
-from evtx_bench.scoring.statistics import by_day, summarize
+from evtx_bench.scoring.statistics import aggregate, by_day, summarize
 from evtx_gym import ProxyAging, ThermalAging, Trace, rollout
 from evtx_gym.rendering.style import share_heights, shortened
 from evtx_gym.scenarios.loading import resolve
@@ -75,12 +75,17 @@ class Comparison:
         results: The rows of results.csv.
         summary: The rows of summary.csv.
         nodes: The rows of nodes.csv.
+        training_days: How many of the days played are ones that models may have learned from.
+        colors: Each agent's colour.
         standings: Each scenario's share of them, in the order of play.
     """
 
     def __init__(self, measured: pd.DataFrame, matches: Sequence[Match]) -> None:
         self.results, self.nodes = split_off_nodes(measured)
         self.summary = summarize(self.results)
+        self.training_days = self.results["day"][
+            self.results["seed"] >= FIRST_TRAINING_SEED
+        ].nunique()
         self.colors = agent_colors(self.summary["agent"])
         self.standings = [
             Standing(self, [match for match in matches if match.labels["scenario"] == name])
@@ -89,20 +94,28 @@ class Comparison:
 
     @cached_property
     def board(self) -> pd.DataFrame:
-        """A row for each agent, best first. Over several scenarios, each one's score is text."""
+        """A row for each agent, best first.
+
+        Over several scenarios, `gap_closed` is the interquartile mean, and the columns of
+        `score_metrics` hold each scenario's own.
+        """
         if len(self.standings) == 1:
             return self.standings[0].board
-        boards = pd.concat(standing.board for standing in self.standings).groupby("agent")
-        overall = boards.agg({"sees_future": "any", "keeps_limit": "all", "peak_hot_spot_c": "max"})
-        scores = gaps_closed(self.results, self.summary)
-        scores.columns = [metric.key for metric in self.score_metrics]
-        return scores.join(overall).reset_index()
+        by_agent = pd.concat(standing.board for standing in self.standings).groupby("agent")
+        board = aggregate(self.results).set_index("agent", drop=False).rename_axis(index=None)
+        board["gap_closed"], board["gap_closed_margin"] = board["iqm"], board["iqm_margin"]
+        board.loc[REFERENCE, "gap_closed_margin"] = math.nan
+        board["delivered_share"] = by_agent["delivered_share"].mean()
+        for key in ("sees_future", "keeps_limit", "runs", "peak_hot_spot_c"):
+            board[key] = by_agent[key].max()
+        for metric, standing in zip(self.score_metrics, self.standings, strict=True):
+            board[metric.key] = standing.board["gap_closed"]
+        return board
 
     @property
     def score_metrics(self) -> list[Metric]:
-        """The columns of scores in `board` over several scenarios. No name can clash with a key."""
-        labels = [standing.name for standing in self.standings] + ["IQM"]
-        return [Metric(f"score_{index}", label) for index, label in enumerate(labels)]
+        """A column for each scenario. They are numbered, since a name could be another key."""
+        return [Metric(f"score_{n}", one.name, digits=2) for n, one in enumerate(self.standings)]
 
     @cached_property
     def featured(self) -> str:
@@ -120,7 +133,7 @@ class Comparison:
     def past_limit(self, key: str) -> list[pd.Series]:
         """The worst episode of each agent that passes a limit on this metric, the worst first."""
         rows = pd.concat(standing.with_limit(key) for standing in self.standings)
-        if key not in rows:
+        if rows.empty:
             return []
         excess = (rows[key] - rows["limit"]) * (-1 if _WORST_OF[key] == "min" else 1)
         past = rows.assign(excess=excess)[excess > _MARGINS[key]]
@@ -163,8 +176,7 @@ class Standing:
         episode = rows["day"].where(is_dated, "seed " + rows["seed"].astype(str))
         if self._comparison.summary["scenario"].nunique() > 1:
             episode = f"{self.name}, " + episode
-        is_training = is_dated & (rows["seed"] >= FIRST_TRAINING_SEED)
-        return rows.assign(episode=episode, is_dated=is_dated, is_training=is_training)
+        return rows.assign(episode=episode, is_dated=is_dated)
 
     def episodes_of(self, agent: str) -> pd.DataFrame:
         """One agent's rows of `episodes`."""
@@ -217,16 +229,19 @@ class Standing:
         return int(((cost < urgency_cost) & ~np.isclose(cost, urgency_cost, rtol=1e-4)).sum())
 
     def with_limit(self, key: str) -> pd.DataFrame:
-        """The rows that hold a metric of `_MARGINS`, each with its `limit`, or NaN for none."""
+        """The rows that hold a metric of `_MARGINS`, each with its `limit` and its `place`."""
         if key.endswith("_voltage_pu"):
-            phases = self.scenario.phases
-            band = {"min": phases.min_pu, "max": phases.max_pu} if phases else {}
-            return self.episodes.assign(limit=band.get(_WORST_OF[key], math.nan))
+            if (phases := self.scenario.phases) is None:
+                return self.episodes[:0]
+            limit_pu = phases.min_pu if _WORST_OF[key] == "min" else phases.max_pu
+            place = self.episodes[key.replace("_pu", "_at")]
+            return self.episodes.assign(limit=limit_pu, place=place)
         limits = {}
         for node in self.scenario.nodes:
             set_c = node.aging.max_hot_spot_c if isinstance(node.aging, ThermalAging) else math.inf
             limits[node.name] = node.max_kw if key == "peak_kw" else min(set_c, FAILURE_C)
-        return self.nodes.assign(limit=self.nodes["node"].map(limits).astype(float))
+        place = self.nodes["node"] if len(limits) > 1 else ""
+        return self.nodes.assign(limit=self.nodes["node"].map(limits).astype(float), place=place)
 
     def cool_curtailing(self) -> pd.DataFrame:
         """The days on which the aging proxy held energy back from a cool transformer.

@@ -38,6 +38,8 @@ class Metric:
             return value if isinstance(value, str) else f"{value:%Y-%m-%d}"
         if self.unit == "years" and value > _LONGEST_LIFE_YEARS:
             return f"over {_LONGEST_LIFE_YEARS}"
+        if self.unit == "%" and 0.9995 < value < 0.99999:
+            return ">99.9"  # Not 100.0, which would say that nothing is missing.
         if self.key == "gap_closed":
             return gap_closed(value, margin)
         scale = 100 if self.unit == "%" else 1
@@ -163,8 +165,8 @@ def gap_closed(mean: float, margin: float) -> str:
 
 def amount(value: float) -> str:
     """Write a number of any size with at least two significant digits."""
-    if 0 < abs(value) < 1e-4:
-        return f"{value:.0e}"
+    if 0 < abs(value) < 1e-4 or abs(value) >= 1e6:
+        return f"{value:.1e}"
     decimals = 1 - math.floor(math.log10(abs(value))) if 0 < abs(value) < 1 else 1
     return number(value, decimals)
 

@@ -10,8 +10,8 @@ import rich.box
 import rich.table
 
 from evtx_bench.report.agents import plain_name
-from evtx_bench.report.metrics import METRICS, MISSING, Metric
-from evtx_bench.report.metrics import amount, gap_closed, interval, listing, number  # noqa: F401  # FORWARD
+from evtx_bench.report.metrics import METRICS, MISSING, Metric, gap_closed
+from evtx_bench.report.metrics import amount, interval, listing, number  # noqa: F401  # FORWARD
 from evtx_bench.scoring.contenders import REFERENCE
 from evtx_bench.scoring.statistics import aggregate, summarize
 from evtx_gym import InputError
@@ -76,7 +76,7 @@ def text_table(rows: pd.DataFrame, keys: Sequence[str | Metric]) -> TextTable:
             continue
         values = rows[metric.key]
         if metric.key == "agent":
-            cells = [marked(row) for _, row in rows.iterrows()]
+            cells = [_marked(row) for _, row in rows.iterrows()]
             columns.append(TextColumn(replace(metric, label="Agent"), cells, agents=list(values)))
             continue
         margins = rows.get(f"{metric.key}_margin", [math.nan] * len(rows))
@@ -89,7 +89,7 @@ def text_table(rows: pd.DataFrame, keys: Sequence[str | Metric]) -> TextTable:
     return TextTable(columns, " ".join(legend))
 
 
-def marked(row: pd.Series) -> str:
+def _marked(row: pd.Series) -> str:
     """An agent's key, with † if it sees the future and * if it ignores the limits."""
     future = "†" if row.get("sees_future") else ""
     return f"{row['agent']}{future}{'' if row.get('keeps_limit', True) else '*'}"
@@ -131,40 +131,33 @@ def paper_table(results: pd.DataFrame, style: str = "markdown") -> str:
     escapes = {"markdown": _as_markdown, "latex": _as_latex}
     if style not in escapes:
         raise InputError(f"style cannot be {style!r}. {suggestion(str(style), escapes)}")
-    summary = summarize(results).query("keeps_limit")
-    scores, caption = gaps_closed(results, summary), _caption(results, summary)
-    for agent, rows in summary.groupby("agent"):
-        name = marked(rows.iloc[0])
-        if rows["runs"].max() > 1:
-            name += f" ({_span(rows['runs'])} runs)"
-        scores = scores.rename(index={agent: name})
-    cells = scores.reset_index(allow_duplicates=True).map(escapes[style])
-    cells = cells.rename(columns=escapes[style])
+    summary, escape = summarize(results).query("keeps_limit"), escapes[style]
+    scores, caption = _gaps_closed(results, summary), _caption(results, summary)
+    cells = scores.map(escape).rename(columns=escape)
     if style == "latex":
-        alignment = "l" + "r" * scores.shape[1]
-        latex = cells.to_latex(index=False, column_format=alignment, caption=_as_latex(caption))
+        alignment = "l".ljust(cells.shape[1], "r")
+        latex = cells.to_latex(index=False, column_format=alignment, caption=escape(caption))
         return latex.replace("\n", "\n\\centering\n", 1)
-    alignments = ["left"] + ["right"] * scores.shape[1]
+    alignments = ["left"] + ["right"] * (cells.shape[1] - 1)
     markdown = cells.to_markdown(index=False, disable_numparse=True, colalign=alignments)
     return f"{markdown}\n\n{caption}\n"
 
 
-def gaps_closed(results: pd.DataFrame, summary: pd.DataFrame) -> pd.DataFrame:
-    """The scores of a summary's agents as text, best first: by scenario, and "IQM" over several."""
-    scenarios = list(summary["scenario"].unique())
-    overall = aggregate(results).set_index("agent")
-    by_agent = {}
-    for agent in overall.index.intersection(summary["agent"], sort=False):
-        rows = summary[summary["agent"] == agent].set_index("scenario").reindex(scenarios)
-        scores = rows[["gap_closed", "gap_closed_margin"]].to_numpy().tolist()
-        scores.append(overall.loc[agent, ["iqm", "iqm_margin"]].tolist())
-        by_agent[agent] = [
-            # Urgency scores 0 by definition, so it has no interval.
-            METRICS["gap_closed"].text(mean, math.nan if agent == REFERENCE else margin)
-            for mean, margin in scores
-        ]
-    table = pd.DataFrame(by_agent, index=[*map(str, scenarios), "IQM"]).T.rename_axis("agent")
-    return table if len(scenarios) > 1 else table.iloc[:, :1]
+def _gaps_closed(results: pd.DataFrame, summary: pd.DataFrame) -> pd.DataFrame:
+    """The scores of a summary's agents as text, best first: by scenario, and then over all."""
+    scenarios, table = list(summary["scenario"].unique()), []
+    for overall in aggregate(results).itertuples():
+        rows = summary[summary["agent"] == overall.agent].set_index("scenario")
+        if rows.empty:
+            continue
+        runs = f" ({_span(rows['runs'])} runs)" if rows["runs"].max() > 1 else ""
+        scores = rows.reindex(scenarios)[["gap_closed", "gap_closed_margin"]].to_numpy().tolist()
+        scores.append([overall.iqm, overall.iqm_margin])
+        is_exact = overall.agent == REFERENCE  # Urgency scores 0 by definition.
+        cells = [gap_closed(mean, math.nan if is_exact else margin) for mean, margin in scores]
+        table.append([_marked(rows.iloc[0]) + runs, *cells])
+    frame = pd.DataFrame(table, columns=["agent", *map(str, scenarios), "IQM"])
+    return frame if len(scenarios) > 1 else frame.iloc[:, :-1]
 
 
 def _caption(results: pd.DataFrame, summary: pd.DataFrame) -> str:

@@ -12,8 +12,9 @@ import pytest
 from PIL import Image
 
 import evtx_gym
-from evtx_bench import compare, paper_table
+from evtx_bench import compare
 from evtx_bench.cli.options import SCENARIO_HELP
+from evtx_bench.report.tables import paper_table
 from evtx_bench.scoring import matches
 
 QUICK = ("bench", "--scenario", "S1", "--agent", "edf", "--out", "out")
@@ -28,6 +29,7 @@ def test_it_writes_what_compare_returns_and_fits_a_terminal(cli, tmp_path):
     pd.testing.assert_frame_equal(written.drop(columns="day"), expected.drop(columns="day"))
     assert "uncontrolled*" in printed
     assert "…" not in printed
+    assert len(printed.splitlines()) <= 24
     page = (tmp_path / "out/report.html").read_text()
     assert "--seeds 0:3" in page
     assert not re.search(r"<script|https?:", page)
@@ -69,11 +71,15 @@ def test_an_interrupted_run_goes_on_where_it_stopped(cli, tmp_path, monkeypatch)
 @pytest.mark.parametrize("name", ["<b>x</b>", "$a_b$", "=1+1", "[red]$\\q$"])
 def test_names_stay_text(cli, write, tmp_path, name):
     path = write(f"base: S1\nstep_hours: 1\nname: '{name}'")
-    assert name in cli(
-        "bench", "--scenario", path, "--agent", "urgency", "--seeds", "0:2", "--out", "o"
+    scenarios = (
+        "--scenario",
+        path,
+        "--scenario",
+        write("base: S1\nname: other\nambient: 0", "other.yaml"),
     )
+    assert name in cli("bench", *scenarios, "--agent", "urgency", "--seeds", "0:2", "--out", "o")
     page = (tmp_path / "o/report.html").read_text()
-    assert "<b>" not in page
+    assert "<b>x" not in page
     figure = base64.b64decode(re.search(r"base64,([^\"]+)", page)[1]).decode()
     assert "Oblique" not in figure  # As mathematics would be set.
     cell = pd.read_csv(tmp_path / "o/results.csv")["scenario"][0]
@@ -103,7 +109,7 @@ def test_a_folder_of_seeds_is_one_method(cli, tmp_path):
     printed = cli(
         "bench", "--scenario", scenario, "--agent", "mine", "--seeds", "0:2", "--out", "o"
     )
-    assert "over 2 training runs, mine" in printed
+    assert "over 2 training runs" in " ".join(printed.split())
     for name in ("results", "nodes"):
         runs = pd.read_csv(tmp_path / f"o/{name}.csv").query("agent == 'mine'")["run"]
         assert list(runs) == ["seed-0"] * 2 + ["seed-1"] * 2

@@ -1,5 +1,7 @@
-import html
+"""What the report of a comparison says, and what it says so as not to mislead."""
+
 import re
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -7,18 +9,21 @@ import pandas as pd
 import pytest
 from episodes import episode
 from grids import grid
-from standings import standing
+from markupsafe import Markup
 
 import baselines
-from evtx_bench import compare, summarize
-from evtx_bench.report.standings import boards
-from evtx_bench.report.standings.nodes import by_node
-from evtx_bench.report.standings.verdicts import headlines
-from evtx_bench.report.tables import amount
-from evtx_bench.scoring import measures
-from evtx_gym import Batteries, Meter, Node, Phases, ThermalAging, load_scenario, optimum
+from evtx_bench.report import comparison, page
+from evtx_bench.report.agents import AGENTS
+from evtx_bench.report.metrics import amount, counted, gap_closed, show
+from evtx_bench.scoring.comparison import pair_up
+from evtx_bench.scoring.contenders import contender
+from evtx_bench.scoring.matches import score
+from evtx_bench.scoring.parallel import workers
+from evtx_gym import Batteries, Impedance, Meter, Node, Phases, ThermalAging, load_scenario
 
-# One EV on each cable. North's wants 30 kWh and has 3 h at 7 kW, under a limit of 5 kW.
+SITE = Path(__file__).parents[1] / "format-1/site.yaml"
+HEAT = load_scenario("heat", step_hours=2)
+# One EV on each cable. North's wants 32 kWh and has 3 h at 7 kW, under a limit of 5 kW.
 STREETS = """
 name: streets
 step_hours: 1
@@ -31,6 +36,163 @@ network:
   - {name: "=north", parent: top, max_kw: 5, evs: {count: 1, energy_kwh: 32}}
   - {name: <b>south, parent: top, max_kw: 50, evs: {count: 1, energy_kwh: 8}}
 """
+
+
+@pytest.fixture(autouse=True)
+def no_figures(monkeypatch):
+    """They take most of a report's time. test_bench.py draws them."""
+    for method in ("day_figures", "feeder_figures", "regret_figure"):
+        monkeypatch.setattr(comparison.Standing, method, lambda _: {})
+    monkeypatch.setattr(comparison.Comparison, "picture", lambda _: None)
+    monkeypatch.setattr(page, "figure_bytes", lambda *_: b"")
+
+
+class Report:
+    """The report on urgency and these agents, as text."""
+
+    def __init__(self, scenarios, seeds=(0, 1), **agents):
+        scenarios = scenarios if isinstance(scenarios, list) else [scenarios]
+        contenders = [contender(*item) for item in {"urgency": "urgency", **agents}.items()]
+        matches = pair_up([load_scenario(scenario) for scenario in scenarios], contenders)
+        with workers(1) as pool:
+            self.found = comparison.Comparison(score(matches, seeds, pool), matches)
+        notes = matches[0].scenario.notes
+        html, self.tables = page.render(comparison.TEMPLATE, notes, comparison=self.found)
+        self.verdict = page.verdict_of(html)
+        self.first_screen = Markup(re.search("<header>.*</main>", html, re.DOTALL)[0]).striptags()
+        self.text = Markup(html.partition("</style>")[2]).striptags()
+
+    def cells(self, key):
+        """A metric's cells in the first table that has it, by the text in the first column."""
+        for table in self.tables:
+            for column in table.columns:
+                if column.metric.key == key:
+                    return dict(zip(table.columns[0].cells, column.cells, strict=True))
+        return None
+
+
+def test_danger_comes_first_and_the_verdict_names_the_worst_day():
+    report = Report(HEAT, range(4), llf="llf", uncontrolled="uncontrolled")
+    results = report.found.results.set_index(["agent", "seed"])
+    hottest, peaks = results.loc["uncontrolled", "peak_hot_spot_c"], results.loc["llf", "peak_kw"]
+    danger, outcome = report.verdict
+    assert danger == (
+        f"Danger: under No control (uncontrolled) the hot spot reaches {hottest.max():.0f} °C "
+        f"(seed {hottest.idxmax()}), past the 140 °C at which a transformer can fail at once."
+    )
+    assert outcome.startswith("Least laxity first (llf)")
+    assert f"the load reaches {peaks.max():.1f} kW (seed {peaks.idxmax()})" in outcome
+    assert f"the hot spot {results.loc['llf', 'peak_hot_spot_c'].max():.0f} °C" in outcome
+    uncontrolled_kw = results.loc["uncontrolled", "peak_kw"]
+    assert report.cells("mean_peak_kw")["uncontrolled*"] == f"{uncontrolled_kw.mean():.1f}"
+    assert report.cells("peak_kw")["uncontrolled*"] == f"{uncontrolled_kw.max():.1f}"
+    assert report.cells("worst_day")["uncontrolled*"] == f"seed {hottest.idxmax()}"
+    assert not re.search(r"\(s\)|`|\bnan\b|None", report.text)
+
+
+def test_each_transformer_is_held_to_its_own_limit():
+    nodes = [Node("top"), Node("cool", "top", None, 100, ThermalAging(max_hot_spot_c=130))]
+    nodes.append(Node("tender", "top", None, 100, ThermalAging(max_hot_spot_c=100)))
+    danger, _ = Report(grid(nodes=nodes, base_load_kw=[[0], [10], [100]]), [0]).verdict
+    assert "108 °C (tender, seed 0), past its limit of 100 °C" in danger
+
+
+def test_several_scenarios_share_one_verdict_and_one_table():
+    report = Report(["S1", load_scenario("S2", ambient=10)], range(6), optimum="optimum")
+    (verdict,) = report.verdict
+    assert "sees the future, beats urgency on S1 and S2, with a gap closed of 1.000" in verdict
+    labels = [column.metric.label for column in report.tables[0].columns]
+    assert labels == ["Agent", "Gap closed", "S1", "S2", "Hottest"]
+    assert report.first_screen.count("Drivers are assumed") == 1
+    assert re.search(r"always at 30 °C.* On S1\..* always at 10 °C.* On S2\.", report.first_screen)
+
+
+def test_the_first_screen_says_what_it_assumes_of_drivers():
+    assert "assumed to state" in Report(HEAT).first_screen
+    misstating = Report(load_scenario(HEAT, evs={"stay_error": 0.5})).first_screen
+    assert "assumed to state" not in misstating
+    assert "cannot close the whole gap" in misstating
+
+
+def test_two_days_that_agree_prove_nothing_and_the_report_says_both():
+    report = Report("S3", [0, 3], optimum="optimum")
+    assert "cannot be told apart" in report.verdict[0]
+    assert "less than urgency on 2 of 2 days. Play more seeds" in report.text
+
+
+def test_a_week_is_not_called_a_day():
+    report = Report(load_scenario("heat", step_hours=2, horizon_hours=168))
+    assert "One week, EV by EV" in report.text
+    assert not re.search(r"\bdays?\b", report.text.partition("Terms and agents")[0])
+
+
+def test_a_base_load_that_exports_past_the_limit_is_a_danger():
+    report = Report(grid(nodes=[Node("cable", max_kw=120)], base_load_kw=[[0, -192, -150]]), [0])
+    assert "the load reaches 192.0 kW (seed 0), past its limit of 120.0 kW" in report.verdict[0]
+    assert "base load alone passes a limit, by up to 72.0 kW" in report.first_screen
+    assert report.cells("hours_at_limit")["urgency"] == "2.0"
+
+
+def test_a_site_without_a_transformer_has_no_heat_and_no_danger():
+    report = Report(grid(), [0])
+    assert not re.search("life|hot|aging|danger|alone", report.text, re.IGNORECASE)
+
+
+def test_energy_across_the_cut_points_to_replay(write):
+    stays = (f"2024-11-0{day} 18:00,2024-11-0{day + 1} 07:00,9" for day in range(1, 9))
+    write("\n".join(["start,end,kWh", *stays]), "sessions.csv")
+    for start, is_said in (("12:00", False), ("03:00", True)):
+        with warnings.catch_warnings(action="ignore"):
+            scenario = load_scenario(write(f"start_time: '{start}'\nevs: {{file: sessions.csv}}"))
+        assert ("evtx-gym replay" in Report(scenario).first_screen) == is_said
+
+
+def test_chosen_days_are_played_and_training_days_are_owned_up_to(cli, tmp_path):
+    scenario = load_scenario(SITE)
+    held_out = np.datetime64(scenario.day(0))
+    command = ("bench", "--scenario", SITE, "--agent", "urgency", "--out", "o", "--overwrite")
+    days = [str(held_out + n) for n in (-1, 0, 1)]
+    printed = cli(*command, "--days", f"{days[0]},{days[1]}:{days[2]}")
+    assert "2 training days" in " ".join(printed.split())
+    assert list(pd.read_csv(tmp_path / "o/results.csv")["day"]) == days
+    assert "training days" in (tmp_path / "o/table.tex").read_text()
+    assert "other seeds" in cli(*command, "--days", days[1], "--resume", exits=2)
+    assert "training day" not in Report(scenario).first_screen
+    for wrong, message in [
+        (("--days", "1999-01-01:1999-02-01"), "The nearest is"),
+        (("--days", f"{days[1]}:{days[0]}"), "ends before"),
+        (("--days", "March"), "Write dates as"),
+        (("--days", days[0], "--seeds", "0"), "not both"),
+        (("--days", days[0], "--scenario", "S1"), "no recorded dates"),
+    ]:
+        assert message in cli(*command, *wrong, exits=2)
+
+
+def test_the_terms_of_the_cost_add_up_and_drained_drivers_are_counted():
+    both = Batteries(100, efficiency=1, discharge_kw=7, wear_per_kwh=0.1, stationary=[False, True])
+    site = {"base_load_kw": [[-7, 9]], "price_per_kwh": 0.3, "meter": Meter(0.1, 2)}
+    day = grid(arrival=[0, 0], departure=[0, 1], batteries=both, nodes=[Node("cable")], **site)
+    report = Report(day, [0], drain=lambda _: [-1, -1])
+    keys = ("given_kwh", "drained_evs", "storage_given_kwh")
+    assert [report.cells(key)["drain"] for key in keys] == ["7.0", "1.00", "14.0"]
+    terms = [one.cells[-1] for one in report.tables[1].columns if "_cost" in one.metric.key]
+    assert sum(map(float, terms)) == pytest.approx(float(report.cells("cost")["drain"]), abs=0.3)
+
+
+@pytest.mark.parametrize(
+    ("r_ohm", "danger"),
+    [
+        (0.6, "0.914 pu (end, phase 2, 13:00, seed 0), past its limit of 0.950 pu"),
+        (4, "the AC power flow has no solution"),
+    ],
+)
+def test_a_voltage_past_its_band_is_a_danger_with_where_and_when(r_ohm, danger):
+    nodes = [Node("top"), Node("end", "top", impedance=Impedance(r_ohm, 0, r_ohm, 0))]
+    stay = {"node": 1, "arrival": [1], "departure": 1, "base_load_kw": np.zeros((2, 2))}
+    day = grid(nodes=nodes, phases=Phases(2, min_pu=0.95), **stay)
+    report = Report(day, [0], mine="proportional")
+    assert danger in report.verdict[0]
+    assert report.cells("hours_outside_band")["mine"] == "1.00"
 
 
 def test_a_bench_on_a_network_reports_each_node_the_bill_and_the_service(cli, write, tmp_path):
@@ -47,40 +209,29 @@ def test_a_bench_on_a_network_reports_each_node_the_bill_and_the_service(cli, wr
     assert list(nodes["life_lost_hours"].isna()) == [False, True, True]
     assert nodes["peak_hot_spot_c"].iloc[0] == results["peak_hot_spot_c"]
 
-    page = (tmp_path / "out/report.html").read_text()
-    assert "<b>" not in page
-    for text in (html.unescape(page), " ".join(printed.split())):
-        assert re.search(r"57\.5% of their energy.*17\.0 kWh unmet.*h of transformer life", text)
-        assert "No agent can avoid 11.0 kWh" in text
-        assert "cannot close the whole gap" in text
-        assert "<b>south" in text
-        assert "aging h" not in text
-    assert re.search(r"proportional +57\.5 +6\.0 +50 +50\.0 +11\.5", printed)
+    html = (tmp_path / "out/report.html").read_text()
+    assert "<b>south" not in html
+    assert "&lt;b&gt;south" in html
+    assert "proportional 57.5 17.0 11.0" in Markup(html).striptags()
+    assert "57.5% of drivers' energy" in " ".join(printed.split())
 
 
-def test_a_large_network_shows_its_worst_nodes_and_says_so():
+def test_a_large_network_shows_its_worst_nodes():
     nodes = [Node("top", max_kw=1e4), Node("full cable", "top", max_kw=10)]
     nodes += [Node(f"t{n}", "top", None, 100, ThermalAging()) for n in range(20)]
     base_kw = [[0], [0], *([n * 7 % 20 + 50] for n in range(20))]
-    day = grid(nodes=nodes, base_load_kw=base_kw, node=1)
-    (table,) = by_node(standing(day, [0]))
-    assert "the worst 12 of 22 nodes" in table.title
-    assert [row[0] for row in table.rows[:3]] == ["t17", "t14", "t11"]
-    assert table.rows[8][:4] == ["full cable", "10", "10.0", "1.0"]
-
-
-def test_a_site_without_a_transformer_has_no_heat_in_its_tables():
-    one = standing(grid(), [0])
-    tables = (boards.leaderboard(one), boards.transformers(one), boards.cost_terms(one))
-    assert not re.search("life|hot|aging|nan", f"{tables}{headlines(one)}")
+    shown = Report(grid(nodes=nodes, base_load_kw=base_kw, node=1), [0]).cells("limit_kw")
+    assert len(shown) == 12
+    assert list(shown)[:3] == ["t17", "t14", "t11"]
+    assert list(shown.items())[8] == ("full cable", "10.0")
 
 
 def test_tables_and_verdicts_mark_whatever_sees_the_future():
-    one = standing("S1", mine=baselines.make("optimum", "S1"), uncontrolled="uncontrolled")
-    for table in (boards.leaderboard(one), boards.drivers(one), boards.transformers(one)):
-        assert [row[0] for row in table.rows] == ["mine†", "urgency", "uncontrolled*"]
-    assert "mine, which sees the future," in headlines(one)[0]
-    assert standing("S1", optimum="optimum", edf="edf").featured == ["edf"]
+    report = Report("S1", mine=baselines.make("optimum", "S1"), uncontrolled="uncontrolled")
+    for table in report.tables:
+        assert table.columns[0].cells == ["mine†", "urgency", "uncontrolled*"]
+    assert report.verdict[-1].startswith("mine, which sees the future,")
+    assert Report("S1", optimum="optimum", edf="edf").found.featured == "edf"
 
 
 @pytest.mark.parametrize(
@@ -92,49 +243,47 @@ def test_tables_and_verdicts_mark_whatever_sees_the_future():
         ({"evs": {"penalty": 100}}, False),
     ],
 )
-def test_a_verdict_says_when_the_proxy_curtails_a_cool_transformer(changes, is_said):
+def test_it_says_when_the_proxy_curtails_a_cool_transformer(changes, is_said):
     cool = load_scenario("S2", ambient=0, transformer={"max_kw": 500})
-    sentences = headlines(standing(load_scenario(cool, **changes), optimum="optimum"))
-    assert any("`aging: thermal`" in sentence for sentence in sentences) == is_said
+    report = Report(load_scenario(cool, **changes), optimum="optimum")
+    assert ("aging: thermal" in report.first_screen) == is_said
 
 
-def test_the_answer_states_the_dates_and_the_scenarios_warnings(write):
-    write("start,end,kWh\n2024-11-04 18:00,2024-11-04 22:00,9", "sessions.csv")
+def test_the_first_screen_states_the_dates_and_the_scenarios_warnings(write):
     with pytest.warns(UserWarning, match="π stays"):
         scenario = load_scenario("S3", step_hours=1)
-    assert "π stays 2" in headlines(standing(scenario))[-1]
-    dates = headlines(standing(write("evs: {file: sessions.csv}")))[-1]
-    assert "from 2024-11-04 to 2024-11-04, in November only" in dates
-
-
-def test_each_days_bound_is_solved_once_and_compare_stays_flat(monkeypatch):
-    solved = []
-    monkeypatch.setattr(measures, "_bounds", {})
-    monkeypatch.setattr(measures, "optimum", lambda day: solved.append(day) or optimum(day))
-    results = compare(scenarios="heat", seeds=[0, 1])
-    assert len(solved) == 2
-    assert {"optimum", "oracle"} & set(results["agent"]) == {"optimum"}
-    assert results.map(np.isscalar).all(axis=None)
-    bounds = [optimum(load_scenario("heat").episode(seed)).lower_bound for seed in (0, 1)]
-    assert list((results["cost"] - results["regret"]).dropna()) == pytest.approx(bounds * 6)
-    best = summarize(results).iloc[1]
-    assert best["above_bound_share"] == pytest.approx(best["cost"] / np.mean(bounds) - 1)
+    assert "π stays 2" in Report(scenario).first_screen
+    write("start,end,kWh\n2024-11-04 18:00,2024-11-04 22:00,9", "sessions.csv")
+    report = Report(write("evs: {file: sessions.csv}"))
+    assert "from 2024-11-04 to 2024-11-04, in November only" in report.first_screen
+    assert "(2024-11-04)" in report.verdict[-1]
 
 
 def test_a_day_without_evs_has_a_verdict():
     empty = episode(arrival=[], departure=[], energy_kwh=[], max_kw=[], penalty=[])
-    assert "100.0% of their energy" in headlines(standing(empty, edf="edf"))[0]
+    assert "100.0% of drivers' energy" in Report(empty, edf="edf").verdict[0]
 
 
-def test_small_amounts_keep_their_digits():
+def test_numbers_keep_the_digits_that_matter():
     texts = [amount(value) for value in (0, 3.04e-4, 0.92, 41.93, 1.6e7, np.nan)]
     assert texts == ["0.0", "0.00030", "0.92", "41.9", "1.6e+07", "–"]
+    assert [gap_closed(0.9971, 0.0042), gap_closed(0.5, 0.0001)] == ["0.997 ±0.004", "0.50 ±0.01"]
+    assert [show(0.9998, "delivered_share"), show(400, "life_years")] == [
+        ">99.9%",
+        "over 100 years",
+    ]
+    assert [counted(1, "day"), counted(1200, "day")] == ["1 day", "1,200 days"]
+
+
+def test_every_baseline_has_a_plain_name():
+    assert set(baselines.NAMES) <= set(AGENTS)
 
 
 def test_the_page_on_results_runs_and_explains_every_column(capsys):
-    page = (Path(__file__).parents[2] / "docs/results.md").read_text("utf-8")
-    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], {})
+    manual = (Path(__file__).parents[2] / "docs/results.md").read_text("utf-8")
+    exec(re.search(r"```python\n(.*?)```", manual, re.DOTALL)[1], {})
     assert "mine" in capsys.readouterr().out
     parts = {"batteries": Batteries(60), "meter": Meter(), "phases": Phases(), "solar_kw": [[0]]}
-    one = standing(grid(**parts), [0], mine=["edf", "llf"])
-    assert not [name for name in [*one.results, *one.board, *one.nodes] if f"`{name}`" not in page]
+    found = Report(grid(**parts), [0], mine=["edf", "llf"]).found
+    columns = [*found.results, *found.summary, *found.nodes]
+    assert not [name for name in columns if f"`{name}`" not in manual]
