@@ -1,18 +1,20 @@
 """Reading users' YAML into validated models, with errors that name the field."""
 
 import dataclasses
-import re
-import warnings
+import json
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, TypeVar, get_args
+from typing import Annotated, Any, TypeVar, get_args
 
-import yaml
 from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError
+from ruamel.yaml import YAML
+from ruamel.yaml.composer import MaxDepthExceededError
+from ruamel.yaml.constructor import SafeConstructor
+from ruamel.yaml.error import MarkedYAMLError, YAMLError
+from ruamel.yaml.nodes import MappingNode, Node, SequenceNode
 
 from evtx_gym.support import limits
 from evtx_gym.support.errors import InputError, suggestion
-from evtx_gym.support.text import decode, detect_encoding
 
 FORMAT = 1
 Model = TypeVar("Model", bound=BaseModel)
@@ -39,51 +41,12 @@ def _known_format(version: int) -> int:
 Format = Annotated[int, AfterValidator(_known_format)]
 
 
-class _Loader(yaml.SafeLoader):
-    """Leaves plain values as text for the model to convert, and stops at the limits.
-
-    PyYAML's own rules read 14:30 as 870, 010 as 8 and NO as false.
-    """
-
-    yaml_implicit_resolvers: ClassVar[dict[Any, Any]] = {}  # type: ignore[misc]
-
-    def __init__(self, text: str) -> None:
-        super().__init__(text)
-        self._depth = self._values = 0
-        self._expanded: dict[int, int] = {}
-
-    def compose_node(self, parent: Any, index: Any) -> Any:
-        is_alias, before = self.check_event(yaml.AliasEvent), self._values
-        self._depth += 1
-        if self._depth > limits.MAX_YAML_DEPTH:
-            raise yaml.YAMLError(f"it nests deeper than {limits.MAX_YAML_DEPTH} levels")
-        node = super().compose_node(parent, index)
-        self._depth -= 1
-        if is_alias:  # One that is not finished yet refers to itself, and expands without end.
-            self._values += self._expanded.get(id(node), limits.MAX_YAML_VALUES)
-        else:
-            self._values += 1
-            self._expanded[id(node)] = self._values - before
-        if self._values > limits.MAX_YAML_VALUES:
-            raise yaml.YAMLError(
-                f"it is past the limit of {limits.MAX_YAML_VALUES:,} values, aliases expanded"
-            )
-        if isinstance(node, yaml.MappingNode):
-            _refuse_repeated_keys(node)
-        return node
+class _TextConstructor(SafeConstructor):
+    """Leaves plain values as text for the model to convert, so that a meter `007` stays `007`."""
 
 
-_Loader.add_implicit_resolver("tag:yaml.org,2002:null", re.compile(r"^(~|null|Null|NULL|)$"), None)
-_Loader.add_implicit_resolver("tag:yaml.org,2002:merge", re.compile(r"^<<$"), None)
-
-
-def _refuse_repeated_keys(node: yaml.MappingNode) -> None:
-    seen = set()
-    for key, _ in node.value:
-        if str(key.value) in seen:
-            line = key.start_mark.line + 1
-            raise yaml.YAMLError(f"line {line} gives {key.value!r} a second time. Keep one")
-        seen.add(str(key.value))
+for _kind in ("int", "float", "bool", "timestamp", "value"):
+    _TextConstructor.add_constructor(f"tag:yaml.org,2002:{_kind}", SafeConstructor.construct_scalar)
 
 
 def read_yaml(path: Path) -> dict[str, Any]:
@@ -98,22 +61,42 @@ def read_yaml(path: Path) -> dict[str, Any]:
             f"{path}: is past the limit of {limits.MAX_YAML_BYTES // 1024} KiB for YAML. "
             "Recorded data goes in a file of its own, which the YAML names."
         )
-    # Text that is copied from a web page brings no-break spaces.
-    text = decode(data, str(path)).replace("\N{NO-BREAK SPACE}", " ")
-    if not (encoding := detect_encoding(data)).startswith(("utf", "cp1252")):
-        message = f"{path}: read as {encoding}, which is a guess. Save it as UTF-8 to be sure."
-        warnings.warn(message, stacklevel=2)
+    yaml = YAML(typ="safe", pure=True)
+    yaml.Constructor, yaml.max_depth = _TextConstructor, limits.MAX_YAML_DEPTH
     try:
-        fields = yaml.load(text, _Loader)
-    except yaml.MarkedYAMLError as error:
+        # YAML marks its Unicode encodings as JSON does. Text from a web page has no-break spaces.
+        text = data.decode(json.detect_encoding(data)).replace("\N{NO-BREAK SPACE}", " ")
+        root = yaml.compose(text)
+        _check_expanded_size(root)
+        fields = root and yaml.constructor.construct_document(root)
+    except UnicodeError:
+        raise InputError(f"{path}: is not UTF-8 text. Save it as UTF-8.") from None
+    except MaxDepthExceededError:
+        raise InputError(f"{path}: nests deeper than {limits.MAX_YAML_DEPTH} levels.") from None
+    except MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         advice = " Indent with spaces, not tabs." if "\\t" in str(error.problem) else ""
         raise InputError(f"{path}, line {line}: not valid YAML: {error.problem}.{advice}") from None
-    except (yaml.YAMLError, ValueError) as error:
+    except (YAMLError, ValueError, TypeError) as error:
         raise InputError(f"{path}: cannot be used: {error}.") from None
     if not isinstance(fields, dict) or not fields:
         raise InputError(f"{path}: must hold fields, one `name: value` to a line.")
     return fields
+
+
+def _check_expanded_size(root: Node) -> None:
+    """Refuse aliases that expand to too many values, before anything is built from them."""
+    waiting = [root]
+    for _ in range(limits.MAX_YAML_VALUES):
+        if isinstance(node := waiting.pop(), MappingNode):
+            waiting += [part for pair in node.value for part in pair]
+        elif isinstance(node, SequenceNode):
+            waiting += node.value
+        if not waiting:
+            return
+        if len(waiting) > limits.MAX_YAML_VALUES:
+            break
+    raise YAMLError(f"it is past the limit of {limits.MAX_YAML_VALUES:,} values, aliases expanded")
 
 
 def validate(model: type[Model], fields: Mapping[str, Any], source: str) -> Model:
@@ -129,6 +112,7 @@ def validate(model: type[Model], fields: Mapping[str, Any], source: str) -> Mode
 
 
 def _explain(model: type[BaseModel], problem: Any) -> str:
+    """One of pydantic's errors as a sentence that names the field and says what to do."""
     # Parts in angle brackets name a union's member, not a field.
     place = [str(part) for part in problem["loc"] if not str(part).startswith("<")]
     field = ".".join(place)
@@ -174,6 +158,7 @@ def _field_types(annotation: Any) -> dict[str, Any]:
 
 
 def _paths(annotation: Any, prefix: str = "") -> Iterator[str]:
+    """The dotted name of every field in and below a section."""
     for name, inner in _field_types(annotation).items():
         yield prefix + name
         yield from _paths(inner, f"{prefix}{name}.")
