@@ -8,7 +8,7 @@ import numpy as np
 
 from evtx_gym.core import draws, state
 from evtx_gym.core.state import Batch
-from evtx_gym.problem.episode import Episode, GridEpisode, check_episode, slots_needed
+from evtx_gym.problem.episode import GridEpisode, check_episode, slots_needed
 from evtx_gym.problem.episode_dicts import episode_dict
 from evtx_gym.problem.thermal import ThermalModel
 from evtx_gym.scenarios.places import Errors
@@ -45,33 +45,25 @@ class FixedScenario(WritableScenario):
         self.name, self.nodes = name, episode.nodes
         self.thermal = like.thermal if like else ThermalModel()
         self.transformer = getattr(episode, "transformer", None)
-        own_features = () if isinstance(episode, Episode) else ("a GridEpisode",)
-        self.grid_features = own_features or (like.grid_features if like else ())
-        self.features = episode.features | (like.features if like else episode.features)
+        inherited_features = like.grid_features if like else ()
+        self.grid_features = inherited_features if self.transformer else ("a GridEpisode",)
+        self.features = episode.features | like.features if like else episode.features
         self.meter, self.phases = episode.meter, episode.phases
-        self.step_hours, self.steps, self.start_hour = (
-            episode.step_hours,
-            episode.steps,
-            episode.start_hour,
-        )
+        self.step_hours, self.steps = episode.step_hours, episode.steps
+        self.start_hour = episode.start_hour
         self.fairness, self.errors = episode.fairness, like.errors if like else Errors()
         self.has_training_days = like is not None and like.has_training_days
         self.most_evs = max(len(episode.arrival), like.most_evs if like else 0)
+        at_nodes = episode.node == np.arange(len(self.nodes))[:, None]
         self.most_connected = tuple(
-            slots_needed(
-                episode.arrival[episode.node == node], episode.departure[episode.node == node]
-            )
-            for node in range(len(episode.nodes))
+            slots_needed(episode.arrival[here], episode.departure[here]) for here in at_nodes
         )
-        self.node_slots = self._blocks(like.node_slots if like and slots is None else slots)
+        self.node_slots = self._checked_slots(like.node_slots if like and slots is None else slots)
         self.slots = sum(self.node_slots)
         limits.check_size(max(self.most_evs, self.slots), self.steps)
-        self.extent = _extent(episode, like)
-        self.settings: dict[str, Any] = {
-            "like": like,
-            "slots": None if slots is None else self.node_slots,
-            "name": name,
-        }
+        self.extent = _spanning(_extent(episode), like.extent) if like else _extent(episode)
+        given_slots = None if slots is None else self.node_slots
+        self.settings: dict[str, Any] = {"like": like, "slots": given_slots, "name": name}
 
     @property
     def usual(self) -> WritableScenario:
@@ -90,7 +82,8 @@ class FixedScenario(WritableScenario):
         like = self._like and self._like.as_dict()
         return {**self.settings, "like": like, "episode": episode_dict(self._episode)}
 
-    def _blocks(self, slots: Any) -> tuple[int, ...]:
+    def _checked_slots(self, slots: Any) -> tuple[int, ...]:
+        """Each node's slots, if they are enough for the episode. None gives just enough."""
         needed = self.most_connected
         if slots is None:
             return needed if any(needed) else (1, *needed[1:])
@@ -111,6 +104,7 @@ class FixedScenario(WritableScenario):
 
 
 def _check_same_site(episode: GridEpisode, like: WritableScenario) -> None:
+    """Refuse a scenario whose network or steps are not the episode's."""
     for what, ours, theirs in (
         ("the nodes' parents", episode.parents, like.node_records["parent"].tolist()),
         ("steps", episode.steps, like.steps),
@@ -124,39 +118,35 @@ def _check_same_site(episode: GridEpisode, like: WritableScenario) -> None:
             )
 
 
-def _extent(episode: GridEpisode, like: WritableScenario | None) -> Extent:
-    """With `like` it spans that scenario's too, so that their observation spaces agree."""
-    batch = state.batch_of(episode)
-    evs, base_kw = batch.evs[0], episode.node_load_kw
+def _extent(episode: GridEpisode) -> Extent:
+    """What this one episode does not go beyond."""
+    batch, base_kw, meter = state.batch_of(episode), episode.node_load_kw, episode.meter
     drivers = np.zeros(1, draws.DRIVERS)
     drivers["min_kw"] = episode.min_kw.max(initial=0)
-    own = Extent(
-        [(evs, drivers)],
+    extent = Extent(
+        [(batch.evs[0], drivers)],
         np.column_stack([base_kw.min(axis=1), base_kw.max(axis=1)]),
         range_of(episode.ambient_c),
         range_of(episode.price_per_kwh),
+        solar_kw=0.0 if episode.solar_kw is None else episode.solar_kw.max(axis=1),
+        export_price_per_kwh=meter and range_of(meter.export_price_per_kwh),
+        meter_max_kw=range_of(meter.max_kw if meter else np.inf),
+        start_heat=[episode.start_heat] if episode.start_heat else [],
     )
-    if batch.equipment is not None:
-        own = own._replace(batteries=batch.equipment.evs[0])
-    if episode.solar_kw is not None:
-        own = own._replace(solar_kw=episode.solar_kw.max(axis=1))
-    if episode.meter is not None:
-        own = own._replace(
-            export_price_per_kwh=range_of(episode.meter.export_price_per_kwh),
-            meter_max_kw=range_of(episode.meter.max_kw),
-        )
-    return own if like is None else _spanning(own, like.extent)
+    return extent._replace(batteries=batch.equipment.evs[0]) if batch.equipment else extent
 
 
-def _spanning(one: Extent, other: Extent) -> Extent:
-    base_kw = np.hstack([one.base_load_kw, other.base_load_kw])
+def _spanning(first: Extent, second: Extent) -> Extent:
+    """The extent that holds both, so that an episode has the observation space of its scenario."""
+    base_kw = np.hstack([first.base_load_kw, second.base_load_kw])
     return Extent(
-        [*one.evs, *other.evs],
+        [*first.evs, *second.evs],
         np.column_stack([base_kw.min(axis=1), base_kw.max(axis=1)]),
-        range_of([one.ambient_c, other.ambient_c]),
-        range_of([one.price_per_kwh, other.price_per_kwh]),
-        np.concatenate([one.batteries, other.batteries], dtype=one.batteries.dtype),
-        np.maximum(one.solar_kw, other.solar_kw),
-        range_of([one.export_range, other.export_range]),
-        range_of([one.meter_max_kw, other.meter_max_kw]),
+        range_of([first.ambient_c, second.ambient_c]),
+        range_of([first.price_per_kwh, second.price_per_kwh]),
+        np.concatenate([first.batteries, second.batteries], dtype=first.batteries.dtype),
+        np.maximum(first.solar_kw, second.solar_kw),
+        range_of([first.export_range, second.export_range]),
+        range_of([first.meter_max_kw, second.meter_max_kw]),
+        [*first.start_heat, *second.start_heat],
     )

@@ -1,10 +1,11 @@
-"""From a name, a file or an episode to a `Scenario`."""
+"""From a name, a file or an episode to a `Scenario`, with warnings of what may mislead."""
 
 import copy
+import math
 import os
 import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cache, reduce
 from pathlib import Path
@@ -12,11 +13,11 @@ from typing import Any
 
 from evtx_gym.problem.episode import GridEpisode
 from evtx_gym.problem.episode_dicts import episode_from
-from evtx_gym.scenarios.cautions import cautions
-from evtx_gym.scenarios.fields import WARNING, ScenarioFields, file_sections
+from evtx_gym.problem.network import ProxyAging, ThermalAging
+from evtx_gym.scenarios.fields import WARNING, ScenarioFields, SyntheticEVs, file_sections
 from evtx_gym.scenarios.fields.values import RecordedPrice, names_a_file
 from evtx_gym.scenarios.fixed import FixedScenario
-from evtx_gym.scenarios.places import DISPLACED
+from evtx_gym.scenarios.places import DISPLACED, default_penalty, inherits
 from evtx_gym.scenarios.scenario import DescribedScenario, Scenario, WritableScenario
 from evtx_gym.support.errors import InputError, suggestion
 from evtx_gym.support.yaml_files import read_yaml, validate
@@ -88,10 +89,26 @@ def fields_of(scenario: Scenario) -> ScenarioFields:
     return scenario.fields
 
 
+def comparable(dump: Mapping[str, Any]) -> dict[str, Any]:
+    """A scenario's dump in today's form, whichever release wrote it.
+
+    Two dumps describe the same scenario if these are equal. The hashes that a run's record keeps
+    beside the names of files are left out.
+    """
+    fields = copy.deepcopy(dict(dump))
+    for section in file_sections(fields):
+        section.pop("sha256", None)
+    valid = validate(ScenarioFields, _without(fields, "base"), "A stored scenario")
+    # Releases differ in which of the fields without a value they wrote.
+    has_network = valid.network is not None
+    return valid.model_dump(
+        mode="json", exclude_none=True, exclude_unset=has_network, warnings=False
+    )
+
+
 @cache
 def _built_in(name: str) -> DescribedScenario:
-    fields = read_yaml(Path(__file__).with_name("built_in") / f"{name}.yaml")
-    return _on_its_base(fields, {}, name)
+    return _on_its_base(read_yaml(Path(__file__).with_name("built_in") / f"{name}.yaml"), {}, name)
 
 
 def _from_file(path: Path, overrides: Mapping[str, Any]) -> DescribedScenario:
@@ -105,6 +122,7 @@ def _from_file(path: Path, overrides: Mapping[str, Any]) -> DescribedScenario:
 def _on_its_base(
     fields: Mapping[str, Any], overrides: Mapping[str, Any], source: str
 ) -> DescribedScenario:
+    """The scenario of these fields and overrides, on top of the built-in that `base` names."""
     if (base := fields.get("base")) is not None and base not in BUILT_IN:
         raise InputError(f"{source}: base cannot be {base!r}. {suggestion(str(base), BUILT_IN)}")
     start = None if base is None else _built_in(base)
@@ -114,9 +132,15 @@ def _on_its_base(
 def _build(
     base: Scenario | None, changes: Sequence[Mapping[str, Any]], source: str
 ) -> DescribedScenario:
+    """Apply each set of changes in turn to a scenario or to the defaults, and raise new warnings.
+
+    Args:
+        base: The scenario to start from, if any.
+        changes: Fields as a file gives them.
+        source: What errors and warnings name as their origin.
+    """
     start = fields_of(base) if base else None
-    fields = start.as_dict() if start else {"evs": {}, "base_load": {}}
-    fields = reduce(_merge, changes, fields)
+    fields = reduce(_merge, changes, start.as_dict() if start else {"evs": {}, "base_load": {}})
     try:
         valid = validate(ScenarioFields, fields, source)
     except InputError as error:
@@ -125,9 +149,14 @@ def _build(
         scenario = DescribedScenario(valid)
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
-    found = cautions(scenario, start, reduce(_merge, changes))
+    given = reduce(_merge, changes)
+    cautions = [
+        *_stale_penalty(scenario, start, given),
+        *(f"{field} has no effect: {why}." for field, why in _unused(scenario, given)),
+        *_dearer_than_wanted(scenario),
+    ]
     # Only here is it known what was changed. Once it is handed out, a scenario is fixed.
-    vars(scenario)["notes"] = (*(WARNING + one for one in found), *scenario.notes)
+    vars(scenario)["notes"] = (*(WARNING + caution for caution in cautions), *scenario.notes)
     for note in scenario.notes:
         if note.startswith(WARNING) and not (base and note in base.notes):
             warnings.warn(f"{source}: {note.removeprefix(WARNING)}", stacklevel=2)
@@ -135,7 +164,7 @@ def _build(
 
 
 def _with_node_names(message: str, network: Any) -> str:
-    """An error about network.3.max_kw, as one about network.north.max_kw."""
+    """Name the nodes in an error message: network.3.max_kw becomes network.north.max_kw."""
 
     def named(match: re.Match[str]) -> str:
         with suppress(LookupError, TypeError):
@@ -155,31 +184,47 @@ def _anchored(fields: Mapping[str, Any], folder: Path) -> dict[str, Any]:
 
 
 def _merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """Sections merge field by field. What a change cannot stand beside is dropped from the base."""
-    merged = dict(base)
-    if isinstance(nodes := changes.get("network"), list | tuple):
-        merged = _without(merged, "transformer", "slots")
-        if isinstance(merged.get("evs"), dict):
-            merged["evs"] = _without(merged["evs"], "count", "critical_count")
-        if not any(isinstance(one, dict) and one.get("base_load") is not None for one in nodes):
-            merged["base_load"] = {}
-    elif names_a_file(nodes) and not names_a_file(merged.get("network")):
-        merged = _without(merged, "transformer", "slots")
-        for name, own in (("base_load", ["scale"]), ("phases", ["nominal_v", "source_pu"])):
-            if isinstance(merged.get(name), dict):  # The grid file gives these.
-                merged[name] = _without(merged[name], *own)
+    """The base with these changes. Sections merge field by field."""
+    merged = _beside_network(base, changes.get("network"))
     for name, new in changes.items():
         old = merged.get(name)
         if name == "aging":
-            old, new = ({"kind": one} if isinstance(one, str) else one for one in (old, new))
+            old, new = ({"kind": kind} if isinstance(kind, str) else kind for kind in (old, new))
         if isinstance(old, dict) and isinstance(new, dict):
             new = _merged_section(name, old, new)
         merged[name] = new
     return merged
 
 
+def _beside_network(base: Mapping[str, Any], network: Any) -> dict[str, Any]:
+    """The base without the fields that a new list of nodes or a new grid file takes over."""
+    if isinstance(network, list | tuple):
+        taken_over = {"evs": ["count", "critical_count"]}
+        if not any(
+            isinstance(node, dict) and node.get("base_load") is not None for node in network
+        ):
+            base = {**base, "base_load": {}}
+    elif names_a_file(network) and not names_a_file(base.get("network")):
+        taken_over = {"base_load": ["scale"], "phases": ["nominal_v", "source_pu"]}
+    else:
+        return dict(base)
+    kept = _without(base, "transformer", "slots")
+    for name, fields in taken_over.items():
+        if isinstance(kept.get(name), dict):
+            kept[name] = _without(kept[name], *fields)
+    return kept
+
+
 def _merged_section(name: str, old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
-    merged = _kept_beside(name, old, new)
+    """The new fields of a section, and those of the old that can stand beside them."""
+    changes_a_file = names_a_file(old) and set(new) <= set(RecordedPrice.model_fields)
+    changes_kind = name == "aging" and new.get("kind", old.get("kind")) != old.get("kind")
+    if (name in _BY_CLOCK and not changes_a_file) or changes_kind:
+        return dict(new)
+    if names_a_file(new) and not names_a_file(old):
+        old = {field: value for field, value in old.items() if field in _KEPT_FOR_A_FILE}
+    given = [field for field, value in new.items() if value is not None]
+    merged = _without(old, *(gone for field in given for gone in DISPLACED.get(field, ())))
     for field, value in new.items():
         is_section = field in ("battery", *_BY_CLOCK) and isinstance(value, dict)
         if is_section and isinstance(merged.get(field), dict):
@@ -188,18 +233,72 @@ def _merged_section(name: str, old: dict[str, Any], new: dict[str, Any]) -> dict
     return merged
 
 
-def _kept_beside(name: str, old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
-    if names_a_file(new) and not names_a_file(old):
-        old = {field: value for field, value in old.items() if field in _KEPT_FOR_A_FILE}
-    if name in _BY_CLOCK and not (
-        names_a_file(old) and set(new) <= set(RecordedPrice.model_fields)
-    ):
-        return {}
-    if name == "aging" and new.get("kind", old.get("kind")) != old.get("kind"):
-        return {}
-    given = (field for field, value in new.items() if value is not None)
-    return _without(old, *(gone for field in given for gone in DISPLACED.get(field, ())))
-
-
 def _without(fields: Mapping[str, Any], *names: str) -> dict[str, Any]:
     return {name: value for name, value in fields.items() if name not in names}
+
+
+def _stale_penalty(
+    scenario: DescribedScenario, start: ScenarioFields | None, given: Mapping[str, Any]
+) -> Iterator[str]:
+    """Warn of an inherited π: it weighs against the proxy of one rating and one step length."""
+    penalty = scenario.fields.evs.penalty
+    if start is None or start.network or not penalty or "penalty" in given.get("evs", {}):
+        return
+    if start.aging is not None and start.aging.kind != "proxy":
+        return
+    kept = f"The penalty π stays {penalty:g}, as in {start.name},"
+    before = default_penalty(start.transformer.rated_kw, start.exact_step_hours)
+    for node in scenario.nodes:
+        if isinstance(node.aging, ThermalAging):
+            yield (
+                f"{kept} though it was chosen for the paper's aging proxy. Give "
+                "evs.penalty_per_kwh, which is otherwise 2 under thermal aging."
+            )
+            return
+        if node.aging is not None and node.rated_kw is not None:
+            ratio = default_penalty(node.rated_kw, scenario.step_hours) / before
+            if not math.isclose(ratio, 1, rel_tol=0.01):
+                yield (
+                    f"{kept} though the step or the rating has changed. Aging now weighs "
+                    f"{ratio:.3g} times as much against unmet energy. Set evs.penalty to "
+                    f"{penalty * ratio:.3g} to keep the balance, and scale evs.critical_penalty "
+                    "alike."
+                )
+                return
+
+
+def _unused(scenario: DescribedScenario, given: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    """Each given field that has no effect, with the reason."""
+    fields, agings = scenario.fields, [node.aging for node in scenario.nodes]
+    if fields.network is None:
+        alpha = fields.transformer.alpha
+        if "alpha" in given.get("transformer", {}) and agings != [ProxyAging(alpha)]:
+            yield "transformer.alpha", "`aging` says how this transformer ages"
+        return
+    if given.get("aging") and not any(node.rated_kw for node in scenario.nodes):
+        yield "aging", "no node has a rated_kw"
+    if not isinstance(fields.network, tuple):
+        return
+    for name in ("evs", "base_load"):
+        sections = [getattr(node, name) for node in fields.network if getattr(node, name)]
+        for field, value in given.get(name, {}).items():
+            if value is not None and not any(inherits(section, field) for section in sections):
+                yield f"{name}.{field}", "each node has its own, or reads a file in its place"
+
+
+def _dearer_than_wanted(scenario: DescribedScenario) -> Iterator[str]:
+    """Warn if it is best never to charge, as when prices and penalties differ in their units."""
+    worth_per_kwh = []
+    for place in scenario.places:
+        if place.evs is not None and place.per_kwh:
+            worth_per_kwh.append(place.penalty * (1 + scenario.fairness))
+        elif isinstance(place.evs, SyntheticEVs):
+            typical_kwh = sum(place.evs.energy_kwh) / 2
+            worth_per_kwh.append(place.penalty / typical_kwh * (1 + scenario.fairness))
+    cheapest = scenario.extent.price_per_kwh[0]
+    if worth_per_kwh and cheapest > max(worth_per_kwh):
+        yield (
+            f"The lowest price is {cheapest:g} per kWh, but a kWh is worth at most "
+            f"{max(worth_per_kwh):.2g} to a typical EV, so it is cheapest not to charge. Give "
+            "evs.penalty_per_kwh in the prices' currency, well above them."
+        )

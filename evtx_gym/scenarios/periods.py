@@ -20,13 +20,12 @@ from evtx_gym.core.state import Batch
 from evtx_gym.problem.episode import GridEpisode, at_or_below, slots_needed
 from evtx_gym.problem.network import ThermalAging
 from evtx_gym.problem.thermal import Heating, ThermalState
-from evtx_gym.scenarios.days import Calendar, covered
 from evtx_gym.scenarios.fields import SyntheticEVs
 from evtx_gym.scenarios.recorded import Recorded, RecordedDays
 from evtx_gym.scenarios.recorded.series import ReplayedSeries
 from evtx_gym.scenarios.recorded.sessions import ReplayedEVs, ResampledStays, cut, is_full
 from evtx_gym.scenarios.scenario import DescribedScenario, WritableScenario
-from evtx_gym.scenarios.seeds import FIRST_TRAINING_SEED, seed_array
+from evtx_gym.scenarios.seeds import FIRST_TRAINING_SEED, Calendar, covered, seed_array
 from evtx_gym.scenarios.series import AMBIENT, EXPORT_PRICE, LIMIT, PRICE, series_in
 from evtx_gym.scenarios.sources import EVSource, Extent, SeriesSource
 from evtx_gym.scenarios.synthetic import DrawnEVs

@@ -12,12 +12,15 @@ from evtx_gym.problem.episode import ONLY_NODE
 from evtx_gym.problem.equipment import Phases
 from evtx_gym.problem.network import Node, ProxyAging, ThermalAging, parents_of
 from evtx_gym.problem.thermal import ThermalModel
-from evtx_gym.scenarios.fields import NodeFields, ScenarioFields
-from evtx_gym.scenarios.fields.evs import Drivers, RecordedEVs, SyntheticEVs
-from evtx_gym.scenarios.fields.site import (
+from evtx_gym.scenarios.fields import (
     Aging,
+    Drivers,
+    NodeFields,
+    RecordedEVs,
     RecordedPower,
+    ScenarioFields,
     Storage,
+    SyntheticEVs,
     SyntheticLoad,
     SyntheticSolar,
 )
@@ -33,12 +36,13 @@ _PENALTY_PER_KWH = 2.0
 _THERMAL_FAIRNESS = 0.75
 _CRITICAL_FACTOR = 5.0
 _PHASES = {"single": ANY_PHASE, "three": 0, "1": 1, "2": 2, "3": 3}
-_COUNTS = ("count", "critical_count")
-# What a field of `evs` takes the place of, where it is given on top of others.
+# Where one of these fields of `evs` is given, it takes the place of those that it would inherit.
 DISPLACED = {"penalty": ("penalty_per_kwh",), "penalty_per_kwh": ("penalty", "critical_penalty")}
 
 
 class _Heat(Fields):
+    """A node's `aging` and `thermal`, which can be checked only once they have inherited."""
+
     aging: Aging
     thermal: ThermalModel
 
@@ -53,29 +57,34 @@ class Errors(NamedTuple):
 
 @dataclass(frozen=True)
 class Place:
-    """A node with its own EVs and base load. The penalties are v if `per_kwh`, and else π."""
+    """A node with what stands at it, after it has inherited from the top-level sections.
+
+    Attributes:
+        index: Its position in the network.
+        node: Its limits and how it ages.
+        penalty: What an ordinary EV's shortfall costs: v if `per_kwh`, and else π.
+        critical_penalty: The same for a critical EV.
+        per_kwh: Whether the penalties are per kWh, and not for a whole charge.
+
+    The other attributes are the fields of `NodeFields`.
+    """
 
     index: int
     node: Node
-    slots: int | None
-    evs: SyntheticEVs | RecordedEVs | None
-    base_load: SyntheticLoad | RecordedPower | None
     penalty: float
     critical_penalty: float
     per_kwh: bool
-    solar: SyntheticSolar | RecordedPower | None = None
-    storage: Storage | None = None
-    base_shares: tuple[float, ...] | None = None
+    slots: int | None
+    evs: SyntheticEVs | RecordedEVs | None
+    base_load: SyntheticLoad | RecordedPower | None
+    solar: SyntheticSolar | RecordedPower | None
+    storage: Storage | None
+    base_shares: tuple[float, ...] | None
 
     @property
     def states_as_recorded(self) -> bool:
         """Whether its drivers state what a file says that they stated."""
         return isinstance(self.evs, RecordedEVs) and self.evs.stated == "recorded"
-
-    @property
-    def cars_give(self) -> bool:
-        """Whether its cars can discharge."""
-        return bool(self.evs and self.evs.battery and self.evs.battery.discharge_kw)
 
     def drivers(self, measured: Errors | None = None) -> Array:
         """The `draws.DRIVERS` record of its EVs.
@@ -86,50 +95,39 @@ class Place:
         evs, usual = self.evs, measured if measured and self.states_as_recorded else Errors()
         stay_error = usual.stay_error if evs.stay_error is None else evs.stay_error
         energy_error = usual.energy_error if evs.energy_error is None else evs.energy_error
-        energy_error *= evs.battery is None
-        return np.array(
-            [(self.index, stay_error, energy_error, evs.min_kw or 0.0, self.per_kwh)], DRIVERS
-        )
+        if evs.battery is not None:  # A battery reports its charge.
+            energy_error = 0.0
+        record = self.index, stay_error, energy_error, evs.min_kw or 0.0, self.per_kwh
+        return np.array([record], DRIVERS)
 
     def gear(self) -> Array:
-        """The record of its EVs' batteries and phases."""
+        """The record from which its EVs' batteries and phases are drawn."""
         assert self.evs is not None
-        gear = np.zeros(1, GEAR)
-        gear["node"], gear["phase"] = self.index, _PHASES[self.evs.phase or "three"]
-        for name, value in self.evs.battery or {"efficiency": 1.0}.items():
-            gear[name] = value
-        return gear
+        recipe = np.zeros(1, GEAR)
+        recipe["node"], recipe["phase"] = self.index, _PHASES[self.evs.phase or "three"]
+        for name, value in self.evs.battery or [("efficiency", 1.0)]:
+            recipe[name] = value
+        return recipe
 
 
-def _listed(fields: ScenarioFields) -> list[NodeFields]:
-    if isinstance(fields.network, tuple):
-        limits.check_network(len(fields.network), fields.steps)
-        _check_shared_sections(fields, fields.network)
-        listed = [_inheriting(fields, node) for node in fields.network]
-    else:
-        listed = [_only_node(fields)]
-    return [_with_top_level_equipment(fields, listed[0]), *listed[1:]]
-
-
-def places_of(fields: ScenarioFields, of_a_file: Sequence[NodeFields] = ()) -> list[Place]:
-    """Each node of a scenario or of its grid file, with what it inherits filled in."""
-    listed = of_a_file or _listed(fields)
-    sections = [one.evs for one in listed if one.evs is not None]
-    stating = [evs for evs in (fields.evs, *sections) if evs.stated == "recorded"]
-    if stating and not any(map(names_a_file, sections)):
+def places_of(fields: ScenarioFields, from_grid_file: Sequence[NodeFields] = ()) -> list[Place]:
+    """Each node of a scenario, or each that its grid file gives, with what it inherits."""
+    listed = from_grid_file or _listed_nodes(fields)
+    sections = [given.evs for given in listed if given.evs is not None]
+    is_stated = any(evs.stated == "recorded" for evs in (fields.evs, *sections))
+    if is_stated and not any(map(names_a_file, sections)):
         raise InputError("evs.stated is `recorded`, but no EVs come from a file. Leave it out.")
-    nodes = [_node(fields, one) for one in listed]
-    parents = parents_of(nodes)
-    places = []
-    for index, (one, node) in enumerate(zip(listed, nodes, strict=True)):
-        path = [index]
-        while parents[path[-1]] >= 0:
-            path.append(parents[path[-1]])
-        with naming_node(fields, node.name):
-            _check_chargers(one.evs)
-            penalties = _penalties(fields, one.evs, [nodes[above] for above in path])
-        equipment = one.solar, one.storage, one.base_shares
-        places.append(Place(index, node, one.slots, one.evs, one.base_load, *penalties, *equipment))
+    nodes = [_node(fields, given) for given in listed]
+    parents, places = parents_of(nodes), []
+    for index, given in enumerate(listed):
+        aging = index  # The nearest node at or above this one that ages sets the default penalty.
+        while nodes[aging].aging is None and parents[aging] >= 0:
+            aging = parents[aging]
+        with naming_node(fields, given.name):
+            _check_chargers(given.evs)
+            penalties = _penalties(given.evs, nodes[aging], fields.exact_step_hours)
+        parts = given.slots, given.evs, given.base_load, given.solar, given.storage
+        places.append(Place(index, nodes[index], *penalties, *parts, given.base_shares))
     return places
 
 
@@ -139,24 +137,31 @@ def naming_node(fields: ScenarioFields, name: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        if not isinstance(fields.network, tuple):
-            raise
-        raise InputError(f"Node {name!r}: {error}") from None
+        prefix = f"Node {name!r}: " if isinstance(fields.network, tuple) else ""
+        raise InputError(f"{prefix}{error}") from None
 
 
-def site_wide(places: Sequence[Place], name: str) -> float | None:
+def errors_of(places: Sequence[Place]) -> Errors:
+    """The drivers' errors that the fields give. Cars with a battery have none in their energy."""
+    guessing = [place for place in places if place.evs and place.evs.battery is None]
+    stay_error = _site_wide(places, "stay_error") or 0.0
+    return Errors(stay_error, 0.0, _site_wide(guessing, "energy_error") or 0.0)
+
+
+def fairness_of(places: Sequence[Place]) -> float:
+    """The weight f of the squared shortfall."""
+    if (given := _site_wide(places, "fairness")) is not None:
+        return given
+    is_thermal = any(isinstance(place.node.aging, ThermalAging) for place in places)
+    return _THERMAL_FAIRNESS if is_thermal else 0.0
+
+
+def _site_wide(places: Sequence[Place], name: str) -> float | None:
     """A field of `evs` that all nodes must agree on; None if it is not given."""
     values = {getattr(place.evs, name) for place in places if place.evs is not None}
     if len(values) > 1:
         raise InputError(f"evs.{name} differs between nodes. Give it once, in the top-level `evs`.")
     return next(iter(values), None)
-
-
-def errors_of(places: Sequence[Place]) -> Errors:
-    """The errors that the fields give. Cars with a battery have none in their energy."""
-    guessing = [place for place in places if place.evs and place.evs.battery is None]
-    stay_error, energy_error = site_wide(places, "stay_error"), site_wide(guessing, "energy_error")
-    return Errors(stay_error or 0.0, 0.0, energy_error or 0.0)
 
 
 def phases_of(fields: ScenarioFields, places: Sequence[Place]) -> Phases | None:
@@ -171,35 +176,20 @@ def phases_of(fields: ScenarioFields, places: Sequence[Place]) -> Phases | None:
     return Phases(base_shares=shares / shares.sum(axis=1)[:, None], **given).fitted(len(places), 0)
 
 
-def fairness_of(places: Sequence[Place]) -> float:
-    """The weight f of the squared shortfall."""
-    if (given := site_wide(places, "fairness")) is not None:
-        return given
-    thermal = any(isinstance(place.node.aging, ThermalAging) for place in places)
-    return _THERMAL_FAIRNESS if thermal else 0.0
-
-
 def default_penalty(rated_kw: float, step_hours: float) -> float:
     """The π that gives S1–S4's trade-off at this rating and step length."""
     return _PENALTY_KWH / (rated_kw * step_hours)
 
 
-def _only_node(fields: ScenarioFields) -> NodeFields:
-    transformer, aging = fields.transformer, fields.aging or Aging.model_construct(kind="proxy")
-    has_alpha = aging.kind != "proxy" or aging.alpha is not None
-    return NodeFields.model_construct(
-        name=ONLY_NODE,
-        max_kw=transformer.max_kw,
-        rated_kw=transformer.rated_kw,
-        aging=None if has_alpha else {"alpha": transformer.alpha},
-        slots=fields.slots,
-        evs=fields.evs,
-        base_load=fields.base_load,
-    )
-
-
-def _with_top_level_equipment(fields: ScenarioFields, first: NodeFields) -> NodeFields:
-    """Sun and storage at the top level stand at the first node, behind the meter."""
+def _listed_nodes(fields: ScenarioFields) -> list[NodeFields]:
+    """The nodes under `network`, or else the one node that the top-level fields describe."""
+    if isinstance(fields.network, tuple):
+        limits.check_network(len(fields.network), fields.steps)
+        _refuse_unused_sections(fields, fields.network)
+        first, *others = (_inheriting(fields, node) for node in fields.network)
+    else:
+        first, others = _only_node(fields), []
+    # Sun and storage at the top level stand at the first node, behind the meter.
     given = {name: value for name in ("solar", "storage") if (value := getattr(fields, name))}
     for name in given:
         if getattr(first, name) is not None:
@@ -207,39 +197,56 @@ def _with_top_level_equipment(fields: ScenarioFields, first: NodeFields) -> Node
                 f"{name} at the top level stands at the first node, but {first.name!r} has its "
                 "own. Keep one."
             )
-    return first.model_copy(update=given)
+    return [first.model_copy(update=given), *others]
 
 
-def _check_shared_sections(fields: ScenarioFields, network: Sequence[NodeFields]) -> None:
-    """Refuse what would be silently unused beside a network."""
-    unused = ["transformer"] if "transformer" in fields.model_fields_set else []
-    unused += ["slots"] if fields.slots else []
-    unused += [f"evs.{name}" for name in _COUNTS if name in fields.evs.model_fields_set]
-    unused += [
-        f"{name}.file" for name in ("evs", "base_load") if names_a_file(getattr(fields, name))
-    ]
-    if fields.base_load.model_fields_set:
-        unused += ["base_load"] * all(node.base_load is None for node in network)
-    if unused:
+def _only_node(fields: ScenarioFields) -> NodeFields:
+    """The node of a site without a network. Its proxy takes the transformer's alpha by default."""
+    transformer, aging = fields.transformer, fields.aging
+    lacks_alpha = aging is None or (aging.kind == "proxy" and aging.alpha is None)
+    return NodeFields.model_construct(
+        name=ONLY_NODE,
+        max_kw=transformer.max_kw,
+        rated_kw=transformer.rated_kw,
+        aging={"alpha": transformer.alpha} if lacks_alpha else None,
+        slots=fields.slots,
+        evs=fields.evs,
+        base_load=fields.base_load,
+    )
+
+
+def _refuse_unused_sections(fields: ScenarioFields, network: Sequence[NodeFields]) -> None:
+    """Refuse top-level fields that a network would silently ignore."""
+    has_load = any(node.base_load is not None for node in network)
+    is_unused = {
+        "transformer": "transformer" in fields.model_fields_set,
+        "slots": fields.slots is not None,
+        "evs.count": "count" in fields.evs.model_fields_set,
+        "evs.critical_count": "critical_count" in fields.evs.model_fields_set,
+        "evs.file": names_a_file(fields.evs),
+        "base_load.file": names_a_file(fields.base_load),
+        "base_load": bool(fields.base_load.model_fields_set) and not has_load,
+    }
+    for name in filter(is_unused.get, is_unused):
         raise InputError(
-            f"With a network, {unused[0]} belongs to a node. Give it under that node in `network`."
+            f"With a network, {name} belongs to a node. Give it under that node in `network`."
         )
     if all(node.evs is None for node in network):
         raise InputError("No node of the network has `evs`. Add some, such as `evs: {count: 20}`.")
 
 
 def _inheriting(fields: ScenarioFields, node: NodeFields) -> NodeFields:
-    """The node, with the top-level sections as the defaults of its own."""
+    """The node, with the top-level `evs` and `base_load` as the defaults of its sections."""
     changes: dict[str, Any] = {}
     for name in ("evs", "base_load"):
-        if (own := getattr(node, name)) is not None:
-            given = own.model_dump(exclude_unset=True, warnings=False)
+        if (section := getattr(node, name)) is not None:
+            given = section.model_dump(exclude_unset=True, warnings=False)
             shared = getattr(fields, name).model_dump(exclude_unset=True, warnings=False)
-            merged = {field: shared[field] for field in shared if inherits(own, field)} | given
+            merged = {field: shared[field] for field in shared if inherits(section, field)} | given
             if given.get("battery") and shared.get("battery"):
                 merged["battery"] = shared["battery"] | given["battery"]
-            changes[name] = validate(type(own), merged, f"Node {node.name!r}, {name}")
-    if getattr(node.evs, "stated", None) == "recorded" and not names_a_file(node.evs):
+            changes[name] = validate(type(section), merged, f"Node {node.name!r}, {name}")
+    if isinstance(node.evs, SyntheticEVs) and node.evs.stated == "recorded":
         raise InputError(f"Node {node.name!r}: evs.stated is `recorded`, so evs needs a `file`.")
     return node.model_copy(update=changes)
 
@@ -252,28 +259,29 @@ def inherits(section: Fields, field: str) -> bool:
     return field in type(section).model_fields and field not in given and not displaced
 
 
-def _node(fields: ScenarioFields, one: NodeFields) -> Node:
-    owner = "aging" if fields.network is None else f"Node {one.name!r}"
-    given = {"kind": one.aging} if isinstance(one.aging, str) else one.aging or {}
+def _node(fields: ScenarioFields, given: NodeFields) -> Node:
+    """A node's limits and aging. It inherits the top-level `aging` if that is of its own kind."""
+    aging_fields = {"kind": given.aging} if isinstance(given.aging, str) else given.aging or {}
     shared = fields.aging.model_dump(exclude_none=True) if fields.aging else {"kind": "proxy"}
-    if one.rated_kw is None and not given:
+    if given.rated_kw is None and not aging_fields:
         shared = {"kind": "none"}
-    elif given.get("kind", shared["kind"]) != shared["kind"]:
+    elif aging_fields.get("kind", shared["kind"]) != shared["kind"]:
         shared = {}
-    merged = {"aging": shared | given, "thermal": asdict(fields.thermal) | (one.thermal or {})}
-    heat = validate(_Heat, merged, owner)
+    thermal_fields = asdict(fields.thermal) | (given.thermal or {})
+    source = "aging" if fields.network is None else f"Node {given.name!r}"
+    heat = validate(_Heat, {"aging": shared | aging_fields, "thermal": thermal_fields}, source)
     settings = heat.aging.model_dump(exclude_none=True, exclude={"kind"})
     aging: ProxyAging | ThermalAging | None = None
     try:
         if heat.aging.kind == "thermal":
             aging = ThermalAging(**settings, model=heat.thermal)
-        elif one.thermal is not None:
+        elif given.thermal is not None:
             raise InputError("a node's own `thermal` needs `aging: {kind: thermal}`.")
         elif heat.aging.kind == "proxy":
             aging = ProxyAging(**settings)
     except InputError as error:
-        raise InputError(f"{owner}: {error}") from None
-    return Node(one.name, one.parent, one.max_kw, one.rated_kw, aging, one.impedance)
+        raise InputError(f"{source}: {error}") from None
+    return Node(given.name, given.parent, given.max_kw, given.rated_kw, aging, given.impedance)
 
 
 def _check_chargers(evs: Drivers | None) -> None:
@@ -305,19 +313,19 @@ def _check_chargers(evs: Drivers | None) -> None:
         )
 
 
-def _penalties(
-    fields: ScenarioFields, evs: Drivers | None, path: Sequence[Node]
-) -> tuple[float, float, bool]:
-    """An ordinary and a critical EV's penalty, and whether they are per kWh."""
+def _penalties(evs: Drivers | None, above: Node, step_hours: float) -> tuple[float, float, bool]:
+    """An ordinary and a critical EV's penalty, and whether they are per kWh.
+
+    The default is π if the transformer `above` the EVs ages by the proxy, and else v.
+    """
     if evs is None:
         return 0.0, 0.0, False
-    aging = next((node for node in path if node.aging is not None), path[0])
     if evs.penalty is not None:
         penalty, per_kwh = evs.penalty, False
     elif evs.penalty_per_kwh is not None:
         penalty, per_kwh = evs.penalty_per_kwh, True
-    elif isinstance(aging.aging, ProxyAging) and aging.rated_kw:
-        penalty, per_kwh = default_penalty(aging.rated_kw, fields.exact_step_hours), False
+    elif isinstance(above.aging, ProxyAging) and above.rated_kw:
+        penalty, per_kwh = default_penalty(above.rated_kw, step_hours), False
     else:
         penalty, per_kwh = _PENALTY_PER_KWH, True
     critical = getattr(evs, "critical_penalty", None)

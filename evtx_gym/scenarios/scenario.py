@@ -208,11 +208,11 @@ class DescribedScenario(WritableScenario):
         self._make_sources: Callable[..., Sources] = Sources
         listed, notes = [], []
         if isinstance(fields.network, GridFile):
-            from evtx_gym.scenarios.street import sharing, site  # They load pandas.
+            from evtx_gym.scenarios.street import Street, StreetSources  # It loads pandas.
 
-            street = site.Street(fields, fields.network)
+            street = Street(fields, fields.network)
             listed, notes = street.listed, list(street.notes)
-            self._make_sources = partial(sharing.StreetSources, street=street)
+            self._make_sources = partial(StreetSources, street=street)
         self.site_notes = tuple(notes)
         self.fields, self.places = fields, places_of(fields, listed)
         self.name, self.thermal, self.start_hour = fields.name, fields.thermal, fields.start_hour

@@ -1,13 +1,20 @@
-"""The ranges of episode seeds, which keep training apart from benchmarks."""
+"""The ranges of episode seeds, which keep training apart from benchmarks, and the days they pick.
 
+Recorded days are numbered from 1970-01-01, on the site's own clock.
+"""
+
+import math
 import warnings
+from calendar import month_name
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
+from evtx_gym.core import draws
+from evtx_gym.support.arrays import Array
 from evtx_gym.support.errors import InputError, suggestion
 
 FIRST_TRAINING_SEED = 2**32
@@ -16,6 +23,7 @@ FIRST_VALIDATION_SEED = 2**33
 FIRST_FORECAST_SEED = 2**34
 
 _SCATTER = 7919
+_BENCHMARK_EVERY = 4  # Shares no factor with 7, so every weekday is held out in its turn.
 # Vector envs and Minari pass their own options on to a single env.
 _RESET_OPTIONS = ("day", "reset_mask", "minari_autoseed")
 
@@ -41,7 +49,7 @@ def mixed_seeds(seed: object, count: int) -> list[int]:
 
 
 def checked_split(split: str | None, choices: Sequence[str | None] = (None, "train")) -> str | None:
-    """The split, if it is one of the choices."""
+    """Refuse a `split` argument that is none of the choices."""
     if split not in choices:
         advice = suggestion(str(split), map(str, choices))
         raise InputError(f"split cannot be {split!r}. {advice}")
@@ -67,7 +75,7 @@ def day_asked(options: Mapping[str, Any] | None) -> Any:
 
 
 def seed_array(seeds: Iterable[object]) -> NDArray[np.uint64]:
-    """The seeds as an array, if all are valid."""
+    """The seeds as an array. Anything but a whole number that fits 64 bits is refused."""
     listed = list(seeds)
     for seed in listed:
         if isinstance(seed, bool) or not isinstance(seed, Integral) or not 0 <= int(seed) < 2**64:
@@ -103,3 +111,93 @@ class SeedStreams:
             generator = self._generators[row] = self._generators[row] or np.random.PCG64()
             self._ahead[row] = draw_seeds(generator, self._BLOCK)
         self._used[rows] = 0
+
+
+def day_of_year(days: ArrayLike) -> Array:
+    """From 0 to 364, the same for a date in every year. 29 February counts as the 28th."""
+    dates = np.asarray(days).astype("datetime64[D]")
+    years = dates.astype("datetime64[Y]")
+    number = (dates - years).astype(np.int64)
+    is_leap = ((years + 1).astype("datetime64[D]") - years).astype(np.int64) == 366
+    return number - (is_leap & (number >= 59))
+
+
+def covered(days: ArrayLike) -> str:
+    """Dates and their seasons in words, as "from 2024-11-01 to 2024-11-30, in November only"."""
+    dates = np.asarray(days).astype("datetime64[D]")
+    months = set((dates.astype("datetime64[M]").astype(np.int64) % 12).tolist())
+    span = f"from {dates.min()} to {dates.max()}"
+    if len(months) == 12:
+        return f"{span}, in all seasons"
+    runs = []
+    for first in sorted(month for month in months if (month - 1) % 12 not in months):
+        last = first
+        while (last + 1) % 12 in months:
+            last = (last + 1) % 12
+        first_name, last_name = month_name[first + 1], month_name[last + 1]
+        runs.append(first_name if first == last else f"{first_name} to {last_name}")
+    return f"{span}, in {' and '.join(runs)} only"
+
+
+def episode_starts(first_day: int, last_day: int, horizon_hours: float) -> Array:
+    """The days in a range on which an episode may start, so that no two overlap."""
+    stride = _stride(horizon_hours)
+    days = np.arange(first_day - stride + 1, last_day + 1)
+    if stride == 1:
+        return days
+    number = day_of_year(days)
+    # Counted within each year, so that a date starts an episode in every year or in none.
+    repeats = number == day_of_year(days - 1)
+    return days[(number % stride == 0) & (number + stride <= 365) & ~repeats]
+
+
+class Calendar:
+    """Recorded days, split between training and benchmark seeds.
+
+    The split goes by calendar date alone. So it does not move when a file grows or is filtered,
+    and a load series that is lined up with several years never lends a day to both sides.
+
+    Attributes:
+        days: The dates on which episodes start, in order.
+        training: The positions in `days` that training seeds take in turn.
+        benchmark: The positions that the seeds under 2**32 take in turn.
+    """
+
+    def __init__(self, days: Array, horizon_hours: float) -> None:
+        held_out = day_of_year(days) // _stride(horizon_hours) % _BENCHMARK_EVERY == 0
+        if not held_out.any():
+            held_out[-1] = True
+        self.days = days
+        self.training = np.flatnonzero(~held_out)
+        # Shuffled, so that the first few seeds are spread over the seasons.
+        benchmark = np.flatnonzero(held_out)
+        self.benchmark = benchmark[np.argsort(draws.uniforms(0, draws.DAY, len(benchmark)))]
+
+    def summary(self) -> str:
+        """A sentence on the days and their split."""
+        return (
+            f"{len(self.days)} recorded days {covered(self.days)}: {len(self.training)} for "
+            f"training and {len(self.benchmark)} held out for benchmarks."
+        )
+
+    def dates(self, seeds: Array) -> Array:
+        """For each seed, the date on which its episode starts."""
+        return self.days[self.positions(seeds)]
+
+    def positions(self, seeds: Array) -> Array:
+        """For each seed, the position of its day in `days`."""
+        positions = self.benchmark[seeds % np.uint64(len(self.benchmark))]
+        trains = seeds >= FIRST_TRAINING_SEED
+        if trains.any():
+            if len(self.training) == 0:
+                raise InputError(
+                    "All recorded days are held out for benchmarks, so there is none to train on. "
+                    "Give more days, or reset with a seed below 2**32."
+                )
+            positions[trains] = self.training[seeds[trains] % np.uint64(len(self.training))]
+        return positions
+
+
+def _stride(horizon_hours: float) -> int:
+    """The days from one episode's start to the next."""
+    return math.ceil(horizon_hours / 24 - 1e-9)

@@ -11,8 +11,7 @@ from evtx_gym.core.state import Batch
 from evtx_gym.problem.equipment import Meter
 from evtx_gym.problem.thermal import ThermalState
 from evtx_gym.scenarios import synthetic
-from evtx_gym.scenarios.fields import ScenarioFields, SyntheticEVs
-from evtx_gym.scenarios.fields.site import SyntheticLoad, SyntheticSolar
+from evtx_gym.scenarios.fields import ScenarioFields, SyntheticEVs, SyntheticLoad, SyntheticSolar
 from evtx_gym.scenarios.places import Place, naming_node, phases_of
 from evtx_gym.scenarios.series import (
     AMBIENT,

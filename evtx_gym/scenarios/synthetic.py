@@ -1,4 +1,4 @@
-"""EVs, base load, sun and weather that are drawn from a scenario's ranges, and daily tables."""
+"""EVs, base load, sun and weather that are drawn from a scenario's ranges."""
 
 import math
 from typing import Self
@@ -7,10 +7,10 @@ import numpy as np
 
 from evtx_gym.core import draws
 from evtx_gym.core.state import EV, Batch
-from evtx_gym.scenarios.fields import ScenarioFields, SyntheticEVs
-from evtx_gym.scenarios.fields.site import SyntheticLoad
+from evtx_gym.scenarios.fields import ScenarioFields, SyntheticEVs, SyntheticLoad
 from evtx_gym.scenarios.fields.values import clock_hour
 from evtx_gym.scenarios.places import Place
+from evtx_gym.scenarios.series import step_edges
 from evtx_gym.support import limits
 from evtx_gym.support.arrays import Array
 from evtx_gym.support.errors import InputError
@@ -99,17 +99,18 @@ class DrawnEVs:
 
 
 class DrawnLoad:
-    """A daily shape, times correlated noise."""
+    """A `SeriesSource` for a base load: a floor and bell-shaped peaks, times AR(1) noise."""
 
     def __init__(self, fields: ScenarioFields, load: SyntheticLoad, node: int) -> None:
         self._node = node
-        hours, shape_kw = _hours(fields)[:-1], np.full(fields.steps, float(load.floor_kw))
+        hours, shape_kw = step_edges(fields)[:-1], np.full(fields.steps, float(load.floor_kw))
         for peak in load.peaks:
             distance_hours = (hours - clock_hour(peak.time) + 12) % 24 - 12
             shape_kw += peak.kw * np.exp(-0.5 * (distance_hours / peak.width_hours) ** 2)
         # exp() may differ in its last bit between machines; rounding removes that.
         self._mean_kw = load.scale * np.round(shape_kw, 6)
         self._noise, self._correlation = float(load.noise), float(load.noise_correlation)
+        # No shock passes 3.5, and this bounds what the process can add up from them.
         most_noise = self._noise * 3.5 * math.sqrt(2 / (1 - self._correlation))
         reach_kw = np.outer([1 - most_noise, 1 + most_noise], self._mean_kw)
         self.range = reach_kw.min(), reach_kw.max()
@@ -125,10 +126,10 @@ class DrawnLoad:
 
 
 class DrawnSun:
-    """A clear day's arc, dimmed by each day's clearness and by passing clouds."""
+    """A `SeriesSource` for the sun: a clear day's arc, dimmed by haze and by passing clouds."""
 
     def __init__(self, fields: ScenarioFields, peak_kw: float, node: int) -> None:
-        days, clock = np.divmod(_hours(fields)[:-1], 24)
+        days, clock = np.divmod(step_edges(fields)[:-1], 24)
         arc = np.sin(np.pi * np.clip((clock - _SUNRISE_HOUR) / _DAYLIGHT_HOURS, 0, 1)) ** 2
         # sin() may differ in its last bit between machines; rounding removes that.
         self._clear_kw, self._days = peak_kw * np.round(arc, 6), days.astype(np.int64)
@@ -143,7 +144,7 @@ class DrawnSun:
 
 
 class DrawnAmbient:
-    """An air temperature that is drawn once a day."""
+    """A `SeriesSource` for an air temperature that is drawn once a day."""
 
     def __init__(self, low_c: float, high_c: float) -> None:
         self.range = float(low_c), float(high_c)
@@ -151,35 +152,6 @@ class DrawnAmbient:
     def write(self, batch: Batch, rows: Array, seeds: Array) -> None:
         """Write each seed's air temperature into its row."""
         draws.draw_ambient(*self.range, batch.sites, batch.steps, rows, seeds)
-
-
-def tariff_by_step(fields: ScenarioFields, tariff: dict[str, float]) -> Array:
-    """Each step's mean price, where a price holds from its clock time to the next one."""
-    hours, prices = np.array(sorted((clock_hour(time), price) for time, price in tariff.items())).T
-    knots = np.concatenate([[0], hours, [24]])
-    integral = np.append(0, np.cumsum(np.diff(knots) * np.append(prices[-1], prices)))
-    days, clock = np.divmod(_hours(fields), 24)
-    by_step = np.diff(days) * integral[-1] + np.diff(np.interp(clock, knots, integral))
-    means = by_step / fields.exact_step_hours
-    # Steps within one period get exactly its price, so that none seems cheaper by rounding.
-    nearest = prices[np.abs(means[:, None] - prices).argmin(axis=1)]
-    return np.where(np.abs(means - nearest) <= 1e-8 * np.abs(prices).max(), nearest, means)
-
-
-def limit_by_step(fields: ScenarioFields, table: dict[str, float | None]) -> Array:
-    """The lowest limit that holds in any part of each step. None stands for no limit."""
-    periods = [(clock_hour(time), np.inf if kw is None else kw) for time, kw in table.items()]
-    starts, limits_kw = np.array(sorted(periods)).T
-    hours, slack = _hours(fields), _SLACK_STEPS * fields.exact_step_hours
-    until_start = (starts - (hours[:-1, None] + slack)) % 24
-    begins_within = until_start < fields.exact_step_hours - 2 * slack
-    at_start_kw = limits_kw[until_start.argmax(axis=1)]
-    return np.minimum(at_start_kw, np.where(begins_within, limits_kw, np.inf).min(axis=1))
-
-
-def _hours(fields: ScenarioFields) -> Array:
-    """The edges of the steps, in hours from the midnight before the start."""
-    return fields.start_hour + np.arange(fields.steps + 1) * fields.exact_step_hours
 
 
 def _ample_slots(evs: int, present_share: float, steps: int) -> int:
@@ -197,7 +169,7 @@ def _ample_slots(evs: int, present_share: float, steps: int) -> int:
 
 
 def whole_steps(field: str, low_hours: float, high_hours: float, step: float) -> tuple[int, int]:
-    """The fewest and the most steps in a range of hours."""
+    """The fewest and the most whole steps in a range of hours. `field` names it in an error."""
     low = math.ceil(low_hours / step - _SLACK_STEPS)
     high = math.floor(high_hours / step + _SLACK_STEPS)
     if low > high:

@@ -100,5 +100,5 @@ def test_periods_can_be_played_and_each_turn_draws_anew(name):
     assert [periods.day(seed) for seed in range(3)] == ["2024-03-04", "2024-03-05", "2024-03-04"]
     day = periods.site.steps_per_day
     assert first.node_load_kw[:, day:] == pytest.approx(second.node_load_kw[:, :day])
-    assert not np.allclose(first.node_load_kw, again.node_load_kw)
+    assert first.energy_kwh.sum() != again.energy_kwh.sum()
     assert rollout(baselines.make("llf", periods), periods, 2).power_kw.any()

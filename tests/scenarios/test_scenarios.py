@@ -1,13 +1,16 @@
 import hashlib
+import json
 import re
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+from evtx_bench.report.run_folder import describe
 from evtx_gym import InputError, Phases, load_scenario, rollout
-from evtx_gym.scenarios.fields import NodeFields, ScenarioFields, SyntheticEVs, site
-from evtx_gym.scenarios.fields.evs import Battery
+from evtx_gym.scenarios import fields as site
+from evtx_gym.scenarios.fields import Battery, NodeFields, ScenarioFields, SyntheticEVs
+from evtx_gym.scenarios.loading import comparable
 
 
 @pytest.mark.parametrize(
@@ -83,16 +86,37 @@ def test_the_default_penalty_follows_rating_and_step(write):
     assert load_scenario(path).episode(0).penalty[0] == 2 / 4 / 2
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_file_may_be_saved_as_windows_saves_it(write, encoding):
     path = write("name: Rue de l'Église\r\nevs:\r\n\xa0\xa0count: 010\r\n", encoding=encoding)
     scenario = load_scenario(path)
     assert (scenario.name, len(scenario.episode(0).arrival)) == ("Rue de l'Église", 10)
 
 
-def test_a_guessed_encoding_is_reported(write):
-    with pytest.warns(UserWarning, match="a guess"):
+def test_a_legacy_code_page_is_refused_by_name(write):
+    with pytest.raises(InputError, match="Save it as UTF-8"):
         load_scenario(write("name: Подстанция у школы", encoding="cp1251"))
+
+
+@pytest.mark.parametrize("name", ["007", "1.10", "NO", "true", "2024-03-01", "14:30", "1e3", "="])
+def test_text_that_looks_like_a_number_stays_text(write, name):
+    assert load_scenario(write(f"name: {name}")).name == name
+
+
+@pytest.mark.parametrize(
+    ("run", "file"),
+    [
+        ("interrupted/bench", "interrupted/coarse.yaml"),
+        ("0.2.0/bench", "0.2.0/network.yaml"),
+        ("0.3.0/replay", "0.3.0/recorded.yaml"),
+    ],
+)
+def test_a_stored_dump_compares_equal_to_its_own_scenario_only(run, file, monkeypatch):
+    monkeypatch.chdir(Path(__file__).parents[1] / "format-1")
+    dumps = json.loads(Path(run, "run.json").read_text())["settings"]["scenarios"]
+    stored, scenario = list(map(comparable, dumps)), load_scenario(file)
+    assert comparable(describe(scenario)) in stored
+    assert comparable(describe(load_scenario(scenario, evs={"max_kw": 11}))) not in stored
 
 
 ALIAS_BOMB = "a0: &a0 [x, x]\n" + "".join(
@@ -127,7 +151,7 @@ ALIAS_BOMB = "a0: &a0 [x, x]\n" + "".join(
         ("step_hours: 0.7", "whole number of steps"),
         ("thermal: {paper: plane}", "Did you mean 'plain'"),
         ("format: 2\nnew_field: 1", "reads format 1, not 2"),
-        ("name: a\nname: b", "line 2 gives 'name' a second time"),
+        ("name: a\nname: b", 'line 2.*duplicate key "name"'),
         ("evs:\n\tcount: 3", "line 2.*not tabs"),
         ("name: !!python/object/apply:os.getcwd []", "not valid YAML"),
         ("", "must hold fields"),
@@ -138,6 +162,8 @@ ALIAS_BOMB = "a0: &a0 [x, x]\n" + "".join(
         pytest.param("#" * 70_000, "past the limit", id="large"),
         pytest.param(ALIAS_BOMB, "aliases expanded", id="aliases"),
         ("a: &a [*a]", "aliases expanded"),
+        ("? [{a: 1}]\n: 2", "cannot be used|not valid YAML"),
+        ("a: 1\n---\nb: 2", "line 2"),
         pytest.param("a: " + "[" * 5000, "nests deeper", id="deep"),
     ],
 )

@@ -1,53 +1,235 @@
-"""The fields of a scenario file. Their defaults are S3's values."""
+"""The fields of a scenario file, section by section. docs/scenarios.md explains each.
+
+Their defaults are S3's values.
+"""
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from evtx_gym.problem.episode import DEFAULT_AMBIENT_C, Transformer
+from evtx_gym.problem.equipment import Batteries
 from evtx_gym.problem.network import Impedance
-from evtx_gym.problem.thermal import ThermalModel
+from evtx_gym.problem.thermal import AMBIENT_RANGE_C, ThermalModel
 from evtx_gym.readers.grids.tables import located
-from evtx_gym.scenarios.fields.evs import EVs, RecordedEVs, SyntheticEVs
-from evtx_gym.scenarios.fields.site import (
-    Aging,
-    Ambient,
-    BaseShares,
-    Load,
-    MeterFields,
-    PhasesFields,
-    Solar,
-    Storage,
-)
+from evtx_gym.readers.hints import SessionHints
 from evtx_gym.scenarios.fields.values import (
+    BY_CLOCK_TIME,
+    BY_FORM,
     BY_SOURCE,
     GIVEN,
     RECORDED,
+    SEVERAL,
     ClockTime,
     Count,
+    Efficiency,
+    Energy,
+    EnergyRange,
     Hours,
+    HoursRange,
     Name,
+    Penalty,
     Power,
+    PowerOrZero,
     Prices,
-    Section,
+    RecordedSeries,
+    Share,
+    SignedPower,
+    as_pair,
     clock_hour,
+    in_order,
 )
 from evtx_gym.support import limits
 from evtx_gym.support.yaml_files import FORMAT, Fields, Format
 
-__all__ = [
-    "WARNING",
-    "GridFile",
-    "NodeFields",
-    "RecordedEVs",
-    "ScenarioFields",
-    "SyntheticEVs",
-    "file_sections",
+WARNING = "Warning: "  # Starts those of a scenario's notes that are also raised as warnings.
+
+_Phase = Annotated[Literal["single", "three", "1", "2", "3"], BeforeValidator(str)]
+
+
+class Battery(Fields):
+    """What the cars' batteries are like; see `Batteries`."""
+
+    capacity_kwh: EnergyRange | None = None  # Needed, but a node may inherit it.
+    target_soc: Annotated[float, Field(ge=0.01, le=1)] = Batteries.target_soc
+    reserve_soc: Share = Batteries.reserve_soc
+    taper_soc: Share = Batteries.taper_soc
+    efficiency: Efficiency = Batteries.efficiency
+    discharge_kw: PowerOrZero = Batteries.discharge_kw
+    wear_per_kwh: Penalty = Batteries.wear_per_kwh
+
+    @property
+    def fitting_kwh(self) -> float:
+        """The largest charge, at the plug, that fits every capacity."""
+        assert self.capacity_kwh is not None
+        return self.capacity_kwh[0] * self.target_soc / self.efficiency
+
+
+class Drivers(Fields):
+    """What synthetic and recorded EVs have in common."""
+
+    max_kw: Power = 7
+    min_kw: PowerOrZero | None = None
+    penalty: Penalty | None = None
+    penalty_per_kwh: Penalty | None = None
+    fairness: Share | None = None
+    stay_error: Annotated[float, Field(ge=0, le=3)] | None = None
+    energy_error: Annotated[float, Field(ge=0, le=3)] | None = None
+    stated: Literal["drawn", "recorded"] | None = None
+    battery: Battery | None = None
+    phase: _Phase | None = None
+
+    @model_validator(mode="after")
+    def _check_one_penalty(self) -> Self:
+        if self.penalty is not None and self.penalty_per_kwh is not None:
+            raise ValueError("penalty and penalty_per_kwh both price a shortfall. Keep one")
+        return self
+
+
+class SyntheticEVs(Drivers):
+    """EVs drawn from uniform ranges."""
+
+    count: Count = 35
+    arrival: Annotated[tuple[ClockTime, ClockTime], BeforeValidator(as_pair)] = ("14:00", "19:00")
+    stay_hours: HoursRange = (2, 5)
+    energy_kwh: EnergyRange = (8, 30)
+    critical_count: Count = 0
+    critical_penalty: Penalty | None = None
+
+    @model_validator(mode="after")
+    def _check_critical_count(self) -> Self:
+        if self.critical_count > self.count:
+            raise ValueError(
+                f"critical_count is {self.critical_count}, but count is only {self.count}. "
+                f"Lower critical_count to {self.count} or less"
+            )
+        return self
+
+
+class RecordedEVs(Drivers):
+    """EVs from a charging export."""
+
+    file: Path
+    read: SessionHints | None = None
+    count: Count | None = None
+
+
+EVs = Annotated[Annotated[SyntheticEVs, GIVEN] | Annotated[RecordedEVs, RECORDED], BY_SOURCE]
+
+
+class Peak(Fields):
+    """A bell-shaped rise in the base load; a negative one is generation."""
+
+    kw: SignedPower
+    time: ClockTime
+    width_hours: Annotated[float, Field(ge=0.01, le=24)]
+
+
+class SyntheticLoad(Fields):
+    """A daily shape with correlated noise."""
+
+    scale: Annotated[float, Field(ge=0, le=1e6)] = 0.85
+    floor_kw: SignedPower = 35
+    peaks: Annotated[tuple[Peak, ...], Field(max_length=100)] = (
+        Peak.model_construct(kw=15.0, time="07:30", width_hours=1.5),
+        Peak.model_construct(kw=55.0, time="19:30", width_hours=2.0),
+    )
+    noise: Annotated[float, Field(ge=0, le=1)] = 0.03
+    noise_correlation: Annotated[float, Field(ge=0, lt=1)] = 0.9
+
+
+class RecordedPower(RecordedSeries):
+    """Base load or sun from a meter file, scaled to `peak_kw` if that is given."""
+
+    peak_kw: Power | None = None
+
+
+class SyntheticSolar(Fields):
+    """Panels under drawn weather."""
+
+    peak_kw: PowerOrZero
+
+
+class Storage(Fields):
+    """A battery that stays."""
+
+    capacity_kwh: Energy
+    max_kw: Power
+    efficiency: Efficiency = 0.93
+    wear_per_kwh: Penalty = 0.02
+
+
+_Limits = Annotated[
+    Annotated[PowerOrZero, GIVEN]
+    | Annotated[dict[ClockTime, PowerOrZero | None], BY_CLOCK_TIME, SEVERAL]
+    | Annotated[RecordedSeries, RECORDED],
+    BY_FORM,
 ]
 
-WARNING = "Warning: "  # Starts those of a scenario's notes that are also raised as warnings.
+
+class MeterFields(Fields):
+    """The meter at the first node; see `Meter`."""
+
+    export_price: Prices | None = None
+    peak_price_per_kw: Penalty = 0
+    peak_from_kw: PowerOrZero = 0
+    max_kw: _Limits | None = None
+
+
+class PhasesFields(Fields):
+    """What all nodes share of `Phases`, which has the defaults and checks the values."""
+
+    nominal_v: float | None = None
+    source_pu: float | None = None
+    min_pu: float | None = None
+    max_pu: float | None = None
+    power_factor: float | None = None
+    voltage_price: float | None = None
+    overload_price: float | None = None
+
+
+class Aging(Fields):
+    """How a transformer ages."""
+
+    kind: Literal["proxy", "thermal", "none"]
+    alpha: float | None = None
+    life_price: float | None = None
+    max_hot_spot_c: float | None = None
+    overheat_price: float | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _accept_bare_kind(cls, given: Any) -> Any:
+        return {"kind": given} if isinstance(given, str) else given
+
+    @model_validator(mode="after")
+    def _check_fields_fit_kind(self) -> Self:
+        for name in self.model_dump(exclude_none=True, exclude={"kind"}):
+            if self.kind != (kind := "proxy" if name == "alpha" else "thermal"):
+                raise ValueError(f"{name} goes with `kind: {kind}`, not {self.kind}. Remove it")
+        return self
+
+
+def _three_shares(shares: tuple[float, ...]) -> tuple[float, ...]:
+    if len(shares) != 3 or abs(sum(shares) - 1) > 0.011:
+        raise ValueError("give three shares that add up to 1, one for each phase")
+    return shares
+
+
+BaseShares = Annotated[tuple[Share, ...], AfterValidator(_three_shares)]
+Load = Annotated[Annotated[SyntheticLoad, GIVEN] | Annotated[RecordedPower, RECORDED], BY_SOURCE]
+Solar = Annotated[Annotated[SyntheticSolar, GIVEN] | Annotated[RecordedPower, RECORDED], BY_SOURCE]
+_Celsius = Annotated[float, Field(ge=AMBIENT_RANGE_C[0], le=AMBIENT_RANGE_C[1])]
+Ambient = Annotated[
+    Annotated[_Celsius, GIVEN]
+    | Annotated[
+        tuple[_Celsius, _Celsius], BeforeValidator(as_pair), AfterValidator(in_order), SEVERAL
+    ]
+    | Annotated[RecordedSeries, RECORDED],
+    BY_FORM,
+]
 
 
 def _node_list(nodes: Any) -> Any:
@@ -86,7 +268,7 @@ class NodeFields(Fields):
 
     @model_validator(mode="before")
     @classmethod
-    def _nothing_site_wide(cls, given: Any) -> Any:
+    def _refuse_site_wide_fields(cls, given: Any) -> Any:
         for name in given if isinstance(given, dict) else ():
             if name == "transformer":
                 raise ValueError("a node takes rated_kw and max_kw itself. Remove `transformer`")
@@ -98,10 +280,8 @@ class NodeFields(Fields):
 _Nodes = Annotated[tuple[NodeFields, ...], BeforeValidator(_node_list), GIVEN]
 
 
-class ScenarioFields(Section):
-    """A whole scenario file, once its `base` is merged in. docs/scenarios.md explains each."""
-
-    later = ("aging", "price", "network", "solar", "storage", "meter", "phases")
+class ScenarioFields(Fields):
+    """A whole scenario file, once its `base` is merged in."""
 
     format: Format = FORMAT
     base: str | None = None
@@ -124,7 +304,7 @@ class ScenarioFields(Section):
     network: Annotated[_Nodes | Annotated[GridFile, RECORDED], BY_SOURCE] | None = None
 
     @model_validator(mode="after")
-    def _whole_steps(self) -> Self:
+    def _check_whole_steps(self) -> Self:
         # Five minutes can only be typed roughly, as 0.0833.
         if self.steps < 1 or abs(self.steps * self.step_hours / self.horizon_hours - 1) > 1e-3:
             steps = max(self.steps, 1)
@@ -152,7 +332,10 @@ class ScenarioFields(Section):
         return clock_hour(self.start_time)
 
     def as_dict(self, mode: str = "python") -> dict[str, Any]:
-        """The fields as plain data. Nodes inherit what they leave unset, so that stays unset."""
+        """The fields as plain data.
+
+        With a network, what was left unset stays out, since nodes and grid files fill it in.
+        """
         return self.model_dump(mode=mode, warnings=False, exclude_unset=self.network is not None)
 
 
@@ -160,6 +343,6 @@ def file_sections(fields: Mapping[str, Any]) -> list[dict[str, Any]]:
     """The sections of a scenario's plain data that name a file, those of its nodes included."""
     network = fields.get("network")
     nodes = network if isinstance(network, list | tuple) else ()
-    owners = [one for one in (fields, *nodes, fields.get("meter")) if isinstance(one, Mapping)]
+    owners = [part for part in (fields, *nodes, fields.get("meter")) if isinstance(part, Mapping)]
     sections = [section for owner in owners for section in owner.values()]
     return [section for section in sections if isinstance(section, dict) and "file" in section]

@@ -2,37 +2,13 @@
 
 import re
 from pathlib import Path
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any
 
-from pydantic import (
-    AfterValidator,
-    BeforeValidator,
-    Discriminator,
-    Field,
-    SerializationInfo,
-    Tag,
-    model_serializer,
-)
+from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag
 
 from evtx_gym.readers.hints import SeriesHints
 from evtx_gym.support import limits
 from evtx_gym.support.yaml_files import Fields
-
-
-class Section(Fields):
-    """A section that has grown since a release.
-
-    Unset, its `later` fields stay out of a dump, so that the release's records stay equal. In a
-    node, those that it `may_lack` keep their None, which stops them from being inherited.
-    """
-
-    later: ClassVar[tuple[str, ...]] = ()
-    may_lack: ClassVar[tuple[str, ...]] = ()
-
-    @model_serializer(mode="wrap")
-    def _without_unset_later_fields(self, dump: Any, info: SerializationInfo) -> dict[str, Any]:
-        dropped = set(self.later).difference(self.may_lack if info.exclude_unset else ())
-        return {k: v for k, v in dump(self).items() if v is not None or k not in dropped}
 
 
 def clock_hour(time: str) -> float:
@@ -49,6 +25,7 @@ def _clock_time(time: str) -> str:
 
 
 def _by_clock_time(values: Any) -> Any:
+    """Refuse anything but a table of values from distinct clock times on."""
     forms = 'Give one value, values from clock times on as {"07:00": 0.3, "22:00": 0.1}, or a file'
     if not isinstance(values, dict) or not values:
         raise ValueError(f"it cannot be {values!r}. {forms}")
@@ -60,12 +37,14 @@ def _by_clock_time(values: Any) -> Any:
 
 
 def in_order(bounds: tuple[float, float]) -> tuple[float, float]:
+    """Refuse a range whose ends are swapped."""
     if bounds[0] > bounds[1]:
         raise ValueError(f"the lower end comes first. Write [{bounds[1]:g}, {bounds[0]:g}]")
     return bounds
 
 
 def as_pair(value: Any) -> Any:
+    """A range as its two ends. One value stands for both."""
     if isinstance(value, dict):
         raise ValueError(f"give one value or [lowest, highest], not {value!r}")
     pair = value if isinstance(value, list | tuple) else (value, value)
@@ -112,6 +91,7 @@ def names_a_file(section: Any) -> bool:
 
 
 def _form(section: Any) -> str:
+    """Whether a value is a file, a table or range, or a single number."""
     if names_a_file(section):
         return "<recorded>"
     return "<several>" if isinstance(section, dict | list | tuple) else "<given>"

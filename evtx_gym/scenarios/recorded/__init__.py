@@ -11,9 +11,7 @@ import numpy as np
 from evtx_gym.readers.prices import read_price
 from evtx_gym.readers.series import read_ambient, read_load, read_solar
 from evtx_gym.readers.sessions import read_sessions
-from evtx_gym.scenarios.days import Calendar, covered, day_of_year, episode_starts
-from evtx_gym.scenarios.fields import WARNING, RecordedEVs, ScenarioFields
-from evtx_gym.scenarios.fields.site import RecordedPower
+from evtx_gym.scenarios.fields import WARNING, RecordedEVs, RecordedPower, ScenarioFields
 from evtx_gym.scenarios.fields.values import RecordedPrice, RecordedSeries
 from evtx_gym.scenarios.places import Errors, Place
 from evtx_gym.scenarios.recorded.series import Recording, ReplayedSeries
@@ -26,6 +24,7 @@ from evtx_gym.scenarios.recorded.sessions import (
     is_full,
     measured_errors,
 )
+from evtx_gym.scenarios.seeds import Calendar, covered, day_of_year, episode_starts
 from evtx_gym.scenarios.series import (
     AMBIENT,
     EXPORT_PRICE,
@@ -276,7 +275,7 @@ class RecordedEpisodes:
             crosses = (visits.evs["arrival"] < 0) | (visits.evs["departure"] >= fields.steps)
             crossing_kwh += parts["energy_kwh"][crosses].sum()
             total_kwh += parts["energy_kwh"].sum()
-            wanted = ~is_full(parts) | places[node].cars_give
+            wanted = ~is_full(parts) | bool(section.battery and section.battery.discharge_kw)
             drivers = places[node].drivers(self.errors)
             if section.count is None:
                 dates, slots = days[visits.day[wanted]], stays.most_connected(fields, days)

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from evtx_gym.core.state import Batch
-from evtx_gym.scenarios.days import day_of_year
 from evtx_gym.scenarios.fields import ScenarioFields
+from evtx_gym.scenarios.seeds import day_of_year
 from evtx_gym.scenarios.series import Key, series_in
 from evtx_gym.support.arrays import Array
 

@@ -10,11 +10,10 @@ import pandas as pd
 from evtx_gym.core import draws
 from evtx_gym.core.state import EV, Batch
 from evtx_gym.problem.episode import slots_needed
-from evtx_gym.scenarios.days import Calendar
 from evtx_gym.scenarios.fields import ScenarioFields
 from evtx_gym.scenarios.places import Errors, Place
 from evtx_gym.scenarios.recorded.series import clock_hours
-from evtx_gym.scenarios.seeds import FIRST_TRAINING_SEED
+from evtx_gym.scenarios.seeds import FIRST_TRAINING_SEED, Calendar
 from evtx_gym.support import limits
 from evtx_gym.support.arrays import Array
 from evtx_gym.support.errors import InputError

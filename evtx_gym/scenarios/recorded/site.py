@@ -14,8 +14,7 @@ from evtx_gym.readers.prices import read_price
 from evtx_gym.readers.series import read_ambient, read_load, read_solar
 from evtx_gym.readers.sessions import read_sessions
 from evtx_gym.scenarios.days import Calendar, covered, episode_starts
-from evtx_gym.scenarios.fields import WARNING, RecordedEVs, ScenarioFields
-from evtx_gym.scenarios.fields.site import RecordedPower
+from evtx_gym.scenarios.fields import WARNING, RecordedEVs, RecordedPower, ScenarioFields
 from evtx_gym.scenarios.fields.values import RecordedPrice, RecordedSeries
 from evtx_gym.scenarios.places import Errors, Place
 from evtx_gym.scenarios.recorded.coverage import Span, cut_short, days_spanned, days_with_charging
