@@ -1,6 +1,7 @@
 """What a site reports to the controller: times, cars and measurements, and their checks."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, NamedTuple
@@ -56,15 +57,21 @@ class PluggedEV:
 
 
 class Instant(NamedTuple):
-    """A time. The two counts, both from 1970, differ if it has a zone."""
+    """A point in time, counted from 1970 in two ways that differ if it has a time zone.
+
+    Attributes:
+        seconds: In UTC, for durations.
+        clock_hours: On the site's clock, for tariffs and daily habits.
+        has_zone: Whether it was given with a zone.
+    """
 
     seconds: float
     clock_hours: float
     has_zone: bool
 
     @classmethod
-    def of(cls, name: str, time: Any, like: "Instant | None" = None) -> "Instant":
-        """From what a user gave. It has a zone if and only if `like` has."""
+    def parse(cls, name: str, time: Any, like: "Instant | None" = None) -> "Instant":
+        """Read a user's time, which must have a zone if and only if `like` has one."""
         try:
             if isinstance(time, np.datetime64):
                 time = time.astype("datetime64[us]").item()
@@ -85,57 +92,72 @@ class Instant(NamedTuple):
         return cls(seconds, clock_seconds / 3600, offset is not None)
 
 
+class Readings(NamedTuple):
+    """All that a site reports at one decision. Arrays go by node, and NaN means not measured."""
+
+    time: Instant
+    evs: Iterable[PluggedEV]
+    base_load_kw: Array
+    ambient_c: float
+    top_oil_c: Array
+    solar_kw: Array
+    voltage_pu: Array  # [node, phase]
+    ahead: dict[str, Array]  # The prices and limits that were given, by their field in `Series`.
+
+
 def is_missing(reading: Any) -> bool:
-    """Whether it is None or NaN."""
-    return reading is None or (isinstance(reading, (float, np.floating)) and reading != reading)
+    """Whether a reading is None or NaN."""
+    return reading is None or (isinstance(reading, (float, np.floating)) and math.isnan(reading))
 
 
 def number_or(default: float, name: str, reading: Any, low: float, high: float) -> float:
-    """A number in this range, or the default if it is missing."""
+    """The reading, which must lie from `low` to `high`, or the default if it is missing."""
     if isinstance(reading, float) and low <= reading <= high:  # The usual case, ten times as fast.
         return float(reading)
     return default if is_missing(reading) else checked_number(name, reading, low, high)
 
 
+def number_or_steps(name: str, given: Any, low: float, high: float) -> Array:
+    """Check a value for each step from now on. One number for all steps gives a 0-d array."""
+    if np.ndim(given) == 0:
+        return np.array(checked_number(name, given, low, high))
+    return checked_array(name, given, len(given), low, high)
+
+
 class NodeNames:
-    """A site's nodes, as users name them."""
+    """Finds a site's nodes by the names or indices that users give."""
 
     def __init__(self, names: list[str]) -> None:
         self.names = names
         self._index = {name: index for index, name in enumerate(names)}
 
-    def index(self, owner: str, node: Any) -> int:
-        """The index of a node that `owner` names."""
+    def index(self, field: str, node: Any) -> int:
+        """The index of a node. `field` is where the user named it, for the error."""
         if isinstance(node, str) and node in self._index:
             return self._index[node]
         if isinstance(node, int | np.integer) and 0 <= node < len(self.names):
             return int(node)
         if node is None and len(self.names) == 1:
             return 0
-        raise InputError(f"{owner}: there is no node {node!r}. {suggestion(str(node), self.names)}")
+        raise InputError(f"{field}: there is no node {node!r}. {suggestion(str(node), self.names)}")
 
-    def listed(self, chosen: Array) -> str:
-        """The first few names of the nodes in a mask."""
-        names = [repr(self.names[node]) for node in np.flatnonzero(chosen)]
-        return ", ".join(names[:5]) + " and more" * (len(names) > 5)
+    def listed(self, mask: Array) -> str:
+        """The first five names of the nodes in a mask, for a message."""
+        names = [repr(self.names[node]) for node in np.flatnonzero(mask)]
+        return ", ".join(names[:5]) + (" and more" if len(names) > 5 else "")
 
-    def readings(self, name: str, given: Any, low: float, high: float, each: int = 1) -> Array:
-        """As [node] or, with several for each, [node, value]. They are NaN where missing."""
-        values = np.full((len(self.names), each), np.nan)
-        if not hasattr(given, "items") and not is_missing(given) and len(self.names) > 1:
-            raise InputError(f"{name} must go by node, such as {{{self.names[-1]!r}: ...}}.")
-        for node, reading in given.items() if hasattr(given, "items") else [(0, given)]:
-            index = self.index(name, node)
-            label = f"{name}[{self.names[index]!r}]"
-            listed = list(reading) if each > 1 and np.ndim(reading) == 1 else [reading] * each
-            if len(listed) != each:
-                raise InputError(f"{label} has {len(listed)} values. Give one, or {each}.")
-            values[index] = [number_or(np.nan, label, one, low, high) for one in listed]
-        return values[:, 0] if each == 1 else values
-
-
-def steps_ahead(name: str, given: Any, low: float, high: float) -> Array:
-    """A value for each step from now on, or one number with no length."""
-    if np.ndim(given) == 0:
-        return np.array(checked_number(name, given, low, high))
-    return checked_array(name, given, len(given), low, high)
+    def values(self, field: str, given: Any, low: float, high: float, phases: int = 1) -> Array:
+        """Check a `ByNode` reading, and return it as [node] or [node, phase], NaN where missing."""
+        if not hasattr(given, "items"):
+            if not is_missing(given) and len(self.names) > 1:
+                raise InputError(f"{field} must go by node, such as {{{self.names[-1]!r}: ...}}.")
+            given = {0: given}
+        values = np.full((len(self.names), phases), np.nan)
+        for node, reading in given.items():
+            index = self.index(field, node)
+            label = f"{field}[{self.names[index]!r}]"
+            by_phase = list(reading) if phases > 1 and np.ndim(reading) == 1 else [reading] * phases
+            if len(by_phase) != phases:
+                raise InputError(f"{label} has {len(by_phase)} values. Give one, or {phases}.")
+            values[index] = [number_or(np.nan, label, value, low, high) for value in by_phase]
+        return values[:, 0] if phases == 1 else values

@@ -1,1 +1,208 @@
-"""Playing a site from day to day without a cut, through the live controller."""
+"""A replay: play each agent stretch by stretch, and write the tables and their report."""
+
+import io
+import warnings
+import zipfile
+import zlib
+from collections.abc import Iterator, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import baselines
+from baselines.live.controller import BACKUP
+from baselines.live.estimate import billing_days
+from evtx_bench.replay import figures
+from evtx_bench.replay.playing import Carry, Plan, ReplayController, Stretch, play
+from evtx_bench.replay.tables import Measured, Result, measure_stretch
+from evtx_bench.report.page import publish
+from evtx_bench.report.run_folder import NODES, REPORT, RunFolder, csv_text, describe
+from evtx_bench.scoring.contenders import Contender, named
+from evtx_bench.scoring.kept_chunks import UNFINISHED
+from evtx_bench.scoring.measures import Columns
+from evtx_bench.scoring.parallel import Workers, workers
+from evtx_bench.scoring.progress import progress_bar
+from evtx_gym import ProxyAging
+from evtx_gym.support.files import write_atomically
+
+_DECIMALS = 6
+_RECENT_DAYS = 56  # Whole weeks, and enough of them to outweigh a holiday.
+_SESSION_COLUMNS = [
+    *("agent", "node", "arrival", "departure", "stated_departure", "energy_kwh"),
+    *(
+        "stated_energy_kwh",
+        "delivered_kwh",
+        "given_kwh",
+        "unmet_kwh",
+        "unavoidable_unmet_kwh",
+        "starts",
+    ),
+]
+# The names that some of the measure's columns have in days.csv and nodes.csv.
+_CSV_NAMES = {
+    "peak_import_kw": "peak_kw",
+    "peak_import_kw_date": "peak_kw_date",
+    "lowest_voltage_pu": "lowest_pu",
+    "lowest_voltage_node": "lowest_node",
+    "highest_voltage_pu": "highest_pu",
+    "highest_voltage_node": "highest_node",
+    "most_unbalance": "unbalance",
+}
+
+
+class KeptStretches:
+    """One agent's measured stretches, each in an .npz file of the run's folder."""
+
+    def __init__(self, folder: Path, agent_number: int, stretches: int) -> None:
+        self.names = [f"{UNFINISHED}{agent_number}-{number}.npz" for number in range(stretches)]
+        self._paths = [folder / name for name in self.names]
+
+    def write(self, stretch: int, measured: Measured) -> None:
+        """Keep a stretch. Each array is stored under the name of its table and its column."""
+        arrays: dict[str, Any] = {
+            f"{table} {column}": values
+            for table, columns in measured.items()
+            for column, values in columns.items()
+        }
+        np.savez_compressed(buffer := io.BytesIO(), **arrays)
+        write_atomically(self._paths[stretch], buffer.getvalue())
+
+    def read(self, stretch: int, table: str) -> Columns:
+        """One table of a stretch. It is empty if the stretch has no such table."""
+        with self._paths[stretch].open("rb") as file, np.load(file) as arrays:
+            return {key.split()[-1]: arrays[key] for key in arrays if key.startswith(table)}
+
+    def tables(self, table: str) -> Iterator[Columns]:
+        """This table of each stretch that has it."""
+        return filter(None, (self.read(stretch, table) for stretch in range(len(self.names))))
+
+    def carry(self, stretch: int) -> Carry:
+        """What a stretch hands on to the next."""
+        carry = Carry(**self.read(stretch, "carry"))  # type: ignore[arg-type]
+        return carry._replace(first_day=int(carry.first_day), state=str(carry.state))
+
+    def count_whole(self) -> int:
+        """How many stretches are there and undamaged, from the first on."""
+        for stretch in range(len(self.names)):
+            try:
+                self.read(stretch, "")  # Every array, so that each checksum is tested.
+            except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error):
+                return stretch
+        return len(self.names)
+
+
+def run_replay(plan: Plan, names: Sequence[str], folder: RunFolder, jobs: str) -> None:
+    """Play the named agents through the same days, or go on with an interrupted run."""
+    site, contenders = plan.site, named(names)
+    agents = [_checked_agent(plan, contender) for contender in contenders]
+    settings = {
+        "scenarios": [describe(site.scenario)],
+        "agents": [[contender.name, contender.fingerprint] for contender in contenders],
+        "days": plan.days[[0, -1]].astype("datetime64[D]").astype(str).tolist(),
+        "scales": {"ev_scale": site.ev_scale, "load_scale": site.load_scale},
+        "max_starts": plan.max_starts,
+    }
+    with workers(jobs) as pool, folder.running(settings):
+        if folder.is_finished:
+            print(f"The run has finished already. Its report is {folder.path / REPORT}.")
+            return
+        kept = [KeptStretches(folder.path, n, len(plan.stretches)) for n in range(len(agents))]
+        folder.claim(name for stretches in kept for name in stretches.names)
+        _play_all(plan, agents, kept, pool)
+        results = [
+            Result(plan, contender.name, stretches.tables)
+            for contender, stretches in zip(contenders, kept, strict=True)
+        ]
+        _write_tables(results, folder)
+        _write_report(plan, results, folder)
+        folder.discard(name for name in folder.files if name.startswith(UNFINISHED))
+
+
+def _checked_agent(plan: Plan, contender: Contender) -> Any:
+    """The agent to give the controller. A bad one is refused here, before anything is written."""
+    with warnings.catch_warnings(action="ignore"):  # The report gives them.
+        agent = contender.make(plan.site.scenario)
+        if contender.name in baselines.NAMES or Path(contender.name).is_dir():
+            agent = contender.name  # The controller can roll the horizon only of what it makes.
+        ReplayController(plan.site, agent, max_starts=plan.max_starts)
+    return agent
+
+
+def _play_all(
+    plan: Plan, agents: Sequence[Any], kept: Sequence[KeptStretches], pool: Workers
+) -> None:
+    """Play what is not kept yet. A stretch needs the one before, so only agents run in parallel."""
+    whole = [stretches.count_whole() for stretches in kept]
+    days_before = np.cumsum([0, *(stretch.days for stretch in plan.stretches)])
+    done = int(days_before[whole].sum())
+    with progress_bar("Playing", int(days_before[-1]) * len(agents), done) as advance:
+        for number, stretch in enumerate(plan.stretches):
+            tasks = {}
+            for index, agent in enumerate(agents):
+                if number >= whole[index]:
+                    before = kept[index].carry(number - 1) if number else None
+                    tasks[index] = partial(play_and_measure, plan, agent, stretch, before)
+            for index, measured in pool.run(tasks):
+                kept[index].write(number, measured)
+                done += stretch.days
+                reached = np.clip(stretch.first_day + stretch.days - 1, *plan.days[[0, -1]])
+                advance(done, f"to {reached.astype('datetime64[D]')}")
+
+
+def play_and_measure(plan: Plan, agent: Any, stretch: Stretch, before: Carry | None) -> Measured:
+    """A worker's task: one agent's stretch."""
+    return measure_stretch(plan, stretch, play(plan, agent, stretch, before))
+
+
+def _write_tables(results: Sequence[Result], folder: RunFolder) -> None:
+    pieces = enumerate(piece for result in results for piece in result.steps())
+    folder.write("steps.csv", (csv_text(_for_csv(piece), header=n == 0) for n, piece in pieces))
+    sessions = pd.concat(result.sessions for result in results)
+    folder.write_csv("sessions.csv", _for_csv(sessions[_SESSION_COLUMNS]))
+    folder.write_csv("days.csv", _for_csv(pd.concat(result.days for result in results)))
+    folder.write_csv(NODES, _for_csv(pd.concat(result.nodes for result in results)))
+
+
+def _for_csv(table: pd.DataFrame) -> pd.DataFrame:
+    """A table with its files' column names, short numbers, and times in one form.
+
+    Left to itself, pandas would write a piece that holds only midnights as dates.
+    """
+    table = table.drop(columns=list(_CSV_NAMES.values()), errors="ignore").rename(
+        columns=_CSV_NAMES
+    )
+    for name in table.select_dtypes(float):
+        table[name] = table[name].round(_DECIMALS) + 0.0  # Adding 0 turns -0.0 into 0.0.
+    for name in table.select_dtypes("datetime"):
+        table[name] = table[name].dt.strftime("%Y-%m-%d" if "date" in name else "%Y-%m-%d %H:%M:%S")
+    return table
+
+
+def _write_report(plan: Plan, results: Sequence[Result], folder: RunFolder) -> None:
+    site, sessions, dates = plan.site, results[0].sessions, results[0].days["date"]
+    since = dates.iloc[-_RECENT_DAYS:].iloc[0]
+    publish(
+        folder,
+        "replay/report.html.jinja",
+        site.notes,
+        plan=plan,
+        results={result.agent: result for result in results},
+        summary=pd.DataFrame(result.summary() for result in results),
+        nodes=pd.concat((result.nodes for result in results), ignore_index=True),
+        days=pd.concat((result.days for result in results), ignore_index=True),
+        sessions=sessions,
+        recent_days=_RECENT_DAYS,
+        recent_since=since,
+        recent_kwh=sessions["energy_kwh"][sessions["arrival"] >= since].sum() / _RECENT_DAYS,
+        learned_days=np.intersect1d(plan.days, [] if site.days is None else site.training_days),
+        ages_by_proxy=any(isinstance(node.aging, ProxyAging) for node in site.scenario.nodes),
+        billing_days=billing_days(site),
+        figures=figures,
+        backup=BACKUP,
+    )
+    for result in results:
+        for text in result.facts["warnings"].explode().dropna().unique():
+            warnings.warn(f"{result.agent}: {text}", stacklevel=2)

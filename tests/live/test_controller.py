@@ -104,11 +104,11 @@ def test_saved_and_restored_it_gives_the_same_answers(name, agent, tmp_path):
 
     def renew(controller):
         controller.save(path)
-        return Controller(first._timeline, agent, path, max_starts=2)
+        return Controller(first._site, agent, path, max_starts=2)
 
     expected_kw = drive(first, scenario)
     assert (
-        drive(Controller(first._timeline, agent, max_starts=2), scenario, 0, renew) == expected_kw
+        drive(Controller(first._site, agent, max_starts=2), scenario, 0, renew) == expected_kw
     ).all()
     assert [one.name for one in tmp_path.iterdir()] == ["state.json"]
 

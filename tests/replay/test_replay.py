@@ -1,13 +1,15 @@
-import html
 import json
 
 import numpy as np
 import pandas as pd
 import pytest
 import yaml
+from markupsafe import Markup
+from matplotlib.figure import Figure
 from recordings import series_file, sessions_file
 
-from evtx_bench.replay import figures, run
+import evtx_bench.replay
+from evtx_bench.replay import figures
 from evtx_gym import ThermalModel
 
 HOURS = pd.date_range("2024-03-04", periods=9 * 24, freq="h")
@@ -24,11 +26,15 @@ def some_stays():
 STAYS = some_stays()
 
 
+def text_of(report):
+    return Markup(report.read_text(encoding="utf-8")).striptags()
+
+
 @pytest.fixture
 def replay(cli, write, tmp_path, monkeypatch):
-    """Replay a small site. Returns the tables by name, and what was printed. It draws nothing."""
-    for name in ("calendars", "worst_weeks"):
-        monkeypatch.setattr(figures, name, lambda _: [])
+    """Replay a small site. Returns the tables by name, and the words printed and reported."""
+    for name in ("calendar", "worst_week"):
+        monkeypatch.setattr(figures, name, lambda *_: Figure())
     site = {
         "step_hours": 1,
         "transformer": {"rated_kw": 12, "max_kw": 18},
@@ -43,6 +49,8 @@ def replay(cli, write, tmp_path, monkeypatch):
         write(yaml.safe_dump(site | changes), "site.yaml")
         said = cli("replay", "--scenario", "site.yaml", "--out", out, *options, exits=exits)
         tables = {path.stem: pd.read_csv(path) for path in (tmp_path / out).glob("*.csv")}
+        if not exits:
+            said += text_of(tmp_path / out / "report.html")
         return tables, " ".join(said.split())
 
     return replay
@@ -57,7 +65,7 @@ def plain_sum_kw():
     return total_kw
 
 
-def test_uncontrolled_is_a_plain_sum_of_the_sessions(replay, tmp_path):
+def test_uncontrolled_is_a_plain_sum_of_the_sessions(replay):
     tables, said = replay("--agent", "uncontrolled")
     steps, sessions = tables["steps"], tables["sessions"]
     assert list(steps) == ["time", "agent", "node", "base_kw", "charging_kw", "hot_spot_c"]
@@ -75,20 +83,18 @@ def test_uncontrolled_is_a_plain_sum_of_the_sessions(replay, tmp_path):
     assert tables["nodes"]["life_lost_hours"][0] == pytest.approx(life_hours.sum())
     assert f"lasts {180_000 / (life_hours.sum() * year):.2f}"[:-1] in said
     worst = times[24 * life_hours.reshape(-1, 24).sum(axis=1).argmax()]
-    assert f"The worst day is {worst:%a %Y-%m-%d}" in said
+    assert f"the worst day is {worst:%a %Y-%m-%d}" in said
     price = np.where((times.dt.hour >= 6) & (times.dt.hour < 22), 0.3, 0.1)
-    assert (
-        f"bill is {price @ load_kw * year:,.0f}, which is {price @ charging_kw * year:,.0f} more"
-        in said
-    )
-    assert (
-        f"past its limit for {(load_kw > 18).sum()}.0 h, and reaches {load_kw.max():.1f} kW" in said
-    )
-    assert f"reaches {heat.peak_hot_spot_c:.0f} °C" in said
+    assert f"bill is {price @ load_kw * year:,.0f} and" in said
+    assert f"{price @ load_kw * year:,.0f} {price @ charging_kw * year:,.0f}" in said
+    assert f"load reaches {load_kw.max():.1f} kW ({times[load_kw.argmax()]:%Y-%m-%d})" in said
+    assert f"past its limit for {(load_kw > 18).sum()}.0 h" in said
+    assert said.index(f"reaches {heat.peak_hot_spot_c:.0f} °C") < said.index("lasts")
     assert "assumed to state their departure exactly" in said
-    assert "Assumed, and not from a file: air that is always at 10 °C." in said
-    page = (tmp_path / "out/report.html").read_text(encoding="utf-8")
-    assert "three days in every four: 7 days from 2024-03-04 to 2024-03-12" in page
+    assert "10 °C" in said
+    assert "three days in every four: 7 days from 2024-03-04 to 2024-03-12" in said
+    assert "`" not in said
+    assert "(s)" not in said
 
 
 def test_chosen_days_have_the_cars_and_heat_of_those_before(replay):
@@ -106,6 +112,20 @@ def test_chosen_days_have_the_cars_and_heat_of_those_before(replay):
     assert steps["hot_spot_c"].max() == pytest.approx(120, abs=0.01)
 
 
+def test_a_stay_that_spans_three_stretches_is_measured_whole(replay, write):
+    rows = [f"2024-03-{day:02} 18:00,2024-03-{day:02} 20:00,1" for day in range(1, 31)]
+    rows.append("2024-03-06 12:00,2024-03-19 12:00,290")
+    evs = {"file": sessions_file(write, rows).name, "max_kw": 1}
+    tables, _ = replay("--agent", "uncontrolled", evs=evs, base_load={}, step_hours=2)
+    (long,) = tables["sessions"].query("energy_kwh > 1").itertuples()
+    assert (long.arrival, long.departure) == ("2024-03-06 12:00:00", "2024-03-19 12:00:00")
+    assert (long.delivered_kwh, long.unmet_kwh, long.starts) == pytest.approx((290, 0, 1))
+    assert len(tables["sessions"]) == tables["days"]["sessions"].sum()
+    assert tables["days"]["charged_kwh"].sum() == pytest.approx(
+        tables["sessions"]["energy_kwh"].sum()
+    )
+
+
 def test_nothing_depends_on_the_start_time(replay):
     agents = "--agent", "mpc", "--days", "2024-03-05"
     noon, night = (replay(*agents, out=t[:2], start_time=t)[0] for t in ("12:00", "03:00"))
@@ -117,7 +137,7 @@ def test_nothing_depends_on_the_start_time(replay):
 def test_an_interrupted_replay_goes_on_to_the_same_result(replay, monkeypatch, tmp_path):
     options = "--agent", "edf", "--agent", "uncontrolled", "--max-starts", "1", "--ev-scale", "1.5"
     expected = replay(*options, out="whole")[0]
-    play, played, stop_at = run.play_and_measure, [], [5]
+    play, played, stop_at = evtx_bench.replay.play_and_measure, [], [5]
 
     def counting(plan, agent, stretch, before):
         if len(played) in stop_at:
@@ -125,7 +145,7 @@ def test_an_interrupted_replay_goes_on_to_the_same_result(replay, monkeypatch, t
         played.append((agent, stretch))
         return play(plan, agent, stretch, before)
 
-    monkeypatch.setattr(run, "play_and_measure", counting)
+    monkeypatch.setattr(evtx_bench.replay, "play_and_measure", counting)
     assert "--resume to go on" in replay(*options, exits=130)[1]
     assert "other scales (ev_scale)" in replay(*options[:-1], "2", "--resume", exits=2)[1]
     (tmp_path / "out/unfinished/1-1.npz").write_bytes(b"PK cut short")
@@ -162,11 +182,12 @@ def test_storage_sun_and_the_meter_add_up(replay):
     price = np.where(load_kw < 0, 0.05, np.where((hour >= 6) & (hour < 22), 0.3, 0.1))
     peaks_kw = load_kw.to_numpy().reshape(-1, 24).max(axis=1).clip(3)
     bill = (price @ load_kw + 0.5 * peaks_kw.sum()) * 365.25 / 4
-    assert f"the yearly bill is {bill:,.0f}," in said
+    assert f"the yearly bill is {bill:,.0f} and" in said
     assert days["given_kwh"].sum() > 10
     assert days["wear_cost"].to_numpy() == pytest.approx(0.02 * days["given_kwh"], abs=1e-5)
     exported_hours = (steps["base_kw"] < -18).sum()
-    assert f"kW of export; the base load alone is past it for {exported_hours}.0 h" in said
+    assert "the export reaches" in said
+    assert f"(the base load alone for {exported_hours}.0 h)" in said
 
 
 def test_a_site_that_grew_is_not_judged_by_its_mean(replay, write):
@@ -216,6 +237,7 @@ def test_the_report_of_a_street(cli, write, tmp_path):
     page = (tmp_path / "out/report.html").read_text(encoding="utf-8")
     assert "<b>lane" not in page
     assert page.count("<img") == 2
+    page = text_of(tmp_path / "out/report.html")
     (day,) = pd.read_csv(tmp_path / "out/days.csv").itertuples()
     assert 0.7 < day.lowest_pu < 0.94
     assert 0.005 < day.unbalance < 0.1
@@ -225,6 +247,6 @@ def test_the_report_of_a_street(cli, write, tmp_path):
         "learned from other drawn days",
         "heat settled",
     ):
-        assert words in html.unescape(page)
+        assert words in page
     steps = pd.read_csv(tmp_path / "out/steps.csv").groupby("node", sort=False)
     assert steps["hot_spot_c"].count().tolist() == [24] + [0] * 7

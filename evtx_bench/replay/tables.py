@@ -1,0 +1,197 @@
+"""From each stretch's trace to the tables of a whole replay."""
+
+import json
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from baselines.live.estimate import billing_days
+from evtx_bench.replay.playing import Plan, Played, Stretch
+from evtx_bench.scoring.measures import Columns, measure
+from evtx_gym.support.arrays import Array
+
+NORMAL_LIFE_HOURS = 180_000
+YEAR_DAYS = 365.25
+_WEEK_DAYS = 7
+_YEARLY = (
+    "charged_kwh",
+    "base_kwh",
+    "given_kwh",
+    "solar_kwh",
+    "exported_kwh",
+    "peak_bill",
+    "wear_cost",
+)
+_VOLTAGE_TOTALS = {
+    "lowest_voltage_pu": "min",
+    "highest_voltage_pu": "max",
+    "hours_outside_band": "sum",
+    "hours_unsolved": "sum",
+    "most_unbalance": "max",
+    "loss_kwh": "sum",
+    "linear_error_pu": "max",
+}
+
+# A measured stretch: its tables by name. They hold only arrays, so they are kept without pickle.
+Measured = dict[str, Columns]
+
+
+def measure_stretch(plan: Plan, stretch: Stretch, played: Played) -> Measured:
+    """Measure a stretch's days that count, and the sessions that ended in it."""
+    site, carry = plan.site, played.carry
+    steps = range(
+        (stretch.first_day - carry.first_day) * site.steps_per_day, played.trace.episode.steps
+    )
+
+    # Sessions count by their arrival, which may lie in an earlier stretch.
+    sessions = measure(played.trace, day_steps=site.steps_per_day).sessions
+    departure = carry.evs["departure"][sessions["ev"]]  # The trace's is cut at its end.
+    has_ended = (departure >= steps.start) & ((departure < steps.stop) | stretch.is_last)
+    counts = has_ended & np.isin(carry.first_day + sessions["day"], plan.days)
+    sessions = sessions | {
+        "arrival": plan.times(carry.first_day, sessions["arrival"]),
+        "departure": plan.times(carry.first_day, departure + 1),
+        "stated_departure": plan.times(carry.first_day, sessions["stated_departure"] + 1),
+    }
+    tables = {"sessions": _rows(sessions, counts), "carry": carry._asdict()}
+    tables["agent"] = {"facts": np.array(json.dumps(played.facts))}
+
+    days = stretch.first_day + np.arange(stretch.days)
+    if not (counts := np.isin(days, plan.days)).any():
+        return tables
+    found = measure(played.trace, steps, site.steps_per_day)
+    base = found.without_charging
+    by_node = found.nodes | {
+        "base_life_lost_hours": base.nodes["life_lost_hours"],
+        "hours_overloaded_by_base": base.nodes["hours_overloaded"],
+    }
+    by_day = found.days | found.energy | found.voltages
+    by_day |= {
+        "base_energy_bill": base.energy["energy_bill"],
+        "base_peak_kw": base.days["peak_import_kw"],
+    }
+    by_step = {"time": plan.times(carry.first_day, np.array(steps))} | found.steps
+    return tables | {
+        "steps": _rows(by_step, counts.repeat(site.steps_per_day)),
+        "nodes": _rows(by_node, counts),
+        "days": _rows(by_day, counts),
+    }
+
+
+def _rows(table: Columns, mask: Array) -> Columns:
+    return {name: values[mask] for name, values in table.items()}
+
+
+class Result:
+    """One agent's whole replay. Only its steps are too many to hold, so they are read as needed.
+
+    Args:
+        plan: What was played.
+        agent: The agent's name.
+        read: Gives one table of each stretch that has it, by the table's name.
+
+    Attributes:
+        sessions: A row for each stay that began on a day that counts.
+        days: A row for each such day. Its heat is that of the transformer that fared worst on it.
+        nodes: A row for each node.
+        facts: A row for each stretch, with what `play` found out about the agent.
+        strain: The column of `days` by which one day is worse than another.
+    """
+
+    def __init__(self, plan: Plan, agent: str, read: Callable[[str], Iterator[Columns]]) -> None:
+        self.plan, self.agent, self._read = plan, agent, read
+        self._node_names = np.array([node.name for node in plan.site.scenario.nodes], object)
+        self._dates = plan.days.astype("datetime64[D]")
+        self.facts = pd.DataFrame(json.loads(str(table["facts"])) for table in read("agent"))
+        sessions = pd.DataFrame({"agent": agent} | self._joined("sessions"))
+        sessions["node"] = self._node_names[sessions["node"]]
+        self.sessions = sessions.sort_values("arrival", kind="stable", ignore_index=True)
+        by_day_and_node = self._joined("nodes")
+        self.days = self._day_table(by_day_and_node)
+        self.nodes = self._node_table(by_day_and_node)
+        self.strain = "life_lost_hours" if self.days["life_lost_hours"].notna().any() else "peak_kw"
+
+    def steps(self) -> Iterator[pd.DataFrame]:
+        """A row for each step and node, one stretch at a time."""
+        for table in self._read("steps"):
+            times = table.pop("time")
+            labels = {"time": times.repeat(len(self._node_names)), "agent": self.agent}
+            labels["node"] = np.tile(self._node_names, len(times))
+            yield pd.DataFrame(labels | {name: values.ravel() for name, values in table.items()})
+
+    def worst_week(self) -> pd.DataFrame:
+        """The rows of `days` for the seven dates in a row that were worst together."""
+        total_before = np.append(0, self.days[self.strain].cumsum())
+        ends = np.searchsorted(self.plan.days, self.plan.days + _WEEK_DAYS)
+        first = int((total_before[ends] - total_before[:-1]).argmax())
+        return self.days.iloc[first : ends[first]]
+
+    def summary(self) -> dict[str, Any]:
+        """The agent's row in the report's tables. Energy and money are for a year at this rate."""
+        days, nodes, sessions, week = self.days, self.nodes, self.sessions, self.worst_week()
+        yearly = days.sum(numeric_only=True) * YEAR_DAYS / len(days)
+        bill = yearly["energy_bill"] + yearly["peak_bill"]
+        added_bill = bill - yearly["base_energy_bill"] - yearly["base_peak_bill"]
+        wanted_kwh, unmet_kwh = sessions["energy_kwh"].sum(), sessions["unmet_kwh"].sum()
+        return {
+            "agent": self.agent,
+            **self.facts.agg({"rolls": "all", "keeps_limits": "all", "failures": "sum"}),
+            **yearly[list(_YEARLY)],
+            "yearly_bill": bill,
+            "added_bill": added_bill,
+            "added_per_kwh": added_bill / (yearly["charged_kwh"] or np.nan),
+            **days[["peak_kw", "peak_import_kw", "peak_export_kw", "peak_hot_spot_c"]].max(),
+            **nodes[["hours_at_limit", "hours_overloaded", "hours_too_hot"]].max(),
+            **nodes[["life_years", "base_life_years"]].min(),
+            **{key: days[key].agg(how) for key, how in _VOLTAGE_TOTALS.items() if key in days},
+            "worst_day": days["date"][days[self.strain].idxmax()],
+            "worst_week": week["date"].iloc[0],
+            "worst_week_share": week["life_lost_hours"].sum()
+            / (days["life_lost_hours"].sum() or np.nan),
+            "delivered_share": 1 - unmet_kwh / (wanted_kwh or np.nan),
+            "sessions_short": sessions["is_short"].sum(),
+            "sessions_under_half": sessions["is_under_half"].sum(),
+            "sessions_drained": sessions["is_drained"].sum(),
+            **sessions[["unmet_kwh", "unavoidable_unmet_kwh", "delivered_kwh"]].sum(),
+            "mean_starts": sessions["starts"].mean(),
+            "most_starts": sessions["starts"].max(),
+        }
+
+    def _joined(self, name: str) -> Columns:
+        tables = list(self._read(name))
+        return {key: np.concatenate([table[key] for table in tables]) for key in tables[0]}
+
+    def _day_table(self, by_day_and_node: Columns) -> pd.DataFrame:
+        days = pd.DataFrame({"date": self._dates, "agent": self.agent} | self._joined("days"))
+        days["life_lost_hours"] = np.fmax.reduce(by_day_and_node["life_lost_hours"], axis=1)
+        days["given_kwh"] += days["storage_given_kwh"]
+        days["peak_bill"] = self._peak_bill(days["peak_import_kw"])
+        days["base_peak_bill"] = self._peak_bill(days["base_peak_kw"])
+        # A stretch does not know how its last sessions end, so they are summed here.
+        day = np.searchsorted(self._dates, self.sessions["arrival"].to_numpy("datetime64[D]"))
+        days["sessions_short"] = np.bincount(day[self.sessions["is_short"]], minlength=len(days))
+        for name in ("unmet_kwh", "unavoidable_unmet_kwh"):
+            days[name] = np.bincount(day, self.sessions[name], len(days))
+        return days
+
+    def _peak_bill(self, peak_kw: pd.Series) -> Any:
+        """Each day pays for what it adds to the peak of its billing period."""
+        if (meter := self.plan.site.scenario.meter) is None:
+            return 0.0
+        period = self.plan.days // billing_days(self.plan.site)
+        so_far_kw = peak_kw.clip(lower=meter.peak_from_kw).groupby(period).cummax()
+        return meter.peak_price_per_kw * so_far_kw.groupby(period).diff().fillna(so_far_kw)
+
+    def _node_table(self, by_day_and_node: Columns) -> pd.DataFrame:
+        nodes = pd.DataFrame({"agent": self.agent, "node": self._node_names})
+        for name, by_day in by_day_and_node.items():
+            nodes[name] = by_day.sum(axis=0) if "hours" in name else by_day.max(axis=0)
+        years = len(self._dates) / YEAR_DAYS
+        nodes["life_years"] = NORMAL_LIFE_HOURS * years / nodes["life_lost_hours"]
+        nodes["base_life_years"] = NORMAL_LIFE_HOURS * years / nodes["base_life_lost_hours"]
+        for name in ("peak_kw", "peak_import_kw", "peak_hot_spot_c"):
+            dates = pd.Series(self._dates[by_day_and_node[name].argmax(axis=0)])
+            nodes[f"{name}_date"] = dates.where(nodes[name].notna())
+        return nodes
