@@ -17,7 +17,7 @@ from evtx_gym import load_scenario, optimum
 from evtx_gym.envs.rollouts import rollouts
 from evtx_gym.scenarios.loading import SITE_TASKS, TASKS
 from evtx_gym.solvers import oracle
-from evtx_gym.solvers.descent.sweeps import SMALLEST_SITE_COST
+from evtx_gym.solvers.offline import SMALLEST_SITE_COST
 
 RULES = ("urgency", "proportional", "cheapest")
 SEEDS = range(500)

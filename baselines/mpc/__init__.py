@@ -1,5 +1,156 @@
 """Model predictive control: at each step, plan the rest of the day and play the first step."""
 
-from baselines.mpc.agent import MPC
+import numpy as np
 
-__all__ = ["MPC"]
+from baselines.agent import Baseline, discharge_kw, is_storage, observed_nodes, to_action
+from baselines.mpc.drivers import Drivers, LearnedDrivers, Needs, Statements, staying_probability
+from baselines.mpc.forecast import ArrivalForecast, SiteForecast
+from evtx_gym import InputError, Scenario, decode_observation
+from evtx_gym.core.equipment.records import BATTERY_INPUTS
+from evtx_gym.core.state import NO_AGING, drivers_of
+from evtx_gym.problem.episode import at_or_below
+from evtx_gym.problem.features import FEATURES
+from evtx_gym.problem.network import NO_PARENT
+from evtx_gym.problem.observations.decoding import AnyObservation, GridObservation
+from evtx_gym.solvers.descent import Planner
+from evtx_gym.solvers.descent.constraints import LIMITS
+from evtx_gym.solvers.descent.inputs import Plans, Site
+from evtx_gym.support import limits
+from evtx_gym.support.arrays import Array
+
+_SWEEPS = 25
+_SHORT_STEPS = 100  # So short an episode has time for more sweeps, which batteries that give need.
+_HISTORY_VALUES = 1_000_000
+_COOLING_HOURS = 6.0  # The plan runs on past the last departure, since heat lingers.
+# Per kelvin-hour and rated kW, in kWh of penalty. The env enforces the hot spot's limit whatever
+# `overheat_price` is, so the plan must find overheating dearer than any shortfall.
+_LEAST_OVERHEAT_KWH = 0.05
+
+
+class MPC(Baseline):
+    """Plans for the least expected cost on any site, with drivers who may misreport.
+
+    Its forecasts come from training episodes. A scenario that has none, such as a single episode,
+    would give away its future; there it expects the present load and air, no arrivals, and drivers
+    who keep their word.
+
+    Args:
+        scenario: The scenario to play.
+        myopic: Plan as if no more EVs will come.
+        trusting: Believe what drivers state. On the paper's problem they state the truth.
+    """
+
+    features = FEATURES
+
+    def __init__(self, scenario: Scenario, myopic: bool = False, trusting: bool = False) -> None:
+        super().__init__(scenario)
+        scenario = self.scenario
+        self.needs_grid = bool(scenario.grid_features)
+        history = scenario.history(_HISTORY_VALUES) if scenario.has_training_days else None
+        self._site = SiteForecast(scenario, history)
+        self._drivers = Drivers()
+        self._arrivals = None
+        if history is None or not len(evs := history.evs[drivers_of(history)]):
+            return
+        if self.needs_grid and not trusting:
+            self._drivers = LearnedDrivers(scenario, evs)
+        if not myopic:
+            self._arrivals = ArrivalForecast(scenario, history, self._drivers)
+
+    def act(self, observations: Array) -> Array:
+        view = decode_observation(observations)
+        if self.needs_grid and not isinstance(view, GridObservation):
+            raise InputError(f"This MPC was made for {self.scenario.name}, which needs EVGrid-v0.")
+        nodes, power_kw = observed_nodes(self.scenario, view), np.zeros_like(view.max_kw)
+        gives = view.connected & (discharge_kw(view) > 0)
+        active = gives | view.connected & (view.energy_left_kwh > limits.SMALLEST_AMOUNT)
+        has_choice = active.any(axis=1) & (view.headroom_kw > 0) | gives.any(axis=1)
+        for row in np.flatnonzero(has_choice).tolist():
+            slots = np.flatnonzero(active[row])
+            power_kw[row, slots] = self._request_kw(view, row, slots, nodes[row])
+        return to_action(power_kw, view.max_kw, discharge_kw(view))
+
+    def _request_kw(self, view: AnyObservation, row: int, slots: Array, nodes: Array) -> Array:
+        """Plan one row of a batch, and return what the EVs in these slots should ask for now."""
+        scenario, hours, at = self.scenario, self.scenario.step_hours, (row, slots)
+        step = min(round(view.progress[row] * scenario.steps), scenario.steps - 1)
+        fields = _observed_fields(view, at)
+
+        # From what the drivers stated to how long they may stay and how much they may need.
+        steps_so_far = np.rint(view.hours_connected[at] / hours)
+        stated_steps = np.maximum(steps_so_far + np.rint(view.hours_left[at] / hours), 1)
+        stated = Statements(fields["node"], step - steps_so_far, stated_steps, fields["energy_kwh"])
+        stay_steps, energy_kwh = self._drivers.outcomes(stated)
+        stay_steps = np.where(is_storage(view)[at][:, None], np.inf, stay_steps)
+        staying = staying_probability(stay_steps, steps_so_far, scenario.steps - step)
+        needs = Needs(fields, energy_kwh, view.energy_left_kwh[at])
+        evs = needs.planned_evs(staying, scenario.fairness, hours)
+        flat_staying = staying[staying > 0]
+        if self._arrivals is not None:
+            coming, their_staying = self._arrivals.after(step, view.arrivals[row], staying.shape[1])
+            evs = np.concatenate([evs, coming], dtype=evs.dtype)
+            flat_staying = np.append(flat_staying, their_staying)
+
+        end = step + (evs["arrival"] + evs["steps"]).max() + round(_COOLING_HOURS / hours)
+        site = self._site.ahead(view, row, nodes, range(step, min(end, scenario.steps)))
+        plans, connected = self._plan(site, evs, flat_staying), evs[: len(slots)]
+        planned_kw = plans.taken_kw[connected["offset"]] - plans.given_kw[connected["offset"]]
+
+        # The plan is in expected power. An EV that may be nearly full must be offered more.
+        floor_kw = needs.taken_kwh(view.min_kw[at] * hours) / hours
+        power_kw = _round_to_floors(nodes, stated.node, planned_kw, floor_kw)
+        offer_kw = needs.offer_kwh(power_kw * hours) / hours
+        offer_kw = np.where(connected["discharge_kw"] > 0, power_kw, offer_kw)
+        return np.where(power_kw > 0, np.maximum(offer_kw, view.min_kw[at]), power_kw)
+
+    def _plan(self, site: Site, evs: Array, staying: Array) -> Plans:
+        """Run the planner for a fixed number of sweeps, from the present heat and headroom."""
+        planner, nodes = Planner(site, evs, staying, rough=True), site.nodes
+        planner.constraints.upper[LIMITS : LIMITS + len(nodes), 0] = nodes["headroom_kw"]
+        nodes["start_top_oil_c"], nodes["start_winding_k"] = nodes["top_oil_c"], nodes["winding_k"]
+        least = _LEAST_OVERHEAT_KWH * planner.fleet.typical_price / site.step_hours
+        nodes["overheat_price"] = np.maximum(nodes["overheat_price"], least * nodes["rated_kw"])
+        takes_longer = evs["discharge_kw"].any() and self.scenario.steps <= _SHORT_STEPS
+        planner.sweep(2 * _SWEEPS if takes_longer else _SWEEPS)
+        return planner.fleet.plans
+
+
+def _observed_fields(view: AnyObservation, at: tuple[int, Array]) -> dict[str, Array]:
+    """What the observation shows of the EVs at a [row, slot] index, named as in their records."""
+    parts = (
+        (view, ("node", "max_kw", "energy_kwh", "penalty_per_kwh")),
+        (view.batteries, BATTERY_INPUTS),
+        (view.phases, ("phase",)),
+    )
+    return {name: getattr(part, name)[at] for part, names in parts if part for name in names}
+
+
+def _round_to_floors(nodes: Array, node: Array, power_kw: Array, floor_kw: Array) -> Array:
+    """Lift powers that are under their floor to it, the nearest first, and drop the others.
+
+    Nodes that age keep their planned load, as does the first, and the rest keep their headroom:
+    each to within half a floor.
+
+    Args:
+        nodes: The node records, with the present headroom.
+        node: Per EV, its node.
+        power_kw: Per EV, its planned power.
+        floor_kw: Per EV, the least power above zero at which its charger runs.
+    """
+    is_low = (power_kw > 0) & (power_kw < floor_kw)
+    if not is_low.any():
+        return power_kw
+    rounded_kw, parents = np.where(is_low, 0.0, power_kw), nodes["parent"].tolist()
+    planned_kw = at_or_below(parents, np.bincount(node, power_kw, len(nodes)))
+    kept_kw = at_or_below(parents, np.bincount(node, rounded_kw, len(nodes)))
+    follows_plan = (nodes["aging"] != NO_AGING) | (nodes["parent"] == NO_PARENT)
+    spare_kw = np.where(follows_plan, planned_kw, nodes["headroom_kw"]) - kept_kw
+    low = np.flatnonzero(is_low)
+    for ev in low[np.argsort(-power_kw[low] / floor_kw[low], kind="stable")]:
+        path = [node[ev]]
+        while path[-1] > 0:
+            path.append(parents[path[-1]])
+        if spare_kw[path].min() >= 0.5 * floor_kw[ev]:
+            rounded_kw[ev] = floor_kw[ev]
+            spare_kw[path] -= floor_kw[ev]
+    return rounded_kw

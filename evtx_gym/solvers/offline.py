@@ -9,17 +9,25 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from evtx_gym.core import state
-from evtx_gym.core.state import Batch
+from evtx_gym.core import aging, regret
+from evtx_gym.core.equipment.records import Equipment
+from evtx_gym.core.state import THERMAL, Batch, Row, batch_of, row_of
 from evtx_gym.problem.episode import GridEpisode, check_episode
 from evtx_gym.problem.network import ProxyAging
-from evtx_gym.problem.trace import Trace
-from evtx_gym.solvers import by_descent, decomposition
-from evtx_gym.solvers.descent.sweeps import SMALLEST_SITE_COST
+from evtx_gym.solvers import decomposition
+from evtx_gym.solvers.descent import Planner
+from evtx_gym.solvers.descent.battery_plan import battery_in, left_after
+from evtx_gym.solvers.descent.constraints import LIMITS, PEAK
+from evtx_gym.solvers.descent.inputs import Fleet, plan_of, read_episode
 from evtx_gym.support.arrays import Array
+from evtx_gym.support.jit import inner_kernel, kernel
 
 TOLERANCE = 1e-4  # The most by which a cost may pass its bound, as a share of the cost.
 SITE_TOLERANCE = 8e-4  # The same with batteries, sun, a meter or phases.
+# A cost counts as at least this share of all penalties together. With equipment the share is
+# larger, since earnings can bring a cost near 0.
+_SMALLEST_COST, SMALLEST_SITE_COST = 2e-7, 0.01
+MOST_SWEEPS = 5000
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,20 +57,30 @@ def optimum(episode: GridEpisode) -> Optimum:
     if is_flow_problem(episode, not episode.price_per_kwh.any()):
         power_kw, cost, price_per_kwh = decomposition.schedule(episode)
         return Optimum(power_kw, cost, price_per_kwh, lower_bound=cost)
-    batch, power_kw = state.batch_of(episode), np.zeros((len(episode.arrival), episode.steps))
-    cost, bound, proved = by_descent.schedule_first_row(
-        batch, tolerance_of(episode), by_descent.MOST_SWEEPS, power_kw
-    )
-    if not episode.features:
-        cost = Trace(episode, power_kw).cost
-    best = Optimum(power_kw, cost, batch.evs["price"][0].copy(), min(bound, cost))
-    return best if proved else _with_the_oracle(episode, best)
+    planner, is_proved = _descend(batch_of(episode), 0, tolerance_of(episode), MOST_SWEEPS)
+    power_kw, prices = _power_kw(planner.best, episode), planner.fleet.evs["price"].copy()
+    best = Optimum(power_kw, planner.cost, prices, float(min(planner.bound, planner.cost)))
+    return best if is_proved else _with_the_oracle(episode, best)
 
 
 def unproved_schedule(episode: GridEpisode, most_sweeps: int) -> Array:
     """The best power, as [EV, step], that block descent finds within so many sweeps."""
-    power_kw = np.zeros((len(episode.arrival), episode.steps))
-    by_descent.schedule_first_row(state.batch_of(episode), TOLERANCE, most_sweeps, power_kw)
+    return _power_kw(_descend(batch_of(episode), 0, TOLERANCE, most_sweeps)[0].best, episode)
+
+
+def _descend(batch: Batch, row: int, tolerance: float, most_sweeps: int) -> tuple[Planner, bool]:
+    """Plan a batch's row with certain stays. Returns the planner, and whether it has a proof."""
+    planner = Planner(*read_episode(batch, row), staying=1.0)
+    share = _SMALLEST_COST if batch.equipment is None else SMALLEST_SITE_COST
+    return planner, planner.solve(tolerance, share, most_sweeps)
+
+
+def _power_kw(fleet: Fleet, episode: GridEpisode) -> Array:
+    """The fleet's net power as [EV, step]."""
+    steps = np.arange(episode.steps)
+    is_there = (episode.arrival[:, None] <= steps) & (steps <= episode.departure[:, None])
+    power_kw = np.zeros(is_there.shape)
+    power_kw[is_there] = fleet.plans.taken_kw - fleet.plans.given_kw
     return power_kw
 
 
@@ -105,13 +123,87 @@ def price_rows(
     tolerance: float,
     episode_at: Callable[[int], GridEpisode],
 ) -> None:
-    """Give rows what the regret reward needs. `episode_at` takes a position in `rows`."""
+    """Give a batch's rows what the regret reward needs: dual prices, and the optimum's losses.
+
+    Args:
+        batch: The batch, with the rows' episodes written.
+        rows: The rows to solve.
+        by_flow: Whether they are flow problems.
+        tolerance: The gap to prove. A looser one than `optimum`'s never calls the oracle.
+        episode_at: Gives the episode at a position in `rows`.
+    """
     if by_flow:
         decomposition.price_rows(batch, rows)
         return
     for position, row in enumerate(rows.tolist()):
-        cost, proved = by_descent.price_row(batch, row, tolerance, by_descent.MOST_SWEEPS)
-        if not proved and tolerance <= SITE_TOLERANCE:
+        planner, is_proved = _descend(batch, row, tolerance, MOST_SWEEPS)
+        _, step_costs, values = planner.evaluate(planner.best)
+        if not is_proved and tolerance <= SITE_TOLERANCE:
             # The rewards sum to the plan's cost less the agent's, at any prices.
-            last = batch.sites["steps"][row] - 1
-            batch.steps["optimal_loss"][row, last] += optimum(episode_at(position)).cost - cost
+            step_costs[-1] += optimum(episode_at(position)).cost - planner.cost
+        _write_network_prices(batch, row, planner)
+        load_kw = planner.costs.base_kw + values[LIMITS : LIMITS + len(planner.costs.nodes)]
+        _write_optimal_losses(batch, batch.equipment, row, planner.best, load_kw, step_costs)
+
+
+def _write_network_prices(batch: Batch, row: int, planner: Planner) -> None:
+    """Copy the dual prices of heat and of the peak into a batch's row."""
+    heat, constraints = planner.costs.heat.T, planner.constraints
+    steps, nodes = heat.shape
+    for lag, name in enumerate(("oil_price", "winding_price")):
+        batch.heat_prices[row, :steps, :nodes, lag] = heat[name]
+    if (equipment := batch.equipment) is not None:
+        from_then_on = constraints.multiplier[PEAK, ::-1].cumsum()[::-1]
+        equipment.steps["peak_worth"][row, : steps + 1] = np.append(from_then_on, 0.0)
+        meter = equipment.sites[row]
+        meter["best_peak_kw"] = constraints.upper[PEAK, 0] + constraints.base[PEAK, 0]
+        meter["peak_kw"] = constraints.peak_from_kw
+
+
+@kernel
+def _write_optimal_losses(
+    batch: Batch,
+    equipment: Equipment | None,
+    number: int,
+    fleet: Fleet,
+    load_kw: Array,
+    costs: Array,
+) -> None:
+    """Write each step's loss along the best plans: its cost, plus the change in the potential.
+
+    `load_kw` is [node, step], and `costs` has the network's cost in each step. The batch's
+    `equipment` is an argument, since numba drops the code for None only then.
+    """
+    row = row_of(batch, number)
+    for t, cost in enumerate(costs):
+        loss = cost - regret.stored_cost(row, equipment, t)
+        for n, node in enumerate(row.nodes[: len(load_kw)]):  # The planner left them at the start.
+            if node.aging == THERMAL:
+                aging.heat_up(node, load_kw[n, t], row.steps[t].ambient_c, fleet.step_hours)
+        if equipment is not None:
+            meter = equipment.sites[number]
+            meter.peak_kw = max(meter.peak_kw, load_kw[0, t])
+        row.steps[t].optimal_loss = loss + regret.stored_cost(row, equipment, t + 1)
+    for j in range(len(fleet.evs)):
+        _add_ev_losses(row, equipment, fleet, j)
+
+
+@inner_kernel
+def _add_ev_losses(row: Row, equipment: Equipment | None, fleet: Fleet, j: int) -> None:
+    """Give EV j its dual prices, and add its wear and the change in its potential to the losses."""
+    ev, hours = fleet.evs[j], fleet.step_hours
+    plan, battery, left_kwh = plan_of(fleet, ev), battery_in(ev), ev.need_kwh
+    row.evs[j].price = ev.price
+    if equipment is not None and ev.capacity_kwh > 0.0:
+        for i, value in enumerate(plan.kwh_value):
+            equipment.prices[row.number, j, ev.arrival + i] = value
+    for i, t in enumerate(range(ev.arrival, ev.arrival + ev.steps)):
+        before_kwh = left_kwh
+        left_kwh = left_after(battery, hours, left_kwh, plan.taken_kw[i], plan.given_kw[i])
+        if equipment is not None and ev.capacity_kwh > 0.0:
+            loss = battery.wear_per_kwh * plan.given_kw[i] * hours
+            loss -= regret.battery_worth(row, equipment, j, t, before_kwh)
+            loss += regret.battery_worth(row, equipment, j, t + 1, left_kwh)
+        else:
+            loss = regret.ev_term(row.site, row.evs[j], t, before_kwh, plan.taken_kw[i] * hours)
+        row.steps[t].optimal_loss += loss

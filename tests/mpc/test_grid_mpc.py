@@ -5,13 +5,13 @@ from grids import grid, random_grid
 from scipy.optimize import minimize
 
 import baselines
-from baselines.mpc.demand import Needs, chance_of_staying
-from baselines.mpc.drivers import LearnedDrivers, Statements
-from baselines.mpc.planner import DEMAND, plan
+from baselines.mpc.drivers import LearnedDrivers, Needs, Statements, staying_probability
 from evtx_gym import GridEpisode, InputError, Node, ProxyAging, load_scenario, optimum, rollout
 from evtx_gym.core.state import EV_INPUTS, batch_of
 from evtx_gym.envs.rollouts import rollouts
 from evtx_gym.scenarios.seeds import FIRST_VALIDATION_SEED
+from evtx_gym.solvers.descent import Planner
+from evtx_gym.solvers.descent.inputs import read_episode
 
 SEEDS = range(FIRST_VALIDATION_SEED, FIRST_VALIDATION_SEED + 2)
 
@@ -85,12 +85,13 @@ def test_the_plan_agrees_with_a_general_solver():
     fits = {"type": "ineq", "fun": lambda flat: need_kwh - flat.reshape(2, 4).sum(axis=1)}
     best = minimize(expected_cost, np.zeros(8), bounds=[(0, 5)] * 8, constraints=fits, tol=1e-12)
     site = [Node("site", rated_kw=5, aging=ProxyAging())]
-    batch = batch_of(grid(nodes=site, base_load_kw=[base_kw], price_per_kwh=price))
-    now, demand = batch.nodes[0].copy(), np.zeros(2, DEMAND)
-    now["headroom_kw"] = np.inf
-    demand["weight"], demand["need_kwh"], demand["steps"] = weight, need_kwh, 4
-    demand["most_kw"], demand["steepening"], demand["last_worth"] = 5, 3 / need_kwh, 0.5
-    planned_kw = plan(batch, batch.equipment, now, demand, staying, 2.0, 25).ravel()
+    evs = {"arrival": [0, 0], "energy_kwh": need_kwh, "max_kw": 5, "fairness": 0.75}
+    day = grid(nodes=site, base_load_kw=[base_kw], price_per_kwh=price, **evs)
+    site, evs = read_episode(batch_of(day), 0)
+    evs["weight"], evs["steps"] = weight, 4
+    planner = Planner(site, evs, staying.ravel(), rough=True)
+    planner.sweep(25)
+    planned_kw = planner.fleet.plans.taken_kw
     assert planned_kw == pytest.approx(best.x, abs=0.1)
     assert expected_cost(planned_kw) == pytest.approx(best.fun, rel=1e-4)
 
@@ -174,9 +175,10 @@ def test_beliefs_by_hand():
     # Of stays of 1, 3, 3 and 6 steps, three are left after one step, and none after six.
     stays = np.array([[1, 3, 3, 6]] * 2)
     expected = np.array([[1, 1, 1 / 3, 1 / 3], [1, 0, 0, 0]])
-    assert chance_of_staying(stays, np.array([1, 6]), 4) == pytest.approx(expected)
+    assert staying_probability(stays, np.array([1, 6]), 4) == pytest.approx(expected)
     # 5 kWh did not fill it, so it needs 1 or 5 more. The second EV has beaten all odds.
-    needs = Needs(np.array([[4.0, 6, 10]] * 2), np.array([5.0, 11]), np.array([7.0, 1]))
+    stated = {"energy_kwh": np.array([12.0, 12])}
+    needs = Needs(stated, np.array([[4.0, 6, 10]] * 2), np.array([7.0, 1]))
     assert needs.mean_kwh == pytest.approx([3, 1])
     assert needs.taken_kwh(np.array([3, 0.5])) == pytest.approx([2, 0.5])
     assert needs.offer_kwh(np.array([2, 0.5])) == pytest.approx([3, 0.5])

@@ -12,8 +12,8 @@ from grids import grid
 from recordings import sessions_file
 
 import evtx_bench
+from evtx_bench.studies.ceiling import left_to_win
 from evtx_bench.studies.ceiling.beliefs import beliefs_of
-from evtx_bench.studies.ceiling.report import left_to_win
 from evtx_gym import Batteries, InputError, Node, ProxyAging, load_scenario, optimum
 from evtx_gym.solvers.ceiling import Belief, online_bound
 
@@ -43,7 +43,7 @@ def outcomes_of(belief):
     return [
         (last, energy, leaves * chance)
         for last, leaves in enumerate(belief.leaving)
-        for energy, chance in zip(belief.energy_kwh, belief.chance, strict=True)
+        for energy, chance in zip(belief.energy_kwh, belief.probability, strict=True)
     ]
 
 
@@ -97,7 +97,7 @@ def test_energies_between_the_grids_points_round_in_the_evs_favour():
     # The best plan takes 1.01 kWh while that is cheap, and the rest only if it is needed.
     belief = Belief(np.array([0, 0, 1.0]), np.array([0.3, 1.01, 3.3]), np.array([0.2, 0.7, 0.1]))
     day = grid(base_load_kw=[[0] * 3], arrival=[0], max_kw=0.7, price_per_kwh=[0.1, 0.5, 3])
-    taken_kwh = [np.minimum(belief.energy_kwh, kwh) @ belief.chance for kwh in (0.7, 1.4, 4)]
+    taken_kwh = [np.minimum(belief.energy_kwh, kwh) @ belief.probability for kwh in (0.7, 1.4, 4)]
     best = np.diff(taken_kwh, prepend=0) @ [0.1, 0.5, 2]
     assert best - 0.01 < online_bound(day, [belief]).cost <= best
 
@@ -143,7 +143,7 @@ def test_beliefs_are_calibrated_against_the_draws():
             assert belief.leaving[last] > 0
             ranks = (
                 belief.leaving[:last].sum() + belief.leaving[last] / 2,
-                belief.chance @ (belief.energy_kwh < kwh),
+                belief.probability @ (belief.energy_kwh < kwh),
             )
             errors.append(np.array(ranks) - 0.5)
     # The truth's rank within its belief is uniform, whatever was stated.
@@ -155,14 +155,15 @@ def test_bench_pairs_real_agents_with_it(cli, tmp_path):
     agents = ["--agent", "llf", "--agent", "optimum"]
     printed = cli("bench", "--scenario", "drivers", *agents, "--seeds", "0:6", "--ceiling")
     top, (folder,) = evtx_bench.ceiling("drivers", range(6)), tmp_path.glob("runs/*")
-    board = left_to_win(top, pd.read_csv(folder / "results.csv"))
+    board = left_to_win(top, pd.read_csv(folder / "results.csv")).set_index("agent")
     assert 0.6 < top.gap_closed < 0.9
-    assert f"{top.gap_closed:.2f} ±" in printed.partition("what is left to win")[2]
-    assert f"the ceiling is {top.gap_closed:.2f} ±" in printed
+    assert f"the ceiling is {top.gap_closed:.2f} ±" in " ".join(printed.split())
     assert pd.read_csv(folder / "ceiling.csv")["cost"].mean() == pytest.approx(top.cost)
     assert set(board.index) == {"llf", "urgency"}
-    np.testing.assert_allclose(board["gap_closed"] + board["left"], top.gap_closed, rtol=1e-5)
-    assert board.loc["urgency", "left_margin"] == pytest.approx(top.margin, rel=1e-4)
+    np.testing.assert_allclose(
+        board["gap_closed"] + board["left_to_win"], top.gap_closed, rtol=1e-5
+    )
+    assert board.loc["urgency", "left_to_win_margin"] == pytest.approx(top.margin, rel=1e-4)
 
 
 def test_it_refuses_drivers_whose_odds_are_unknown(write):

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -7,9 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import baselines
-from evtx_gym import load_scenario, optimum, rollout
+from evtx_gym import Trace, load_scenario, optimum, rollout
+from evtx_gym.problem.thermal import ThermalState
 from evtx_gym.scenarios.loading import TASKS
-from evtx_gym.solvers import by_descent, oracle
+from evtx_gym.solvers import offline, oracle
 
 EXAMPLE_SITE = Path(__file__).parents[2] / "configs/site/site.yaml"
 RULES = ("optimum", "urgency", "llf", "edf", "cheapest", "proportional", "random", "uncharged")
@@ -66,7 +68,7 @@ def test_the_tasks_are_proved_without_the_oracle_and_played_near_the_bound(task,
 def test_a_stalled_descent_falls_back_to_the_oracle(monkeypatch):
     day = load_scenario("heat", evs={"count": 12}, transformer={"rated_kw": 70}).episode(1)
     proved = optimum(day)
-    monkeypatch.setattr(by_descent, "MOST_SWEEPS", 10)
+    monkeypatch.setattr(offline, "MOST_SWEEPS", 10)
     rescued = optimum(day)
     assert rescued.cost - rescued.lower_bound <= 1e-5 * rescued.cost
     assert rescued.cost == pytest.approx(proved.cost, rel=1e-4)
@@ -94,8 +96,20 @@ def test_prices_a_thousand_times_too_high_still_give_a_proof():
 def test_if_both_solvers_stop_short_the_bound_stays_true_and_says_so(monkeypatch):
     day = load_scenario("heat").episode(0)
     proved = optimum(day)
-    monkeypatch.setattr(by_descent, "MOST_SWEEPS", 10)
+    monkeypatch.setattr(offline, "MOST_SWEEPS", 10)
     monkeypatch.setattr(oracle, "_TIME_LIMIT_SECONDS", 1e-9)
     with pytest.warns(UserWarning, match="proved bound"):
         rough = optimum(day)
     assert rough.lower_bound < proved.lower_bound < rough.cost
+
+
+@pytest.mark.parametrize("top_oil_c", [-10, 115])
+def test_all_solvers_start_from_the_episodes_heat(top_oil_c):
+    steady = load_scenario("heat", evs={"count": 12}, transformer={"rated_kw": 70}).episode(1)
+    early = {"arrival": 0 * steady.arrival, "departure": 0 * steady.arrival + 11, "min_kw": 0}
+    steady = replace(steady, **early, stated_departure=None)
+    day = replace(steady, start_heat=ThermalState(top_oil_c))
+    best = optimum(day)
+    assert best.cost == pytest.approx(Trace(day, best.power_kw).cost)
+    assert best.cost == pytest.approx(baselines.solve_oracle(day).cost, rel=2e-4)
+    assert best.cost != pytest.approx(optimum(steady).cost, rel=0.02)

@@ -1,5 +1,6 @@
 """The solvers on sites with batteries, sun, a meter and phases."""
 
+import numba
 import numpy as np
 import pytest
 from grids import grid, play, random_actions, sites
@@ -9,9 +10,9 @@ from scipy.optimize import minimize
 
 import baselines
 from evtx_gym import Batteries, Meter, Node, load_scenario, optimum, rollout
-from evtx_gym.core.charger import Battery
 from evtx_gym.solvers import oracle
-from evtx_gym.solvers.descent.battery_plan import Need, new_curves, plan_battery
+from evtx_gym.solvers.descent.battery_plan import Curves, plan_battery
+from evtx_gym.solvers.descent.inputs import PLANNED_EV, Plans
 
 RULES = ("optimum", "urgency", "peak-shaving", "droop", "random", "uncharged")
 # Means and standard errors of an independent prototype's linear program.
@@ -40,10 +41,22 @@ def test_storage_by_hand():
         assert best.cost == pytest.approx(by_hand, rel=1e-3)
 
 
+@numba.njit
+def replan(ev, hours, plan, gradient, curvature):
+    curves = Curves(np.empty((8, 4)), np.empty((ev.steps, 2), np.int64))  # So that they must grow.
+    plan_battery(ev, hours, plan, gradient, curvature, curves)
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_a_batterys_plan_agrees_with_a_general_solver(seed):
     random, steps, hours = np.random.default_rng(seed), 5, 0.5
-    battery, need = Battery(6.0, 9.0, 1.0, 1.2, 0.8, 0.05), Need(4.0, 7.0, 0.5, 0.3)
+    # It can lack 9 kWh, and loses 20% on a round trip. Above half full, its 7 kW taper to 0.7.
+    ev = np.zeros(1, PLANNED_EV)[0]
+    fields = {"capacity_kwh": 9 * 0.8**0.5, "efficiency": 0.8**0.5, "target_soc": 1}
+    fields |= {"taper_soc": 0.5, "max_kw": 7, "discharge_kw": 6, "wear_per_kwh": 0.05}
+    fields |= {"steps": steps, "need_kwh": 4, "last_kwh_value": 0.5, "value_slope": 0.3}
+    for name, value in fields.items():
+        ev[name] = value
     staying = np.sort(random.uniform(0.2, 1, steps))[::-1].copy()
     slope, curvature = random.uniform(-0.3, 1, steps), random.uniform(0, 0.1, steps) * (seed % 2)
     old_kw = random.uniform(0, 5, (2, steps))
@@ -59,13 +72,13 @@ def test_a_batterys_plan_agrees_with_a_general_solver(seed):
 
     def room(flat):
         left = left_kwh(flat)
-        return np.concatenate([left, 9 - left, 1 + 1.2 * np.append(4, left[:-1]) - flat[:steps]])
+        taper_kw = 0.7 + 6.3 / 4.5 * np.append(4, left[:-1])
+        return np.concatenate([left, 9 - left, taper_kw - flat[:steps]])
 
     limits = {"bounds": [(0, 7)] * 5 + [(0, 6)] * 5, "constraints": {"type": "ineq", "fun": room}}
     best = minimize(cost, np.zeros(2 * steps), tol=1e-12, **limits)
-    plan_kw = np.hstack([old_kw, old_kw])[:, :steps]
-    curves = new_curves(steps)._replace(points=np.empty((8, 4)))  # So that they must grow.
-    plan_battery(battery, need, hours, staying, slope, curvature, plan_kw, curves)
+    plan_kw, unused = old_kw.copy(), np.zeros(steps)
+    replan(ev, hours, Plans(staying, unused, *plan_kw, unused, unused), slope, curvature)
     assert room(plan_kw.ravel()).min() > -1e-9
     assert cost(plan_kw.ravel()) == pytest.approx(best.fun, abs=1e-6)
 

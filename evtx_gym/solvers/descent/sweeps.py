@@ -1,222 +1,249 @@
-"""The offline problem on any network, by block descent, with a proved lower bound.
-
-A sweep models the network's costs by their slopes and curvatures, and then gives each EV in turn
-its exact best plan against that model. The problem drops `min_kw` and the thermal headroom, and
-lets a battery take and give in one step.
-"""
-
-from typing import NamedTuple
+"""The planner's inner loops: the sweeps of block coordinate descent, and the lower bound."""
 
 import numpy as np
 
-from evtx_gym.core.equipment.batteries import has_battery
-from evtx_gym.core.equipment.records import Equipment
-from evtx_gym.core.state import Batch, Row, row_of
-from evtx_gym.solvers.descent import battery_plan, network, plain_plan, schedules
-from evtx_gym.solvers.descent import rows as added
-from evtx_gym.solvers.descent.battery_plan import TAKEN, Curves
-from evtx_gym.solvers.descent.node_costs import Loads, linearise, new_loads
-from evtx_gym.solvers.descent.rows import Rows
-from evtx_gym.solvers.descent.schedules import Schedule, battery_and_need, stay_of
-from evtx_gym.support.arrays import Array
-from evtx_gym.support.jit import allocating_kernel, called_kernel, inner_kernel, kernel
+from evtx_gym.core import aging
+from evtx_gym.core.state import THERMAL
+from evtx_gym.solvers.descent.battery_plan import new_curves, plan_battery, write_kwh_values
+from evtx_gym.solvers.descent.constraints import (
+    LIMITS,
+    Constraints,
+    activate_violated,
+    add_penalty_terms,
+    add_scaled,
+    update_multipliers,
+)
+from evtx_gym.solvers.descent.inputs import Fleet, Plans, leaving, plan_of
+from evtx_gym.solvers.descent.node_costs import NodeCosts, linearise
+from evtx_gym.solvers.descent.schedules import plan_cost
+from evtx_gym.support.arrays import Array, Record
+from evtx_gym.support.jit import called_kernel, inner_kernel, kernel
 
-_SWEEPS_PER_CHECK = 10
-# Stiff limits find their prices fast, and soft ones let EVs trade places fast. Most days end within
-# the first turns; the others need one or the other for a while.
-_SWEEPS_PER_TURN = 100
-_FIRMNESS = np.array([1, 1, 1, 10, 1, 0.1, 1, 100, 10, 1, 0.01, 0.1, 1, 1e3, 10, 1e-3, 0.1])
-# A gap is a share of the cost, or of this share of all penalties together if that is more.
-_SMALLEST_COST = 2e-7
-SMALLEST_SITE_COST = 0.01  # With equipment, earnings can bring a cost near 0.
-_SLOPE, _CURVATURE, _CHANGE_KW, _ONES = range(4)
-
-
-class _Work(NamedTuple):
-    plans: Schedule
-    most_kw: Array  # Laid out as a plan: the charger's power, or less where a node has less room.
-    by_step: Array  # [_SLOPE to _ONES, step].
-    worth: float  # About what a kW is worth for one step.
+# Large penalty weights find the multipliers fast, and small ones let EVs trade places fast. Most
+# days are solved at a scale of 1. The others need one or the other for a while, so they take turns.
+_PENALTY_SCALES = np.array([1, 1, 1, 10, 1, 0.1, 1, 100, 10, 1, 0.01, 0.1, 1, 1e3, 10, 1e-3, 0.1])
+_SWEEPS_PER_SCALE = 100
+_SWEEPS_PER_ACTIVATION = 5
+# A cool transformer's gradient says nothing of a hot one's, so extra curvature brakes the first
+# sweeps. The first one loads a transformer with under half of its rating.
+_BRAKE, _BRAKE_FADING = 4.0, 0.7
+_AT_ONCE = 1e3  # At this scale, a base load that overheats takes the multiplier to its cap.
+_NEWTON_STEPS = 80
 
 
 @kernel
-def descend(
-    batch: Batch, equipment: Equipment | None, number: int, tolerance: float, most_sweeps: int
-) -> tuple[Schedule, float, float, bool]:
-    """The best schedule found, its cost, a lower bound, and whether the two met the tolerance.
-
-    The row is left with the prices that the regret reward needs. The batch's `equipment` is an
-    argument, since numba drops the code for None only then. Call this from Python: a kernel that
-    called it would compile all of it again.
-    """
-    row = row_of(batch, number)
-    loads = new_loads(row)
-    rows = added.new_rows(row, equipment, loads)
-    plans, (penalties, worth) = schedules.new_schedule(row), scales(row)
-    work = _Work(plans, np.empty(plans.kw.shape[1]), np.ones((4, row.site.steps)), worth)
-    giving_kw = _set_most_kw(row, equipment, loads, work)
-    curves = battery_plan.new_curves(np.int64(row.site.steps))  # type: ignore[arg-type]
-    smallest = (
-        _SMALLEST_COST * penalties if equipment is None else SMALLEST_SITE_COST * penalties + 1e-9
-    )
-    best, cost, bound, proved = Schedule(plans.offset, plans.kw.copy()), np.inf, -np.inf, False
-    for sweep in range(most_sweeps + 1):
-        take_turn(row, loads, rows, worth, giving_kw, sweep)
-        aging_cost = linearise(row, loads, 1.0)
-        if sweep and sweep % _SWEEPS_PER_CHECK == 0:
-            bound = max(bound, aging_cost + _least_rest(row, equipment, loads, rows, work, curves))
-            latest = Schedule(plans.offset, plans.kw.copy())
-            schedules.cut_to_limits(row, equipment, loads, latest)
-            latest_cost = schedules.true_cost(row, equipment, latest)
-            if latest_cost < cost:
-                best, cost = latest, latest_cost
-            proved = cost - bound <= tolerance * max(abs(cost), smallest)
-            if proved:
-                break
-        if equipment is not None and (sweep < 4 or sweep % _SWEEPS_PER_CHECK == 0):
-            added.take_in_passed(row, equipment, loads, rows, worth)
-        for j in range(row.site.ev_count):
-            if equipment is not None and has_battery(row, equipment, j):
-                curves = _replan_battery(row, equipment, loads, rows, work, curves, j)
-            else:
-                _replan_plain(row, equipment, loads, rows, work, j)
-        network.move_prices(row, equipment, loads, rows)
-    if equipment is not None:
-        _leave_prices(row, equipment, loads, rows, work, curves)
-    return best, cost, min(bound, cost), proved
-
-
-@inner_kernel
-def take_turn(
-    row: Row, loads: Loads, rows: Rows, worth: float, giving_kw: float, sweep: int
-) -> None:
-    """Set the limits' firmness, if this sweep begins a turn."""
-    if sweep % _SWEEPS_PER_TURN == 0:
-        firmness = _FIRMNESS[sweep // _SWEEPS_PER_TURN % len(_FIRMNESS)]
-        network.set_firmness(row, loads, rows, worth, firmness, giving_kw)
-
-
-@called_kernel
-def scales(row: Row) -> tuple[float, float]:
-    """All penalties together, and about what a kW is worth for one step. It clears the prices."""
-    penalties = energy_kwh = 0.0
-    for j in range(row.site.ev_count):
-        ev = row.evs[j]
-        ev.price = 0.0
-        penalties, energy_kwh = (
-            penalties + ev.penalty_per_kwh * ev.energy_kwh,
-            energy_kwh + ev.energy_kwh,
-        )
-    worth = penalties / max(energy_kwh, 1e-300)
-    for t in range(row.site.steps):
-        worth = max(worth, -row.steps[t].price_per_kwh)
-    return penalties, row.site.step_hours * (worth if worth > 0.0 else 0.1)
-
-
-@called_kernel
-def _set_most_kw(row: Row, equipment: Equipment | None, loads: Loads, work: _Work) -> float:
-    """Also marks where the nodes are in use. Returns the most that any one battery gives."""
-    giving_kw = 0.0
-    if equipment is not None:
-        for j in range(row.site.ev_count):
-            giving_kw = max(giving_kw, battery_and_need(row, equipment, j)[0].discharge_kw)
-    for j in range(row.site.ev_count):
-        ev = row.evs[j]
-        for t in range(ev.arrival, ev.departure + 1):
-            most_kw, n = min(ev.max_kw, ev.energy_kwh / row.site.step_hours), ev.node
-            while n >= 0:
-                most_kw = min(most_kw, np.inf if giving_kw else loads.room_kw[n, t])
-                loads.in_use[n, t] = True
-                n = row.nodes[n].parent
-            work.most_kw[work.plans.offset[j] + t] = most_kw
-    return giving_kw
-
-
-@inner_kernel
-def place_of(row: Row, equipment: Equipment | None, j: int) -> network.Place:
-    """Where an EV meets the network."""
-    ev, phase = row.evs[j], 0 if equipment is None else equipment.evs[row.number, j].phase
-    return np.int64(ev.node), np.int64(phase), np.int64(ev.arrival)  # type: ignore[return-value]
-
-
-@called_kernel
-def _replan_plain(
-    row: Row, equipment: Equipment | None, loads: Loads, rows: Rows, work: _Work, j: int
-) -> None:
-    """Give an EV without a battery its best plan, and bring the loads up to date."""
-    ev, hours, stay = row.evs[j], row.site.step_hours, stay_of(row, work.plans, j)
-    power_kw, most_kw = work.plans.kw[TAKEN, stay], work.most_kw[stay]
-    steps, place = len(power_kw), place_of(row, equipment, j)
-    slope, softness = work.by_step[_SLOPE, :steps], work.by_step[_CURVATURE, :steps]
-    change_kw = work.by_step[_CHANGE_KW, :steps]
-    for i in range(steps):
-        change_kw[i], softness[i] = most_kw[i] - power_kw[i], 1e-9 * work.worth / ev.max_kw
-    network.quote(row, loads, rows, place, change_kw, ev.max_kw, slope, softness)
-    for i in range(steps):
-        softness[i] = 1.0 / softness[i]
-    ev.price = plain_plan.clearing_price(row.site, ev, power_kw, most_kw, slope, softness)
-    for i in range(steps):
-        wanted_kw = power_kw[i] + (ev.price * hours - slope[i]) * softness[i]
-        new_kw = min(max(wanted_kw, 0.0), most_kw[i])
-        change_kw[i], power_kw[i] = new_kw - power_kw[i], new_kw
-    network.add_load(row, loads, rows, place, change_kw)
-
-
-@allocating_kernel
-def _replan_battery(
-    row: Row, equipment: Equipment, loads: Loads, rows: Rows, work: _Work, curves: Curves, j: int
-) -> Curves:
-    """The same for one with a battery."""
-    plan_kw, place = work.plans.kw[:, stay_of(row, work.plans, j)], place_of(row, equipment, j)
-    (battery, need), staying = battery_and_need(row, equipment, j), work.by_step[_ONES]
-    return network.replan(
-        row, loads, rows, place, 1.0, battery, need, staying, plan_kw, work.by_step, curves
-    )
-
-
-@allocating_kernel
-def _least_rest(
-    row: Row,
-    equipment: Equipment | None,
-    loads: Loads,
-    rows: Rows,
-    work: _Work,
-    curves: Curves,
+def run_sweeps(
+    costs: NodeCosts, constraints: Constraints, fleet: Fleet, first: int, end: int
 ) -> float:
-    """The bound less the aging cost: each EV takes its best plan at the linearised prices."""
-    by_place, rest = network.linear_prices(row, equipment, loads, rows)
-    for j in range(row.site.ev_count):
-        (node, phase, first), ev = place_of(row, equipment, j), row.evs[j]
-        prices = by_place[node, phase, first : ev.departure + 1]
-        if equipment is not None and has_battery(row, equipment, j):
-            battery, need = battery_and_need(row, equipment, j)
-            hours, staying = row.site.step_hours, work.by_step[_ONES]
-            least, curves = battery_plan.least_cost(battery, need, hours, staying, prices, curves)
-            rest += (
-                least - equipment.evs[row.number, j].stationary * ev.penalty_per_kwh * ev.energy_kwh
-            )
-        else:
-            most_kw = work.most_kw[stay_of(row, work.plans, j)]
-            rest += plain_plan.least_cost(row.site, ev, most_kw, prices)
-    return rest
+    """Run the sweeps with the numbers from `first` to before `end`.
+
+    A sweep gives each EV in turn its best plan against the quadratic model of the network's cost,
+    and then updates the multipliers and the model.
+
+    Returns:
+        The linearised Lagrangian at zero charging, which is the network's part of the lower bound.
+    """
+    hours, steps, intercept = fleet.step_hours, len(costs.price_per_kw), 0.0
+    scratch, curves = np.empty((3, steps)), new_curves(steps)
+    if first == 0:
+        _prepare(costs, constraints, fleet)
+        linearise(costs, _AT_ONCE * fleet.typical_price, 0.0)
+        linearise(costs, fleet.typical_price, _BRAKE * fleet.typical_price)
+    for sweep in range(first, end):
+        scale = penalty_scale(sweep)
+        if sweep < _SWEEPS_PER_ACTIVATION or sweep % _SWEEPS_PER_ACTIVATION == 0:
+            activate_violated(constraints, fleet, costs.nodes[0].rated_kw)
+        for ev in fleet.evs:
+            if ev.hides_energy:
+                continue
+            plan = plan_of(fleet, ev)
+            gradient, curvature = scratch[0, : ev.steps], scratch[1, : ev.steps]
+            change_kw = scratch[2, : ev.steps]
+            model_node_costs(costs, ev, gradient, curvature)
+            add_penalty_terms(constraints, ev, scale, gradient, curvature)
+            if ev.capacity_kwh > 0.0:
+                for i in range(ev.steps):
+                    change_kw[i] = plan.given_kw[i] - plan.taken_kw[i]
+                    # Taking and giving would each make the whole move, so both are halved.
+                    ways = 2.0 if plan.taken_kw[i] * plan.given_kw[i] > 0.0 else 1.0
+                    curvature[i] *= ev.weight * plan.staying[i] * ways
+                curves = plan_battery(ev, hours, plan, gradient, curvature, curves)
+                if sweep == end - 1:
+                    write_kwh_values(ev, hours, plan, curves)
+            else:
+                _plan_by_price(fleet, ev, plan, gradient, curvature, change_kw)
+            for i in range(ev.steps):
+                change_kw[i] += plan.taken_kw[i] - plan.given_kw[i]
+                change_kw[i] *= ev.weight * plan.staying[i]
+            add_load(costs, constraints, ev, change_kw)
+        brake = _BRAKE * _BRAKE_FADING ** (sweep + 1.0) * fleet.typical_price
+        intercept = update_multipliers(constraints, scale)
+        intercept += linearise(costs, scale * fleet.typical_price, brake)
+    return intercept
 
 
-@allocating_kernel
-def _leave_prices(
-    row: Row, equipment: Equipment, loads: Loads, rows: Rows, work: _Work, curves: Curves
+@inner_kernel
+def penalty_scale(sweep: int) -> float:
+    """The factor on all penalty weights in this sweep."""
+    return _PENALTY_SCALES[sweep // _SWEEPS_PER_SCALE % len(_PENALTY_SCALES)]
+
+
+@called_kernel
+def _prepare(costs: NodeCosts, constraints: Constraints, fleet: Fleet) -> None:
+    """Give the nodes their first heat, mark where they are in use, and write each `most_kw`."""
+    for n, node in enumerate(costs.nodes):
+        if node.aging == THERMAL:
+            aging.settle(node, costs.base_kw[n, 0], costs.ambient_c[0])
+    any_gives = False  # If one EV gives, another can take more than a node has room for.
+    for ev in fleet.evs:
+        any_gives |= ev.capacity_kwh > 0.0 and ev.discharge_kw > 0.0
+    for ev in fleet.evs:
+        most_kw, n = plan_of(fleet, ev).most_kw, ev.node
+        most_kw[:] = min(ev.max_kw, ev.need_kwh / fleet.step_hours)
+        while n >= 0:
+            room_kw, heat = constraints.upper[LIMITS + n, ev.arrival :], costs.heat[n, ev.arrival :]
+            for i in range(ev.steps):
+                most_kw[i] = min(most_kw[i], np.inf if any_gives else room_kw[i])
+                heat[i].in_use = 1.0
+            n = costs.nodes[n].parent
+
+
+@inner_kernel
+def model_node_costs(costs: NodeCosts, ev: Record, gradient: Array, curvature: Array) -> None:
+    """Write the gradient and curvature of the bill and of all aging by an EV's load, by step."""
+    stay, n = slice(ev.arrival, ev.arrival + ev.steps), ev.node
+    for i, price in enumerate(costs.price_per_kw[stay]):
+        gradient[i], curvature[i] = price, 0.0
+    while n >= 0:
+        if costs.nodes[n].aging:
+            add_scaled(gradient, 1.0, costs.gradient[n, stay])
+            add_scaled(curvature, 1.0, costs.curvature[n, stay])
+        n = costs.nodes[n].parent
+
+
+@inner_kernel
+def add_load(costs: NodeCosts, constraints: Constraints, ev: Record, change_kw: Array) -> None:
+    """Change the expected load at an EV's place, and move the gradients along their curvatures."""
+    stay, n = slice(ev.arrival, None), ev.node
+    while n >= 0:
+        if costs.nodes[n].aging:
+            add_scaled(costs.charging_kw[n, stay], 1.0, change_kw)
+            gradient, curvature = costs.gradient[n, stay], costs.curvature[n, stay]
+            for i in range(len(change_kw)):
+                gradient[i] += curvature[i] * change_kw[i]
+        n = costs.nodes[n].parent
+    for position, c in enumerate(constraints.active[: constraints.active_count[0]]):
+        weight = constraints.weights[position, ev.node, ev.phase]
+        add_scaled(constraints.value[c, stay], weight, change_kw)
+
+
+@inner_kernel
+def _plan_by_price(
+    fleet: Fleet, ev: Record, plan: Plans, gradient: Array, curvature: Array, change_kw: Array
 ) -> None:
-    """What a kWh in each battery is worth in each step, and a kW of the peak."""
-    steps, hours = equipment.steps[row.number], row.site.step_hours
-    for t in range(row.site.steps - 1, -1, -1):
-        later = steps[t + 1].peak_worth if t + 1 < row.site.steps else 0.0
-        steps[t].peak_worth = later + rows.price[added.PEAK, t]
-    steps[row.site.steps].peak_worth = 0.0
-    equipment.sites[row.number].best_peak_kw = rows.high[added.PEAK, 0] + loads.base_kw[0, 0]
-    for j in range(row.site.ev_count):
-        if equipment.prices.size and has_battery(row, equipment, j):
-            curves = _replan_battery(row, equipment, loads, rows, work, curves, j)
-            ev, plan_kw = row.evs[j], work.plans.kw[:, stay_of(row, work.plans, j)]
-            battery, need = battery_and_need(row, equipment, j)
-            worths = equipment.prices[row.number, j, ev.arrival : ev.departure + 1]
-            battery_plan.write_worths(battery, need, hours, plan_kw, curves, worths)
-            ev.price = worths[0]
+    """Give an EV without a battery its best plan, and write minus its old powers to `change_kw`.
+
+    The dual price of a kWh decides such a plan, which is several times faster than the dynamic
+    program. At a price p, step i takes `free_kw[i] + p * kw_per_price[i]`, clipped to its range.
+    These two overwrite `gradient` and `curvature`.
+    """
+    hours, free_kw, kw_per_price = fleet.step_hours, gradient, curvature
+    least_curvature = fleet.damping * fleet.typical_price / ev.max_kw
+    for i in range(ev.steps):
+        curvature[i] = ev.weight * curvature[i] + least_curvature
+    if plan.staying[-1] < 1.0:  # Damp where it may leave, or errors in the price would explode.
+        for i in range(ev.steps - 1):
+            hazard = 1.0 - plan.staying[i + 1] / plan.staying[i]
+            curvature[i] += hours * hours * ev.value_slope * hazard
+    for i in range(ev.steps):
+        step_size = 1.0 / (curvature[i] * plan.staying[i])
+        free_kw[i] = plan.taken_kw[i] - gradient[i] * plan.staying[i] * step_size
+        kw_per_price[i] = hours * step_size
+        change_kw[i] = -plan.taken_kw[i]
+    _search_price(fleet, ev, plan, free_kw, kw_per_price)
+
+
+@inner_kernel
+def _search_price(
+    fleet: Fleet, ev: Record, plan: Plans, free_kw: Array, kw_per_price: Array
+) -> None:
+    """Find `ev.price` by Newton's method, guarded by bisection, and leave the plan at that price.
+
+    A kWh helps at every later departure, so each possible departure that passes takes its part off
+    the price. The right price is used up by the last departure, or else just fills the EV.
+    """
+    hours, tolerance_kwh = fleet.step_hours, fleet.precision * ev.need_kwh
+    first_kwh_value = ev.last_kwh_value + ev.value_slope * ev.need_kwh
+    low, high = -np.inf, first_kwh_value
+    for _ in range(_NEWTON_STEPS):
+        price, short_kwh = ev.price, ev.need_kwh
+        price_slope, supply_slope = 1.0, 0.0  # Their derivatives by `ev.price`.
+        for i in range(len(free_kw)):
+            wanted_kw = free_kw[i] + price * kw_per_price[i]
+            taken_kw = plan.taken_kw[i] = min(max(wanted_kw, 0.0), plan.most_kw[i])
+            short_kwh -= taken_kw * hours
+            supply_slope += price_slope * kw_per_price[i] * hours * (taken_kw == wanted_kw)
+            leaves = leaving(plan.staying, i)
+            if leaves > 0.0:
+                price -= leaves * (ev.last_kwh_value + ev.value_slope * short_kwh)
+                price_slope += leaves * ev.value_slope * supply_slope
+        step = -price / price_slope
+        if abs(short_kwh) > tolerance_kwh:
+            step = min(step, short_kwh / supply_slope)
+        elif price <= 0.0:
+            return
+        is_used_up = abs(price) <= 0.01 * fleet.precision * first_kwh_value
+        if is_used_up and abs(step) * supply_slope <= tolerance_kwh and short_kwh >= 0.0:
+            return
+        low, high = (ev.price, high) if step > 0.0 else (low, ev.price)
+        if low < ev.price + step <= high and step != 0.0:
+            ev.price += step
+            continue
+        if low == -np.inf:  # Bisection needs a price at which no step takes anything.
+            low = high
+            for i in range(len(free_kw)):
+                low = min(low, -free_kw[i] / kw_per_price[i])
+        if high - low <= 4e-16 * max(abs(low), abs(high)):
+            return
+        ev.price = 0.5 * (low + high)
+
+
+@kernel
+def least_ev_costs(costs: NodeCosts, constraints: Constraints, fleet: Fleet) -> float:
+    """The EVs' part of the lower bound: what each must pay at least at the linearised prices.
+
+    It writes those prices to the plans, and adds nothing for the EVs that hide their energy.
+    """
+    hours, steps, total = fleet.step_hours, len(costs.price_per_kw), 0.0
+    taken_kw, given_kw, no_curvature, unused = np.zeros((4, steps))
+    curves = new_curves(steps)
+    for ev in fleet.evs:
+        plan, stay = plan_of(fleet, ev), slice(ev.arrival, ev.arrival + ev.steps)
+        price_per_kw = plan.price_per_kw
+        model_node_costs(costs, ev, price_per_kw, unused)
+        for position, c in enumerate(constraints.active[: constraints.active_count[0]]):
+            weight = constraints.weights[position, ev.node, ev.phase]
+            add_scaled(price_per_kw, weight, constraints.multiplier[c, stay])
+        if ev.capacity_kwh > 0.0:
+            best = Plans(plan.staying, plan.most_kw, taken_kw, given_kw, price_per_kw, unused)
+            curves = plan_battery(ev, hours, best, price_per_kw, no_curvature, curves)
+            total += plan_cost(ev, hours, best, price_per_kw)
+        elif not ev.hides_energy:
+            total += plan_cost(ev, hours, plan, price_per_kw) - _duality_gap(ev, hours, plan)
+    return total
+
+
+@inner_kernel
+def _duality_gap(ev: Record, hours: float, plan: Plans) -> float:
+    """The most that an EV without a battery could save by another plan at `plan.price_per_kw`.
+
+    Its penalty is replaced by the tangent at the present plan, and its need is priced by
+    `ev.price`. Each step can then choose its power alone.
+    """
+    gap, price, short_kwh = 0.0, ev.price, ev.need_kwh
+    for i in range(ev.steps):
+        reduced_cost = plan.staying[i] * plan.price_per_kw[i] - price * hours
+        gap += reduced_cost * plan.taken_kw[i] - min(reduced_cost, 0.0) * plan.most_kw[i]
+        short_kwh -= plan.taken_kw[i] * hours
+        price -= leaving(plan.staying, i) * (ev.last_kwh_value + ev.value_slope * short_kwh)
+    return gap + max(price, 0.0) * ev.need_kwh - price * short_kwh

@@ -1,4 +1,7 @@
-"""The oracle: HiGHS solves the Pyomo model, and tangents are added until cost and bound meet."""
+"""The oracle: Kelley's cutting-plane method on the Pyomo model, with HiGHS for the linear programs.
+
+Each round adds tangents where the last solution lies, until its true cost meets the bound.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,8 +17,7 @@ from pyomo.contrib.solver.solvers.highs import Highs
 from evtx_gym.problem.episode import GridEpisode, check_episode
 from evtx_gym.problem.network import ThermalAging
 from evtx_gym.problem.trace import Trace
-from evtx_gym.solvers.oracle.equipment import add_passed_rows, battery_cost, meter_cost, net_kw
-from evtx_gym.solvers.oracle.model import build_model, network_cost
+from evtx_gym.solvers.oracle.model import build_model, net_kw, network_cost, price_phase_violations
 
 _RELATIVE_GAP = 2e-7
 _RELATIVE_GAP_WITH_HEAT = 1e-5
@@ -59,12 +61,12 @@ def solve_oracle(episode: GridEpisode) -> OracleSolution:
         idle = Trace(episode, np.zeros((0, episode.steps)))
         return OracleSolution(idle.power_kw, idle.cost, idle.cost)
     model = build_model(episode)
-    model.phase_cost, model.priced = pyo.Var(bounds=(0, None)), {}  # Its rows come as they bind.
-    site_cost = battery_cost(model, episode) + meter_cost(model, episode) + model.phase_cost
-    model.cost = pyo.Objective(expr=network_cost(model, episode) + model.unmet_cost + site_cost)
+    model.phase_cost, model.phase_costs = pyo.Var(bounds=(0, None)), {}
+    ev_costs = model.unmet_cost + model.battery_cost
+    model.cost = pyo.Objective(expr=network_cost(model, episode) + model.phase_cost + ev_costs)
     heats = any(isinstance(node.aging, ThermalAging) for node in episode.nodes)
     gap = _RELATIVE_GAP_WITH_HEAT if heats else _RELATIVE_GAP
-    trace, bound = _tighten(episode, model, partial(_cost, model), gap)
+    trace, bound = _cutting_planes(episode, model, partial(_cost, model), gap)
     cost = _cost(model, trace)
     return OracleSolution(trace.power_kw, cost, min(bound, cost))
 
@@ -76,8 +78,8 @@ def _cost(model: Any, trace: Trace) -> float:
         return trace.cost
     short = np.array([left_kwh.value for left_kwh in model.unmet_kwh.values()]) / episode.energy_kwh
     unmet_costs = episode.penalty * short * (1 - episode.fairness + episode.fairness * short)
-    own_cost = unmet_costs[~episode.is_storage].sum() + pyo.value(battery_cost(model, episode))
-    return float(trace.cost - trace.unmet_cost - trace.wear_cost - trace.storage_cost + own_cost)
+    ev_costs = unmet_costs[~episode.is_storage].sum() + pyo.value(model.battery_cost)
+    return float(trace.cost - trace.unmet_cost - trace.wear_cost - trace.storage_cost + ev_costs)
 
 
 def oracle_schedule(episode: GridEpisode) -> NDArray[np.float64]:
@@ -97,7 +99,7 @@ def aging_blind_schedule(episode: GridEpisode) -> NDArray[np.float64]:
     for j in np.flatnonzero(episode.is_storage).tolist():
         model.power_kw[j, :].fix(0.0)
     model.goal = pyo.Objective(expr=model.unmet_cost)
-    least = _tighten(episode, model, lambda trace: trace.unmet_cost, _RELATIVE_GAP)[1]
+    least = _cutting_planes(episode, model, lambda trace: trace.unmet_cost, _RELATIVE_GAP)[1]
     if model.pieces:  # With fairness, just one split of the shortfall is the best.
         for unmet_kwh in model.unmet_kwh.values():
             unmet_kwh.setub(max(unmet_kwh.value, 0.0) + 1e-6)
@@ -109,14 +111,14 @@ def aging_blind_schedule(episode: GridEpisode) -> NDArray[np.float64]:
     return _schedule(episode, model)
 
 
-def _tighten(
+def _cutting_planes(
     episode: GridEpisode, model: Any, cost_of: Callable[[Trace], float], relative_gap: float
 ) -> tuple[Trace, float]:
     """Solve, and add tangents where the solution lies, until its true cost meets the bound."""
     solver, pieces = _solver(), model.pieces
     for piece in pieces:
         for point in piece.first_points:
-            model.tangents.add(piece.tangent(point))
+            model.rules.add(piece.tangent(point))
     for _ in range(_MOST_ROUNDS):
         try:
             bound = _solve(solver, model)
@@ -127,25 +129,25 @@ def _tighten(
         allowed_gap = max(relative_gap * abs(cost), 2 * _TOLERANCE * max(len(pieces), 1))
         if cost - bound <= allowed_gap:
             return trace, bound
-        before = len(model.tangents)
-        if hasattr(model, "priced"):
-            add_passed_rows(model, episode, trace.power_kw)
+        before = len(model.rules)
+        if episode.phases is not None and hasattr(model, "phase_costs"):
+            price_phase_violations(model, episode, trace.power_kw)
         for piece in pieces:
             point = pyo.value(piece.argument)
             slack = 0.1 * allowed_gap / len(pieces) if piece.is_cost else _SLACK_KELVIN
             if piece.curve(point)[0] - piece.variable.value > slack:
-                model.tangents.add(piece.tangent(point))
-        if len(model.tangents) == before:  # The rest is HiGHS's tolerance times a very high price.
+                model.rules.add(piece.tangent(point))
+        if len(model.rules) == before:  # The rest is HiGHS's tolerance times a very high price.
             return trace, bound
     raise SolverError(f"After {_MOST_ROUNDS} rounds, cost {cost} is still above {bound}.")
 
 
 def _solver() -> Any:
+    """A persistent HiGHS solver, which keeps its basis between rounds."""
     solver = Highs()
     solver.config.time_limit = _TIME_LIMIT_SECONDS
     solver.config.load_solutions = solver.config.raise_exception_on_nonoptimal_result = False
-    for option, value in _OPTIONS.items():
-        solver.config.solver_options[option] = value
+    solver.config.solver_options.set_value(_OPTIONS)
     # Between rounds constraints are added, and nothing else changes.
     updates = solver.config.auto_updates
     updates.update_vars = updates.update_constraints = updates.update_parameters = False
@@ -154,6 +156,7 @@ def _solver() -> Any:
 
 
 def _solve(solver: Any, model: Any) -> float:
+    """Solve the linear program, load its solution into the model, and return its objective."""
     result = solver.solve(model)
     if result.termination_condition != TerminationCondition.convergenceCriteriaSatisfied:
         raise SolverError(f"HiGHS stopped without an optimum: {result.termination_condition.name}.")
@@ -162,6 +165,7 @@ def _solve(solver: Any, model: Any) -> float:
 
 
 def _schedule(episode: GridEpisode, model: Any) -> NDArray[np.float64]:
+    """The solution's net power as [EV, step], clipped to take off the solver's tolerance."""
     power_kw = np.zeros((len(episode.arrival), episode.steps))
     for j, t in model.power_kw:
         power_kw[j, t] = pyo.value(net_kw(model, j, t))

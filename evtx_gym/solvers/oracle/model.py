@@ -1,36 +1,37 @@
 """The offline problem as a readable Pyomo model.
 
 HiGHS's QP solver stalls on this problem, and would not cover heat. So the model is linear: each
-convex piece of the cost is a variable that is held up by tangents.
+convex piece of the cost is a variable that is held up by tangents. Indices are j for an EV, n for a
+node, t for a step and p for a phase.
 """
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
 
 from evtx_gym.problem.episode import GridEpisode, at_or_below
 from evtx_gym.problem.network import ProxyAging, ThermalAging
-from evtx_gym.problem.thermal import ThermalModel, lag_targets
-from evtx_gym.solvers.oracle.equipment import add_batteries, gained_kwh, net_kw
+from evtx_gym.problem.thermal import ThermalModel, start_lags
+from evtx_gym.problem.voltage import PHASE_SHARES, PRICE_PER_DROP, PhaseLoads, drop_weights
+from evtx_gym.support.arrays import Array
 
-Curve = Callable[[float], tuple[float, float]]  # A convex function's value and slope.
+Tangent = tuple[float, float]  # A convex function's value and slope at a point.
 
 _DUST = 1e-12  # HiGHS drops smaller coefficients, and prints a warning for them.
 _FIRST_TANGENTS = 6
 _FIRST_HOT_SPOTS_C = (60.0, 80.0, 95.0, 110.0, 125.0, 140.0)
+_CONSTRAINTS_PER_STEP = 6  # So many voltages and phase loads are added in a round: the worst.
 
 
-@dataclass(frozen=True)
-class Piece:
+class Piece(NamedTuple):
     """`variable >= curve(argument)`, as far as the tangents so far say."""
 
     variable: Any
     argument: Any
-    curve: Curve
+    curve: Callable[[float], Tangent]
     first_points: Iterable[float]
     is_cost: bool = True  # If not, it is a temperature.
 
@@ -42,9 +43,11 @@ class Piece:
 
 
 def build_model(episode: GridEpisode) -> Any:
-    """The schedules `power_kw[j, t]` and `given_kw`, with `charging_kw` and `unmet_cost`.
+    """The variables and hard limits of an episode, without an objective.
 
-    `model.pieces` lists the convex pieces, and `model.tangents` takes their tangents.
+    The schedules are `power_kw[j, t]` and `given_kw[j, t]`, whose net sum at or below a node is
+    `charging_kw[n, t]`. The EVs' own costs are `unmet_cost` and `battery_cost`. `pieces` lists the
+    convex pieces, `rules` takes further constraints, and `amounts` further variables from 0 up.
     """
     stays = [range(a, d + 1) for a, d in zip(episode.arrival, episode.departure, strict=True)]
     present: dict[tuple[int, int], list[int]] = {}  # The EVs at or below a node, in a step.
@@ -54,161 +57,224 @@ def build_model(episode: GridEpisode) -> Any:
             for t in stay:
                 present.setdefault((n, t), []).append(j)
             n = episode.parents[n]
-    base_kw, limit_kw = (
-        at_or_below(episode.parents, episode.node_load_kw),
-        episode.limit_kw[:, None],
-    )
-    headroom_kw = np.maximum(limit_kw - base_kw, 0)
+    base_kw = at_or_below(episode.parents, episode.node_load_kw)
+    most_kw = np.maximum(episode.limit_kw[:, None] - base_kw, 0)
     if episode.meter:
-        headroom_kw[0] = np.clip(episode.meter.max_kw - base_kw[0], 0, headroom_kw[0])
+        most_kw[0] = np.clip(episode.meter.max_kw - base_kw[0], 0, most_kw[0])
     discharge_kw = episode.batteries.discharge_kw if episode.batteries else np.zeros(len(stays))
-    least_kw = -np.clip(limit_kw + base_kw, 0, discharge_kw.sum())
+    least_kw = -np.clip(episode.limit_kw[:, None] + base_kw, 0, discharge_kw.sum())
 
     model = pyo.ConcreteModel()
-    model.evs = pyo.Set(initialize=range(len(stays)))
-    model.places = pyo.Set(initialize=sorted(present), dimen=2)
+    model.present, model.base_kw, model.pieces = present, base_kw, []
+    model.rules, model.amounts = pyo.ConstraintList(), pyo.VarList(bounds=(0, None))
     pairs = [(j, t) for j, stay in enumerate(stays) for t in stay]
     model.power_kw = pyo.Var(pairs, bounds=lambda _, j, t: (0, float(episode.max_kw[j])))
     model.givers = pyo.Set(initialize=[(j, t) for j, t in pairs if discharge_kw[j]], dimen=2)
     model.given_kw = pyo.Var(model.givers, bounds=lambda _, j, t: (0, float(discharge_kw[j])))
-    model.unmet_kwh = pyo.Var(model.evs, bounds=(0, None))
-    model.charging_kw = pyo.Var(
-        model.places, bounds=lambda _, n, t: (float(least_kw[n, t]), float(headroom_kw[n, t]))
-    )
-    model.energy_balance = pyo.Constraint(
-        model.evs,
-        rule=lambda m, j: (
-            sum(gained_kwh(m, episode, j, t) for t in stays[j]) + m.unmet_kwh[j]
-            == float(episode.energy_kwh[j])
-        ),
-    )
-    model.power_balance = pyo.Constraint(
-        model.places,
-        rule=lambda m, n, t: sum(net_kw(m, j, t) for j in present[n, t]) == m.charging_kw[n, t],
-    )
-    add_batteries(model, episode)
-    model.present, model.pieces, model.tangents = present, [], pyo.ConstraintList()
+    model.unmet_kwh = pyo.Var(range(len(stays)), bounds=(0, None))
+    model.charging_kw = pyo.Var(sorted(present))
+    for (n, t), charging_kw in model.charging_kw.items():
+        charging_kw.bounds = float(least_kw[n, t]), float(most_kw[n, t])
+        model.rules.add(charging_kw == sum(net_kw(model, j, t) for j in present[n, t]))
+    model.battery_cost = sum(_add_energy_balance(model, episode, *ev) for ev in enumerate(stays))
     model.unmet_cost = pyo.Expression(expr=_unmet_cost(model, episode))
     return model
 
 
+def net_kw(model: Any, j: int, t: int) -> Any:
+    """What an EV takes, less what it gives."""
+    return model.power_kw[j, t] - (model.given_kw[j, t] if (j, t) in model.givers else 0)
+
+
+def _add_energy_balance(model: Any, episode: GridEpisode, j: int, stay: range) -> Any:
+    """Tie an EV's unmet energy to its powers, and keep a battery in its range and under its taper.
+
+    Returns the cost of its wear and, for storage, of the energy that it loses.
+    """
+    batteries, hours = episode.batteries, episode.step_hours
+    energy_kwh = float(episode.energy_kwh[j])
+    if batteries is None or np.isnan(batteries.capacity_kwh[j]):
+        taken_kwh = hours * sum(model.power_kw[j, t] for t in stay)
+        model.rules.add(model.unmet_kwh[j] == energy_kwh - taken_kwh)
+        return 0.0
+    deepest_kwh = float(batteries.deepest_kwh(episode.energy_kwh)[j])
+    # The taper is a line in what the battery lacks, so two points give it.
+    full_kw = float(batteries.most_kw(episode.max_kw, np.array(0))[j])
+    per_hour = float(batteries.most_kw(episode.max_kw, np.array(1))[j]) - full_kw
+    cost, left_kwh = 0.0, energy_kwh
+    for t in stay:
+        if full_kw < episode.max_kw[j]:
+            model.rules.add(model.power_kw[j, t] <= full_kw + per_hour * left_kwh)
+        given_kw = model.given_kw[j, t] if (j, t) in model.givers else 0.0
+        gain_kw = model.power_kw[j, t] - given_kw / float(batteries.efficiency[j]) ** 2
+        after_kwh = model.unmet_kwh[j] if t == stay[-1] else model.amounts.add()
+        after_kwh.setub(deepest_kwh)
+        model.rules.add(after_kwh == left_kwh - hours * gain_kw)
+        cost += hours * float(batteries.wear_per_kwh[j]) * given_kw
+        left_kwh = after_kwh
+    if batteries.stationary[j]:
+        cost += float(episode.penalty_per_kwh[j]) * (left_kwh - energy_kwh)
+    return cost
+
+
 def _unmet_cost(model: Any, episode: GridEpisode) -> Any:
-    per_kwh = episode.penalty_per_kwh * ~episode.is_storage
-    values = ((1 - episode.fairness) * per_kwh).tolist()
-    cost = sum(values[j] * model.unmet_kwh[j] for j in model.evs)
-    if episode.fairness == 0:
-        return cost
-    model.unfairness = pyo.Var(model.evs, bounds=(0, None))
-    for j, energy_kwh in enumerate(episode.energy_kwh):
-        curve = partial(_square, episode.fairness * per_kwh[j] / energy_kwh)
-        points = np.linspace(0, energy_kwh, _FIRST_TANGENTS)[1:]
-        model.pieces.append(Piece(model.unfairness[j], model.unmet_kwh[j], curve, points))
-    return cost + sum(model.unfairness.values())
+    """The drivers' penalties. Fairness makes a part of each quadratic."""
+    cost, fairness = 0.0, episode.fairness
+    for j in np.flatnonzero(~episode.is_storage).tolist():
+        per_kwh, energy_kwh = float(episode.penalty_per_kwh[j]), episode.energy_kwh[j]
+        cost += (1 - fairness) * per_kwh * model.unmet_kwh[j]
+        if fairness:
+            curve = partial(_square, fairness * per_kwh / energy_kwh)
+            points = np.linspace(0, energy_kwh, _FIRST_TANGENTS)[1:]
+            model.pieces.append(Piece(model.amounts.add(), model.unmet_kwh[j], curve, points))
+            cost += model.pieces[-1].variable
+    return cost
 
 
 def network_cost(model: Any, episode: GridEpisode) -> Any:
-    """Add the nodes' aging to the model. Returns its cost plus the energy bill."""
-    model.aging = pyo.VarList(bounds=(0, None))
-    model.heat, model.lags = pyo.VarList(), pyo.ConstraintList()
+    """Add the nodes' aging and the meter to the model. Returns their cost plus the energy bill."""
     prices = (episode.step_hours * episode.price_per_kwh).tolist()
-    cost = sum(prices[t] * model.charging_kw[n, t] for n, t in model.places if n == 0 and prices[t])
-    base_kw = at_or_below(episode.parents, episode.node_load_kw)
+    cost = sum(prices[t] * model.charging_kw[n, t] for n, t in model.present if n == 0)
     for n, node in enumerate(episode.nodes):
         if isinstance(node.aging, ProxyAging):
-            cost += _proxy_cost(model, episode, n, node.aging, base_kw[n])
+            cost += _proxy_cost(model, episode, n, node.aging)
         elif isinstance(node.aging, ThermalAging):
-            cost += _thermal_cost(model, episode, n, node.aging, base_kw[n])
+            cost += _thermal_cost(model, episode, n, node.aging)
+    if (meter := episode.meter) is None:
+        return cost
+    # The meter bills only what charging adds to the base load's own peak and export.
+    model.peak_kw, base_kw = pyo.Var(bounds=(meter.peak_from_kw, None)), model.base_kw[0]
+    cost += meter.peak_price_per_kw * (model.peak_kw - base_kw.max(initial=meter.peak_from_kw))
+    losses = episode.step_hours * (episode.price_per_kwh - meter.export_price_per_kwh)
+    for t, root_kw in enumerate(base_kw.tolist()):
+        load_kw = root_kw + (model.charging_kw[0, t] if (0, t) in model.present else 0)
+        export_kw = model.amounts.add()
+        model.rules.add(model.peak_kw >= load_kw)
+        model.rules.add(export_kw >= -load_kw)
+        cost += float(losses[t]) * (export_kw + min(root_kw, 0.0))
     return cost
 
 
-def _proxy_cost(model: Any, episode: GridEpisode, n: int, aging: ProxyAging, base_kw: Any) -> Any:
+def _proxy_cost(model: Any, episode: GridEpisode, n: int, aging: ProxyAging) -> Any:
+    """The paper's aging term of one node, summed over the steps."""
     rated_kw, alpha = episode.nodes[n].rated_kw or np.nan, aging.alpha
     # Tangents past the load that any EV would pay for are steep, and only hurt the numerics.
-    best = (
-        episode.penalty_per_kwh.max() * (1 + episode.fairness) - episode.price_per_kwh.min()
-    ).clip(0)
+    value = episode.penalty_per_kwh.max() * (1 + episode.fairness) - episode.price_per_kwh.min()
     with np.errstate(over="ignore"):
-        worth_kw = rated_kw * (best * rated_kw * episode.step_hours / alpha) ** (1 / (alpha - 1))
-    cost = 0.0
-    for t in range(episode.steps):
-        curve = partial(_proxy, rated_kw, alpha, base_kw[t])
-        cost += _of_charging(model, episode, (n, t), curve, max(worth_kw - base_kw[t], 0.0))
-    return cost
+        paid_pu = (value.clip(0) * rated_kw * episode.step_hours / alpha) ** (1 / (alpha - 1))
+    curve, paid_kw = partial(_power_law, rated_kw, alpha), rated_kw * paid_pu
+    return sum(_convex_in_load(model, n, t, curve, paid_kw, True) for t in range(episode.steps))
 
 
-def _thermal_cost(
-    model: Any, episode: GridEpisode, n: int, aging: ThermalAging, base_kw: Any
-) -> Any:
+def _thermal_cost(model: Any, episode: GridEpisode, n: int, aging: ThermalAging) -> Any:
+    """The lost life and overheating of one node, whose hot spot is the sum of two lags."""
     thermal, hours = aging.model, episode.step_hours
     rated_kw = (episode.nodes[n].rated_kw or np.nan) * thermal.power_factor
     lag_minutes = thermal.k11 * thermal.oil_minutes, thermal.k22 * thermal.winding_minutes
     decays = np.exp(-60 * hours / np.array(lag_minutes)).tolist()
-    lags = lag_targets(thermal, base_kw[0] / rated_kw, episode.ambient_c[0])[:2].tolist()
-    life = partial(_life, thermal, hours * (aging.life_price or 0.0))
-    cost, coldest = 0.0, (float(episode.ambient_c.min()), 0.0)
-    for t in range(episode.steps):
-        for lag, rise in enumerate((_oil_rise, _winding_rise)):
-            curve = partial(rise, thermal, rated_kw, base_kw[t])
-            target = _of_charging(model, episode, (n, t), curve, 3 * rated_kw - base_kw[t], False)
-            target += float(episode.ambient_c[t]) if lag == 0 else 0.0
-            before, lags[lag] = lags[lag], model.heat.add()
-            lags[lag].setlb(coldest[lag])  # HiGHS can call a free one optimal far below this.
-            model.lags.add(lags[lag] == decays[lag] * before + (1 - decays[lag]) * target)
-        hot_spot_c, life_cost, excess_k = lags[0] + lags[1], model.aging.add(), model.aging.add()
-        model.pieces.append(Piece(life_cost, hot_spot_c, life, _FIRST_HOT_SPOTS_C))
-        model.lags.add(excess_k >= hot_spot_c - aging.max_hot_spot_c)
+    first_pu = model.base_kw[n, 0] / rated_kw
+    lags = start_lags(thermal, first_pu, episode.ambient_c[0], episode.start_heat, n)[:2].tolist()
+    # HiGHS can call a free temperature optimal far below what is possible, so each gets a bound.
+    coldest = min(float(episode.ambient_c.min()), lags[0]), min(0.0, lags[1])
+    cost, life = 0.0, partial(_life, thermal, hours * (aging.life_price or 0.0))
+    rises = partial(_oil_rise, thermal, rated_kw), partial(_winding_rise, thermal, rated_kw)
+    for t, ambient_c in enumerate(episode.ambient_c.tolist()):
+        for lag, rise in enumerate(rises):
+            target = _convex_in_load(model, n, t, rise, 3 * rated_kw, is_cost=False)
+            target += ambient_c if lag == 0 else 0.0
+            before, lags[lag] = lags[lag], model.amounts.add()
+            lags[lag].setlb(coldest[lag])
+            model.rules.add(lags[lag] == decays[lag] * before + (1 - decays[lag]) * target)
+        life_cost, excess_k = model.amounts.add(), model.amounts.add()
+        model.pieces.append(Piece(life_cost, sum(lags), life, _FIRST_HOT_SPOTS_C))
+        model.rules.add(excess_k >= sum(lags) - aging.max_hot_spot_c)
         cost += life_cost + hours * (aging.overheat_price or 0.0) * excess_k
     return cost
 
 
-def _of_charging(
-    model: Any,
-    episode: GridEpisode,
-    place: tuple[int, int],
-    curve: Curve,
-    likely_kw: float,
-    is_cost: bool = True,
+def _convex_in_load(
+    model: Any, n: int, t: int, curve: Callable[[float], Tangent], likely_kw: float, is_cost: bool
 ) -> Any:
-    """A variable for a curve of a node's charging in a step, or a number if there can be none."""
-    if place not in model.present:
-        return float(curve(0.0)[0])
-    charging_kw, chargers_kw = model.charging_kw[place], episode.max_kw[model.present[place]].sum()
-    most_kw = max(
-        min(np.inf if charging_kw.ub is None else charging_kw.ub, chargers_kw, likely_kw), 0
-    )
-    points = np.linspace(
-        charging_kw.lb, most_kw, _FIRST_TANGENTS if most_kw > charging_kw.lb else 1
-    )
-    model.pieces.append(Piece(model.aging.add(), charging_kw, curve, points, is_cost))
-    return model.pieces[-1].variable
+    """A piece's variable for a curve of a node's load, or a number if no EV can change that load.
+
+    The first tangents reach up to the load `likely_kw` at most.
+    """
+    base_kw = float(model.base_kw[n, t])
+    if (n, t) not in model.present:
+        return float(curve(base_kw)[0])
+    charging_kw, variable = model.charging_kw[n, t], model.amounts.add()
+    chargers_kw = sum(model.power_kw[j, t].ub for j in model.present[n, t])
+    room_kw = np.inf if charging_kw.ub is None else charging_kw.ub
+    most_kw = max(min(room_kw, chargers_kw, likely_kw - base_kw), 0)
+    points = np.unique(np.linspace(charging_kw.lb, most_kw, _FIRST_TANGENTS))
+    model.pieces.append(Piece(variable, base_kw + charging_kw, curve, base_kw + points, is_cost))
+    return variable
 
 
-def _square(weight: float, x: float) -> tuple[float, float]:
+def price_phase_violations(model: Any, episode: GridEpisode, power_kw: Array) -> None:
+    """Add to `model.phase_cost` the voltages and phase loads that this schedule takes too far.
+
+    There are too many to state them all at the start. `model.phase_costs` keeps those so far.
+    """
+    assert episode.phases is not None
+    loads, phases, priced = PhaseLoads(episode, power_kw), episode.phases, model.phase_costs
+    count_before = len(priced)
+    for is_drop, added, (low, high), price in (
+        (True, loads.charging_drop, loads.drop_room, PRICE_PER_DROP * phases.voltage_price),
+        (False, loads.charging_kw, loads.load_room_kw, phases.overload_price),
+    ):
+        violation = abs(added - np.clip(added, low, high)) * (price > 0)
+        for t in np.flatnonzero(violation.max(axis=(0, 1)) > _DUST).tolist():
+            places = np.argwhere(violation[..., t] > _DUST)
+            worst_first = places[np.argsort(-violation[places[:, 0], places[:, 1], t])].tolist()
+            new = [(n, p) for n, p in worst_first if (is_drop, n, p, t) not in priced]
+            for n, p in new[:_CONSTRAINTS_PER_STEP]:
+                weights = _phase_weights(episode, n, p, is_drop)
+                unit = abs(weights).max()  # Drops are tiny, so each constraint is scaled to kW.
+                kw = sum(weights[j] / unit * net_kw(model, j, t) for j in model.present[0, t])
+                excess_kw = model.amounts.add()
+                model.rules.add(excess_kw >= kw - float(high[n, p, t] / unit))
+                model.rules.add(excess_kw >= float(low[n, p, t] / unit) - kw)
+                priced[is_drop, n, p, t] = float(episode.step_hours * price * unit) * excess_kw
+    if len(priced) > count_before:
+        model.rules.add(model.phase_cost >= sum(priced.values()))
+
+
+def _phase_weights(episode: GridEpisode, n: int, p: int, is_drop: bool) -> Array:
+    """What a kW of each EV adds to a node's drop or load on one phase."""
+    assert episode.phases is not None
+    here = np.eye(1, len(episode.nodes), n)[0]
+    by_phase = np.outer(here, np.eye(3)[p])
+    if is_drop:  # It builds up in every line between the node and the root.
+        on_path = at_or_below(episode.parents, here)
+        by_phase = on_path[:, None] * drop_weights(episode.nodes, episode.phases)[0][:, p]
+    for node, parent in enumerate(episode.parents[1:], start=1):
+        by_phase[node] += by_phase[parent]
+    return (by_phase[episode.node] * PHASE_SHARES[episode.phases.ev_phase]).sum(axis=1)
+
+
+def _square(weight: float, x: float) -> Tangent:
     return weight * x * x, 2 * weight * x
 
 
-def _proxy(rated_kw: float, alpha: float, base_kw: float, kw: float) -> tuple[float, float]:
-    load_pu = (base_kw + kw) / rated_kw
+def _power_law(rated_kw: float, alpha: float, load_kw: float) -> Tangent:
+    load_pu = load_kw / rated_kw
     return abs(load_pu) ** alpha, alpha * np.sign(load_pu) * abs(load_pu) ** (alpha - 1) / rated_kw
 
 
-def _winding_rise(
-    thermal: ThermalModel, rated_kw: float, base_kw: float, kw: float
-) -> tuple[float, float]:
-    share, slope = _proxy(rated_kw, thermal.winding_exponent, base_kw, kw)
+def _winding_rise(thermal: ThermalModel, rated_kw: float, load_kw: float) -> Tangent:
+    share, slope = _power_law(rated_kw, thermal.winding_exponent, load_kw)
     return thermal.hot_spot_rise_k * share, thermal.hot_spot_rise_k * slope
 
 
-def _oil_rise(
-    thermal: ThermalModel, rated_kw: float, base_kw: float, kw: float
-) -> tuple[float, float]:
-    load_pu, ratio = (base_kw + kw) / rated_kw, thermal.loss_ratio
+def _oil_rise(thermal: ThermalModel, rated_kw: float, load_kw: float) -> Tangent:
+    load_pu, ratio = load_kw / rated_kw, thermal.loss_ratio
     losses = 1 + ratio * load_pu**2
     rise_k = thermal.top_oil_rise_k * (losses / (1 + ratio)) ** thermal.oil_exponent
     return rise_k, rise_k * thermal.oil_exponent * 2 * ratio * load_pu / (losses * rated_kw)
 
 
-def _life(thermal: ThermalModel, price: float, hot_spot_c: float) -> tuple[float, float]:
+def _life(thermal: ThermalModel, price: float, hot_spot_c: float) -> Tangent:
     cost = price * float(thermal.aging_rate(hot_spot_c))
     growth = np.log(2) / 6 if thermal.paper == "plain" else 15000 / (hot_spot_c + 273) ** 2
     return cost, cost * growth

@@ -1,0 +1,138 @@
+"""What the planner is given: a site, and a fleet of EVs that each have a probability of staying."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from evtx_gym.core.equipment import records
+from evtx_gym.core.state import Batch
+from evtx_gym.support.arrays import Array, Record
+from evtx_gym.support.jit import inner_kernel, pasted_kernel
+
+PLANNED_EV = np.dtype(
+    [
+        ("node", "i8"),
+        ("arrival", "i8"),  # Its first step in the plan.
+        ("steps", "i8"),  # The length of its longest possible stay.
+        ("offset", "i8"),  # Where its steps begin in `Fleet.plans`.
+        ("weight", "f8"),  # How many EVs it stands for.
+        ("max_kw", "f8"),
+        ("penalty_per_kwh", "f8"),
+        ("energy_kwh", "f8"),  # What it needed when it arrived.
+        ("need_kwh", "f8"),  # What it needs as the plan starts.
+        # While it lacks x kWh, one more kWh avoids a penalty of last_kwh_value + value_slope * x.
+        ("last_kwh_value", "f8"),
+        ("value_slope", "f8"),
+        ("price", "f8"),  # A result: the dual price of a kWh in its first step.
+        ("hides_energy", "i8"),  # If so, the sweeps leave it to `solvers.ceiling`.
+        *records.EV.descr,
+    ]
+)
+_COPIED_FIELDS = frozenset(PLANNED_EV.names or ()) - {"price"}
+
+
+class Site(NamedTuple):
+    """A network and its series over the steps to plan. The defaults mean no phases and no meter."""
+
+    step_hours: float
+    nodes: Array  # `state.NODE` records, with the heat at the start.
+    base_load_kw: Array  # [step, node]: each node's own.
+    price_per_kwh: Array
+    ambient_c: Array
+    lines: Array = np.zeros(0, records.LINE)
+    meter_max_kw: Array | float = np.inf
+    export_price_per_kwh: Array | float = np.inf  # Export never earns more than the price.
+    peak_price_per_kw: float = 0.0
+    peak_from_kw: float = 0.0  # The peak that is already paid for.
+
+
+class Plans(NamedTuple):
+    """Values for each step of one EV's stay, or of all stays one after the other."""
+
+    staying: Array  # The probability that the EV is still there. It is above 0 and never rises.
+    most_kw: Array  # The charger's power, or less where a node above it has less room.
+    taken_kw: Array  # What it takes if it is still there.
+    given_kw: Array
+    price_per_kw: Array  # What its load cost in the last lower bound.
+    kwh_value: Array  # For a battery, the dual price of a kWh in it.
+
+
+class Fleet(NamedTuple):
+    """The EVs and their plans."""
+
+    evs: Array  # `PLANNED_EV` records.
+    plans: Plans
+    step_hours: float
+    typical_price: float  # About what a kW is worth for one step. It scales the penalty weights.
+    damping: float  # The least curvature that an EV plans against, in typical prices at max_kw.
+    precision: float  # The share of its need within which an EV's plan is solved.
+
+
+@pasted_kernel
+def plan_of(fleet: Fleet, ev: Record) -> Plans:
+    """One EV's part of the fleet's plans, as views."""
+    stay, plans = slice(ev.offset, ev.offset + ev.steps), fleet.plans
+    return Plans(
+        plans.staying[stay],
+        plans.most_kw[stay],
+        plans.taken_kw[stay],
+        plans.given_kw[stay],
+        plans.price_per_kw[stay],
+        plans.kwh_value[stay],
+    )
+
+
+@inner_kernel
+def leaving(staying: Array, i: int) -> float:
+    """The probability that step i of a stay is its last."""
+    return staying[i] - (staying[i + 1] if i + 1 < len(staying) else 0.0)
+
+
+def planned_evs(fields: Mapping[str, Array], fairness: float) -> Array:
+    """`PLANNED_EV` records, all but `steps`, from the fields of the env's EV records."""
+    evs = np.zeros(len(fields["max_kw"]), PLANNED_EV)
+    for name in _COPIED_FIELDS.intersection(fields):
+        evs[name] = fields[name]
+    evs["weight"], evs["need_kwh"] = 1.0, fields["energy_kwh"]
+    # Fairness makes this part of the penalty quadratic. Storage values every kWh alike.
+    quadratic = fields["penalty_per_kwh"] * fairness * (evs["stationary"] == 0)
+    evs["last_kwh_value"] = fields["penalty_per_kwh"] - quadratic
+    evs["value_slope"] = 2 * quadratic / fields["energy_kwh"]
+    return evs
+
+
+def ev_fields(batch: Batch, index: tuple[int | Array, slice | Array]) -> dict[str, Array]:
+    """The EVs at a [row, EV] index of a batch, and their equipment, by the fields' names."""
+    tables = [batch.evs[index]]
+    if batch.equipment is not None:
+        tables.append(batch.equipment.evs[index])
+    return {name: table[name] for table in tables for name in table.dtype.names}
+
+
+def read_episode(batch: Batch, row: int) -> tuple[Site, Array]:
+    """The site and the `PLANNED_EV` records of a batch's row, with the true stays and energies."""
+    sizes = batch.sites[row]
+    by_step, by_node = slice(sizes["steps"]), slice(sizes["node_count"])
+    fields = ev_fields(batch, (row, slice(sizes["ev_count"])))
+    evs = planned_evs(fields, sizes["fairness"])
+    evs["steps"] = fields["departure"] - fields["arrival"] + 1
+    site = Site(
+        sizes["step_hours"],
+        batch.nodes[row, by_node],
+        batch.base_load_kw[row, by_step, by_node],
+        batch.steps["price_per_kwh"][row, by_step],
+        batch.steps["ambient_c"][row, by_step],
+    )
+    if (equipment := batch.equipment) is None:
+        return site, evs
+    meter, series = equipment.sites[row], equipment.steps[row, by_step]
+    export_price = series["export_price_per_kwh"] if meter["has_export_price"] else np.inf
+    site = site._replace(
+        lines=equipment.lines[row, by_node] if meter["has_phases"] else site.lines,
+        meter_max_kw=series["max_kw"],
+        export_price_per_kwh=export_price,
+        peak_price_per_kw=meter["peak_price_per_kw"],
+        peak_from_kw=meter["peak_from_kw"],
+    )
+    return site, evs
