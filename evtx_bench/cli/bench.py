@@ -14,35 +14,22 @@ from evtx_bench.cli.options import (
     Resume,
 )
 
+_SCENARIO_HELP = f"{SCENARIO_HELP} Repeat for more. [default: S3]"
+_AGENT_HELP = (
+    f"{AGENT_HELP} A folder of seeds counts as one method. Repeat for more; urgency is added. "
+    "[default: all baselines that fit]"
+)
+_DAYS_HELP = "Recorded days in place of seeds: FROM:TO with both included, or a list of dates."
+_CEILING_HELP = "Also bound what an agent can score if it must go by what synthetic drivers state."
+
 
 def bench(
     context: typer.Context,
-    scenario: Annotated[
-        list[str] | None, typer.Option(help=f"{SCENARIO_HELP} Repeat for more. [default: S3]")
-    ] = None,
-    agent: Annotated[
-        list[str] | None,
-        typer.Option(
-            help=f"{AGENT_HELP} A folder of seeds counts as one method. Repeat for more; "
-            "urgency is added. [default: all baselines that fit]"
-        ),
-    ] = None,
+    scenario: Annotated[list[str] | None, typer.Option(help=_SCENARIO_HELP)] = None,
+    agent: Annotated[list[str] | None, typer.Option(help=_AGENT_HELP)] = None,
     seeds: Annotated[str | None, typer.Option(help=f"{SEEDS_HELP} [default: 0:30]")] = None,
-    days: Annotated[
-        str | None,
-        typer.Option(
-            help="Recorded days in place of seeds: FROM:TO with both included, or a list of "
-            "dates such as 2024-03-01,2024-03-05."
-        ),
-    ] = None,
-    ceiling: Annotated[
-        bool,
-        typer.Option(
-            "--ceiling",
-            help="Also bound what an agent can score if it must go by what drivers state. "
-            "Drivers who misreport must be synthetic.",
-        ),
-    ] = False,
+    days: Annotated[str | None, typer.Option(help=_DAYS_HELP)] = None,
+    ceiling: Annotated[bool, typer.Option("--ceiling", help=_CEILING_HELP)] = False,
     out: Out = None,
     jobs: Jobs = "1",
     resume: Resume = False,

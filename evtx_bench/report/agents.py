@@ -7,11 +7,7 @@ from itertools import cycle
 # sets of Okabe and Ito, and of Paul Tol.
 AGENTS = {
     "optimum": ("Best possible", "#5B6B7A", "The cheapest schedule, with the whole day known."),
-    "oracle": (
-        "Best, by solver",
-        "#332288",
-        "The cheapest schedule, as a general solver finds it.",
-    ),
+    "oracle": ("Best, by solver", "#332288", "The cheapest schedule, by a general solver."),
     "oracle-aging-blind": ("Best for drivers", "#88CCEE", "Knows the whole day; ignores aging."),
     "mpc": ("Planner", "#117733", "Model predictive control: replans each step on forecasts."),
     "mpc-myopic": ("Short-sighted planner", "#44AA99", "Replans, but expects no more EVs to come."),

@@ -83,9 +83,7 @@ class Comparison:
     def __init__(self, measured: pd.DataFrame, matches: Sequence[Match]) -> None:
         self.results, self.nodes = split_off_nodes(measured)
         self.summary = summarize(self.results)
-        self.training_days = self.results["day"][
-            self.results["seed"] >= FIRST_TRAINING_SEED
-        ].nunique()
+        self.training_days = self.results.query(f"seed >= {FIRST_TRAINING_SEED}")["day"].nunique()
         self.colors = agent_colors(self.summary["agent"])
         self.standings = [
             Standing(self, [match for match in matches if match.labels["scenario"] == name])
@@ -274,9 +272,8 @@ class Standing:
         nodes = nodes.join(means[["hours_at_limit", "life_lost_hours"]]).reset_index()
         if len(nodes) <= _MOST_NODES:
             return nodes
-        worn = nodes.dropna(subset="life_lost_hours").nlargest(
-            _MOST_TRANSFORMERS, "life_lost_hours"
-        )
+        transformers = nodes.dropna(subset="life_lost_hours")
+        worn = transformers.nlargest(_MOST_TRANSFORMERS, "life_lost_hours")
         others = nodes.drop(worn.index).assign(loading=nodes["peak_kw"] / nodes["limit_kw"])
         fullest = others.sort_values(["hours_at_limit", "loading"], ascending=False)
         return pd.concat([worn, fullest]).head(_MOST_NODES)
@@ -285,11 +282,6 @@ class Standing:
         """Play one episode again with each of these agents that took part."""
         played = (agent for agent in dict.fromkeys(agents) if agent in self.agents)
         return {agent: rollout(self.agents[agent], self.scenario, int(seed)) for agent in played}
-
-    def regret_figure(self) -> Figure:
-        """Draw the regrets of the agents that keep the limits."""
-        agents = list(self.board.query("keeps_limit")["agent"])
-        return figures.regret_figure(self.episodes, agents, self._comparison.colors)
 
     def middling_episode(self) -> pd.Series:
         """The episode with urgency's median cost."""

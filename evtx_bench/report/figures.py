@@ -4,18 +4,16 @@ import io
 from collections.abc import Collection, Mapping
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
 from evtx_bench.report.metrics import amount, number
-from evtx_bench.scoring.statistics import by_day
 from evtx_gym import Trace
 from evtx_gym.problem.power_flow import ACFlow
 from evtx_gym.rendering.day_plot import DayPlot, height_inches
 from evtx_gym.rendering.feeder import HEIGHT_INCHES, draw_feeder
-from evtx_gym.rendering.style import ALERT, FAINT, INK, clock_axis, shortened, styled
+from evtx_gym.rendering.style import ALERT, FAINT, clock_axis, shortened, styled
 
 WIDTH_INCHES = 5.2  # Narrow, so that text stays legible on a phone.
 PLAIN_NUMBERS = FuncFormatter(lambda value, _: f"{value:g}")
@@ -62,28 +60,6 @@ def load_figure(traces: Mapping[str, Trace], colors: Colors, title: str) -> Figu
 
 
 @styled()
-def regret_figure(results: pd.DataFrame, agents: list[str], colors: Colors) -> Figure:
-    """Draw a dot for each day's regret, and a bar at each agent's mean."""
-    figure = Figure((WIDTH_INCHES, 1.1 + 0.3 * len(agents)), layout="constrained")
-    axes = figure.subplots()
-    for height, agent in enumerate(agents):
-        regret = by_day(results[results["agent"] == agent])["regret"].clip(lower=0)
-        spread = height + np.linspace(-0.25, 0.25, len(regret) + 2)[1:-1]
-        axes.scatter(regret, spread, 12, colors[agent], alpha=0.6, linewidths=0, rasterized=True)
-        axes.plot([regret.mean()] * 2, [height - 0.38, height + 0.38], color=INK)
-    # A logarithmic scale over the top three decades, which is linear below them and so holds 0.
-    most = max(results["regret"].max(), 1e-2)
-    linear_below = 10.0 ** np.ceil(np.log10(most) - 3.5)
-    axes.set_xscale("symlog", linthresh=linear_below, linscale=0.6)
-    axes.set(xlim=(-0.15 * linear_below, 1.5 * most), ylim=(len(agents) - 0.5, -0.5))
-    axes.xaxis.set_major_formatter(PLAIN_NUMBERS)
-    axes.set_yticks(range(len(agents)), [shortened(agent, 20) for agent in agents])
-    axes.set_xlabel("Regret: cost above the bound (log scale)")
-    axes.grid(axis="x")
-    return figure
-
-
-@styled()
 def day_figures(
     traces: Mapping[str, Trace], colors: Colors, same_scale: Collection[str]
 ) -> dict[str, Figure]:
@@ -103,9 +79,8 @@ def feeder_figure(flow: ACFlow, title: str) -> Figure:
     """Draw the AC voltages along the feeder and through the day, under a title."""
     title_inches = 0.35
     figure = Figure((1.35 * WIDTH_INCHES, HEIGHT_INCHES + title_inches))
-    grid = figure.add_gridspec(
-        2, 2, height_ratios=[title_inches, HEIGHT_INCHES], width_ratios=[1, 40]
-    )
+    heights = [title_inches, HEIGHT_INCHES]
+    grid = figure.add_gridspec(2, 2, height_ratios=heights, width_ratios=[1, 40])
     figure.add_subfigure(grid[0, :]).text(0.02, 0.3, shortened(title, 60), fontsize=13)
     draw_feeder(figure.add_subfigure(grid[1, 1]), flow)
     return figure

@@ -97,9 +97,7 @@ _LOAD_AND_HEAT = (
     Metric("peak_hot_spot_c", "Hottest", "°C", 0, "The hot spot: a winding's hottest point."),
     Metric("mean_hot_spot_c", "Mean peak", "°C", 0),
     Metric("life_lost_hours", "Life lost", "h", None, "Of the insulation; 24 h a day is normal."),
-    Metric(
-        "aging_rate", "Aging rate", "h/h", 2, "The insulation life lost each hour; 1 is normal."
-    ),
+    Metric("aging_rate", "Aging rate", "h/h", 2, "The life lost in each hour; 1 is normal."),
     Metric("life_years", "Life", "years", None, "Of a new transformer by heat; 20.5 is normal."),
     Metric("base_life_years", "Life without EVs", "years"),
     Metric("worst_day", "Worst day"),
@@ -126,11 +124,8 @@ _VOLTAGE = (
     Metric("loss_kwh", "Losses", "kWh", 1),
     Metric("linear_error_pu", "Model error", "pu", 3, "Of the linear model that agents go by."),
 )
-METRICS = {
-    metric.key: metric
-    for group in (_SCORES, COSTS, _DRIVERS, _LOAD_AND_HEAT, _ENERGY, _VOLTAGE)
-    for metric in group
-}
+_ALL = _SCORES + COSTS + _DRIVERS + _LOAD_AND_HEAT + _ENERGY + _VOLTAGE
+METRICS = {metric.key: metric for metric in _ALL}
 
 
 def show(value: Any, key: str) -> str:

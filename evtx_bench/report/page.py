@@ -90,7 +90,6 @@ _TEMPLATES.filters.update(
     counted=metrics.counted,
     covered=covered,
     gap_closed=metrics.gap_closed,
-    interval=metrics.interval,
     listing=metrics.listing,
     number=metrics.number,
     plain_name=plain_name,

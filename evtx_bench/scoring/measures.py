@@ -73,18 +73,6 @@ class Measures:
         idle = replace(self.trace, power_kw=np.zeros_like(self.trace.power_kw))
         return replace(self, trace=idle)
 
-    def table(self, name: str) -> pd.DataFrame:
-        """One of the tables below as a tidy DataFrame, labelled by step or day, and by node."""
-        columns: Columns = getattr(self, name)
-        table = pd.DataFrame({key: values.ravel() for key, values in columns.items()})
-        node_names = [node.name for node in self.trace.episode.nodes]
-        if name == "sessions":
-            return table.assign(node=[node_names[node] for node in table["node"]])
-        labels = {"step": self.judged} if name == "steps" else {"day": range(self._day_count)}
-        by_node = {"node": node_names} if name in ("steps", "nodes", "service") else {}
-        index = pd.MultiIndex.from_product([*labels.values(), *by_node.values()])
-        return table.set_index(index).reset_index(names=[*labels, *by_node])
-
     @cached_property
     def steps(self) -> Columns:
         """The load at or below each node, and its hot spot as the step ends: [step, node]."""
@@ -117,7 +105,6 @@ class Measures:
             "hours_at_limit": self._hours((excess_kw >= -rounding_kw) | (excess_k >= -_ROUNDING_K)),
             "hours_overloaded": self._hours(excess_kw > rounding_kw),
             "hours_too_hot": self._hours(excess_k > _ROUNDING_K),
-            "overheat_kelvin_hours": self._hours(np.fmax(excess_k, 0)),
             "base_past_limit_kw": np.maximum(base_excess_kw, 0),
         }
 
@@ -141,7 +128,6 @@ class Measures:
             "unmet_kwh": trace.shortfall_kwh,
             "unavoidable_unmet_kwh": unavoidable_unmet_kwh(episode),
             "starts": starts(trace.power_kw),
-            "critical": episode.critical,
             "is_short": unmet_share > SHORT_SHARE,
             "is_under_half": unmet_share > 0.5,
             "is_drained": unmet_share > 1,
@@ -166,7 +152,6 @@ class Measures:
             overload_kw = np.maximum(overload_kw, self._by_day(worst_phase_kw))
         overload_kw[overload_kw <= _ROUNDING * np.maximum(self._import_limit_kw, 1)] = 0
         return {
-            "wanted_kwh": summed(sessions["energy_kwh"]),
             "deliverable_kwh": summed(sessions["energy_kwh"] - sessions["unavoidable_unmet_kwh"]),
             "delivered_kwh": summed(sessions["energy_kwh"] - sessions["unmet_kwh"]),
             "overload_kw": overload_kw.max(axis=1),
@@ -200,10 +185,9 @@ class Measures:
         """The energy through the first node, and its bill less what export earns: [day]."""
         trace, episode = self.trace, self.trace.episode
         given_kw, no_kw = np.maximum(-trace.power_kw, 0), np.zeros(episode.steps)
-        export_price = (
-            episode.meter.export_price_per_kwh if episode.meter else episode.price_per_kwh
-        )
-        price = np.where(trace.load_kw > 0, episode.price_per_kwh, export_price)
+        price = episode.price_per_kwh
+        if episode.meter:
+            price = np.where(trace.load_kw > 0, price, episode.meter.export_price_per_kwh)
         per_hour = {
             "charged_kwh": np.maximum(trace.power_kw, 0).sum(axis=0),
             "given_kwh": given_kw[~episode.is_storage].sum(axis=0),
@@ -271,9 +255,8 @@ class Measures:
 def _voltage_row(flow: ACFlow, linear_error_pu: Array, steps: slice) -> dict[str, Any]:
     """The figures of an AC power flow over some of its steps."""
     episode = flow.episode
-    day = ACFlow(
-        episode, flow.voltage_pu[..., steps], flow.unbalance[:, steps], flow.loss_kw[steps]
-    )
+    series = flow.voltage_pu, flow.unbalance, flow.loss_kw
+    day = ACFlow(episode, *(values[..., steps] for values in series))
     row: dict[str, Any] = {}
     for end, voltage in (("lowest", day.lowest), ("highest", day.highest)):
         hour = (episode.start_hour + steps.start * episode.step_hours) % 24

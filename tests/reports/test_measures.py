@@ -77,8 +77,7 @@ def test_limits_are_judged_by_day_and_node_in_both_directions(two_days):
         "overload_kw": [[0, 2], [0, 0]],
         "deliverable_kwh": [[14, 14], [8, 8]],
     }
-    tidy = two_days.table("nodes").set_index(["day", "node"])
-    assert tidy.loc[(1, "top"), "peak_export_kw"] == 33
+    assert two_days.days["peak_export_kw"].tolist() == [0, 33]
 
 
 def test_the_lead_in_warms_the_transformer_but_is_not_counted(two_days):

@@ -41,7 +41,7 @@ network:
 @pytest.fixture(autouse=True)
 def no_figures(monkeypatch):
     """They take most of a report's time. test_bench.py draws them."""
-    for method in ("day_figures", "feeder_figures", "regret_figure"):
+    for method in ("day_figures", "feeder_figures"):
         monkeypatch.setattr(comparison.Standing, method, lambda _: {})
     monkeypatch.setattr(comparison.Comparison, "picture", lambda _: None)
     monkeypatch.setattr(page, "figure_bytes", lambda *_: b"")
