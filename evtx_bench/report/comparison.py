@@ -113,7 +113,7 @@ class Comparison:
     @property
     def score_metrics(self) -> list[Metric]:
         """A column for each scenario. They are numbered, since a name could be another key."""
-        return [Metric(f"score_{n}", one.name, digits=2) for n, one in enumerate(self.standings)]
+        return [Metric(f"gap_closed_{n}", one.name) for n, one in enumerate(self.standings)]
 
     @cached_property
     def featured(self) -> str:

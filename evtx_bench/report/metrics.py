@@ -40,7 +40,7 @@ class Metric:
             return f"over {_LONGEST_LIFE_YEARS}"
         if self.unit == "%" and 0.9995 < value < 0.99999:
             return ">99.9"  # Not 100.0, which would say that nothing is missing.
-        if self.key == "gap_closed":
+        if self.key.startswith("gap_closed"):
             return gap_closed(value, margin)
         scale = 100 if self.unit == "%" else 1
         if self.digits is None:

@@ -18,6 +18,7 @@ from evtx_gym import InputError
 from evtx_gym.scenarios.seeds import FIRST_TRAINING_SEED
 from evtx_gym.support.errors import suggestion
 
+_FOLD_WIDTH = 24  # In a terminal, longer text may take several lines.
 # pandas' own escaping misses <, >, | and a [ or * that follows a line break.
 _LATEX = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -96,27 +97,27 @@ def _marked(row: pd.Series) -> str:
 
 
 def for_terminal(table: TextTable, width: int) -> rich.table.Table:
-    """Lay a table out for a terminal. Text folds, and numbers are never cut."""
+    """Lay a table out for a terminal. Long text folds, and a column with no room is left out."""
     grid = rich.table.Table(box=rich.box.SIMPLE_HEAD, show_edge=False, padding=(0, 1, 0, 0))
     grid.caption, grid.caption_justify = table.legend, "left"
-    headings = [f"{column.metric.label} {column.metric.unit}".strip() for column in table.columns]
-    widths = [
-        max(map(len, [*heading.split(), *column.cells]))
-        for heading, column in zip(headings, table.columns, strict=True)
-    ]
-    spare_width = width - sum(widths) - 2 * len(widths)
-    cells = []
-    for column, heading, least_width in zip(table.columns, headings, widths, strict=True):
+    shown, spare_width = [], width + 1
+    for column in table.columns:
+        heading = f"{column.metric.label} {column.metric.unit}".strip()
+        least_width = min(max(map(len, [*heading.split(), *column.cells])), _FOLD_WIDTH)
+        spare_width -= least_width + 2
+        if spare_width < 0:
+            grid.caption += " The report has more columns."
+            break
         if column.is_number:
             grid.add_column(heading, justify="right", width=least_width)
         else:
-            grid.add_column(heading, overflow="fold")
-        cells.append(column.cells)
-        names = [plain_name(agent) for agent in column.agents]
-        if any(names) and max(map(len, names)) + 2 <= spare_width:
-            grid.add_column(style="dim")
-            cells.append(names)
-    for row in zip(*cells, strict=True):
+            grid.add_column(heading, overflow="fold", min_width=least_width)
+        shown.append(column.cells)
+    names = [plain_name(agent) for agent in table.columns[0].agents]
+    if any(names) and max(map(len, names)) + 2 <= spare_width:
+        grid.add_column(style="dim")
+        shown.append(names)
+    for row in zip(*shown, strict=True):
         grid.add_row(*row)
     return grid
 

@@ -10,11 +10,13 @@ import pytest
 from episodes import episode
 from grids import grid
 from markupsafe import Markup
+from rich.console import Console
 
 import baselines
 from evtx_bench.report import comparison, page
 from evtx_bench.report.agents import AGENTS
 from evtx_bench.report.metrics import amount, counted, gap_closed, show
+from evtx_bench.report.tables import for_terminal, text_table
 from evtx_bench.scoring.comparison import pair_up
 from evtx_bench.scoring.contenders import contender
 from evtx_bench.scoring.matches import score
@@ -94,7 +96,7 @@ def test_each_transformer_is_held_to_its_own_limit():
     nodes = [Node("top"), Node("cool", "top", None, 100, ThermalAging(max_hot_spot_c=130))]
     nodes.append(Node("tender", "top", None, 100, ThermalAging(max_hot_spot_c=100)))
     danger, _ = Report(grid(nodes=nodes, base_load_kw=[[0], [10], [100]]), [0]).verdict
-    assert "108 °C (tender, seed 0), past its limit of 100 °C" in danger
+    assert "108 °C (seed 0, at tender), past its limit of 100 °C" in danger
 
 
 def test_several_scenarios_share_one_verdict_and_one_table():
@@ -182,7 +184,7 @@ def test_the_terms_of_the_cost_add_up_and_drained_drivers_are_counted():
 @pytest.mark.parametrize(
     ("r_ohm", "danger"),
     [
-        (0.6, "0.914 pu (end, phase 2, 13:00, seed 0), past its limit of 0.950 pu"),
+        (0.6, "0.914 pu (seed 0, at end, phase 2, 13:00), past its limit of 0.950 pu"),
         (4, "the AC power flow has no solution"),
     ],
 )
@@ -273,6 +275,17 @@ def test_numbers_keep_the_digits_that_matter():
         "over 100 years",
     ]
     assert [counted(1, "day"), counted(1200, "day")] == ["1 day", "1,200 days"]
+
+
+def test_a_terminal_leaves_out_a_column_before_it_cuts_a_number(capsys):
+    rows = pd.DataFrame({"agent": ["llf"], "peak_kw": [123.4], "unmet_kwh": [567.8]})
+    table = text_table(rows, rows.columns)
+    for width, expected in (
+        (60, "llf 123.4 567.8 Least laxity first"),
+        (20, "llf 123.4 The report"),
+    ):
+        Console(width=width).print(for_terminal(table, width))
+        assert expected in " ".join(capsys.readouterr().out.split())
 
 
 def test_every_baseline_has_a_plain_name():
