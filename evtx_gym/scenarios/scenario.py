@@ -224,6 +224,7 @@ class DescribedScenario(WritableScenario):
         if recorded is not None:
             notes, self.cut_share = notes + recorded.notes, recorded.cut_share
         self.notes = tuple(notes)
+        self.calendar = recorded.calendar if recorded else None
         self.errors = (recorded and recorded.errors) or given_errors
         self.has_training_days = recorded is None or len(recorded.calendar.training) > 0
         self._sources = sources = self.sources_with(
