@@ -9,7 +9,7 @@ from typing import Any, Self
 from pydantic import BaseModel, ConfigDict
 
 from evtx_gym import InputError
-from evtx_gym.scenarios.fields import ScenarioFields
+from evtx_gym.scenarios.loading import comparable
 from evtx_gym.support.files import write_atomically
 from evtx_gym.support.yaml_files import FORMAT
 
@@ -122,20 +122,10 @@ def is_training_output(name: str) -> bool:
 
 def _comparable(settings: dict[str, Any]) -> dict[str, Any]:
     """The settings with their scenarios in today's form, whichever release wrote them."""
-    filled = dict(settings)
-    try:
-        scenarios = [ScenarioFields.model_validate(_unhashed(s)) for s in settings["scenarios"]]
-        filled["scenarios"] = [one.model_dump(mode="json", warnings=False) for one in scenarios]
-    except (KeyError, TypeError, ValueError):
-        pass  # They are compared as they stand.
-    return filled
-
-
-def _unhashed(value: Any) -> Any:
-    """Nested settings without the hashes of their files."""
-    if isinstance(value, dict):
-        return {key: _unhashed(inner) for key, inner in value.items() if key != "sha256"}
-    return [_unhashed(inner) for inner in value] if isinstance(value, list) else value
+    current = dict(settings)
+    if "scenarios" in settings:
+        current["scenarios"] = [comparable(dump) for dump in settings["scenarios"]]
+    return current
 
 
 def _file_hashes(settings: dict[str, Any]) -> dict[tuple[Any, ...], str]:
