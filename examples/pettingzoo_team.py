@@ -10,9 +10,9 @@ import evtx_gym
 
 def just_in_time(observation):
     """Ask for the steady power that fills each EV by its stated departure."""
-    seen = evtx_gym.decode_observation(observation)
-    steady_kw = seen.energy_left_kwh / np.maximum(seen.hours_left, 0.25)
-    return 2 * np.minimum(steady_kw / np.maximum(seen.max_kw, 1e-9), 1) - 1
+    evs = evtx_gym.decode_observation(observation)
+    steady_kw = evs.energy_left_kwh / np.maximum(evs.hours_left, 0.25)
+    return 2 * np.minimum(steady_kw / np.maximum(evs.max_kw, 1e-9), 1) - 1
 
 
 def main():

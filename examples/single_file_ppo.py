@@ -8,7 +8,7 @@ import baselines
 import evtx_bench
 
 STEPS = 96  # One whole day in every env, for each update.
-GAMMA, LAMBDA, CLIP = 0.95, 0.5, 0.2  # The regret reward charges mistakes at once: look near.
+GAMMA, LAMBDA, CLIP = 0.95, 0.5, 0.2  # Regret charges mistakes at once, so horizons are short.
 
 
 def network(inputs, outputs):
@@ -16,7 +16,7 @@ def network(inputs, outputs):
     return nn.Sequential(*layers)
 
 
-def advantages(rewards, values):
+def gae(rewards, values):
     """Generalised advantage estimates, for whole episodes as [step, env]."""
     estimates, later, next_value = torch.empty_like(rewards), 0.0, 0.0
     for step in reversed(range(STEPS)):
@@ -43,24 +43,25 @@ def main(updates=150, num_envs=64, seed=0, test_days=30):
         with torch.no_grad():
             played = []
             for _ in range(STEPS):
-                seen = torch.tensor(observation)
-                action = policy(seen).sample()
+                state = torch.tensor(observation)
+                action = policy(state).sample()
                 observation, reward, *_ = envs.step(action.numpy())
-                played.append((seen, action, torch.tensor(reward).float()))
-            seen, actions, rewards = map(torch.stack, zip(*played, strict=True))
-            values = critic(seen).squeeze(-1)
-            gains = advantages(rewards, values)
-            returns, gains = gains + values, (gains - gains.mean()) / (gains.std() + 1e-8)
-            before = policy(seen).log_prob(actions).sum(-1)
+                played.append((state, action, torch.tensor(reward).float()))
+            states, actions, rewards = map(torch.stack, zip(*played, strict=True))
+            values = critic(states).squeeze(-1)
+            advantages = gae(rewards, values)
+            returns = advantages + values
+            advantages = (advantages - advantages.mean()) / (advantages.std() + 1e-8)
+            old_log_probs = policy(states).log_prob(actions).sum(-1)
         for _ in range(4):
             for steps in torch.randperm(STEPS).chunk(4):
-                ratio = (policy(seen[steps]).log_prob(actions[steps]).sum(-1) - before[steps]).exp()
-                gain = torch.min(
-                    ratio * gains[steps], ratio.clamp(1 - CLIP, 1 + CLIP) * gains[steps]
-                )
-                error = critic(seen[steps]).squeeze(-1) - returns[steps]
+                log_probs = policy(states[steps]).log_prob(actions[steps]).sum(-1)
+                ratio = (log_probs - old_log_probs[steps]).exp()
+                clipped = ratio.clamp(1 - CLIP, 1 + CLIP)
+                surrogate = torch.min(ratio * advantages[steps], clipped * advantages[steps])
+                error = critic(states[steps]).squeeze(-1) - returns[steps]
                 optimizer.zero_grad()
-                (error.square().mean() - gain.mean()).backward()
+                (error.square().mean() - surrogate.mean()).backward()
                 optimizer.step()
 
     def act(observation):

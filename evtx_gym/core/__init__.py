@@ -1,1 +1,1 @@
-"""The compiled dynamics and random draws."""
+"""The dynamics and the random draws, as *kernels*: functions that numba compiles."""

@@ -1,4 +1,8 @@
-"""How one node heats and ages under a load. The dynamics, the solvers and the agents share this."""
+"""How one node heats and ages under a load. The dynamics, the solvers and the agents share this.
+
+These are the equations of `problem/thermal.py` with k21 = 1, which leaves two *lags*: the top oil,
+and the winding's rise over it. A *slope* is a derivative with respect to the load in kW.
+"""
 
 import numpy as np
 
@@ -20,7 +24,7 @@ def proxy_cost(node: Record, load_kw: float) -> float:
 
 @inner_kernel
 def proxy_slope(node: Record, load_kw: float) -> float:
-    """The cost of one more kW for one step. It is negative under reverse flow."""
+    """The derivative of `proxy_cost` per kW. It is negative under reverse flow."""
     load_pu = abs(load_kw / node.rated_kw)
     power = load_pu if node.alpha == 2.0 else load_pu ** (node.alpha - 1.0)
     return np.copysign(node.alpha * power, load_kw) / node.rated_kw
@@ -28,7 +32,7 @@ def proxy_slope(node: Record, load_kw: float) -> float:
 
 @inner_kernel
 def settled_rises(node: Record, load_kw: float) -> tuple[float, float]:
-    """Top oil over the air, and the hot spot over top oil, if this load lasted."""
+    """The steady state of a load: top oil's rise over the air, and the hot spot's over top oil."""
     load_pu = abs(load_kw) * node.per_unit
     losses = (1.0 + node.loss_ratio * load_pu * load_pu) / (1.0 + node.loss_ratio)
     return (
@@ -41,7 +45,7 @@ def settled_rises(node: Record, load_kw: float) -> tuple[float, float]:
 def rise_slopes(
     node: Record, load_kw: float, oil_k: float, winding_k: float
 ) -> tuple[float, float]:
-    """The slopes per kW of `settled_rises`, given what it gave."""
+    """The derivatives per kW of `settled_rises`, whose two results at this load are given."""
     ratio = node.loss_ratio * node.per_unit * node.per_unit
     return (
         oil_k * node.oil_exponent * 2.0 * ratio * load_kw / (1.0 + ratio * load_kw * load_kw),
@@ -51,7 +55,7 @@ def rise_slopes(
 
 @inner_kernel
 def aging_rate(node: Record, hot_spot_c: float) -> float:
-    """Hours of life lost per hour."""
+    """The hours of insulation life that an hour at this hot spot uses up."""
     if node.plain_paper:
         return np.exp((hot_spot_c - 98.0) * _LN2_PER_KELVIN)
     return np.exp(15000.0 / 383.0 - 15000.0 / (hot_spot_c + 273.0))
@@ -75,7 +79,7 @@ def lags_after(
 
 
 @inner_kernel
-def settle(node: Record, load_kw: float, ambient_c: float) -> None:
+def start(node: Record, load_kw: float, ambient_c: float) -> None:
     """Give a thermal node its episode's first heat, or else the steady state of this load."""
     oil_k, node.winding_k = settled_rises(node, load_kw)
     node.top_oil_c = ambient_c + oil_k
@@ -126,7 +130,10 @@ def step_slope(node: Record, load_kw: float, ambient_c: float, hours: float) -> 
 
 @inner_kernel
 def heat_may_bind(node: Record, ambient_c: float) -> bool:
-    """False if even a step at `max_kw` leaves a thermal node under its limit. It needs no power."""
+    """False if even a step at `max_kw` leaves a thermal node under its limit on heat.
+
+    This needs no exponentials, so it saves most calls of `hottest_load_kw`.
+    """
     oil_c, rise_k = lags_after(
         node, node.top_oil_c, node.winding_k, ambient_c + node.full_oil_k, node.full_winding_k
     )
@@ -135,7 +142,10 @@ def heat_may_bind(node: Record, ambient_c: float) -> bool:
 
 @called_kernel
 def hottest_load_kw(node: Record, ambient_c: float) -> float:
-    """The largest load that ends this step at the limit, or no hotter than the base load would."""
+    """Find the load that ends this step at `max_hot_spot_c`, by Newton's method.
+
+    If the base load alone passes that limit, it gives the size of the base load.
+    """
     least_kw = abs(node.base_kw)
     load_kw = max(node.hottest_kw, least_kw)
     # The hot spot is convex in load, so after its first step Newton's method falls to the root.
@@ -151,3 +161,6 @@ def hottest_load_kw(node: Record, ambient_c: float) -> float:
             break
     node.hottest_kw = load_kw
     return load_kw
+
+
+settle = start  # FORWARD

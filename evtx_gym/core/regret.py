@@ -1,23 +1,30 @@
-"""The regret reward's terms: the change, over one step, in the worth of what is still to do."""
+"""The terms of the regret reward, which is potential-based shaping with the optimum's prices.
+
+A state's *potential* φ is the least cost that is still to come if energy and heat cost what they do
+at the optimum: μ for a kWh of each EV, and ψ for a kelvin of each transformer. A step pays its cost
+plus the change in φ, less what that sum is along the optimal schedule. The solvers set the prices.
+"""
 
 from evtx_gym.core import state
-from evtx_gym.core.equipment.batteries import has_battery
-from evtx_gym.core.equipment.records import Equipment
-from evtx_gym.core.state import NOBODY, THERMAL, Row
+from evtx_gym.core.charger import has_battery
+from evtx_gym.core.state import NOBODY, THERMAL, Equipment, Row
 from evtx_gym.support.arrays import Record
 from evtx_gym.support.jit import called_kernel, inner_kernel
 
 
 @inner_kernel
 def ev_term(site: Record, ev: Record, step: int, left_kwh: float, charge_kwh: float) -> float:
-    """The change in φ, the least that an EV can still cost if its energy costs its price μ."""
+    """The change in φ of an EV without a battery, as it takes `charge_kwh` in this step.
+
+    φ is μ for each kWh left, plus what the energy that it will go without costs beyond μ.
+    """
     step_kwh = ev.max_kw * site.step_hours
     later_kwh = step_kwh * (ev.departure - step)
     short_before_kwh = max(left_kwh - step_kwh - later_kwh, 0.0)
     short_after_kwh = max(left_kwh - charge_kwh - later_kwh, 0.0)
-    value = ev.penalty_per_kwh
-    surplus = value * (1.0 - site.fairness) - ev.price
-    steepening = value * site.fairness / ev.energy_kwh
+    # A shortfall of x kWh costs surplus · x + steepening · x² more than buying them at μ.
+    surplus = ev.penalty_per_kwh * (1.0 - site.fairness) - ev.price
+    steepening = ev.penalty_per_kwh * site.fairness / ev.energy_kwh
     if surplus < 0.0:  # At its price, the EV would rather go without some of its energy.
         chosen_kwh = -surplus / (2.0 * steepening) if steepening > 0.0 else left_kwh
         short_before_kwh = max(short_before_kwh, min(chosen_kwh, left_kwh))
@@ -27,16 +34,19 @@ def ev_term(site: Record, ev: Record, step: int, left_kwh: float, charge_kwh: fl
 
 
 @inner_kernel
-def before_charging(row: Row, equipment: Equipment | None, own: slice, potential: float) -> float:
-    """Add the terms of the EVs in these slots. A battery's φ after the step is still to come."""
+def before_charging(row: Row, equipment: Equipment | None, slots: slice, potential: float) -> float:
+    """Add to `potential` the change in φ of the EVs in these slots, before they charge.
+
+    For a battery it only takes off φ as the step starts. `batteries_worth` adds the rest later.
+    """
     site = row.site
-    power_kw, left_kwh = row.chargers[state.POWER_KW, own], row.chargers[state.LEFT_KWH, own]
-    for slot, number in enumerate(row.slots[own]):
+    power_kw, left_kwh = row.chargers[state.POWER_KW, slots], row.chargers[state.LEFT_KWH, slots]
+    for slot, number in enumerate(row.slots[slots]):
         if number != NOBODY and not has_battery(row, equipment, number):
             charge_kwh = power_kw[slot] * site.step_hours
             potential += ev_term(site, row.evs[number], site.step, left_kwh[slot], charge_kwh)
     if equipment is not None:
-        potential -= batteries_worth(row, equipment, own, site.step)
+        potential -= batteries_worth(row, equipment, slots, site.step)
     return potential
 
 
@@ -49,19 +59,19 @@ def stored_cost(row: Row, equipment: Equipment | None, step: int) -> float:
     cost = 0.0
     for index in range(row.node_count):
         node = row.nodes[index]
-        if row.on_grid and node.aging == THERMAL:
+        if node.aging == THERMAL:
             cost += row.heat_prices[step, index, 0] * node.top_oil_c
             cost += row.heat_prices[step, index, 1] * node.winding_k
     if equipment is not None:
-        site = equipment.sites[row.number]
-        unpaid_kw = max(site.best_peak_kw - site.peak_kw, 0.0)
+        meter = equipment.sites[row.number]
+        unpaid_kw = max(meter.best_peak_kw - meter.peak_kw, 0.0)
         cost += equipment.steps[row.number, step].peak_worth * unpaid_kw
     return cost
 
 
 @called_kernel
 def battery_worth(row: Row, equipment: Equipment, number: int, step: int, left_kwh: float) -> float:
-    """φ of a battery as a step starts: what it lacks at that step's price, and what is lost.
+    """φ of a battery as a step starts: what it lacks at that step's price, and any sure shortfall.
 
     After its last step that is its shortfall's cost, or what storage lacks at its worth.
     """
@@ -71,18 +81,18 @@ def battery_worth(row: Row, equipment: Equipment, number: int, step: int, left_k
     if equipment.evs[row.number, number].stationary:
         return (ev.penalty_per_kwh if has_left else price) * left_kwh
     lost_kwh = max(left_kwh - ev.max_kw * row.site.step_hours * (ev.departure + 1 - step), 0.0)
-    value = ev.penalty_per_kwh
-    surplus, steepening = value * (1.0 - fairness) - price, value * fairness / ev.energy_kwh
+    surplus = ev.penalty_per_kwh * (1.0 - fairness) - price  # As in `ev_term`.
+    steepening = ev.penalty_per_kwh * fairness / ev.energy_kwh
     # The shortfall counts from where its slope passes the price.
     free_kwh = 0.0 if surplus >= 0.0 else min(-surplus / (2.0 * steepening), lost_kwh)
     return price * left_kwh + (surplus + steepening * (lost_kwh + free_kwh)) * (lost_kwh - free_kwh)
 
 
 @called_kernel
-def batteries_worth(row: Row, equipment: Equipment, own: slice, step: int) -> float:
+def batteries_worth(row: Row, equipment: Equipment, slots: slice, step: int) -> float:
     """The sum of φ over the batteries in these slots."""
-    worth, left_kwh = 0.0, row.chargers[state.LEFT_KWH, own]
-    for slot, number in enumerate(row.slots[own]):
+    worth, left_kwh = 0.0, row.chargers[state.LEFT_KWH, slots]
+    for slot, number in enumerate(row.slots[slots]):
         if number != NOBODY and has_battery(row, equipment, number):
             worth += battery_worth(row, equipment, number, step, left_kwh[slot])
     return worth

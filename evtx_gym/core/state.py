@@ -1,149 +1,180 @@
-"""The records that hold a batch of running episodes, one row for each."""
+"""The arrays that hold a batch of running episodes, and how an episode is written into them.
+
+Each episode is one *row* of a `Batch`. Most arrays hold NumPy records, whose fields compiled code
+reads as attributes. A *slot* is a place for one connected EV, in the action and the observation.
+"""
 
 import math
 from collections.abc import Collection, Sequence
+from dataclasses import fields
 from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from evtx_gym.core.equipment import records
-from evtx_gym.core.equipment.records import Equipment
 from evtx_gym.problem.episode import GridEpisode
+from evtx_gym.problem.equipment import Batteries, Meter, Phases
 from evtx_gym.problem.network import Node, ProxyAging, ThermalAging, parents_of
+from evtx_gym.problem.observations.grid_layout import BATTERY
 from evtx_gym.problem.thermal import ThermalState
+from evtx_gym.problem.voltage import PRICE_PER_DROP, drop_weights
 from evtx_gym.support.arrays import Array, Record
 from evtx_gym.support.jit import pasted_kernel
 
-NOBODY = -1
+NOBODY = -1  # In place of an EV's index.
 NO_AGING, PROXY, THERMAL = range(3)
 
-_HEAT_FIELDS = ("top_oil_c", "winding_k", "oil_flow_k")
 
-# In each record, the fields that every step of the paper's problem reads come first.
-SITE = np.dtype(
-    [
-        ("step_hours", "f8"),
-        ("fairness", "f8"),
-        ("ev_count", "i4"),
-        ("node_count", "i4"),
-        ("steps", "i4"),
-        ("step", "i4"),
-        ("next_ev", "i4"),  # Head of the list of EVs that are still to come, in that order.
-        ("next_arrival", "i4"),  # Its step, which saves looking at it.
-        ("scenario", "i4"),  # Which of the batch's `outlooks` is this row's.
-        ("pays_regret", "?"),
-        ("ignores_limit", "?"),
-        ("has_floors", "?"),
-        ("has_history", "?"),  # Without training days, the present load stands for the usual one.
-    ],
-    align=True,
+def columns(kind: Any, *names: str) -> list[tuple[str, Any]]:
+    """Fields of one NumPy type, for `record_type`."""
+    return [(name, kind) for name in names]
+
+
+def record_type(*groups: list[tuple[str, Any]]) -> np.dtype:
+    """Join fields into a record. Those that every step reads go first, to share cache lines."""
+    return np.dtype([field for group in groups for field in group], align=True)
+
+
+SITE = record_type(
+    columns("f8", "step_hours", "fairness"),
+    columns("i4", "ev_count", "node_count", "steps", "step"),
+    # The EVs that are still to come form a linked list. These are its head, and when that arrives.
+    columns("i4", "next_ev", "next_arrival"),
+    columns("i4", "scenario"),  # Which of the batch's `templates` is this row's.
+    # Without a history of training days, the present load stands for the usual one.
+    columns("?", "pays_regret", "ignores_limit", "has_floors", "has_history"),
 )
+
+# Constants that a node copies from its `ThermalAging` and from its `ThermalModel`.
+_PRICES = ("life_price", "max_hot_spot_c", "overheat_price")
+_MODEL = ("top_oil_rise_k", "hot_spot_rise_k", "loss_ratio", "oil_exponent", "winding_exponent")
+_START_HEAT = {f"start_{field.name}": field.name for field in fields(ThermalState)}
 
 # Loads and counts are of everything at or below the node.
-NODE = np.dtype(
-    [
-        ("max_kw", "f8"),
-        ("rated_kw", "f8"),
-        ("alpha", "f8"),
-        ("base_kw", "f8"),
-        ("headroom_kw", "f8"),
-        ("floors_kw", "f8"),  # The EVs' floors, which can only be paused.
-        ("above_kw", "f8"),  # Their requests above the floors, which can be scaled.
-        ("granted", "f8"),  # The factor that this node and, in the end, those above it apply.
-        ("parent", "i4"),
-        ("aging", "i4"),
-        ("arrivals", "i4"),
-        ("first_slot", "i4"),
-        ("end_slot", "i4"),  # Every slot of this node from this one on is empty.
-        ("free_slot", "i4"),  # No slot of this node before this one is free.
-        ("next_in_walk", "i4"),  # From a node, `walk_length` of these visit all at or below it.
-        ("walk_length", "i4"),
-        ("top_oil_c", "f8"),
-        ("winding_k", "f8"),  # The hot spot's rise over top oil.
-        ("hottest_kw", "f8"),  # The last load that reached max_hot_spot_c, as a first guess.
-        ("full_oil_k", "f8"),  # The rises that max_kw would settle at.
-        ("full_winding_k", "f8"),
-        ("per_unit", "f8"),  # Per kW.
-        ("oil_decay", "f8"),  # What one step leaves of the distance to the target.
-        ("winding_decay", "f8"),
-        ("top_oil_rise_k", "f8"),
-        ("hot_spot_rise_k", "f8"),
-        ("loss_ratio", "f8"),
-        ("oil_exponent", "f8"),
-        ("winding_exponent", "f8"),
-        ("life_price", "f8"),
-        ("max_hot_spot_c", "f8"),
-        ("overheat_price", "f8"),
-        ("plain_paper", "?"),
-        # The episode's `ThermalState`, where NaN stands for the steady state.
-        *((f"start_{name}", "f8") for name in _HEAT_FIELDS),
-    ],
-    align=True,
+NODE = record_type(
+    columns("f8", "max_kw", "rated_kw", "alpha", "base_kw", "headroom_kw"),
+    # Charging is the EVs' floors, which can only be paused, and the rest, which can be scaled.
+    # `granted` is the factor that this node and, in the end, those above it apply to that rest.
+    columns("f8", "floors_kw", "above_kw", "granted"),
+    columns("i4", "parent", "aging", "arrivals"),
+    # Its slots from `end_slot` on are all empty, and those before `free_slot` are all taken.
+    columns("i4", "first_slot", "end_slot", "free_slot"),
+    # Following `next_in_walk` from a node visits its subtree, which has `walk_length` nodes.
+    columns("i4", "next_in_walk", "walk_length"),
+    columns("f8", "top_oil_c", "winding_k"),  # Their sum is the hot spot.
+    columns("f8", "hottest_kw"),  # The last load that reached max_hot_spot_c, as a first guess.
+    columns("f8", "full_oil_k", "full_winding_k"),  # The rises that max_kw would settle at.
+    # The per-unit load of one kW, and what one step leaves of each lag's distance to its target.
+    columns("f8", "per_unit", "oil_decay", "winding_decay", *_MODEL, *_PRICES),
+    columns("?", "plain_paper"),
+    columns("f8", *_START_HEAT),  # The episode's `ThermalState`. NaN is the steady state.
 )
 
-# A row has one more of these than it has steps, for the final observation.
-STEP = np.dtype(
-    [
-        ("price_per_kwh", "f8"),
-        ("ambient_c", "f8"),
-        ("optimal_loss", "f8"),  # The regret reward's term along the optimal schedule.
-    ],
-    align=True,
+# A row has one more of these than it has steps, for the final observation. `optimal_loss` is the
+# regret reward's term along the optimal schedule.
+STEP = record_type(columns("f8", "price_per_kwh", "ambient_c", "optimal_loss"))
+
+EV = record_type(
+    # `left_kwh` holds before it arrives and after it leaves. In between, its slot has that value.
+    columns("f8", "energy_kwh", "max_kw", "penalty_per_kwh", "left_kwh"),
+    columns("i4", "arrival", "departure", "next_arriving", "node", "slot", "stated_departure"),
+    columns("f8", "min_kw", "stated_energy_kwh", "price"),  # `price` is μ of the regret reward.
+    columns("?", "critical"),
 )
-
-EV = np.dtype(
-    [
-        ("energy_kwh", "f8"),
-        ("max_kw", "f8"),
-        ("penalty_per_kwh", "f8"),
-        ("left_kwh", "f8"),  # Before it arrives and after it leaves. In between, its slot has it.
-        ("arrival", "i4"),
-        ("departure", "i4"),
-        ("next_arriving", "i4"),
-        ("node", "i4"),
-        ("slot", "i4"),
-        ("stated_departure", "i4"),
-        ("min_kw", "f8"),
-        ("stated_energy_kwh", "f8"),
-        ("price", "f8"),  # μ_j of the regret reward.
-        ("critical", "?"),
-    ],
-    align=True,
-)
-
-# What every step reads of the connected EVs lies side by side, so that the loops over slots are
-# vectorised. All are 0 in an empty slot, except POWER_KW: what the slot drew in the last step.
-# SENIORITY is higher for an earlier arrival, and then for a lower index.
-MAX_KW, LEFT_KWH, POWER_KW, ENERGY_KWH, PENALTY, MIN_KW, SENIORITY, STATED_LEFT_KWH = range(8)
-# These are whole steps, or are only shown. An end is the step after the last one.
-END, STATED_END, ARRIVAL, STATED_KWH, PENALTY_PER_KWH = range(5)
-
 # The fields of `EV` that an episode gives. The rest is state.
 EV_INPUTS = (
     *("arrival", "departure", "energy_kwh", "max_kw", "critical"),
     *("node", "penalty_per_kwh", "min_kw", "stated_departure", "stated_energy_kwh"),
 )
 
+# The rows of `Batch.chargers`. What every step reads of the connected EVs lies side by side, so
+# that loops over slots are vectorised. All are 0 in an empty slot, except POWER_KW, which is what
+# the slot drew in the last step. SENIORITY is higher for an earlier arrival, then a lower index.
+MAX_KW, LEFT_KWH, POWER_KW, ENERGY_KWH, PENALTY_PER_KWH = range(5)
+MIN_KW, SENIORITY, STATED_LEFT_KWH = range(5, 8)
+# The rows of `Batch.labels`, which are whole steps or are only shown. An end is the step after the
+# last one.
+END, STATED_END, ARRIVAL, STATED_KWH = range(4)
+
+# The records from here on hold the optional features: batteries, sun, a meter and phases.
+
+METER = record_type(
+    columns("f8", "peak_price_per_kw", "peak_from_kw"),
+    # The peak so far, which is at least `peak_from_kw`; that of the base load alone; and, for the
+    # regret reward, that of the optimal schedule.
+    columns("f8", "peak_kw", "base_peak_kw", "best_peak_kw"),
+    columns(
+        "?", "has_export_price", "has_phases"
+    ),  # Without an export price, export earns the price.
+)
+
+# `export_loss_per_kwh` is the price less the export price, and at least 0; a reset sets it. For
+# the regret reward, `peak_worth` is what a kW of peak that is paid for saves from this step on.
+METER_STEP = record_type(
+    columns("f8", "export_price_per_kwh", "export_loss_per_kwh", "max_kw", "peak_worth")
+)
+
+BATTERY_INPUTS = tuple(field.name for field in fields(Batteries))
+# One beside each `EV`. Unless its capacity is above 0, it has no battery, whatever the rest says.
+EV_EQUIPMENT = record_type(columns("f8", *BATTERY_INPUTS), columns("i8", "phase"))
+
+# What the batteries at or below a node give, and the factor by which its limit scales that.
+DISCHARGE = record_type(columns("f8", "giving_kw", "granted"))
+
+# A node with three phases. Loads are of everything at or below it. `problem/voltage.py` explains
+# drops and weights.
+LINE = record_type(
+    columns("i8", "parent"),
+    columns("f8", "source_pu", "least_drop", "most_drop", "most_kw"),  # `most_kw` is for one phase.
+    columns("f8", "drop_price", "overload_price"),  # Per hour.
+    columns(("f8", (3, 3)), "ev_weights", "base_weights"),
+    columns(("f8", 3), "base_shares", "base_kw", "base_drop", "charging_kw", "charging_drop"),
+    columns(("f8", 3), "unit_kw", "unit_drop"),  # What one kW of one EV adds; see `trace_unit`.
+    columns(("f8", 3), "voltage_pu"),  # In the last step.
+)
+
+# The rows of `Equipment.batteries`: the fields of `charger.Battery`, and what it gives now.
+DISCHARGE_KW, DEEPEST_KWH, TAPER_KW, TAPER_PER_HOUR, ROUND_TRIP, WEAR_PER_KWH, GIVEN_KW = range(7)
+# The columns of `Equipment.costs`, in the order of `FEATURE_COSTS`.
+EXPORT_COST, PEAK_COST, WEAR_COST, STORAGE_COST, VOLTAGE_COST, OVERLOAD_COST = range(6)
+
+
+class Equipment(NamedTuple):
+    """The state of a batch's optional features. The first axis is the row, up to `templates`."""
+
+    sites: Array  # [row] of METER.
+    steps: Array  # [row, step] of METER_STEP.
+    evs: Array  # [row, EV] of EV_EQUIPMENT.
+    nodes: Array  # [row, node] of DISCHARGE.
+    lines: Array  # [row, node] of LINE. Empty without phases.
+    solar_kw: Array  # [row, step, node]: each node's own. Empty without sun.
+    batteries: Array  # [row, DISCHARGE_KW to GIVEN_KW, slot].
+    battery_blocks: Array  # [row, slot, value]: each battery's block of the observation.
+    costs: Array  # [row, EXPORT_COST to OVERLOAD_COST]: those of the last step.
+    prices: Array  # [row, EV, step]: the regret reward's worth of a kWh in a battery.
+    templates: Array  # [scenario, step, value]: the part of the added blocks that all days share.
+    starts: Array  # Where the observation's added blocks begin, and the last one ends.
+
 
 class Batch(NamedTuple):
-    """Every array's first axis is the row, up to `outlooks`. Rows may use fewer than they hold.
+    """Episodes side by side. The first axis is the row, up to `templates`.
 
-    The last two are None where they are not used. numba compiles no branch that asks for an
-    argument that is None, so a problem waits only for its own code.
+    A row may use fewer nodes, steps and EVs than the arrays hold. `on_grid` and `equipment` are
+    None where they are not used, and kernels take them as arguments: numba compiles no branch that
+    needs an argument which is None, so each problem waits only for its own code.
     """
 
-    sites: Array
-    nodes: Array
-    steps: Array
+    sites: Array  # [row] of SITE.
+    nodes: Array  # [row, node] of NODE.
+    steps: Array  # [row, step] of STEP.
     base_load_kw: Array  # [row, step, node]: each node's own.
-    evs: Array
-    slots: Array  # [row, slot]: the index of its EV.
+    evs: Array  # [row, EV] of EV.
+    slots: Array  # [row, slot]: the index of its EV, or NOBODY.
     chargers: Array  # [row, MAX_KW to STATED_LEFT_KWH, slot].
-    labels: Array  # [row, END to PENALTY_PER_KWH, slot].
+    labels: Array  # [row, END to STATED_KWH, slot].
     prices: Array  # [row, step]: as the grid observation shows them.
     heat_prices: Array  # [row, step, node, lag]: the regret reward's ψ, as that step starts.
-    outlooks: Array  # [scenario, step, value]: the part of the observation that all days share.
+    templates: Array  # [scenario, step, value]: the part of the observation that all days share.
     action: Array  # Scratch, by slot.
     queue: Array  # Scratch, with two values for each slot.
     by_step: Array  # Scratch, with two values for each step.
@@ -152,9 +183,9 @@ class Batch(NamedTuple):
 
 
 class Row(NamedTuple):
-    """One row of a `Batch`. Where `on_grid` is a constant False, what needs it compiles away."""
+    """One row of a `Batch`, whose arrays it views under the same names. `number` is its index."""
 
-    on_grid: bool
+    on_grid: bool  # A constant to the compiler, as is a `node_count` of 1 where this is False.
     number: int
     node_count: int
     site: Record
@@ -167,14 +198,14 @@ class Row(NamedTuple):
     labels: Array
     prices: Array
     heat_prices: Array
-    outlook: Array
+    template: Array
     action: Array
     queue: Array
 
 
 @pasted_kernel
 def row_of(batch: Batch, row: int) -> Row:
-    """The views of one row."""
+    """Return the views of one row."""
     site, on_grid = batch.sites[row], batch.on_grid is not None
     return Row(
         bool(on_grid),
@@ -190,7 +221,7 @@ def row_of(batch: Batch, row: int) -> Row:
         batch.labels[row],
         batch.prices[row],
         batch.heat_prices[row],
-        batch.outlooks[site.scenario],
+        batch.templates[site.scenario],
         batch.action,
         batch.queue,
     )
@@ -205,52 +236,77 @@ def allocate(
     heat_prices: bool = False,
     features: Collection[str] = (),
 ) -> Batch:
-    """A zeroed batch, without `prices` and `outlooks`. `heat_prices` makes room for regret."""
-    sizes = rows, steps, evs, nodes, slots
-    batch = Batch(
-        *_side_by_side(
-            ((rows,), SITE),
-            ((rows, nodes), NODE),
-            ((rows, steps + 1), STEP),
-            ((rows, steps + 1, nodes), np.float64),
-            ((rows, evs), EV),
-            ((rows, slots), np.int32),
-            ((rows, STATED_LEFT_KWH + 1, slots), np.float64),
-            ((rows, PENALTY_PER_KWH + 1, slots), np.float32),
-            ((rows, 0), np.float32),
-            ((rows, steps + 1 if heat_prices else 0, nodes, 2), np.float64),
-            ((1, 0, 0), np.float32),
-            ((slots,), np.float64),
-            ((2, slots), np.float64),
-            ((steps, 2), np.int32),
-        )
+    """Make a zeroed batch. Its `prices` and `templates` are empty, since only an env needs them.
+
+    Args:
+        heat_prices: Whether to make room for the regret reward's prices of heat and stored energy.
+        features: The optional features to make room for. Until written, they change nothing.
+    """
+    priced_steps = steps + 1 if heat_prices else 0
+    arrays = _in_one_block(
+        sites=((rows,), SITE),
+        nodes=((rows, nodes), NODE),
+        steps=((rows, steps + 1), STEP),
+        base_load_kw=((rows, steps + 1, nodes), np.float64),
+        evs=((rows, evs), EV),
+        slots=((rows, slots), np.int32),
+        chargers=((rows, STATED_LEFT_KWH + 1, slots), np.float64),
+        labels=((rows, STATED_KWH + 1, slots), np.float32),
+        prices=((rows, 0), np.float32),
+        heat_prices=((rows, priced_steps, nodes, 2), np.float64),
+        templates=((1, 0, 0), np.float32),
+        action=((slots,), np.float64),
+        queue=((2, slots), np.float64),
+        by_step=((steps, 2), np.int32),
     )
     if not features:
-        return batch
-    return batch._replace(equipment=records.allocate(features, *sizes, heat_prices))
+        return Batch(**arrays)
+    equipment = Equipment(
+        sites=np.zeros(rows, METER),
+        steps=np.zeros((rows, steps + 1), METER_STEP),
+        evs=np.zeros((rows, evs), EV_EQUIPMENT),
+        nodes=np.zeros((rows, nodes), DISCHARGE),
+        lines=np.zeros((rows, nodes if "phases" in features else 0), LINE),
+        solar_kw=np.zeros((rows, steps + 1, nodes if "sun" in features else 0)),
+        batteries=np.zeros((rows, GIVEN_KW + 1, slots)),
+        battery_blocks=np.zeros((rows, slots, BATTERY.size), np.float32),
+        costs=np.zeros((rows, OVERLOAD_COST + 1)),
+        prices=np.zeros((rows, evs, priced_steps if "batteries" in features else 0)),
+        templates=np.zeros((1, 0, 0), np.float32),
+        starts=np.zeros(0, np.int64),
+    )
+    equipment.steps["max_kw"] = np.inf
+    return Batch(**arrays, equipment=equipment)
 
 
-def _side_by_side(*forms: tuple[tuple[int, ...], Any]) -> list[Any]:
-    """Zeroed arrays in one block. NumPy gives a large block huge pages, which speeds up steps."""
-    sizes = [-(-math.prod(shape) * np.dtype(kind).itemsize // 64) * 64 for shape, kind in forms]
-    block = np.zeros(sum(sizes), np.uint8)
-    starts = accumulate(sizes, initial=0)
-    return [np.ndarray(*form, block, start) for form, start in zip(forms, starts, strict=False)]
+def _in_one_block(**forms: tuple[tuple[int, ...], Any]) -> dict[str, Any]:
+    """Make zeroed arrays of these shapes and types, each starting on its own 64 bytes of one block.
+
+    NumPy gives a large block huge pages, which speeds up steps.
+    """
+    sizes = [math.prod(shape) * np.dtype(kind).itemsize for shape, kind in forms.values()]
+    starts = list(accumulate((64 * math.ceil(size / 64) for size in sizes), initial=0))
+    block = np.zeros(starts[-1], np.uint8)
+    return {name: np.ndarray(*forms[name], block, starts[i]) for i, name in enumerate(forms)}
 
 
 def node_records(nodes: Sequence[Node], step_hours: float) -> Array:
-    """The constants of a network."""
+    """Return the `NODE` records of a network, with its constants filled in."""
     table = np.zeros(len(nodes), NODE)
     table["parent"] = parents = parents_of(nodes)
-    for name in _HEAT_FIELDS:
-        table[f"start_{name}"] = np.nan
+    table[list(_START_HEAT)] = np.nan
     for record, node in zip(table, nodes, strict=True):
         record["max_kw"] = np.inf if node.max_kw is None else node.max_kw
         record["rated_kw"] = node.rated_kw or 0.0
         if isinstance(node.aging, ProxyAging):
             record["aging"], record["alpha"] = PROXY, node.aging.alpha
         elif isinstance(node.aging, ThermalAging):
-            _write_thermal(record, node.aging, step_hours)
+            model = node.aging.model
+            record["aging"], record["plain_paper"] = THERMAL, model.paper == "plain"
+            record["per_unit"] = 1 / (record["rated_kw"] * model.power_factor)
+            record["oil_decay"], record["winding_decay"], _ = np.exp(-step_hours / model.lag_hours)
+            for name in (*_PRICES, *_MODEL):
+                record[name] = getattr(node.aging if name in _PRICES else model, name)
     # A walk goes depth first. Putting each node right behind its parent keeps it so.
     following, lengths = [NOBODY] * len(nodes), [1] * len(nodes)
     for child in range(1, len(nodes)):
@@ -261,17 +317,16 @@ def node_records(nodes: Sequence[Node], step_hours: float) -> Array:
     return table
 
 
-def _write_thermal(record: Record, aging: ThermalAging, step_hours: float) -> None:
-    model = aging.model
-    record["aging"], record["plain_paper"] = THERMAL, model.paper == "plain"
-    record["per_unit"] = 1 / (record["rated_kw"] * model.power_factor)
-    record["oil_decay"] = np.exp(-step_hours * 60 / (model.k11 * model.oil_minutes))
-    record["winding_decay"] = np.exp(-step_hours * 60 / (model.k22 * model.winding_minutes))
-    for name in ("life_price", "max_hot_spot_c", "overheat_price"):
-        record[name] = getattr(aging, name)
-    for name in ("top_oil_rise_k", "hot_spot_rise_k", "loss_ratio"):
-        record[name] = getattr(model, name)
-    record["oil_exponent"], record["winding_exponent"] = model.oil_exponent, model.winding_exponent
+def line_records(nodes: Sequence[Node], phases: Phases) -> Array:
+    """Return the `LINE` records of a network, from phases that have been fitted to it."""
+    lines = np.zeros(len(nodes), LINE)
+    lines["parent"], lines["source_pu"] = parents_of(nodes), phases.source_pu
+    lines["least_drop"], lines["most_drop"] = phases.drop_range
+    lines["most_kw"] = [np.inf if node.max_kw is None else node.max_kw / 3 for node in nodes]
+    lines["drop_price"] = PRICE_PER_DROP * phases.voltage_price
+    lines["overload_price"], lines["base_shares"] = phases.overload_price, phases.base_shares
+    lines["ev_weights"], lines["base_weights"] = drop_weights(nodes, phases)
+    return lines
 
 
 def write_site(
@@ -284,32 +339,58 @@ def write_site(
     batch.nodes[rows, : len(nodes)] = nodes
 
 
+def write_equipment(
+    equipment: Equipment, rows: Array | slice, meter: Meter | None, lines: Array | None
+) -> None:
+    """Set the meter and the `line_records` of these rows. The meter need not have been fitted."""
+    if lines is not None:
+        equipment.sites["has_phases"][rows] = True
+        equipment.lines[rows, : len(lines)] = lines
+    if meter is not None:
+        for name in ("peak_price_per_kw", "peak_from_kw"):
+            equipment.sites[name][rows] = getattr(meter, name)
+        equipment.sites["has_export_price"][rows] = meter.export_price_per_kwh is not None
+        for name in ("export_price_per_kwh", "max_kw"):
+            if (values := getattr(meter, name)) is not None:
+                _fill(equipment.steps[name], rows, values)
+
+
 def write_episode(episode: GridEpisode, batch: Batch, rows: Array | slice) -> None:
-    """Copy an episode's series and EVs into rows."""
-    count = len(episode.arrival)
+    """Copy an episode's series, EVs, heat and optional features into rows that hold its site."""
+    steps, nodes, count = episode.steps, len(episode.nodes), len(episode.arrival)
     batch.sites["ev_count"][rows] = count
-    batch.base_load_kw[rows, : episode.steps, : len(episode.nodes)] = episode.node_load_kw.T
+    batch.base_load_kw[rows, :steps, :nodes] = episode.node_load_kw.T
     for name in ("price_per_kwh", "ambient_c"):
-        batch.steps[name][rows, : episode.steps] = getattr(episode, name)
+        batch.steps[name][rows, :steps] = getattr(episode, name)
     for name in EV_INPUTS:
         batch.evs[name][rows, :count] = getattr(episode, name)
     write_heat(batch, rows, episode.start_heat)
-    if batch.equipment is not None:
-        records.write_episode(episode, batch.equipment, rows)
+    if (equipment := batch.equipment) is None:
+        return
+    for name in BATTERY_INPUTS:
+        equipment.evs[name][rows, :count] = getattr(episode.batteries, name, 0.0)
+    equipment.evs["phase"][rows, :count] = getattr(episode.phases, "ev_phase", 0)
+    lines = line_records(episode.nodes, episode.phases) if episode.phases else None
+    write_equipment(equipment, rows, episode.meter, lines)
+    if episode.solar_kw is not None:
+        equipment.solar_kw[rows, :steps, :nodes] = episode.solar_kw.T
 
 
 def write_heat(batch: Batch, rows: Array | slice | int, heat: ThermalState | None) -> None:
     """Set the heat with which these rows start from now on. None is the steady state."""
-    for name in _HEAT_FIELDS:
-        values = np.array(np.nan) if heat is None else getattr(heat, name)
-        batch.nodes[f"start_{name}"][rows, : len(values) if values.ndim else None] = values
+    for column, name in _START_HEAT.items():
+        _fill(batch.nodes[column], rows, np.asarray(getattr(heat, name, np.nan)))
 
 
 def read_heat(batch: Batch, row: int) -> ThermalState | None:
-    """The heat with which a row starts, as `write_heat` took it."""
-    nodes = batch.nodes[row, : batch.sites["node_count"][row]]
-    columns = [nodes[f"start_{name}"] for name in _HEAT_FIELDS]
-    return None if np.isnan(columns).all() else ThermalState(*columns)
+    """Return the heat with which a row starts, as `write_heat` took it."""
+    by_field = [batch.nodes[name][row, : batch.sites["node_count"][row]] for name in _START_HEAT]
+    return None if np.isnan(by_field).all() else ThermalState(*by_field)
+
+
+def _fill(table: Array, rows: Array | slice | int, values: Array) -> None:
+    """Write a list at the start of each of these rows, or one number all along them."""
+    table[rows, : len(values) if values.ndim else None] = values
 
 
 def drivers_of(batch: Batch) -> Array:
@@ -319,7 +400,7 @@ def drivers_of(batch: Batch) -> Array:
 
 
 def batch_of(episode: GridEpisode) -> Batch:
-    """A batch with this episode as its one row, for a solver."""
+    """Make a batch with this episode as its one row, for a solver."""
     sizes = episode.steps, len(episode.arrival), len(episode.nodes)
     batch = allocate(1, *sizes, heat_prices=True, features=episode.features)
     nodes = node_records(episode.nodes, episode.step_hours)

@@ -1,22 +1,38 @@
-"""Playing an agent through the dynamics."""
+"""Playing an agent through the dynamics: bare, or under the wrappers that it was trained under."""
 
-from collections.abc import Sequence
-from contextlib import ExitStack, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, nullcontext, suppress
+from dataclasses import dataclass
+from typing import Any
 
+import gymnasium as gym
 import numpy as np
+from gymnasium.vector import AutoresetMode, SyncVectorEnv, VectorEnv
 
-from evtx_gym.envs.agents import AgentLike, adapted, as_policy, reset_agent, traits
-from evtx_gym.envs.agents.fit import check_fit, plays_on_grid, warn_of_another_site, widened_for
-from evtx_gym.envs.agents.interface import seers_among
-from evtx_gym.envs.agents.parts import parts_of
-from evtx_gym.envs.agents.sb3_models import guarding, is_stock
-from evtx_gym.envs.agents.wrapped import Wrapped
+from evtx_gym.envs.agents import (
+    AgentLike,
+    adapted,
+    as_policy,
+    declared_features,
+    foreseeing_among,
+    parts_of,
+    policy_with,
+    reset_agent,
+    traits,
+)
+from evtx_gym.envs.agents.sb3_models import check_statistics, guarding, is_stock, own_statistics
+from evtx_gym.envs.fit import check_fit, plays_on_grid, shape_in, warn_of_another_site, widened_for
 from evtx_gym.envs.simulator import Simulator, checked_actions
+from evtx_gym.envs.single import ChargingEnv, EVGridEnv, EVTransformerEnv
 from evtx_gym.problem.trace import Trace
 from evtx_gym.scenarios.loading import AnyScenario, ScenarioLike, resolve
 from evtx_gym.scenarios.seeds import seed_array
 from evtx_gym.support.arrays import Array
 from evtx_gym.support.chance import repeatable
+from evtx_gym.support.errors import InputError
+from evtx_gym.support.extras import has_extra
+
+Wrapper = Callable[[Any], Any]
 
 
 def rollout(agent: AgentLike, scenario: ScenarioLike = "S3", seed: int = 0) -> Trace:
@@ -33,29 +49,31 @@ def rollout(agent: AgentLike, scenario: ScenarioLike = "S3", seed: int = 0) -> T
 
 
 def rollouts(
-    agent: AgentLike | Wrapped,
+    agent: "AgentLike | Wrapped",
     scenario: ScenarioLike,
     seeds: Sequence[int],
     seeds_own_generators: bool = True,
 ) -> list[Trace]:
     """Play several episodes: side by side if the agent takes batches, and else one by one.
 
-    Each batch seeds the agent's own generators too, so that it plays alike in any order.
+    Args:
+        seeds_own_generators: Whether each batch also seeds the random generators that the agent
+            holds, so that it plays alike in any order.
     """
     source, parts = widened_for(agent, resolve(scenario)), parts_of(agent)
-    seers, player = seers_among(parts), adapted(agent, source)
+    foreseeing, player = foreseeing_among(parts), adapted(agent, source)
     check_fit(agent, source)
     warn_of_another_site(agent, source)
     # Nothing says how a wrapper would pass a batch on to the agent that knows its episodes.
-    together = traits(player).takes_batches and all(seer is agent for seer in seers)
+    together = traits(player).takes_batches and all(part is agent for part in foreseeing)
     traces = []
     for batch in [seeds] if together else [[seed] for seed in seeds]:
         episodes = [source.episode(seed) for seed in batch]
         # SB3's models draw nothing here, and a training in another thread must not be disturbed.
         seeding = repeatable(batch, parts if seeds_own_generators else ())
         with nullcontext(0) if is_stock(agent) else seeding as agents_seed, ExitStack() as playing:
-            for seer in seers:
-                playing.enter_context(seer.foresee(episodes, source.node_slots))
+            for part in foreseeing:
+                playing.enter_context(part.foresee(episodes, source.node_slots))
             playing.enter_context(guarding(parts[1:]))
             if isinstance(agent, Wrapped):
                 reset_agent(agent.agent, agents_seed)
@@ -71,7 +89,7 @@ def rollouts(
 
 
 def _play(agent: AgentLike, scenario: AnyScenario, seeds: Sequence[int]) -> Array:
-    """The power delivered, as [episode, EV, step]."""
+    """Play these episodes side by side. Returns the power delivered, as [episode, EV, step]."""
     declared, policy, rows = traits(agent), as_policy(agent), np.arange(len(seeds))
     simulator = Simulator([scenario], len(seeds), grid=plays_on_grid(agent, scenario))
     simulator.batch.sites["ignores_limit"] = declared.ignores_limit
@@ -86,3 +104,135 @@ def _play(agent: AgentLike, scenario: AnyScenario, seeds: Sequence[int]) -> Arra
         observations = simulator.step(actions)[0]
         power_kw[:, :, step] = simulator.power_kw(step)
     return power_kw
+
+
+@dataclass(frozen=True)
+class Wrapped:
+    """An agent and its wrappers, innermost first. They are made anew for each episode."""
+
+    agent: AgentLike
+    wrappers: Sequence[Wrapper]
+
+    @property
+    def holds(self) -> list[AgentLike]:
+        """The agent and its wrappers, which are searched for random generators."""
+        return [self.agent, *self.wrappers]
+
+    @property
+    def features(self) -> frozenset[str] | None:
+        """The features that the agent declares."""
+        return declared_features(self.agent)
+
+    @property
+    def ignores_limit(self) -> bool:
+        """Whether the agent asks for all limits to be lifted."""
+        return traits(self.agent).ignores_limit
+
+    def play(self, scenario: AnyScenario, seed: int) -> Array:
+        """Play one episode. Returns the power delivered, as [EV, step]."""
+        bare, env = self._envs(scenario)
+        policy = policy_with(self.agent, self._rescaling(env))
+        bare._simulator.batch.sites["ignores_limit"] = self.ignores_limit
+        is_sb3, is_batch = not isinstance(env, gym.Env | VectorEnv), not isinstance(env, gym.Env)
+        if is_sb3:
+            env.seed(seed)
+        observation, ended = env.reset() if is_sb3 else env.reset(seed=seed)[0], False
+        while not ended and bare.last_trace is None:
+            if bare.episode_seed != seed:
+                raise InputError("A wrapper reset the env to another episode. Leave it out.")
+            action = np.asarray(policy(observation[0]))[None] if is_batch else policy(observation)
+            observation, _, *flags, _ = env.step(action)  # SB3 has one flag, and Gymnasium two.
+            ended = bool(np.any(flags))
+        if bare.last_trace is None:
+            raise InputError("A wrapper, such as TimeLimit, ended the episode early. Leave it out.")
+        return bare.last_trace.power_kw
+
+    def _envs(self, scenario: AnyScenario) -> tuple[ChargingEnv, Any]:
+        """The bare env and the wrapped one. The paper's scenarios may be played in either env."""
+        if scenario.grid_features or traits(self.agent).needs_grid:
+            return self._around(EVGridEnv(scenario, full_info=True))
+        try:
+            return self._around(EVTransformerEnv(scenario, full_info=True))
+        except InputError:
+            with suppress(InputError):
+                return self._around(EVGridEnv(scenario, full_info=True))
+            raise
+
+    def _around(self, bare: ChargingEnv) -> tuple[ChargingEnv, Any]:
+        """Wrap an env, and refuse the result if it does not give what a stock SB3 model takes."""
+        env: Any = bare
+        for wrapper in self.wrappers:
+            env = _applied(wrapper, env)
+        space = "single_observation_space" if isinstance(env, VectorEnv) else "observation_space"
+        given, wanted = shape_in(env, space), shape_in(self.agent, "observation_space")
+        takes_any = getattr(getattr(self.agent, "policy", None), "takes_any_slots", False)
+        if is_stock(self.agent) and not takes_any and wanted != given:
+            raise InputError(
+                f"This agent takes observations of shape {wanted}, but under these wrappers "
+                f"{bare.scenario.name} gives {given}. Give all the wrappers of its training, "
+                "innermost first, and a scenario with the same slots and features."
+            )
+        return bare, env
+
+    def _rescaling(self, env: Any) -> Callable[[Array], Array] | None:
+        """Freeze the statistics of the wrappers that normalise observations.
+
+        Returns:
+            If there are none, the model's own normalisation, which is then applied last.
+        """
+        layers = [layer for layer in _layers(env) if "obs_rms" in vars(layer)]
+        normalizers = [layer for layer in layers if vars(layer).get("norm_obs", True)]
+        for layer in normalizers:
+            if getattr(layer.obs_rms, "count", 1) < 1:
+                raise InputError(
+                    f"This {type(layer).__name__} has no statistics. Let the wrapper load those "
+                    "of the training, with VecNormalize.load or by setting `obs_rms`."
+                )
+            if "norm_obs" in vars(layer):
+                check_statistics(self.agent, layer)
+            layer.training = layer.update_running_mean = False
+        if normalizers or not (rescale := own_statistics(self.agent)):
+            return None
+        model: Any = self.agent
+        if model.get_vec_normalize_env().observation_space.shape != model.observation_space.shape:
+            raise InputError(
+                "This model's VecNormalize lay below another wrapper. Put it among the wrappers, "
+                "as `lambda envs: VecNormalize.load(statistics, envs)`."
+            )
+        return rescale
+
+
+def _applied(wrapper: Wrapper, env: Any) -> Any:
+    """Apply a wrapper to the first form of the env that it accepts."""
+    errors = []
+    for offered in _forms(env):
+        try:
+            wrapped = wrapper(offered)
+        except (AssertionError, AttributeError, TypeError) as error:
+            errors.append(error)
+        else:
+            if not hasattr(wrapped, "step"):
+                raise InputError(f"A wrapper must return the wrapped env, not {wrapped!r}.")
+            return wrapped
+    reasons = " ".join(dict.fromkeys(f"{type(error).__name__}: {error}." for error in errors))
+    name = getattr(wrapper, "__name__", repr(wrapper))
+    raise InputError(f"{name} cannot wrap {type(env).__name__}. {reasons}") from errors[0]
+
+
+def _forms(env: Any) -> Iterator[Any]:
+    """The env itself, and a single env also as SB3's and as Gymnasium's vector env."""
+    yield env
+    if isinstance(env, gym.Env):
+        if has_extra("rl"):
+            from stable_baselines3.common.vec_env import DummyVecEnv
+
+            yield DummyVecEnv([lambda: env])
+        yield SyncVectorEnv([lambda: env], autoreset_mode=AutoresetMode.NEXT_STEP)
+
+
+def _layers(env: Any) -> Iterator[Any]:
+    """The env and all that it wraps, outermost first."""
+    while env is not None:
+        yield env
+        inner = vars(env)
+        env = inner.get("venv") or inner.get("env") or inner.get("envs", [None])[0]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,10 @@ from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
 from evtx_gym.core import dynamics, state
-from evtx_gym.core.equipment.records import DISCHARGE_KW
-from evtx_gym.envs.layouts import GridLayout, PaperLayout
-from evtx_gym.envs.recorder import Recorder
+from evtx_gym.envs import bounds, templates
 from evtx_gym.problem.episode import slots_needed
 from evtx_gym.problem.observations import paper
+from evtx_gym.problem.trace import FEATURE_COSTS, Trace
 from evtx_gym.scenarios.loading import AnyScenario
 from evtx_gym.scenarios.seeds import FIRST_TRAINING_SEED, SeedStreams
 from evtx_gym.solvers import offline
@@ -26,13 +26,28 @@ REWARDS = ("cost", "regret")
 NOT_FINITE = "An action holds NaN or infinity. Nothing was played; give numbers from -1 to 1."
 NOT_RUNNING = "No episode is running. Call reset() first."
 _FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
+# The attributes of a `Trace` that `full_info` reports, each as `episode_<name>`.
+_METRICS = (
+    *("cost", "aging_cost", "price_cost", "unmet_cost", "aging_hours", "overheat_kelvin_hours"),
+    *("unmet_kwh", "critical_unmet_kwh", "served_share", "under_half_share", "peak_kw"),
+    *("hours_above_rating", "heat.peak_hot_spot_c", "heat.life_lost_hours"),
+)
+_METRIC_KEYS = tuple(f"episode_{name.removeprefix('heat.')}" for name in _METRICS)
 
 
 class Simulator:
-    """Holds the state of `rows` episodes. With several scenarios, the rows take them in turn.
+    """Holds the state of many episodes, one in each *row*, and steps them together.
 
-    With `grid` it shows EVGrid-v0's observation, and scenarios of different shapes can share it.
-    With `full_info` a recorder follows it.
+    Args:
+        scenarios: The rows take them in turn.
+        rows: The number of episodes.
+        reward: "cost" or "regret".
+        grid: Whether to show EVGrid-v0's observation, which scenarios of any shape can share.
+        full_info: Whether a `Recorder` keeps the schedules, for traces and metrics.
+
+    Attributes:
+        solver_tolerance: Raise it for rougher solves behind the regret reward.
+        skips_idle: Whether a step plays on until some action matters again.
     """
 
     def __init__(
@@ -43,26 +58,35 @@ class Simulator:
         grid: bool = False,
         full_info: bool = False,
     ) -> None:
-        if reward not in REWARDS:
-            raise InputError(f"reward cannot be {reward!r}. {suggestion(str(reward), REWARDS)}")
-        self.layout = (GridLayout if grid else PaperLayout)(scenarios)
-        self.scenarios, self.info_keys = list(scenarios), self.layout.info_keys
-        self.solver_tolerance = 0.0  # Raise it for rougher solves behind the regret reward.
-        self.skips_idle = False  # Whether a step plays on until some action matters.
-        self._pays_regret = reward == "regret"
-        shape, size = self.layout.shape, self.layout.size
+        check_choice("reward", reward, REWARDS)
+        if not scenarios:
+            raise InputError("Give at least one scenario.")
+        self.scenarios, self._pays_regret = list(scenarios), reward == "regret"
+        self.solver_tolerance, self.skips_idle = 0.0, False
+        shape = templates.shape_of(scenarios)
+        size = shape.size if grid else _paper_size(scenarios)
+        self.observation_shape, self.action_shape = (rows, size), (rows, shape.slots)
+        self.info_keys: tuple[str, ...] = dynamics.PAPER_INFO_KEYS
+
         steps, evs = max(s.steps for s in scenarios), max(s.most_evs for s in scenarios)
         sizes = steps, evs, shape.nodes, shape.slots, self._pays_regret and grid, shape.features
         _check_memory(rows, state.allocate(1, *sizes), size)
-        self.observation_shape, self.action_shape = (rows, size), (rows, shape.slots)
-
-        self.batch = batch = self.layout.shown_by(state.allocate(rows, *sizes))
+        batch = state.allocate(rows, *sizes)
+        if grid:
+            self.info_keys = dynamics.GRID_INFO_KEYS + (FEATURE_COSTS if shape.features else ())
+            first, added = templates.grid_templates(scenarios)
+            starts, prices = np.array(shape.starts), np.zeros((rows, steps), np.float32)
+            equipment = batch.equipment and batch.equipment._replace(templates=added, starts=starts)
+            batch = batch._replace(templates=first, prices=prices, equipment=equipment)
+        else:
+            batch = batch._replace(templates=templates.paper_templates(scenarios), on_grid=None)
+        self.batch, self.action_space = batch, paper.action_space(shape.slots)
         batch.sites["pays_regret"] = self._pays_regret
         for number, scenario in enumerate(scenarios):
-            own = slice(number, None, len(scenarios))
-            scenario.prepare(batch, own)
-            batch.sites["scenario"][own] = number
-            batch.sites["has_history"][own] = scenario.has_training_days
+            its_rows = slice(number, None, len(scenarios))
+            scenario.prepare(batch, its_rows)
+            batch.sites["scenario"][its_rows] = number
+            batch.sites["has_history"][its_rows] = scenario.has_training_days
         batch.sites["step"] = batch.sites["steps"]  # Ended, until a reset.
         batch.slots[:] = state.NOBODY
         self.seeds, self.streams = np.zeros(rows, np.uint64), SeedStreams(rows)
@@ -72,12 +96,9 @@ class Simulator:
     @cached_property
     def observation_space(self) -> Box:
         """The space of one row's observation."""
-        return self.layout.space()
-
-    @cached_property
-    def action_space(self) -> Box:
-        """The space of one row's action."""
-        return paper.action_space(self.action_shape[1])
+        if self.batch.on_grid:
+            return bounds.observation_space(self.scenarios)
+        return paper.observation_space(self.action_shape[1])
 
     def reset(self, rows: Array, seeds: Array) -> None:
         """Start each seed's episode in its row."""
@@ -88,12 +109,12 @@ class Simulator:
         batch.nodes["end_slot"][rows] = 0
         for number in np.unique(rows % count).tolist() if count > 1 else [0]:
             scenario = self.scenarios[number]
-            own = rows % count == number if count > 1 else slice(None)
-            scenario.write(batch, rows[own], seeds[own])
+            chosen = rows % count == number if count > 1 else slice(None)
+            scenario.write(batch, rows[chosen], seeds[chosen])
             if scenario.node_slots != scenario.most_connected:
-                self._check_slots(scenario, rows[own], seeds[own])
+                self._check_slots(scenario, rows[chosen], seeds[chosen])
             if self._pays_regret:
-                self._price(scenario, rows[own], seeds[own])
+                self._price(scenario, rows[chosen], seeds[chosen])
         dynamics.start_rows(batch, rows)
         self.seeds[rows], self.has_been_reset, self.is_running = seeds, True, True
         if self.recorder is not None:
@@ -126,17 +147,20 @@ class Simulator:
         return observations
 
     def step(self, actions: ArrayLike) -> tuple[Array, Array, Array]:
-        """Step the running rows. Returns observations, [reward and infos, row] and who ended."""
+        """Step the running rows.
+
+        Returns:
+            The observations; the *outcomes*, as [the reward and then `info_keys`, row]; and whether
+            each row's episode is over.
+        """
         if not self.is_running:
             raise ResetNeeded(NOT_RUNNING)
-        checked = checked_actions(actions, self.action_shape)
-        rows = len(checked)
+        actions, rows = checked_actions(actions, self.action_shape), len(self.seeds)
         observations = np.empty(self.observation_shape, np.float32)
-        outcomes, ended = np.empty((1 + len(self.info_keys), rows)), np.empty(rows, np.bool_)
-        if not dynamics.step_rows(self.batch, checked, observations, outcomes, ended):
+        outcomes, ended = np.zeros((1 + len(self.info_keys), rows)), np.empty(rows, np.bool_)
+        skip_idle = bool(self.skips_idle)
+        if not dynamics.step_rows(self.batch, actions, skip_idle, observations, outcomes, ended):
             raise InputError(NOT_FINITE)
-        if self.skips_idle:
-            dynamics.skip_idle_rows(self.batch, observations, outcomes, ended)
         if self.recorder is not None:
             self.recorder.record(self.seeds)
         return observations, outcomes, ended
@@ -146,16 +170,14 @@ class Simulator:
         if outcomes is None:
             outcomes = np.zeros((1 + len(self.info_keys), len(self.seeds)))
         columns = {key: outcomes[index] for index, key in enumerate(self.info_keys, start=1)}
-        return columns if self.recorder is None else columns | self.full_infos()
+        return columns if self.recorder is None else columns | self.full_infos(self.recorder)
 
-    def full_infos(self) -> dict[str, Array]:
-        """What `full_info` adds to the infos."""
-        if self.recorder is None:
-            return {}
+    def full_infos(self, recorder: "Recorder") -> dict[str, Array]:
+        """What `full_info` adds to the infos. The metrics are 0 until an episode's last step."""
         # Torch refuses uint64. Drawn seeds all fit; a given one that does not shows as -1.
         seeds = np.maximum(self.seeds.astype(np.int64), -1)
-        masks = self.action_masks()
-        return {"action_mask": masks, "episode_seed": seeds, **self.recorder.metrics()}
+        metrics = dict(zip(_METRIC_KEYS, recorder.metrics.copy(), strict=True))
+        return {"action_mask": self.action_masks(), "episode_seed": seeds, **metrics}
 
     def power_kw(self, step: int) -> Array:
         """What each EV drew in the step that all rows have just played, as [row, EV]."""
@@ -166,27 +188,76 @@ class Simulator:
     def action_masks(self, rows: slice = slice(None)) -> Array:
         """Whether each slot holds an EV that still wants energy or can give, as [row, slot]."""
         wants, equipment = self.batch.chargers[rows, state.LEFT_KWH] > 0, self.batch.equipment
-        return wants if equipment is None else wants | (equipment.cells[rows, DISCHARGE_KW] > 0)
+        return wants | (equipment.batteries[rows, state.DISCHARGE_KW] > 0) if equipment else wants
 
     def _price(self, scenario: AnyScenario, rows: Array, seeds: Array) -> None:
+        """Solve the rows' episodes, and write the prices that the regret reward needs."""
         is_free = not any(scenario.extent.price_per_kwh)
         by_flow = offline.is_flow_problem(scenario, is_free)
         gap = max(self.solver_tolerance, offline.tolerance_of(scenario))
         offline.price_rows(self.batch, rows, by_flow, gap, lambda i: scenario.episode(seeds[i]))
 
     def _check_slots(self, scenario: AnyScenario, rows: Array, seeds: Array) -> None:
-        for node, slots in enumerate(scenario.node_slots):
-            if slots >= scenario.most_connected[node]:
-                continue
+        """Refuse an episode that needs more slots than its scenario was given."""
+        for node in np.flatnonzero(np.less(scenario.node_slots, scenario.most_connected)):
             for row, seed in zip(rows, seeds, strict=True):
                 evs = self.batch.evs[row, : self.batch.sites["ev_count"][row]]
-                evs = evs[evs["node"] == node]
+                evs, slots = evs[evs["node"] == node], scenario.node_slots[node]
                 if (needed := slots_needed(evs["arrival"], evs["departure"])) > slots:
-                    place = f" at {scenario.nodes[node].name!r}" * (len(scenario.nodes) > 1)
+                    place = f" at {scenario.nodes[node].name!r}" if len(scenario.nodes) > 1 else ""
                     raise InputError(
                         f"Episode {seed} of {scenario.name} needs {needed} slots{place}, but there "
                         f"are {slots}. Raise `slots`, or leave it out to have enough for any seed."
                     )
+
+
+class Recorder:
+    """Follows a batch's charging, and makes the `Trace` of each episode that ends.
+
+    Attributes:
+        traces: By row, the trace of the episode that ended last.
+        metrics: Their metrics, as [metric, row]. A reset sets a row's to 0.
+    """
+
+    def __init__(self, batch: state.Batch, scenarios: Sequence[AnyScenario]) -> None:
+        (rows, evs), steps = batch.evs.shape, batch.steps.shape[1] - 1
+        if rows * evs * steps * 8 > limits.MAX_STATE_BYTES:
+            raise InputError(f"full_info cannot keep the schedules of {rows:,} envs. Use fewer.")
+        self._batch, self._scenarios = batch, scenarios
+        self._charge_kwh = np.zeros((rows, steps, evs))
+        self._left_kwh, self._step = np.zeros((rows, evs)), np.zeros(rows, np.int64)
+        self.metrics = np.zeros((len(_METRICS), rows))
+        self.traces: list[Trace | None] = [None] * rows
+
+    def begin(self, rows: Array) -> None:
+        """Note that these rows have been reset."""
+        self._charge_kwh[rows] = self.metrics[:, rows] = self._step[rows] = 0
+        self._left_kwh[rows] = self._batch.evs["energy_kwh"][rows]
+
+    def record(self, seeds: Array) -> None:
+        """Note the step that has been played. Idle steps that followed it charged nothing."""
+        batch, step = self._batch, self._batch.sites["step"]
+        rows, slots = np.nonzero(batch.slots != state.NOBODY)
+        left_kwh = batch.evs["left_kwh"].copy()
+        left_kwh[rows, batch.slots[rows, slots]] = batch.chargers[rows, state.LEFT_KWH, slots]
+        moved = np.flatnonzero(step > self._step)
+        self._charge_kwh[moved, self._step[moved]] = (self._left_kwh - left_kwh)[moved]
+        self._left_kwh[:], self._step[:] = left_kwh, step
+        for row in moved[step[moved] == batch.sites["steps"][moved]].tolist():
+            scenario = self._scenarios[batch.sites["scenario"][row]]
+            episode = scenario.episode(int(seeds[row]))
+            charge_kwh = self._charge_kwh[row, : episode.steps, : len(episode.arrival)]
+            if batteries := episode.batteries:  # Giving raised what is left by its losses too.
+                charge_kwh = np.maximum(charge_kwh, charge_kwh * batteries.efficiency**2)
+            trace = Trace(episode, charge_kwh.T / episode.step_hours, scenario.thermal)
+            self.traces[row], self.metrics[:, row] = trace, attrgetter(*_METRICS)(trace)
+
+
+def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
+    """Refuse an option that is none of its choices, and suggest the nearest."""
+    if value not in choices:
+        advice = suggestion(str(value), map(str, choices))
+        raise InputError(f"{name} cannot be {value!r}. {advice}")
 
 
 def checked_actions(actions: ArrayLike, shape: tuple[int, ...]) -> Array:
@@ -202,7 +273,24 @@ def checked_actions(actions: ArrayLike, shape: tuple[int, ...]) -> Array:
     return array
 
 
+def _paper_size(scenarios: Sequence[AnyScenario]) -> int:
+    """The size of EVTransformer-v0's observation, if these scenarios can share that env."""
+    for scenario in scenarios:
+        if scenario.grid_features:
+            raise InputError(
+                f"{scenario.name} uses {', '.join(scenario.grid_features)}, which the paper's "
+                "problem in EVTransformer-v0 does not have. Play it in EVGrid-v0."
+            )
+    if len({(scenario.steps, scenario.slots) for scenario in scenarios}) != 1:
+        raise InputError(
+            f"Scenarios that run together need the same steps and slots: {list(scenarios)}. "
+            "Set `slots` in each to the largest, or use EVGrid-v0."
+        )
+    return paper.observation_size(scenarios[0].slots)
+
+
 def _check_memory(rows: int, one_row: state.Batch, observation_size: int) -> None:
+    """Refuse more rows than fit in memory, before any is allocated."""
     if isinstance(rows, bool) or not isinstance(rows, int | np.integer) or rows < 1:
         raise InputError(f"num_envs must be a whole number, 1 or more, not {rows!r}.")
     arrays = (*one_row, *(one_row.equipment or ()))

@@ -1,7 +1,6 @@
 """EVTransformer-v0 and EVGrid-v0."""
 
 import json
-from collections.abc import Callable
 from dataclasses import fields, replace
 from typing import Any
 
@@ -11,26 +10,29 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from numpy.typing import ArrayLike
 
-from evtx_gym.core.dynamics import Outcome, step_first_row
-from evtx_gym.core.state import Batch
-from evtx_gym.envs.facts import EpisodeFacts
-from evtx_gym.envs.simulator import NOT_FINITE, NOT_RUNNING, Simulator, checked_actions
-from evtx_gym.problem.trace import FEATURE_COSTS
+from evtx_gym.core.dynamics import step_first_row
+from evtx_gym.envs.simulator import (
+    NOT_FINITE,
+    NOT_RUNNING,
+    Simulator,
+    check_choice,
+    checked_actions,
+)
+from evtx_gym.problem.episode import GridEpisode
+from evtx_gym.problem.trace import FEATURE_COSTS, Trace
 from evtx_gym.rendering.renderer import FRAMES_PER_SECOND, Renderer
+from evtx_gym.scenarios.fixed import FixedScenario
 from evtx_gym.scenarios.loading import ScenarioLike, resolve
+from evtx_gym.scenarios.scenario import Scenario
 from evtx_gym.scenarios.seeds import checked_split, day_asked, draw_seeds, seed_array
 from evtx_gym.support.arrays import Array
-from evtx_gym.support.errors import InputError, suggestion
+from evtx_gym.support.errors import InputError
 
 _ROW = np.zeros(1, np.int64)
-_STEPS: dict[tuple[Any, ...], Callable[..., Outcome]] = {}  # Not on the env, which must pickle.
 _FLOAT = np.float64  # TorchRL needs a dtype of every value in an info.
-
-
-def _compiled_step(batch: Batch, action: Array, seen: Array) -> Callable[..., Outcome]:
-    """`step_first_row` without numba's look at each argument's type, which is a third of a step."""
-    types = tuple(map(numba.typeof, (batch, np.empty(0, action.dtype), seen)))
-    return step_first_row.compile(types)  # type: ignore[attr-defined]
+# `step_first_row` as compiled for each kind of arguments. Calling that skips numba's look at their
+# types, which is a third of a step. It is not kept on the env, which must pickle.
+_COMPILED_STEPS: dict[tuple[Any, ...], Any] = {}
 
 
 class PortableSpec(EnvSpec):
@@ -41,22 +43,58 @@ class PortableSpec(EnvSpec):
         return EnvSpec.to_json(replace(self, kwargs=kwargs))
 
 
-def _portable(spec: Any) -> Any:
-    """The spec, in a form that JSON can hold. Minari stores that to make a dataset's env again."""
-    try:
-        json.dumps(spec and spec.kwargs.get("scenario"))
-    except TypeError:
-        return PortableSpec(**{f.name: getattr(spec, f.name) for f in fields(spec) if f.init})
-    return spec
+class EpisodeFacts:
+    """What an env tells about its episodes, beyond observations and rewards.
+
+    A single env has these on `env.unwrapped`, and a vector env gives them through `get_attr`.
+    """
+
+    def __init__(self, simulator: Simulator, row: int = 0) -> None:
+        self._simulator, self._row = simulator, row
+
+    @property
+    def scenario(self) -> Scenario:
+        """Where the episodes come from."""
+        return self._simulator.scenario_of(self._row)
+
+    @property
+    def episode_seed(self) -> int:
+        """The seed that names the episode being played, as `rollout` and `Scenario` take it."""
+        if not self._simulator.has_been_reset:
+            raise gym.error.ResetNeeded("There is no episode yet. Call reset() first.")
+        return int(self._simulator.seeds[self._row])
+
+    @property
+    def episode(self) -> GridEpisode:
+        """The episode being played, its future included."""
+        return self.scenario.episode(self.episode_seed)
+
+    @property
+    def day(self) -> str | None:
+        """The recorded date being played, or None if the scenario has no dates."""
+        seed = self.episode_seed
+        return None if isinstance(self.scenario, FixedScenario) else self.scenario.day(seed)
+
+    @property
+    def last_trace(self) -> Trace | None:
+        """What happened in the episode that finished last; None until one has."""
+        if self._simulator.recorder is None:
+            raise InputError("Make the env with full_info=True to keep finished episodes.")
+        return self._simulator.recorder.traces[self._row]
+
+    def action_mask(self) -> Array:
+        """For each slot, whether its action matters: its EV wants energy, or can give."""
+        return self._simulator.action_masks(slice(self._row, self._row + 1))[0]
 
 
 class ChargingEnv(EpisodeFacts, gym.Env[Array, ArrayLike]):
-    """What the two envs share, which is all but their observation and info.
+    """What the two envs share, which is all but their observation, info and default scenario.
 
     Each names `gym.Env` again, since skrl knows an env's kind by its direct bases alone.
     """
 
     _GRID: bool
+    _DEFAULT_SCENARIO: str
     _spec = None
     metadata = {  # noqa: RUF012 (Gymnasium declares it per instance)
         "render_modes": ["rgb_array", "human", "ansi"],
@@ -65,25 +103,22 @@ class ChargingEnv(EpisodeFacts, gym.Env[Array, ArrayLike]):
 
     def __init__(
         self,
-        scenario: ScenarioLike = "S3",
+        scenario: ScenarioLike | None = None,
         reward: str = "cost",
         render_mode: str | None = None,
         split: str | None = None,
         full_info: bool = False,
     ) -> None:
-        if render_mode not in (None, *(modes := self.metadata["render_modes"])):
-            advice = suggestion(str(render_mode), modes)
-            raise InputError(f"render_mode cannot be {render_mode!r}. {advice}")
+        check_choice("render_mode", render_mode, (None, *self.metadata["render_modes"]))
         self.render_mode, self._split = render_mode, checked_split(split)
-        super().__init__(Simulator([resolve(scenario)], 1, reward, self._GRID, full_info))
+        source = resolve(self._DEFAULT_SCENARIO if scenario is None else scenario)
+        super().__init__(Simulator([source], 1, reward, self._GRID, full_info))
         self.action_space = self._simulator.action_space
         self.observation_space = self._simulator.observation_space
-        self._action_shape = (self.scenario.slots,)
+        self._action_shape = (source.slots,)
         self._observation_size = self._simulator.observation_shape[1]
         self._steps_left = 0
-        self._renderer: Renderer | None = None
-        if render_mode is not None:
-            self._renderer = Renderer(render_mode, self.scenario.name)
+        self._renderer = Renderer(render_mode, source.name) if render_mode else None
         self._is_watched = render_mode is not None or full_info
 
     @property
@@ -93,40 +128,44 @@ class ChargingEnv(EpisodeFacts, gym.Env[Array, ArrayLike]):
 
     @spec.setter
     def spec(self, spec: Any) -> None:
-        self._spec = _portable(spec)
+        try:  # Minari stores the spec as JSON, to make a dataset's env again.
+            json.dumps(spec and spec.kwargs.get("scenario"))
+        except TypeError:
+            spec = PortableSpec(**{f.name: getattr(spec, f.name) for f in fields(spec) if f.init})
+        self._spec = spec
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
         """Start episode `seed`, a training episode, or the recorded date `options["day"]`."""
-        day, sim = day_asked(options), self._simulator
+        day, simulator = day_asked(options), self._simulator
         if seed is not None:
             seeds = seed_array([seed])
             super().reset(seed=int(seed))
         if day is not None:
-            seeds = seed_array([sim.seed_of(0, day, self._split)])
+            seeds = seed_array([simulator.seed_of(0, day, self._split)])
         elif seed is None or self._split == "train":
             seeds = draw_seeds(self.np_random.bit_generator, 1)
         self._steps_left = 0
-        sim.reset(_ROW, seeds)
+        simulator.reset(_ROW, seeds)
         self._steps_left = self.scenario.steps
         if self._renderer is not None:
             self._renderer.begin(self.episode)
-        return sim.observe(_ROW)[0], _first_row(sim.infos())
+        return simulator.observe(_ROW)[0], _first_row(simulator.infos())
 
     def step(self, action: ArrayLike) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         """Charge for one step."""
         if not self._steps_left:
             raise gym.error.ResetNeeded(NOT_RUNNING)
         action = checked_actions(action, self._action_shape)
-        seen = np.empty(self._observation_size, np.float32)
-        batch = self._simulator.batch
+        batch, observation = self._simulator.batch, np.empty(self._observation_size, np.float32)
         kind = action.dtype, batch.on_grid, batch.equipment is None
-        if (step := _STEPS.get(kind)) is None:
-            step = _STEPS[kind] = _compiled_step(batch, action, seen)
-        outcome = step(batch, action, seen)
+        if (step := _COMPILED_STEPS.get(kind)) is None:
+            types = tuple(map(numba.typeof, (batch, np.empty(0, action.dtype), observation)))
+            step = _COMPILED_STEPS[kind] = step_first_row.compile(types)  # type: ignore[attr-defined]
+        outcome = step(batch, action, observation)
         reward, load_kw, requested_kw, delivered_kw, aging, unmet, price, overheat = outcome
-        if reward != reward:
+        if reward != reward:  # NaN.
             raise InputError(NOT_FINITE)
         # Spelt out, since zipping `info_keys` with the values takes three times as long.
         info = {
@@ -143,16 +182,16 @@ class ChargingEnv(EpisodeFacts, gym.Env[Array, ArrayLike]):
         if self._is_watched:
             self._record(info)
         self._steps_left -= 1
-        return seen, reward, not self._steps_left, False, info
+        return observation, reward, not self._steps_left, False, info
 
     def _record(self, info: dict[str, Any]) -> None:
-        sim = self._simulator
+        """Show the step to the renderer and the recorder, which adds its values to `info`."""
+        simulator = self._simulator
         if self._renderer is not None:
-            step = self.scenario.steps - self._steps_left
-            self._renderer.record(sim.power_kw(step)[0])
-        if sim.recorder is not None:
-            sim.recorder.record(sim.seeds)
-            info |= _first_row(sim.full_infos())
+            self._renderer.record(simulator.power_kw(self.scenario.steps - self._steps_left)[0])
+        if simulator.recorder is not None:
+            simulator.recorder.record(simulator.seeds)
+            info |= _first_row(simulator.full_infos(simulator.recorder))
 
     def render(self) -> Any:
         """The episode so far: an RGB array, text, or None for "human" and for no mode."""
@@ -214,7 +253,7 @@ class EVTransformerEnv(ChargingEnv, gym.Env[Array, ArrayLike]):
 
     Args:
         scenario: "S1" to "S4", the path of a YAML file, a dict of the same fields, a `Scenario`,
-            or one `Episode`.
+            or one `Episode`. By default, "S3".
         reward: "cost" or "regret".
         render_mode: None, "rgb_array", "human" or "ansi".
         split: With "train", a seed only seeds `np_random`, so none reaches a benchmark episode.
@@ -222,7 +261,7 @@ class EVTransformerEnv(ChargingEnv, gym.Env[Array, ArrayLike]):
             infos, and keep `last_trace`. Steps take longer.
     """
 
-    _GRID = False
+    _GRID, _DEFAULT_SCENARIO = False, "S3"
 
 
 class EVGridEnv(ChargingEnv, gym.Env[Array, ArrayLike]):
@@ -269,21 +308,11 @@ class EVGridEnv(ChargingEnv, gym.Env[Array, ArrayLike]):
 
     Args:
         scenario: A built-in name, the path of a YAML file, a dict of the same fields, a
-            `Scenario`, or one `GridEpisode` or `Episode`.
+            `Scenario`, or one `GridEpisode` or `Episode`. By default, "heat".
         reward: "cost" or "regret".
         render_mode: None, "rgb_array", "human" or "ansi".
         split: As in EVTransformer-v0.
         full_info: As in EVTransformer-v0.
     """
 
-    _GRID = True
-
-    def __init__(
-        self,
-        scenario: ScenarioLike = "heat",
-        reward: str = "cost",
-        render_mode: str | None = None,
-        split: str | None = None,
-        full_info: bool = False,
-    ) -> None:
-        super().__init__(scenario, reward, render_mode, split, full_info)
+    _GRID, _DEFAULT_SCENARIO = True, "heat"

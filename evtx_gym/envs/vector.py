@@ -2,7 +2,7 @@
 
 import secrets
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 import numpy as np
@@ -10,18 +10,24 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
-from evtx_gym.envs.facts import EpisodeFacts
-from evtx_gym.envs.simulator import Simulator
+from evtx_gym.envs.simulator import Simulator, check_choice
+from evtx_gym.envs.single import EpisodeFacts
 from evtx_gym.scenarios.loading import AnyScenario, ScenarioLike, resolve
 from evtx_gym.scenarios.seeds import checked_split, day_asked, seed_array
 from evtx_gym.support.arrays import Array
-from evtx_gym.support.errors import InputError, suggestion
+from evtx_gym.support.errors import InputError
+from evtx_gym.support.extras import require_extra
+
+if TYPE_CHECKING:
+    from stable_baselines3.common.vec_env import VecEnv
+
+Seeds = int | Sequence[int | None] | None
 
 
 def resolve_each(scenario: ScenarioLike | Sequence[ScenarioLike]) -> list[AnyScenario]:
     """One scenario or a list of them, as a list."""
     given: Any = scenario if isinstance(scenario, list | tuple) else [scenario]
-    return [resolve(one) for one in given]
+    return [resolve(item) for item in given]
 
 
 class EVTransformerVectorEnv(VectorEnv[Array, ArrayLike, Array]):
@@ -37,12 +43,12 @@ class EVTransformerVectorEnv(VectorEnv[Array, ArrayLike, Array]):
         full_info: As for the single env.
     """
 
-    _GRID = False
+    _GRID, _DEFAULT_SCENARIO = False, "S3"
 
     def __init__(
         self,
         num_envs: int = 1,
-        scenario: ScenarioLike | Sequence[ScenarioLike] = "S3",
+        scenario: ScenarioLike | Sequence[ScenarioLike] | None = None,
         reward: str = "cost",
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         render_mode: None = None,
@@ -50,24 +56,21 @@ class EVTransformerVectorEnv(VectorEnv[Array, ArrayLike, Array]):
         full_info: bool = False,
     ) -> None:
         if render_mode is not None:
-            raise InputError(
-                'The native vector env does not render. Use vectorization_mode="sync".'
-            )
-        try:
-            self.autoreset_mode = AutoresetMode(autoreset_mode)
-        except ValueError:
-            advice = suggestion(str(autoreset_mode), (mode.value for mode in AutoresetMode))
-            raise InputError(f"autoreset_mode cannot be {autoreset_mode!r}. {advice}") from None
-        self._simulator = Simulator(resolve_each(scenario), num_envs, reward, self._GRID, full_info)
+            raise InputError('This vector env does not render. Use vectorization_mode="sync".')
+        mode = getattr(autoreset_mode, "value", autoreset_mode)
+        check_choice("autoreset_mode", mode, [choice.value for choice in AutoresetMode])
+        self.autoreset_mode = AutoresetMode(mode)
+        scenarios = resolve_each(self._DEFAULT_SCENARIO if scenario is None else scenario)
+        self._simulator = Simulator(scenarios, num_envs, reward, self._GRID, full_info)
         self.num_envs, self._split = num_envs, checked_split(split)
         self.metadata = {"autoreset_mode": self.autoreset_mode, "render_modes": []}
         self.single_action_space = self._simulator.action_space
         self.single_observation_space = self._simulator.observation_space
         self.action_space = batch_space(self.single_action_space, num_envs)
         self.observation_space = batch_space(self.single_observation_space, num_envs)
-        self._stream_seeds: dict[int, int] = {}
+        self._stream_seeds: dict[int, int] = {}  # By env, what seeded its draws of episodes.
         self._sub_envs: dict[int, SubEnv] = {}
-        self._ended = np.zeros(0, np.int64)
+        self._ended = np.zeros(0, np.int64)  # The envs that wait for a reset.
         self._all = np.ones(num_envs, bool)
 
     @property
@@ -76,10 +79,7 @@ class EVTransformerVectorEnv(VectorEnv[Array, ArrayLike, Array]):
         return self.get_attr("np_random_seed")
 
     def reset(
-        self,
-        *,
-        seed: int | Sequence[int | None] | None = None,
-        options: dict[str, Any] | None = None,
+        self, *, seed: Seeds = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
         """Start new episodes.
 
@@ -89,21 +89,26 @@ class EVTransformerVectorEnv(VectorEnv[Array, ArrayLike, Array]):
                 a recorded date for all envs, or a list with a date or None for each.
         """
         days, mask = self._for_each(day_asked(options), "day"), self._mask(options)
-        everyone, given = np.arange(self.num_envs), self._given_seeds(seed)
-        rows = everyone[mask]
+        given = self._for_each(seed, "seed")
+        if np.isscalar(seed):
+            first = int(seed_array([seed])[0])
+            given = list(range(first, first + self.num_envs))
+        # As in a single env, a day comes before a seed, which comes before a drawn episode.
+        rows = np.flatnonzero(mask)
         seeded = np.array([given[row] is not None for row in rows], bool)
         dated = np.array([days[row] is not None for row in rows], bool)
+        drawn = ~dated if self._split == "train" else ~dated & ~seeded
         seeds = np.empty(len(rows), np.uint64)
         seeds[seeded] = seed_array(given[row] for row in rows[seeded])
         self._seed_streams(rows[seeded], seeds[seeded])
         seeds[dated] = [self._simulator.seed_of(i, days[i], self._split) for i in rows[dated]]
-        drawn = ~dated if self._split == "train" else ~dated & ~seeded
         seeds[drawn] = self._simulator.streams.draw(rows[drawn])
         if isinstance(seed, int):
             super().reset(seed=seed)
         self._simulator.reset(rows, seeds)
         self._ended = np.setdiff1d(self._ended, rows)
-        return self._simulator.observe(everyone), _only(mask, self._simulator.infos())
+        observations = self._simulator.observe(np.arange(self.num_envs))
+        return observations, _masked(mask, self._simulator.infos())
 
     def step(self, actions: ArrayLike) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         """Charge for one step in every env."""
@@ -120,7 +125,12 @@ class EVTransformerVectorEnv(VectorEnv[Array, ArrayLike, Array]):
         self._ended = terminated.nonzero()[0]
         infos: dict[str, Any] = {}
         if len(self._ended) and self.autoreset_mode is AutoresetMode.SAME_STEP:
-            infos = self._final_infos(observations, outcomes, terminated)
+            final = np.full(self.num_envs, None, object)
+            for row in self._ended.tolist():
+                final[row] = observations[row].copy()
+            final_info = _masked(terminated, self._simulator.infos(outcomes))
+            for key, value in (("final_obs", final), ("final_info", final_info)):
+                infos[key], infos["_" + key] = value, terminated.copy()
             outcomes[1:, terminated] = 0.0
             self._simulator.restart(self._ended, observations)
             self._ended = self._ended[:0]
@@ -160,18 +170,8 @@ class EVTransformerVectorEnv(VectorEnv[Array, ArrayLike, Array]):
         self._simulator.streams.seed(rows, seeds)
         self._stream_seeds.update(zip(rows.tolist(), seeds.tolist(), strict=True))
 
-    def _final_infos(self, observations: Array, outcomes: Array, ended: Array) -> dict[str, Any]:
-        final = np.full(self.num_envs, None, object)
-        for row, seen in zip(self._ended.tolist(), observations[ended], strict=True):
-            final[row] = seen
-        return {
-            "final_obs": final,
-            "_final_obs": ended.copy(),
-            "final_info": _only(ended, self._simulator.infos(outcomes)),
-            "_final_info": ended.copy(),
-        }
-
     def _mask(self, options: dict[str, Any] | None) -> Array:
+        """Which envs a reset with these options is for."""
         # Read, not popped: RecordEpisodeStatistics looks for the mask after we return.
         if options is None or "reset_mask" not in options:
             return np.ones(self.num_envs, bool)
@@ -182,13 +182,8 @@ class EVTransformerVectorEnv(VectorEnv[Array, ArrayLike, Array]):
             raise gym.error.ResetNeeded("Reset every env once before using reset_mask.")
         return mask
 
-    def _given_seeds(self, seed: Any) -> Sequence[int | None]:
-        if seed is None or np.ndim(seed) > 0:
-            return self._for_each(seed, "seed")
-        first = int(seed_array([seed])[0])
-        return range(first, first + self.num_envs)
-
     def _for_each(self, given: Any, noun: str) -> list[Any]:
+        """One value for all envs, or a list with one for each, as such a list."""
         if np.ndim(given) == 0:
             return [given] * self.num_envs
         if len(given) != self.num_envs:
@@ -234,8 +229,8 @@ class SubEnv(EpisodeFacts):
         return found(*args, **kwargs) if callable(found) else found
 
 
-def _only(reported: Array, columns: dict[str, Array]) -> dict[str, Array]:
-    """Infos in which only some envs report, as Gymnasium gathers them."""
+def _masked(reported: Array, columns: dict[str, Array]) -> dict[str, Array]:
+    """Infos in which only some envs report. As in Gymnasium, each key has a mask under `_key`."""
     infos = {}
     for key, column in columns.items() if reported.any() else ():
         infos[key], infos["_" + key] = column.copy(), reported.copy()
@@ -245,18 +240,41 @@ def _only(reported: Array, columns: dict[str, Array]) -> dict[str, Array]:
 
 # skrl knows an env's kind by its direct bases alone.
 class EVGridVectorEnv(EVTransformerVectorEnv, VectorEnv[Array, ArrayLike, Array]):
-    """The same for EVGrid-v0. Scenarios in a list may differ in their networks, slots and steps."""
+    """EVGrid-v0's vector env. Scenarios in a list may differ in their networks, slots and steps."""
 
-    _GRID = True
+    _GRID, _DEFAULT_SCENARIO = True, "heat"
 
-    def __init__(
-        self,
-        num_envs: int = 1,
-        scenario: ScenarioLike | Sequence[ScenarioLike] = "heat",
-        reward: str = "cost",
-        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
-        render_mode: None = None,
-        split: str | None = None,
-        full_info: bool = False,
-    ) -> None:
-        super().__init__(num_envs, scenario, reward, autoreset_mode, render_mode, split, full_info)
+
+def make_sb3_env(
+    scenario: ScenarioLike | Sequence[ScenarioLike] = "S3",
+    num_envs: int = 1,
+    reward: str = "cost",
+    skip_idle: bool = False,
+    grid: bool = False,
+    split: str = "train",
+    full_info: bool = False,
+) -> "VecEnv":
+    """The native vector env as a Stable-Baselines3 `VecEnv`. It plays no benchmark episode.
+
+    It reports returns as `Monitor` does, and runs with different seeds share no episodes.
+
+    Args:
+        scenario: As for the single env. With a list, the envs take its scenarios in turn.
+        num_envs: The number of episodes that run side by side.
+        reward: "cost" or "regret".
+        skip_idle: Play through steps in which no EV wants energy or can give, without asking for
+            an action. Their reward is added to the step before, so returns stay the same.
+        grid: Give EVGrid-v0 even for the paper's scenarios. Those that need it always get it.
+            Scenarios in a list may then differ in their networks, slots and steps.
+        split: "train", or "validation" for `EvalCallback` and `evaluate_policy`: each `reset()`
+            then starts the same series of episodes again.
+        full_info: As for the single env.
+    """
+    require_extra("rl", "The Stable-Baselines3 adapter")
+    from evtx_gym.envs.sb3 import SB3Adapter
+
+    scenarios = resolve_each(scenario)
+    needs_grid = grid or any(source.grid_features for source in scenarios)
+    kind = EVGridVectorEnv if needs_grid else EVTransformerVectorEnv
+    envs = kind(num_envs, scenarios, reward, split="train", full_info=full_info)
+    return SB3Adapter(envs, skip_idle, checked_split(split, ("train", "validation")))

@@ -1,36 +1,31 @@
 """One instance of the problem: a network, its base load and the EVs that come."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, is_dataclass
 from functools import cached_property
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from evtx_gym.problem.checked import Checked, CheckedArrays, Number, Numbers, Values
 from evtx_gym.problem.equipment import Batteries, Meter, Phases
-from evtx_gym.problem.frozen import Frozen
-from evtx_gym.problem.network import Node, ProxyAging, keep_number, parents_of
-from evtx_gym.problem.thermal import AMBIENT_RANGE_C, ThermalState
+from evtx_gym.problem.network import Impedance, Node, ProxyAging, ThermalAging, parents_of
+from evtx_gym.problem.thermal import AMBIENT_RANGE_C, ThermalModel, ThermalState
 from evtx_gym.support import limits
 from evtx_gym.support.arrays import Array, checked_array
-from evtx_gym.support.errors import InputError, checked_number
-from evtx_gym.support.limits import (
-    MAX_KW,
-    MAX_KWH,
-    MAX_PENALTY,
-    MAX_STATED_STEP,
-    MAX_STEP_HOURS,
-    SMALLEST_AMOUNT,
-)
+from evtx_gym.support.errors import InputError
+from evtx_gym.support.limits import MAX_KW, MAX_KWH, MAX_PENALTY, MAX_STATED_STEP, SMALLEST_AMOUNT
 
 DEFAULT_AMBIENT_C = 30.0
 ONLY_NODE = "transformer"  # The name of the node of a site that has no network.
-_PARTS = {"batteries": "batteries", "meter": "meter", "phases": "phases", "sun": "solar_kw"}
+# Each optional feature, and the attribute of an episode that holds it.
+_FEATURES = {"batteries": "batteries", "meter": "meter", "phases": "phases", "sun": "solar_kw"}
+_Indices = Annotated[Values, Numbers(0, MAX_STATED_STEP, "ev", np.int64)]  # Of a node or a step.
 
 
 @dataclass(frozen=True)
-class Transformer:
+class Transformer(Checked):
     """The shared transformer.
 
     Args:
@@ -39,18 +34,17 @@ class Transformer:
         alpha: The exponent of the aging term `|load / rated_kw| ** alpha`; above 1.
     """
 
-    rated_kw: float
-    max_kw: float
-    alpha: float = 2.0
+    rated_kw: Annotated[float, Number(1e-3, MAX_KW)]
+    max_kw: Annotated[float, Number(0, MAX_KW)]
+    alpha: Annotated[float, Number(1, limits.MAX_ALPHA)] = 2.0
 
     def __post_init__(self) -> None:
-        keep_number(self, "rated_kw", 1e-3, MAX_KW)
-        keep_number(self, "max_kw", 0.0, MAX_KW)
-        object.__setattr__(self, "alpha", ProxyAging(self.alpha).alpha)
+        super().__post_init__()
+        ProxyAging(self.alpha)  # Refuses an alpha of exactly 1.
 
 
-@dataclass(frozen=True, eq=False, init=False)
-class GridEpisode(Frozen):
+@dataclass(frozen=True, eq=False)
+class GridEpisode(CheckedArrays):
     """A validated, immutable episode on a network. Its arguments are its attributes.
 
     Args:
@@ -84,118 +78,62 @@ class GridEpisode(Frozen):
     One number may stand for any array except `base_load_kw` and `arrival`.
     """
 
-    nodes: tuple[Node, ...]
-    step_hours: float
-    base_load_kw: NDArray[np.float64]
-    node: NDArray[np.int64]
-    arrival: NDArray[np.int64]
-    departure: NDArray[np.int64]
-    energy_kwh: NDArray[np.float64]
-    max_kw: NDArray[np.float64]
-    penalty_per_kwh: NDArray[np.float64]
-    min_kw: NDArray[np.float64]
-    stated_departure: NDArray[np.int64]
-    stated_energy_kwh: NDArray[np.float64]
-    fairness: float
-    price_per_kwh: NDArray[np.float64]
-    ambient_c: NDArray[np.float64]
-    critical: NDArray[np.bool_]
-    start_hour: float
-    batteries: Batteries | None
-    meter: Meter | None
-    phases: Phases | None
-    solar_kw: NDArray[np.float64] | None
-    start_heat: ThermalState | None
+    nodes: Annotated[Any, Sequence]  # Of `Node`s. It is stored as a tuple.
+    step_hours: Annotated[float, Number(1e-4, limits.MAX_STEP_HOURS)]
+    base_load_kw: Annotated[Values, Numbers(-MAX_KW, MAX_KW, "node_step")]
+    node: _Indices
+    arrival: _Indices
+    departure: _Indices
+    energy_kwh: Annotated[Values, Numbers(SMALLEST_AMOUNT, MAX_KWH, "ev")]
+    max_kw: Annotated[Values, Numbers(SMALLEST_AMOUNT, MAX_KW, "ev")]
+    penalty_per_kwh: Annotated[Values, Numbers(0, MAX_PENALTY, "ev")]
+    min_kw: Annotated[Values, Numbers(0, MAX_KW, "ev")] = 0.0
+    stated_departure: _Indices = None
+    stated_energy_kwh: Annotated[Values, Numbers(0, MAX_KWH, "ev")] = None
+    fairness: Annotated[float, Number(0, 1)] = 0.0
+    price_per_kwh: Annotated[Values, Numbers(-MAX_PENALTY, MAX_PENALTY, "step")] = 0.0
+    ambient_c: Annotated[Values, Numbers(*AMBIENT_RANGE_C, "step")] = DEFAULT_AMBIENT_C
+    critical: Annotated[Values, Numbers(0, 1, "ev", np.bool_)] = False
+    start_hour: Annotated[float, Number(0, 24)] = 12.0
+    batteries: Batteries | None = None
+    meter: Meter | None = None
+    phases: Phases | None = None
+    solar_kw: Annotated[Values, Numbers(0, MAX_KW, "node_step")] = None
+    start_heat: ThermalState | None = None
 
-    def __init__(
-        self,
-        nodes: Sequence[Node],
-        step_hours: float,
-        base_load_kw: ArrayLike,
-        node: ArrayLike,
-        arrival: ArrayLike,
-        departure: ArrayLike,
-        energy_kwh: ArrayLike,
-        max_kw: ArrayLike,
-        penalty_per_kwh: ArrayLike,
-        min_kw: ArrayLike = 0.0,
-        stated_departure: ArrayLike | None = None,
-        stated_energy_kwh: ArrayLike | None = None,
-        fairness: float = 0.0,
-        price_per_kwh: ArrayLike = 0.0,
-        ambient_c: ArrayLike = DEFAULT_AMBIENT_C,
-        critical: ArrayLike = False,
-        start_hour: float = 12.0,
-        batteries: Batteries | None = None,
-        meter: Meter | None = None,
-        phases: Phases | None = None,
-        solar_kw: ArrayLike | None = None,
-        start_heat: ThermalState | None = None,
-    ) -> None:
-        parents_of(nodes)  # Refuses anything but one tree.
-        steps, evs = _steps_by_node(base_load_kw, len(nodes)), _length("arrival", arrival)
+    def __post_init__(self) -> None:
+        # The sizes come first, so that nothing too large is ever copied.
+        nodes, steps, evs = len(self.parents), self._given_steps(), _length("arrival", self.arrival)
         if steps == 0:
             raise InputError("base_load_kw is empty. Give one value for each step.")
-        limits.check_network(len(nodes), steps)
+        limits.check_network(nodes, steps)
         limits.check_size(evs, steps)
-        self._set("nodes", tuple(nodes))
-        self._set("step_hours", checked_number("step_hours", step_hours, 1e-4, MAX_STEP_HOURS))
-        self._set("start_hour", checked_number("start_hour", start_hour, 0, 24))
-        self._set("fairness", checked_number("fairness", fairness, 0, 1))
-
-        by_node = (len(nodes), steps)
-        self._set_array("base_load_kw", base_load_kw, by_node, -MAX_KW, MAX_KW)
-        self._set_array("price_per_kwh", price_per_kwh, steps, -MAX_PENALTY, MAX_PENALTY)
-        self._set_array("ambient_c", ambient_c, steps, *AMBIENT_RANGE_C)
-        self._set("solar_kw", None)
-        if solar_kw is not None:
-            self._set_array("solar_kw", solar_kw, by_node, 0, MAX_KW)
-
-        self._set_array("node", node, evs, 0, len(nodes) - 1, np.int64)
-        self._set_array("arrival", arrival, evs, 0, steps - 1, np.int64)
-        self._set_array("departure", departure, evs, 0, steps - 1, np.int64)
-        self._set_array("energy_kwh", energy_kwh, evs, SMALLEST_AMOUNT, MAX_KWH)
-        self._set_array("max_kw", max_kw, evs, SMALLEST_AMOUNT, MAX_KW)
-        self._set_array("min_kw", min_kw, evs, 0, MAX_KW)
-        self._set_array("penalty_per_kwh", penalty_per_kwh, evs, 0, MAX_PENALTY)
-        self._set_array("critical", critical, evs, 0, 1, np.bool_)
-        if stated_departure is None:
-            stated_departure = self.departure
-        if stated_energy_kwh is None:
-            stated_energy_kwh = self.energy_kwh
-        self._set_array("stated_departure", stated_departure, evs, 0, MAX_STATED_STEP, np.int64)
-        self._set_array("stated_energy_kwh", stated_energy_kwh, evs, 0, MAX_KWH)
+        self._set("nodes", tuple(self.nodes))
+        for name, count in (("node", nodes), ("arrival", steps), ("departure", steps)):
+            checked_array(name, getattr(self, name), evs, 0, count - 1, np.int64)
+        self._check_fields({"ev": evs, "step": steps, "node_step": (nodes, steps)})
+        for name in ("departure", "energy_kwh"):
+            if getattr(self, f"stated_{name}") is None:
+                self._set(f"stated_{name}", getattr(self, name))
         self._check_order("departure", "arrival", "For a one-step stay, make them equal.")
         self._check_order("max_kw", "min_kw", "Lower min_kw to the charger's power or less.")
         self._check_order("stated_departure", "arrival", "For a one-step stay, make them equal.")
         self._check_order("stated_energy_kwh", "energy_kwh", "No EV takes more than it asks for.")
+        self._set("batteries", self.batteries and self.batteries.fitted(self))
+        self._set("meter", self.meter and self.meter.fitted(self.price_per_kwh))
+        self._set("phases", self.phases and self.phases.fitted(nodes, evs))
+        self._set("start_heat", self.start_heat and self.start_heat.spread(node=nodes))
 
-        for kind, part in ((Batteries, batteries), (Meter, meter), (Phases, phases)):
-            if not isinstance(part, kind | None):
-                name = kind.__name__
-                raise InputError(f"{name.lower()} must be {name}(...) or None, not {part!r}.")
-        self._set("batteries", batteries and batteries.fitted(self))
-        self._set("meter", meter and meter.fitted(self.price_per_kwh))
-        self._set("phases", phases and phases.fitted(len(nodes), evs))
-        if not isinstance(start_heat, ThermalState | None):
-            raise InputError(f"start_heat must be ThermalState(...) or None, not {start_heat!r}.")
-        self._set("start_heat", start_heat and start_heat.fitted(len(nodes)))
-
-    def _set(self, name: str, value: Any) -> None:
-        object.__setattr__(self, name, value)  # The only way into a frozen dataclass.
-
-    def _set_array(
-        self,
-        name: str,
-        values: ArrayLike,
-        shape: int | tuple[int, int],
-        low: float,
-        high: float,
-        dtype: type = np.float64,
-    ) -> None:
-        self._set(name, checked_array(name, values, shape, low, high, dtype))
+    def _given_steps(self) -> int:
+        """The number of steps in `base_load_kw`, which has not been checked yet."""
+        try:
+            return len(self.base_load_kw[0])
+        except (TypeError, LookupError):
+            advice = f"one list of steps for each node, {len(self.nodes)} in all"
+            raise InputError(f"base_load_kw must be [node, step]: {advice}.") from None
 
     def _check_order(self, larger: str, smaller: str, advice: str) -> None:
+        """Refuse the first EV whose field `larger` is less than its field `smaller`."""
         high, low = getattr(self, larger), getattr(self, smaller)
         if (wrong := high < low).any():
             ev = wrong.argmax()
@@ -212,7 +150,7 @@ class GridEpisode(Frozen):
     @cached_property
     def features(self) -> frozenset[str]:
         """Which it has of "batteries", "meter", "phases" and "sun"."""
-        return frozenset(name for name, part in _PARTS.items() if getattr(self, part) is not None)
+        return frozenset(name for name, at in _FEATURES.items() if getattr(self, at) is not None)
 
     @cached_property
     def limit_kw(self) -> NDArray[np.float64]:
@@ -258,26 +196,27 @@ class Episode(GridEpisode):
         critical: Per EV, whether metrics and plots count it as critical. It changes no cost.
         start_hour: The clock time at which step 0 starts.
         ambient_c: Air temperature, per step. Only the thermal measurements use it.
-        start_heat: The transformer's heat as step 0 starts. The same holds for it.
+        start_heat: The transformer's heat as step 0 starts. Like the air, it changes no cost.
 
     One number may stand for a whole array of `energy_kwh` to `critical`, and of `ambient_c`.
     """
 
-    transformer: Transformer
-    penalty: NDArray[np.float64]
+    transformer: Transformer = field(kw_only=True)
+    base_load_kw: Annotated[Values, Numbers(-MAX_KW, MAX_KW, "step")]
+    penalty: Annotated[Values, Numbers(0, MAX_PENALTY, "ev")] = field(kw_only=True)
     # These follow from the arguments, so `dataclasses.replace` must not pass them on.
-    nodes: tuple[Node, ...] = field(init=False, repr=False)
-    node: NDArray[np.int64] = field(init=False, repr=False)
-    penalty_per_kwh: NDArray[np.float64] = field(init=False, repr=False)
-    min_kw: NDArray[np.float64] = field(init=False, repr=False)
-    stated_departure: NDArray[np.int64] = field(init=False, repr=False)
-    stated_energy_kwh: NDArray[np.float64] = field(init=False, repr=False)
+    nodes: Any = field(init=False, repr=False)
+    node: Values = field(init=False, repr=False)
+    penalty_per_kwh: Values = field(init=False, repr=False)
+    min_kw: Values = field(init=False, repr=False)
+    stated_departure: Values = field(init=False, repr=False)
+    stated_energy_kwh: Values = field(init=False, repr=False)
+    price_per_kwh: Values = field(init=False, repr=False)
+    solar_kw: Values = field(init=False, repr=False)
     fairness: float = field(init=False, repr=False)
-    price_per_kwh: NDArray[np.float64] = field(init=False, repr=False)
-    batteries: Batteries | None = field(init=False, repr=False)
-    meter: Meter | None = field(init=False, repr=False)
-    phases: Phases | None = field(init=False, repr=False)
-    solar_kw: NDArray[np.float64] | None = field(init=False, repr=False)
+    batteries: None = field(init=False, repr=False)
+    meter: None = field(init=False, repr=False)
+    phases: None = field(init=False, repr=False)
 
     def __init__(
         self,
@@ -296,30 +235,19 @@ class Episode(GridEpisode):
     ) -> None:
         if not isinstance(transformer, Transformer):
             raise InputError(f"transformer must be a Transformer, not {transformer!r}.")
-        steps = _length("base_load_kw", base_load_kw)
-        limits.check_size(_length("arrival", arrival), steps)
-        load_kw = checked_array("base_load_kw", base_load_kw, steps, -MAX_KW, MAX_KW)
-        aging = ProxyAging(transformer.alpha)
-        super().__init__(
-            [Node(ONLY_NODE, None, transformer.max_kw, transformer.rated_kw, aging)],
-            step_hours,
-            load_kw[None],
-            node=0,
-            arrival=arrival,
-            departure=departure,
-            energy_kwh=energy_kwh,
-            max_kw=max_kw,
-            penalty_per_kwh=0.0,  # It follows below, from the energy once that is checked.
-            ambient_c=ambient_c,
-            critical=critical,
-            start_hour=start_hour,
-            start_heat=start_heat,
-        )
         self._set("transformer", transformer)
-        self._set("base_load_kw", load_kw)
-        self._set_array("penalty", penalty, len(self.arrival), 0, MAX_PENALTY)
-        per_kwh = self.penalty / self.energy_kwh
-        self._set_array("penalty_per_kwh", per_kwh, len(self.arrival), 0, np.inf)
+        self._set("penalty", penalty)
+        aging = ProxyAging(transformer.alpha)
+        nodes = [Node(ONLY_NODE, None, transformer.max_kw, transformer.rated_kw, aging)]
+        # Every EV is at node 0. Its v is 0 for now, and follows once its energy has been checked.
+        evs = 0, arrival, departure, energy_kwh, max_kw, 0.0
+        named: Any = {"critical": critical, "ambient_c": ambient_c, "start_heat": start_heat}
+        super().__init__(nodes, step_hours, base_load_kw, *evs, start_hour=start_hour, **named)
+        self._set("penalty_per_kwh", self.penalty / self.energy_kwh)
+        self.penalty_per_kwh.flags.writeable = False
+
+    def _given_steps(self) -> int:
+        return _length("base_load_kw", self.base_load_kw)
 
 
 def check_episode(episode: object) -> None:
@@ -331,9 +259,14 @@ def check_episode(episode: object) -> None:
         )
 
 
-def at_or_below(parents: Sequence[int], own: Array) -> Array:
-    """Each node's own values plus those of all nodes below it. Nodes are the first axis."""
-    total = own.copy()
+def at_or_below(parents: Sequence[int], by_node: Array) -> Array:
+    """Sum values over subtrees: each node gets its own plus those of all nodes below it.
+
+    Args:
+        parents: Each node's parent, which comes before it.
+        by_node: The values, with the nodes as the first axis.
+    """
+    total = by_node.copy()
     for node in range(len(parents) - 1, 0, -1):
         total[parents[node]] += total[node]
     return total
@@ -348,17 +281,44 @@ def slots_needed(arrival: NDArray[np.integer], departure: NDArray[np.integer]) -
     return int(change.cumsum().max())
 
 
-def _steps_by_node(base_load_kw: Any, nodes: int) -> int:
-    try:
-        return len(base_load_kw[0])
-    except (TypeError, LookupError):
-        raise InputError(
-            f"base_load_kw must be [node, step]: one list of steps for each node, {nodes} in all."
-        ) from None
-
-
 def _length(name: str, values: Any) -> int:
     try:
         return len(values)
     except TypeError:
         raise InputError(f"{name} must be a list of numbers, not {values!r}.") from None
+
+
+def episode_dict(part: Any) -> Any:
+    """Turn an episode, or any part of one, into data that fits in JSON.
+
+    Each dataclass becomes a dict of its arguments, which names its class under "kind".
+    """
+    if is_dataclass(part):
+        arguments = {f.name: episode_dict(getattr(part, f.name)) for f in fields(part) if f.init}
+        return {"kind": type(part).__name__, **arguments}
+    if isinstance(part, tuple):
+        return [episode_dict(item) for item in part]
+    return part.tolist() if isinstance(part, np.ndarray | np.generic) else part
+
+
+def episode_from(data: Any) -> GridEpisode:
+    """Build the episode that `episode_dict` turned into this data."""
+    try:
+        episode = _built(data)
+    except (KeyError, TypeError) as error:
+        raise InputError(f"episode is not one that an env's spec stored ({error}).") from None
+    if not isinstance(episode, GridEpisode):
+        raise InputError(f"episode must describe an Episode or a GridEpisode, not {data!r}.")
+    return episode
+
+
+_CLASSES = (Episode, GridEpisode, Transformer, Node, ProxyAging, ThermalAging, Impedance)
+_PARTS = (ThermalModel, ThermalState, Batteries, Meter, Phases)
+_KINDS = {kind.__name__: kind for kind in (*_CLASSES, *_PARTS)}  # All that stored data may build.
+
+
+def _built(data: Any) -> Any:
+    if isinstance(data, Mapping):
+        arguments = {name: _built(value) for name, value in data.items() if name != "kind"}
+        return _KINDS[data["kind"]](**arguments)
+    return [_built(item) for item in data] if isinstance(data, list) else data

@@ -1,31 +1,38 @@
-"""The optional parts of a site: batteries, the meter, and phases with their voltage.
+"""The optional *features* of a site: batteries, sun, the meter, and phases with their voltage.
 
-Each checks its own values when it is made. `fitted` gives the copy that an episode keeps, in which
-every value that may vary is an array of the episode's size.
+Each class checks its own values when it is made. `fitted` gives the copy that an episode keeps, in
+which every value that may vary is an array of the episode's size.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from evtx_gym.problem.frozen import Frozen
-from evtx_gym.support import limits
-from evtx_gym.support.arrays import Array, checked_array
-from evtx_gym.support.errors import InputError, checked_number
+from evtx_gym.problem.checked import EpisodePart, Number, Numbers, Values
+from evtx_gym.support.arrays import Array
+from evtx_gym.support.errors import InputError
+from evtx_gym.support.limits import MAX_KW, MAX_KWH, MAX_PENALTY
 
-if TYPE_CHECKING:
-    Values = Any  # One number or a list when given, and an array in an episode.
-else:
-    Values = ArrayLike
-
+FEATURES = frozenset({"batteries", "sun", "meter", "phases"})
+NO_FEATURES: frozenset[str] = frozenset()
+TAPER_FALL = 0.9  # The share of a charger's power that is lost between `taper_soc` and full.
 _ROUNDING = 1e-9
-TAPER_FALL = 0.9  # Of the charger's power, from the knee to a full battery.
+
+
+def require(who: str, supported: Collection[str], scenario: Any, advice: str = "") -> None:
+    """Refuse a scenario or an episode that has features which the agent `who` does not support."""
+    if missing := sorted(scenario.features.difference(supported)):
+        name = getattr(scenario, "name", "This episode")
+        raise InputError(
+            f"{name} has {' and '.join(missing)}, which {who} was not made for. "
+            + (advice or "Choose an agent that was, such as mpc, or train one on this scenario.")
+        )
 
 
 @dataclass(frozen=True, eq=False)
-class Batteries(Frozen):
+class Batteries(EpisodePart):
     """The EVs' batteries. Each argument is one value for all, or one for each EV.
 
     An EV's `energy_kwh` is what it must take at the plug to reach `target_soc`. A state of charge,
@@ -43,83 +50,69 @@ class Batteries(Frozen):
             it holds at the end is worth its `penalty_per_kwh`.
     """
 
-    capacity_kwh: Values
-    target_soc: Values = 0.9
-    reserve_soc: Values = 0.3
-    taper_soc: Values = 0.95
-    efficiency: Values = 0.93
-    discharge_kw: Values = 0.0
-    wear_per_kwh: Values = 0.06
-    stationary: Values = False
+    capacity_kwh: Annotated[Values, Numbers(1e-3, MAX_KWH, "ev", also=np.nan)]
+    target_soc: Annotated[Values, Numbers(0, 1, "ev")] = 0.9
+    reserve_soc: Annotated[Values, Numbers(0, 1, "ev")] = 0.3
+    taper_soc: Annotated[Values, Numbers(0, 1, "ev")] = 0.95
+    efficiency: Annotated[Values, Numbers(0.1, 1, "ev")] = 0.93
+    discharge_kw: Annotated[Values, Numbers(0, MAX_KW, "ev")] = 0.0
+    wear_per_kwh: Annotated[Values, Numbers(0, MAX_PENALTY, "ev")] = 0.06
+    stationary: Annotated[Values, Numbers(0, 1, "ev", np.bool_)] = False
 
-    def __post_init__(self) -> None:
-        _keep(self, "capacity_kwh", 1e-3, limits.MAX_KWH, also=np.nan)
-        for name in ("target_soc", "reserve_soc", "taper_soc"):
-            _keep(self, name, 0, 1)
-        _keep(self, "efficiency", 0.1, 1)
-        _keep(self, "discharge_kw", 0, limits.MAX_KW)
-        _keep(self, "wear_per_kwh", 0, limits.MAX_PENALTY)
-        _keep(self, "stationary", 0, 1, np.bool_)
-
-    def fitted(self, evs: Any) -> Self:
-        """These batteries in the EVs of an episode, if the two agree."""
-        own = _spread(self, len(evs.arrival), *vars(self))
-        has = ~np.isnan(own["capacity_kwh"])
-        without = {"taper_soc": 1.0, "efficiency": 1.0, "discharge_kw": 0.0, "wear_per_kwh": 0.0}
-        own |= {name: np.where(has, own[name], value) for name, value in without.items()}
-        fitted = replace(self, **own)
-        absent = (evs.arrival > 0) | (evs.departure < evs.steps - 1)
-        for wrong, message in (
-            (
-                fitted.soc(evs.energy_kwh) < -_ROUNDING,
-                "energy_kwh[{}] puts its charge at arrival below 0. Lower it to capacity_kwh × "
-                "target_soc / efficiency, or raise batteries.capacity_kwh.",
-            ),
-            (
-                has & (evs.stated_energy_kwh != evs.energy_kwh),
-                "stated_energy_kwh[{}] is not its energy_kwh, but a battery reports its charge. "
-                "Make them equal.",
-            ),
-            (
-                (fitted.discharge_kw > 0) & (fitted.discharge_kw < evs.min_kw),
-                "batteries.discharge_kw[{}] is under its min_kw. Raise it, or make it 0.",
-            ),
-            (
-                fitted.stationary & ~has,
-                "batteries.stationary[{}] is set, so give it a capacity_kwh.",
-            ),
-            (
-                fitted.stationary & absent,
-                "batteries.stationary[{}] is set, so it is connected in every step. Make its "
-                "arrival 0 and its departure the last step.",
-            ),
-        ):
-            if wrong.any():
-                raise InputError(message.format(wrong.argmax()))
+    def fitted(self, episode: Any) -> Self:
+        """Return these batteries with one value for each EV, or refuse those that do not fit it."""
+        given = self.spread(ev=len(episode.arrival))
+        has_battery = ~np.isnan(given.capacity_kwh)
+        neutral = {"taper_soc": 1.0, "efficiency": 1.0, "discharge_kw": 0.0, "wear_per_kwh": 0.0}
+        kept = {key: np.where(has_battery, getattr(given, key), neutral[key]) for key in neutral}
+        fitted = replace(given, **kept)
+        _refuse_any(
+            fitted.soc(episode.energy_kwh) < -_ROUNDING,
+            "energy_kwh[{}] puts its charge at arrival below 0. Lower it to capacity_kwh × "
+            "target_soc / efficiency, or raise batteries.capacity_kwh.",
+        )
+        _refuse_any(
+            has_battery & (episode.stated_energy_kwh != episode.energy_kwh),
+            "stated_energy_kwh[{}] is not its energy_kwh, but a battery reports its charge. "
+            "Make them equal.",
+        )
+        _refuse_any(
+            (fitted.discharge_kw > 0) & (fitted.discharge_kw < episode.min_kw),
+            "batteries.discharge_kw[{}] is under its min_kw. Raise it, or make it 0.",
+        )
+        is_always_there = (episode.arrival == 0) & (episode.departure == episode.steps - 1)
+        _refuse_any(
+            fitted.stationary & ~(has_battery & is_always_there),
+            "batteries.stationary[{}] is set, so give it a capacity_kwh, an arrival of 0, and the "
+            "last step as its departure.",
+        )
         return fitted
 
     def soc(self, left_kwh: Array) -> Array:
-        """The state of charge, from the kWh at the plug that each lacks. EVs are the last axis."""
+        """The state of charge, from the kWh at the plug up to the target. EVs are the last axis."""
         return self.target_soc - left_kwh * self.efficiency / self.capacity_kwh
 
     def gain_kw(self, power_kw: Array) -> Array:
-        """How fast what each lacks falls, as [EV, step]. Giving costs the losses both ways."""
+        """The rate at which each battery nears its target, from its power as [EV, step].
+
+        Energy that is given must be taken again, so it costs the losses of both ways.
+        """
         return np.minimum(power_kw, power_kw / self.efficiency[:, None] ** 2)
 
     def deepest_kwh(self, energy_kwh: Array) -> Array:
-        """The most that each may come to lack, by giving."""
+        """The furthest that giving may take each battery from its target, in kWh at the plug."""
         usable_kwh = (self.target_soc - self.reserve_soc) * self.capacity_kwh / self.efficiency
         return np.fmax(usable_kwh, energy_kwh)
 
     def most_kw(self, max_kw: Array, left_kwh: Array) -> Array:
-        """The taper's line, which passes `max_kw` below the knee."""
+        """The most power that the taper allows. Below `taper_soc` it is more than `max_kw`."""
         with np.errstate(divide="ignore", invalid="ignore"):
             past_knee = (self.soc(left_kwh) - self.taper_soc) / (1 - self.taper_soc)
         return max_kw * (1 - TAPER_FALL * np.where(self.taper_soc < 1, past_knee, 0))
 
 
 @dataclass(frozen=True, eq=False)
-class Meter(Frozen):
+class Meter(EpisodePart):
     """The meter at the first node.
 
     Args:
@@ -130,25 +123,16 @@ class Meter(Frozen):
         max_kw: A limit on import, per step; None or inf for none. Export is not held by it.
     """
 
-    export_price_per_kwh: Values = None
-    peak_price_per_kw: float = 0.0
-    peak_from_kw: float = 0.0
-    max_kw: Values = None
-
-    def __post_init__(self) -> None:
-        _keep_numbers(
-            self, peak_price_per_kw=(0, limits.MAX_PENALTY), peak_from_kw=(0, limits.MAX_KW)
-        )
-        if self.export_price_per_kwh is not None:
-            _keep(self, "export_price_per_kwh", -limits.MAX_PENALTY, limits.MAX_PENALTY)
-        if self.max_kw is not None:
-            _keep(self, "max_kw", 0, limits.MAX_KW, also=np.inf)
+    export_price_per_kwh: Annotated[Values, Numbers(-MAX_PENALTY, MAX_PENALTY, "step")] = None
+    peak_price_per_kw: Annotated[float, Number(0, MAX_PENALTY)] = 0.0
+    peak_from_kw: Annotated[float, Number(0, MAX_KW)] = 0.0
+    max_kw: Annotated[Values, Numbers(0, MAX_KW, "step", also=np.inf)] = None
 
     def fitted(self, price_per_kwh: Array) -> Self:
-        """This meter under an episode's prices."""
-        unset = {"export_price_per_kwh": price_per_kwh, "max_kw": np.inf}
-        whole: Any = {name: value for name, value in unset.items() if getattr(self, name) is None}
-        fitted = replace(self, **_spread(replace(self, **whole), len(price_per_kwh), *unset))
+        """Return this meter with an export price and a limit for each step of these prices."""
+        defaults = {"export_price_per_kwh": price_per_kwh, "max_kw": np.inf}
+        unset: Any = {name: v for name, v in defaults.items() if getattr(self, name) is None}
+        fitted = replace(self, **unset).spread(step=len(price_per_kwh))
         if (wrong := fitted.export_price_per_kwh > price_per_kwh).any():
             step = wrong.argmax()
             raise InputError(
@@ -160,7 +144,7 @@ class Meter(Frozen):
 
 
 @dataclass(frozen=True, eq=False)
-class Phases(Frozen):
+class Phases(EpisodePart):
     """Three phases, with a price on voltages and phase loads that pass their limits.
 
     Voltages are in pu, as a share of `nominal_v`. They follow from the nodes' `impedance`.
@@ -177,83 +161,41 @@ class Phases(Frozen):
         overload_price: The cost of a kW past a third of a node's `max_kw`, for an hour, on a phase.
     """
 
-    ev_phase: Values = 0
-    base_shares: Values = None
-    nominal_v: float = 400.0
-    source_pu: float = 1.0
-    min_pu: float = 0.9
-    max_pu: float = 1.1
-    power_factor: float = 0.95
-    voltage_price: float = 50.0
-    overload_price: float = 10.0
+    ev_phase: Annotated[Values, Numbers(0, 3, "ev", np.int64)] = 0
+    base_shares: Annotated[Values, Numbers(0, 1, "node_phase")] = None
+    nominal_v: Annotated[float, Number(10, 1e6)] = 400.0
+    source_pu: Annotated[float, Number(0.8, 1.2)] = 1.0
+    min_pu: Annotated[float, Number(0.6, 1.2)] = 0.9
+    max_pu: Annotated[float, Number(0.8, 1.5)] = 1.1
+    power_factor: Annotated[float, Number(0.1, 1)] = 0.95
+    voltage_price: Annotated[float, Number(0, MAX_PENALTY)] = 50.0
+    overload_price: Annotated[float, Number(0, MAX_PENALTY)] = 10.0
 
     def __post_init__(self) -> None:
-        price = (0, limits.MAX_PENALTY)
-        _keep_numbers(self, nominal_v=(10, 1e6), source_pu=(0.8, 1.2), power_factor=(0.1, 1))
-        _keep_numbers(self, min_pu=(0.6, 1.2), max_pu=(0.8, 1.5))
-        _keep_numbers(self, voltage_price=price, overload_price=price)
+        super().__post_init__()
         if self.min_pu >= self.max_pu:
             raise InputError(f"phases.min_pu is {self.min_pu:g}. It must be below max_pu.")
-        _keep(self, "ev_phase", 0, 3, np.int64)
-        if self.base_shares is not None:
-            _keep(self, "base_shares", 0, 1)
 
     def fitted(self, nodes: int, evs: int) -> Self:
-        """These phases on an episode's nodes and EVs."""
+        """Return these phases with a phase for each EV and three shares for each node."""
         shares = np.full(3, 1 / 3) if self.base_shares is None else self.base_shares
-        if shares.shape not in ((3,), (nodes, 3)):
-            raise InputError(
-                f"phases.base_shares has shape {shares.shape}. Give the shape {(nodes, 3)}."
-            )
-        shares = np.broadcast_to(shares, (nodes, 3))
-        if (wrong := abs(shares.sum(axis=1) - 1) > 1e-6).any():
-            node = wrong.argmax()
-            raise InputError(
-                f"phases.base_shares[{node}] adds up to {shares[node].sum():g}. Make that 1."
-            )
-        return replace(self, base_shares=shares, **_spread(self, evs, "ev_phase"))
+        if shares.shape == (3,):
+            shares = np.tile(shares, (nodes, 1))
+        fitted = replace(self, base_shares=shares).spread(ev=evs, node_phase=(nodes, 3))
+        totals = fitted.base_shares.sum(axis=1)
+        node = abs(totals - 1).argmax()
+        if abs(totals[node] - 1) > 1e-6:
+            raise InputError(f"phases.base_shares[{node}] adds up to {totals[node]:g}, and not 1.")
+        return fitted
 
     @property
     def drop_range(self) -> tuple[float, float]:
-        """The drops at which the voltage is `max_pu` and `min_pu`."""
+        """The voltage drops, as `voltage.py` defines them, that leave `max_pu` and `min_pu`."""
         source = self.source_pu
         return self.max_pu * (source - self.max_pu), self.min_pu * (source - self.min_pu)
 
 
-def _label(part: Frozen, name: str) -> str:
-    return f"{type(part).__name__.lower()}.{name}"
-
-
-def _keep_numbers(part: Frozen, **ranges: tuple[float, float]) -> None:
-    for name, (low, high) in ranges.items():
-        vars(part)[name] = checked_number(_label(part, name), getattr(part, name), low, high)
-
-
-def _keep(
-    part: Frozen, name: str, low: float, high: float, dtype: type = float, also: float | None = None
-) -> None:
-    """Store a field as a read-only array of numbers that are in range, or are `also`."""
-    label, given = _label(part, name), getattr(part, name)
-    try:
-        values = np.array(given, np.float64)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{label} must hold numbers only: {error}.") from None
-    excused = np.isclose(values, also, equal_nan=True) if also else False
-    usual = np.where(excused, low, values)
-    if values.ndim == 0 and dtype is float:
-        checked_number(label, usual.item(), low, high)
-    else:
-        shape: Any = values.shape or (1,)
-        checked_array(label, usual, shape, low, high, np.float64 if dtype is float else dtype)
-    vars(part)[name] = values = values.astype(dtype)
-    values.flags.writeable = False
-
-
-def _spread(part: Frozen, length: int, *names: str) -> dict[str, Any]:
-    """These fields, with one value standing for a whole list."""
-    for name in names:
-        if (shape := getattr(part, name).shape) not in ((), (length,)):
-            raise InputError(
-                f"{_label(part, name)} has shape {shape}. Give one value or a list of {length}."
-            )
-    return {name: np.broadcast_to(getattr(part, name), length) for name in names}
+def _refuse_any(is_wrong: Array, message: str) -> None:
+    """Raise the message with the index of the first EV that is wrong, if any is."""
+    if is_wrong.any():
+        raise InputError(message.format(is_wrong.argmax()))

@@ -10,16 +10,16 @@ import numpy as np
 
 from evtx_gym.problem.episode import GridEpisode
 from evtx_gym.problem.equipment import Phases
-from evtx_gym.problem.voltage import kvar_per_kw, own_loads_kw
+from evtx_gym.problem.voltage import TURNS, kvar_per_kw, own_loads_kw, phases_of
 from evtx_gym.support.arrays import Array
-from evtx_gym.support.errors import InputError
 
 _STIFF_VA = 1e30
 _NO_DROP_PU_PER_MW = 1e-6  # A smaller impedance counts as none.
 _LEAST_SEQUENCE_SHARE = 1e-5  # The solver inverts both Z1 and Z0, so neither may be 0.
 _TOLERANCE_PU = 1e-7
 _MOST_ITERATIONS = 200  # It converges slowly near the most that a grid can carry.
-_TURNS = np.exp(2j * np.pi / 3 * np.arange(3))
+
+Line = tuple[int, complex, complex]  # The bus that feeds it, and its impedances Z1 and Z0.
 
 
 class Extreme(NamedTuple):
@@ -72,7 +72,7 @@ class ACFlow:
 
     @property
     def highest(self) -> Extreme:
-        """The highest."""
+        """The highest voltage of the solved steps. Without any, its `pu` is NaN."""
         return self._largest(self.voltage_pu)
 
     @property
@@ -95,23 +95,29 @@ class ACFlow:
         return float(total_kw * self.episode.step_hours)
 
     def part(self, number: int, parts: int) -> "ACFlow":
-        """One of an episode's equal parts. They must start at its clock time, as days do."""
+        """Cut the flow into equal parts and return one. They must start at one clock time."""
         steps = self.episode.steps // parts
-        own = slice(number * steps, (number + 1) * steps)
+        chosen = slice(number * steps, (number + 1) * steps)
         values = self.voltage_pu, self.unbalance, self.loss_kw
-        return ACFlow(self.episode, *(one[..., own] for one in values))
+        return ACFlow(self.episode, *(series[..., chosen] for series in values))
 
     def _largest(self, values: Array) -> Extreme:
+        """The voltage at the place where `values`, as [node, phase, step], is largest."""
         where = np.unravel_index(np.nan_to_num(values, nan=-np.inf).argmax(), values.shape)
         node, phase, step = map(int, where)
         return Extreme(float(self.voltage_pu[where]), node, phase + 1, step)
 
 
-def ac_flow(episode: GridEpisode, power_kw: Array) -> ACFlow:
-    """Solve every step of an episode with phases, under this charging as [EV, step]."""
-    bus_of, load_kva, voltage = _flow(episode, power_kw, slice(None))
+def ac_flow(episode: GridEpisode, power_kw: Array, steps: Array | slice = slice(None)) -> ACFlow:
+    """Solve an episode with phases under this charging as [EV, step]: all its steps, or some."""
+    phases = phases_of(episode)
+    bus_of, lines = _buses_and_lines(episode, phases)
+    base_kw, charging_kw = (load_kw[..., steps] for load_kw in own_loads_kw(episode, power_kw))
+    load_kva = np.zeros((len(lines) + 1, *base_kw.shape[1:]), complex)  # As [bus, phase, step].
+    np.add.at(load_kva, bus_of, base_kw * (1 + 1j * kvar_per_kw(phases.power_factor)) + charging_kw)
+    voltage = _solve(phases, lines, load_kva)
     with np.errstate(invalid="ignore"):
-        positive, negative = np.abs(_TURNS @ voltage), np.abs(_TURNS.conj() @ voltage)
+        positive, negative = np.abs(TURNS @ voltage), np.abs(TURNS.conj() @ voltage)
         # Each load's current, times the voltage that is lost on its way from the source.
         loss_kw = (load_kva * (voltage[0] / voltage - 1)).real.sum(axis=(0, 1))
     return ACFlow(episode, np.abs(voltage)[bus_of], (negative / positive)[bus_of], loss_kw)
@@ -119,33 +125,11 @@ def ac_flow(episode: GridEpisode, power_kw: Array) -> ACFlow:
 
 def ac_voltage_pu(episode: GridEpisode, power_kw: Array, steps: Array) -> Array:
     """The voltages of these steps alone, as [node, phase, step]."""
-    bus_of, _, voltage = _flow(episode, power_kw, steps)
-    return np.abs(voltage)[bus_of]
+    return ac_flow(episode, power_kw, steps).voltage_pu
 
 
-def _flow(
-    episode: GridEpisode, power_kw: Array, steps: Array | slice
-) -> tuple[list[int], Array, Array]:
-    """Each node's bus, and the loads and complex voltages as [bus, phase, step]."""
-    phases = phases_of(episode)
-    bus_of, lines = _buses_and_lines(episode, phases)
-    base_kw, charging_kw = (own_kw[..., steps] for own_kw in own_loads_kw(episode, power_kw))
-    load_kva = np.zeros((len(lines) + 1, *base_kw.shape[1:]), complex)
-    np.add.at(load_kva, bus_of, base_kw * (1 + 1j * kvar_per_kw(phases.power_factor)) + charging_kw)
-    return bus_of, load_kva, _solve(phases, lines, load_kva)
-
-
-def phases_of(episode: GridEpisode) -> Phases:
-    """An episode's phases. One without any is refused."""
-    if episode.phases is None:
-        raise InputError("This episode has no voltages. Give it `phases`, and impedances.")
-    return episode.phases
-
-
-def _buses_and_lines(
-    episode: GridEpisode, phases: Phases
-) -> tuple[list[int], list[tuple[int, complex, complex]]]:
-    """Each node's bus, and for bus n + 1 the bus that feeds it, Z1 and Z0. The source is bus 0.
+def _buses_and_lines(episode: GridEpisode, phases: Phases) -> tuple[list[int], list[Line]]:
+    """Return each node's bus, and the lines. The source is bus 0, and line n feeds bus n + 1.
 
     A node without impedance is on the bus of its parent.
     """
@@ -157,23 +141,25 @@ def _buses_and_lines(
             pair = complex(z.r_ohm, z.x_ohm), complex(z.r0_ohm, z.x0_ohm)
             size_ohm = max(map(abs, pair))
             if size_ohm * 1e6 / phases.nominal_v**2 > _NO_DROP_PU_PER_MW:
-                z1, z0 = (max(one, size_ohm * _LEAST_SEQUENCE_SHARE, key=abs) for one in pair)
+                z1, z0 = (max(ohm, size_ohm * _LEAST_SEQUENCE_SHARE, key=abs) for ohm in pair)
                 lines.append((bus, complex(z1), complex(z0)))
                 bus = len(lines)
         bus_of.append(bus)
     return bus_of, lines
 
 
-def _solve(phases: Phases, lines: list[tuple[int, complex, complex]], load_kva: Array) -> Array:
+def _solve(phases: Phases, lines: list[Line], load_kva: Array) -> Array:
     """Complex voltages in pu, as [bus, phase, step], from one batch call."""
     import power_grid_model as pgm
 
     def records(dataset: Any, kind: Any, shape: Any, **columns: Any) -> Any:
+        """One of the library's structured arrays, with these columns filled."""
         made = pgm.initialize_array(dataset, kind, shape)
         for name, values in columns.items():
             made[name] = values
         return made
 
+    # Ids are unique across kinds: buses first, then lines, then loads, then the source.
     count, _, steps = load_kva.shape
     buses = np.arange(count)
     start, z1, z0 = np.array(lines, complex).reshape(-1, 3).T
@@ -188,9 +174,8 @@ def _solve(phases: Phases, lines: list[tuple[int, complex, complex]], load_kva: 
         "source": {"id": [3 * count], "node": 0, "status": 1}
         | {"u_ref": phases.source_pu, "sk": _STIFF_VA},
     }
-    model = pgm.PowerGridModel(
-        {kind: records("input", kind, len(one["id"]), **one) for kind, one in parts.items()}
-    )
+    tables = {kind: records("input", kind, len(part["id"]), **part) for kind, part in parts.items()}
+    model = pgm.PowerGridModel(tables)
     load_va = 1000 * load_kva[loaded].transpose(2, 0, 1)
     by_step = {"p_specified": load_va.real, "q_specified": load_va.imag}
     loads = records("update", "asym_load", (steps, len(loaded)), id=2 * count + loaded, **by_step)

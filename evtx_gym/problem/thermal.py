@@ -1,35 +1,21 @@
 """Hot-spot temperature and insulation life, by the equations of IEC 60076-7."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from typing import Literal
+from dataclasses import dataclass
+from typing import Annotated, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from evtx_gym.problem.equipment import Values, _keep, _spread
-from evtx_gym.problem.frozen import Frozen
+from evtx_gym.problem.checked import Checked, EpisodePart, Number, Numbers, Values
 from evtx_gym.support.arrays import checked_array
 from evtx_gym.support.errors import InputError, checked_number, suggestion
 from evtx_gym.support.jit import lean_kernel
 
 AMBIENT_RANGE_C = (-90.0, 70.0)
-
-_RANGES = {
-    "top_oil_rise_k": (0, 200),
-    "hot_spot_rise_k": (0, 200),
-    "loss_ratio": (0, 1e6),
-    "oil_exponent": (0.1, 3),
-    "winding_exponent": (0.1, 3),
-    "oil_minutes": (0.01, 1e5),
-    "winding_minutes": (0.01, 1e5),
-    "k11": (0.01, 100),
-    "k21": (1, 100),
-    "k22": (0.01, 100),
-    "power_factor": (0.1, 1),
-}
 _PAPERS = ("upgraded", "plain")
 _MAX_LOAD_PU = 1e12
+_MAX_K = 1e36  # No load gives more, so any state that a run reaches can start the next.
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,12 +35,12 @@ class Heat:
     hot_spot_c: NDArray[np.float64]
     peak_hot_spot_c: float
     life_lost_hours: float
-    step_peak_c: NDArray[np.float64] = field(default_factory=lambda: np.zeros(0))
-    step_life_lost_hours: NDArray[np.float64] = field(default_factory=lambda: np.zeros(0))
+    step_peak_c: NDArray[np.float64]
+    step_life_lost_hours: NDArray[np.float64]
 
 
 @dataclass(frozen=True, eq=False)
-class ThermalState(Frozen):
+class ThermalState(EpisodePart):
     """The heat that the transformers hold at one moment, such as `Trace.heat_at` gives.
 
     Each argument is one value for all nodes, or one for each. NaN stands for the steady state of
@@ -67,22 +53,13 @@ class ThermalState(Frozen):
             in a model whose `k21` is above 1. By default, it is steady under `winding_k`.
     """
 
-    top_oil_c: Values
-    winding_k: Values = np.nan
-    oil_flow_k: Values = np.nan
-
-    def __post_init__(self) -> None:
-        _keep(self, "top_oil_c", AMBIENT_RANGE_C[0], 1e30, also=np.nan)
-        _keep(self, "winding_k", -1e30, 1e30, also=np.nan)
-        _keep(self, "oil_flow_k", 0, 1e30, also=np.nan)
-
-    def fitted(self, nodes: int) -> "ThermalState":
-        """This state with one value for each of an episode's nodes."""
-        return ThermalState(**_spread(self, nodes, *vars(self)))
+    top_oil_c: Annotated[Values, Numbers(AMBIENT_RANGE_C[0], _MAX_K, "node", also=np.nan)]
+    winding_k: Annotated[Values, Numbers(-_MAX_K, _MAX_K, "node", also=np.nan)] = np.nan
+    oil_flow_k: Annotated[Values, Numbers(-_MAX_K, _MAX_K, "node", also=np.nan)] = np.nan
 
 
 @dataclass(frozen=True, kw_only=True)
-class ThermalModel:
+class ThermalModel(Checked):
     """An oil-filled transformer. The defaults describe an ONAN distribution unit.
 
     Args:
@@ -101,24 +78,29 @@ class ThermalModel:
             `run` takes per-unit load, so it does not use this.
     """
 
-    top_oil_rise_k: float = 55.0
-    hot_spot_rise_k: float = 23.0
-    loss_ratio: float = 5.0
-    oil_exponent: float = 0.8
-    winding_exponent: float = 1.6
-    oil_minutes: float = 180.0
-    winding_minutes: float = 4.0
-    k11: float = 1.0
-    k21: float = 1.0
-    k22: float = 2.0
+    top_oil_rise_k: Annotated[float, Number(0, 200)] = 55.0
+    hot_spot_rise_k: Annotated[float, Number(0, 200)] = 23.0
+    loss_ratio: Annotated[float, Number(0, 1e6)] = 5.0
+    oil_exponent: Annotated[float, Number(0.1, 3)] = 0.8
+    winding_exponent: Annotated[float, Number(0.1, 3)] = 1.6
+    oil_minutes: Annotated[float, Number(0.01, 1e5)] = 180.0
+    winding_minutes: Annotated[float, Number(0.01, 1e5)] = 4.0
+    k11: Annotated[float, Number(0.01, 100)] = 1.0
+    k21: Annotated[float, Number(1, 100)] = 1.0
+    k22: Annotated[float, Number(0.01, 100)] = 2.0
     paper: str = "upgraded"
-    power_factor: float = 1.0
+    power_factor: Annotated[float, Number(0.1, 1)] = 1.0
 
     def __post_init__(self) -> None:
-        for name, (low, high) in _RANGES.items():
-            checked_number(name, getattr(self, name), low, high)
+        super().__post_init__()
         if self.paper not in _PAPERS:
             raise InputError(f"paper cannot be {self.paper!r}. {suggestion(self.paper, _PAPERS)}")
+
+    @property
+    def lag_hours(self) -> NDArray[np.float64]:
+        """The time constants of top oil, and of the two parts of the hot spot's rise, h1 and h2."""
+        oil, winding = self.oil_minutes, self.winding_minutes
+        return np.array([self.k11 * oil, self.k22 * winding, oil / self.k22]) / 60
 
     def aging_rate(self, hot_spot_c: ArrayLike) -> NDArray[np.float64]:
         """Hours of insulation life lost per hour at this hot-spot temperature."""
@@ -154,9 +136,16 @@ class ThermalModel:
 
 
 class Heating:
-    """A model's three lags under a load: top oil, h1 and -h2. The hot spot is their sum.
+    """A transformer's temperatures under a load that is constant within each step.
 
-    `start` is as in `ThermalModel.run`, or the three lags themselves.
+    The model has three first-order *lags*: top oil, h1 and -h2. Each relaxes exponentially towards
+    a target that the load sets, and the hot spot is their sum.
+
+    Args:
+        start: As in `ThermalModel.run`, or the three lags themselves.
+
+    Attributes:
+        hot_spot_c: The hot spot at the end of each step.
     """
 
     def __init__(
@@ -168,45 +157,39 @@ class Heating:
         start: str | float | NDArray,
     ) -> None:
         self._model, self._step_hours = model, step_hours
-        self._targets = targets = lag_targets(model, load_pu, ambient_c)
-        oil_hours, winding_hours = model.oil_minutes / 60, model.winding_minutes / 60
-        self._lags_hours = np.array(
-            [model.k11 * oil_hours, model.k22 * winding_hours, oil_hours / model.k22]
-        )
-        step_lags, steps = step_hours / self._lags_hours, len(load_pu)
-        self._states = states = np.zeros((3, steps + 1))  # At every step boundary.
+        self._targets = lag_targets(model, load_pu, ambient_c)
+        self._lags = lags = np.zeros((3, len(load_pu) + 1))  # At every boundary between steps.
+        rates = step_hours / model.lag_hours
         if isinstance(start, np.ndarray):
-            states[:, 0] = start
+            lags[:, 0] = start
         elif start == "steady":
-            states[:, 0] = targets[:, 0]
+            lags[:, 0] = self._targets[:, 0]
         elif start == "periodic":
             # The lags are linear: end = end from zero + decay · start, and end must equal start.
-            _relax(targets, np.exp(-step_lags), states)
-            states[:, 0] = states[:, -1] / -np.expm1(-step_lags * steps)
+            _relax(self._targets, np.exp(-rates), lags)
+            lags[:, 0] = lags[:, -1] / -np.expm1(-rates * len(load_pu))
         else:
-            states[0, 0] = checked_number("start, if not 'steady' or 'periodic',", start, -90, 300)
-        _relax(targets, np.exp(-step_lags), states)
-        self.hot_spot_c = states[:, 1:].sum(axis=0)  # At the end of each step.
+            lags[0, 0] = checked_number("start, if not 'steady' or 'periodic',", start, -90, 300)
+        _relax(self._targets, np.exp(-rates), lags)
+        self.hot_spot_c = lags[:, 1:].sum(axis=0)
 
     def state_at(self, step: int) -> tuple[float, float, float]:
         """The fields of a `ThermalState` as this step starts."""
-        top_oil_c, h1_k, minus_h2_k = self._states[:, step]
+        top_oil_c, h1_k, minus_h2_k = self._lags[:, step]
         return top_oil_c, h1_k + minus_h2_k, -minus_h2_k
 
     def heat(self) -> Heat:
-        """The outcome, with the peak and the life lost inside the steps too."""
-        states, lags_hours = self._states, self._lags_hours
-        settled_c, gaps_k = self._targets.sum(axis=0), states[:, :-1] - self._targets
-        ends_c, life_hours, by_step_hours = states.sum(axis=0), 0.0, np.zeros_like(settled_c)
-        peak_c = np.maximum(ends_c[:-1], ends_c[1:])
-        for offsets_hours, weights_hours in _quadrature(self._step_hours, lags_hours.min()):
-            inside_c = settled_c + np.exp(-offsets_hours[:, None] / lags_hours) @ gaps_k
-            rates = self._model.aging_rate(inside_c)
-            life_hours += weights_hours @ rates.sum(axis=1)
-            by_step_hours += weights_hours @ rates
+        """Integrate the aging rate inside every step, and find the peaks there too."""
+        lag_hours, at_ends_c = self._model.lag_hours, self._lags.sum(axis=0)
+        settled_c, gaps_k = self._targets.sum(axis=0), self._lags[:, :-1] - self._targets
+        peak_c = np.maximum(at_ends_c[:-1], at_ends_c[1:])
+        life_hours = np.zeros_like(peak_c)
+        for offsets_hours, weights_hours in _quadrature(self._step_hours, lag_hours.min()):
+            inside_c = settled_c + np.exp(-offsets_hours[:, None] / lag_hours) @ gaps_k
+            life_hours += weights_hours @ self._model.aging_rate(inside_c)
             peak_c = np.maximum(peak_c, inside_c.max(axis=0))
-        whole = float(peak_c.max()), float(life_hours)
-        return Heat(states[0, 1:], self.hot_spot_c, *whole, peak_c, by_step_hours)
+        totals = float(peak_c.max()), float(life_hours.sum())
+        return Heat(self._lags[0, 1:], self.hot_spot_c, *totals, peak_c, life_hours)
 
 
 def lag_targets(model: ThermalModel, load_pu: ArrayLike, ambient_c: ArrayLike) -> NDArray:
@@ -234,15 +217,19 @@ def start_lags(
 
 
 @lean_kernel
-def _relax(targets: NDArray, decays: NDArray, states: NDArray) -> None:
+def _relax(targets: NDArray, decays: NDArray, lags: NDArray) -> None:
+    """Fill `lags` from their first column on. Each step leaves `decays` of the gap to a target."""
     for lag in range(len(targets)):
         for step in range(targets.shape[1]):
             target = targets[lag, step]
-            states[lag, step + 1] = target + (states[lag, step] - target) * decays[lag]
+            lags[lag, step + 1] = target + (lags[lag, step] - target) * decays[lag]
 
 
 def _quadrature(step_hours: float, lag_hours: float) -> Iterator[tuple[NDArray, NDArray]]:
-    """Three-point Gauss rules on pieces that grow, since change is fastest as a step begins."""
+    """Yield the points and weights, in hours, of three-point Gauss rules that cover one step.
+
+    The pieces grow longer, since temperatures change fastest as a step begins.
+    """
     points = 0.5 + np.sqrt(0.15) * np.array([-1.0, 0.0, 1.0])
     weights = np.array([5.0, 8.0, 5.0]) / 18
     begin = 0.0

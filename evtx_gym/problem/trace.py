@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from evtx_gym.problem.episode import GridEpisode, at_or_below, check_episode
 from evtx_gym.problem.network import Node, ProxyAging, ThermalAging
-from evtx_gym.problem.power_flow import ACFlow, ac_flow, phases_of
+from evtx_gym.problem.power_flow import ACFlow, ac_flow
 from evtx_gym.problem.thermal import Heat, Heating, ThermalModel, ThermalState, start_lags
 from evtx_gym.problem.voltage import PhaseLoads
 from evtx_gym.support.errors import InputError
@@ -43,6 +43,7 @@ class NodeTrace:
 
     @cached_property
     def _heating(self) -> Heating:
+        """The temperatures under `load_kw`, by the node's own model if it ages thermally."""
         aging, episode = self.node.aging, self._episode
         model = aging.model if isinstance(aging, ThermalAging) else self._thermal
         rated_kw = (self.node.rated_kw or np.nan) * model.power_factor
@@ -68,12 +69,20 @@ class NodeTrace:
         """This node's part of the cost."""
         aging = self.node.aging
         if isinstance(aging, ProxyAging):
-            return float((np.abs(self.load_kw / (self.node.rated_kw or 1.0)) ** aging.alpha).sum())
+            return self._proxy_aging
         if aging is None:
             return 0.0
-        hours = aging.model.aging_rate(self._heating.hot_spot_c).sum() * self._episode.step_hours
-        overheat_cost = (aging.overheat_price or 0.0) * self.overheat_kelvin_hours
-        return float(aging.life_price * hours if aging.life_price else 0.0) + overheat_cost
+        cost = (aging.overheat_price or 0.0) * self.overheat_kelvin_hours
+        if aging.life_price:  # Life is priced by the hot spot at each step's end, as in the env.
+            rates = aging.model.aging_rate(self._heating.hot_spot_c)
+            cost += float(aging.life_price * rates.sum() * self._episode.step_hours)
+        return cost
+
+    @property
+    def _proxy_aging(self) -> float:
+        """The paper's aging term summed over the steps, with α = 2 if the node has no other."""
+        load_pu = np.abs(self.load_kw) / (self.node.rated_kw or np.inf)
+        return float((load_pu ** getattr(self.node.aging, "alpha", 2.0)).sum())
 
     @property
     def peak_kw(self) -> float:
@@ -82,7 +91,7 @@ class NodeTrace:
 
     @property
     def hours_at_limit(self) -> float:
-        """The time at or past `max_kw` in either direction, the meter's, or `max_hot_spot_c`."""
+        """The time at or past a limit: `max_kw` in either direction, the meter's, or on heat."""
         max_kw = np.inf if self.node.max_kw is None else self.node.max_kw
         at_limit = np.abs(self.load_kw) >= max_kw * (1 - _RELATIVE_TOLERANCE)
         if self.node.parent is None and (meter := self._episode.meter):
@@ -113,11 +122,11 @@ class Trace:
     def nodes(self) -> tuple[NodeTrace, ...]:
         """Load, heat and aging by node. The paper's problem has one."""
         episode = self.episode
-        own_kw = np.zeros_like(episode.node_load_kw)
-        for node in np.unique(episode.node):
-            own_kw[node] = self.power_kw[episode.node == node].sum(axis=0)
+        charging_kw = np.zeros_like(episode.node_load_kw)
+        for index in np.unique(episode.node):
+            charging_kw[index] = self.power_kw[episode.node == index].sum(axis=0)
         base_kw = at_or_below(episode.parents, episode.node_load_kw)
-        load_kw = base_kw + at_or_below(episode.parents, own_kw)
+        load_kw = base_kw + at_or_below(episode.parents, charging_kw)
         return tuple(
             NodeTrace(node, base_kw[index], load_kw[index], index, episode, self.thermal)
             for index, node in enumerate(episode.nodes)
@@ -135,11 +144,13 @@ class Trace:
 
     @cached_property
     def _gain_kw(self) -> NDArray[np.float64]:
+        """The rate at which each EV nears its target, net of any losses, as [EV, step]."""
         batteries = self.episode.batteries
         return batteries.gain_kw(self.power_kw) if batteries else self.power_kw
 
     @cached_property
     def _last_left_kwh(self) -> NDArray[np.float64]:
+        """Per EV, storage included, the kWh that it lacks after its last step."""
         gained_kwh = self._gain_kw.sum(axis=1) * self.episode.step_hours
         return np.maximum(self.episode.energy_kwh - gained_kwh, 0.0)
 
@@ -158,7 +169,6 @@ class Trace:
 
     @cached_property
     def _phase_loads(self) -> PhaseLoads:
-        phases_of(self.episode)  # Refuses an episode without voltages.
         return PhaseLoads(self.episode, self.power_kw)
 
     @property
@@ -173,7 +183,7 @@ class Trace:
 
     @property
     def ac_voltage_pu(self) -> NDArray[np.float64]:
-        """Its voltages, as [node, phase, step]. They are NaN where the grid cannot carry a step."""
+        """The AC flow's voltages as [node, phase, step]; NaN where the grid cannot carry a step."""
         return self.ac_flow.voltage_pu
 
     @cached_property
@@ -202,15 +212,12 @@ class Trace:
         Give it as the `start_heat` of the episode that follows. Other nodes hold NaN.
         """
         steps = self.episode.steps
-        if step is None:
-            step = steps
+        step = steps if step is None else step
         if not isinstance(step, int | np.integer) or not 0 <= step <= steps:
             raise InputError(f"step must be a whole number from 0 to {steps}, not {step!r}.")
-        by_node = np.full((len(self.nodes), 3), np.nan)
-        for index, played in enumerate(self.nodes):
-            if played.node.rated_kw is not None:
-                by_node[index] = played._heating.state_at(step)
-        return ThermalState(*by_node.T)
+        unknown = (np.nan,) * 3
+        states = [n._heating.state_at(step) if n.node.rated_kw else unknown for n in self.nodes]
+        return ThermalState(*np.transpose(states))
 
     @property
     def cost(self) -> float:
@@ -231,13 +238,13 @@ class Trace:
 
     @property
     def export_cost(self) -> float:
-        """What exporting under the price loses, less what the base load alone would lose so."""
+        """What is lost because exports earn less than the price, beyond the base load's loss."""
         if (meter := self.episode.meter) is None:
             return 0.0
         site = self.nodes[0]
-        more_kw = np.minimum(site.base_load_kw, 0.0) - np.minimum(site.load_kw, 0.0)
+        exported_kw = np.minimum(site.base_load_kw, 0.0) - np.minimum(site.load_kw, 0.0)
         loss_per_kwh = self.episode.price_per_kwh - meter.export_price_per_kwh
-        return float(loss_per_kwh @ more_kw * self.episode.step_hours)
+        return float(loss_per_kwh @ exported_kw * self.episode.step_hours)
 
     @property
     def peak_cost(self) -> float:
@@ -279,7 +286,7 @@ class Trace:
 
     @property
     def solar_exported_kwh(self) -> float:
-        """The part of it that left the site. Export counts as sun first, and then as batteries."""
+        """The sun's energy that left the site. Export counts as sun first, then as batteries."""
         if (solar_kw := self.episode.solar_kw) is None:
             return 0.0
         exported_kw = np.clip(-self.load_kw, 0.0, solar_kw.sum(axis=0))
@@ -298,13 +305,7 @@ class Trace:
 
         It is summed over the transformers, with α = 2 for those that do not age by the proxy.
         """
-        total = 0.0
-        for one in self.nodes:
-            if isinstance(one.node.aging, ProxyAging):
-                total += one.aging_cost
-            elif one.node.rated_kw is not None:
-                total += float(np.square(one.load_kw / one.node.rated_kw).sum())
-        return total * self.episode.step_hours
+        return sum(node._proxy_aging for node in self.nodes) * self.episode.step_hours
 
     @property
     def overheat_kelvin_hours(self) -> float:
@@ -339,7 +340,7 @@ class Trace:
         return int(self._short_by_over(1.0).sum())
 
     def _short_by_over(self, share: float) -> NDArray[np.bool_]:
-        """For each EV that has a driver."""
+        """For each EV with a driver, whether it lacks more than this share of its energy."""
         short = self.shortfall_kwh > (share + _RELATIVE_TOLERANCE) * self.episode.energy_kwh
         return short[~self.episode.is_storage]
 
@@ -352,7 +353,7 @@ class Trace:
     def hours_above_rating(self) -> float:
         """The time in which any transformer's load is above its rating, in either direction."""
         above = np.zeros(self.episode.steps, bool)
-        for one in self.nodes:
-            if one.node.rated_kw is not None:
-                above |= np.abs(one.load_kw) > one.node.rated_kw * (1 + _RELATIVE_TOLERANCE)
+        for played in self.nodes:
+            if (rated_kw := played.node.rated_kw) is not None:
+                above |= np.abs(played.load_kw) > rated_kw * (1 + _RELATIVE_TOLERANCE)
         return float(above.sum() * self.episode.step_hours)

@@ -1,6 +1,8 @@
 """Loads by phase, and the linear model of the voltage that they leave.
 
-A *drop* is a weighted sum of the loads. The voltage follows from it in `voltage_pu`.
+A node's *drop* on a phase is a weighted sum of the loads on the way from the source. The voltage
+follows from it in `voltage_pu`. This is the LinDistFlow model for three unbalanced phases, with the
+exact formula of a single line in place of its last, linear step.
 """
 
 from collections.abc import Sequence
@@ -12,13 +14,26 @@ from evtx_gym.problem.episode import GridEpisode, at_or_below
 from evtx_gym.problem.equipment import Phases
 from evtx_gym.problem.network import Node
 from evtx_gym.support.arrays import Array
+from evtx_gym.support.errors import InputError
 
 PHASE_SHARES = np.vstack([np.full(3, 1 / 3), np.eye(3)])  # Of an EV's power, by its `ev_phase`.
+TURNS = np.exp(2j * np.pi / 3 * np.arange(3))  # Each turns its phase onto the first.
 PRICE_PER_DROP = 100.0  # `voltage_price` is for about a hundredth of a pu.
 
 
+def phases_of(episode: GridEpisode) -> Phases:
+    """Return an episode's phases, or refuse it if it has none."""
+    if episode.phases is None:
+        raise InputError("This episode has no voltages. Give it `phases`, and impedances.")
+    return episode.phases
+
+
 def drop_weights(nodes: Sequence[Node], phases: Phases) -> tuple[Array, Array]:
-    """For EVs and for base load, as [node, p, q]: its own drop on phase p from a kW on phase q."""
+    """The drop on phase p, across what feeds a node, that one kW on phase q causes.
+
+    Returns:
+        The weights of EVs, which draw no reactive power, and of base load, each as [node, p, q].
+    """
     ohms = [[*vars(node.impedance).values()] if node.impedance else [0.0] * 4 for node in nodes]
     return weights_of(np.array(ohms), phases.nominal_v, phases.power_factor)
 
@@ -26,26 +41,25 @@ def drop_weights(nodes: Sequence[Node], phases: Phases) -> tuple[Array, Array]:
 def weights_of(
     ohms: Array, nominal_v: Array | float, power_factor: Array | float
 ) -> tuple[Array, Array]:
-    """The same from the fields of `Impedance` as [..., 4]. The others broadcast against [...]."""
+    """`drop_weights` from the fields of `Impedance` as [..., 4]. The others broadcast to [...]."""
     positive, zero = ((ohms[..., r] + 1j * ohms[..., r + 1])[..., None, None] for r in (0, 2))
-    turned = complex(-0.5, -np.sqrt(0.75))
-    angles = np.array([1, turned, turned.conjugate()])
-    weights = ((zero - positive) / 3 + positive * np.eye(3)) * np.outer(angles.conj(), angles)
-    weights = weights * (3000 / np.square(nominal_v))[..., None, None]
+    phase_ohms = (zero - positive) / 3 + positive * np.eye(3)
+    pu_per_kw_ohm = 3000 / np.square(nominal_v)  # 1000 W over the square of a phase's voltage.
+    weights = phase_ohms * np.outer(TURNS, TURNS.conj()) * pu_per_kw_ohm[..., None, None]
     return weights.real, weights.real + kvar_per_kw(power_factor)[..., None, None] * weights.imag
 
 
 def kvar_per_kw(power_factor: Array | float) -> Array:
-    """The base load's reactive power."""
+    """The reactive power that comes with each kW of a load at this power factor."""
     return np.sqrt(1 - np.square(power_factor)) / power_factor
 
 
 def own_loads_kw(episode: GridEpisode, power_kw: Array) -> tuple[Array, Array]:
     """Each node's own base load and charging, as [node, phase, step]."""
-    assert episode.phases is not None
-    base_kw = episode.phases.base_shares[:, :, None] * episode.node_load_kw[:, None]
+    phases = phases_of(episode)
+    base_kw = phases.base_shares[:, :, None] * episode.node_load_kw[:, None]
     charging_kw = np.zeros_like(base_kw)
-    by_phase = PHASE_SHARES[episode.phases.ev_phase][:, :, None] * power_kw[:, None]
+    by_phase = PHASE_SHARES[phases.ev_phase][:, :, None] * power_kw[:, None]
     np.add.at(charging_kw, episode.node, by_phase)
     return base_kw, charging_kw
 
@@ -56,17 +70,20 @@ def voltage_pu(source_pu: float, drop: Array) -> Array:
 
 
 class PhaseLoads:
-    """An episode with phases under a schedule. Every array is [node, phase, step]."""
+    """The linear model of an episode with phases, under charging given as [EV, step].
+
+    Every array is [node, phase, step]. Loads are of everything at or below the node, and drops
+    are summed from the source down to it.
+    """
 
     def __init__(self, episode: GridEpisode, power_kw: Array) -> None:
-        assert episode.phases is not None
-        self._episode, self._phases = episode, episode.phases
+        self._episode, self._phases = episode, phases_of(episode)
         own_base_kw, own_kw = own_loads_kw(episode, power_kw)
         self.base_kw = at_or_below(episode.parents, own_base_kw)
         self.charging_kw = at_or_below(episode.parents, own_kw)
-        of_evs, of_base = drop_weights(episode.nodes, self._phases)
-        self.base_drop = self._summed_down(of_base @ self.base_kw)
-        self.charging_drop = self._summed_down(of_evs @ self.charging_kw)
+        ev_weights, base_weights = drop_weights(episode.nodes, self._phases)
+        self.base_drop = self._summed_down(base_weights @ self.base_kw)
+        self.charging_drop = self._summed_down(ev_weights @ self.charging_kw)
 
     @cached_property
     def drop_room(self) -> tuple[Array, Array]:
@@ -75,7 +92,7 @@ class PhaseLoads:
 
     @cached_property
     def load_room_kw(self) -> tuple[Array, Array]:
-        """The same for the loads."""
+        """The least and the most that charging may add to each phase's load at no cost."""
         third_kw = self._episode.limit_kw[:, None, None] / 3
         return _room(self.base_kw, -third_kw, third_kw)
 
@@ -92,18 +109,20 @@ class PhaseLoads:
 
     @property
     def overload_cost(self) -> float:
-        """The price of the phase loads that pass theirs."""
+        """The price of the phase loads that pass a third of their node's `max_kw`."""
         return self._phases.overload_price * self._excess_hours(self.charging_kw, self.load_room_kw)
 
     def _excess_hours(self, added: Array, room: tuple[Array, Array]) -> float:
+        """How far what charging adds lies outside its room, summed over nodes, phases and time."""
         return float(np.abs(added - np.clip(added, *room)).sum() * self._episode.step_hours)
 
-    def _summed_down(self, own: Array) -> Array:
+    def _summed_down(self, drops: Array) -> Array:
+        """Add to each node's drop, in place, those of all nodes above it."""
         for node, parent in enumerate(self._episode.parents[1:], start=1):
-            own[node] += own[parent]
-        return own
+            drops[node] += drops[parent]
+        return drops
 
 
 def _room(base: Array, low: Array | float, high: Array | float) -> tuple[Array, Array]:
-    """Where the base load alone is past a limit, its own value is the limit."""
+    """The least and most that may be added to `base`. Towards a limit that it is past, 0."""
     return np.minimum(low - base, 0.0), np.maximum(high - base, 0.0)

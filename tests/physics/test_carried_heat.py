@@ -9,7 +9,7 @@ from grids import grid, play, trace_of
 
 from evtx_gym import InputError, Node, ThermalAging, ThermalModel, Trace, decode_observation
 from evtx_gym.core import state
-from evtx_gym.problem.episode_dicts import episode_dict, episode_from
+from evtx_gym.problem.episode import episode_dict, episode_from
 from evtx_gym.problem.thermal import ThermalState
 
 NODES = [Node("top", rated_kw=20, aging=ThermalAging()), Node("lane", "top")]

@@ -1,1 +1,1 @@
-"""Our envs as other libraries want them."""
+# FORWARD-FILE

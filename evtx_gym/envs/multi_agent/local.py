@@ -8,8 +8,7 @@ the names and the scales that they have there, and are 0 where the site lacks th
 import numpy as np
 from gymnasium.spaces import Box
 
-from evtx_gym.envs.bounds import box_around
-from evtx_gym.envs.outlook import shape_of
+from evtx_gym.envs.templates import shape_of
 from evtx_gym.problem.observations import grid_layout as layout
 from evtx_gym.problem.observations.grid_layout import (
     BATTERY,
@@ -22,9 +21,8 @@ from evtx_gym.problem.observations.grid_layout import (
 )
 from evtx_gym.scenarios.scenario import WritableScenario
 from evtx_gym.support.arrays import Array
-from evtx_gym.support.errors import InputError, suggestion
 
-VIEWS = ("path", "local")
+# The values that a view copies, by the block of the site's observation that they come from.
 _SOURCES = {
     "site": (SITE, ("clock_sin", "clock_cos", "step_hours", "hours_to_end")),
     "slots": (SLOT, tuple(name for name in SLOT.length if name != "node")),
@@ -38,38 +36,29 @@ LOCAL = layout.block_of(
 )
 
 
-def is_local_view(view: str, agents: str) -> bool:
-    """Whether `parallel_env` was asked for this view."""
-    if view not in VIEWS:
-        raise InputError(f"view cannot be {view!r}. {suggestion(str(view), VIEWS)}")
-    if view == "local" and agents != "charger":
-        raise InputError('The local view is one charger\'s. Give agents="charger" with it.')
-    return view == "local"
-
-
 def local_views(observations: Array, shape: Shape, rows: Array, slots: Array) -> Array:
-    """From observations as [row, value], the view of each of these slots."""
+    """From observations as [row, value], the view of each slot `slots[i]` of row `rows[i]`."""
     site, _, by_slot, prices = shape.split(observations)
     blocks = {"site": site[:, None], "slots": by_slot, **shape.added(observations)}
     views = np.zeros((len(rows), LOCAL.size + shape.prices), np.float32)
     views[:, LOCAL.size :] = prices[rows]
     for source, (block, names) in _SOURCES.items():
         if source in blocks:
-            own = blocks[source][rows, 0 if source in ("site", "phases") else slots]
+            values = blocks[source][rows, 0 if source in ("site", "phases") else slots]
             first = getattr(LOCAL.at, names[0])
-            views[:, first : first + len(names)] = own[:, [getattr(block.at, n) for n in names]]
+            views[:, first : first + len(names)] = values[:, [getattr(block.at, n) for n in names]]
     if "phases" in shape.features:
         nodes = SLOT.read(by_slot[rows, slots], "node").astype(int)
         phases = SLOT_PHASE.read(blocks["slot_phases"][rows, slots], "phase")[:, None]
-        is_own = (phases == 0) | (phases == [1, 2, 3])
+        is_used = (phases == 0) | (phases == [1, 2, 3])
         voltages = LINE.read(blocks["lines"][rows, nodes], "voltage_pu")
-        lowest = voltages.min(axis=1, where=is_own, initial=np.inf)
+        lowest = voltages.min(axis=1, where=is_used, initial=np.inf)
         LOCAL.write(views, voltage_pu=lowest * LOCAL.read(views, "connected"))
     return views
 
 
 class LocalViews:
-    """`Views` for a team of chargers that see only this."""
+    """The observations of a team in which each charger has the local view."""
 
     slots = 1
 
@@ -77,16 +66,16 @@ class LocalViews:
         self._shape, self._slots = shape_of([scenario]), np.arange(scenario.slots)
 
     def observe(self, observation: Array) -> Array:
-        """As [agent, value]."""
-        return local_views(observation[None], self._shape, 0 * self._slots, self._slots)
+        """Every charger's view of the site's observation, as [agent, value]."""
+        return local_views(observation[None], self._shape, np.zeros_like(self._slots), self._slots)
 
-    def space(self, whole: Box) -> Box:
-        """Bounds that hold for every agent."""
-        plain = np.stack([whole.low, whole.high])
-        SLOT.write(self._shape.split(plain)[2], node=0)
+    def bounds(self, whole: Box) -> tuple[Array, Array]:
+        """The least and the most that each charger sees, from the site's observation space."""
+        # A bound on a node or a phase is no index. So all read node 0, with the highest voltage.
+        ends = np.stack([whole.low, whole.high])
+        SLOT.write(self._shape.split(ends)[2], node=0)
         if "phases" in self._shape.features:
-            added = self._shape.added(plain)
+            added = self._shape.added(ends)
             SLOT_PHASE.write(added["slot_phases"], phase=0)
             LINE.write(added["lines"], voltage_pu=LINE.read(added["lines"][1], "voltage_pu").max())
-        low, high = self.observe(plain[0]).min(axis=0), self.observe(plain[1]).max(axis=0)
-        return box_around(low, high)
+        return self.observe(ends[0]), self.observe(ends[1])

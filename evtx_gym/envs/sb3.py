@@ -9,41 +9,28 @@ import numpy as np
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices
 
-from evtx_gym.envs.vector import EVGridVectorEnv, EVTransformerVectorEnv, SubEnv, resolve_each
-from evtx_gym.scenarios.loading import ScenarioLike
-from evtx_gym.scenarios.seeds import checked_split, day_asked, mixed_seeds, validation_seeds
+from evtx_gym.scenarios.seeds import day_asked, mixed_seeds, validation_seeds
 from evtx_gym.support.arrays import Array
 
 
 class SB3Adapter(VecEnv):
-    """See `make_sb3_env`."""
+    """A native vector env as a `VecEnv`, which resets an env in the step in which it ends.
 
-    def __init__(
-        self,
-        scenario: ScenarioLike | Sequence[ScenarioLike],
-        num_envs: int,
-        reward: str,
-        skip_idle: bool,
-        grid: bool,
-        split: str = "train",
-        full_info: bool = False,
-    ) -> None:
-        self._validates = checked_split(split, ("train", "validation")) == "validation"
-        scenarios = resolve_each(scenario)
-        grid = grid or any(one.grid_features for one in scenarios)
-        kind = EVGridVectorEnv if grid else EVTransformerVectorEnv
-        self._envs = kind(num_envs, scenarios, reward, split="train", full_info=full_info)
-        self.simulator = self._envs._simulator
+    `make_sb3_env` makes it, and explains `skip_idle` and `split`.
+    """
+
+    def __init__(self, envs: Any, skip_idle: bool, split: str | None) -> None:
+        self._envs, self._validates = envs, split == "validation"
+        self.simulator = envs._simulator
         self.simulator.skips_idle = skip_idle
-        self._returns = np.zeros(num_envs)
-        self._lengths, self._finished = np.zeros((2, num_envs), np.int64)
+        # By env: the running episode's return and length, and the episodes since the last reset.
+        self._returns = np.zeros(envs.num_envs)
+        self._lengths, self._finished = np.zeros((2, envs.num_envs), np.int64)
         self._made_at = time.time()
-        super().__init__(
-            num_envs, self._envs.single_observation_space, self._envs.single_action_space
-        )
+        super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
 
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
-        """SB3 gives env i the seed `seed + i`, so that runs with nearby seeds share episodes."""
+        """Give the envs unrelated seeds. With SB3's `seed + i`, nearby seeds share episodes."""
         self._seeds = [*mixed_seeds(super().seed()[0] if seed is None else seed, self.num_envs)]
         return self._seeds
 
@@ -68,10 +55,10 @@ class SB3Adapter(VecEnv):
         self._lengths += 1
         if len(rows := ended.nonzero()[0]):
             seconds = round(time.time() - self._made_at, 6)
-            for row, seen in zip(rows.tolist(), observations[rows], strict=True):
+            for row, observation in zip(rows.tolist(), observations[rows], strict=True):
                 total, length = float(self._returns[row]), int(self._lengths[row])
                 infos[row]["episode"] = {"r": total, "l": length, "t": seconds}
-                infos[row]["terminal_observation"] = seen
+                infos[row]["terminal_observation"] = observation
                 infos[row]["TimeLimit.truncated"] = False
             self._returns[rows] = self._lengths[rows] = 0
             self._finished[rows] += 1
@@ -82,12 +69,12 @@ class SB3Adapter(VecEnv):
         return observations, outcomes[0].astype(np.float32), ended, infos
 
     def _restart(self, rows: Array, observations: Array) -> None:
-        seeds = None
-        if self._validates:
-            seeds = validation_seeds(rows + self.num_envs * self._finished[rows])
+        """Start the next episode in these envs. In validation, they take the series in turn."""
+        numbers = rows + self.num_envs * self._finished[rows]
+        seeds = validation_seeds(numbers) if self._validates else None
         self.simulator.restart(rows, observations, seeds)
 
-    def _sub_envs(self, indices: VecEnvIndices) -> list[SubEnv]:
+    def _sub_envs(self, indices: VecEnvIndices) -> list[Any]:
         return [self._envs._sub_env(range(self.num_envs)[i]) for i in self._get_indices(indices)]
 
     def close(self) -> None:
@@ -113,6 +100,7 @@ class SB3Adapter(VecEnv):
 
 
 def _by_env(columns: dict[str, Array]) -> list[dict[str, Any]]:
+    """Turn a dict of arrays by env into a dict for each env."""
     infos: list[dict[str, Any]] = [{} for _ in columns["load_kw"].tolist()]
     for key, column in columns.items():
         for info, value in zip(infos, column.tolist() if column.ndim == 1 else column, strict=True):
