@@ -18,7 +18,7 @@ def assumptions_of(scenario: Scenario) -> Iterator[str]:
         if isinstance(air, int | float):
             yield f"The air is always at {air:g} °C. Colder air would allow more charging."
         elif isinstance(air, tuple):
-            yield f"Each day's air is drawn from {_span(air)} °C, with no seasons."
+            yield f"The air is drawn from {_span(air)} °C, with no seasons."
     is_street = isinstance(scenario.fields.network, GridFile)
     if scenario.recorded is None and not is_street:
         return  # Nothing in it looks measured.

@@ -68,7 +68,7 @@ def verdict_of(page: str) -> list[str]:
 
 def _prose(text: str) -> Markup:
     """Escape a message for HTML, and set what it has in backticks as code."""
-    return Markup(re.sub(r"`([^`]*)`", r"<code>\1</code>", escape(text)))
+    return Markup(re.sub(r"`([^`]*)`", r"<code>\1</code>", str(escape(text))))
 
 
 def _svg_url(figure: Figure) -> str:

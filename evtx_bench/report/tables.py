@@ -4,6 +4,7 @@ import math  # noqa: I001
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import accumulate
 
 import pandas as pd
 import rich.box
@@ -100,23 +101,26 @@ def for_terminal(table: TextTable, width: int) -> rich.table.Table:
     """Lay a table out for a terminal. Long text folds, and a column with no room is left out."""
     grid = rich.table.Table(box=rich.box.SIMPLE_HEAD, show_edge=False, padding=(0, 1, 0, 0))
     grid.caption, grid.caption_justify = table.legend, "left"
-    shown, spare_width = [], width + 1
-    for column in table.columns:
-        heading = f"{column.metric.label} {column.metric.unit}".strip()
-        least_width = min(max(map(len, [*heading.split(), *column.cells])), _FOLD_WIDTH)
-        spare_width -= least_width + 2
-        if spare_width < 0:
+    headings = [f"{column.metric.label} {column.metric.unit}".strip() for column in table.columns]
+    widths = [
+        min(max(map(len, [*heading.split(), *column.cells])), _FOLD_WIDTH)
+        for heading, column in zip(headings, table.columns, strict=True)
+    ]
+    ends = [end + 2 * index for index, end in enumerate(accumulate(widths), 1)]  # With the gaps.
+    shown = []
+    for column, heading, narrowest, end in zip(table.columns, headings, widths, ends, strict=True):
+        if end > width + 1:
             grid.caption += " The report has more columns."
             break
         if column.is_number:
-            grid.add_column(heading, justify="right", width=least_width)
+            grid.add_column(heading, justify="right", width=narrowest)
         else:
-            grid.add_column(heading, overflow="fold", min_width=least_width)
+            grid.add_column(heading, overflow="fold", min_width=narrowest)
         shown.append(column.cells)
-    names = [plain_name(agent) for agent in table.columns[0].agents]
-    if any(names) and max(map(len, names)) + 2 <= spare_width:
-        grid.add_column(style="dim")
-        shown.append(names)
+        names = [plain_name(agent) for agent in column.agents]
+        if any(names) and ends[-1] + max(map(len, names)) + 1 <= width:
+            grid.add_column(style="dim")
+            shown.append(names)
     for row in zip(*shown, strict=True):
         grid.add_row(*row)
     return grid

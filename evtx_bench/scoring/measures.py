@@ -171,13 +171,14 @@ class Measures:
             "wanted_kwh": summed(sessions["energy_kwh"]),
             "unmet_kwh": summed(sessions["unmet_kwh"]),
             "unavoidable_unmet_kwh": summed(sessions["unavoidable_unmet_kwh"]),
-            "life_lost_hours": self._by_day(self.trace.heat.step_life_lost_hours).sum(axis=1),
+            "life_lost_hours": np.fmax(nodes["life_lost_hours"], 0).sum(axis=1),  # Skips NaN.
         }
         for key in ("peak_kw", "peak_import_kw", "peak_export_kw"):
             days[key] = nodes[key][:, 0]  # The first node carries the whole site.
         hours = ("hours_at_limit", "hours_overloaded", "hours_too_hot")
         for key in ("peak_hot_spot_c", "base_past_limit_kw", *hours):
             days[key] = np.fmax.reduce(nodes[key], axis=1)
+        days["life_lost_hours"][np.isnan(days["peak_hot_spot_c"])] = np.nan  # No transformer.
         return days
 
     @cached_property

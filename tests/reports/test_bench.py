@@ -126,7 +126,7 @@ def test_help_names_every_built_in_scenario():
 
 
 def test_ppo_without_its_extra_names_the_install_command(cli, monkeypatch):
-    monkeypatch.setattr("evtx_gym.support.extras.find_spec", lambda _: None)
+    monkeypatch.setattr("evtx_gym.support.errors.find_spec", lambda _: None)
     assert 'pip install ".[rl]"' in cli("bench", "--agent", "ppo", exits=2)
     assert 'pip install ".[rl]"' in cli("train", exits=2)
 

@@ -281,11 +281,16 @@ def test_a_terminal_leaves_out_a_column_before_it_cuts_a_number(capsys):
     rows = pd.DataFrame({"agent": ["llf"], "peak_kw": [123.4], "unmet_kwh": [567.8]})
     table = text_table(rows, rows.columns)
     for width, expected in (
-        (60, "llf 123.4 567.8 Least laxity first"),
+        (60, "llf Least laxity first 123.4 567.8"),
         (20, "llf 123.4 The report"),
     ):
         Console(width=width).print(for_terminal(table, width))
         assert expected in " ".join(capsys.readouterr().out.split())
+
+
+def test_a_notes_backticks_become_code_and_its_markup_stays_text():
+    html, _ = page.render("report/page.html.jinja", ["Column `<b>` is empty."])
+    assert "Column <code>&lt;b&gt;</code> is empty." in html
 
 
 def test_every_baseline_has_a_plain_name():
