@@ -1,7 +1,6 @@
-"""One episode in detail: its panels, and a bar for each EV."""
+"""The picture of one episode: its panels, above a bar for each EV's stay."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,47 +13,46 @@ from matplotlib.ticker import MaxNLocator
 from evtx_gym.problem.episode import GridEpisode
 from evtx_gym.problem.trace import Trace
 from evtx_gym.rendering import panels
-from evtx_gym.rendering.style import ALERT, FAINT, INK, MUTED, clock_axis, share_heights, shortened
+from evtx_gym.rendering.style import (
+    ALERT,
+    FAINT,
+    INK,
+    MUTED,
+    clock_axis,
+    share_heights,
+    shortened,
+    step_edges,
+)
 from evtx_gym.support.arrays import Array
 
-_MOST_ROWS = 200  # With more EVs than this, evenly spaced ones stand for the rest.
-_MOST_ROWS_WITH_GAPS = 70
-_MOST_GROUPS = 12
-_SMALLEST_NAMED_SHARE = 0.05  # Of the rows. A node with fewer has no room for its name.
-_TOP_INCHES, _REMARK_INCHES, _BOTTOM_INCHES = 0.4, 0.2, 0.85
-
-
-def _row_inches(episode: GridEpisode, temperature: bool) -> dict[int | str, float]:
-    """The panels from the top, with the heights that suit them. A number is a node's index."""
-    nodes = panels.load_panels(episode)[0]
-    rows: dict[int | str, float] = dict.fromkeys(nodes, 1.5 if len(nodes) == 1 else 0.9)
-    if panels.has_supply(episode):
-        rows = {node: 1.3 * inches for node, inches in rows.items()}
-    if temperature and any(node.rated_kw for node in episode.nodes):
-        rows["heat"] = 0.9
-    if episode.phases:
-        rows["voltage"] = 0.9
-    if episode.batteries:
-        rows["charge"] = 1.0
-    if np.ptp(panels.prices_of(episode), axis=1).any():
-        rows["price"] = 0.6
-    return rows | {"stays": 2.05 if len(nodes) == 1 else 2.35}
-
-
-def _bottom_inches(episode: GridEpisode) -> float:
-    """Clock times take two lines past one day, and so does the legend with more than charging."""
-    has_more = panels.has_supply(episode) or panels.has_meter_limit(episode)
-    return _BOTTOM_INCHES + _REMARK_INCHES * (has_more + (episode.steps * episode.step_hours > 24))
+_MOST_BARS_WITH_GAPS = 70
+_MOST_NODE_GROUPS = 12
+_SMALLEST_NAMED_SHARE = 0.05  # Of the bars. A node with fewer has no room for its name.
+_TITLE_INCHES, _LINE_INCHES, _BOTTOM_INCHES, _STAYS_INCHES = 0.4, 0.2, 0.85, 2.05
 
 
 def height_inches(episode: GridEpisode, temperature: bool) -> float:
-    """The height that suits the episode's `DayPlot`."""
-    rows = _row_inches(episode, temperature)
-    return round(_TOP_INCHES + sum(rows.values()) + _bottom_inches(episode), 1)
+    """Return the height of figure that suits the episode's `DayPlot`."""
+    panel_inches = sum(panel.inches for panel in panels.panels_of(episode, temperature)[0])
+    return round(_TITLE_INCHES + panel_inches + _STAYS_INCHES + _bottom_inches(episode), 1)
+
+
+def _bottom_inches(episode: GridEpisode) -> float:
+    """Return the room for the clock times and the legend, each of which may need a second line."""
+    has_long_legend = panels.has_supply(episode) or panels.has_meter_limit(episode)
+    has_several_days = episode.steps * episode.step_hours > 24
+    return _BOTTOM_INCHES + _LINE_INCHES * sum([has_long_legend, has_several_days])
 
 
 class DayPlot:
-    """Draws an episode's frame once; `show` then fills in any part of its charging."""
+    """Lays out the picture of an episode once. `show` then fills in any part of its charging.
+
+    Args:
+        figure: Where to draw. `height_inches` gives a height that suits it.
+        episode: The episode whose traces will be shown.
+        color: The colour of the charging.
+        temperature: Whether to add a panel for the hot spot.
+    """
 
     def __init__(
         self,
@@ -63,133 +61,119 @@ class DayPlot:
         color: str,
         temperature: bool = False,
     ) -> None:
-        self._figure, self._episode, self._color = figure, episode, color
-        edges = self._edges = episode.start_hour + np.arange(episode.steps + 1) * episode.step_hours
-        self._by_node = 1 < len(np.unique(episode.node[~episode.is_storage])) <= _MOST_GROUPS
-        order = np.lexsort((episode.departure, episode.arrival, episode.node * self._by_node))
-        order = order[~episode.is_storage[order]]
-        self._ev_count, self._evs = len(order), order[:: len(order) // _MOST_ROWS + 1]
-        rows, remark = _row_inches(episode, temperature), panels.load_panels(episode)[1]
-        inch = figure.dpi / figure.bbox.height
+        chosen, remark = panels.panels_of(episode, temperature)
+        inch = figure.dpi / figure.bbox.height  # As a share of the figure's height.
         grid = figure.add_gridspec(
-            len(rows),
+            len(chosen) + 1,
             2,
-            height_ratios=list(rows.values()),
+            height_ratios=[*(panel.inches for panel in chosen), _STAYS_INCHES],
             width_ratios=[5, 1],
             left=0.13 if len(episode.nodes) == 1 else 0.16,
             right=0.97,
-            top=1 - (_TOP_INCHES + _REMARK_INCHES * bool(remark)) * inch,
+            top=1 - (_TITLE_INCHES + (_LINE_INCHES if remark else 0)) * inch,
             bottom=_bottom_inches(episode) * inch,
-            hspace=0.1 if len(rows) < 4 else 0.16,
+            hspace=0.14,
             wspace=0.16,
         )
         stays = figure.add_subplot(grid[-1, 0])
-        self._panels: list[Any] = []
-        for position, row in enumerate(list(rows)[:-1]):
-            axes = figure.add_subplot(grid[position, 0], sharex=stays)
+        self._axes = [figure.add_subplot(grid[row, 0], sharex=stays) for row in range(len(chosen))]
+        shortfalls = figure.add_subplot(grid[-1, 1], sharey=stays)
+        self._updates = [_stays_panel(stays, shortfalls, episode, color)]
+        for axes, panel in zip(self._axes, chosen, strict=True):
             axes.tick_params(labelbottom=False)
-            if isinstance(row, int):
-                self._panels.append(panels.LoadPanel(axes, episode, row, edges, color))
-            elif row == "heat":
-                self._panels.append(panels.HeatPanel(axes, episode, edges, color))
-            elif row == "voltage":
-                self._panels.append(panels.VoltagePanel(axes, episode, edges, color))
-            elif row == "charge":
-                self._panels.append(panels.ChargePanel(axes, episode, self._evs, edges, color))
-            else:
-                panels.draw_prices(axes, episode, edges)
-        self._frame_stays(stays, figure.add_subplot(grid[-1, 1], sharey=stays))
+            self._updates.append(panel.set_up(axes, episode, color))
         self._title = figure.text(0.02, 1 - 0.2 * inch, "", fontsize=11, va="center")
         figure.text(0.02, 1 - 0.42 * inch, remark, fontsize=9, va="center", color=MUTED)
-        self._add_legend()
+        figure.legend(handles=_legend_entries(episode, color), loc="lower center", ncols=4)
 
-    def show(self, trace: Trace, title: str, played: int | None = None) -> None:
-        """Show the first `played` steps of a trace, or all of it."""
-        episode, evs = self._episode, self._evs
-        played = episode.steps if played is None else played
-        for panel in self._panels:
-            panel.show(trace, played)
-        self._stays.set_data(self._stay_pixels(trace, played))
-        arrived, gone = episode.arrival[evs] < played, episode.departure[evs] < played
-        self._shortfalls.set_data(np.where(gone, trace.shortfall_kwh[evs], 0.0))
-        marked = np.flatnonzero(episode.critical[evs] & arrived)
-        beside_hours = 0.02 * episode.steps * episode.step_hours
-        self._stars.set_data(self._edges[episode.arrival[evs[marked]]] - beside_hours, marked)
+    def show(self, trace: Trace, title: str, steps_played: int | None = None) -> None:
+        """Show the first `steps_played` steps of a trace, or all of it."""
+        for update in self._updates:
+            update(trace, trace.episode.steps if steps_played is None else steps_played)
         self._title.set_text(title)
 
     @staticmethod
     def share_scales(plots: Sequence["DayPlot"]) -> None:
-        """Give plots that stand side by side the same axes."""
-        for alike in zip(*([one.axes for one in plot._panels] for plot in plots), strict=True):
-            share_heights(alike)
+        """Give the matching panels of plots that stand side by side the same range."""
+        for matching_axes in zip(*(plot._axes for plot in plots), strict=True):
+            share_heights(matching_axes)
 
-    def _frame_stays(self, stays: Axes, shortfalls: Axes) -> None:
-        episode, rows = self._episode, max(len(self._evs), 1)
-        extent = (self._edges[0], self._edges[-1], rows - 0.5, -0.5)
-        self._stays = stays.imshow(
-            np.ones((1, 1, 3)), extent=extent, aspect="auto", interpolation="nearest"
-        )
-        (self._stars,) = stays.plot([], [], "*", color=INK, markersize=4.5, clip_on=False)
-        clock_axis(stays, episode.start_hour, episode.steps * episode.step_hours)
-        shown = "" if len(self._evs) == self._ev_count else f"{len(self._evs)} of "
-        stays.set_yticks([])
-        if self._by_node:
-            self._mark_nodes(stays)
-        order = "node" if self._by_node else "arrival"
-        stays.set_ylabel(f"{shown}{self._ev_count:,} EVs, by {order}")
-        self._shortfalls = shortfalls.stairs(
-            np.zeros(len(self._evs)),
-            np.arange(len(self._evs) + 1) - 0.5,
-            orientation="horizontal",
-            fill=True,
-            color=ALERT,
-        )
-        most_kwh = episode.energy_kwh
-        if batteries := episode.batteries:  # One that gives may lack more than it came for.
-            most_kwh = np.where(batteries.discharge_kw, batteries.deepest_kwh(most_kwh), most_kwh)
-        shortfalls.set_xlim(0, most_kwh[self._evs].max(initial=1.0))
-        shortfalls.set_ylim(rows - 0.5, -0.5)
-        shortfalls.xaxis.set_major_locator(MaxNLocator(2))
-        shortfalls.set_xlabel("Unmet kWh")
 
-    def _mark_nodes(self, stays: Axes) -> None:
-        owners, at_the_right = self._episode.node[self._evs], stays.get_yaxis_transform()
-        groups = np.unique(owners, return_index=True, return_counts=True)
-        for node, first, count in zip(*groups, strict=True):
-            stays.axhline(first - 0.5, color=MUTED, linewidth=0.4)
-            if count >= _SMALLEST_NAMED_SHARE * len(owners):
-                name, middle = shortened(self._episode.nodes[node].name, 14), first + count / 2
-                stays.text(1, middle, name, transform=at_the_right, ha="right", va="center", size=8)
+def _stays_panel(stays: Axes, shortfalls: Axes, episode: GridEpisode, color: str) -> panels.Update:
+    """Draw a bar for each EV's stay, and beside it the energy that the EV lacks as it leaves."""
+    evs = np.flatnonzero(~episode.is_storage)
+    is_grouped = 1 < len(np.unique(episode.node[evs])) <= _MOST_NODE_GROUPS
+    sort_keys = [episode.departure, episode.arrival, *([episode.node] if is_grouped else [])]
+    shown = panels.thinned(evs[np.lexsort([key[evs] for key in sort_keys])])
+    edges, hours = step_edges(episode), episode.steps * episode.step_hours
+    # The bars are the rows of one image, which draws much faster than a patch for each step.
+    extent = (edges[0], edges[-1], max(len(shown), 1) - 0.5, -0.5)
+    image = stays.imshow(np.ones((1, 1, 3)), extent=extent, aspect="auto", interpolation="nearest")
+    (stars,) = stays.plot([], [], "*", color=INK, markersize=4.5, clip_on=False)
+    clock_axis(stays, episode.start_hour, hours)
+    count = f"{len(evs):,}" if len(shown) == len(evs) else f"{len(shown)} of {len(evs):,}"
+    stays.set(yticks=[], ylabel=f"{count} EVs, by {'node' if is_grouped else 'arrival'}")
+    if is_grouped:
+        _name_node_groups(stays, episode, shown)
 
-    def _stay_pixels(self, trace: Trace, played: int) -> Array:
-        episode, evs = self._episode, self._evs
-        steps = np.arange(episode.steps)
-        arrival, departure = episode.arrival[evs, None], episode.departure[evs, None]
-        connected = (arrival <= steps) & (steps <= departure) & (arrival < played)
-        signed = (trace.power_kw[evs] / episode.max_kw[evs, None])[..., None]
-        full = np.where(signed < 0, to_rgb(panels.GIVING_COLOR), to_rgb(self._color))
-        share = np.minimum(abs(signed), 1)
-        stay = (1 - share) * to_rgb(FAINT) + share * full
-        pixels = np.where(connected[..., None], stay, 1.0)
-        if len(evs) <= _MOST_ROWS_WITH_GAPS:
-            pixels = np.repeat(pixels, 4, axis=0)
-            pixels[3::4] = 1.0
-        return np.clip(pixels, 0, 1) if len(evs) else np.ones((1, 1, 3))
+    rows = np.arange(len(shown) + 1) - 0.5
+    unmet = shortfalls.stairs(0 * shown, rows, orientation="horizontal", fill=True, color=ALERT)
+    most_kwh = episode.energy_kwh
+    if batteries := episode.batteries:  # An EV that discharges may lack more than it came for.
+        most_kwh = np.where(batteries.discharge_kw, batteries.deepest_kwh(most_kwh), most_kwh)
+    shortfalls.set(xlabel="Unmet kWh", xlim=(0, most_kwh[shown].max(initial=1.0)), ylim=extent[2:])
+    shortfalls.xaxis.set_major_locator(MaxNLocator(2))
 
-    def _add_legend(self) -> None:
-        handles: list[Patch | Line2D] = [
-            Patch(color=panels.BASE_COLOR, label="base load"),
-            Patch(color=self._color, label="charging"),
-            Patch(color=FAINT, label="parked"),
-        ]
-        if self._episode.critical.any():
-            handles.append(Line2D([], [], marker="*", color=INK, linestyle="", label="critical EV"))
-        if self._episode.solar_kw is not None:
-            handles.append(Patch(color=panels.SUN_COLOR, label="sun"))
-        if panels.can_give(self._episode):
-            handles.append(Patch(color=panels.GIVING_COLOR, label="giving back"))
-        if panels.has_supply(self._episode):
-            handles.append(Line2D([], [], color=INK, linewidth=1, label="net load"))
-        if panels.has_meter_limit(self._episode):
-            handles.append(Line2D([], [], color=ALERT, linewidth=1.2, label="meter's limit"))
-        self._figure.legend(handles=handles, loc="lower center", ncols=min(len(handles), 4))
+    def update(trace: Trace, steps_played: int) -> None:
+        if len(shown):
+            image.set_data(_stay_pixels(trace, shown, steps_played, color))
+        has_left = episode.departure[shown] < steps_played
+        unmet.set_data(np.where(has_left, trace.shortfall_kwh[shown], 0.0))
+        starred = np.flatnonzero(episode.critical[shown] & (episode.arrival[shown] < steps_played))
+        stars.set_data(edges[episode.arrival[shown[starred]]] - 0.02 * hours, starred)
+
+    return update
+
+
+def _name_node_groups(stays: Axes, episode: GridEpisode, evs: Array) -> None:
+    """Draw a line above each node's group of bars, and name the groups that have room."""
+    at_the_right = stays.get_yaxis_transform()
+    groups = np.unique(episode.node[evs], return_index=True, return_counts=True)
+    for node, first_row, count in zip(*groups, strict=True):
+        stays.axhline(first_row - 0.5, color=MUTED, linewidth=0.4)
+        if count >= _SMALLEST_NAMED_SHARE * len(evs):
+            name, middle = shortened(episode.nodes[node].name, 14), first_row + count / 2
+            stays.text(1, middle, name, transform=at_the_right, ha="right", va="center", size=8)
+
+
+def _stay_pixels(trace: Trace, evs: Array, steps_played: int, color: str) -> Array:
+    """Return an RGB image with a row for each EV. A stay is grey, and coloured by its power."""
+    episode = trace.episode
+    steps = np.arange(episode.steps)
+    arrival, departure = episode.arrival[evs, None], episode.departure[evs, None]
+    is_parked = (arrival <= steps) & (steps <= departure) & (arrival < steps_played)
+    power_share = (trace.power_kw[evs] / episode.max_kw[evs, None])[..., None]
+    full_color = np.where(power_share < 0, to_rgb(panels.GIVING_COLOR), to_rgb(color))
+    strength = np.minimum(abs(power_share), 1)
+    blend = (1 - strength) * to_rgb(FAINT) + strength * full_color
+    pixels = np.where(is_parked[..., None], blend, 1.0)
+    if len(evs) <= _MOST_BARS_WITH_GAPS:  # Every fourth row of pixels is a white gap.
+        pixels = np.repeat(pixels, 4, axis=0)
+        pixels[3::4] = 1.0
+    return np.clip(pixels, 0, 1)
+
+
+def _legend_entries(episode: GridEpisode, color: str) -> list[Patch | Line2D]:
+    fills = {"base load": panels.BASE_COLOR, "charging": color, "parked": FAINT}
+    if episode.solar_kw is not None:
+        fills["sun"] = panels.SUN_COLOR
+    if panels.can_discharge(episode):
+        fills["giving back"] = panels.GIVING_COLOR
+    entries: list[Patch | Line2D] = [Patch(color=fill, label=name) for name, fill in fills.items()]
+    if episode.critical.any():
+        entries.append(Line2D([], [], marker="*", color=INK, linestyle="", label="critical EV"))
+    if panels.has_supply(episode):
+        entries.append(Line2D([], [], color=INK, linewidth=1, label="net load"))
+    if panels.has_meter_limit(episode):
+        entries.append(Line2D([], [], color=ALERT, linewidth=1.2, label="meter's limit"))
+    return entries

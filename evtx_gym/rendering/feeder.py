@@ -1,114 +1,167 @@
-"""The AC voltage by phase: along the feeder at its worst moment, and through the day."""
+"""Pictures of a network's AC voltages: along the feeder, through the day, and under its map."""
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure, SubFigure
 
-from evtx_gym.problem.power_flow import ACFlow, Extreme
-from evtx_gym.rendering.style import ALERT, INK, MUTED, clock_axis, shortened
-from evtx_gym.rendering.text import clock_text
+from evtx_gym.problem.power_flow import ACFlow, Extreme, phases_of
+from evtx_gym.rendering import clock_at_step
+from evtx_gym.rendering.style import ALERT, INK, MUTED, clock_axis, shortened, step_edges
 from evtx_gym.support.arrays import Array
+
+if TYPE_CHECKING:
+    from evtx_gym.readers.grids.grid import Grid
 
 HEIGHT_INCHES = 3.8
 _PHASE_COLORS = ("#0072B2", "#E69F00", "#009E73")
-_BALANCED_PU = 1e-4
+_BALANCED_PU = 1e-4  # Phases that differ by less would hide each other.
+_MOST_NAMED_TRANSFORMERS = 12
 
 
 def draw_feeder(figure: Figure | SubFigure, flow: ACFlow) -> None:
-    """Both panels, side by side. Call it inside `styled()`."""
-    inch = figure.dpi / figure.bbox.height
+    """Draw the voltage along the feeder in its worst step, beside its range through the day.
+
+    Call it inside `styled()`.
+    """
+    inch = figure.dpi / figure.bbox.height  # As a share of the figure's height.
     margins = {"left": 0.1, "right": 0.96, "top": 1 - 0.4 * inch, "bottom": 0.9 * inch}
     along, by_time = figure.subplots(1, 2, sharey=True, gridspec_kw=margins | {"wspace": 0.12})
-    episode, worst = flow.episode, worst_voltage(flow)
-    own_ohm = np.array([node.impedance.r_ohm if node.impedance else 0 for node in episode.nodes])
-    draw_profile(along, flow, 1000 * own_ohm)
+    episode = flow.episode
+    r_ohm = np.array([node.impedance.r_ohm if node.impedance else 0 for node in episode.nodes])
+    _draw_profile(along, flow, _from_the_source(episode.parents, 1000 * r_ohm))
+    title = f"Along the feeder at {clock_at_step(episode, worst_voltage(flow).step)}"
+    along.set_title(title if flow.solved.any() else "No step has a solution")
     along.set_xlabel("Resistance from the source (mΩ)")
-    time = clock_text(episode.start_hour + worst.step * episode.step_hours)
-    along.set_title(
-        f"Along the feeder at {time}" if flow.solved.any() else "No step has a solution"
-    )
-    _draw_day(by_time, flow)
+    _draw_range_by_time(by_time, flow)
     figure.legend(*by_time.get_legend_handles_labels(), loc="lower center", ncols=5)
 
 
+def grid_figure(grid: "Grid", flow: ACFlow, title: str) -> Figure:
+    """Draw a grid file's tree by cable length, above the voltage along it.
+
+    Call it inside `styled()`. `flow` is that of the homes at their power in the file.
+    """
+    figure = Figure((9, 8), layout="constrained")
+    tree, voltage = figure.subplots(2, sharex=True, height_ratios=[3, 2])
+    parents, length_m = flow.episode.parents, np.array(grid.length_m)
+    x, y = _from_the_source(parents, length_m), _tree_rows(parents, length_m)
+    cables = [[(x[p], y[p]), (x[p], y[n]), (x[n], y[n])] for n, p in enumerate(parents) if n]
+    tree.add_collection(LineCollection(cables, colors=MUTED, linewidths=0.8))
+    transformers = [index for index, node in enumerate(grid.nodes) if node.rated_kw]
+    for label, nodes, marker, size, color in (
+        ("transformer", transformers, "s", 8, "#0072B2"),
+        ("generator", grid.solar["node"].tolist(), "o", 8, "#F0C419"),
+        ("home", grid.homes["node"].tolist(), "o", 3, INK),
+    ):
+        if nodes:
+            tree.plot(x[nodes], y[nodes], marker, markersize=size, color=color, label=label)
+    if len(transformers) <= _MOST_NAMED_TRANSFORMERS:
+        for index in transformers:
+            text = f"{shortened(grid.nodes[index].name)}, {grid.nodes[index].rated_kw:g} kVA"
+            tree.annotate(text, (x[index], y[index]), (6, 6), textcoords="offset points", size=9)
+    tree.set(title=shortened(title, 70), yticks=[])
+    tree.set_ylim(1.04 * y.max() + 0.5, -0.08 * y.max() - 0.5)
+    tree.spines["left"].set_visible(False)
+    _draw_profile(voltage, flow, x)
+    subject = "AC voltage" if flow.solved.all() else "The AC flow has no solution"
+    voltage.set_title(f"{subject} with all homes at their filed power, and no sun or EVs")
+    voltage.set_xlabel("Cable from the source (m)")
+    figure.legend(loc="outside lower center", ncols=7)
+    return figure
+
+
 def worst_voltage(flow: ACFlow) -> Extreme:
-    """The voltage that is furthest past a limit, or else nearest to one that it moves towards."""
-    phases, lowest, highest = flow.episode.phases, flow.lowest, flow.highest
-    assert phases is not None
-    rises = (
-        highest.pu > phases.max_pu or highest.pu - phases.source_pu > phases.source_pu - lowest.pu
-    )
-    return highest if rises and phases.max_pu - highest.pu < lowest.pu - phases.min_pu else lowest
+    """Choose between the lowest and the highest voltage.
+
+    The highest is the worst if it has less room to its limit than the lowest, and it either
+    passes that limit or lies further from the source's voltage.
+    """
+    phases, lowest, highest = phases_of(flow.episode), flow.lowest, flow.highest
+    has_less_room = phases.max_pu - highest.pu < lowest.pu - phases.min_pu
+    moves_further = highest.pu - phases.source_pu > phases.source_pu - lowest.pu
+    return highest if has_less_room and (highest.pu > phases.max_pu or moves_further) else lowest
 
 
-def draw_profile(axes: Axes, flow: ACFlow, own_distance: Array) -> None:
-    """Each phase's voltage in the worst step, over the distance that each node adds."""
+def _draw_profile(axes: Axes, flow: ACFlow, distance: Array) -> None:
+    """Draw each phase's voltage in the worst step, over each node's distance from the source."""
     episode, worst = flow.episode, worst_voltage(flow)
-    assert episode.phases is not None
-    parents, distance = episode.parents, from_the_source(episode.parents, own_distance)
     for phase, color, label in _phase_styles(flow):
+        nodes = np.column_stack([distance, flow.voltage_pu[:, phase, worst.step]])
         # The first node's parent is -1, so the source goes last.
-        voltage_pu = np.append(flow.voltage_pu[:, phase, worst.step], episode.phases.source_pu)
-        points = np.column_stack([np.append(distance, 0.0), voltage_pu])
-        cables = list(np.stack([points[parents], points[:-1]], axis=1))
+        parents = np.vstack([nodes, [0.0, phases_of(episode).source_pu]])[episode.parents]
+        cables = list(np.stack([parents, nodes], axis=1))
         axes.add_collection(LineCollection(cables, colors=color, linewidths=1.3, label=label))
     if flow.solved.any():
-        at = distance[worst.node], worst.pu
-        to_the_left = at[0] > distance.max() / 2
-        axes.plot(*at, "o", color=INK, markersize=4)
+        axes.plot(distance[worst.node], worst.pu, "o", color=INK, markersize=4)
         axes.annotate(
             f"{worst.pu:.3f} at {shortened(episode.nodes[worst.node].name)}",
-            at,
+            (distance[worst.node], worst.pu),
             xytext=(0, 6 if worst.pu > flow.lowest.pu else -13),
             textcoords="offset points",
-            ha="right" if to_the_left else "left",
+            ha="right" if distance[worst.node] > distance.max() / 2 else "left",
             fontsize=9,
             bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1},
         )
-    axes.set_ylabel("Voltage (pu)")
-    axes.margins(x=0.03, y=0.12)
+    axes.set(ylabel="Voltage (pu)", xmargin=0.03)
     _draw_limits(axes, flow)
 
 
-def from_the_source(parents: list[int], own: Array) -> Array:
-    """Each node's own value plus those of the nodes above it."""
-    total = np.array(own, float)
-    for node, parent in enumerate(parents[1:], start=1):
-        total[node] += total[parent]
-    return total
-
-
-def _phase_styles(flow: ACFlow) -> list[tuple[int, str, str]]:
-    """Index, colour and label. Phases that would hide each other are drawn as one."""
-    if not (np.ptp(flow.voltage_pu, axis=1) > _BALANCED_PU).any():
-        return [(0, MUTED, "all three phases")]
-    return [(phase, color, f"phase {phase + 1}") for phase, color in enumerate(_PHASE_COLORS)]
-
-
-def _draw_day(axes: Axes, flow: ACFlow) -> None:
+def _draw_range_by_time(axes: Axes, flow: ACFlow) -> None:
+    """Draw each phase's lowest and highest voltage, and shade the steps without a solution."""
     episode, steps = flow.episode, len(flow.solved)
-    edges = episode.start_hour + np.arange(steps + 1) * episode.step_hours
+    edges = step_edges(episode)[: steps + 1]  # The flow may cover one day of a longer episode.
     for phase, color, label in _phase_styles(flow):
         by_node = flow.voltage_pu[:, phase]
-        for values, name in ((by_node.min(axis=0), label), (by_node.max(axis=0), "")):
-            held = np.append(values, values[-1])
-            axes.plot(edges, held, drawstyle="steps-post", color=color, lw=1.3, label=name)
+        axes.stairs(by_node.min(axis=0), edges, baseline=None, color=color, lw=1.3, label=label)
+        axes.stairs(by_node.max(axis=0), edges, baseline=None, color=color, lw=1.3)
     for number, step in enumerate(np.flatnonzero(~flow.solved)):
         label = "" if number else "no solution: too much load"
         axes.axvspan(*edges[step : step + 2], color=ALERT, alpha=0.2, linewidth=0, label=label)
     axes.set_title("Lowest and highest of any node")
-    axes.margins(y=0.12)
     _draw_limits(axes, flow)
     clock_axis(axes, episode.start_hour, steps * episode.step_hours)
 
 
 def _draw_limits(axes: Axes, flow: ACFlow) -> None:
-    phases = flow.episode.phases
-    assert phases is not None
-    style = {"color": ALERT, "linestyle": "--", "linewidth": 0.9}
-    axes.axhline(phases.min_pu, label="limit", **style)  # type: ignore[arg-type]
+    phases = phases_of(flow.episode)
+    style: Any = {"color": ALERT, "linestyle": "--", "linewidth": 0.9}
+    axes.axhline(phases.min_pu, label="limit", **style)
     if flow.highest.pu > phases.max_pu - 0.04:  # Further off, it would only flatten the curves.
-        axes.axhline(phases.max_pu, **style)  # type: ignore[arg-type]
+        axes.axhline(phases.max_pu, **style)
     axes.grid(axis="y")
-    axes.autoscale_view()
+    axes.margins(y=0.12)
+
+
+def _phase_styles(flow: ACFlow) -> list[tuple[int, str, str]]:
+    """Return the index, colour and label of each phase. Balanced phases are drawn as one."""
+    if not (np.ptp(flow.voltage_pu, axis=1) > _BALANCED_PU).any():
+        return [(0, MUTED, "all three phases")]
+    return [(phase, color, f"phase {phase + 1}") for phase, color in enumerate(_PHASE_COLORS)]
+
+
+def _from_the_source(parents: list[int], lengths: Array) -> Array:
+    """Add up the lengths, in any unit, of the branches between the source and each node."""
+    distance = np.array(lengths, float)
+    for node, parent in enumerate(parents[1:], start=1):
+        distance[node] += distance[parent]
+    return distance
+
+
+def _tree_rows(parents: list[int], length_m: Array) -> Array:
+    """Lay the tree out with a row for each leaf. A node's longest branch stays in its row."""
+    leaves = np.zeros(len(parents))
+    reach_m = length_m.copy()  # From each node's parent to the furthest leaf below the node.
+    children: list[list[int]] = [[] for _ in parents]
+    for node in reversed(range(len(parents))):
+        leaves[node] = max(leaves[children[node]].sum(), 1)
+        reach_m[node] += reach_m[children[node]].max(initial=0)
+        if node:
+            children[parents[node]].append(node)
+    rows = np.zeros(len(parents))
+    for node, branches in enumerate(children):
+        branches.sort(key=lambda child: -reach_m[child])
+        rows[branches] = rows[node] + leaves[branches].cumsum() - leaves[branches]
+    return rows

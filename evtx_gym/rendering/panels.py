@@ -1,6 +1,12 @@
-"""The panels above the EVs in a day's picture: load, temperature, voltage, charge and price."""
+"""The panels above the EVs in the picture of a day: load, temperature, voltage, charge and price.
 
-from typing import Any
+Each function here draws what is fixed for the episode onto its axes, and returns an `Update` that
+draws the charging. An animation calls only the update for each frame, which keeps it fast.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,219 +16,229 @@ from matplotlib.ticker import MaxNLocator
 from evtx_gym.problem.episode import GridEpisode
 from evtx_gym.problem.network import ThermalAging
 from evtx_gym.problem.trace import Trace
-from evtx_gym.rendering.style import ALERT, INK, MUTED, shortened
+from evtx_gym.rendering.style import ALERT, INK, MUTED, shortened, step_edges
 from evtx_gym.support.arrays import Array
 
 BASE_COLOR, SUN_COLOR, GIVING_COLOR = "#b5b5b5", "#F5DE6B", "#EE3377"
-_MOST_PANELS = 4
+_MOST_LOAD_PANELS = 4
+
+Update = Callable[[Trace, int], None]  # Draws that many of a trace's first steps.
 
 
-def load_panels(episode: GridEpisode) -> tuple[list[int], str]:
-    """The nodes that get a panel, and a remark if others like them do not.
+class Panel(NamedTuple):
+    """A panel's height, and the function that sets it up from axes, an episode and a colour."""
 
-    Those are the transformers or, where there is none, the nodes with a limit. A limit on the
-    whole site has a panel too. The choice does not depend on the agent.
+    inches: float
+    set_up: Callable[[Axes, GridEpisode, str], Update]
+
+
+def panels_of(episode: GridEpisode, temperature: bool) -> tuple[list[Panel], str]:
+    """Choose an episode's panels, from the top. The text says which nodes they leave out."""
+    nodes, remark = _nodes_with_a_panel(episode)
+    load_inches = (1.5 if len(nodes) == 1 else 0.9) * (1.3 if has_supply(episode) else 1)
+    panels = [Panel(load_inches, partial(_load_panel, node)) for node in nodes]
+    if temperature and any(node.rated_kw for node in episode.nodes):
+        panels.append(Panel(0.9, _heat_panel))
+    if episode.phases:
+        panels.append(Panel(0.9, _voltage_panel))
+    if episode.batteries:
+        panels.append(Panel(1.0, _charge_panel))
+    if np.ptp(_prices(episode), axis=1).any():
+        panels.append(Panel(0.6, _price_panel))
+    return panels, remark
+
+
+def has_supply(episode: GridEpisode) -> bool:
+    """Tell whether the sun or a battery can supply power."""
+    return episode.solar_kw is not None or can_discharge(episode)
+
+
+def can_discharge(episode: GridEpisode) -> bool:
+    """Tell whether any battery can give power back."""
+    return episode.batteries is not None and bool(episode.batteries.discharge_kw.any())
+
+
+def has_meter_limit(episode: GridEpisode) -> bool:
+    """Tell whether the meter limits import in any step."""
+    return episode.meter is not None and bool(np.isfinite(episode.meter.max_kw).any())
+
+
+def _nodes_with_a_panel(episode: GridEpisode) -> tuple[list[int], str]:
+    """Choose the nodes whose load is drawn, with a remark if others of their kind are not.
+
+    They are the transformers or, where there is none, the nodes with a limit. A limit on the whole
+    site has a panel too. The choice does not depend on the agent, so that pictures can be compared.
     """
     nodes = episode.nodes
     rated = [index for index, node in enumerate(nodes) if node.rated_kw]
     limited = [index for index, node in enumerate(nodes) if node.max_kw is not None]
     shown, remark = rated or limited or [0], ""
-    if len(shown) > _MOST_PANELS:
-        kind = "transformers" if rated else "nodes with a limit"
-        remark = f"The {_MOST_PANELS} of {len(shown)} {kind} that would be most loaded uncontrolled"
-        unchecked = Trace(episode, _full_power_kw(episode)).nodes
-        shown.sort(
-            key=lambda n: -unchecked[n].peak_kw / (nodes[n].rated_kw or nodes[n].max_kw or 1)
-        )
-    return sorted({*shown[:_MOST_PANELS], *(index for index in limited if index == 0)}), remark
+    if len(shown) > _MOST_LOAD_PANELS:
+        kind = f"{len(shown)} transformers" if rated else f"{len(shown)} nodes with a limit"
+        remark = f"The {_MOST_LOAD_PANELS} of {kind} that would be most loaded uncontrolled"
+        loads = Trace(episode, _uncontrolled_kw(episode)).nodes
+        shown.sort(key=lambda n: -loads[n].peak_kw / (nodes[n].rated_kw or nodes[n].max_kw or 1))
+    whole_site = [0] if 0 in limited else []
+    return sorted({*shown[:_MOST_LOAD_PANELS], *whole_site}), remark
 
 
-def _full_power_kw(episode: GridEpisode) -> Array:
-    steps = np.arange(episode.steps)
-    since = steps - episode.arrival[:, None]
-    max_kw = episode.max_kw[:, None]
-    left_kw = episode.energy_kwh[:, None] / episode.step_hours - since * max_kw
-    return np.clip(left_kw, 0, max_kw) * ((since >= 0) & (steps <= episode.departure[:, None]))
+def _uncontrolled_kw(episode: GridEpisode) -> Array:
+    """Return the power, as [EV, step], if every EV charges at its maximum from its arrival."""
+    steps, max_kw = np.arange(episode.steps), episode.max_kw[:, None]
+    steps_parked = steps - episode.arrival[:, None]
+    wanted_kw = episode.energy_kwh[:, None] / episode.step_hours - steps_parked * max_kw
+    is_parked = (steps_parked >= 0) & (steps <= episode.departure[:, None])
+    return np.where(is_parked, np.clip(wanted_kw, 0, max_kw), 0.0)
 
 
-def has_supply(episode: GridEpisode) -> bool:
-    """Whether the sun or a battery can supply power."""
-    return episode.solar_kw is not None or can_give(episode)
-
-
-def can_give(episode: GridEpisode) -> bool:
-    """Whether any battery can."""
-    return episode.batteries is not None and bool(episode.batteries.discharge_kw.any())
-
-
-class LoadPanel:
-    """One node's base load and charging, against its rating and its limits.
+def _load_panel(index: int, axes: Axes, episode: GridEpisode, color: str) -> Update:
+    """Stack the base load and charging of one node, against its rating and its limits.
 
     What the sun and batteries supply is stacked below 0, and a line then shows the net load.
     """
+    node, edges, zeros = episode.nodes[index], step_edges(episode), np.zeros(episode.steps)
+    colors = (BASE_COLOR, color, SUN_COLOR, GIVING_COLOR)
+    layers: list[Any] = [axes.stairs(zeros, edges, fill=True, color=fill) for fill in colors]
+    net_line = axes.stairs(zeros, edges, baseline=None, color=INK, visible=has_supply(episode))
+    is_below = np.arange(len(episode.nodes)) == index
+    for other in range(index + 1, len(is_below)):  # Parents come before their children.
+        is_below[other] = is_below[episode.parents[other]]
+    sun_kw = zeros if episode.solar_kw is None else episode.solar_kw[is_below].sum(axis=0)
 
-    def __init__(
-        self, axes: Axes, episode: GridEpisode, index: int, edges: Array, color: str
-    ) -> None:
-        self.axes, self._index, node = axes, index, episode.nodes[index]
-        zeros, colors = np.zeros(episode.steps), (BASE_COLOR, color, SUN_COLOR, GIVING_COLOR)
-        self._layers: list[Any] = [axes.stairs(zeros, edges, fill=True, color=c) for c in colors]
-        self._net = axes.stairs(zeros, edges, baseline=None, color=INK, visible=has_supply(episode))
-        is_below = np.arange(len(episode.nodes)) == index
-        for other in range(index + 1, len(is_below)):
-            is_below[other] = is_below[episode.parents[other]]
-        self._sun_kw = zeros if episode.solar_kw is None else episode.solar_kw[is_below].sum(0)
-        self._is_own = is_below[episode.node]
-        self._highest_kw = max(node.max_kw or 0.0, node.rated_kw or 0.0)
-        limit_is_higher = node.max_kw == self._highest_kw
-        for name, level_kw, dashes, above in (
-            ("limit", node.max_kw, "-", limit_is_higher),
-            ("rating", node.rated_kw, "--", not limit_is_higher),
-        ):
-            if level_kw is not None:
-                for sign in (1, -1):
-                    axes.axhline(sign * level_kw, color=MUTED, linestyle=dashes, linewidth=0.9)
-                align = "center" if None in (node.max_kw, node.rated_kw) else "top"
-                align = "baseline" if above and align == "top" else align
-                _side_label(axes, f"{name} {level_kw:.5g}", level_kw, align)
-        if index == 0 and has_meter_limit(episode):
-            limit_kw = np.where(np.isfinite(episode.meter.max_kw), episode.meter.max_kw, np.nan)  # type: ignore[union-attr]
-            axes.stairs(limit_kw, edges, baseline=None, color=ALERT, linewidth=1.2)
-        if len(episode.nodes) == 1:
-            axes.set_ylabel("Load (kW)")
-        else:
-            axes.set_ylabel(f"{shortened(node.name, 11)}\n(kW)", fontsize=9)
-            axes.yaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5, 10]))
+    given = [(node.rated_kw, "rating", "--"), (node.max_kw, "limit", "-")]
+    levels = [(kw, name, dashes) for kw, name, dashes in given if kw is not None]
+    levels.sort(key=lambda level: level[0])
+    # Two labels go under the lower line and over the higher one, so that they never overlap.
+    alignments = ("top", "baseline") if len(levels) == 2 else ("center",)
+    for (kw, name, dashes), va in zip(levels, alignments, strict=False):
+        for sign in (1, -1):
+            axes.axhline(sign * kw, color=MUTED, linestyle=dashes, linewidth=0.9)
+        axes.text(1.02, kw, f"{name} {kw:.5g}", transform=axes.get_yaxis_transform(), va=va, size=9)
+    if index == 0 and episode.meter and has_meter_limit(episode):
+        limit_kw = np.where(np.isfinite(episode.meter.max_kw), episode.meter.max_kw, np.nan)
+        axes.stairs(limit_kw, edges, baseline=None, color=ALERT, linewidth=1.2)
+    if len(episode.nodes) == 1:
+        axes.set_ylabel("Load (kW)")
+    else:
+        _label(axes, f"{shortened(node.name, 11)}\n(kW)")
 
-    def show(self, trace: Trace, played: int) -> None:
-        """Draw the first `played` steps."""
-        own, power_kw = trace.nodes[self._index], trace.power_kw[self._is_own]
-        base_kw, sun_kw = own.base_load_kw + self._sun_kw, -self._sun_kw
+    def update(trace: Trace, steps_played: int) -> None:
+        node_trace, power_kw = trace.nodes[index], trace.power_kw[is_below[episode.node]]
+        base_kw = node_trace.base_load_kw + sun_kw  # A trace's base load is net of the sun.
         demand_kw = base_kw + power_kw.clip(min=0).sum(axis=0)
-        supply_kw = sun_kw + power_kw.clip(max=0).sum(axis=0)
-        spans = (base_kw, 0), (demand_kw, base_kw), (sun_kw, 0), (supply_kw, sun_kw)
-        for layer, (end_kw, start_kw) in zip(self._layers, spans, strict=True):
-            layer.set_data(_so_far(end_kw, played), baseline=start_kw)
-        self._net.set_data(_so_far(own.load_kw, played))
-        lowest_kw = min(0.0, base_kw.min(), supply_kw.min(), own.load_kw.min())
-        self.axes.set_ylim(1.1 * lowest_kw, 1.1 * max(self._highest_kw, demand_kw.max(), 1e-3))
+        supply_kw = -sun_kw + power_kw.clip(max=0).sum(axis=0)
+        spans = (0, base_kw), (base_kw, demand_kw), (0, -sun_kw), (-sun_kw, supply_kw)
+        for layer, (from_kw, to_kw) in zip(layers, spans, strict=True):
+            layer.set_data(_so_far(to_kw, steps_played), baseline=from_kw)
+        net_line.set_data(_so_far(node_trace.load_kw, steps_played))
+        lowest_kw = min(0.0, base_kw.min(), supply_kw.min(), node_trace.load_kw.min())
+        highest_kw = max(node.max_kw or 0.0, node.rated_kw or 0.0, demand_kw.max(), 1e-3)
+        axes.set_ylim(1.1 * lowest_kw, 1.1 * highest_kw)
+
+    return update
 
 
-def has_meter_limit(episode: GridEpisode) -> bool:
-    """Whether the meter limits import in any step."""
-    return episode.meter is not None and bool(np.isfinite(episode.meter.max_kw).any())
+def _heat_panel(axes: Axes, episode: GridEpisode, color: str) -> Update:
+    """Draw the air, and the hot spot of whichever transformer is hottest at each time."""
+    agings = [node.aging for node in episode.nodes if node.rated_kw]
+    limits_c = {aging.max_hot_spot_c if isinstance(aging, ThermalAging) else 0 for aging in agings}
+    limit_c = max(limits_c)
+    if limit_c and len(limits_c) == 1:  # One line can only stand for a limit that all share.
+        axes.axhline(limit_c, color=INK, linewidth=0.9, label=f"limit {limit_c:g}")
+    (hot_spot,) = axes.plot([], [], color=color, label="hottest" if len(agings) > 1 else "hot spot")
+    (air,) = axes.plot([], [], ":", color=MUTED, label="air")
+    _label(axes, "Temp. (°C)")
+
+    def update(trace: Trace, steps_played: int) -> None:
+        step_ends = step_edges(episode)[1:]
+        hot_spot.set_data(step_ends, _so_far(trace.heat.hot_spot_c, steps_played))
+        air.set_data(step_ends, _so_far(episode.ambient_c, steps_played))
+        top_c = max(limit_c, trace.heat.hot_spot_c.max(), 1.0)
+        axes.set_ylim(min(0.0, episode.ambient_c.min()) - 0.03 * top_c, 1.1 * top_c)
+
+    return update
 
 
-class ChargePanel:
-    """The charge of each battery while it is connected."""
+def _voltage_panel(axes: Axes, episode: GridEpisode, color: str) -> Update:
+    """Fill the range from the lowest to the highest AC voltage of any node and phase."""
+    phases, zeros = episode.phases, np.zeros(episode.steps)
+    assert phases is not None
+    band: Any = axes.stairs(zeros, step_edges(episode), fill=True, color=color, label="range")
+    axes.axhline(phases.min_pu, color=INK, linewidth=0.9, label="limit")
+    axes.axhline(phases.max_pu, color=INK, linewidth=0.9)
+    _label(axes, "Volt. (pu)")
 
-    def __init__(
-        self, axes: Axes, episode: GridEpisode, evs: Array, edges: Array, color: str
-    ) -> None:
-        self.axes, self._episode, self._edges = axes, episode, edges
-        self._groups = []
-        for label, members, style in (
-            ("EVs", evs, {"colors": color, "linewidths": 0.7, "alpha": 0.6}),
-            ("storage", np.flatnonzero(episode.is_storage), {"colors": INK, "linewidths": 1.5}),
-        ):
-            if len(shown := members[~np.isnan(episode.batteries.capacity_kwh[members])]):  # type: ignore[union-attr]
-                lines = LineCollection([], label=label, **style)  # type: ignore[arg-type]
-                self._groups.append((shown, lines))
-                axes.add_collection(lines)
-        axes.set_ylim(-3, 103)
-        _frame(axes, "Charge (%)")
+    def update(trace: Trace, steps_played: int) -> None:
+        voltage_pu = trace.ac_voltage_pu  # NaN in a step that has no solution.
+        lowest_pu, highest_pu = voltage_pu.min(axis=(0, 1)), voltage_pu.max(axis=(0, 1))
+        band.set_data(_so_far(highest_pu, steps_played), baseline=np.nan_to_num(lowest_pu))
+        bottom_pu = np.fmin.reduce(lowest_pu, initial=phases.min_pu)
+        axes.set_ylim(bottom_pu - 0.01, np.fmax.reduce(highest_pu, initial=1) + 0.01)
 
-    def show(self, trace: Trace, played: int) -> None:
-        """Draw the first `played` steps."""
-        episode = self._episode
-        assert episode.batteries is not None
-        percent = 100 * np.column_stack([episode.batteries.soc(episode.energy_kwh), trace.soc])
-        ends = np.minimum(episode.departure + 1, played) + 1
-        for evs, lines in self._groups:
-            stays = ((ev, slice(episode.arrival[ev], ends[ev])) for ev in evs)
-            lines.set_segments([np.c_[self._edges[stay], percent[ev, stay]] for ev, stay in stays])
+    return update
 
 
-class VoltagePanel:
-    """The lowest and highest voltage of any node and phase, by the AC power flow."""
+def _charge_panel(axes: Axes, episode: GridEpisode, color: str) -> Update:
+    """Draw each battery's state of charge while it is connected."""
+    batteries, edges = episode.batteries, step_edges(episode)
+    assert batteries is not None
+    groups = []
+    for is_member, lines in (
+        (~episode.is_storage, LineCollection([], label="EVs", color=color, lw=0.7, alpha=0.6)),
+        (episode.is_storage, LineCollection([], label="storage", color=INK, lw=1.5)),
+    ):
+        evs = np.flatnonzero(is_member & ~np.isnan(batteries.capacity_kwh))
+        if len(evs):
+            groups.append((thinned(evs), lines))
+            axes.add_collection(lines)
+    axes.set_ylim(-3, 103)
+    _label(axes, "Charge (%)")
 
-    def __init__(self, axes: Axes, episode: GridEpisode, edges: Array, color: str) -> None:
-        assert episode.phases is not None
-        self.axes, self._min_pu, zeros = axes, episode.phases.min_pu, np.zeros(episode.steps)
-        self._range: Any = axes.stairs(zeros, edges, fill=True, color=color, label="range")
-        axes.axhline(self._min_pu, color=INK, linewidth=0.9, label="limit")
-        axes.axhline(episode.phases.max_pu, color=INK, linewidth=0.9)
-        _frame(axes, "Volt. (pu)")
+    def update(trace: Trace, steps_played: int) -> None:
+        percent = 100 * np.column_stack([batteries.soc(episode.energy_kwh), trace.soc])
+        ends = np.minimum(episode.departure + 1, steps_played) + 1
+        for evs, lines in groups:
+            stays = {ev: slice(episode.arrival[ev], ends[ev]) for ev in evs}
+            lines.set_segments(
+                [np.c_[edges[stay], percent[ev, stay]] for ev, stay in stays.items()]
+            )
 
-    def show(self, trace: Trace, played: int) -> None:
-        """Draw the first `played` steps."""
-        voltage_pu = trace.ac_voltage_pu
-        lowest, highest = voltage_pu.min(axis=(0, 1)), voltage_pu.max(axis=(0, 1))
-        self._range.set_data(_so_far(highest, played), baseline=np.nan_to_num(lowest))
-        low, high = np.fmin.reduce(lowest, initial=self._min_pu), np.fmax.reduce(highest, initial=1)
-        self.axes.set_ylim(low - 0.01, high + 0.01)
-
-
-class HeatPanel:
-    """The hot spot of the transformer that is hottest at each time, and the air."""
-
-    def __init__(self, axes: Axes, episode: GridEpisode, edges: Array, color: str) -> None:
-        self.axes, self._times, self._air_c = axes, edges[1:], episode.ambient_c
-        several = sum(node.rated_kw is not None for node in episode.nodes) > 1
-        label = "hottest" if several else "hot spot"
-        agings = [node.aging for node in episode.nodes if node.rated_kw]
-        limits_c = {one.max_hot_spot_c if isinstance(one, ThermalAging) else None for one in agings}
-        self._top_c = max(limit_c or 0.0 for limit_c in limits_c)
-        if len(limits_c) == 1 and None not in limits_c:
-            axes.axhline(self._top_c, color=INK, linewidth=0.9, label=f"limit {self._top_c:g}")
-        (self._hot_spot,) = axes.plot([], [], color=color, label=label)
-        (self._air,) = axes.plot([], [], ":", color=MUTED, label="air")
-        _frame(axes, "Temp. (°C)")
-
-    def show(self, trace: Trace, played: int) -> None:
-        """Draw the first `played` steps."""
-        hot_spot_c = trace.heat.hot_spot_c
-        self._hot_spot.set_data(self._times, _so_far(hot_spot_c, played))
-        self._air.set_data(self._times, _so_far(self._air_c, played))
-        top_c = max(self._top_c, hot_spot_c.max(), 1.0)
-        self.axes.set_ylim(min(0.0, self._air_c.min()) - 0.03 * top_c, 1.1 * top_c)
+    return update
 
 
-def prices_of(episode: GridEpisode) -> Array:
-    """As [import and export, step]."""
+def _price_panel(axes: Axes, episode: GridEpisode, _color: str) -> Update:
+    """Draw the whole episode's prices at once, since every agent knows them from the start."""
+    prices, edges = _prices(episode), step_edges(episode)
+    import_price, export_price = prices
+    axes.stairs(import_price, edges, baseline=None, color=INK, linewidth=1.1, label="per kWh")
+    axes.stairs(import_price, edges, fill=True, color="#efe6cf", zorder=0)
+    if (export_price != import_price).any():
+        axes.stairs(export_price, edges, baseline=None, color=INK, linestyle=":", label="export")
+    axes.set_ylim(min(0.0, 1.15 * prices.min()), max(0.0, 1.15 * prices.max()))
+    _label(axes, "Price", ticks=2)
+    return lambda _trace, _steps_played: None
+
+
+def _prices(episode: GridEpisode) -> Array:
+    """Return the prices per kWh as [import and export, step]."""
     export = episode.meter.export_price_per_kwh if episode.meter else episode.price_per_kwh
     return np.array([episode.price_per_kwh, export])
 
 
-def draw_prices(axes: Axes, episode: GridEpisode, edges: Array) -> None:
-    """The whole episode's prices, which every agent knows from the start."""
-    price, export = both = prices_of(episode)
-    axes.stairs(price, edges, baseline=None, color=INK, linewidth=1.1, label="per kWh")
-    axes.stairs(price, edges, fill=True, color="#efe6cf", zorder=0)
-    if (export != price).any():
-        axes.stairs(export, edges, baseline=None, color=INK, linestyle=":", label="export")
-    axes.set_ylim(min(0.0, 1.15 * both.min()), max(0.0, 1.15 * both.max()))
-    _frame(axes, "Price", ticks=2)
+def thinned(evs: Array, most: int = 200) -> Array:
+    """Pick evenly spaced EVs to stand for the rest, where there are too many to draw."""
+    return evs[:: len(evs) // most + 1]
 
 
-def _frame(axes: Axes, label: str, ticks: int = 3) -> None:
+def _label(axes: Axes, label: str, ticks: int = 3) -> None:
+    """Label a low panel, with a few ticks and a compact legend at its right."""
     if axes.get_legend_handles_labels()[0]:
-        axes.legend(
-            loc="center left",
-            bbox_to_anchor=(1.02, 0.5),
-            handlelength=0.8,
-            handletextpad=0.4,
-            borderpad=0,
-            borderaxespad=0,
-            labelspacing=0.1,
-        )
+        compact: Any = {"handlelength": 0.8, "handletextpad": 0.4, "labelspacing": 0.1}
+        axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), borderpad=0, **compact)
     axes.set_ylabel(label, fontsize=9)
     axes.yaxis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 5, 10]))
 
 
-def _so_far(values: Array, played: int) -> Array:
-    return np.where(np.arange(len(values)) < played, values, np.nan)
-
-
-def _side_label(axes: Axes, text: str, height: float, align: str) -> None:
-    axes.text(1.02, height, text, transform=axes.get_yaxis_transform(), va=align, fontsize=9)
+def _so_far(values: Array, steps_played: int) -> Array:
+    """Blank the steps that have not been played. matplotlib does not draw NaN."""
+    return np.where(np.arange(len(values)) < steps_played, values, np.nan)

@@ -1,4 +1,4 @@
-"""The look that every figure shares."""
+"""The look that every figure shares, and helpers for its axes."""
 
 import warnings
 from collections.abc import Iterator, Sequence
@@ -6,10 +6,13 @@ from contextlib import contextmanager
 from typing import Any
 
 import matplotlib as mpl
+import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, MultipleLocator
+from matplotlib.ticker import MultipleLocator
 
-from evtx_gym.rendering.text import clock_text
+from evtx_gym.problem.episode import GridEpisode
+from evtx_gym.rendering import clock_text
+from evtx_gym.support.arrays import Array
 
 INK, MUTED, FAINT, ALERT = "#222222", "#6b6b6b", "#dddddd", "#CC3311"
 
@@ -29,39 +32,43 @@ _STYLE: Any = {
     "legend.fontsize": 9,
     "legend.handlelength": 1.5,
     "legend.columnspacing": 1.2,
-    "svg.hashsalt": "evtx-gym",
+    "svg.hashsalt": "evtx-gym",  # The same figure then gives the same bytes.
 }
 
 
 @contextmanager
 def styled() -> Iterator[None]:
-    """Build and save figures inside this, since tick labels are made only when drawn."""
+    """Apply the style. Save figures inside it too, since tick labels are made only when drawn."""
     with mpl.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         yield
 
 
+def step_edges(episode: GridEpisode) -> Array:
+    """Return the start of each step and the end of the last, in hours since the first midnight."""
+    return episode.start_hour + np.arange(episode.steps + 1) * episode.step_hours
+
+
 def clock_axis(axes: Axes, start_hour: float, hours: float) -> None:
-    """Label an x axis that runs from `start_hour` for `hours` with clock times."""
+    """Label an x axis that runs from `start_hour` for `hours` with about five clock times."""
     spacings = (0.25, 0.5, 1, 2, 3, 4, 6, 12, 24)
     spacing = next((s for s in spacings if hours / s <= 5), 24 * (hours // 120 + 1))
 
     def label(hour: float, _position: int) -> str:
         return clock_text(hour) + (f"\nday {int(hour // 24) + 1}" if hours > 24 else "")
 
-    axes.set_xlim(start_hour, start_hour + hours)
+    axes.set(xlabel="Clock time", xlim=(start_hour, start_hour + hours))
     axes.xaxis.set_major_locator(MultipleLocator(spacing))
-    axes.xaxis.set_major_formatter(FuncFormatter(label))
-    axes.set_xlabel("Clock time")
+    axes.xaxis.set_major_formatter(label)
 
 
-def share_heights(alike: Sequence[Axes]) -> None:
-    """Give axes that stand side by side one range of y, which holds each one's own."""
-    ends = [end for axes in alike for end in axes.get_ylim()]
-    for axes in alike:
+def share_heights(side_by_side: Sequence[Axes]) -> None:
+    """Give several axes one range of y, wide enough for each of them."""
+    ends = [end for axes in side_by_side for end in axes.get_ylim()]
+    for axes in side_by_side:
         axes.set_ylim(min(ends), max(ends))
 
 
 def shortened(name: str, most: int = 26) -> str:
-    """A name that fits a label. The end of a path says more than its start."""
+    """Cut a name to `most` characters from the front, since the end of a path says more."""
     return name if len(name) <= most else "…" + name[1 - most :]

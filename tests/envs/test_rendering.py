@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 
 from evtx_bench.report.reports.figures import feeder_figures
 from evtx_gym import Batteries, Impedance, Node, Phases, Trace, load_scenario
+from evtx_gym.rendering import describe_step
 from evtx_gym.rendering.day_plot import DayPlot
-from evtx_gym.rendering.text import describe_step
 
 
 def drawn(day):
