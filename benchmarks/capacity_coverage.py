@@ -15,10 +15,10 @@ import numpy as np
 import pandas as pd
 from timing import print_header, print_row
 
-from evtx_bench.capacity.limits import parse_limits
-from evtx_bench.capacity.report.wording import count
+from evtx_bench.capacity.cases import Case
+from evtx_bench.capacity.limits import AGING, DELIVERED, HOT_SPOT, OVERLOAD, Limit
 from evtx_bench.capacity.search import Capacity
-from evtx_bench.capacity.study import Case, Study
+from evtx_bench.capacity.study import Study
 from evtx_bench.scoring.contenders import named
 from evtx_bench.scoring.parallel import Workers, workers
 from evtx_gym import load_scenario
@@ -28,7 +28,7 @@ EXAMPLE = Path(__file__).parents[1] / "configs/site"
 GENERATOR = runpy.run_path(str(EXAMPLE / "generate.py"))
 SECTIONS = {"evs": "sessions", "base_load": "meter", "ambient": "weather"}
 AGENTS = ("uncontrolled", "urgency", "llf")
-LIMITS = parse_limits("1", "140", "0", "0.99")
+LIMITS = [Limit(AGING, 1), Limit(HOT_SPOT, 140), Limit(OVERLOAD, 0), Limit(DELIVERED, 0.99)]
 EXPORT_DAYS, POPULATION_DAYS = 56, 1461
 
 
@@ -48,25 +48,25 @@ def study_of(tables: list[pd.DataFrame], pool: Workers, seeds: int = 100) -> Stu
         fields[section] = {"file": folder / f"{name}.csv"}
     site = load_scenario(fields)
     assert isinstance(site, DescribedScenario)
-    return Study(site, LIMITS, 500, range(seeds), pool, shows_progress=False)
+    return Study(site, LIMITS, 500, range(seeds), pool)
 
 
-def capacities(study: Study, intervals: bool = True) -> list[Capacity]:
+def capacities(study: Study) -> list[Capacity]:
     """Each agent's answer."""
     cases = [Case(agent, study.site) for agent in named(AGENTS)]
-    return [one.capacity for one in study.find(cases, resamples_exports=intervals)]
+    return [one.capacity for one in study.find(cases).values()]
 
 
 def coverage(pool: Workers, exports: int = 12, first_seed: int = 1) -> None:
     """Print each export's answers, and how many of their intervals hold the population's."""
     print_header("Export", *AGENTS)
-    truths = capacities(study_of(drawn(0, POPULATION_DAYS), pool), intervals=False)
+    truths = capacities(study_of(drawn(0, POPULATION_DAYS), pool))
     print_row("Population", *(f"{x.evs}, by {x.binding[0].measure}" for x in truths))
     held = np.zeros(len(AGENTS), int)
     for seed in range(first_seed, first_seed + exports):
         found = capacities(study_of(drawn(seed, EXPORT_DAYS), pool))
         held += [x.low <= truth.evs <= x.high for x, truth in zip(found, truths, strict=True)]
-        print_row(str(seed), *(f"{count(x)} ({x.low} to {x.high})" for x in found))
+        print_row(str(seed), *(f"{x} ({x.low} to {x.high})" for x in found))
     print_row("Intervals that hold it", *(f"{times} of {exports}" for times in held))
 
 

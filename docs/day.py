@@ -5,7 +5,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 import baselines
-from evtx_bench.report.reports.colors import agent_colors
+from evtx_bench.report.agents import agent_colors
 from evtx_gym import rollout
 from evtx_gym.rendering.day_plot import DayPlot
 from evtx_gym.rendering.style import styled

@@ -1,61 +1,35 @@
-"""The limits that a number of EVs must keep."""
+"""The limits that a count of EVs must keep, and the voltage band that agents steer by."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from evtx_gym import InputError
+from evtx_gym import InputError, Phases
+from evtx_gym.scenarios.scenario import DescribedScenario
 from evtx_gym.support.arrays import Array
 
+# The measures, named as the columns of results.csv and curves.csv.
 AGING, HOT_SPOT, OVERLOAD, DELIVERED = "aging_rate", "hot_spot_c", "overload_kw", "delivered"
 LOW_VOLTAGE, HIGH_VOLTAGE = VOLTAGES = "min_voltage_pu", "max_voltage_pu"
 ROUNDING = 1e-5  # Relative. Float32 actions cannot land closer to a bound.
-# A hot spot that is held at a bound passes it a little inside the steps.
-_SLACK = {HOT_SPOT: 0.05, LOW_VOLTAGE: 1e-6, HIGH_VOLTAGE: 1e-6}
 
-
-class _Kind(NamedTuple):
-    option: str
-    label: str
-    kept: str  # What keeping it means.
-    least: float = 0.0
-    most: float = math.inf
-
-
-_KINDS = {
-    AGING: _Kind(
-        "max-aging-rate",
-        "mean aging rate (h/h)",
-        "the mean aging rate is at most {:g} hour(s) of life lost per hour",
-    ),
-    HOT_SPOT: _Kind("max-hot-spot-c", "hot spot (°C)", "the hot spot never passes {:g} °C"),
-    OVERLOAD: _Kind(
-        "max-overload-kw",
-        "charging above the limit (kW)",
-        "charging never lifts the load past its limit in kW by over {:g} kW",
-    ),
-    DELIVERED: _Kind(
-        "min-delivered",
-        "share of energy delivered",
-        "drivers get {:g}% of the energy that their chargers could deliver",
-        most=1,
-    ),
-    LOW_VOLTAGE: _Kind(
-        "min-voltage-pu", "lowest voltage (pu)", "no voltage falls under {:g} pu", 0.6, 1.2
-    ),
-    HIGH_VOLTAGE: _Kind(
-        "max-voltage-pu", "highest voltage (pu)", "no voltage passes {:g} pu", 0.8, 1.5
-    ),
-}
+# A hot spot that is held at a bound at the ends of the steps passes it a little inside them.
+_TOLERANCES = {HOT_SPOT: 0.05, LOW_VOLTAGE: 1e-6, HIGH_VOLTAGE: 1e-6}
+_RANGES = {DELIVERED: (0, 1), LOW_VOLTAGE: (0.6, 1.2), HIGH_VOLTAGE: (0.8, 1.5)}
+_BAND_FIELDS = {LOW_VOLTAGE: "min_pu", HIGH_VOLTAGE: "max_pu"}
+_LEAST_MODEL_ERROR_PU = 0.001
 
 
 @dataclass(frozen=True)
 class Limit:
-    """A bound on one measure. A bound of None is switched off, and the measure is only shown.
+    """A bound on one measure.
 
-    With `by_median_day`, the median day takes the place of the worst.
+    Attributes:
+        measure: What is bounded.
+        bound: Its worst allowed value. With None the limit is off, and the measure is only shown.
+        by_median_day: Whether the median day is judged in place of the worst.
     """
 
     measure: str
@@ -63,60 +37,99 @@ class Limit:
     by_median_day: bool = False
 
     @property
-    def label(self) -> str:
-        """What an axis calls its measure."""
-        return _KINDS[self.measure].label
-
-    @property
     def by_worst_day(self) -> bool:
-        """Whether one day can break it. The others are judged on all days together."""
+        """Whether one day can break it. The other limits are judged on all days together."""
         return self.measure not in (AGING, DELIVERED)
 
-    def strain(self, values: Array) -> Array:
-        """The measure on a scale that grows about evenly with the count, and is 0 at the bound."""
+    def excess(self, values: Array | float) -> Array:
+        """Return how far values of the measure pass the bound. Above 0, they break the limit.
+
+        The scale grows about linearly with the count of EVs, so that the search can interpolate.
+        NaN, the heat of a site without a transformer, stays NaN and breaks nothing.
+        """
+        values = np.asarray(values)
         if self.bound is None:
-            return np.full(np.shape(values), -1.0)
+            return np.full(values.shape, -1.0)
         if self.measure == DELIVERED:
             return np.sqrt(np.maximum(1 - values, 0)) - math.sqrt(1 - self.bound + ROUNDING)
         if self.measure == AGING:
             return np.log(values + 1e-300) - math.log(self.bound + 1e-300)
-        return worse(self.measure) * (values - self.bound) - _SLACK.get(self.measure, 0.0)
-
-    def kept_by(self, values: Array) -> Array:
-        """Whether each value of the measure keeps the limit. NaN does: there is no transformer."""
-        return ~(self.strain(values) > 0)
-
-    def __str__(self) -> str:
-        """What keeping it means."""
-        bound = (self.bound or 0) * (100 if self.measure == DELIVERED else 1)
-        return _KINDS[self.measure].kept.format(bound).removesuffix(" by over 0 kW")
+        return worse_sign(self.measure) * (values - self.bound) - _TOLERANCES.get(self.measure, 0)
 
 
-def worse(measure: str) -> int:
-    """The direction in which a measure gets worse."""
+def worse_sign(measure: str) -> int:
+    """Return 1 if a larger value of the measure is worse, and -1 if a smaller one is."""
     return -1 if measure in (DELIVERED, LOW_VOLTAGE) else 1
 
 
 def worst_of(measure: str, values: Array, axis: int = 0) -> Array:
-    """A measure's worst value along an axis, leaving out NaN."""
-    return (np.fmax if worse(measure) > 0 else np.fmin).reduce(values, axis=axis)
+    """Return a measure's worst values along an axis, leaving out NaN."""
+    return (np.fmax if worse_sign(measure) > 0 else np.fmin).reduce(values, axis=axis)
 
 
-def parse_limits(*texts: str | None) -> list[Limit]:
-    """The limits, from the text of their options in the order of the command's. None is unset."""
-    given = zip(_KINDS, texts, strict=False)
-    return [Limit(name, _bound(_KINDS[name], text)) for name, text in given if text is not None]
+def limits_of(scenario: DescribedScenario, options: Mapping[str, str | None]) -> list[Limit]:
+    """Make the limits from the text of the command's options, by measure.
+
+    An option that is None was not given. The voltages then keep the scenario's own band.
+    """
+    bounds: dict[str, float | None] = {}
+    for measure, text in options.items():
+        if measure in VOLTAGES and text is not None and not has_voltage(scenario):
+            raise InputError(
+                f"{scenario.name} has no voltages to limit. Give it a grid file as its network, or "
+                "give its nodes an impedance."
+            )
+        if text is not None:
+            bounds[measure] = _parse_bound(measure, text)
+        elif measure in VOLTAGES and has_voltage(scenario):
+            bounds[measure] = getattr(scenario.phases, _BAND_FIELDS[measure])
+    if all(bound is None for bound in bounds.values()):
+        raise InputError("All limits are off, so any number of EVs passes. Keep one on.")
+    return [Limit(measure, bound) for measure, bound in bounds.items()]
 
 
-def _bound(kind: _Kind, text: str) -> float | None:
+def _parse_bound(measure: str, text: str) -> float | None:
     if text.strip().lower() in ("off", "none"):
         return None
+    least, most = _RANGES.get(measure, (0, math.inf))
     try:
         bound = float(text)
     except ValueError:
         bound = math.nan
-    if not (kind.least <= bound <= kind.most and math.isfinite(bound)):
-        share = f"a share from {kind.least:g} to {kind.most:g}"
-        wanted = "a number, 0 or more" if kind.most == math.inf else share
-        raise InputError(f"--{kind.option} cannot be {text!r}. Give {wanted}, or 'off'.")
+    if not (least <= bound <= most and math.isfinite(bound)):
+        prefix = "" if measure in VOLTAGES else "min_" if measure == DELIVERED else "max_"
+        option = (prefix + measure).replace("_", "-")
+        wanted = "a number, 0 or more" if most == math.inf else f"a share from {least} to {most}"
+        raise InputError(f"--{option} cannot be {text!r}. Give {wanted}, or 'off'.")
     return bound
+
+
+def has_voltage(scenario: DescribedScenario) -> bool:
+    """Tell whether a scenario's voltages move with its load."""
+    return any(node.impedance for node in scenario.nodes)
+
+
+def judged_band(limits: Sequence[Limit]) -> dict[str, float]:
+    """Return the limits on voltage as fields of `Phases`. One that is off gets the widest value."""
+    bounds = {limit.measure: limit.bound for limit in limits}
+    return {"min_pu": bounds[LOW_VOLTAGE] or 0.6, "max_pu": bounds[HIGH_VOLTAGE] or 1.5}
+
+
+def steering_band(phases: Phases, limits: Sequence[Limit]) -> dict[str, float]:
+    """Narrow the judged band by the error of the linear model, which agents steer by."""
+    band = judged_band(limits)
+    lowest_pu = band["min_pu"]
+    for limit in limits:
+        if limit.measure in VOLTAGES and limit.bound is not None:
+            margin_pu = worse_sign(limit.measure) * model_error_pu(phases, limit.bound, lowest_pu)
+            band[_BAND_FIELDS[limit.measure]] = round(limit.bound - margin_pu, 6)
+    return band
+
+
+def model_error_pu(phases: Phases, voltage_pu: float, lowest_pu: float) -> float:
+    """Estimate the largest error of the linear model at this voltage, as seen on public grids.
+
+    A loaded phase lifts the other two, so the error of a rise grows with the deepest drop.
+    """
+    swing_pu = abs(phases.source_pu - voltage_pu)
+    return max(swing_pu * max(swing_pu, phases.source_pu - lowest_pu), _LEAST_MODEL_ERROR_PU)

@@ -61,19 +61,18 @@ def capacity(
     side by side, each with real and with truthful drivers. On a network with voltage, such as
     a grid file, it shows single-phase beside three-phase chargers.
     """
-    from evtx_bench.capacity.limits import parse_limits
-    from evtx_bench.capacity.run import run_capacity
+    from evtx_bench.capacity import run_capacity
     from evtx_bench.report.run_folder import RunFolder
     from evtx_bench.scoring.seed_lists import parse_seeds
 
-    limits = parse_limits(
-        max_aging_rate,
-        max_hot_spot_c,
-        max_overload_kw,
-        min_delivered,
-        min_voltage_pu,
-        max_voltage_pu,
-    )
+    limits = {
+        "aging_rate": max_aging_rate,
+        "hot_spot_c": max_hot_spot_c,
+        "overload_kw": max_overload_kw,
+        "delivered": min_delivered,
+        "min_voltage_pu": min_voltage_pu,
+        "max_voltage_pu": max_voltage_pu,
+    }
     folder = RunFolder("capacity", context.obj, out, overwrite)
     agents, controllers = agent or [], controller or []
     seed_list = [] if seeds is None else parse_seeds(seeds)
@@ -90,7 +89,7 @@ def paper(
     """Run the paper's case study and check its claims."""
     from evtx_bench.report.run_folder import RunFolder
     from evtx_bench.scoring.seed_lists import parse_seeds
-    from evtx_bench.studies.paper.run import run_paper
+    from evtx_bench.studies.paper import run_paper
 
     run_paper(parse_seeds(seeds), RunFolder("paper", context.obj, out, overwrite), jobs)
 
@@ -104,7 +103,7 @@ def gif(
 ) -> None:
     """Save an agent's day as an animation."""
     import evtx_gym
-    from evtx_bench.report.reports.colors import agent_colors
+    from evtx_bench.report.agents import agent_colors
     from evtx_bench.scoring.contenders import contender
     from evtx_gym.rendering import gif_bytes
     from evtx_gym.support.files import write_atomically

@@ -54,7 +54,7 @@ def clock_axis(axes: Axes, start_hour: float, hours: float) -> None:
     spacings = (0.25, 0.5, 1, 2, 3, 4, 6, 12, 24)
     spacing = next((s for s in spacings if hours / s <= 5), 24 * (hours // 120 + 1))
 
-    def label(hour: float, _position: int) -> str:
+    def label(hour: float, _position: float) -> str:
         return clock_text(hour) + (f"\nday {int(hour // 24) + 1}" if hours > 24 else "")
 
     axes.set(xlabel="Clock time", xlim=(start_hour, start_hour + hours))

@@ -6,21 +6,17 @@ import pandas as pd
 import pytest
 
 import baselines
-from evtx_bench.capacity.days import Days, was_trained_on
-from evtx_bench.capacity.limits import parse_limits
-from evtx_bench.capacity.measures import BY_NODE
-from evtx_bench.capacity.played import Played
-from evtx_bench.capacity.report import wording
-from evtx_bench.capacity.report.causes import causes
-from evtx_bench.capacity.search import Sweep
-from evtx_bench.capacity.side_by_side import side_by_side
-from evtx_bench.capacity.study import Case, Study
-from evtx_bench.capacity.variants import shared_out
-from evtx_bench.report.reports import page
+from evtx_bench.capacity.cases import Case, apportioned, by_control
+from evtx_bench.capacity.limits import Limit
+from evtx_bench.capacity.outcome import Outcome
+from evtx_bench.capacity.search import Search
+from evtx_bench.capacity.study import Days, Study, was_trained_on
+from evtx_bench.report import page
 from evtx_bench.report.run_folder import describe
 from evtx_bench.scoring.contenders import Contender, contender
 from evtx_bench.scoring.parallel import workers
 from evtx_gym import load_scenario
+from evtx_gym.scenarios.periods import Site
 
 # Every EV wants 14 kWh within the same four hours, over a flat 50 kW: 70 kW are free.
 EVS = """
@@ -28,8 +24,17 @@ step_hours: 1
 evs: {arrival: "18:00", stay_hours: 3, energy_kwh: 14, max_kw: 7}
 """
 ALIKE = EVS + "base_load: {scale: 1, floor_kw: 50, peaks: [], noise: 0}\n"
-LIMITS = parse_limits("1", "140", "0", "0.99")
-DATES = pd.date_range("2025-06-02 12:00", periods=12)
+DATES = pd.date_range("2025-06-02", periods=12)
+
+
+def limits(**bounds):
+    """The default limits, with some bounds changed or, by None, switched off."""
+    defaults = {"aging_rate": 1, "hot_spot_c": 140, "overload_kw": 0, "delivered": 0.99}
+    return [Limit(*item) for item in (defaults | bounds).items()]
+
+
+def report(folder):
+    return " ".join((folder / "out/report.html").read_text("utf-8").split())
 
 
 @pytest.fixture
@@ -61,21 +66,24 @@ def recorded(write):
     return recorded
 
 
-def find(path, agent, seeds=(0, 1), limits=LIMITS):
+def find(path, agent, seeds=(0, 1), **bounds):
     site = load_scenario(path)
     agent = contender(agent, agent) if isinstance(agent, str) else agent
     with workers(1) as pool:
-        study = Study(site, limits, 500, seeds, pool, shows_progress=False)
-        return study, study.find([Case(agent, site)])[0]
+        (found,) = (
+            Study(site, limits(**bounds), 500, seeds, pool).find([Case(agent, site)]).values()
+        )
+        return found
 
 
 def test_a_site_worked_by_hand(capacity, tmp_path):
     printed = capacity("--agent", "uncontrolled", "--agent", "optimum")
-    assert printed.startswith(
-        "The transformer of scenario can take at most 10 EVs a day with uncontrolled and 20 with"
+    assert (
+        "can take at most 10 EVs a day with No control (uncontrolled) and 20 with Best" in printed
     )
-    assert "penalty is raised" in printed
-    assert "optimum is the cheapest schedule, not the largest count" in printed
+    assert "the load reaches 120.0 kW and the hot spot" in printed
+    for remark in ("penalty is raised", "not the largest count", "air is always at 30 °C"):
+        assert remark in report(tmp_path)
     found = pd.read_csv(tmp_path / "out/capacity.csv")
     assert found["evs_per_day"].tolist() == [70 // 7, 70 * 4 // 14]
     assert found["binding"].tolist() == ["overload_kw", "delivered"]
@@ -86,7 +94,9 @@ def test_the_side_by_side_worked_by_hand(capacity, tmp_path):
     # In such cold air the hot spot stays under 120 °C, so the 150 kW behind that limit bind.
     options = ("--agent", "uncontrolled", "--controller", "llf", "--fixed-kw", "106")
     printed = capacity(*options, scenario=ALIKE + "ambient: -20")
-    assert "If they all told the truth, it would be at most 10, 16 and 28." in printed
+    assert "at most 10 EVs a day with no control" in printed
+    assert "lets the load reach 150.0 kW" in report(tmp_path)
+    assert "<code>stay_error</code> of 0.5" in report(tmp_path)
     rows = pd.read_csv(tmp_path / "out/side_by_side.csv")
     counts = rows.pivot(index="drivers", columns="control", values="evs_per_day")
     counts = counts[["no control", "a fixed limit of 106 kW", "a limit of 120 °C"]]
@@ -96,13 +106,16 @@ def test_the_side_by_side_worked_by_hand(capacity, tmp_path):
     assert np.sign(by_hand - counts.loc["real drivers"]).tolist() == [0, 1, 1]
 
 
-def test_the_limit_on_temperature_leaves_a_margin_or_says_why_it_is_missing(write):
-    limits = parse_limits("1", "120", "0", "0.99")
-    shown = side_by_side(load_scenario(write(ALIKE)), limits, [], None)
-    assert list(shown.cells)[-1].control == "a limit of 115 °C"
-    shown = side_by_side(load_scenario(write(ALIKE + "thermal: {k21: 2}")), limits, [], None)
-    assert list(shown.cells)[-1].control == "a fixed limit of 120 kW"
-    assert "No limit on temperature is shown" in shown.notes[0]
+def test_the_limit_on_temperature_leaves_a_margin_or_says_why_it_is_missing(
+    capacity, write, tmp_path
+):
+    cells = by_control(load_scenario(write(ALIKE)), limits(hot_spot_c=120), [], None)
+    assert list(cells)[-1][0] == "a limit of 115 °C"
+    options = ("--agent", "uncontrolled", "--controller", "llf", "--max-evs", "1")
+    assert (
+        "°C" not in capacity(*options, scenario=ALIKE + "thermal: {k21: 2}").partition("Control")[2]
+    )
+    assert "No limit on temperature is shown" in report(tmp_path)
 
 
 NETWORK = """
@@ -116,7 +129,10 @@ network:
 
 def test_a_network_grows_in_proportion_and_names_the_cable_that_binds(capacity, tmp_path):
     printed = capacity("--agent", "uncontrolled", "--agent", "llf", scenario=EVS + NETWORK)
-    assert "The node that binds is <lane> with uncontrolled and <lane> with llf." in printed
+    assert "already has 30 EVs a day" in printed
+    assert (
+        "at 11 with No control (uncontrolled), the load of <lane> passes 21 kW on seed 0" in printed
+    )
     found = pd.read_csv(tmp_path / "out/capacity.csv")
     # The lane has a third of the EVs, and room for 21 / 7 at once or 21 * 4 / 14 in turn.
     assert found["evs_per_day"].tolist() == [3 + 7, 6 + 13]
@@ -127,9 +143,9 @@ def test_a_network_grows_in_proportion_and_names_the_cable_that_binds(capacity, 
 @pytest.mark.parametrize(
     ("agent", "aging_rate", "expected"),
     [
-        ("llf", "off", "held back by the 120 °C limit of small"),
-        ("llf", "0.01", "the mean aging rate of small passes"),
-        ("uncharged", "off", "though there is room for it"),
+        ("llf", None, "held back by the 120 °C limit of small"),
+        ("llf", 0.01, "the mean aging rate of small passes"),
+        ("uncharged", None, "though there is room for it"),
     ],
 )
 def test_it_names_the_transformer_that_binds(write, agent, aging_rate, expected):
@@ -141,41 +157,40 @@ network:
   - {name: small, parent: feeder, rated_kw: 20}
   - {name: cable, parent: small, max_kw: 90, evs: {count: 1}}
 """
-    limits = parse_limits(aging_rate, "140", "0", "0.99")
-    (cause,) = causes(find(write(EVS + network), agent, limits=limits)[1])
+    (cause,) = find(write(EVS + network), agent, aging_rate=aging_rate).causes
     assert expected in cause.text
 
 
 def test_no_node_loses_an_ev_as_the_total_grows():
-    counts = np.array([shared_out([6, 0, 6, 2], total) for total in range(29)])
+    counts = np.array([apportioned([6, 0, 6, 2], total) for total in range(29)])
     assert (np.diff(counts, axis=0) >= 0).all()
     assert counts[28].tolist() == [12, 0, 12, 4]
 
 
 @pytest.mark.parametrize("day", [0, 5, 6, 11])  # One of each kind of date in the split.
 def test_the_worst_day_binds_wherever_it_falls(write, recorded, day):
-    _, found = find(write(recorded(day, load_kw=92)), "uncontrolled")
+    found = find(write(recorded(day, load_kw=92)), "uncontrolled")
     assert (found.capacity.evs, found.capacity.high) == (28 // 7, 28 // 7)
-    assert wording.count(found.capacity) == "at most 4"
-    assert wording.worst_days({"it": found})[0].endswith(f"passes 120 kW on {DATES[day]:%F}.")
+    assert str(found.capacity) == "at most 4"
+    assert found.cause_text == f"the load passes 120 kW on {DATES[day]:%F}"
 
 
 @pytest.mark.parametrize("days_of_sessions", [12, 6])
 def test_a_heat_wave_leaves_no_room_even_beyond_the_export(
     capacity, recorded, tmp_path, days_of_sessions
 ):
-    site = recorded(9, load_kw=160, energies_kwh=[14] * days_of_sessions)
+    site = recorded(8, load_kw=160, energies_kwh=[14] * days_of_sessions)
     printed = capacity("--agent", "llf", scenario=site)
     assert printed.startswith("No count passes")
-    assert re.search(r"hot spot passes 140 °C on [^.]*2025-06-11", printed)
+    assert re.search(r"hot spot passes 140 °C on [^.]*2025-06-10", printed)
     (found,) = pd.read_csv(tmp_path / "out/capacity.csv").itertuples()
     assert (found.evs_per_day, found.high, found.base_load_passes) == (0, 0, False)
 
 
-def test_a_hotter_day_beyond_the_export_is_pointed_out(write, recorded):
-    study, _ = find(write(recorded(9, load_kw=100, energies_kwh=[14] * 6)), "uncontrolled")
+def test_a_hotter_day_beyond_the_export_is_pointed_out(capacity, recorded, tmp_path):
+    capacity("--agent", "uncontrolled", scenario=recorded(8, load_kw=100, energies_kwh=[14] * 6))
     # Rated load lifts the hot spot 55 + 23 K over the air's 30 °C.
-    assert "reaches 108 °C on 2025-06-11, which lies outside" in wording.context(study)[-1]
+    assert "hot spot 108 °C (2025-06-10), outside the days" in report(tmp_path)
 
 
 def test_a_model_trained_on_the_site_is_judged_on_held_out_days(write, recorded, tmp_path):
@@ -183,12 +198,14 @@ def test_a_model_trained_on_the_site_is_judged_on_held_out_days(write, recorded,
     site = load_scenario(path)
     write(json.dumps({"training": {"scenarios": [describe(site)]}}), "model.json")
     model = Contender(str(tmp_path), lambda scenario: baselines.make("uncontrolled", scenario))
-    _, found = find(path, model)
-    assert set(found.passing.days) == {site.day(seed) for seed in range(12)}
+    found = find(path, model)
+    assert set(found.passing.days) == set(
+        Site(site).held_out_days.astype("datetime64[D]").astype(str)
+    )
     assert (found.held_out, found.capacity.evs) == (True, 10)
 
     recorded(5, load_kw=160, energies_kwh=[14] * 11)  # New exports under the same names.
-    _, found = find(path, model)
+    found = find(path, model)
     assert (found.held_out, found.capacity.evs) == (True, -1)
     assert not was_trained_on(str(tmp_path), load_scenario(path, name="another"))
 
@@ -197,7 +214,7 @@ def test_the_interval_knows_that_the_sessions_are_a_sample(write, recorded):
     # With many seeds each day's episodes agree, and only the export's own luck is left.
     energies_kwh = np.linspace(3, 9, 12).round(2)
     path = write(recorded(energies_kwh=energies_kwh))
-    found = find(path, "llf", range(36), parse_limits("off", "off", "0", "0.99"))[1].capacity
+    found = find(path, "llf", range(36), aging_rate=None, hot_spot_c=None).capacity
     assert found.evs == pytest.approx(70 * 4 / energies_kwh.mean(), abs=2)
     margin = 2.2 * found.evs * energies_kwh.std(ddof=1) / energies_kwh.mean() / np.sqrt(12)
     assert (found.high - found.low) / 2 == pytest.approx(margin, rel=0.4)
@@ -213,23 +230,13 @@ def test_the_answer_does_not_depend_on_where_the_day_starts(write, start_time):
         f'step_hours: 1\nstart_time: "{start_time}"\nevs: {{file: sessions.csv}}\n'
         f"base_load: {{scale: 1, floor_kw: 50, peaks: {peaks}, noise: 0}}"
     )
-    limits = parse_limits("off", "off", "0", "0.99")
-    assert find(path, "uncontrolled", limits=limits)[1].capacity.evs == 70 // 7
+    assert find(path, "uncontrolled", aging_rate=None, hot_spot_c=None).capacity.evs == 70 // 7
 
 
-def test_stretches_hold_whole_stays_and_the_same_ones_wherever_the_day_starts(write, recorded):
-    path, by_start = write(recorded(energies_kwh=range(3, 15))), []
-    for start_time in ("12:00", "20:00"):
-        site = load_scenario(path, start_time=start_time, base_load={"peak_kw": 1})
-        days = Days.of(site, [0], 500)
-        stretches = days.scenario(site, 4)
-        episode, first = stretches.episode(days.seeds[1]), pd.Timestamp(stretches.day(1))
-        arrival = first + pd.to_timedelta(episode.start_hour + episode.arrival, "h")
-        inside = (arrival > "2025-06-08") & (arrival < "2025-06-12")
-        assert set((episode.departure - episode.arrival)[inside]) == {3}
-        by_start.append(list(zip(arrival[inside], episode.energy_kwh[inside], strict=True)))
-    assert len(by_start[0]) == 4 * 4
-    assert len(set(by_start[0]) & set(by_start[1])) >= 12  # But for draws of the export's ends.
+def test_every_date_is_judged_with_whole_stays_and_the_full_count(write, recorded):
+    found = find(write(recorded()), "uncontrolled")
+    assert list(found.passing.days) == list(DATES.strftime("%F"))
+    assert found.passing.by_row("delivered_kwh") == pytest.approx(10 * 14)
 
 
 @pytest.mark.parametrize(
@@ -241,32 +248,33 @@ def test_stretches_hold_whole_stays_and_the_same_ones_wherever_the_day_starts(wr
     ],
 )
 def test_a_meter_limits_the_count_and_storage_is_no_driver(write, fields, agent, evs, why):
-    found = find(write(ALIKE + fields), agent)[1]
+    found = find(write(ALIKE + fields), agent)
     assert found.capacity.evs == evs
-    assert why in causes(found)[0].text
+    assert why in found.cause_text
 
 
 def test_what_a_taper_withholds_is_not_held_against_the_site(write):
     battery = "max_kw: 7, battery: {capacity_kwh: 16, target_soc: 1, taper_soc: 0}"
-    found = find(write(ALIKE.replace("max_kw: 7", battery)), "uncontrolled")[1]
-    assert found.passing.rows["deliverable_kwh"].max() < 13.5 * found.capacity.evs
+    found = find(write(ALIKE.replace("max_kw: 7", battery)), "uncontrolled")
+    assert found.passing.by_row("deliverable_kwh").max() < 13.5 * found.capacity.evs
     assert found.passing.value("delivered") == pytest.approx(1)
     assert found.capacity.evs >= 70 // 7
 
 
 def test_a_quiet_node_keeps_its_sessions_in_every_resampled_export(write, recorded):
     site = load_scenario(write(recorded(energies_kwh=[14, *[0] * 10, 14])))
-    exports = Days.of(site, [0], 500).other_exports(site)
+    days = Days.of(site, [0], 500)
+    exports = days.resampled_exports(site)
     assert len(exports) > 1
-    assert all({0, 11} & set(export.positions) for export in exports)
+    assert all({days.dates[0], days.dates[11]} & set(export.dates) for export in exports)
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
     [
         (("--max-hot-spot-c", "40"), "No count passes"),
-        (("--min-delivered", "off", "--max-evs", "30"), "every count tried passes"),
-        (("--agent", "uncharged"), "0 means that no count passes"),
+        (("--min-delivered", "off", "--max-evs", "30"), "at least 30 EVs a day"),
+        (("--agent", "uncharged"), "and 0 with No charging"),
     ],
 )
 def test_it_says_when_no_count_or_every_count_passes(capacity, options, message):
@@ -289,39 +297,38 @@ def searched(limits, days_of, **options):
     """The finished search, over days whose measures `days_of` gives for each count."""
 
     def played(count):
-        days = [{"delivered_kwh": 0.0, "deliverable_kwh": 0.0} | day for day in days_of(count)]
-        nodes = [{name: [value] for name, value in day.items()} for day in days]
-        return Played(pd.DataFrame(days).assign(seed=range(len(days)), day="", **{BY_NODE: nodes}))
+        days = pd.DataFrame(days_of(count))
+        nodes = {name: days[[name]].to_numpy(float) for name in days}
+        return Outcome(days.index.to_numpy(), days.index.to_numpy(), nodes)
 
-    sweep = Sweep(limits, 500, played(0), **options)
-    while counts := sweep.next_counts():
-        for count in counts:
-            sweep.add(count, played(count))
-    return sweep
+    search = Search(limits, 500, {0: played(0)}, **options)
+    while counts := search.next_counts():
+        search.outcomes |= {count: played(count) for count in counts}
+    return search
 
 
 def test_a_voltage_that_one_more_ev_lifts_again_still_binds():
-    limits = parse_limits("off", None, None, None, "0.95")
+    limits = [Limit("min_voltage_pu", 0.95)]
 
     def days_of(count):
-        return [{"aging_rate": 0, "min_voltage_pu": 0.94 if count == 14 else 1 - count / 330}]
+        return [{"min_voltage_pu": 0.94 if count == 14 else 1 - count / 330}]
 
     assert searched(limits, days_of).capacity().evs == 16
     assert searched(limits, days_of, is_unbalanced=True).capacity().evs == 13
 
 
 def test_the_start_of_an_overload_is_found_by_halving():
-    limits = parse_limits("off", None, "0")
-    sweep = searched(limits, lambda n: [{"aging_rate": 0, "overload_kw": max(n - 250, 0)}])
-    assert sweep.capacity().evs == 250
-    assert len(sweep.played) <= 1 + 6 + 7  # Without EVs, doubling from 8, and halving 128.
+    limits = [Limit("overload_kw", 0)]
+    search = searched(limits, lambda n: [{"overload_kw": max(n - 250, 0)}])
+    assert search.capacity().evs == 250
+    assert len(search.outcomes) <= 1 + 6 + 7  # Without EVs, doubling from 8, and halving 128.
 
 
 def test_the_interval_follows_the_spread_between_days():
     rates = np.random.default_rng(0).normal(0.01, 0.003, 40)
-    limits = parse_limits("1", "off")
-    sweep = searched(limits, lambda n: [{"aging_rate": n * x, "hot_spot_c": 0} for x in rates])
-    found, margin = sweep.capacity(), 1.96 * rates.std() / np.sqrt(40)
+    limits = [Limit("aging_rate", 1)]
+    search = searched(limits, lambda n: [{"aging_rate": n * x} for x in rates])
+    found, margin = search.capacity(), 1.96 * rates.std() / np.sqrt(40)
     assert found.evs == int(1 / rates.mean())
     expected = 1 / (rates.mean() + margin), 1 / (rates.mean() - margin)
     assert (found.low, found.high) == pytest.approx(expected, abs=2)

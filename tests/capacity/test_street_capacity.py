@@ -9,9 +9,9 @@ import yaml
 from grid_files import TRANSFORMER, grid_json, line, load
 
 import baselines
-from evtx_bench.capacity.report import figures
-from evtx_bench.capacity.voltage import ac_extremes
-from evtx_bench.report.reports import page
+from evtx_bench.capacity import report
+from evtx_bench.capacity.outcome import ac_extremes
+from evtx_bench.report import page
 from evtx_gym import load_scenario, read_grid, rollout
 
 # One home behind 0.03 Ω on every wire, which makes 0.06 Ω for a load between phase and neutral.
@@ -39,6 +39,10 @@ def capacity(cli, write, monkeypatch):
     return capacity
 
 
+def html(folder):
+    return " ".join((folder / "out/report.html").read_text("utf-8").split())
+
+
 def counts(folder):
     rows = pd.read_csv(folder / "out/side_by_side.csv")
     return rows.set_index(["control", "chargers"])["evs_per_day"].to_dict()
@@ -53,20 +57,21 @@ def test_voltage_binds_as_worked_by_hand(capacity, tmp_path):
     assert found["uncontrolled", "three-phase"] == three_kw // 7 == 36
     held = 0.9525 * 0.0475 / (0.95 * 0.05)
     assert found["llf", "single-phase"] == held * single_kw * 4 // (0.99 * 14)
-    assert "With uncontrolled, the voltage at bus 2 falls under 0.95 pu on seed 0." in printed
-    assert "held back by the voltage at bus 2" in printed
-    answer = printed.partition("EVs a day, with 95% intervals")[0]
-    assert "can lower the count with llf: set evs.stay_error" in answer
-    assert "not from a file: the EVs, which each want 14 kWh in a stay of 3 h;" in answer
-    assert "With llf, one controller knows" in answer
-    assert "Along the feeder" in (tmp_path / "out/report.html").read_text("utf-8")
+    first_screen, _, folded = html(tmp_path).partition("<details>")
+    assert "at most 6 EVs a day with No control" in printed
+    assert "the voltage at bus 2 falls under 0.95 pu on seed 0" in first_screen
+    assert "held back by the voltage at bus 2" in first_screen
+    assert "Drivers state their plans truly" in first_screen
+    assert "not from a file: the EVs (each wants 14 kWh in a stay of 3 h)" in first_screen
+    assert "one controller knows" in folded
+    assert "Along the feeder" in folded
 
 
 def test_one_phase_fills_a_cable_three_times_as_soon(capacity, tmp_path):
     options = ("--agent", "uncontrolled", "--min-voltage-pu", "off")
-    printed = capacity(*options, cable=CABLE | {"max_i_ka": 0.1})  # 69.3 kW.
+    capacity(*options, cable=CABLE | {"max_i_ka": 0.1})  # 69.3 kW.
     assert list(counts(tmp_path).values()) == [23.1 // 7, 69.3 // 7]
-    assert "23.1 kW on one phase" in printed
+    assert "23.1 kW on one phase" in html(tmp_path)
 
 
 def test_a_controller_keeps_the_phases_that_charging_lifts_inside_the_band(capacity, tmp_path):
@@ -77,17 +82,19 @@ def test_a_controller_keeps_the_phases_that_charging_lifts_inside_the_band(capac
 
 
 def test_a_count_without_a_solution_is_not_drawn_as_a_voltage(capacity, monkeypatch):
-    drawn, draw = {}, figures.curve_figure
-    monkeypatch.setattr(figures, "curve_figure", lambda x, own: drawn.setdefault(x, draw(x, own)))
+    drawn, draw = {}, report.curve_figure
+    monkeypatch.setattr(report, "curve_figure", lambda x, own: drawn.setdefault(x, draw(x, own)))
     capacity("--agent", "uncontrolled", cable=CABLE | {"r_ohm_per_km": 1.5})
     (figure,) = (one for limit, one in drawn.items() if limit.measure == "min_voltage_pu")
     assert figure.axes[0].get_ylim()[0] > 0.4
-    assert "the grid cannot carry it" in [text.get_text() for text in figure.legends[0].texts]
+    assert "the grid cannot carry uncontrolled" in [
+        text.get_text() for text in figure.legends[0].texts
+    ]
 
 
-def test_a_warning_on_the_grid_file_is_in_the_answer(capacity):
-    printed = capacity("--agent", "uncontrolled", "--max-evs", "1", home_mw=0)
-    assert printed.index("its homes draw 0 kW") < printed.index("with 95% intervals")
+def test_a_warning_on_the_grid_file_is_in_the_answer(capacity, tmp_path):
+    capacity("--agent", "uncontrolled", "--max-evs", "1", home_mw=0)
+    assert "its homes draw 0 kW" in html(tmp_path).partition("<details>")[0]
 
 
 def test_homes_that_break_the_limit_by_themselves_leave_no_room(capacity):
@@ -107,7 +114,7 @@ def test_the_steps_that_are_solved_hold_each_days_extremes(write, agent):
     fields = {"evs": {"count": 9}, "phases": {"min_pu": 0.95}, "horizon_hours": 48}
     site = load_scenario({"network": {"file": path}, **fields})
     trace = rollout(baselines.make(agent, site), site)
-    found = ac_extremes(trace.episode, trace.power_kw, trace.voltage_pu, 2)
+    found = ac_extremes(trace, trace.voltage_pu, 2)
     for day, whole_pu in enumerate(np.split(trace.ac_voltage_pu, 2, axis=2)):
         assert found["min_voltage_pu"][day].min() == pytest.approx(whole_pu.min(), abs=1e-6)
         assert found["max_voltage_pu"][day].max() == pytest.approx(whole_pu.max(), abs=1e-6)

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from evtx_bench.studies.paper import claims
-from evtx_bench.studies.paper.study import ALPHAS, Study
+from evtx_bench.studies.paper.claims import ALPHAS
 
 
 def study_where(change):
@@ -36,7 +36,7 @@ def study_where(change):
     ]
     results = pd.DataFrame(rows)
     change(results)
-    return claims.verdicts(Study(results, [])).set_index(["claim", "scenario"])["verdict"]
+    return claims.verdicts(results).set_index(["claim", "scenario"])["verdict"]
 
 
 def test_claims_hold_where_the_results_bear_them_out():

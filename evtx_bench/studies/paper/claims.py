@@ -1,4 +1,8 @@
-"""The paper's claims, each as paired comparisons that the results can pass or fail."""
+"""The paper's claims, each as paired comparisons that the results can pass or fail.
+
+A claim has one or more *parts*. A part holds if the 95% interval of its difference, seed by seed,
+lies on the claimed side of zero, and fails if it lies on the other side.
+"""
 
 from collections.abc import Callable
 from itertools import pairwise
@@ -6,50 +10,66 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from evtx_bench.report.tables import interval
+from evtx_bench.report.metrics import MISSING, interval
 from evtx_bench.scoring.statistics import estimate
-from evtx_bench.studies.paper.study import ALPHAS, BLIND, OFFLINE, ONLINE, Study
 from evtx_gym.scenarios.loading import PAPER
 
-HOLDS, PARTLY, FAILS, NOT_APPLICABLE = "holds", "partly", "does not hold", "not applicable"
-INCONCLUSIVE = "inconclusive"
-METHOD = (
-    "A claim has one or more parts. A part holds if the 95% interval of its paired difference lies "
-    "on the claimed side of zero, and fails if it lies on the other side. If the interval includes "
-    "zero, the part is inconclusive. A claim holds if all its parts do, and partly if some do. If "
-    "none holds, the claim does not hold where a part fails, and is otherwise inconclusive. The "
-    "paper does not say how close is close: claim 5 holds within 5% of the offline cost, and "
-    "partly within 10%."
-)
-_ROUNDING = 1e-3  # Hours and kWh. Float32 actions leave differences far below this.
+OFFLINE, ONLINE, BLIND = "optimum", "urgency", "oracle-aging-blind"
+ALPHAS, PAPER_ALPHA = (1.5, 2.0, 3.0, 4.0), 2.0
+
+HOLDS, PARTLY, FAILS = "holds", "partly", "does not hold"
+INCONCLUSIVE, NOT_APPLICABLE = "inconclusive", "not applicable"
+_SYMBOLS = {HOLDS: "●", PARTLY: "◐", INCONCLUSIVE: "?", FAILS: "○", NOT_APPLICABLE: "·"}
+_RISES, _FALLS = 1, -1
+_ROUNDING = 1e-3  # In hours and kWh. Float32 actions leave differences far below this.
 _CLOSE_PERCENT, _FAIRLY_CLOSE_PERCENT = 5, 10
+
+# Gives the results of a scenario, an agent and optionally an α, indexed by seed.
+Lookup = Callable[..., pd.DataFrame]
 
 
 class Part(NamedTuple):
-    """One comparison, and the figure behind it. If it neither passes nor fails, it is open."""
+    """One comparison, and the figure behind it. It may neither pass nor fail."""
 
     passes: bool
     fails: bool
     evidence: str
 
 
-def verdicts(study: Study, scale: float = 1.0) -> pd.DataFrame:
-    """A row for each claim and scenario, with all penalties times `scale`."""
+def verdicts(results: pd.DataFrame, scale: float = 1.0) -> pd.DataFrame:
+    """Judge each claim on each scenario, with all penalties times `scale`.
+
+    `results` has a row for each scenario, agent, `penalty_scale`, `alpha` and seed. An agent that
+    ignores the penalties has only the rows with a scale of 1.
+    """
+    settings = dict(iter(results.groupby(["scenario", "agent", "alpha", "penalty_scale"])))
+
+    def days(scenario: str, agent: str, alpha: float = PAPER_ALPHA) -> pd.DataFrame:
+        unscaled = settings[scenario, agent, alpha, 1.0]
+        return settings.get((scenario, agent, alpha, scale), unscaled).set_index("seed")
+
     rows = []
-    for number, (statement, check) in enumerate(_CLAIMS, start=1):
+    for number, (statement, check) in enumerate(_CLAIMS.items(), start=1):
         for scenario in PAPER:
-            parts = check(study, scenario, scale)
-            rows.append(
-                {
-                    "claim": number,
-                    "statement": statement,
-                    "scenario": scenario,
-                    "penalty_scale": scale,
-                    "verdict": _verdict(parts),
-                    "evidence": "; ".join(part.evidence for part in parts if part.evidence),
-                }
-            )
-    return pd.DataFrame(rows)
+            parts = check(days, scenario)
+            evidence = "; ".join(part.evidence for part in parts if part.evidence)
+            rows.append((number, statement, scenario, scale, _verdict(parts), evidence))
+    columns = ["claim", "statement", "scenario", "penalty_scale", "verdict", "evidence"]
+    return pd.DataFrame(rows, columns=columns)
+
+
+def by_scenario(verdicts: pd.DataFrame) -> pd.DataFrame:
+    """Lay out the verdicts at the unscaled penalties, with a column for each scenario."""
+    rows = verdicts[verdicts["penalty_scale"] == 1].replace(NOT_APPLICABLE, MISSING)
+    rows["Claim"] = rows["claim"].astype(str) + ". " + rows["statement"]
+    return rows.pivot(index="Claim", columns="scenario", values="verdict").reset_index()
+
+
+def by_penalty_scale(verdicts: pd.DataFrame) -> pd.DataFrame:
+    """Lay out the verdicts with a column for each scale. A cell has a symbol for each scenario."""
+    rows = verdicts.assign(Claim=verdicts["claim"].astype(str)).replace(_SYMBOLS)
+    table = rows.pivot_table("verdict", "Claim", "penalty_scale", aggfunc="".join)
+    return table.rename(columns="×{:g}".format).reset_index()
 
 
 def _verdict(parts: list[Part]) -> str:
@@ -60,104 +80,99 @@ def _verdict(parts: list[Part]) -> str:
     return FAILS if any(part.fails for part in parts) else INCONCLUSIVE
 
 
-def _moves(sign: int, what: str, difference: pd.Series, unit: str) -> Part:
+def _expect(direction: int, what: str, difference: pd.Series, unit: str = "") -> Part:
+    """Test that a difference, with a value for each seed, `_RISES` or `_FALLS` on average."""
     mean, margin = estimate(difference)
-    passes, fails = sign * mean - margin > _ROUNDING, sign * mean + margin < -_ROUNDING
-    figure = f"{interval(mean, margin, 1 if unit else 2, '+')} {unit}".strip()
-    is_same = abs(mean) + margin <= _ROUNDING
-    doubt = "the other way" if fails else "no difference" if is_same else INCONCLUSIVE
-    return Part(passes, fails, f"{what} {figure}" + f" ({doubt})" * (not passes))
+    passes, fails = direction * mean - margin > _ROUNDING, direction * mean + margin < -_ROUNDING
+    evidence = f"{what} {interval(mean, margin, 1 if unit else 2, '+')} {unit}".strip()
+    if fails:
+        evidence += " (the other way)"
+    elif not passes:
+        evidence += " (no difference)" if abs(mean) + margin <= _ROUNDING else " (inconclusive)"
+    return Part(passes, fails, evidence)
 
 
-def _aging_term_lowers_aging(study: Study, scenario: str, scale: float) -> list[Part]:
-    change = (
-        study.days(scenario, OFFLINE, scale).aging_hours - study.days(scenario, BLIND).aging_hours
-    )
-    return [_moves(-1, "aging proxy", change, "")]
+def _aging_term_lowers_aging(days: Lookup, scenario: str) -> list[Part]:
+    with_term, without = days(scenario, OFFLINE), days(scenario, BLIND)
+    return [_expect(_FALLS, "aging proxy", with_term.aging_hours - without.aging_hours)]
 
 
-def _rises_with_scenario(study: Study, scenario: str, scale: float) -> list[Part]:
+def _rises_with_scenario(days: Lookup, scenario: str) -> list[Part]:
     if scenario == PAPER[0]:
         return []
-    before = PAPER[PAPER.index(scenario) - 1]
-    parts = []
-    for agent, label in ((OFFLINE, f"from {before}, "), (BLIND, "without the term, ")):
-        now, then = study.days(scenario, agent, scale), study.days(before, agent, scale)
-        parts.append(_moves(+1, f"{label}aging proxy", now.aging_hours - then.aging_hours, ""))
-        parts.append(_moves(+1, "unmet", now.unmet_kwh - then.unmet_kwh, "kWh"))
+    previous, parts = PAPER[PAPER.index(scenario) - 1], []
+    for agent, label in ((OFFLINE, f"from {previous}"), (BLIND, "without the term")):
+        this, last = days(scenario, agent), days(previous, agent)
+        parts.append(_expect(_RISES, f"{label}, aging proxy", this.aging_hours - last.aging_hours))
+        parts.append(_expect(_RISES, "unmet", this.unmet_kwh - last.unmet_kwh, "kWh"))
     return parts
 
 
-def _online_trades_aging_for_energy(study: Study, scenario: str, scale: float) -> list[Part]:
-    online, offline = study.days(scenario, ONLINE, scale), study.days(scenario, OFFLINE, scale)
+def _online_trades_aging_for_energy(days: Lookup, scenario: str) -> list[Part]:
+    online, offline = days(scenario, ONLINE), days(scenario, OFFLINE)
     return [
-        _moves(+1, "aging proxy", online.aging_hours - offline.aging_hours, ""),
-        _moves(-1, "unmet", online.unmet_kwh - offline.unmet_kwh, "kWh"),
+        _expect(_RISES, "aging proxy", online.aging_hours - offline.aging_hours),
+        _expect(_FALLS, "unmet", online.unmet_kwh - offline.unmet_kwh, "kWh"),
     ]
 
 
-def _alpha_protects(study: Study, scenario: str, scale: float) -> list[Part]:
-    def sweep(name: str, column: str) -> list[pd.Series]:
-        return [study.days(name, OFFLINE, scale, alpha)[column] for alpha in ALPHAS]
+def _alpha_protects(days: Lookup, scenario: str) -> list[Part]:
+    """Compare the largest α with the smallest. The means between them must be monotonic too."""
+
+    def unmet_rise(name: str) -> pd.Series:
+        return days(name, OFFLINE, ALPHAS[-1]).unmet_kwh - days(name, OFFLINE, ALPHAS[0]).unmet_kwh
 
     parts = []
-    for sign, what, column, unit in (
-        (-1, f"α {ALPHAS[0]:g} to {ALPHAS[-1]:g}, aging proxy", "aging_hours", ""),
-        (-1, "scored at α = 2", "aging_hours_at_alpha_2", ""),
-        (+1, "unmet", "unmet_kwh", "kWh"),
+    for direction, what, column, unit in (
+        (_FALLS, f"α {ALPHAS[0]:g} to {ALPHAS[-1]:g}, aging proxy", "aging_hours", ""),
+        (_FALLS, "scored at α = 2", "aging_hours_at_alpha_2", ""),
+        (_RISES, "unmet", "unmet_kwh", "kWh"),
     ):
-        values = sweep(scenario, column)
-        part = _moves(sign, what, values[-1] - values[0], unit)
-        if part.passes and any(sign * (b - a).mean() <= -_ROUNDING for a, b in pairwise(values)):
-            part = Part(False, True, f"{part.evidence} (not monotonic)")
+        by_alpha = [days(scenario, OFFLINE, alpha)[column] for alpha in ALPHAS]
+        part = _expect(direction, what, by_alpha[-1] - by_alpha[0], unit)
+        turns_back = any(direction * (b - a).mean() <= -_ROUNDING for a, b in pairwise(by_alpha))
+        if part.passes and turns_back:
+            part = Part(passes=False, fails=True, evidence=f"{part.evidence} (not monotonic)")
         parts.append(part)
-    if scenario in PAPER[2:]:
-        sweeps = {name: sweep(name, "unmet_kwh") for name in PAPER}
-        rises = {name: values[-1] - values[0] for name, values in sweeps.items()}
-        milder = max(PAPER[:2], key=lambda name: rises[name].mean())
-        parts.append(_moves(+1, f"beyond {milder}'s rise", rises[scenario] - rises[milder], "kWh"))
+    if scenario in ("S3", "S4"):
+        milder = max(("S1", "S2"), key=lambda name: unmet_rise(name).mean())
+        excess_kwh = unmet_rise(scenario) - unmet_rise(milder)
+        parts.append(_expect(_RISES, f"beyond {milder}'s rise", excess_kwh, "kWh"))
     return parts
 
 
-def _online_comes_close(study: Study, scenario: str, scale: float) -> list[Part]:
-    offline = study.days(scenario, OFFLINE, scale).cost
-    mean, margin = estimate(
-        100 * (study.days(scenario, ONLINE, scale).cost - offline) / offline.mean()
-    )
-    evidence = {
-        _CLOSE_PERCENT: f"cost {interval(mean, margin, 1, '+')} %",
-        _FAIRLY_CLOSE_PERCENT: "",
-    }
+def _online_comes_close(days: Lookup, scenario: str) -> list[Part]:
+    """Make a part of each threshold, so that a cost between the two holds partly."""
+    online, offline = days(scenario, ONLINE).cost, days(scenario, OFFLINE).cost
+    mean, margin = estimate(100 * (online - offline) / offline.mean())
+    low, high, evidence = mean - margin, mean + margin, f"cost {interval(mean, margin, 1, '+')} %"
     return [
-        Part(mean + margin <= most, mean - margin > most, text) for most, text in evidence.items()
+        Part(high <= _CLOSE_PERCENT, low > _CLOSE_PERCENT, evidence),
+        Part(high <= _FAIRLY_CLOSE_PERCENT, low > _FAIRLY_CLOSE_PERCENT, ""),
     ]
 
 
-def _critical_first(study: Study, scenario: str, scale: float) -> list[Part]:
-    online = study.days(scenario, ONLINE, scale)
-    if online.critical_unmet_share.isna().all():
-        return []
+def _critical_first(days: Lookup, scenario: str) -> list[Part]:
+    online = days(scenario, ONLINE)
     critical, other = 100 * online.critical_unmet_share, 100 * online.other_unmet_share
     what = f"critical EVs lack {critical.mean():.0f}% of their energy, others {other.mean():.0f}%:"
-    return [_moves(-1, what, critical - other, "points")]
+    return [_expect(_FALLS, what, critical - other, "points")] if critical.notna().any() else []
 
 
-def _online_cuts_aging(study: Study, scenario: str, scale: float) -> list[Part]:
-    online = study.days(scenario, ONLINE, scale).aging_hours
+def _online_cuts_aging(days: Lookup, scenario: str) -> list[Part]:
+    online = days(scenario, ONLINE).aging_hours
     return [
-        _moves(
-            -1, f"aging proxy against {rival}", online - study.days(scenario, rival).aging_hours, ""
-        )
+        _expect(_FALLS, f"aging proxy against {rival}", online - days(scenario, rival).aging_hours)
         for rival in ("uncontrolled", "proportional")
     ]
 
 
-_CLAIMS: tuple[tuple[str, Callable[[Study, str, float], list[Part]]], ...] = (
-    ("The aging term lowers aging", _aging_term_lowers_aging),
-    ("Aging and unmet energy rise with the scenario number", _rises_with_scenario),
-    ("Online has more aging and less unmet energy than offline", _online_trades_aging_for_energy),
-    ("A larger α lowers aging and raises unmet energy, most in S3 and S4", _alpha_protects),
-    ("The online policy comes close to the offline cost", _online_comes_close),
-    ("The online policy serves critical EVs first", _critical_first),
-    ("The online policy cuts aging", _online_cuts_aging),
-)
+_CLAIMS = {
+    "The aging term lowers aging": _aging_term_lowers_aging,
+    "Aging and unmet energy rise with the scenario number": _rises_with_scenario,
+    "Online has more aging and less unmet energy than offline": _online_trades_aging_for_energy,
+    "A larger α lowers aging and raises unmet energy, most in S3 and S4": _alpha_protects,
+    "The online policy comes close to the offline cost": _online_comes_close,
+    "The online policy serves critical EVs first": _critical_first,
+    "The online policy cuts aging": _online_cuts_aging,
+}

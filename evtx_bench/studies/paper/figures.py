@@ -1,19 +1,19 @@
 """The paper's four figures and the trade-off curve, each drawn from the table saved beside it."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from evtx_bench.report.reports.colors import agent_colors
-from evtx_bench.report.reports.figures import WIDTH_INCHES
+from evtx_bench.report.agents import agent_colors
+from evtx_bench.report.figures import WIDTH_INCHES
 from evtx_bench.scoring.statistics import estimate
-from evtx_bench.studies.paper.study import ALPHAS, BLIND, OFFLINE, ONLINE, PAPER_ALPHA, Study
+from evtx_bench.studies.paper.claims import ALPHAS, BLIND, OFFLINE, ONLINE, PAPER_ALPHA
 from evtx_gym import load_scenario
+from evtx_gym.rendering import clock_text
 from evtx_gym.rendering.style import INK, MUTED, clock_axis, styled
-from evtx_gym.rendering.text import clock_text
 from evtx_gym.scenarios.loading import PAPER, fields_of
 
 _LABELS = {
@@ -21,46 +21,40 @@ _LABELS = {
     "aging_hours_at_alpha_2": "Proxy at α = 2",
     "unmet_kwh": "Unmet (kWh a day)",
 }
-# Greys and shapes, since colours belong to agents.
-_SCENARIO_LOOKS = {
-    "S1": ("#9a9a9a", "o", ":"),
-    "S2": ("#707070", "s", "-."),
-    "S3": (INK, "^", "-"),
-    "S4": (INK, "x", "--"),
-}
-_MARKERS = "osD^vH<>8phd"
+# Scenarios differ by greys and shapes, since colours belong to agents.
+_GREYS = {"S1": "#9a9a9a", "S2": "#707070", "S3": INK, "S4": INK}
+_LINE_FORMATS = {"S1": "o:", "S2": "s-.", "S3": "^-", "S4": "x--"}
+_AGENT_MARKERS = "osD^vH<>8phd"
 
 
 class Exhibit(NamedTuple):
-    """A figure and its numbers."""
+    """A figure, its title, and the numbers that it shows."""
 
-    name: str
-    description: str
+    title: str
     figure: Figure
     table: pd.DataFrame
 
 
 @styled()
-def exhibits(study: Study, seeds: Sequence[int]) -> list[Exhibit]:
-    """All the figures. Bars and bands are 95% intervals of the mean."""
-    means = _means(study.results)
+def exhibits(results: pd.DataFrame, seeds: Sequence[int]) -> dict[str, Exhibit]:
+    """Draw all the figures, by their files' names. Bars and bands are 95% intervals of the mean."""
+    means = _means(results)
     at_paper_alpha = means[means["alpha"] == PAPER_ALPHA]
-    unchanged = at_paper_alpha[at_paper_alpha["penalty_scale"] == 1]
+    published = at_paper_alpha[at_paper_alpha["penalty_scale"] == 1]
     term = {OFFLINE: "with the aging term", BLIND: "without it"}
     timing = {OFFLINE: "offline (optimum)", ONLINE: "online (urgency)"}
-    sweep = means[(means["agent"] == OFFLINE) & (means["penalty_scale"] == 1)]
-    return [
-        _base_loads(seeds),
-        _bars("fig2_aging_term", "Offline, with and without the aging term", unchanged, term),
-        _bars("fig3_offline_online", "Offline against online", unchanged, timing),
-        _alpha_sweep(sweep),
-        _trade_off(at_paper_alpha),
-    ]
+    return {
+        "fig1_base_load": _base_loads(seeds),
+        "fig2_aging_term": _bars("Offline, with and without the aging term", published, term),
+        "fig3_offline_online": _bars("Offline against online", published, timing),
+        "fig4_alpha": _alpha_sweep(means.query("agent == @OFFLINE and penalty_scale == 1")),
+        "fig5_trade_off": _trade_off(at_paper_alpha),
+    }
 
 
 def _means(results: pd.DataFrame) -> pd.DataFrame:
-    keys = ["scenario", "agent", "penalty_scale", "alpha"]
-    rows = []
+    """Average over the seeds of each setting. A `_margin` is half the width of the interval."""
+    keys, rows = ["scenario", "agent", "penalty_scale", "alpha"], []
     for setting, days in results.groupby(keys, sort=False):
         row = dict(zip(keys, setting, strict=True))
         for column in _LABELS:
@@ -70,53 +64,41 @@ def _means(results: pd.DataFrame) -> pd.DataFrame:
 
 
 def _base_loads(seeds: Sequence[int]) -> Exhibit:
+    title, tables = "Base-load profiles", []
     figure = Figure((WIDTH_INCHES, 3.6), layout="constrained")
     axes = figure.subplots()
-    tables = []
-    for name, label in (("S3", "S3, S4"), ("S2", "S2"), ("S1", "S1")):
+    for name, label, dashes in (("S3", "S3, S4", "-"), ("S2", "S2", "-."), ("S1", "S1", ":")):
         scenario = load_scenario(name)
         loads_kw = np.array([scenario.episode(seed).base_load_kw for seed in seeds])
         mean, margin = np.array([estimate(step) for step in loads_kw.T]).T
         hours = scenario.start_hour + np.arange(scenario.steps) * scenario.step_hours
         scale = fields_of(scenario).model_dump(warnings=False)["base_load"]["scale"]
-        color, _, dashes = _SCENARIO_LOOKS[name]
-        axes.fill_between(hours, mean - margin, mean + margin, color=color, alpha=0.25, linewidth=0)
-        axes.plot(hours, mean, dashes, color=color, label=f"c = {scale:.2f} ({label})")
+        axes.fill_between(hours, mean - margin, mean + margin, color=MUTED, alpha=0.25, lw=0)
+        axes.plot(hours, mean, dashes, color=_GREYS[name], label=f"c = {scale:.2f} ({label})")
         columns = {"clock": list(map(clock_text, hours)), "load_kw": mean, "load_kw_margin": margin}
         tables.append(pd.DataFrame({"scenario": label, "scale": scale, **columns}))
     axes.axhline(scenario.nodes[0].rated_kw or 0, color=MUTED, linewidth=0.8, label="rating")
     clock_axis(axes, scenario.start_hour, 24)
-    axes.set(ylabel="Base load (kW)", ylim=(0, 108), title="Base-load profiles")
+    axes.set(ylabel="Base load (kW)", ylim=(0, 108), title=title)
     axes.legend(loc="upper right", bbox_to_anchor=(1, 0.92))
-    return Exhibit("fig1_base_load", "Base-load profiles", figure, pd.concat(tables))
+    return Exhibit(title, figure, pd.concat(tables))
 
 
-def _bars(name: str, title: str, means: pd.DataFrame, labels: Mapping[str, str]) -> Exhibit:
+def _bars(title: str, means: pd.DataFrame, labels: Mapping[str, str]) -> Exhibit:
+    """Compare two agents, which `labels` names, in aging above and in unmet energy below."""
     table, colors = means[means["agent"].isin(list(labels))], agent_colors(labels)
-    figure = Figure((WIDTH_INCHES, 4.8), layout="constrained")
-    panels = figure.subplots(2, sharex=True)
-    for axes, column in zip(panels, ("aging_hours", "unmet_kwh"), strict=True):
+    figure = Figure((WIDTH_INCHES, 3.8), layout="constrained")
+    aging, unmet = figure.subplots(2, sharex=True)
+    for axes, column, digits in ((aging, "aging_hours", "%.1f"), (unmet, "unmet_kwh", "%.0f")):
         for shift, (agent, label) in zip((-0.2, 0.2), labels.items(), strict=True):
-            rows = table[table["agent"] == agent]
-            bars = axes.bar(
-                np.arange(len(rows)) + shift,
-                rows[column],
-                0.38,
-                yerr=rows[f"{column}_margin"],
-                color=colors[agent],
-                label=label,
-                error_kw={"ecolor": "#888888", "capsize": 3},
-            )
-            axes.bar_label(
-                bars, fmt="%.1f" if column == "aging_hours" else "%.0f", padding=2, size=9
-            )
-        axes.set_ylabel(_LABELS[column])
-        axes.margins(y=0.15)
-        axes.set_xticks(range(len(PAPER)), PAPER)
-    panels[0].set_title(title)
-    panels[1].set_xlabel("Scenario")
-    panels[1].legend(loc="upper left")
-    return Exhibit(name, title, figure, table)
+            rows, x = table[table["agent"] == agent], np.arange(len(PAPER)) + shift
+            look: Any = {"color": colors[agent], "label": label, "ecolor": "#888888", "capsize": 3}
+            bars = axes.bar(x, rows[column], 0.38, yerr=rows[f"{column}_margin"], **look)
+            axes.bar_label(bars, fmt=digits, padding=2, size=9)
+        axes.set(ylabel=_LABELS[column], ymargin=0.2, xticks=range(len(PAPER)), xticklabels=PAPER)
+    aging.set_title(title)
+    unmet.legend(loc="upper left")
+    return Exhibit(title, figure, table)
 
 
 def _alpha_sweep(table: pd.DataFrame) -> Exhibit:
@@ -125,63 +107,33 @@ def _alpha_sweep(table: pd.DataFrame) -> Exhibit:
     panels = figure.subplots(3, sharex=True)
     for axes, (column, label) in zip(panels, _LABELS.items(), strict=True):
         for name, rows in table.groupby("scenario"):
-            color, marker, dashes = _SCENARIO_LOOKS[name]
-            margins = rows[f"{column}_margin"]
-            axes.errorbar(
-                rows["alpha"],
-                rows[column],
-                margins,
-                fmt=marker + dashes,
-                color=color,
-                label=name,
-                capsize=2,
-                linewidth=1.2,
-                markersize=5,
-            )
+            look = {"fmt": _LINE_FORMATS[name], "color": _GREYS[name], "capsize": 2, "ms": 5}
+            axes.errorbar(rows["alpha"], rows[column], rows[f"{column}_margin"], label=name, **look)
         axes.set_ylabel(label)
         axes.grid(axis="y")
     panels[0].set(title=title, ylabel="Proxy at own α")
-    panels[-1].set_xticks(ALPHAS)
-    panels[-1].set_xlabel("α")
+    panels[-1].set(xlabel="α", xticks=ALPHAS)
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
-    return Exhibit("fig4_alpha", title, figure, table)
+    return Exhibit(title, figure, table)
 
 
 def _trade_off(table: pd.DataFrame) -> Exhibit:
-    scales = table["penalty_scale"]
-    title = (
-        f"Aging proxy against unmet energy, as π goes from ×{scales.min():g} to ×{scales.max():g}"
-    )
+    """Draw a line through each agent's results at all penalty scales, with a mark at scale 1."""
+    least, most = table["penalty_scale"].agg(["min", "max"])
+    title = f"Aging proxy against unmet energy, as π goes from ×{least:g} to ×{most:g}"
     figure = Figure((WIDTH_INCHES + 0.8, 7.0), layout="constrained")
-    panels = figure.subplots(2, 2).ravel()
-    colors = agent_colors(table["agent"])
-    markers = dict(zip(table["agent"].unique(), _MARKERS, strict=False))
-    handles = {}
-    for axes, (name, rows) in zip(panels, table.groupby("scenario"), strict=True):
-        for agent, points in rows.groupby("agent", sort=False):
-            color, ours = colors[agent], points[points["penalty_scale"] == 1]
-            width = 2.4 if agent == OFFLINE else 1.1
+    panels, colors, marks = figure.subplots(2, 2), agent_colors(table["agent"]), {}
+    for axes, (name, rows) in zip(panels.flat, table.groupby("scenario"), strict=True):
+        for number, (agent, points) in enumerate(rows.groupby("agent", sort=False)):
+            color, width = colors[agent], 2.4 if agent == OFFLINE else 1.1
             axes.plot(points["unmet_kwh"], points["aging_hours"], ".-", color=color, lw=width, ms=3)
-            handles[agent] = axes.errorbar(
-                ours["unmet_kwh"],
-                ours["aging_hours"],
-                ours["aging_hours_margin"],
-                ours["unmet_kwh_margin"],
-                markers[agent],
-                color=color,
-                markersize=6,
-                elinewidth=0.7,
-                markeredgecolor="white",
-                markeredgewidth=0.5,
-                zorder=3,
-            )[0]
-        axes.set_title(name)
+            unscaled = points[points["penalty_scale"] == 1]
+            look = {"fmt": _AGENT_MARKERS[number], "color": color, "mec": "white", "mew": 0.5}
+            columns = ("unmet_kwh", "aging_hours", "aging_hours_margin", "unmet_kwh_margin")
+            marks[agent] = axes.errorbar(*columns, data=unscaled, lw=0.7, zorder=3, **look)[0]
+        axes.set(title=name, xlabel=_LABELS["unmet_kwh"], ylabel=_LABELS["aging_hours"])
         axes.grid()
-    for axes in panels[::2]:
-        axes.set_ylabel(_LABELS["aging_hours"])
-    for axes in panels[2:]:
-        axes.set_xlabel(_LABELS["unmet_kwh"])
     figure.suptitle(title, fontsize=11)
     note = "Marks: π as in S1–S4. Lines: the agents that respond to π."
-    figure.legend(handles.values(), handles, loc="outside lower center", ncols=4, title=note)
-    return Exhibit("fig5_trade_off", title, figure, table)
+    figure.legend(marks.values(), marks, loc="outside lower center", ncols=4, title=note)
+    return Exhibit(title, figure, table)

@@ -1,0 +1,269 @@
+"""What happened with one count of EVs: its measures by day and node, and why it breaks a limit."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from evtx_bench.capacity.limits import (
+    AGING,
+    DELIVERED,
+    HIGH_VOLTAGE,
+    HOT_SPOT,
+    LOW_VOLTAGE,
+    OVERLOAD,
+    ROUNDING,
+    VOLTAGES,
+    Limit,
+    model_error_pu,
+    worse_sign,
+    worst_of,
+)
+from evtx_bench.scoring.measures import Columns, measure
+from evtx_gym import ThermalAging, Trace
+from evtx_gym.problem.power_flow import ac_voltage_pu, phases_of
+from evtx_gym.problem.voltage import PhaseLoads
+from evtx_gym.scenarios.scenario import DescribedScenario
+from evtx_gym.support.arrays import Array
+
+# What `measure_days` gives. The first are in results.csv, and the voltages need impedances.
+CSV_COLUMNS = (AGING, HOT_SPOT, OVERLOAD, "delivered_kwh", "deliverable_kwh", *VOLTAGES)
+COLUMNS = (*CSV_COLUMNS, "peak_kw", "withheld_kwh")
+# The constraints by which a node can slow charging.
+_MAX_KW, _HEAT, _METER, _VOLTAGE = _CONSTRAINTS = range(4)
+_NEARLY_FULL_SHARE, _NEARLY_FULL_PU = 0.01, 0.002  # With less to spare, a constraint is active.
+_KELVIN_PER_UNIT = 50.0  # About what one step of rated load adds to a hot transformer's hot spot.
+
+
+class Cause(NamedTuple):
+    """Why a limit breaks, in words, with the node and the day if one can be named."""
+
+    text: str
+    node: str = ""
+    day: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """The days that one agent played with one count. A day may have several rows, one a draw.
+
+    Attributes:
+        days: Each row's date or, in a scenario without files, a name such as "seed 3".
+        seeds: The seed that played each row.
+        nodes: The columns of `measure_days`, as [row, node].
+        keeps_limit: Whether the agent's requests were cut to the site's limits.
+    """
+
+    days: Array
+    seeds: Array
+    nodes: Columns
+    keeps_limit: bool = True
+
+    @cached_property
+    def day_count(self) -> int:
+        """The number of different days."""
+        return len(set(self.days))
+
+    def by_row(self, column: str) -> Array:
+        """Return a column at its worst node. For energy that is the first, the whole site."""
+        return worst_of(column, self.nodes[column], axis=1)
+
+    def by_node(self, measure: str) -> Array:
+        """Return a measure over all days for each node, with NaN where it does not apply."""
+        if measure == DELIVERED:
+            return _share(self.nodes["delivered_kwh"].sum(0), self.nodes["deliverable_kwh"].sum(0))
+        values = self.nodes[measure]
+        return values.mean(axis=0) if measure == AGING else worst_of(measure, values)
+
+    def by_day(self, measure: str) -> pd.Series:
+        """Return a measure for each day, worst first."""
+        if measure == DELIVERED:
+            values = _share(self.by_row("delivered_kwh"), self.by_row("deliverable_kwh"))
+        else:
+            values = self.by_row(measure)
+        order = np.argsort(-worse_sign(measure) * values, kind="stable")
+        return pd.Series(values[order], self.days[order]).groupby(level=0, sort=False).first()
+
+    def value(self, measure: str) -> float:
+        """Return a measure over all days: at its worst node or, for energy, over the whole site."""
+        by_node = self.by_node(measure)
+        return float(by_node[0] if measure == DELIVERED else worst_of(measure, by_node))
+
+    def judged(self, limit: Limit) -> float:
+        """Return the value that a limit's bound is compared with."""
+        if limit.by_median_day and limit.by_worst_day:
+            return float(np.median(self.by_row(limit.measure)))
+        return self.value(limit.measure)
+
+    def broken(self, limits: list[Limit]) -> list[Limit]:
+        """Return the limits that these days do not keep."""
+        return [limit for limit in limits if limit.excess(self.judged(limit)) > 0]
+
+    def resampled(self, limit: Limit, day_weights: Array) -> Array:
+        """Return `judged` for bootstrap samples. `day_weights` counts each day: [sample, day].
+
+        A worst day stays in every sample, since it has been seen to happen.
+        """
+        if limit.by_worst_day:
+            return np.full(len(day_weights), self.judged(limit))
+        weights = day_weights[:, pd.factorize(self.days)[0]]
+        if limit.measure == DELIVERED:
+            delivered_kwh = weights @ self.by_row("delivered_kwh")
+            return _share(delivered_kwh, weights @ self.by_row("deliverable_kwh"))
+        rates = self.nodes[AGING][:, ~np.isnan(self.nodes[AGING][0])]  # Of the transformers.
+        return np.fmax.reduce(weights @ rates, axis=1, initial=np.nan) / weights.sum(axis=1)
+
+    def cause(self, limit: Limit, scenario: DescribedScenario) -> Cause:
+        """Say where and when these days break a limit."""
+        measure, bound = limit.measure, limit.bound or 0
+        if measure == DELIVERED:
+            return self._cause_of_shortfall(bound, scenario)
+        index = int(np.nanargmax(worse_sign(measure) * self.by_node(measure)))
+        node = scenario.nodes[index]
+        of_node = "" if scenario.transformer else f" of {node.name}"
+        if measure == AGING:
+            return Cause(f"the mean aging rate{of_node} passes {bound:g} h/h", node.name)
+        load_limits = [] if node.max_kw is None else [_kw(node.max_kw + bound)]
+        if node.max_kw and scenario.phases:
+            load_limits.append(f"{_kw(node.max_kw / 3 + bound)} on one phase")
+        if index == 0 and scenario.extent.meter_max_kw[0] < np.inf:
+            load_limits.append("the meter's limit")
+        text = {
+            HOT_SPOT: f"the hot spot{of_node} passes {bound:g} °C",
+            OVERLOAD: f"the load{of_node} passes {' or '.join(load_limits)}",
+            LOW_VOLTAGE: f"the voltage at {node.name} falls under {bound:g} pu",
+            HIGH_VOLTAGE: f"the voltage at {node.name} passes {bound:g} pu",
+        }[measure]
+        day = str(self.by_day(measure).index[0])
+        return Cause(f"{text} on {day}", node.name, day)
+
+    def _cause_of_shortfall(self, share: float, scenario: DescribedScenario) -> Cause:
+        """Name the constraint that withheld the most energy from drivers."""
+        text = f"drivers get under {100 * share:g}% of their energy"
+        withheld_kwh = self.nodes["withheld_kwh"].sum(axis=0)
+        short_kwh = (self.by_row("deliverable_kwh") - self.by_row("delivered_kwh")).sum()
+        if withheld_kwh.sum() < short_kwh / 2:
+            return Cause(f"{text}, though there is room for it")
+        index, constraint = divmod(int(withheld_kwh.argmax()), len(_CONSTRAINTS))
+        node = scenario.nodes[index]
+        of_node = "" if scenario.transformer else f" of {node.name}"
+        by_phase = ", a third on each phase" if scenario.phases else ""
+        name = {
+            _MAX_KW: f"the {_kw(node.max_kw or 0.0)} limit{of_node}{by_phase}",
+            _HEAT: f"the {getattr(node.aging, 'max_hot_spot_c', 0):g} °C limit{of_node}",
+            _METER: "the meter's limit",
+            _VOLTAGE: f"the voltage at {node.name}",
+        }[constraint]
+        mostly = "mostly " if withheld_kwh.max() < 0.9 * short_kwh else ""
+        return Cause(f"{text}, held back {mostly}by {name}", node.name)
+
+
+def _share(delivered_kwh: Array, deliverable_kwh: Array) -> Array:
+    """Divide the two. Where nothing could be delivered, nothing is lacking."""
+    whole = np.ones(len(delivered_kwh))
+    return np.divide(delivered_kwh, deliverable_kwh, out=whole, where=deliverable_kwh > 0)
+
+
+def _kw(power_kw: float) -> str:
+    return f"{round(power_kw, 1):g} kW"
+
+
+def measure_days(trace: Trace, days: int) -> Columns:
+    """Pick what the limits need from the measures of an episode of `days` days, as [day, node]."""
+    episode, day_steps = trace.episode, trace.episode.steps // days
+    measures = measure(trace, day_steps=day_steps)
+    aging_rate = measures.nodes["life_lost_hours"] / (day_steps * episode.step_hours)
+    columns = {
+        AGING: np.minimum(aging_rate, 1e300),  # An infinite rate could not be interpolated.
+        HOT_SPOT: measures.nodes["peak_hot_spot_c"],
+        **{key: measures.service[key] for key in (OVERLOAD, "delivered_kwh", "deliverable_kwh")},
+    }
+    phase_loads = PhaseLoads(episode, trace.power_kw) if episode.phases else None
+    if phase_loads and any(node.impedance for node in episode.nodes):
+        columns |= ac_extremes(trace, phase_loads.voltage_pu, days)
+    withheld_kwh = _withheld_kwh(trace, phase_loads, measures.sessions, days)
+    return columns | {"peak_kw": measures.nodes["peak_kw"], "withheld_kwh": withheld_kwh}
+
+
+def ac_extremes(trace: Trace, linear_pu: Array, days: int) -> Columns:
+    """Find each day's lowest and highest AC voltage, as [day, node]. 0 means no solution.
+
+    The AC flow is slow, so it solves only each day's worst step by the linear model, `linear_pu`,
+    and those that the model's error could make worse and put outside the band. So only the worst
+    node's value is exact.
+    """
+    phases = phases_of(trace.episode)
+    is_chosen = np.zeros((days, trace.episode.steps // days), bool)
+    for sign, band_pu in ((-1, phases.min_pu), (1, phases.max_pu)):
+        severity = (sign * linear_pu).max(axis=(0, 1)).reshape(is_chosen.shape)
+        threshold = np.maximum(severity.max(axis=1, keepdims=True), sign * band_pu)
+        is_chosen |= severity >= threshold - 2 * model_error_pu(phases, band_pu, phases.min_pu)
+        is_chosen[np.arange(days), severity.argmax(axis=1)] = True
+    steps = np.flatnonzero(is_chosen)
+    ac_pu = ac_voltage_pu(trace.episode, trace.power_kw, steps)
+    lowest_pu, highest_pu = ac_pu.min(axis=1), ac_pu.max(axis=1)
+    # A step without a solution is blamed on the node that the linear model has lowest.
+    unsolved = np.flatnonzero(np.isnan(lowest_pu[0]))
+    lowest_pu[linear_pu.min(axis=1)[:, steps[unsolved]].argmin(axis=0), unsolved] = 0.0
+    day_starts = np.searchsorted(steps, np.arange(days) * is_chosen.shape[1])
+    return {
+        LOW_VOLTAGE: np.fmin.reduceat(lowest_pu, day_starts, axis=1).T,
+        HIGH_VOLTAGE: np.fmax.reduceat(highest_pu, day_starts, axis=1).T,
+    }
+
+
+def _withheld_kwh(trace: Trace, loads: PhaseLoads | None, sessions: Columns, days: int) -> Array:
+    """Blame the energy that drivers lack on constraints, as [day of arrival, node, constraint].
+
+    An EV's avoidable shortfall is spread evenly over the steps in which it was slowed while a
+    constraint on its path was active.
+    """
+    episode = trace.episode
+    withheld_kwh = np.zeros((days, len(episode.nodes) * len(_CONSTRAINTS)))
+    short_kwh = sessions["unmet_kwh"] - sessions["unavoidable_unmet_kwh"]
+    short = np.flatnonzero(short_kwh > ROUNDING * sessions["energy_kwh"])
+    if len(short):
+        evs, steps = sessions["ev"][short], np.arange(episode.steps)
+        blamed = _active_constraints(trace, loads)[episode.node[evs]]
+        is_parked = (episode.arrival[evs, None] <= steps) & (steps <= episode.departure[evs, None])
+        is_slowed = trace.power_kw[evs] < (1 - ROUNDING) * episode.max_kw[evs, None]
+        rows, columns = np.nonzero(is_parked & is_slowed & (blamed >= 0))
+        pieces_kwh = short_kwh[short][rows] / np.bincount(rows)[rows]
+        np.add.at(withheld_kwh, (sessions["day"][short][rows], blamed[rows, columns]), pieces_kwh)
+    return withheld_kwh.reshape(days, len(episode.nodes), len(_CONSTRAINTS))
+
+
+def _active_constraints(trace: Trace, loads: PhaseLoads | None) -> Array:
+    """Find what slows charging at each node, as [node, step].
+
+    That is the active constraint with the least power to spare between the node and the source,
+    or else a voltage at its limit. It is given as an index into [node, constraint], or as -1.
+    """
+    episode = trace.episode
+    spare_kw = np.full((len(episode.nodes), len(_CONSTRAINTS), episode.steps), np.inf)
+    spare_kw[:, _MAX_KW] = episode.limit_kw[:, None] - [node.load_kw for node in trace.nodes]
+    if loads:
+        spare_kw[:, _MAX_KW] = (loads.load_room_kw[1] - loads.charging_kw).min(axis=1)
+    if episode.meter:
+        spare_kw[0, _METER] = episode.meter.max_kw - trace.load_kw
+    for node_spare_kw, played, node in zip(spare_kw, trace.nodes, episode.nodes, strict=True):
+        if isinstance(node.aging, ThermalAging) and played.heat:
+            spare_k = node.aging.max_hot_spot_c - played.heat.hot_spot_c
+            node_spare_kw[_HEAT] = spare_k / _KELVIN_PER_UNIT * (node.rated_kw or 0)
+        nearly_full_kw = _NEARLY_FULL_SHARE * (node.max_kw or node.rated_kw or played.peak_kw)
+        node_spare_kw[node_spare_kw > max(episode.min_kw.max(), nearly_full_kw)] = np.inf
+    spare_kw = np.maximum(spare_kw, 0.0)
+
+    least_kw = spare_kw.min(axis=1)
+    tightest = spare_kw.argmin(axis=1) + len(_CONSTRAINTS) * np.arange(len(episode.nodes))[:, None]
+    for index, parent in enumerate(episode.parents[1:], start=1):
+        tightest[index] = np.where(least_kw[parent] < least_kw[index], *tightest[[parent, index]])
+        least_kw[index] = np.minimum(least_kw[parent], least_kw[index])
+    otherwise = np.full(episode.steps, -1)
+    if loads and (phases := episode.phases):
+        spare_pu = np.minimum(loads.voltage_pu - phases.min_pu, phases.max_pu - loads.voltage_pu)
+        worst_voltage = len(_CONSTRAINTS) * spare_pu.min(axis=1).argmin(axis=0) + _VOLTAGE
+        otherwise = np.where(spare_pu.min(axis=(0, 1)) < _NEARLY_FULL_PU, worst_voltage, -1)
+    return np.where(np.isfinite(least_kw), tightest, otherwise)

@@ -1,1 +1,0 @@
-"""What the capacity study tells its reader."""
