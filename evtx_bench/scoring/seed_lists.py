@@ -39,8 +39,8 @@ def parse_seeds(text: str) -> list[int]:
 
 def seeds_on(scenario: Scenario, days: str) -> list[int]:
     """The seeds of a list of dates and ranges. A range may skip days that have no episode."""
-    recorded = getattr(scenario, "recorded", None)
-    dates = recorded.calendar.days.astype("datetime64[D]").tolist() if recorded else []
+    calendar = getattr(scenario, "calendar", None)
+    dates = calendar.days.astype("datetime64[D]").tolist() if calendar else []
     seeds: list[int] = []
     for first, last in map(date_range, days.split(",")):
         inside = [day for day in dates if first <= day <= last]
