@@ -42,12 +42,12 @@ from evtx_gym.support.limits import MAX_KW, MAX_PENALTY
 
 BACKUP = "llf"  # The rule that answers when the agent fails.
 _MAX_OIL_C = 300
-# For each of `decide`'s arguments that look ahead: its field in `Series`, and its range.
-_AHEAD = {
-    "price_per_kwh": ("price_per_kwh", -MAX_PENALTY, MAX_PENALTY),
-    "export_price_per_kwh": ("export_price_per_kwh", -MAX_PENALTY, MAX_PENALTY),
-    "meter_max_kw": ("max_kw", 0, math.inf),
-}
+# Each argument of `decide` that looks ahead, with its field in `Series` and its range.
+_AHEAD = (
+    ("price_per_kwh", "price_per_kwh", -MAX_PENALTY, MAX_PENALTY),
+    ("export_price_per_kwh", "export_price_per_kwh", -MAX_PENALTY, MAX_PENALTY),
+    ("meter_max_kw", "max_kw", 0, math.inf),
+)
 
 
 class Controller:
@@ -65,6 +65,7 @@ class Controller:
     Attributes:
         rolls: Whether the agent's horizon rolls. If it is an object, or a model with a fixed
             observation, it is shown the scenario's own episodes, and may hurry as each one ends.
+        lifts_limits: Whether the site's limits are lifted, which happens only in a replay.
         failures: How many decisions the backup rule has made since this controller was made.
     """
 
@@ -81,9 +82,7 @@ class Controller:
             raise InputError(f"max_starts must be a whole number, 1 or more, not {max_starts!r}.")
         self._site = site = _site_of(scenario)
         self._nodes = NodeNames([node.name for node in site.scenario.nodes])
-        self._estimator = Estimator(
-            site, site.window(site.node_slots).extent, self._nodes, max_starts
-        )
+        self._estimator = Estimator(site, self._nodes, max_starts)
         self._state = None if state is None else _read_state(Path(state), site.scenario)
         sections = site_sections(site.scenario.fields)
         self._recorded_series = {name for name, value in sections.items() if names_a_file(value)}
@@ -100,11 +99,11 @@ class Controller:
                 f"{agent if is_named else 'This agent'} needs the whole future, which a running "
                 "site does not know. Use `mpc`, which plans on forecasts."
             )
-        self._lifts_limits = self._may_lift_limits and traits(player).ignores_limit
+        self.lifts_limits = self._may_lift_limits and traits(player).ignores_limit
         self._rolling: dict[tuple[Any, int], Simulation] = {}
         self.rolls = is_named and self._can_roll()
         if not self.rolls:
-            self._fixed = Simulation(site, episodes, player, billing_days(site), self._lifts_limits)
+            self._fixed = Simulation(site, episodes, player, billing_days(site), self.lifts_limits)
 
     def decide(
         self,
@@ -138,11 +137,6 @@ class Controller:
             meter_max_kw: Likewise, the limit on import.
         """
         now, notes, nodes = self._checked_time(time), list[str](), self._nodes
-        ahead = {
-            "price_per_kwh": price_per_kwh,
-            "export_price_per_kwh": export_price_per_kwh,
-            "meter_max_kw": meter_max_kw,
-        }
         readings = Readings(
             now,
             evs,
@@ -151,7 +145,7 @@ class Controller:
             nodes.values("top_oil_c", top_oil_c, AMBIENT_RANGE_C[0], _MAX_OIL_C),
             nodes.values("solar_kw", solar_kw, -MAX_KW, MAX_KW).clip(0),
             nodes.values("voltage_pu", voltage_pu, 0, 2, phases=3),
-            self._checked_ahead(ahead, now, notes),
+            self._checked_ahead([price_per_kwh, export_price_per_kwh, meter_max_kw], now, notes),
         )
         estimate = self._estimator.estimate(self._state, readings, notes)
         answer, has_failed = self._ask(estimate, notes)
@@ -187,16 +181,14 @@ class Controller:
             )
         return now
 
-    def _checked_ahead(
-        self, given: dict[str, Any], now: Instant, notes: list[str]
-    ) -> dict[str, Array]:
-        """The prices and limits that were given, by their field in `Series`."""
+    def _checked_ahead(self, given: list[Any], now: Instant, notes: list[str]) -> dict[str, Array]:
+        """Check the arguments that `_AHEAD` lists, and return them by their field in `Series`."""
         ahead, days = {}, self._site.days
-        for name, (series, low, high) in _AHEAD.items():
-            if given[name] is not None:
+        for (name, series, low, high), values in zip(_AHEAD, given, strict=True):
+            if values is not None:
                 if name != "price_per_kwh" and self._site.scenario.meter is None:
                     raise InputError(f"{name} needs a `meter` in the scenario. Add `meter: {{}}`.")
-                ahead[series] = number_or_steps(name, given[name], low, high)
+                ahead[series] = number_or_steps(name, values, low, high)
             elif series in self._recorded_series and now.clock_hours // 24 not in days:
                 notes.append(
                     f"{name} is missing, and the scenario's file does not reach today. Its "
@@ -213,9 +205,8 @@ class Controller:
             simulation = self._rolling_simulation(self._agent, size) if self.rolls else self._fixed
             return simulation.play(estimate), False
         except Exception as error:
-            notes.append(
-                f"The agent failed, so `{BACKUP}` answers: {type(error).__name__}: {error}"
-            )
+            cause = f"{type(error).__name__}: {error}"
+            notes.append(f"The agent failed, so `{BACKUP}` answers: {cause}")
             return self._rolling_simulation(BACKUP, size).play(estimate), True
 
     def _node_slots(self, size: int) -> Array:
@@ -228,7 +219,7 @@ class Controller:
             window = self._site.window(tuple(self._node_slots(size).tolist()))
             with warnings.catch_warnings(action="ignore"):  # That no model was trained on two days.
                 agent = make(name, window)
-            lifts_limits = self._lifts_limits and name == self._agent
+            lifts_limits = self.lifts_limits and name == self._agent
             self._rolling[name, size] = Simulation(self._site, window, agent, 1, lifts_limits)
         return self._rolling[name, size]
 

@@ -17,10 +17,8 @@ from baselines.live.state import RUNNING_KW, SiteState, Stay
 from evtx_gym.core.draws import ANY_PHASE
 from evtx_gym.core.equipment.records import BATTERY_INPUTS
 from evtx_gym.problem.episode import at_or_below
-from evtx_gym.problem.network import ThermalAging
 from evtx_gym.problem.thermal import lag_targets
 from evtx_gym.scenarios.periods import Site
-from evtx_gym.scenarios.sources import Extent
 from evtx_gym.support.arrays import Array
 from evtx_gym.support.errors import InputError, checked_number
 from evtx_gym.support.limits import MAX_KW, MAX_KWH, MAX_PENALTY, MAX_STATED_STEP
@@ -89,22 +87,19 @@ class Estimator:
 
     Args:
         site: The site.
-        extent: The range of its base loads and air temperatures.
         nodes: Its nodes' names.
         max_starts: As for `Controller`.
     """
 
-    def __init__(
-        self, site: Site, extent: Extent, nodes: NodeNames, max_starts: int | None
-    ) -> None:
+    def __init__(self, site: Site, nodes: NodeNames, max_starts: int | None) -> None:
         self._scenario = site.scenario
-        self._extent = extent
+        self._extent = site.extent  # The range of its base loads and air temperatures.
         self._nodes = nodes
         self._fleet = _Fleet(site, nodes, max_starts)
         self._billing_steps = billing_days(site) * site.steps_per_day
         self._parents = site.scenario.node_records["parent"].tolist()
         sizes_kw = [kw for node in site.scenario.nodes for kw in (node.rated_kw, node.max_kw) if kw]
-        usual_kw = float(np.abs(extent.base_load_kw).max())
+        usual_kw = float(np.abs(site.extent.base_load_kw).max())
         self._wild_kw = _WILD_FACTOR * max(*sizes_kw, usual_kw) if sizes_kw else math.inf
 
     def estimate(self, before: SiteState | None, readings: Readings, notes: list[str]) -> Estimate:
@@ -192,23 +187,18 @@ class Estimator:
             return lags_c
         # Nothing was measured in the skipped steps, so the worse of their two ends stands for them.
         worse_kw = max(last_kw, base_kw + charging_kw, key=lambda load_kw: abs(load_kw.sum()))
-        return self._heated(
-            lags_c, worse_kw, max(now.ambient_c, before.ambient_c), hours - step_hours
-        )
+        warmer_c = max(now.ambient_c, before.ambient_c)
+        return self._heated(lags_c, worse_kw, warmer_c, hours - step_hours)
 
     def _heated(
         self, lags_c: dict[str, Any] | None, node_kw: Array, ambient_c: float, hours: float
     ) -> dict[str, Any]:
         """The lags after some hours of a constant load. From None, they are its steady state."""
-        after_c = {}
-        for node, load_kw in zip(
-            self._scenario.nodes, at_or_below(self._parents, node_kw), strict=True
-        ):
+        after_c, loads_kw = {}, at_or_below(self._parents, node_kw)
+        for node, load_kw in zip(self._scenario.nodes, loads_kw, strict=True):
             if not node.rated_kw:
                 continue
-            model = (
-                node.aging.model if isinstance(node.aging, ThermalAging) else self._scenario.thermal
-            )
+            model = getattr(node.aging, "model", self._scenario.thermal)  # Thermal aging has one.
             lags = lag_targets(model, load_kw / (node.rated_kw * model.power_factor), ambient_c)
             if lags_c is not None:
                 oil, winding = model.oil_minutes, model.winding_minutes

@@ -55,9 +55,6 @@ SITE = np.dtype(
         ("node_count", "i8"),
         # The rest comes from each observation, and stays 0 where the paper's env lacks it.
         ("ev_count", "i8"),
-        ("progress", "f8"),
-        ("clock_sin", "f8"),
-        ("clock_cos", "f8"),
         ("arrivals", "f8"),
         ("fairness", "f8"),
         ("ambient_c", "f8"),
@@ -86,7 +83,6 @@ def summarize_paper(sites: Array, nodes: Array, evs: Array, observed: Array, slo
     """Fill the first three arguments from EVTransformer-v0's records, and return the summaries."""
     for row in range(len(sites)):
         site = sites[row]
-        _load_clock(site, observed[row])
         site.arrivals = observed[row].arrivals
         nodes[row, 0].base_kw = observed[row].base_load_kw
         nodes[row, 0].headroom_kw = observed[row].headroom_kw
@@ -96,7 +92,7 @@ def summarize_paper(sites: Array, nodes: Array, evs: Array, observed: Array, slo
             if slot.connected > 0.5:
                 ev = _add_ev(site, evs[row], index, slot, slot.hours_left)
                 ev.penalty_per_kwh = slot.penalty / slot.energy_kwh
-    return _summarize(sites, nodes, evs)
+    return _summarize(sites, nodes, evs, observed)
 
 
 @kernel
@@ -112,7 +108,6 @@ def summarize_grid(
     """Fill the first three arguments from EVGrid-v0's records, and return the summaries."""
     for row in range(len(sites)):
         site, now = sites[row], observed[row]
-        _load_clock(site, now)
         site.arrivals = observed_nodes[row, 0].arrivals
         site.fairness = now.fairness
         site.ambient_c = now.ambient_c
@@ -137,13 +132,7 @@ def summarize_grid(
                 ev.node = min(max(int(slot.node), 0), site.node_count - 1)  # No bounds are checked.
                 ev.min_kw = slot.min_kw
                 ev.penalty_per_kwh = slot.penalty_per_kwh
-    return _summarize(sites, nodes, evs)
-
-
-@inner_kernel
-def _load_clock(site: Record, observed: Record) -> None:
-    site.progress = observed.progress
-    site.clock_sin, site.clock_cos = observed.clock_sin, observed.clock_cos
+    return _summarize(sites, nodes, evs, observed)
 
 
 @inner_kernel
@@ -160,13 +149,16 @@ def _add_ev(site: Record, evs: Array, index: int, slot: Record, hours_left: floa
 
 
 @kernel
-def _summarize(sites: Array, nodes: Array, evs: Array) -> Array:
+def _summarize(sites: Array, nodes: Array, evs: Array, observed: Array) -> Array:
     """Each row's summary, as [row, value]."""
     summaries = np.zeros((len(sites), _SIZE), np.float32)
     for row in range(len(sites)):
         site, summary = sites[row], summaries[row]
         connected = evs[row, : site.ev_count]
         usual_value = _usual_value(site, connected)
+        summary[_AT.progress] = observed[row].progress
+        summary[_AT.clock_sin] = observed[row].clock_sin
+        summary[_AT.clock_cos] = observed[row].clock_cos
         _summarize_site(site, nodes[row, : site.node_count], usual_value, summary)
         _summarize_evs(site, connected, usual_value, summary)
         for index in range(_SIZE):
@@ -176,8 +168,6 @@ def _summarize(sites: Array, nodes: Array, evs: Array) -> Array:
 
 @inner_kernel
 def _summarize_site(site: Record, nodes: Array, usual_value: float, summary: Array) -> None:
-    summary[_AT.progress] = site.progress
-    summary[_AT.clock_sin], summary[_AT.clock_cos] = site.clock_sin, site.clock_cos
     summary[_AT.base_load] = nodes[0].base_kw / site.size_kw
     summary[_AT.headroom] = min(nodes[0].headroom_kw / site.size_kw, 2.0)
     summary[_AT.arrivals] = site.arrivals * _KW_PER_ARRIVAL / site.size_kw

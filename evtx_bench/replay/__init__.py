@@ -30,18 +30,8 @@ from evtx_gym.support.files import write_atomically
 
 _DECIMALS = 6
 _RECENT_DAYS = 56  # Whole weeks, and enough of them to outweigh a holiday.
-_SESSION_COLUMNS = [
-    *("agent", "node", "arrival", "departure", "stated_departure", "energy_kwh"),
-    *(
-        "stated_energy_kwh",
-        "delivered_kwh",
-        "given_kwh",
-        "unmet_kwh",
-        "unavoidable_unmet_kwh",
-        "starts",
-    ),
-]
-# The names that some of the measure's columns have in days.csv and nodes.csv.
+# The names that some of the measure's columns have in days.csv and nodes.csv. There, `peak_kw` is
+# the highest import, and stands beside `peak_export_kw`.
 _CSV_NAMES = {
     "peak_import_kw": "peak_kw",
     "peak_import_kw_date": "peak_kw_date",
@@ -62,11 +52,9 @@ class KeptStretches:
 
     def write(self, stretch: int, measured: Measured) -> None:
         """Keep a stretch. Each array is stored under the name of its table and its column."""
-        arrays: dict[str, Any] = {
-            f"{table} {column}": values
-            for table, columns in measured.items()
-            for column, values in columns.items()
-        }
+        arrays: dict[str, Any] = {}
+        for table, columns in measured.items():
+            arrays |= {f"{table} {column}": values for column, values in columns.items()}
         np.savez_compressed(buffer := io.BytesIO(), **arrays)
         write_atomically(self._paths[stretch], buffer.getvalue())
 
@@ -131,9 +119,7 @@ def _checked_agent(plan: Plan, contender: Contender) -> Any:
     return agent
 
 
-def _play_all(
-    plan: Plan, agents: Sequence[Any], kept: Sequence[KeptStretches], pool: Workers
-) -> None:
+def _play_all(plan: Plan, agents: list[Any], kept: list[KeptStretches], pool: Workers) -> None:
     """Play what is not kept yet. A stretch needs the one before, so only agents run in parallel."""
     whole = [stretches.count_whole() for stretches in kept]
     days_before = np.cumsum([0, *(stretch.days for stretch in plan.stretches)])
@@ -161,7 +147,7 @@ def _write_tables(results: Sequence[Result], folder: RunFolder) -> None:
     pieces = enumerate(piece for result in results for piece in result.steps())
     folder.write("steps.csv", (csv_text(_for_csv(piece), header=n == 0) for n, piece in pieces))
     sessions = pd.concat(result.sessions for result in results)
-    folder.write_csv("sessions.csv", _for_csv(sessions[_SESSION_COLUMNS]))
+    folder.write_csv("sessions.csv", _for_csv(sessions.drop(columns=["ev", "day", "critical"])))
     folder.write_csv("days.csv", _for_csv(pd.concat(result.days for result in results)))
     folder.write_csv(NODES, _for_csv(pd.concat(result.nodes for result in results)))
 
@@ -171,9 +157,8 @@ def _for_csv(table: pd.DataFrame) -> pd.DataFrame:
 
     Left to itself, pandas would write a piece that holds only midnights as dates.
     """
-    table = table.drop(columns=list(_CSV_NAMES.values()), errors="ignore").rename(
-        columns=_CSV_NAMES
-    )
+    table = table.drop(columns=["peak_kw", "peak_kw_date"], errors="ignore")
+    table = table.rename(columns=_CSV_NAMES)
     for name in table.select_dtypes(float):
         table[name] = table[name].round(_DECIMALS) + 0.0  # Adding 0 turns -0.0 into 0.0.
     for name in table.select_dtypes("datetime"):

@@ -5,7 +5,6 @@ Each stretch yields a `Trace`, and a `Carry` from which the next one goes on.
 """
 
 import warnings
-from datetime import datetime
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,9 +19,6 @@ from evtx_gym.support.limits import MAX_NODE_STEPS
 _STRETCH_DAYS = 7
 _FULL_KWH = 1e-9
 _MOST_WARNINGS = 20
-_STEP_FIELDS = ("arrival", "departure", "stated_departure")
-# What changes as a car charges, beside the id under which it is reported.
-_ACCOUNT = np.dtype([("id", "i8"), ("left_kwh", "f8"), ("delivered_kwh", "f8")])
 
 
 class Stretch(NamedTuple):
@@ -71,7 +67,8 @@ class Carry(NamedTuple):
     first_day: int  # Steps count from its midnight.
     evs: Array
     equipment: Array
-    accounts: Array
+    ids: Array  # Under which they are reported.
+    left_kwh: Array  # Their true needs.
     power_kw: Array  # [EV, step]
     state: str  # The controller's, as JSON.
 
@@ -81,7 +78,7 @@ class Played(NamedTuple):
 
     trace: Trace  # From the carry's first day to the end of the stretch.
     carry: Carry
-    facts: dict[str, Any]  # About the agent: see `play`.
+    facts: dict[str, Any]  # Some of the controller's attributes, and its warnings.
 
 
 class ReplayController(Controller):
@@ -98,14 +95,6 @@ class ReplayController(Controller):
     def state(self, text: str) -> None:
         self._state = from_json(text, self._site.scenario, "A kept stretch")
 
-    def facts(self) -> dict[str, Any]:
-        """Whether the agent's horizon rolls, whether it keeps the limits, and its failures."""
-        return {
-            "rolls": self.rolls,
-            "keeps_limits": not self._lifts_limits,
-            "failures": self.failures,
-        }
-
 
 def play(plan: Plan, agent: Any, stretch: Stretch, before: Carry | None) -> Played:
     """Play one stretch through the controller, going on from the carry of the one before."""
@@ -115,27 +104,19 @@ def play(plan: Plan, agent: Any, stretch: Stretch, before: Carry | None) -> Play
         controller = ReplayController(site, agent, max_starts=plan.max_starts)
         controller.state = carry.state
         _play_steps(plan, controller, stretch, carry)
-    said = list(dict.fromkeys(str(warning.message) for warning in caught))[:_MOST_WARNINGS]
+    facts = {name: getattr(controller, name) for name in ("rolls", "lifts_limits", "failures")}
+    facts["warnings"] = list(dict.fromkeys(str(each.message) for each in caught))[:_MOST_WARNINGS]
     days = stretch.first_day + stretch.days - carry.first_day
     episode = site.episode(carry.first_day, days, Cars(carry.evs, carry.equipment))
     trace = Trace(episode, carry.power_kw, site.scenario.thermal)
-    return Played(
-        trace, carry._replace(state=controller.state), controller.facts() | {"warnings": said}
-    )
+    return Played(trace, carry._replace(state=controller.state), facts)
 
 
 def _storage_alone(site: Site, first_day: int) -> Carry:
     """The site before anything is played."""
-    accounts = _new_accounts(site.storage, first_id=0)
-    power_kw = np.zeros((len(accounts), 0))
-    return Carry(first_day, *site.storage, accounts, power_kw, to_json(None, site.scenario))
-
-
-def _new_accounts(cars: Cars, first_id: int) -> Array:
-    accounts = np.zeros(len(cars.evs), _ACCOUNT)
-    accounts["id"] = first_id + np.arange(len(accounts))
-    accounts["left_kwh"] = cars.evs["energy_kwh"]
-    return accounts
+    ids, need_kwh = np.arange(len(site.storage.evs)), site.storage.evs["energy_kwh"]
+    power_kw = np.zeros((len(ids), 0))
+    return Carry(first_day, *site.storage, ids, need_kwh, power_kw, to_json(None, site.scenario))
 
 
 def _advanced(plan: Plan, before: Carry, stretch: Stretch) -> Carry:
@@ -154,94 +135,73 @@ def _advanced(plan: Plan, before: Carry, stretch: Stretch) -> Carry:
     is_kept = is_storage | (before.evs["departure"] >= forgotten)
 
     new = plan.site.cars(stretch.first_day, stretch.days)
-    for name in _STEP_FIELDS:
-        new.evs[name] += now
     cars = Cars.joined([Cars(before.evs, before.equipment).pick(is_kept), new])
-    for name in _STEP_FIELDS:
+    for name in ("arrival", "departure", "stated_departure"):
+        cars.evs[name][is_kept.sum() :] += now
         cars.evs[name] -= forgotten
-    power_kw = before.power_kw[is_kept, forgotten:]
-    power_kw = np.pad(power_kw, [(0, len(new.evs)), (0, stretch.days * steps_per_day)])
+    growth = [(0, len(new.evs)), (0, stretch.days * steps_per_day)]
+    power_kw = np.pad(before.power_kw[is_kept, forgotten:], growth)
     storage = cars.evs[: is_storage.sum()]  # It comes first, and stays throughout.
     storage["arrival"] = 0
     storage["departure"] = storage["stated_departure"] = power_kw.shape[1] - 1
-    new_accounts = _new_accounts(new, first_id=before.accounts["id"].max(initial=0) + 1)
-    accounts = np.concatenate([before.accounts[is_kept], new_accounts])
-    return Carry(before.first_day + forgotten_days, *cars, accounts, power_kw, before.state)
+    ids = np.append(before.ids[is_kept], before.ids.max(initial=0) + 1 + np.arange(len(new.evs)))
+    left_kwh = np.append(before.left_kwh[is_kept], new.evs["energy_kwh"])
+    return Carry(before.first_day + forgotten_days, *cars, ids, left_kwh, power_kw, before.state)
 
 
 def _play_steps(plan: Plan, controller: Controller, stretch: Stretch, carry: Carry) -> None:
-    """Play the last steps of a carry, and fill in its `power_kw` and `accounts`."""
-    site, evs, step_hours = plan.site, carry.evs, plan.site.step_hours
+    """Play the last steps of a carry, and fill in its `power_kw` and `left_kwh`."""
+    site, evs, equipment, hours = plan.site, carry.evs, carry.equipment, plan.site.step_hours
     series = site.series(stretch.first_day, stretch.days)
     has_sun = "sun" in site.scenario.features
     first_step = (stretch.first_day - carry.first_day) * site.steps_per_day
     steps = np.arange(first_step, carry.power_kw.shape[1])
     if stretch.is_last:
-        from_before = evs[(evs["arrival"] < first_step) & (carry.equipment["stationary"] == 0)]
+        from_before = evs[(evs["arrival"] < first_step) & (equipment["stationary"] == 0)]
         steps = steps[steps <= from_before["departure"].max(initial=-1)]
-    chargers = _chargers(plan, carry)
+    statements = _statements(plan, carry)
+    soc_per_kwh = equipment["efficiency"] / np.array([ev["capacity_kwh"] for ev in statements])
+    delivered_kwh = carry.power_kw.sum(axis=1) * hours
+
     for row, time in enumerate(plan.times(carry.first_day, steps).tolist()):
-        step = first_step + row
-        here = [
-            chargers[ev]
-            for ev in np.flatnonzero((evs["arrival"] <= step) & (step <= evs["departure"]))
+        # A car with a battery reports its charge. Any other has NaN there, and reports being full.
+        here = np.flatnonzero((evs["arrival"] <= steps[row]) & (steps[row] <= evs["departure"]))
+        soc = (equipment["target_soc"] - carry.left_kwh * soc_per_kwh).clip(0)
+        is_full = (carry.left_kwh == 0) & np.isnan(soc)
+        reports = [
+            PluggedEV(
+                **statements[ev], delivered_kwh=delivered_kwh[ev], full=is_full[ev], soc=soc[ev]
+            )
+            for ev in here
         ]
         allowed_kw = controller.decide(
             time,
-            [charger.report() for charger in here],
+            reports,
             dict(enumerate(series.base_load_kw[row].tolist())),
             series.ambient_c[row],
             solar_kw=dict(enumerate(series.solar_kw[row].tolist())) if has_sun else None,
         )
-        for charger in here:
-            carry.power_kw[charger.index, step] = charger.draw(allowed_kw[charger.id], step_hours)
-    carry.accounts[:] = [(each.id, each.left_kwh, each.delivered_kwh) for each in chargers]
+
+        # A full car stops, whatever its driver stated. Energy that is given back must be charged
+        # again, and so passes the losses twice.
+        power_kw = np.minimum([allowed_kw[ev.id] for ev in reports], carry.left_kwh[here] / hours)
+        round_trip = np.where(power_kw < 0, equipment["efficiency"][here] ** 2, 1.0)
+        left_kwh = carry.left_kwh[here] - power_kw * hours / round_trip
+        carry.left_kwh[here] = np.where(left_kwh > _FULL_KWH, left_kwh, 0.0)
+        carry.power_kw[here, steps[row]] = power_kw
+        delivered_kwh[here] += power_kw * hours
 
 
-def _chargers(plan: Plan, carry: Carry) -> list["_Charger"]:
-    arrivals = plan.times(carry.first_day, carry.evs["arrival"]).tolist()
-    stated_ends = plan.times(carry.first_day, carry.evs["stated_departure"] + 1).tolist()
-    return [
-        _Charger(carry, ev, *times)
-        for ev, times in enumerate(zip(arrivals, stated_ends, strict=True))
-    ]
-
-
-class _Charger:
-    """The charger of one stay. It knows the car's true need, and reports what a real one would."""
-
-    def __init__(self, carry: Carry, index: int, arrival: datetime, stated_end: datetime) -> None:
-        ev, equipment = carry.evs[index], carry.equipment[index]
-        self.index = index
-        self.id, self.left_kwh, self.delivered_kwh = carry.accounts[index].tolist()
-        self._capacity_kwh = float(equipment["capacity_kwh"])
-        self._efficiency = float(equipment["efficiency"])
-        self._target_soc = float(equipment["target_soc"])
-        statements = ("node", "stated_energy_kwh", "max_kw", "min_kw", "penalty_per_kwh")
-        self._constants = {name: ev[name].item() for name in statements} | {
-            "arrival": arrival,
-            "stated_departure": stated_end,
-            "capacity_kwh": self._capacity_kwh or None,
-            "phase": int(equipment["phase"]),
-            "stationary": bool(equipment["stationary"]),
-        }
-
-    def report(self) -> PluggedEV:
-        """What the site knows of the car: its charge if it has a battery, or else if it is full."""
-        soc = None
-        if self._capacity_kwh:
-            soc = max(self._target_soc - self.left_kwh * self._efficiency / self._capacity_kwh, 0.0)
-        is_full = self.left_kwh == 0 and soc is None
-        return PluggedEV(
-            self.id, delivered_kwh=self.delivered_kwh, full=is_full, soc=soc, **self._constants
-        )
-
-    def draw(self, allowed_kw: float, hours: float) -> float:
-        """Run for one step, and return the power. A full car stops, whatever its driver stated."""
-        power_kw = min(allowed_kw, self.left_kwh / hours)
-        self.delivered_kwh += power_kw * hours
-        # Energy that is given back must be charged again, and passes the losses twice.
-        self.left_kwh -= power_kw * hours / (self._efficiency**2 if power_kw < 0 else 1.0)
-        if self.left_kwh <= _FULL_KWH:
-            self.left_kwh = 0.0
-        return power_kw
+def _statements(plan: Plan, carry: Carry) -> list[dict[str, Any]]:
+    """For each EV, those arguments of `PluggedEV` that do not change during its stay."""
+    evs, capacity_kwh = carry.evs, carry.equipment["capacity_kwh"]
+    same_name = ("node", "stated_energy_kwh", "max_kw", "min_kw", "penalty_per_kwh")
+    columns = {name: evs[name] for name in same_name} | {
+        "id": carry.ids,
+        "arrival": plan.times(carry.first_day, evs["arrival"]),
+        "stated_departure": plan.times(carry.first_day, evs["stated_departure"] + 1),
+        "capacity_kwh": np.where(capacity_kwh > 0, capacity_kwh, np.nan),
+        "phase": carry.equipment["phase"],
+        "stationary": carry.equipment["stationary"] > 0,
+    }
+    return [{name: values[ev].item() for name, values in columns.items()} for ev in range(len(evs))]

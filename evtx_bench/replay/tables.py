@@ -15,15 +15,6 @@ from evtx_gym.support.arrays import Array
 NORMAL_LIFE_HOURS = 180_000
 YEAR_DAYS = 365.25
 _WEEK_DAYS = 7
-_YEARLY = (
-    "charged_kwh",
-    "base_kwh",
-    "given_kwh",
-    "solar_kwh",
-    "exported_kwh",
-    "peak_bill",
-    "wear_cost",
-)
 _VOLTAGE_TOTALS = {
     "lowest_voltage_pu": "min",
     "highest_voltage_pu": "max",
@@ -41,9 +32,8 @@ Measured = dict[str, Columns]
 def measure_stretch(plan: Plan, stretch: Stretch, played: Played) -> Measured:
     """Measure a stretch's days that count, and the sessions that ended in it."""
     site, carry = plan.site, played.carry
-    steps = range(
-        (stretch.first_day - carry.first_day) * site.steps_per_day, played.trace.episode.steps
-    )
+    first_step = (stretch.first_day - carry.first_day) * site.steps_per_day
+    steps = range(first_step, played.trace.episode.steps)
 
     # Sessions count by their arrival, which may lie in an earlier stretch.
     sessions = measure(played.trace, day_steps=site.steps_per_day).sessions
@@ -63,15 +53,12 @@ def measure_stretch(plan: Plan, stretch: Stretch, played: Played) -> Measured:
         return tables
     found = measure(played.trace, steps, site.steps_per_day)
     base = found.without_charging
-    by_node = found.nodes | {
-        "base_life_lost_hours": base.nodes["life_lost_hours"],
-        "hours_overloaded_by_base": base.nodes["hours_overloaded"],
-    }
+    by_node = dict(found.nodes)
+    by_node["base_life_lost_hours"] = base.nodes["life_lost_hours"]
+    by_node["hours_overloaded_by_base"] = base.nodes["hours_overloaded"]
     by_day = found.days | found.energy | found.voltages
-    by_day |= {
-        "base_energy_bill": base.energy["energy_bill"],
-        "base_peak_kw": base.days["peak_import_kw"],
-    }
+    by_day["base_energy_bill"] = base.energy["energy_bill"]
+    by_day["base_peak_kw"] = base.days["peak_import_kw"]
     by_step = {"time": plan.times(carry.first_day, np.array(steps))} | found.steps
     return tables | {
         "steps": _rows(by_step, counts.repeat(site.steps_per_day)),
@@ -137,8 +124,8 @@ class Result:
         wanted_kwh, unmet_kwh = sessions["energy_kwh"].sum(), sessions["unmet_kwh"].sum()
         return {
             "agent": self.agent,
-            **self.facts.agg({"rolls": "all", "keeps_limits": "all", "failures": "sum"}),
-            **yearly[list(_YEARLY)],
+            **self.facts.agg({"lifts_limits": "all", "failures": "sum"}),
+            **yearly.filter(regex="(charged|base|given|solar|exported)_kwh|peak_bill|wear_cost"),
             "yearly_bill": bill,
             "added_bill": added_bill,
             "added_per_kwh": added_bill / (yearly["charged_kwh"] or np.nan),
@@ -148,8 +135,7 @@ class Result:
             **{key: days[key].agg(how) for key, how in _VOLTAGE_TOTALS.items() if key in days},
             "worst_day": days["date"][days[self.strain].idxmax()],
             "worst_week": week["date"].iloc[0],
-            "worst_week_share": week["life_lost_hours"].sum()
-            / (days["life_lost_hours"].sum() or np.nan),
+            "worst_week_share": week[self.strain].sum() / (days["life_lost_hours"].sum() or np.nan),
             "delivered_share": 1 - unmet_kwh / (wanted_kwh or np.nan),
             "sessions_short": sessions["is_short"].sum(),
             "sessions_under_half": sessions["is_under_half"].sum(),
