@@ -12,8 +12,7 @@ from numpy.typing import ArrayLike
 
 from baselines.allocator import serve_in_order
 from evtx_gym import Scenario
-from evtx_gym.problem.equipment import TAPER_FALL
-from evtx_gym.problem.features import NO_FEATURES
+from evtx_gym.problem.equipment import NO_FEATURES, TAPER_FALL
 from evtx_gym.problem.observations.decoding import (
     AnyObservation,
     GridObservation,

@@ -6,8 +6,8 @@ nodes above it. The power handed out so far is kept in each node record's `above
 
 import numpy as np
 
-from evtx_gym.core import limits
-from evtx_gym.core.equipment import phases
+from evtx_gym.core import phases
+from evtx_gym.core.allocation import add_load, marginal_aging_cost, room_kw
 from evtx_gym.support.arrays import Array
 from evtx_gym.support.jit import inner_kernel, kernel
 
@@ -83,19 +83,21 @@ def serve_one(
     aging than the `benefit` that it brings. The aging cost is taken at the load served so far or,
     without `update_cost`, at the base load.
     """
-    power_kw = limits.room_kw(nodes, node, wanted_kw)
+    power_kw = room_kw(nodes, node, wanted_kw)
     if power_kw <= 0.0 or power_kw < least_kw:
         return 0.0
-    if benefit < np.inf and benefit < limits.price(nodes, node, ambient_c, step_hours, update_cost):
-        return 0.0
-    limits.add_load(nodes, node, power_kw)
+    if benefit < np.inf:  # The cost is slow to work out, so a rule that ignores it skips that.
+        cost = marginal_aging_cost(nodes, node, ambient_c, step_hours, update_cost)
+        if benefit < cost:
+            return 0.0
+    add_load(nodes, node, power_kw)
     return power_kw
 
 
 @kernel
 def discharge_in_order(
     nodes: Array,
-    room_kw: Array,
+    under_kw: Array,
     order: Array,
     node: Array,
     urgent_kw: Array,
@@ -106,7 +108,7 @@ def discharge_in_order(
 
     Args:
         nodes: Node records as [row, node]. The power discharged is taken off their load.
-        room_kw: Each node's threshold less its base load.
+        under_kw: Each node's threshold less its base load.
         order: The slots' indices, from the first to discharge to the last.
         node: Each slot's node. This and the rest are [row, slot].
         urgent_kw: The charging that cannot wait, for which the batteries must make room.
@@ -121,14 +123,14 @@ def discharge_in_order(
         # The urgent charging is only expected so far, so it is added to a copy of the nodes.
         expected = nodes[row].copy()
         for index in range(len(expected)):
-            expected[index].headroom_kw = min(expected[index].headroom_kw, room_kw[row, index])
+            expected[index].headroom_kw = min(expected[index].headroom_kw, under_kw[row, index])
         for slot in order[row]:
-            limits.add_load(expected, node[row, slot], urgent_kw[row, slot])
+            add_load(expected, node[row, slot], urgent_kw[row, slot])
         for slot in order[row]:
-            excess_kw = -limits.room_kw(expected, node[row, slot], 0.0)
+            excess_kw = -room_kw(expected, node[row, slot], 0.0)
             if excess_kw > 0.0 and most_kw[row, slot] >= min_kw[row, slot]:
                 power_kw = min(max(excess_kw, min_kw[row, slot]), most_kw[row, slot])
                 discharged_kw[row, slot] = power_kw
-                limits.add_load(expected, node[row, slot], -power_kw)
-                limits.add_load(nodes[row], node[row, slot], -power_kw)
+                add_load(expected, node[row, slot], -power_kw)
+                add_load(nodes[row], node[row, slot], -power_kw)
     return discharged_kw

@@ -22,7 +22,7 @@ from baselines.allocator import discharge_in_order
 from evtx_gym import Scenario, decode_observation
 from evtx_gym.core.draws import uniforms
 from evtx_gym.core.state import drivers_of
-from evtx_gym.problem.features import FEATURES
+from evtx_gym.problem.equipment import FEATURES
 from evtx_gym.problem.observations.decoding import AnyObservation, GridObservation, slots_in
 from evtx_gym.problem.observations.grid_layout import OUTLOOK_HOURS
 from evtx_gym.scenarios.scenario import WritableScenario

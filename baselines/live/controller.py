@@ -27,7 +27,7 @@ from baselines.live.simulation import Answer, Simulation
 from baselines.live.state import SiteState, from_json, to_json
 from baselines.registry import NAMES, PACKAGED_MODEL, make
 from evtx_gym.envs.agents import check_agent, traits
-from evtx_gym.envs.agents.fit import check_fit
+from evtx_gym.envs.fit import check_fit
 from evtx_gym.problem.thermal import AMBIENT_RANGE_C
 from evtx_gym.scenarios.fields.values import names_a_file
 from evtx_gym.scenarios.loading import ScenarioLike, resolve
@@ -183,7 +183,7 @@ class Controller:
 
     def _checked_ahead(self, given: list[Any], now: Instant, notes: list[str]) -> dict[str, Array]:
         """Check the arguments that `_AHEAD` lists, and return them by their field in `Series`."""
-        ahead, days = {}, self._site.days
+        ahead, days = {}, () if self._site.days is None else self._site.days
         for (name, series, low, high), values in zip(_AHEAD, given, strict=True):
             if values is not None:
                 if name != "price_per_kwh" and self._site.scenario.meter is None:

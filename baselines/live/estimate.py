@@ -15,7 +15,7 @@ import numpy as np
 from baselines.live.readings import Instant, NodeNames, PluggedEV, Readings, is_missing, number_or
 from baselines.live.state import RUNNING_KW, SiteState, Stay
 from evtx_gym.core.draws import ANY_PHASE
-from evtx_gym.core.equipment.records import BATTERY_INPUTS
+from evtx_gym.core.state import BATTERY_INPUTS
 from evtx_gym.problem.episode import at_or_below
 from evtx_gym.problem.thermal import lag_targets
 from evtx_gym.scenarios.periods import Site
@@ -201,9 +201,7 @@ class Estimator:
             model = getattr(node.aging, "model", self._scenario.thermal)  # Thermal aging has one.
             lags = lag_targets(model, load_kw / (node.rated_kw * model.power_factor), ambient_c)
             if lags_c is not None:
-                oil, winding = model.oil_minutes, model.winding_minutes
-                lag_minutes = np.array([model.k11 * oil, model.k22 * winding, oil / model.k22])
-                lags += (lags_c[node.name] - lags) * np.exp(-60 * hours / lag_minutes)
+                lags += (lags_c[node.name] - lags) * np.exp(-hours / model.lag_hours)
             after_c[node.name] = tuple(lags.tolist())
         return after_c
 

@@ -12,7 +12,7 @@ from baselines.agent import to_action
 from baselines.live.estimate import Estimate
 from evtx_gym.core import dynamics, state
 from evtx_gym.envs.agents import adapted, as_policy, reset_agent
-from evtx_gym.envs.agents.fit import plays_on_grid
+from evtx_gym.envs.fit import plays_on_grid
 from evtx_gym.envs.simulator import Simulator, checked_actions
 from evtx_gym.problem.episode import at_or_below
 from evtx_gym.scenarios.periods import Site
@@ -162,7 +162,7 @@ class Simulation:
         evs["stated_departure"] = np.where(is_storage, steps, step + cars["steps_left"]) - 1
         evs["departure"] = np.maximum(evs["stated_departure"], step)
         evs["arrival"] = step
-        self._admit(step, slots, has_floors=cars["min_kw"].any())
+        self._admit(step, slots, has_floors=bool(cars["min_kw"].any()))
 
         slots, chargers = slots[order], batch.chargers[0]
         chargers[state.LEFT_KWH, slots] = chargers[state.STATED_LEFT_KWH, slots] = cars["left_kwh"]

@@ -15,7 +15,7 @@ from baselines.agent import without_discharge
 from baselines.site_control import kernels
 from evtx_gym.envs.agents import AgentLike, as_policy, check_agent, reset_agent, traits
 from evtx_gym.envs.simulator import NOT_RUNNING, checked_actions
-from evtx_gym.problem.features import FEATURES, require
+from evtx_gym.problem.equipment import FEATURES, require
 from evtx_gym.problem.observations.decoding import decode, shape_of
 from evtx_gym.scenarios.scenario import WritableScenario
 from evtx_gym.support.arrays import Array

@@ -147,7 +147,7 @@ def _write_tables(results: Sequence[Result], folder: RunFolder) -> None:
     pieces = enumerate(piece for result in results for piece in result.steps())
     folder.write("steps.csv", (csv_text(_for_csv(piece), header=n == 0) for n, piece in pieces))
     sessions = pd.concat(result.sessions for result in results)
-    folder.write_csv("sessions.csv", _for_csv(sessions.drop(columns=["ev", "day", "critical"])))
+    folder.write_csv("sessions.csv", _for_csv(sessions.drop(columns=["ev", "day"])))
     folder.write_csv("days.csv", _for_csv(pd.concat(result.days for result in results)))
     folder.write_csv(NODES, _for_csv(pd.concat(result.nodes for result in results)))
 
@@ -182,7 +182,9 @@ def _write_report(plan: Plan, results: Sequence[Result], folder: RunFolder) -> N
         recent_days=_RECENT_DAYS,
         recent_since=since,
         recent_kwh=sessions["energy_kwh"][sessions["arrival"] >= since].sum() / _RECENT_DAYS,
-        learned_days=np.intersect1d(plan.days, [] if site.days is None else site.training_days),
+        learned_days=0
+        if site.training_days is None
+        else np.isin(plan.days, site.training_days).sum(),
         ages_by_proxy=any(isinstance(node.aging, ProxyAging) for node in site.scenario.nodes),
         billing_days=billing_days(site),
         figures=figures,
