@@ -129,7 +129,7 @@ def _extent(episode: GridEpisode) -> Extent:
         range_of(episode.ambient_c),
         range_of(episode.price_per_kwh),
         solar_kw=0.0 if episode.solar_kw is None else episode.solar_kw.max(axis=1),
-        export_price_per_kwh=meter and range_of(meter.export_price_per_kwh),
+        export_price_per_kwh=range_of(meter.export_price_per_kwh) if meter else None,
         meter_max_kw=range_of(meter.max_kw if meter else np.inf),
         start_heat=[episode.start_heat] if episode.start_heat else [],
     )

@@ -146,7 +146,7 @@ def _build(
     except InputError as error:
         raise InputError(_with_node_names(str(error), fields.get("network"))) from None
     try:
-        scenario = DescribedScenario(valid)
+        scenario = _scenario_of(valid)
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
     given = reduce(_merge, changes)
@@ -161,6 +161,14 @@ def _build(
         if note.startswith(WARNING) and not (base and note in base.notes):
             warnings.warn(f"{source}: {note.removeprefix(WARNING)}", stacklevel=2)
     return scenario
+
+
+def _scenario_of(fields: ScenarioFields) -> DescribedScenario:
+    if not fields.has_recorded_days:
+        return DescribedScenario(fields)
+    from evtx_gym.scenarios.periods import RecordedScenario  # It loads pandas.
+
+    return RecordedScenario(fields)
 
 
 def _with_node_names(message: str, network: Any) -> str:

@@ -4,6 +4,7 @@ Days are numbered from 1970-01-01 and run from midnight on the site's clock, so 
 on a scenario's `start_time` or `horizon_hours`. This module loads pandas.
 """
 
+import dataclasses
 import math
 from collections.abc import Iterable, Sequence
 from datetime import date
@@ -136,7 +137,8 @@ class Site:
         whole_day = {"start_time": "00:00", "horizon_hours": 24, "step_hours": self.step_hours}
         self._fields = scenario.fields.model_copy(update=whole_day)
         self.days: Array | None = None
-        self.training_days = self.held_out_days = self.days
+        self.training_days: Array | None = None
+        self.held_out_days: Array | None = None
         self.arrivals: dict[int, Array] = {}
         self.notes = scenario.notes
 
@@ -146,8 +148,7 @@ class Site:
             if isinstance(place.evs, SyntheticEVs)
         }
         series: dict[Any, SeriesSource] = {}
-        if scenario.recorded is not None:
-            recorded = Recorded(scenario.fields, scenario.places)
+        if (recorded := scenario.recorded) is not None:
             series |= self._recorded_series(recorded)
             evs |= self._recorded_evs(recorded, session_days)
         self._sources = sources = scenario.sources_with(self._fields, evs, series)
@@ -169,8 +170,8 @@ class Site:
             calendar = Calendar(found.days, 24)
             self.training_days = found.days[calendar.training]
             self.held_out_days = found.days[np.sort(calendar.benchmark)]
-            self.notes = (*self.scenario.site_notes, *recorded.notes, *found.notes)
-            self.notes += (calendar.summary(),)
+            grid_notes = self.scenario.street.notes if self.scenario.street else []
+            self.notes = (*grid_notes, *recorded.notes, *found.notes, calendar.summary())
         # An episode from noon can reach one date past the last on which a day starts.
         dates = np.arange(found.candidates[0] - 1, found.candidates[-1] + 2)
         sources = {}
@@ -192,7 +193,9 @@ class Site:
             if place.evs.count is None:
                 sources[node] = ReplayedEVs(evs, dates, drivers, _dates_of)
                 continue
-            weights = _occurrences(dates, self.days if session_days is None else session_days)
+            if session_days is None:
+                session_days = self.days if len(self.days) else np.unique(dates)
+            weights = _occurrences(dates, session_days)
             if not weights.any():
                 raise InputError(
                     f"No session of {place.node.name} is on a day to draw from. Give more days."
@@ -300,11 +303,14 @@ class Site:
         batch.sites["steps"], batch.sites["step_hours"] = self.steps_per_day, self.step_hours
         return batch
 
-    def heat_at(self, hours: Array, draw: int = 0) -> list[ThermalState]:
+    def heat_at(self, hours: Array, draw: int = 0) -> Array:
         """The transformers' heat at these times, in hours since 1970, which must be in order.
 
         It is the heat that the base load and uncontrolled charging leave, from `lead_days` before
         the first time on. The same charging decides what a stay that is cut has left to take.
+
+        Returns:
+            An array [time, field of `ThermalState`, node], with NaN at nodes without a rating.
         """
         nodes = self.scenario.nodes
         rated = [index for index, node in enumerate(nodes) if node.rated_kw]
@@ -330,7 +336,7 @@ class Site:
             load_pu = load_kw / (node.rated_kw * model.power_factor)
             heating = Heating(model, load_pu, np.hstack(ambients_c), self.step_hours, "steady")
             states[:, :, index] = [heating.state_at(step) for step in steps]
-        return [ThermalState(*values) for values in states]
+        return states
 
     def episode(
         self, first_day: int, days: int, cars: Cars | None = None, draw: int = 0
@@ -344,10 +350,8 @@ class Site:
         heat = None
         if cars is None:
             dates = first_day + np.arange(-self.charging_days, days)
-            cars, (heat,) = (
-                period.cars_on(dates, draw),
-                self.heat_at(24.0 * dates[-days:][:1], draw),
-            )
+            cars = period.cars_on(dates, draw)
+            heat = ThermalState(*self.heat_at(np.array([24.0 * first_day]), draw)[0])
         cars = cars.pick(np.arange(len(cars.evs)))
         for name in ("arrival", "departure"):
             cars.evs[name] = np.clip(cars.evs[name], 0, period.steps - 1)
@@ -360,15 +364,15 @@ class Site:
     def periods(self, first_days: Sequence[int], days: int, seeds: Iterable[int]) -> "Periods":
         """The scenario whose seeds take these periods in turn, with the slots that `seeds` need."""
         unsized = Periods(self, first_days, days, self.node_slots)
-        slots = np.zeros(len(self.scenario.nodes), np.int64)
+        slots = [0] * len(self.scenario.nodes)
         for seed in seeds:
             evs = unsized.cars_on(*unsized.dates_and_draw(seed)).evs
-            for node in np.unique(evs["node"]):
+            for node in np.unique(evs["node"]).tolist():
                 here = evs[evs["node"] == node]
                 slots[node] = max(slots[node], slots_needed(here["arrival"], here["departure"]))
-        if not slots.any():
+        if not any(slots):
             slots[0] = 1
-        return Periods(self, first_days, days, slots.tolist())
+        return Periods(self, first_days, days, slots)
 
     def window(self, node_slots: Sequence[int]) -> "Periods":
         """The two days that an agent is made for at a site that runs on; see `Periods`."""
@@ -485,6 +489,28 @@ class Periods(WritableScenario):
     def as_dict(self) -> dict[str, Any]:
         """The fields of the site."""
         return self.site.scenario.as_dict()
+
+
+class RecordedScenario(DescribedScenario):
+    """A scenario with files, whose episodes start with the heat that went before them."""
+
+    @cached_property
+    def _start_heat(self) -> Array:
+        """What `Site.heat_at` gives for each day of the calendar."""
+        assert self.calendar is not None
+        return Site(self).heat_at(24.0 * self.calendar.days + self.start_hour)
+
+    @cached_property
+    def extent(self) -> Extent:  # type: ignore[override]
+        ends = self._start_heat.min(axis=0), self._start_heat.max(axis=0)
+        return self._sources.extent()._replace(start_heat=[ThermalState(*end) for end in ends])
+
+    def write(self, batch: Batch, rows: Array, seeds: Array) -> None:
+        super().write(batch, rows, seeds)
+        assert self.calendar is not None
+        heat = self._start_heat[self.calendar.positions(seeds)]
+        for column, field in enumerate(dataclasses.fields(ThermalState)):
+            batch.nodes[f"start_{field.name}"][rows, : len(self.nodes)] = heat[:, column]
 
 
 def _write_row(batch: Batch, row: int, series: Series, cars: Cars) -> None:

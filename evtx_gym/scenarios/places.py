@@ -36,6 +36,7 @@ _PENALTY_PER_KWH = 2.0
 _THERMAL_FAIRNESS = 0.75
 _CRITICAL_FACTOR = 5.0
 _PHASES = {"single": ANY_PHASE, "three": 0, "1": 1, "2": 2, "3": 3}
+_SECTIONS = ("slots", "evs", "base_load", "solar", "storage", "base_shares")
 # Where one of these fields of `evs` is given, it takes the place of those that it would inherit.
 DISPLACED = {"penalty": ("penalty_per_kwh",), "penalty_per_kwh": ("penalty", "critical_penalty")}
 
@@ -126,8 +127,8 @@ def places_of(fields: ScenarioFields, from_grid_file: Sequence[NodeFields] = ())
         with naming_node(fields, given.name):
             _check_chargers(given.evs)
             penalties = _penalties(given.evs, nodes[aging], fields.exact_step_hours)
-        parts = given.slots, given.evs, given.base_load, given.solar, given.storage
-        places.append(Place(index, nodes[index], *penalties, *parts, given.base_shares))
+        sections = {name: getattr(given, name) for name in _SECTIONS}
+        places.append(Place(index, nodes[index], *penalties, **sections))
     return places
 
 

@@ -2,9 +2,9 @@
 
 import datetime
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -17,7 +17,7 @@ from evtx_gym.problem.equipment import Batteries, Meter, Phases
 from evtx_gym.problem.features import NO_FEATURES
 from evtx_gym.problem.network import Node, ProxyAging
 from evtx_gym.problem.thermal import ThermalModel
-from evtx_gym.scenarios.fields import GridFile, ScenarioFields, file_sections
+from evtx_gym.scenarios.fields import GridFile, ScenarioFields
 from evtx_gym.scenarios.places import Errors, errors_of, fairness_of, places_of
 from evtx_gym.scenarios.seeds import (
     FIRST_FORECAST_SEED,
@@ -25,14 +25,14 @@ from evtx_gym.scenarios.seeds import (
     scattered_seeds,
     seed_array,
 )
-from evtx_gym.scenarios.series import METER_SERIES
-from evtx_gym.scenarios.sources import Extent, Sources
+from evtx_gym.scenarios.series import METER_SERIES, Key
+from evtx_gym.scenarios.sources import EVSource, Extent, SeriesSource, Sources
 from evtx_gym.support import limits
 from evtx_gym.support.arrays import Array
 from evtx_gym.support.errors import InputError
 
 if TYPE_CHECKING:
-    from evtx_gym.scenarios.recorded.site import Recorded
+    from evtx_gym.scenarios.street import Street
 
 _HISTORY_EPISODES = 256
 _PAPER_EV_INPUTS = ("arrival", "departure", "energy_kwh", "max_kw", "critical")
@@ -99,16 +99,27 @@ class Scenario(ABC):
 
 
 class WritableScenario(Scenario):
-    """A scenario that writes its episodes straight into the compiled state."""
+    """A scenario that writes its episodes straight into the compiled state.
+
+    Attributes:
+        fairness: The weight f of the squared shortfall.
+        errors: How its drivers' statements stray from the truth.
+        extent: What none of its episodes goes beyond.
+        most_evs: The most EVs that an episode has.
+        most_connected: By node, the most that can be connected at once.
+        has_training_days: Whether training seeds play days from which agents may learn.
+        meter: What all episodes share of the meter.
+        phases: Its phases, fitted to the nodes. Their `ev_phase` means nothing.
+    """
 
     fairness: float
     errors: Errors
     extent: Extent
     most_evs: int
-    most_connected: tuple[int, ...]  # By node.
+    most_connected: tuple[int, ...]
     has_training_days: bool
-    meter: Meter | None = None  # What all episodes share of it.
-    phases: Phases | None = None  # Fitted to the nodes. Its `ev_phase` means nothing.
+    meter: Meter | None = None
+    phases: Phases | None = None
 
     @cached_property
     def node_records(self) -> Array:
@@ -195,64 +206,71 @@ class WritableScenario(Scenario):
         return parts
 
     def history(self, most_values: int, most_episodes: int = _HISTORY_EPISODES) -> Batch:
-        """Training episodes to learn what is usual from. A large scenario gets fewer."""
+        """Training episodes to learn what is usual from: as many as fit `most_values`, or 8."""
         affordable = most_values // (self.most_evs + self.steps * len(self.nodes))
         count = min(max(affordable, 8), most_episodes)
         return self.batch(seed_array(scattered_seeds(FIRST_FORECAST_SEED, count)))
 
 
 class DescribedScenario(WritableScenario):
-    """The scenario that a file's fields describe. For `benchmark`, see `read_recorded`."""
+    """The scenario that a file's fields describe.
 
-    def __init__(self, fields: ScenarioFields, benchmark: Array | None = None) -> None:
-        self._make_sources: Callable[..., Sources] = Sources
-        listed, notes = [], []
-        if isinstance(fields.network, GridFile):
-            from evtx_gym.scenarios.street import Street, StreetSources  # It loads pandas.
+    With files, each seed plays one recorded day. Its heat starts steady: `load_scenario` gives
+    the subclass `periods.RecordedScenario`, which adds the heat that went before.
 
-            street = Street(fields, fields.network)
-            listed, notes = street.listed, list(street.notes)
-            self._make_sources = partial(StreetSources, street=street)
-        self.site_notes = tuple(notes)
-        self.fields, self.places = fields, places_of(fields, listed)
-        self.name, self.thermal, self.start_hour = fields.name, fields.thermal, fields.start_hour
+    Attributes:
+        fields: What it was built from.
+        places: Each node, with what stands at it.
+        street: What it takes from a grid file, if it has one.
+        recorded: What its other files hold, if it has any.
+        calendar: With such files, which day each seed plays.
+    """
+
+    def __init__(self, fields: ScenarioFields) -> None:
+        self.fields, self.name, self.thermal = fields, fields.name, fields.thermal
         self.step_hours, self.steps = fields.exact_step_hours, fields.steps
+        self.start_hour = fields.start_hour
+        self.street = street = _street_of(fields)
+        self.places = places_of(fields, street.listed if street else ())
         self.nodes = tuple(place.node for place in self.places)
         self.transformer = None if fields.network else _transformer(self.nodes[0])
-        self.fairness, given_errors = fairness_of(self.places), errors_of(self.places)
-        self._recorded = recorded = self._read(benchmark)
-        if recorded is not None:
-            notes, self.cut_share = notes + recorded.notes, recorded.cut_share
-        self.notes = tuple(notes)
-        self.calendar = recorded.calendar if recorded else None
-        self.errors = (recorded and recorded.errors) or given_errors
-        self.has_training_days = recorded is None or len(recorded.calendar.training) > 0
-        self._sources = sources = self.sources_with(
-            fields, recorded.evs if recorded else {}, recorded.series if recorded else {}
-        )
+        self.fairness, errors = fairness_of(self.places), errors_of(self.places)
+        notes = street.notes if street else []
+        recorded = calendar = None
+        if fields.has_recorded_days:
+            from evtx_gym.scenarios.recorded import Recorded, RecordedEpisodes  # It loads pandas.
+
+            recorded = Recorded(fields, self.places)
+            episodes = RecordedEpisodes(fields, self.places, recorded)
+            sources = self.sources_with(fields, episodes.evs, episodes.series)
+            calendar, self.cut_share = episodes.calendar, episodes.cut_share
+            notes, errors = notes + episodes.notes, episodes.errors or errors
+        else:
+            sources = self.sources_with(fields, {}, {})
+        self.recorded, self.calendar, self._sources = recorded, calendar, sources
+        self.notes, self.errors = tuple(notes), errors
+        self.has_training_days = calendar is None or len(calendar.training) > 0
         self.features, self.meter, self.phases = sources.features, sources.meter, sources.phases
         self.most_evs, self.most_connected = sources.most_evs, sources.most_connected
-        self.node_slots, self.extent = sources.node_slots(), sources.extent()
+        self.node_slots = sources.node_slots()
         self.slots = sum(self.node_slots)
         limits.check_size(max(self.most_evs, self.slots), self.steps)
         self.grid_features = self._grid_features()
 
-    def sources_with(self, fields: ScenarioFields, evs: Any, series: Any) -> Sources:
+    def sources_with(
+        self,
+        fields: ScenarioFields,
+        evs: Mapping[int, EVSource],
+        series: Mapping[Key, SeriesSource],
+    ) -> Sources:
         """Its nodes' sources, for episodes of these fields' start and length; see `Sources`."""
-        return self._make_sources(fields, self.places, evs, series)
+        if self.street is not None:
+            return self.street.sources(fields, self.places, evs, series)
+        return Sources(fields, self.places, evs, series)
 
-    def _read(self, benchmark: Array | None) -> "Recorded | None":
-        fields = self.fields
-        if len(file_sections(fields.as_dict())) == isinstance(fields.network, GridFile):
-            return None  # A grid file alone has no days.
-        from evtx_gym.scenarios.recorded.site import read_recorded  # It loads pandas.
-
-        return read_recorded(fields, self.places, benchmark)
-
-    @property
-    def recorded(self) -> "Recorded | None":
-        """The parts that come from files, if any do."""
-        return self._recorded
+    @cached_property
+    def extent(self) -> Extent:  # type: ignore[override]
+        return self._sources.extent()
 
     def as_dict(self) -> dict[str, Any]:
         data = self.fields.as_dict("json")
@@ -263,18 +281,19 @@ class DescribedScenario(WritableScenario):
         return data
 
     def _grid_features(self) -> tuple[str, ...]:
-        fields, first = self.fields, self.places[0]
-        used = {
+        """The names of the fields that take it beyond the paper's problem."""
+        fields = self.fields
+        is_used = {
             "network": fields.network,
-            "aging": not fields.network and not isinstance(first.node.aging, ProxyAging),
+            "aging": not fields.network and not isinstance(self.nodes[0].aging, ProxyAging),
             "price": fields.price,
             "a range for ambient": isinstance(fields.ambient, tuple),
             "evs.penalty_per_kwh": fields.evs.penalty_per_kwh is not None,
-            "evs.stated": getattr(fields.evs, "stated", None) == "recorded",
+            "evs.stated": fields.evs.stated == "recorded",
         }
         for name in ("fairness", "min_kw", "stay_error", "energy_error"):
-            used[f"evs.{name}"] = getattr(fields.evs, name)
-        return tuple(name for name, value in used.items() if value) + tuple(sorted(self.features))
+            is_used[f"evs.{name}"] = getattr(fields.evs, name)
+        return *(name for name in is_used if is_used[name]), *sorted(self.features)
 
     def prepare(self, batch: Batch, rows: slice) -> None:
         super().prepare(batch, rows)
@@ -285,19 +304,16 @@ class DescribedScenario(WritableScenario):
         self._sources.write_evs(batch, rows, seeds)
 
     def day(self, seed: int) -> str | None:
-        if self._recorded is None:
+        if self.calendar is None:
             return None
-        calendar = self._recorded.calendar
-        number = calendar.days[calendar.positions(seed_array([seed]))[0]]
-        return str(np.datetime64(int(number), "D"))
+        return str(self.calendar.dates(seed_array([seed]))[0].astype("datetime64[D]"))
 
     def seed_of(self, day: str | datetime.date) -> int:
-        if self._recorded is None:
+        if (calendar := self.calendar) is None:
             return super().seed_of(day)
-        calendar, wanted = self._recorded.calendar, _date(day)
         training = FIRST_TRAINING_SEED + np.arange(len(calendar.training))
         seeds = np.append(np.arange(len(calendar.benchmark)), training).astype(np.uint64)
-        dates = calendar.days[calendar.positions(seeds)].astype("datetime64[D]")
+        dates, wanted = calendar.dates(seeds).astype("datetime64[D]"), _date(day)
         nearest = abs(dates - wanted).argmin()
         if dates[nearest] != wanted:
             raise InputError(
@@ -305,6 +321,14 @@ class DescribedScenario(WritableScenario):
                 f"and they run from {dates.min()} to {dates.max()}."
             )
         return int(seeds[nearest])
+
+
+def _street_of(fields: ScenarioFields) -> "Street | None":
+    if not isinstance(fields.network, GridFile):
+        return None
+    from evtx_gym.scenarios.street import Street  # It loads pandas.
+
+    return Street(fields, fields.network)
 
 
 def _date(day: object) -> np.datetime64:
@@ -315,6 +339,7 @@ def _date(day: object) -> np.datetime64:
 
 
 def _transformer(node: Node) -> Transformer:
+    """The ratings of the only node of a site without a network."""
     assert node.rated_kw is not None
     assert node.max_kw is not None
     return Transformer(node.rated_kw, node.max_kw, getattr(node.aging, "alpha", 2.0))

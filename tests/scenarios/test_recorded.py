@@ -6,7 +6,8 @@ import pandas as pd
 import pytest
 from recordings import TRAINING, all_days, series_file, sessions_file
 
-from evtx_gym import InputError, load_scenario, read_sessions
+import baselines
+from evtx_gym import InputError, ThermalModel, load_scenario, read_sessions, rollout
 
 
 @pytest.fixture
@@ -23,31 +24,48 @@ def site(write):
     return write("evs: {file: sessions.csv}\nbase_load: {file: meter.csv}")
 
 
-def test_chosen_days_lend_their_sessions_as_often_as_they_are_chosen(site):
-    usual = load_scenario(site, evs={"count": 3000})
-    chosen = type(usual)(usual.fields, benchmark=np.array([2, 3, 3]))
-    assert [chosen.day(seed) for seed in range(3)] == ["2019-01-03", "2019-01-04", "2019-01-04"]
-    energy_kwh, drawn = np.unique(chosen.episode(0).energy_kwh, return_counts=True)
-    assert energy_kwh == pytest.approx([10.02, 10.03])
-    assert drawn == pytest.approx([1000, 2000], rel=0.1)
-    assert chosen.episode(TRAINING) == usual.episode(TRAINING)
-
-
-def test_a_stay_across_the_boundary_is_split_by_time(write):
-    sessions_file(write, ["2024-03-05 09:00,2024-03-05 13:00,20"])
+@pytest.mark.parametrize(("kwh", "parts"), [(25, [[21], [4]]), (20, [[20], []])])
+def test_a_stay_across_the_boundary_is_split_as_uncontrolled_charging_fills_it(write, kwh, parts):
+    sessions_file(write, [f"2024-03-05 09:00,2024-03-05 13:00,{kwh}"])
     before, after = all_days(load_scenario(write("evs: {file: sessions.csv}"))).values()
-    assert (before.arrival, before.departure, after.arrival, after.departure) == (84, 95, 0, 3)
-    assert [*before.energy_kwh, *after.energy_kwh] == pytest.approx([15, 5])
-    assert [*before.penalty, *after.penalty] == pytest.approx([1.5, 0.5])
+    assert (before.arrival, before.departure) == (84, 95)
+    assert [before.energy_kwh.tolist(), after.energy_kwh.tolist()] == parts
+    assert (after.departure == 3).all()
+    assert before.penalty.sum() + after.penalty.sum() == pytest.approx(2)
 
 
-def test_rounding_keeps_a_charge_possible_and_slots_follow_from_the_data(write):
-    rows = ["2024-03-05 14:14,2024-03-05 14:16,1", "2024-03-05 14:20,2024-03-05 14:40,30"]
-    sessions_file(write, [*rows, "2024-03-05 14:45,2024-03-05 15:00,1"])
-    scenario = load_scenario(write("evs: {file: sessions.csv}"))
+@pytest.mark.parametrize("start_time", ["12:00", "03:00", "19:30"])
+def test_episodes_give_uncontrolled_charging_its_true_load_and_heat(write, start_time):
+    random, quarters = np.random.default_rng(1), 12 * 96
+    arrival, stay = random.integers(96, quarters - 300, 90), random.integers(8, 200, 90)
+    energy_kwh = (random.uniform(0.1, 1, 90) * np.minimum(stay * 1.75, 60)).round(2)
+    times = pd.date_range("2024-03-01", periods=quarters, freq="15min")
+    sessions = zip(times[arrival], times[arrival + stay], energy_kwh, strict=True)
+    sessions_file(write, [",".join(map(str, session)) for session in sessions])
+    true_kw = random.uniform(5, 15, quarters).round(2)
+    series_file(write, times, true_kw)
+    for first, kwh in zip(arrival, energy_kwh, strict=True):
+        true_kw[first : first + 40] += np.clip(4 * kwh - 7 * np.arange(40), 0, 7)
+    true_c = ThermalModel().run(true_kw / 30, 30, 0.25).hot_spot_c
+    text = "aging: thermal\nevs: {file: sessions.csv}\nbase_load: {file: meter.csv}"
+    transformer = {"rated_kw": 30, "max_kw": 35}
+    site = load_scenario(write(text), start_time=start_time, transformer=transformer)
+    env = gym.make("EVGrid-v0", scenario=site)
+    for day in list(all_days(site))[1:]:
+        trace = rollout(baselines.make("uncontrolled", site), site, site.seed_of(day))
+        steps = times.get_loc(f"{day} {start_time}") + np.arange(96)
+        assert trace.nodes[0].load_kw == pytest.approx(true_kw[steps])
+        assert trace.nodes[0].heat.hot_spot_c == pytest.approx(true_c[steps], abs=0.01)
+        assert env.reset(options={"day": day})[0] in env.observation_space
+
+
+def test_rounding_lengthens_no_stay_and_slots_follow_from_the_data(write):
+    rows = ["2024-03-05 14:14,2024-03-05 14:16,1", "2024-03-05 14:10,2024-03-05 14:54,30"]
+    sessions_file(write, [*rows, "2024-03-05 15:00:10,2024-03-05 15:30:00,1"])
+    scenario = load_scenario(write("step_hours: 0.25\nevs: {file: sessions.csv}"))
     day = scenario.episode(0)
-    assert (day.arrival.tolist(), day.departure.tolist()) == ([8, 9, 11], [9, 10, 11])
-    assert day.max_kw == pytest.approx([7, 60, 7])
+    assert (day.arrival.tolist(), day.departure.tolist()) == ([9, 9, 12], [10, 9, 13])
+    assert day.max_kw == pytest.approx([60, 7, 7])
     assert scenario.slots == 2
     with pytest.raises(InputError, match="none to train on"):
         scenario.episode(TRAINING)

@@ -331,6 +331,11 @@ class ScenarioFields(Fields):
         """The clock time at which an episode starts."""
         return clock_hour(self.start_time)
 
+    @property
+    def has_recorded_days(self) -> bool:
+        """Whether it names any file other than a grid file, which has no dates."""
+        return len(file_sections(self.as_dict())) > isinstance(self.network, GridFile)
+
     def as_dict(self, mode: str = "python") -> dict[str, Any]:
         """The fields as plain data.
 

@@ -96,6 +96,10 @@ class Street:
         self.listed = [NodeFields.model_construct(**node) for node in nodes]
         self.notes = [_about(path.name, remark) for remark in self._remarks]
 
+    def sources(self, *arguments: Any) -> "StreetSources":
+        """The sources that share things out among its homes, from the arguments of `Sources`."""
+        return StreetSources(self, *arguments)
+
     def _evs(self) -> SyntheticEVs | RecordedEVs:
         """The `evs` section with a street's defaults: small chargers on one phase, overnight."""
         evs = self._fields.evs
@@ -155,11 +159,11 @@ class StreetSources(Sources):
 
     def __init__(
         self,
+        street: Street,
         fields: ScenarioFields,
         places: Sequence[Place],
         evs: Mapping[int, EVSource],
         series: Mapping[Key, SeriesSource],
-        street: Street,
     ) -> None:
         super().__init__(fields, places, evs, series)
         self._street, self.phases, homes = street, street.phases, len(street.home_node)
@@ -186,7 +190,7 @@ class StreetSources(Sources):
         super().write_series(batch, rows, seeds)
         assert batch.equipment is not None
         street, nodes = self._street, len(self._places)
-        load_kw, node_sun_kw = batch.base_load_kw[rows, :, :1], 0.0
+        load_kw, node_sun_kw = batch.base_load_kw[rows, :, :1], np.zeros(1)
         if "sun" in self.features:
             sun_kw = batch.equipment.solar_kw[rows, :, :1]
             batch.equipment.solar_kw[rows, :, :nodes] = node_sun_kw = sun_kw * street.sun_shares
