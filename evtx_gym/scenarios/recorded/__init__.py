@@ -44,6 +44,7 @@ _MOST_LOWERED = 0.25  # The share of steps past which a lowered export price loo
 # A longer run of days without any EV is taken as a hole in the export, not as no demand.
 _LONGEST_QUIET_DAYS = 14
 _LEAST_SHARE_KEPT = 0.75  # Of a file's dates of the year, before a warning.
+_STAMP_HOURS = 1 / 60  # Exports often give times to the minute.
 _EDGE_DAYS = 3  # Episodes overhang a file's ends by up to this many.
 
 _READERS: dict[Any, Callable[..., Any]] = {
@@ -303,8 +304,8 @@ def _stated_errors(
 def _fit_sessions(stays: Stays, section: RecordedEVs, step_hours: float, name: str) -> list[str]:
     """Say where the sessions do not fit the section. With a battery, drop the stated energies."""
     remarks, sessions = [], len(stays.begin)
-    fitted_kw = stays.by_date(step_hours)[0]["max_kw"]
-    if len(raised_kw := fitted_kw[fitted_kw > stays.max_kw * (1 + 1e-9)]):
+    too_fast = stays.energy_kwh > stays.max_kw * (stays.end - stays.begin + _STAMP_HOURS)
+    if len(raised_kw := stays.by_date(step_hours)[0]["max_kw"][too_fast]):
         remarks.append(
             f"{len(raised_kw):,} of {sessions:,} session(s) took more than their charger could "
             f"give, so its power is raised, to {raised_kw.max():.3g} kW at most. Check evs.max_kw "
