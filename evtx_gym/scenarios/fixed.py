@@ -91,7 +91,7 @@ class FixedScenario(WritableScenario):
         is_whole = all(isinstance(n, Integral) and not isinstance(n, bool) for n in blocks)
         if len(blocks) != len(needed) or not is_whole or sum(blocks) < 1:
             raise InputError(
-                f"slots must be a whole number for each of the {len(needed)} node(s), and 1 or "
+                f"slots must be a whole number for each node ({len(needed)} here), and 1 or "
                 f"more in all, not {slots!r}. Or give the scenario as `like`."
             )
         for node, has, needs in zip(self.nodes, blocks, needed, strict=True):

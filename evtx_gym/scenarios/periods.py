@@ -16,7 +16,6 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from evtx_gym.core import draws, state
-from evtx_gym.core.equipment import records
 from evtx_gym.core.state import Batch
 from evtx_gym.problem.episode import GridEpisode, at_or_below, slots_needed
 from evtx_gym.problem.network import ThermalAging
@@ -81,14 +80,16 @@ class Cars(NamedTuple):
     def of(cls, batch: Batch, wanted: Array) -> "Cars":
         """Those of a batch that are wanted, given as [row, EV]."""
         if batch.equipment is None:
-            return cls(batch.evs[wanted], np.zeros(wanted.sum(), records.EV))
+            return cls(batch.evs[wanted], np.zeros(wanted.sum(), state.EV_EQUIPMENT))
         return cls(batch.evs[wanted], batch.equipment.evs[wanted])
 
     @classmethod
     def joined(cls, groups: Sequence["Cars"]) -> "Cars":
         """The groups, one after the other."""
         evs = np.concatenate([cars.evs for cars in groups], dtype=state.EV)
-        return cls(evs, np.concatenate([cars.equipment for cars in groups], dtype=records.EV))
+        return cls(
+            evs, np.concatenate([cars.equipment for cars in groups], dtype=state.EV_EQUIPMENT)
+        )
 
     def pick(self, chosen: Array) -> "Cars":
         """A copy of those that a mask or an array of indices chooses."""

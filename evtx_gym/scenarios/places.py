@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from evtx_gym.core.draws import ANY_PHASE, DRIVERS, GEAR
+from evtx_gym.core.draws import ANY_PHASE, DRIVERS, EQUIPMENT_RECIPE
 from evtx_gym.problem.episode import ONLY_NODE
 from evtx_gym.problem.equipment import Phases
 from evtx_gym.problem.network import Node, ProxyAging, ThermalAging, parents_of
@@ -104,7 +104,7 @@ class Place:
     def gear(self) -> Array:
         """The record from which its EVs' batteries and phases are drawn."""
         assert self.evs is not None
-        recipe = np.zeros(1, GEAR)
+        recipe = np.zeros(1, EQUIPMENT_RECIPE)
         recipe["node"], recipe["phase"] = self.index, _PHASES[self.evs.phase or "three"]
         for name, value in self.evs.battery or [("efficiency", 1.0)]:
             recipe[name] = value

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from evtx_gym.core import state
-from evtx_gym.core.equipment import records
 from evtx_gym.core.state import Batch
 from evtx_gym.problem.episode import Episode, GridEpisode, Transformer
 from evtx_gym.problem.equipment import Batteries, Meter, Phases
@@ -131,7 +130,7 @@ class WritableScenario(Scenario):
     @cached_property
     def line_records(self) -> Array | None:
         """The nodes' constants by phase, if it has phases."""
-        return records.line_records(self.nodes, self.phases) if self.phases else None
+        return state.line_records(self.nodes, self.phases) if self.phases else None
 
     @property
     def usual(self) -> "WritableScenario":
@@ -142,7 +141,7 @@ class WritableScenario(Scenario):
         """Write what all its episodes share into these rows."""
         state.write_site(batch, rows, self.node_records, self.step_hours, self.steps, self.fairness)
         if batch.equipment is not None:
-            records.write_site(batch.equipment, rows, self.meter, self.line_records)
+            state.write_equipment(batch.equipment, rows, self.meter, self.line_records)
 
     @abstractmethod
     def write(self, batch: Batch, rows: Array, seeds: Array) -> None:
@@ -194,7 +193,7 @@ class WritableScenario(Scenario):
         evs, steps = batch.equipment.evs[0, :ev_count], batch.equipment.steps[0, :-1]
         if "batteries" in self.features:
             evs["capacity_kwh"][evs["capacity_kwh"] == 0] = np.nan
-            parts["batteries"] = Batteries(**{name: evs[name] for name in records.BATTERY_INPUTS})
+            parts["batteries"] = Batteries(**{name: evs[name] for name in state.BATTERY_INPUTS})
         if "sun" in self.features:
             parts["solar_kw"] = batch.equipment.solar_kw[0, :-1].T
         if self.meter is not None:

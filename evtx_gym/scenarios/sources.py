@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from evtx_gym.core import draws, state
-from evtx_gym.core.equipment import records
 from evtx_gym.core.state import Batch
 from evtx_gym.problem.equipment import Meter
 from evtx_gym.problem.thermal import ThermalState
@@ -58,7 +57,7 @@ class Extent(NamedTuple):
     base_load_kw: Array  # [node, lowest and highest]: each node's own.
     ambient_c: tuple[float, float]
     price_per_kwh: tuple[float, float]
-    batteries: Array = np.zeros(0, records.EV)  # Records that no battery's values go beyond.
+    batteries: Array = np.zeros(0, state.EV_EQUIPMENT)  # No battery's values go beyond these.
     solar_kw: Array | float = 0.0  # By node: the most of its own.
     export_price_per_kwh: tuple[float, float] | None = None  # None where export earns the price.
     meter_max_kw: tuple[float, float] = (np.inf, np.inf)
@@ -146,7 +145,7 @@ class Sources:
             np.array([ranges.get(node, nothing) for node in nodes]) - solar_kw[:, ::-1],
             ranges[AMBIENT],
             ranges[PRICE],
-            np.concatenate(batteries, dtype=records.EV),
+            np.concatenate(batteries, dtype=state.EV_EQUIPMENT),
             solar_kw[:, 1],
             ranges.get(EXPORT_PRICE),
             ranges.get(LIMIT, (np.inf, np.inf)),
@@ -180,7 +179,7 @@ class Sources:
         for node, source in self._evs.items():
             first, recipe = batch.sites["ev_count"][rows], self._equipment[node]
             source.write(batch, rows, seeds)
-            draws.give_gear(recipe, batch.sites, batch.evs, equipment, first, rows, seeds)
+            draws.draw_equipment(recipe, batch.sites, batch.evs, equipment, first, rows, seeds)
 
     def _by_node(self, count: str) -> tuple[int, ...]:
         """For each node, this attribute of its EV source, plus one if it has storage."""
@@ -206,7 +205,7 @@ def range_of(values: Any) -> tuple[float, float]:
 def _storage(places: Sequence[Place], steps: int) -> tuple[Array, Array]:
     """The EV records and the battery records of the storage, without what a kWh in it is worth."""
     found = [(place.index, place.storage) for place in places if place.storage]
-    evs, batteries = np.zeros(len(found), state.EV), np.zeros(len(found), records.EV)
+    evs, batteries = np.zeros(len(found), state.EV), np.zeros(len(found), state.EV_EQUIPMENT)
     for ev, battery, (node, storage) in zip(evs, batteries, found, strict=True):
         ev["node"] = node
         ev["max_kw"] = battery["discharge_kw"] = storage.max_kw
@@ -222,7 +221,7 @@ def _storage(places: Sequence[Place], steps: int) -> tuple[Array, Array]:
 def _largest_battery(recipe: Array, evs: Array) -> Array:
     """The record of the largest battery that a recipe gives these EVs; empty if it gives none."""
     recipe = recipe[recipe["capacity_kwh"][:, 1] > 0]
-    largest = np.zeros(len(recipe), records.EV)
+    largest = np.zeros(len(recipe), state.EV_EQUIPMENT)
     for name in ("efficiency", "discharge_kw", "wear_per_kwh"):
         largest[name] = recipe[name]
     needed_kwh = evs["energy_kwh"].max(initial=0) * recipe["efficiency"] / recipe["target_soc"]

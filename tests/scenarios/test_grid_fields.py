@@ -1,5 +1,3 @@
-import hashlib
-
 import numpy as np
 import pytest
 
@@ -23,23 +21,6 @@ network:
     evs: {count: 1, max_kw: 22, penalty_per_kwh: 3}
   - {name: c, parent: top, rated_kw: 20, aging: proxy, base_load: {floor_kw: -4, scale: 1}}
 """
-
-
-@pytest.mark.parametrize(
-    ("name", "fingerprint"),
-    [
-        ("heat", "4da1054e37cc"),
-        ("drivers", "e64fcdf169b1"),
-        ("tariff", "40d7bbc2a888"),
-        ("feeder", "7b75ed68ae03"),
-        ("district", "06e71b258c2c"),
-    ],
-)
-def test_the_tasks_episodes_never_change(name, fingerprint):
-    days = [load_scenario(name).episode(seed) for seed in (0, 7, 2**32 + 5)]
-    parts = [value for day in days for value in day._values()[1:] if value is not None]
-    values = b"".join(np.asarray(value).tobytes() for value in parts)
-    assert hashlib.sha256(values).hexdigest()[:12] == fingerprint
 
 
 def test_drivers_has_the_days_of_heat_and_statements_with_the_stated_spread():

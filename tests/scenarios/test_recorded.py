@@ -59,13 +59,27 @@ def test_episodes_give_uncontrolled_charging_its_true_load_and_heat(write, start
         assert env.reset(options={"day": day})[0] in env.observation_space
 
 
-def test_rounding_lengthens_no_stay_and_slots_follow_from_the_data(write):
-    rows = ["2024-03-05 14:14,2024-03-05 14:16,1", "2024-03-05 14:10,2024-03-05 14:54,30"]
-    sessions_file(write, [*rows, "2024-03-05 15:00:10,2024-03-05 15:30:00,1"])
-    scenario = load_scenario(write("step_hours: 0.25\nevs: {file: sessions.csv}"))
-    day = scenario.episode(0)
-    assert (day.arrival.tolist(), day.departure.tolist()) == ([9, 9, 12], [10, 9, 13])
-    assert day.max_kw == pytest.approx([60, 7, 7])
+@pytest.mark.parametrize(
+    ("stay", "kwh", "charger_kw", "steps", "max_kw"),
+    [
+        (("14:10:00", "14:54:00"), 1, 7, (9, 10), 7),
+        (("15:00:10", "15:30:00"), 1, 7, (12, 13), 7),
+        (("14:14:00", "14:17:00"), 0.1, 7, (9, 9), 7 * 3 / 15),
+        (("14:00:00", "14:24:00"), 2.8, 7, (8, 9), 7 * 24 / 30),
+        (("14:10:00", "14:32:00"), 30, 150, (9, 9), 150),
+        (("14:00:00", "14:30:00"), 30, 7, (8, 9), 60),
+    ],
+)
+def test_rounding_gives_no_car_more_than_it_could_get(write, stay, kwh, charger_kw, steps, max_kw):
+    file = sessions_file(write, [f"2024-03-05 {stay[0]},2024-03-05 {stay[1]},{kwh}"])
+    day = load_scenario("S3", evs={"file": file, "max_kw": charger_kw}).episode(0)
+    assert (day.arrival, day.departure, day.max_kw) == (*steps, pytest.approx(max_kw))
+
+
+def test_slots_follow_from_the_data(write):
+    rows = ["2024-03-05 14:00,2024-03-05 15:00,1", "2024-03-05 14:30,2024-03-05 16:00,1"]
+    file = sessions_file(write, [*rows, "2024-03-05 15:00,2024-03-05 17:00,1"])
+    scenario = load_scenario("S3", evs={"file": file})
     assert scenario.slots == 2
     with pytest.raises(InputError, match="none to train on"):
         scenario.episode(TRAINING)

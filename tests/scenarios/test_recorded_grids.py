@@ -105,7 +105,7 @@ network:
     assert (day.node.tolist(), day.energy_kwh.tolist()) == ([1, 2, 2, 3], [10, 7, 7, 5])
     assert (day.stated_energy_kwh.tolist(), set(day.max_kw)) == ([30, 9, 9, 5], {11})
     assert day.base_load_kw[:, [0, 95]].tolist() == [[3, 3], [9, 10], [0, 0], [0, 0]]
-    assert "sessions.csv at east: 12 day(s) outside another export are left out." in scenario.notes
+    assert "sessions.csv at east: 12 days outside another export are left out." in scenario.notes
     assert_observations_fit(scenario)
 
 
@@ -114,7 +114,9 @@ def test_a_hole_in_one_nodes_export_is_reported(write):
     sessions_file(write, evenings("2024-03-01", 5) + evenings("2024-03-26", 5))
     lines = "- {name: a, evs: {file: whole.csv}}\n- {name: b, parent: a, evs: {file: sessions.csv}}"
     notes = load_scenario(write(f"network:\n{lines}")).notes
-    assert any(note.startswith("sessions.csv at b: 20 day(s) in runs") for note in notes)
+    assert any(
+        note.startswith("sessions.csv at b: no demand is assumed on 20 days") for note in notes
+    )
 
 
 def test_a_short_file_that_cuts_the_others_down_gets_a_warning(write):
@@ -142,7 +144,7 @@ def test_a_gap_inside_a_series_borrows_from_its_nearest_year(write):
     days = all_days(scenario)
     assert days["2023-06-02"].base_load_kw[[0, 95]] == pytest.approx([23.02, 22.03])
     assert days["2023-06-03"].base_load_kw[[0, 95]] == pytest.approx([22.03, 23.04])
-    assert "meter.csv: 2 day(s) take the same date of another year." in scenario.notes
+    assert "meter.csv: another year stands in for 2 days." in scenario.notes
 
 
 def test_real_statements_and_prices(real_data):

@@ -31,7 +31,7 @@ def test_a_charge_that_does_not_fit_raises_the_capacity(write):
     evs = {"file": sessions_file(write, rows), "battery": {"capacity_kwh": 40, "efficiency": 1}}
     scenario = load_scenario("tariff", evs=evs)
     assert scenario.episode(0).batteries.capacity_kwh == pytest.approx([40, 50])
-    assert "1 session(s) took more than the 36 kWh" in " ".join(scenario.notes)
+    assert "1 session took more than the 36 kWh" in " ".join(scenario.notes)
     with pytest.raises(InputError, match=r"evs\.energy_error"):
         load_scenario("tariff", evs=evs | {"energy_error": 0.2})
 
@@ -40,7 +40,7 @@ def test_sessions_that_raise_their_chargers_power_are_counted(write):
     rows = ["2024-03-05 14:00,2024-03-05 16:00,40", "2024-03-05 15:00,2024-03-05 17:00,14"]
     scenario = load_scenario("S3", evs={"file": sessions_file(write, rows)})
     assert scenario.episode(0).max_kw == pytest.approx([20, 7])
-    assert "1 of 2 session(s) took more than their charger" in " ".join(scenario.notes)
+    assert "1 session of 2 took more than the charger" in " ".join(scenario.notes)
     assert "to 20 kW at most" in " ".join(scenario.notes)
 
 

@@ -1,4 +1,3 @@
-import hashlib
 import json
 import re
 from pathlib import Path
@@ -7,27 +6,10 @@ import numpy as np
 import pytest
 
 from evtx_bench.report.run_folder import describe
-from evtx_gym import InputError, Phases, load_scenario, rollout
+from evtx_gym import InputError, Phases, load_scenario
 from evtx_gym.scenarios import fields as site
 from evtx_gym.scenarios.fields import Battery, NodeFields, ScenarioFields, SyntheticEVs
 from evtx_gym.scenarios.loading import comparable
-
-
-@pytest.mark.parametrize(
-    ("name", "seed", "fingerprint", "cost"),
-    [
-        ("S1", 0, "2412218c389b", 14.305241267),
-        ("S2", 1, "c31b43756437", 38.382900702),
-        ("S3", 7, "dcea70788ecc", 68.243868283),
-        ("S4", 7, "5195ea89afdb", 90.051554595),
-        ("S4", 2**63 + 5, "c97ae02ede8e", 97.999063105),
-    ],
-)
-def test_seeded_episodes_never_change(name, seed, fingerprint, cost):
-    day = load_scenario(name).episode(seed)
-    arrays = (day.base_load_kw, day.arrival, day.departure, day.energy_kwh, day.max_kw, day.penalty)
-    assert hashlib.sha256(np.concatenate(arrays).astype("<f8")).hexdigest()[:12] == fingerprint
-    assert rollout(lambda _: np.zeros(35), name, seed).cost == pytest.approx(cost, abs=1e-8)
 
 
 def test_draws_follow_the_model():

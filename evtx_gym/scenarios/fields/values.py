@@ -107,3 +107,8 @@ Prices = Annotated[
     | Annotated[RecordedPrice, RECORDED],
     BY_FORM,
 ]
+
+
+def counted(number: Any, noun: str) -> str:
+    """A number with its noun, as "1 day" or "1,200 days"."""
+    return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"

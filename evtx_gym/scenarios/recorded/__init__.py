@@ -12,7 +12,7 @@ from evtx_gym.readers.prices import read_price
 from evtx_gym.readers.series import read_ambient, read_load, read_solar
 from evtx_gym.readers.sessions import read_sessions
 from evtx_gym.scenarios.fields import WARNING, RecordedEVs, RecordedPower, ScenarioFields
-from evtx_gym.scenarios.fields.values import RecordedPrice, RecordedSeries
+from evtx_gym.scenarios.fields.values import RecordedPrice, RecordedSeries, counted
 from evtx_gym.scenarios.places import Errors, Place
 from evtx_gym.scenarios.recorded.series import Recording, ReplayedSeries
 from evtx_gym.scenarios.recorded.sessions import (
@@ -96,7 +96,7 @@ class Recorded:
                 values = _read(_READERS[key if isinstance(key, str) else type(key)], section)
                 remarks = _remarks(values.attrs["dropped"], values.attrs["notes"])
                 if filled := values.attrs["filled_steps"]:
-                    remarks.append(f"{filled:,} step(s) in short gaps are filled.")
+                    remarks.append(f"Short gaps are filled, {counted(filled, 'step')} in all.")
                 self.notes += [f"{name}: {remark}" for remark in remarks]
                 borrows = bool(self.stays or self.series)
                 self.series[key] = SeriesFile(name, section, Recording(values), borrows)
@@ -155,12 +155,10 @@ class RecordedDays:
             missing = np.isnan(tables[key]).any(axis=1)
             usable &= ~missing
             if missing.any():
-                self.notes.append(f"{name}: {missing.sum()} day(s) not covered are left out.")
+                self.notes.append(f"{name}: left out {counted(missing.sum(), 'day')} not covered.")
             unaided = recording.resample(fields, self.candidates, False) if borrows else tables[key]
             if borrowed := (np.isnan(unaided).any(axis=1) & ~missing).sum():
-                self.notes.append(
-                    f"{name}: {borrowed:,} day(s) take the same date of another year."
-                )
+                self.notes.append(f"{name}: another year stands in for {counted(borrowed, 'day')}.")
         self.days = self.candidates[usable]
         self.tables = {key: values[usable] for key, values in tables.items()}
         if len(self.days):
@@ -190,15 +188,15 @@ class RecordedDays:
             raise InputError("No session falls in an episode. Change start_time or horizon_hours.")
         quiet, runs = _in_long_gap(days, busy), f"in runs of over {_LONGEST_QUIET_DAYS} with no EV"
         if quiet.any():
-            self.notes.append(f"{quiet.sum()} day(s) {runs} are left out.")
+            self.notes.append(f"{quiet.sum()} days {runs} are left out.")
         keep = ~quiet & (days >= days[busy[0]]) & (days <= days[busy[-1]])
         for node, name in self._recorded.export_names.items():
             if (others := len(self._days_spanned([files[node]])) - len(days)) > _EDGE_DAYS:
-                self.notes.append(f"{name}: {others:,} day(s) outside another export are left out.")
+                self.notes.append(f"{name}: {others:,} days outside another export are left out.")
             if idle := (_in_long_gap(days, np.union1d(busy_at[node], busy[[0, -1]])) & keep).sum():
                 self.notes.append(
-                    f"{name}: {idle} day(s) {runs} count as no demand, since other nodes have "
-                    "some. Check the export for holes."
+                    f"{name}: no demand is assumed on {counted(idle, 'day')} {runs}, since other "
+                    "nodes have some. Check the export for holes."
                 )
         return days[keep]
 
@@ -235,9 +233,9 @@ class RecordedDays:
         if _dates_of_year(fewest_days) < enough:
             cause = f"{shortest} is short, and cuts"
         yield (
-            f"{WARNING}{cause} the site down to {len(self.days)} day(s) {covered(self.days)}, "
-            f"though {longest} covers {len(most_days):,}. Results say nothing of other seasons. "
-            "Give files that each cover a whole year."
+            f"{WARNING}{cause} the site down to {counted(len(self.days), 'day')} "
+            f"{covered(self.days)}, though {longest} covers {len(most_days):,}. Results say "
+            "nothing of other seasons. Give files that each cover a whole year."
         )
 
 
@@ -307,9 +305,9 @@ def _fit_sessions(stays: Stays, section: RecordedEVs, step_hours: float, name: s
     too_fast = stays.energy_kwh > stays.max_kw * (stays.end - stays.begin + _STAMP_HOURS)
     if len(raised_kw := stays.by_date(step_hours)[0]["max_kw"][too_fast]):
         remarks.append(
-            f"{len(raised_kw):,} of {sessions:,} session(s) took more than their charger could "
-            f"give, so its power is raised, to {raised_kw.max():.3g} kW at most. Check evs.max_kw "
-            "and the file's units."
+            f"{counted(len(raised_kw), 'session')} of {sessions:,} took more than the charger "
+            f"could give, so its power is raised, to {raised_kw.max():.3g} kW at most. Check "
+            "evs.max_kw and the file's units."
         )
     if section.battery is not None:
         if not np.isnan(stays.stated_energy_kwh).all():
@@ -317,11 +315,11 @@ def _fit_sessions(stays: Stays, section: RecordedEVs, step_hours: float, name: s
             stays.stated_energy_kwh = np.full(sessions, np.nan)
         if large := (stays.energy_kwh > section.battery.fitting_kwh).sum():
             remarks.append(
-                f"{large:,} session(s) took more than the {section.battery.fitting_kwh:.3g} kWh "
-                "that fit the smallest battery. Their capacity is raised where it is too small."
+                f"{counted(large, 'session')} took more than the {section.battery.fitting_kwh:.3g} "
+                "kWh that fit the smallest battery. A capacity that is too small is raised."
             )
     if weak := (stays.max_kw < (section.min_kw or 0)).sum():
-        remarks.append(f"{weak:,} charger(s) are below min_kw, and run fully on or off.")
+        remarks.append(f"In {counted(weak, 'session')}, a charger below min_kw is fully on or off.")
     if section.stated != "recorded":
         return remarks
     no_time = np.isnan(stays.stated_end)
@@ -335,8 +333,8 @@ def _fit_sessions(stays: Stays, section: RecordedEVs, step_hours: float, name: s
     remarks.append(f"{lacking:,} of {sessions:,} sessions lack a statement, and get a drawn one.")
     if understated := (stays.stated_energy_kwh < stays.energy_kwh).sum():
         remarks.append(
-            f"in {understated:,} session(s) the car took more than was asked for, and what it "
-            "took counts as the statement."
+            f"in {counted(understated, 'session')} the car took more than was asked for, and what "
+            "it took counts as the statement."
         )
     return remarks
 

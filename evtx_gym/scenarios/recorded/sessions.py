@@ -20,6 +20,9 @@ from evtx_gym.support.errors import InputError
 
 _SLACK_HOURS = 1e-6  # Below any clock's resolution, and above the rounding of hours since 1970.
 _SLACK_STEPS = 0.05  # A stay that misses a whole number of steps by seconds keeps its last one.
+# Above this power, a site's limit holds a charge back more than its charger, so lowering the
+# charger's power would not make up for a longer stay.
+_MOST_SLOW_KW = 22.0
 _FEWEST_STATEMENTS = 10
 _MEDIAN_SHOCK = 0.6745  # The median of |z|, for a standard normal z.
 _TYPICAL_ERRORS = Errors(0.5, 0.0, 0.6)  # About those of ACN-Data's drivers.
@@ -56,8 +59,9 @@ class Stays:
     def as_evs(self, step_hours: float, chosen: Array, origin_hours: Array) -> Array:
         """The chosen stays as EV records, whole, each with its steps counted from its origin.
 
-        A stay begins at the nearest step boundary. Its length is rounded down, so that rounding
-        gives no car more time than it had, but it lasts one step at least.
+        A stay begins at the nearest step boundary, and its length is rounded down to whole steps.
+        It keeps its last part of a step only if that is its only one, or if a slow charger needs
+        it to finish. The power is then lowered in proportion, so no car can get more than it could.
         """
         begin, energy_kwh = self.begin[chosen], self.energy_kwh[chosen]
 
@@ -65,14 +69,19 @@ class Stays:
             return np.maximum(np.floor((end[chosen] - begin) / step_hours + _SLACK_STEPS), 1)
 
         evs, steps = np.zeros(len(begin), EV), steps_until(self.end)
+        max_kw, true_steps = self.max_kw[chosen], (self.end[chosen] - begin) / step_hours
+        needs_more = energy_kwh > max_kw * steps * step_hours * (1 + 1e-9)
+        steps += needs_more & (max_kw <= _MOST_SLOW_KW) & (true_steps > steps + _SLACK_STEPS)
+        max_kw = max_kw * np.where(steps > true_steps + _SLACK_STEPS, true_steps / steps, 1.0)
         evs["arrival"] = np.floor((begin - origin_hours + _SLACK_HOURS) / step_hours + 0.5)
         evs["departure"] = evs["arrival"] + steps - 1
         evs["energy_kwh"] = energy_kwh
         evs["penalty_per_kwh"] = self.place.penalty / (1.0 if self.place.per_kwh else energy_kwh)
         # The charge took place, so its charger was at least this strong.
         needed_kw = energy_kwh / (steps * step_hours) * (1 + 1e-12)
-        evs["max_kw"] = np.maximum(self.max_kw[chosen], needed_kw)
-        stated_step = evs["arrival"] + steps_until(self.stated_end) - 1
+        evs["max_kw"] = np.maximum(max_kw, needed_kw)
+        # A driver who stated the true departure is right after rounding too.
+        stated_step = evs["departure"] + steps_until(self.stated_end) - steps_until(self.end)
         # A stated step of a stay from before the origin must not be taken for UNSTATED.
         stated_step = np.clip(stated_step, 0, limits.MAX_STATED_STEP)
         stated_kwh = np.clip(self.stated_energy_kwh[chosen], energy_kwh, limits.MAX_KWH)

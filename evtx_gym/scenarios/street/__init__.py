@@ -28,6 +28,7 @@ from evtx_gym.scenarios.fields import (
     SyntheticLoad,
     SyntheticSolar,
 )
+from evtx_gym.scenarios.fields.values import counted
 from evtx_gym.scenarios.places import Place
 from evtx_gym.scenarios.series import Key, Sun
 from evtx_gym.scenarios.sources import EVSource, Extent, SeriesSource, Sources
@@ -108,7 +109,7 @@ class Street:
         if evs.phase is None:
             note += f" Chargers of {evs.max_kw:g} kW count as {phase}-phase; evs.phase sets that."
         if phase == "single" and (bound := np.count_nonzero(self.home_phase)):
-            note += f" {bound:,} home(s) have one phase only, and a single-phase charger uses it."
+            note += f" In {counted(bound, 'home')} with one phase only, the charger uses it."
         if isinstance(evs, SyntheticEVs) and not evs.model_fields_set & _OVERNIGHT.keys():
             evs = evs.model_copy(update=_OVERNIGHT)
             note += " Cars arrive from {} to {},".format(*evs.arrival)
