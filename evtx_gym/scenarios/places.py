@@ -127,8 +127,8 @@ def places_of(fields: ScenarioFields, from_grid_file: Sequence[NodeFields] = ())
         with naming_node(fields, given.name):
             _check_chargers(given.evs)
             penalties = _penalties(given.evs, nodes[aging], fields.exact_step_hours)
-        sections = {name: getattr(given, name) for name in _SECTIONS}
-        places.append(Place(index, nodes[index], *penalties, **sections))
+        parts = {name: getattr(given, name) for name in _SECTIONS}
+        places.append(Place(index, nodes[index], *penalties, **parts))
     return places
 
 
