@@ -68,10 +68,11 @@ def _extremes(scenario: WritableScenario, shape: Shape) -> Array:
         if isinstance(node.aging, ThermalAging):
             taken_kw = max(most_kw, min(charged_kw[index], node.max_kw or np.inf))
             peak_pu = max(taken_kw, exported_kw[index]) * scenario.node_records["per_unit"][index]
-            oil_c, rise_k, _ = lag_targets(node.aging.model, [0.0, peak_pu], extent.ambient_c)
+            targets = lag_targets(node.aging.model, [0.0, peak_pu], extent.ambient_c)
             # Each lag stays between its targets and where it started.
-            oil_c = _span([*oil_c, *(heat.top_oil_c[index] for heat in extent.start_heat)])
-            rise_k = _span([*rise_k, *(heat.winding_k[index] for heat in extent.start_heat)])
+            starts = [(heat.top_oil_c[index], heat.winding_k[index]) for heat in extent.start_heat]
+            lags = np.array([*targets[:2].T, *starts])
+            oil_c, rise_k = np.transpose([np.nanmin(lags, axis=0), np.nanmax(lags, axis=0)])
             NODE.write(block, top_oil_c=oil_c, hot_spot_c=oil_c + rise_k)
 
     added = shape.added(ends)
@@ -94,10 +95,6 @@ def _extremes(scenario: WritableScenario, shape: Shape) -> Array:
     write("exports", export_price_per_kwh=np.array(extent.export_range)[:, None])
     write("limits", max_kw=np.array([[no_limit_kw], [min(extent.meter_max_kw[1], limits.MAX_KW)]]))
     return ends
-
-
-def _span(values: list[float]) -> Array:
-    return np.array([np.nanmin(values), np.nanmax(values)])
 
 
 def _most_by_slot(scenario: WritableScenario) -> dict[str, float]:

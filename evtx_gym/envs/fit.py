@@ -29,10 +29,8 @@ def widened_for(agent: object, scenario: AnyScenario) -> AnyScenario:
     if not isinstance(scenario, FixedScenario) or scenario.grid_features:
         return scenario
     slots = (shape_in(agent, "action_space") or (0,))[0]
-    is_wider = slots > scenario.slots
-    if is_wider and shape_in(agent, "observation_space") == (observation_size(slots),):
-        return resolve(scenario, slots=slots)
-    return scenario
+    is_paper_model = shape_in(agent, "observation_space") == (observation_size(slots),)
+    return resolve(scenario, slots=slots) if is_paper_model and slots > scenario.slots else scenario
 
 
 def check_fit(agent: Any, scenario: AnyScenario, any_spaces: bool = False) -> None:

@@ -2,8 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, nullcontext, suppress
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -106,17 +105,11 @@ def _play(agent: AgentLike, scenario: AnyScenario, seeds: Sequence[int]) -> Arra
     return power_kw
 
 
-@dataclass(frozen=True)
-class Wrapped:
+class Wrapped(NamedTuple):
     """An agent and its wrappers, innermost first. They are made anew for each episode."""
 
     agent: AgentLike
     wrappers: Sequence[Wrapper]
-
-    @property
-    def holds(self) -> list[AgentLike]:
-        """The agent and its wrappers, which are searched for random generators."""
-        return [self.agent, *self.wrappers]
 
     @property
     def features(self) -> frozenset[str] | None:

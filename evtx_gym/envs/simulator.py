@@ -156,14 +156,13 @@ class Simulator:
         if not self.is_running:
             raise ResetNeeded(NOT_RUNNING)
         actions, rows = checked_actions(actions, self.action_shape), len(self.seeds)
-        observations = np.empty(self.observation_shape, np.float32)
-        outcomes, ended = np.zeros((1 + len(self.info_keys), rows)), np.empty(rows, np.bool_)
-        skip_idle = bool(self.skips_idle)
-        if not dynamics.step_rows(self.batch, actions, skip_idle, observations, outcomes, ended):
+        outcomes = np.zeros((1 + len(self.info_keys), rows))
+        arrays = np.empty(self.observation_shape, np.float32), outcomes, np.empty(rows, np.bool_)
+        if not dynamics.step_rows(self.batch, actions, bool(self.skips_idle), *arrays):
             raise InputError(NOT_FINITE)
         if self.recorder is not None:
             self.recorder.record(self.seeds)
-        return observations, outcomes, ended
+        return arrays
 
     def infos(self, outcomes: Array | None = None) -> dict[str, Array]:
         """Each info key's values by row, after a step with these outcomes or after a reset."""

@@ -20,6 +20,7 @@ from evtx_gym import (
     load_scenario,
     rollout,
 )
+from evtx_gym.problem.thermal import ThermalState
 
 
 def grid(**changes):
@@ -61,7 +62,7 @@ def random_grid(seed):
         nodes.append(Node(f"n{index}", parent, max_kw, aging and rated_kw, aging))
     arrival = random.integers(0, steps, evs)
     departure, energy_kwh = random.integers(arrival, steps), random.uniform(0.3, 30, evs)
-    return GridEpisode(
+    day = GridEpisode(
         nodes=nodes,
         step_hours=pick(0.25, 1.0, 1 / 3),
         base_load_kw=random.uniform(pick(-18, 0, 8), pick(9, 18), (count, steps)),
@@ -78,6 +79,8 @@ def random_grid(seed):
         price_per_kwh=pick(0, random.choice([-0.3, 0.1, 0.4], steps)),
         ambient_c=pick(45, random.uniform(-10, 40, steps)),
     )
+    carried = ThermalState(random.uniform(-20, 125, count), pick(np.nan, random.uniform(0, 30)))
+    return replace(day, start_heat=pick(None, None, carried))
 
 
 def random_site(seed):
@@ -213,6 +216,9 @@ def by_the_book(day, actions):
     usable_kwh = (cells.target_soc - cells.reserve_soc) * cells.capacity_kwh / eta
     deepest_kwh = np.fmax(usable_kwh, day.energy_kwh)
     lags = {n: lags_after(n, None, base_kw[n][0], 0) for n in thermal}
+    for n in thermal if day.start_heat else ():
+        carried = [day.start_heat.top_oil_c[n], day.start_heat.winding_k[n]]
+        lags[n] = np.where(np.isnan(carried), lags[n], carried)
     power_kw, left_kwh = np.zeros((len(evs), day.steps)), day.energy_kwh.copy()
     for t in range(day.steps):
         action = np.clip(actions[t], -1, 1)
