@@ -1,92 +1,78 @@
-"""What `evtx-gym inspect` prints: how a file was read, its totals, and a scenario for it."""
+"""What `evtx-gym inspect` prints: how a file was read, its totals, and a scenario to start from."""
 
+import io
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
-import yaml
+from ruamel.yaml import YAML
 
+from evtx_gym.problem.episode import GridEpisode, at_or_below
+from evtx_gym.problem.equipment import Phases
+from evtx_gym.problem.power_flow import ACFlow, ac_flow
+from evtx_gym.readers import series
+from evtx_gym.readers.grids.grid import Grid, kw_by_node, phases_of, read_grid
+from evtx_gym.readers.grids.tables import is_grid_file
 from evtx_gym.readers.hints import FileHints, SeriesHints, SessionHints, validated
-from evtx_gym.readers.kinds import KINDS, kind_of
-from evtx_gym.readers.load.signs import load_in, solar_in
-from evtx_gym.readers.prices import price_in
+from evtx_gym.readers.kinds import kind_of
 from evtx_gym.readers.sessions import sessions_in
 from evtx_gym.readers.tables.opening import read_table
 from evtx_gym.readers.tables.table import Table
-from evtx_gym.readers.temperature import ambient_in
+from evtx_gym.support.arrays import Array
 from evtx_gym.support.errors import InputError, suggestion
+from evtx_gym.support.files import write_atomically
 from evtx_gym.support.yaml_files import FORMAT
 
+_KINDS = ("sessions", "load", "solar", "weather", "price", "grid")
+# For each kind of series: its reader, its unit, and its section of a scenario.
+_SERIES = {
+    "load": (series.load_in, "kW", "base_load"),
+    "solar": (series.solar_in, "kW", "solar"),
+    "weather": (series.ambient_in, "°C", "ambient"),
+    "price": (series.price_in, "per kWh", "price"),
+}
+_GRID_FLAGS = ("transformer", "picture")
 _CHARGER_KW = 7
-_RATED_KW = 100.0
-_SECTIONS = {"sessions": "evs", "load": "base_load", "weather": "ambient"}
+_DEFAULT_PEAK_KW = 100  # Of the synthetic base load.
 
 
 def describe(path: Path, kind: str | None, flags: dict[str, Any]) -> str:
-    """The report on a file, as plain text. `flags` are hints as the command line gives them."""
-    if kind is not None and (kind := kind.lower()) not in KINDS:
-        raise InputError(f"--kind cannot be {kind!r}. {suggestion(kind, KINDS)}")
-    given = flags | {"where": _row_filter(flags.get("where") or [])}
-    shared = {name: value for name, value in given.items() if name in FileHints.model_fields}
-    table: Table = read_table(path, validated(FileHints, shared))
-    kind = kind or kind_of(table, given)
-    rows = len(table)
-    hints = validated(SessionHints, given) if kind == "sessions" else validated(SeriesHints, given)
-    table.hints = hints
-    entry: dict[str, Any] = {"file": path.as_posix()}
-    if read := hints.model_dump(exclude_none=True):
-        entry["read"] = read
-    peak_kw, remarks = _RATED_KW, ["Paths are relative to the scenario file."]
-    remarks.append("EVs and base load are synthetic, unless a file is named for them.")
-    if isinstance(hints, SessionHints):
-        sessions = sessions_in(table).table
-        totals = _session_totals(sessions)
-        if sessions["max_kw"].isna().any():
-            entry["max_kw"] = _charger_kw(sessions)
-        if "stated_departure" in sessions:
-            entry["stated"] = "recorded"
-            remarks.append(
-                "With `stated: recorded`, agents see what drivers stated, and not the truth."
-            )
-    elif kind in ("load", "solar"):
-        load_kw = (load_in if kind == "load" else solar_in)(table)
-        totals = _series_totals(load_kw, "kW")
-        # Beside a file of sun, the transformer still carries the default load.
-        peak_kw = max(load_kw.max(), _RATED_KW if kind == "solar" else 0)
-        totals["Energy"] = f"{load_kw.sum() * load_kw.attrs['step_hours']:,.1f} kWh"
-    elif kind == "price":
-        price = price_in(table)
-        totals = _series_totals(price, "per kWh", decimals=5)
-        totals["Negative"] = f"{(price < 0).sum():,} steps"
-        remarks.append("For fees and taxes, give `price` an `adder_per_kwh`.")
-    else:
-        totals = _series_totals(ambient_in(table), "°C")
-    scenario = {
-        "format": FORMAT,
-        "name": path.name.split(".")[0] or "my-site",
-        "transformer": _transformer(peak_kw),
-        "aging": {"kind": "thermal"},
-        _SECTIONS.get(kind, kind): entry,
-    }
-    sections = {
-        f"{path}: {kind}, {rows:,} rows": table.notes,
-        "Dropped": [f"{count:,}: {reason}" for reason, count in table.dropped.items()] or ["none"],
-        "Totals": [f"{label}: {value}" for label, value in totals.items()],
-    }
-    lines = [line for title, body in sections.items() for line in (title, *_indented(body), "")]
-    lines.append("# A scenario to start from. Put in your transformer's ratings.")
-    lines += [f"# {remark}" for remark in remarks]
-    lines.append(yaml.safe_dump(scenario, sort_keys=False, allow_unicode=True, width=1000).rstrip())
-    return "\n".join(lines)
+    """Report on a file, as plain text. `flags` are the command's other options that were given."""
+    if kind is not None and (kind := kind.lower()) not in _KINDS:
+        raise InputError(f"--kind cannot be {kind!r}. {suggestion(kind, _KINDS)}")
+    if kind == "grid" or flags.keys() & _GRID_FLAGS or (kind is None and is_grid_file(path)):
+        unfit = [name.replace("_", "-") for name in flags if name not in _GRID_FLAGS]
+        if unfit or kind not in (None, "grid"):
+            flag = unfit[0] if unfit else f"kind {kind}"
+            raise InputError(f"A grid takes --transformer and --picture, but not --{flag}.")
+        return _describe_grid(path, **flags)
+    return _describe_table(path, kind, flags | {"where": _row_filter(flags.get("where") or [])})
 
 
-def _indented(lines: list[str]) -> list[str]:
-    """A file's text must not reach the terminal as control codes."""
-    return ["  " + "".join(c if c.isprintable() else repr(c)[1:-1] for c in line) for line in lines]
+def _report(sections: dict[str, Any], remarks: list[str], scenario: dict[str, Any]) -> str:
+    """Lay out titled lists of lines, and then a scenario as YAML, with the remarks as comments."""
+    text = io.StringIO()
+    for title, lines in sections.items():
+        # A file's text must not reach the terminal as control codes.
+        escaped = ("".join(c if c.isprintable() else repr(c)[1:-1] for c in line) for line in lines)
+        print(title, *escaped, sep="\n  ", end="\n\n", file=text)
+    print(
+        "# A scenario to start from. Paths are relative to its file.",
+        *remarks,
+        sep="\n# ",
+        file=text,
+    )
+    writer = YAML()
+    writer.width = 1000
+    writer.dump(scenario, text)
+    return text.getvalue().rstrip()
 
 
 def _row_filter(flags: list[str]) -> dict[str, str | list[str]] | None:
+    """Turn each --where COLUMN=VALUE into the hint `where`."""
     wanted: dict[str, list[str]] = {}
     for flag in flags:
         column, equals, value = flag.partition("=")
@@ -96,60 +82,161 @@ def _row_filter(flags: list[str]) -> dict[str, str | list[str]] | None:
     return {name: values if values[1:] else values[0] for name, values in wanted.items()} or None
 
 
-def _stay_hours(sessions: pd.DataFrame) -> pd.Series:
-    return (sessions["departure"] - sessions["arrival"]).dt.total_seconds() / 3600
-
-
-def _session_totals(sessions: pd.DataFrame) -> dict[str, str]:
-    arrival, energy_kwh, max_kw = sessions["arrival"], sessions["energy_kwh"], sessions["max_kw"]
-    totals = {
-        "Sessions": f"{len(sessions):,}",
-        "Energy": f"{energy_kwh.sum():,.1f} kWh, median {energy_kwh.median():,.2f} kWh",
-        "Median stay": f"{_stay_hours(sessions).median():,.2f} h",
-        "Arrivals": f"{arrival.min():%Y-%m-%d %H:%M} to {arrival.max():%Y-%m-%d %H:%M}",
-        "Commonest arrival hour": f"{arrival.dt.hour.mode()[0]:02}:00",
-    }
-    if max_kw.count():
-        totals["Maximum power"] = f"median {max_kw.median():,.1f} kW, in {max_kw.count():,} rows"
-    if "stated_departure" in sessions:
-        totals |= _statement_totals(sessions)
-    return totals
-
-
-def _statement_totals(sessions: pd.DataFrame) -> dict[str, str]:
-    departure, energy_kwh = sessions["stated_departure"], sessions["stated_energy_kwh"]
-    totals = {}
-    if stated := departure.count():
-        hours = (departure - sessions["arrival"]).dt.total_seconds() / 3600
-        early = (sessions["departure"] < departure).sum() / stated
-        totals["Stated departure"] = (
-            f"in {stated:,} sessions, median stay {hours.median():,.2f} h; {early:.1%} left earlier"
-        )
-    if stated := energy_kwh.count():
-        totals["Stated energy"] = f"in {stated:,} sessions, median {energy_kwh.median():,.2f} kWh"
-    return totals
-
-
-def _series_totals(series: pd.Series, unit: str, decimals: int = 2) -> dict[str, str]:
-    places = max(3, decimals)
-    left_out = series.attrs["days_left_out"]
-    days = f" ({', '.join(left_out[:5])}{', …' * (len(left_out) > 5)})" if left_out else ""
-    return {
-        "Steps": f"{len(series):,} of {60 * series.attrs['step_hours']:g} minutes",
-        "Starts": f"{series.index[0]:%Y-%m-%d %H:%M} to {series.index[-1]:%Y-%m-%d %H:%M}",
-        "Steps filled": f"{series.attrs['filled_steps']:,}",
-        "Days left out for long gaps": f"{len(left_out):,}{days}",
-        "Mean": f"{series.mean():,.{decimals}f} {unit}",
-        "Range": f"{series.min():,.{places}f} to {series.max():,.{places}f} {unit}",
-    }
-
-
-def _charger_kw(sessions: pd.DataFrame) -> int:
-    """A charger power at which nineteen in twenty of the sessions fit their stay."""
-    mean_kw = sessions["energy_kwh"] / _stay_hours(sessions)
-    return max(_CHARGER_KW, math.ceil(mean_kw.quantile(0.95)))
-
-
-def _transformer(peak_kw: float) -> dict[str, int]:
+def _describe_table(path: Path, kind: str | None, given: dict[str, Any]) -> str:
+    """Report on sessions or a series. Which hints are valid is only known once the kind is."""
+    shared = {name: value for name, value in given.items() if name in FileHints.model_fields}
+    table: Table = read_table(path, validated(FileHints, shared))
+    kind = kind or kind_of(table, given)
+    title = f"{path}: {kind}, {len(table):,} rows"
+    table.hints = validated(SessionHints if kind == "sessions" else SeriesHints, given)
+    entry: dict[str, Any] = {"file": path.as_posix()}
+    if hints := table.hints.model_dump(exclude_none=True):
+        entry["read"] = hints
+    remarks = ["Put in your transformer's ratings."]
+    remarks.append("EVs and base load are synthetic, unless a file is named for them.")
+    peak_kw = _DEFAULT_PEAK_KW
+    if kind == "sessions":
+        sessions, section = sessions_in(table).table, "evs"
+        totals = _session_totals(sessions)
+        if sessions["max_kw"].isna().any():  # Take a power at which 19 in 20 fit their stay.
+            mean_kw = sessions["energy_kwh"] / _hours_until(sessions, "departure")
+            entry["max_kw"] = max(_CHARGER_KW, math.ceil(mean_kw.quantile(0.95)))
+        if "stated_departure" in sessions:
+            entry["stated"] = "recorded"
+            remarks.append("With `stated: recorded`, agents see only what drivers stated.")
+    else:
+        read, unit, section = _SERIES[kind]
+        values = read(table)
+        totals = _series_totals(values, unit)
+        if unit == "kW":  # Beside a file of sun, the transformer still carries the default load.
+            peak_kw = max(values.max(), peak_kw if kind == "solar" else 0)
+        elif kind == "price":
+            remarks.append("For fees and taxes, give `price` an `adder_per_kwh`.")
     rated_kw = 10 * max(1, math.ceil(peak_kw / 10))
-    return {"rated_kw": rated_kw, "max_kw": rated_kw * 12 // 10}
+    scenario = {
+        "format": FORMAT,
+        "name": path.name.split(".")[0] or "my-site",
+        "transformer": {"rated_kw": rated_kw, "max_kw": rated_kw * 12 // 10},
+        "aging": {"kind": "thermal"},
+        section: entry,
+    }
+    dropped = [f"{count:,}: {reason}" for reason, count in table.dropped.items()] or ["none"]
+    return _report({title: table.notes, "Dropped": dropped, "Totals": totals}, remarks, scenario)
+
+
+def _hours_until(sessions: pd.DataFrame, column: str) -> pd.Series:
+    return (sessions[column] - sessions["arrival"]).dt.total_seconds() / 3600
+
+
+def _session_totals(sessions: pd.DataFrame) -> list[str]:
+    arrival, energy_kwh, max_kw = sessions["arrival"], sessions["energy_kwh"], sessions["max_kw"]
+    totals = [
+        f"Sessions: {len(sessions):,}",
+        f"Energy: {energy_kwh.sum():,.1f} kWh, median {energy_kwh.median():,.2f} kWh",
+        f"Median stay: {_hours_until(sessions, 'departure').median():,.2f} h",
+        f"Arrivals: {arrival.min():%Y-%m-%d %H:%M} to {arrival.max():%Y-%m-%d %H:%M}",
+        f"Commonest arrival hour: {arrival.dt.hour.mode()[0]:02}:00",
+    ]
+    if max_kw.count():
+        totals.append(f"Maximum power: median {max_kw.median():,.1f} kW, in {max_kw.count()} rows")
+    if "stated_departure" not in sessions:
+        return totals
+    hours, kwh = _hours_until(sessions, "stated_departure"), sessions["stated_energy_kwh"]
+    if hours.count():
+        early = (_hours_until(sessions, "departure") < hours).sum() / hours.count()
+        stays = f"median stay {hours.median():,.2f} h; {early:.1%} left earlier"
+        totals.append(f"Stated departure: in {hours.count():,} sessions, {stays}")
+    if kwh.count():
+        totals.append(f"Stated energy: in {kwh.count():,} sessions, median {kwh.median():,.2f} kWh")
+    return totals
+
+
+def _series_totals(values: pd.Series, unit: str) -> list[str]:
+    mean_digits, range_digits = (5, 5) if unit == "per kWh" else (2, 3)
+    step_hours, left_out = values.attrs["step_hours"], values.attrs["days_left_out"]
+    days = ", ".join([*left_out[:5], "…"] if len(left_out) > 5 else left_out)
+    totals = [
+        f"Steps: {len(values):,} of {60 * step_hours:g} minutes",
+        f"Starts: {values.index[0]:%Y-%m-%d %H:%M} to {values.index[-1]:%Y-%m-%d %H:%M}",
+        f"Steps filled: {values.attrs['filled_steps']:,}",
+        f"Days left out for long gaps: {len(left_out):,}" + (f" ({days})" if days else ""),
+        f"Mean: {values.mean():,.{mean_digits}f} {unit}",
+        f"Range: {values.min():,.{range_digits}f} to {values.max():,.{range_digits}f} {unit}",
+    ]
+    if unit == "kW":
+        totals.append(f"Energy: {values.sum() * step_hours:,.1f} kWh")
+    elif unit == "per kWh":
+        totals.append(f"Negative: {(values < 0).sum():,} steps")
+    return totals
+
+
+def _describe_grid(path: Path, transformer: str | None = None, picture: Path | None = None) -> str:
+    """Report on a grid and its voltages at the file's powers. With a `picture`, also draw it."""
+    grid = read_grid(path, transformer)
+    homes_kw, solar_kw = kw_by_node(grid, grid.homes), kw_by_node(grid, grid.solar)
+    try:
+        loaded = _flow(grid, homes_kw, phases_of(grid, grid.homes))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    flows = [f"All homes at that power, no sun: {_voltages(loaded)}"]
+    if len(grid.solar):
+        sunny = _flow(grid, -solar_kw, replace(phases_of(grid, grid.solar), power_factor=1.0))
+        flows.append(f"All generators at that power, no load: {_voltages(sunny)}")
+    if picture is not None:
+        _draw(grid, loaded, path.name, picture)
+    parents = loaded.episode.parents
+    homes = at_or_below(parents, np.bincount(grid.homes["node"], minlength=len(parents)))
+    transformers = [
+        f"{node.name}: {node.rated_kw:g} kVA, homes: {count:,}, with {kw:,.1f} kW"
+        for node, count, kw in zip(grid.nodes, homes, at_or_below(parents, homes_kw), strict=True)
+        if node.rated_kw
+    ]
+    sections = {
+        f"{path}: grid, {len(grid.nodes):,} nodes once bare cables are merged": [
+            f"Voltage: {grid.nominal_v:g} V, at {grid.source_pu:.3f} pu without load",
+            f"Homes: {len(grid.homes):,}, with {homes_kw.sum():,.1f} kW",
+            f"Generators: {len(grid.solar):,}, with {solar_kw.sum():,.1f} kW",
+            f"Cable: {sum(grid.length_m):,.0f} m",
+        ],
+        "Transformers": transformers or ["none"],
+        "AC power flow, at the homes' mean power factor": flows,
+        "Notes": grid.notes,
+        "Picture": [str(picture or "Add --picture grid.png to draw it.")],
+    }
+    network = {"file": path.as_posix()} | ({"transformer": transformer} if transformer else {})
+    evs = {"count": max(int(grid.homes["low_voltage"].sum()) // 4, 1), "max_kw": 7.4}
+    remark = "Each home peaks at its filed power. For another peak, give `network` a `home_kw`."
+    return _report(sections, [remark], {"network": network, "evs": evs, "phases": {"min_pu": 0.9}})
+
+
+def _flow(grid: Grid, load_kw: Array, phases: Phases) -> ACFlow:
+    """Solve the AC power flow of one hour with this load at each node, and without EVs."""
+    no_evs: Any = dict.fromkeys(("node", "arrival", "departure", "energy_kwh", "max_kw"), ())
+    hour = GridEpisode(grid.nodes, 1, load_kw[:, None], **no_evs, penalty_per_kwh=0, phases=phases)
+    return ac_flow(hour, np.zeros((0, 1)))
+
+
+def _voltages(flow: ACFlow) -> str:
+    if not flow.solved.all():
+        return "no solution, since the grid cannot carry it. Check the file's units"
+    nodes = flow.episode.nodes
+    low, high = (f"{end.pu:.3f} pu ({nodes[end.node].name})" for end in (flow.lowest, flow.highest))
+    return f"{low} to {high}, with {flow.loss_kwh:,.1f} kW of losses"
+
+
+def _draw(grid: Grid, flow: ACFlow, title: str, picture: Path) -> None:
+    """Save a map of the grid to a new file, in the format of its suffix."""
+    from evtx_gym.rendering.grid_map import grid_figure
+    from evtx_gym.rendering.style import styled
+
+    if (suffix := picture.suffix.lower()) not in (".png", ".svg", ".pdf"):
+        raise InputError(f"--picture {picture} must end in .png, .svg or .pdf.")
+    if picture.exists():
+        raise InputError(f"{picture} exists already. Give --picture another name.")
+    content = io.BytesIO()
+    with styled():
+        grid_figure(grid, flow, title).savefig(content, format=suffix[1:], dpi=120)
+    try:
+        write_atomically(picture, content.getvalue(), replace=False)
+    except OSError as error:
+        raise InputError(f"{picture} cannot be written: {error.strerror}.") from None

@@ -1,56 +1,21 @@
-"""What a user can say about a file. Each field is a keyword argument of its reader."""
+"""Hints: what a user can say about a file. Each field is a keyword argument of its reader."""
 
+import re
 from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import (
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    ValidationError,
-    model_serializer,
-)
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
-from evtx_gym.readers.spelling.headers import price_unit_in
-from evtx_gym.readers.spelling.words import says
+from evtx_gym.readers.tables import words
 from evtx_gym.support.errors import InputError, suggestion
 
+LoadUnit = Literal["W", "kW", "MW", "Wh", "kWh", "MWh", "J"]
+PriceUnit = Literal["per kWh", "per MWh", "cents per kWh", "cents per MWh"]
 
-def _one_of(*choices: str) -> BeforeValidator:
-    """Take a choice in any letter case, and an abbreviation such as °C or min."""
-    spellings = {choice.lower(): choice for choice in choices}
-    short = {"h": "hours", "min": "minutes", "s": "seconds", "d": "days", "°c": "C", "°f": "F"}
-    short |= dict.fromkeys(["0.1°c", "0.1 °c", "0.1 c"], "0.1C")
-    return BeforeValidator(lambda value: (short | spellings).get(str(value).lower(), value))
-
-
-def _price_unit(value: object) -> object:
-    """Take a price's unit in any currency: EUR/MWh is per MWh."""
-    if isinstance(value, str) and says(value, r"\b(per|price|cents?|ct|eur|usd)\b"):
-        return price_unit_in(value) or value
-    return value
-
-
-DateOrder = Annotated[Literal["dmy", "mdy", "ymd"], _one_of("dmy", "mdy", "ymd")]
-EnergyUnit = Annotated[Literal["Wh", "kWh", "MWh"], _one_of("Wh", "kWh", "MWh")]
-PowerUnit = Annotated[Literal["W", "kW", "MW"], _one_of("W", "kW", "MW")]
-DurationUnit = Annotated[
-    Literal["seconds", "minutes", "hours", "days"], _one_of("seconds", "minutes", "hours", "days")
-]
-SeriesUnit = Annotated[
-    Literal[
-        "W", "kW", "MW", "Wh", "kWh", "MWh", "J", "C", "0.1C", "F", "K",
-        "per kWh", "per MWh", "cents per kWh", "cents per MWh",
-    ],
-    BeforeValidator(_price_unit),
-    _one_of("W", "kW", "MW", "Wh", "kWh", "MWh", "J", "C", "0.1C", "F", "K"),
-]  # fmt: skip
-Stamp = Annotated[Literal["start", "end"], _one_of("start", "end")]
-Blanks = Annotated[Literal["gap", "zero", "skip"], _one_of("gap", "zero", "skip")]
-Where = dict[str, str | list[str]]
-
-# Release 0.1 lacked these. Unset, they stay out of a dump, so that its records stay equal.
-_LATER_HINTS = "table year swapped blanks stated_departure stated_energy claimed"
+_CHOICE_HINTS = "date_order duration_unit energy_unit power_unit unit stamp blanks"
+# From what a user may type, in lower case, to the choice that it stands for.
+_SPELLINGS = {unit.lower(): unit for unit in (*words.LOAD_UNITS, *words.DEGREES)}
+_SPELLINGS |= {"h": "hours", "min": "minutes", "s": "seconds", "d": "days", "°c": "C", "°f": "F"}
+_SPELLINGS |= dict.fromkeys(["0.1°c", "0.1 °c", "0.1 c"], "0.1C")
 
 
 class FileHints(BaseModel):
@@ -61,8 +26,8 @@ class FileHints(BaseModel):
         frozen=True, extra="forbid", defer_build=True, coerce_numbers_to_str=True
     )
 
-    where: Where | None = None
-    date_order: DateOrder | None = None
+    where: dict[str, str | list[str]] | None = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
     timezone: str | None = None
     file_timezone: str | None = None
     sheet: str | None = None
@@ -72,10 +37,15 @@ class FileHints(BaseModel):
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
 
-    @model_serializer(mode="wrap")
-    def _without_unset_later_hints(self, dump: Any) -> dict[str, Any]:
-        later = _LATER_HINTS.split()
-        return {k: v for k, v in dump(self).items() if v is not None or k not in later}
+    @field_validator(*_CHOICE_HINTS.split(), mode="before", check_fields=False)
+    @classmethod
+    def _in_standard_spelling(cls, value: object) -> object:
+        """Accept a choice in any letter case, abbreviated, or with a currency, as in EUR/MWh."""
+        if not isinstance(value, str):
+            return value
+        if words.says(value, r"\b(per|price|cents?|ct|eur|usd)\b"):
+            return words.price_unit_in(value) or value
+        return _SPELLINGS.get(value.lower(), value.lower())
 
 
 class SessionHints(FileHints):
@@ -86,9 +56,9 @@ class SessionHints(FileHints):
     duration: str | None = None
     energy: str | None = None
     power: str | None = None
-    duration_unit: DurationUnit | None = None
-    energy_unit: EnergyUnit | None = None
-    power_unit: PowerUnit | None = None
+    duration_unit: Literal["seconds", "minutes", "hours", "days"] | None = None
+    energy_unit: Literal["Wh", "kWh", "MWh"] | None = None
+    power_unit: Literal["W", "kW", "MW"] | None = None
     stated_departure: str | None = None
     stated_energy: str | None = None
     claimed: str | None = None
@@ -99,28 +69,30 @@ class SeriesHints(FileHints):
 
     time: str | None = None
     column: str | None = None
-    unit: SeriesUnit | None = None
-    stamp: Stamp | None = None
+    unit: Literal[LoadUnit, "C", "0.1C", "F", "K", PriceUnit] | None = None
+    stamp: Literal["start", "end"] | None = None
     cumulative: bool | None = None
-    blanks: Blanks | None = None
+    blanks: Literal["gap", "zero", "skip"] | None = None
 
 
 HintsT = TypeVar("HintsT", bound=FileHints)
 
 
 def validated(model: type[HintsT], given: dict[str, Any]) -> HintsT:
-    """The hints as a model, or an `InputError` that names the wrong one."""
+    """Check a user's hints against a model, and raise an `InputError` that names a wrong one."""
     try:
         return model(**given)
     except ValidationError as error:
         problem = error.errors()[0]
-        name = str(problem["loc"][0])
-        if problem["type"] == "extra_forbidden":
-            advice = suggestion(name, model.model_fields)
-            raise InputError(f"This kind of file takes no hint {name!r}. {advice}") from None
-        raise InputError(f"{hint(name)} cannot be {given[name]!r}. {problem['msg']}.") from None
+    name = str(problem["loc"][0])
+    if problem["type"] == "extra_forbidden":
+        advice = suggestion(name, model.model_fields)
+        raise InputError(f"This kind of file takes no hint {name!r}. {advice}")
+    raise InputError(with_flags(f"`{name}` cannot be {given[name]!r}. {problem['msg']}."))
 
 
-def hint(name: str) -> str:
-    """A hint's name as Python and YAML spell it, then as the command line does."""
-    return f"`{name}` (--{name.replace('_', '-')})"
+def with_flags(message: str) -> str:
+    """Follow each hint that a message names with its flag: "`date_order` (--date-order)"."""
+    names = "|".join(SessionHints.model_fields | SeriesHints.model_fields)
+    mention = re.compile(rf"`({names})`(?! \(--)")
+    return mention.sub(lambda match: f"{match[0]} (--{match[1].replace('_', '-')})", message)

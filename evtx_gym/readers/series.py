@@ -1,14 +1,39 @@
-"""Load, solar power and ambient temperature from meter exports and weather files."""
+"""Series: load, solar power, air temperature and prices, from meters, weather files and markets.
+
+Each `read_*` opens a file. Its `*_in` does the rest, on a table that is already open.
+"""
 
 import os
+import re
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from evtx_gym.readers.hints import SeriesHints, validated
-from evtx_gym.readers.load.signs import load_in, solar_in
+from evtx_gym.readers.meters import columns
+from evtx_gym.readers.meters.power import total_kw
+from evtx_gym.readers.meters.readings import read_readings
+from evtx_gym.readers.meters.row_times import find_time, read_times
+from evtx_gym.readers.meters.steps import DARK_SHARE, MISSING, as_series, on_steps
+from evtx_gym.readers.tables import words
 from evtx_gym.readers.tables.opening import read_table
-from evtx_gym.readers.temperature import ambient_in
+from evtx_gym.readers.tables.quantities import read_numbers, stated_unit, unit_of
+from evtx_gym.readers.tables.table import Column, Table, listed
+from evtx_gym.readers.tables.time_columns import date_columns
+from evtx_gym.support.errors import checked_number
+
+_COLDEST_C, _HOTTEST_C = -70, 60
+# For each unit, what it shows at 0 °C, and how much of it makes one kelvin.
+_TEMPERATURE_SCALES = {"C": (0, 1), "0.1C": (0, 10), "F": (32, 1.8), "K": (273.15, 1)}
+_NO_TEMPERATURE_CODES = (999, 999.9, 9999, 9999.9)
+_SET_DEGREES = "Set `unit` to C, 0.1C (tenths of a degree), F or K."
+# NOAA's Integrated Surface Database: tenths of a degree, then a quality code. Times are in UTC.
+_ISD_CELL = re.compile(r"([-+]\d{4}),([\dA-Z])")
+_ISD_ERRONEOUS = "37"
+_MAX_ADDER = 1e6
+_MOST_PER_KWH = 2  # A usual price above it is in cents, or in a currency with small units.
+_NO_PRICE_CODES = (-9999, -99999, 99999, -999999, 999999)  # Markets really reach -999 and 9999.
 
 
 def read_load(path: str | os.PathLike[str], **hints: Any) -> pd.Series:
@@ -50,3 +75,157 @@ def read_ambient(path: str | os.PathLike[str], **hints: Any) -> pd.Series:
     It takes the hints of `read_load`, with a `unit` of C, 0.1C, F or K, and returns the same form.
     """
     return ambient_in(read_table(path, validated(SeriesHints, hints)))
+
+
+def read_price(
+    path: str | os.PathLike[str], *, adder_per_kwh: float = 0, **hints: Any
+) -> pd.Series:
+    """Read the price of electricity, in the file's currency per kWh. It may be negative.
+
+    Args:
+        path: The file.
+        adder_per_kwh: Fees and taxes, added to every price. In currency per kWh, never in cents.
+        **hints: Those of `read_load`. The `unit` is "per kWh", "per MWh" or "cents per kWh", or
+            the same with a currency, such as "EUR/MWh". It is needed unless the file states it.
+
+    Returns:
+        Each interval's price, in the form and with the `attrs` that `read_load` returns.
+
+    Raises:
+        InputError: The file is unreadable or ambiguous. The message names the hint to give.
+    """
+    adder = checked_number("adder_per_kwh", adder_per_kwh, -_MAX_ADDER, _MAX_ADDER)
+    price = price_in(read_table(path, validated(SeriesHints, hints)))
+    if adder:
+        price += adder
+        price.attrs["notes"].append(f"{adder:g} per kWh is added to every price.")
+    return price
+
+
+def load_in(table: Table[SeriesHints]) -> pd.Series:
+    """Read the load in kW. A lone column that is named and shaped like sun becomes negative."""
+    find_time(table)
+    terms = columns.load_terms(table)
+    load_kw = total_kw(table, terms, "load")
+    sign, column = terms[0]
+    by_name, by_shape = column.says(words.FED_IN), _night_share(load_kw) <= DARK_SHARE
+    may_be_sun = len(terms) == 1 and sign > 0 and load_kw.sum() > 0
+    may_be_sun = may_be_sun and not column.says(words.CONSUMED, words.TARIFF)
+    if sign > 0 and load_kw.max() <= 0 > load_kw.min():
+        table.warn("every value is negative, which is read as feeding in.")
+    elif may_be_sun and by_name and by_shape and not table.hints.column:
+        table.warn(f"{column!r} is generated or fed in, so it is read as negative load.")
+        load_kw = 0 - load_kw  # Unlike a plain minus, this leaves no -0.0.
+    elif may_be_sun and (by_name or by_shape):
+        advice = f"If it is solar power, set `column` to {'-' + column.name!r}."
+        table.warn(f"{column!r} is read as consumption. {advice}")
+    load_kw.attrs["notes"] = table.notes  # pandas has copied the attrs before the last warnings.
+    return load_kw
+
+
+def solar_in(table: Table[SeriesHints]) -> pd.Series:
+    """Read the solar power in kW, as positive numbers whatever its sign in the file."""
+    find_time(table)
+    solar_kw = total_kw(table, columns.solar_terms(table), "solar")
+    solar_kw = solar_kw if solar_kw.sum() >= 0 else 0 - solar_kw
+    if solar_kw.min() < -DARK_SHARE * solar_kw.max():
+        table.warn(f"it falls to {solar_kw.min():,.4g} kW, as a net meter does. That is read as 0.")
+    if _night_share(solar_kw) > 5 * DARK_SHARE:
+        table.warn("there is power at midnight. Check `column` and `timezone`.")
+    solar_kw = solar_kw.clip(lower=0)  # An inverter draws a little while it waits.
+    solar_kw.attrs["notes"] = table.notes
+    return solar_kw
+
+
+def _night_share(power_kw: pd.Series) -> float:
+    """The most power from 23:00 to 03:00, as a share of the peak. NaN if either is unknown."""
+    sizes = power_kw.abs()
+    return sizes[(sizes.index.hour + 1) % 24 < 4].max() / (sizes.max() or np.nan)
+
+
+def ambient_in(table: Table[SeriesHints]) -> pd.Series:
+    """Read the air temperature in °C. Without a unit it is °C, if its values fit that."""
+    find_time(table)
+    measures = columns.measures(table)
+    unnamed = measures.without(words.WEATHER, words.LOAD, "wh?$")
+    column = table.choose(columns.temperatures(measures) or unnamed, "the temperature", "column")
+    if is_isd := column.holds(_ISD_CELL.fullmatch):
+        column = table.put(column.name, column.map(_isd_value, object), column)
+        table.preamble.append(["time zone", "UTC"])
+    stated = unit_of(table, column, words.DEGREES, table.hints.unit) or ("0.1C" if is_isd else None)
+    unit, values = stated or "C", read_numbers(table, column)
+    values[np.isin(np.abs(values), _NO_TEMPERATURE_CODES)] = np.nan
+    at_freezing, per_kelvin = _TEMPERATURE_SCALES[unit]
+    celsius = (values - at_freezing) / per_kelvin
+    shown = "tenths of °C" if unit == "0.1C" else f"°{unit}"
+    too_hot = (celsius > (_HOTTEST_C if stated else 50)) & ~np.isin(values, [99, 99.9])
+    if too_hot.sum() > max(1, len(values) / 100):
+        problem = f"{column!r} reaches {np.nanmax(values):g}, too hot for air in {shown}."
+        if not table.hints.unit:
+            raise table.error(f"{problem} {_SET_DEGREES}")
+        table.warn(f"{problem} Such values are dropped.")
+    assumed = "" if stated else " (assumed: the file names no unit)"
+    table.note(f"Temperature is {column!r}, in {shown}{assumed}.")
+    is_possible = (celsius >= _COLDEST_C) & (celsius <= _HOTTEST_C)
+    series = _level_series(table, np.where(is_possible, celsius, np.nan), "ambient_c")
+    if not stated and not (values % 1 > 0).any() and len(series) >= 12:
+        _refuse_tenths(table, column, series, values)
+    return series
+
+
+def _isd_value(cell: str) -> str:
+    match = _ISD_CELL.fullmatch(cell)
+    return match[1] if match and match[2] not in _ISD_ERRONEOUS else ""
+
+
+def _refuse_tenths(table: Table, column: Column, series: pd.Series, values: np.ndarray) -> None:
+    """Refuse whole numbers that change too fast for degrees, as tenths in a cold month do."""
+    hours = series.attrs["step_hours"]
+    hourly_change = series.diff(max(1, round(1 / hours))).abs().median() / max(1, hours)
+    daily_range = series.groupby(series.index.date).agg(np.ptp).median()
+    too_cold = ((values < _COLDEST_C) & ~np.isin(values, [-99, -99.9])).sum() > 1
+    if hourly_change > 2.5 or daily_range > 28 or too_cold:
+        problem = "has whole numbers without a unit, which swing too much for degrees"
+        raise table.error(f"{column!r} {problem} and may be tenths. {_SET_DEGREES}")
+    if hourly_change > 1:
+        table.warn(f"{column!r} could be in tenths of a degree. {_SET_DEGREES}")
+
+
+def price_in(table: Table[SeriesHints]) -> pd.Series:
+    """Read the price per kWh. Its unit is never guessed, since a guess could be off by 1,000."""
+    find_time(table)
+    numbers = columns.amounts(table.columns - table.time - date_columns(table))
+    unnamed = numbers.without(words.NOT_A_MEASURE, words.LOAD, "wh?$")
+    column = table.choose(columns.prices(numbers) or unnamed, "the price", "column")
+    values = read_numbers(table, Column(column.name, columns.MONEY_IN_CELL.sub("", column.text)))
+    values[np.isin(values, _NO_PRICE_CODES)] = np.nan
+    typical = pd.Series(values).abs().median()
+
+    def unit_in(label: str) -> str | None:
+        # Anywhere but in the name, a bare kWh is the unit of the consumption beside the price.
+        unit = (words.price_unit_in if label == column.name else words.sure_price_unit)(label)
+        has_currency = words.says(label, words.CURRENCY) or re.search("[€$£¥]", label)
+        if unit == "per kWh" and typical > _MOST_PER_KWH and not has_currency:
+            problem = f"{column!r} is about {typical:g} per kWh and names no currency, so it could"
+            raise table.error(f"{problem} be in cents. Set `unit` to 'cents per kWh' or 'per kWh'.")
+        return unit
+
+    unit = table.hints.unit or stated_unit(table, column, unit_in)
+    unit = f"per {unit}" if unit in ("kWh", "MWh") else unit
+    if unit not in words.PRICE_PER_KWH:
+        cause = f"{unit} is no unit of a price" if unit else f"{column!r} names no clear unit"
+        raise table.error(f"{cause}. Set `unit` to one of {listed(words.PRICE_PER_KWH)}.")
+    table.note(f"Price is {column!r}, {unit.replace('cents', 'in cents')}.")
+    return _level_series(table, values * words.PRICE_PER_KWH[unit], "price_per_kwh")
+
+
+def _level_series(table: Table[SeriesHints], values: np.ndarray, name: str) -> pd.Series:
+    """Put each row's temperature or price on regular steps. Unlike energy, these do not add up."""
+    for hint in ("cumulative", "blanks"):
+        if getattr(table.hints, hint):
+            raise table.error(f"`{hint}` is only for load and solar. Leave it out.")
+    times = read_times(table, values)
+    table.count_dropped(MISSING, (np.isnan(values) & ~np.isnan(times.seconds)).sum())
+    readings = read_readings(table, times, values)
+    steps = on_steps(table, readings, are_ends=times.are_ends, is_energy=False)
+    return as_series(table, steps._replace(zone=times.zone), name)

@@ -9,7 +9,7 @@ import openpyxl
 import pytest
 
 from evtx_gym import InputError, read_sessions
-from evtx_gym.readers.formats import sheet as limits
+from evtx_gym.readers import formats
 
 CSV = (
     "site,start,end,Energy (Wh)\n"
@@ -142,7 +142,7 @@ def test_missing_file_and_folder(tmp_path):
     ids=["text", "gzip", "gzip members", "xlsx"],
 )
 def test_size_limit(read, monkeypatch, content):
-    monkeypatch.setattr(limits, "MAX_BYTES", 50_000)
+    monkeypatch.setattr(formats, "MAX_BYTES", 50_000)
     with pytest.raises(InputError, match="more than the limit"):
         read(content)
 

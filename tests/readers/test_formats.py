@@ -2,6 +2,7 @@
 
 import datetime as dt
 import io
+import sys
 import zipfile
 
 import pandas as pd
@@ -9,8 +10,7 @@ import pytest
 import xlwt
 
 from evtx_gym import InputError, read_load
-from evtx_gym.readers.formats import sheet
-from evtx_gym.support import extras
+from evtx_gym.readers import formats
 
 TIMES = [dt.datetime(2024, 1, 15, hour) for hour in range(3)]
 KWH = [1.234, 2, 0.5]
@@ -122,9 +122,10 @@ def test_every_format_gives_the_same_load(read, form):
 
 def test_parquet_keeps_its_zone_and_names_its_extra(read, monkeypatch):
     assert read(parquet("Asia/Kolkata")).index[0].isoformat() == "2024-01-15T00:00:00+05:30"
-    monkeypatch.setattr(extras, "find_spec", lambda name: None)
+    content = parquet()
+    monkeypatch.setitem(sys.modules, "pyarrow", None)
     with pytest.raises(InputError, match=r"evtx-gym\[parquet\]"):
-        read(parquet())
+        read(content)
 
 
 def test_green_button_flows_meters_and_local_time(read):
@@ -213,7 +214,7 @@ def test_xls_hours_that_run_to_24(read, from_1904):
 GAS_METER = entry("UsagePoint/1", fields("UsagePoint", ServiceCategory="<e:kind>1</e:kind>"))
 REFUSED = {
     "such as gas": lambda: feed(channel(1, WH, commodity=7)),
-    "electricity meter": lambda: feed(GAS_METER, channel(1, WH)),
+    "no readings": lambda: feed(GAS_METER, channel(1, WH)),
     "row 2: a NEM12 row of type 300": lambda: nem12("E1", "kWh", 15, 1).replace(",15,", ",30,"),
     "row 3: a NEM12 row of type 300": lambda: nem12("E1", "kWh", 30, 1) + "300,20240116,1,A",
     "no readings of electrical energy": lambda: feed(channel(1, WH, uom=169)),
@@ -222,7 +223,7 @@ REFUSED = {
     "damaged Green Button value": lambda: feed(channel(1, ["1 kWh"])),
     "DOCTYPE": lambda: '<?xml version="1.0"?><!DOCTYPE a [<!ENTITY b "c">]><a>&b;</a>',
     "limit of 100 levels": lambda: feed("<a>" * 100),
-    "nests more than": lambda: ods("<a>" * 100),
+    "nests past": lambda: ods("<a>" * 100),
     "limit of 2,000 columns": lambda: ods(repeated(1, 16_000, 'office:value="1"')),
     "unpacks to more than": lambda: ods(repeated(1_000_000, 1000, 'office:value="1"')),
     "damaged workbook": lambda: xls()[:700],
@@ -238,12 +239,12 @@ def test_refusals_name_the_file_and_the_cause(read, cause):
 
 @pytest.mark.parametrize("form", SAVED)
 def test_row_limit(read, monkeypatch, form):
-    monkeypatch.setattr(sheet, "MAX_ROWS", 2)
+    monkeypatch.setattr(formats, "MAX_ROWS", 2)
     with pytest.raises(InputError, match="limit of 2 rows"):
         read(SAVED[form]())
 
 
 def test_parquet_that_unpacks_past_the_limit(read, monkeypatch):
-    monkeypatch.setattr(sheet, "MAX_BYTES", 50_000)
+    monkeypatch.setattr(formats, "MAX_BYTES", 50_000)
     with pytest.raises(InputError, match="unpacks to more than the limit"):
         read(parquet(note="x" * 20_000))

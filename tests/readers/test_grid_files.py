@@ -289,10 +289,10 @@ def test_an_oversized_file_is_refused(read, monkeypatch):
     with pytest.raises(InputError, match=r"table bus, row 200: .*200 in a row"):
         read(**chain, load=[load(bus) for bus in range(300)])
     monkeypatch.setattr(tables, "MAX_ROWS", 299)
-    with pytest.raises(InputError, match="table bus has 300 rows"):
+    with pytest.raises(InputError, match="table bus is past the limit of 299 rows"):
         read(**chain)
     monkeypatch.setattr(tables, "MAX_BYTES", 100)
-    with pytest.raises(InputError, match="past the limit"):
+    with pytest.raises(InputError, match="more than the limit"):
         read()
 
 

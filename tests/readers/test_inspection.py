@@ -1,10 +1,12 @@
 """`evtx-gym inspect`."""
 
 import inspect as introspection
+import json
 
 import pytest
 import typer
-import yaml
+from grid_files import buses, grid_json, load
+from ruamel.yaml import YAML
 from typer.testing import CliRunner
 
 from evtx_bench.cli.inspect import inspect
@@ -37,7 +39,7 @@ def run(tmp_path):
 
 
 def scenario_in(output):
-    return yaml.safe_load(output[output.index("format: 1") :])
+    return YAML(typ="safe").load(output[output.index("format: 1") :])
 
 
 def test_there_is_a_flag_per_hint():
@@ -127,13 +129,25 @@ def test_the_suggested_scenario_ages_by_heat_and_uses_the_statements(run, write)
     assert episode.energy_kwh.tolist() == [10]
 
 
-def test_unset_hints_are_recorded_as_the_first_release_did():
-    shared = {"where", "date_order", "timezone", "file_timezone", "sheet", "encoding", "decimal"}
-    assert {*SeriesHints().model_dump()} - shared == {
-        "time",
-        "column",
-        "unit",
-        "stamp",
-        "cumulative",
-    }
-    assert SessionHints(table=2).model_dump()["table"] == 2
+def test_the_example_is_described_and_drawn_but_nothing_is_overwritten(cli, tmp_path):
+    text = cli("inspect", "hamlet", "--picture", "grid.svg")
+    assert "Hamlet: 400 kVA, homes: 40, with 60.0 kW" in text
+    assert "Generators: 6, with 48.0 kW" in text
+    assert "0.999 pu (Farm Track 8)" in text  # pandapower's runpp agrees.
+    assert "Farm Track 8" in (drawn := (tmp_path / "grid.svg").read_text())
+    assert "exists already" in cli("inspect", "hamlet", "--picture", "grid.svg", exits=2)
+    assert (tmp_path / "grid.svg").read_text() == drawn
+
+
+def test_a_load_in_the_wrong_unit_has_no_solution(cli, write):
+    assert "no solution" in cli("inspect", write(grid_json(load=[load(3, 2000)]), "grid.json"))
+
+
+def test_a_grid_is_known_in_any_order_of_its_keys(cli, write):
+    turned = dict(reversed(json.loads(grid_json(bus=buses(200))).items()))
+    turned["_object"] = dict(reversed(turned["_object"].items()))
+    assert "Homes: 2" in cli("inspect", write(json.dumps(turned), "grid.json"))
+
+
+def test_a_hint_for_another_kind_of_file_is_refused(cli):
+    assert "but not --date-order" in cli("inspect", "hamlet", "--date-order", "dmy", exits=2)

@@ -277,7 +277,7 @@ WARNED = {
     "hourly energy for one day of two": (
         lines("time,kWh", [*in_quarter(0, "")[:96], *KWH[24:].repeat(4) / 4], times=QUARTERS),
         {},
-        "1 day(s) are left out",
+        "days are left out (1)",
         {"blanks": "skip"},
     ),
     "a summary below": (

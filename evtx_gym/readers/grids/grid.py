@@ -3,19 +3,21 @@
 import math
 import os
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
+from evtx_gym.problem.equipment import Phases
 from evtx_gym.problem.network import Impedance, Node
-from evtx_gym.readers.grids import notes as noting
-from evtx_gym.readers.grids.branches import Buses, branches_in
-from evtx_gym.readers.grids.connections import HOMES, SOLAR, Connection, connections
+from evtx_gym.readers.grids import notes
+from evtx_gym.readers.grids.elements import HOMES, SOLAR, Buses, Connection, read_connections
 from evtx_gym.readers.grids.tables import Tables, located
 from evtx_gym.readers.grids.tree import Point, Wiring, listed
 from evtx_gym.support import limits
+from evtx_gym.support.arrays import Array
 from evtx_gym.support.errors import InputError
 
 SOURCE = "source"  # The name of the first node.
@@ -67,115 +69,127 @@ def read_grid(path: str | os.PathLike[str], transformer: str | int | None = None
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"read_grid takes the path of a JSON file, not a {type(path).__name__}.")
     try:
-        return _grid(Tables(located(Path(path))), transformer)
+        return _build_grid(Tables(located(Path(path))), transformer)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _grid(tables: Tables, transformer: str | int | None) -> Grid:
+def kw_by_node(grid: Grid, table: pd.DataFrame) -> Array:
+    """Add up the `kw` of a table, such as the grid's `homes`, at each node."""
+    return np.bincount(table["node"], table["kw"], len(grid.nodes)).astype(float)
+
+
+def phases_of(grid: Grid, homes: pd.DataFrame) -> Phases:
+    """Make `Phases` from the grid's voltage and mean power factor, and these homes' shares."""
+    by_phase = np.zeros((len(grid.nodes), 3))
+    np.add.at(by_phase, homes["node"], homes[SHARES].mul(homes["kw"].abs(), axis=0).to_numpy())
+    by_phase[~by_phase.any(axis=1)] = 1
+    kw, kvar = grid.homes["kw"].abs().sum(), max(grid.homes["kvar"].sum(), 0.0)
+    return Phases(
+        base_shares=by_phase / by_phase.sum(axis=1, keepdims=True),
+        nominal_v=grid.nominal_v,
+        source_pu=grid.source_pu,
+        power_factor=max(round(kw / math.hypot(kw, kvar), 3), 0.1) if kw else Phases.power_factor,
+    )
+
+
+def _build_grid(tables: Tables, transformer: str | int | None) -> Grid:
+    """Find the tree, place the homes and generators on it, and merge it into nodes."""
     buses = Buses(tables)
-    wiring = Wiring(tables, buses, branches_in(tables, buses))
-    points, notes = wiring.tree(transformer), []
-    hint = wiring.hint() if transformer is None else ""
-    if transformer is not None:
-        notes.append(
-            f"Only what transformer {transformer!r} feeds is read. No voltage drop is assumed in "
-            "the grid above it."
-        )
+    wiring = Wiring(tables, buses)
+    points, is_whole = wiring.tree(transformer), transformer is None
+    advice = wiring.advice() if is_whole else ""
+    # What stands at the high side of a picked transformer is not fed by it.
+    fed = {bus: point for bus, point in points.items() if point.parent or is_whole}
+    connections = list(read_connections(tables, buses, HOMES + SOLAR))
+    placed = [(c, fed[buses.point(c.bus)]) for c in connections if buses.point(c.bus) in fed]
+    homes, solar = ([(c, at) for c, at in placed if c.row.table in kind] for kind in (HOMES, SOLAR))
+    used = [point for _, point in placed]
+    level = _HomesLevel(buses, used or list(points.values()), advice)
+    nodes, length_m, node_of = _merge(buses, list(points.values()), set(used), level, advice)
 
-    def point_of(one: Connection) -> Point | None:
-        point = points.get(buses.point(one.bus))
-        return point if point and (point.parent or transformer is None) else None
-
-    filed = [list(connections(tables, buses, kinds)) for kinds in (HOMES, SOLAR)]
-    homes, solar = ([(one, at) for one in kind if (at := point_of(one))] for kind in filed)
-    cut_off = [str(one.row) for kind in filed for one in kind if not point_of(one)]
-    if cut_off and transformer is None:
-        notes.append(f"Warning: no source reaches {listed(cut_off)}. They are left out.")
-
-    used = [at for _, at in (*homes, *solar)]
-    level = _Level(buses, list(points.values()), used, hint)
-    nodes, length_m, node_of = _nodes(buses, list(points.values()), set(used), level, hint)
-
-    def table(placed: Sequence[tuple[Connection, Point]]) -> pd.DataFrame:
-        rows = [
-            (one.row.name, node_of[at], one.kw, one.kvar, *one.shares, level.holds(at))
-            for one, at in placed
-        ]
+    def as_table(members: list[tuple[Connection, Point]]) -> pd.DataFrame:
+        rows = [(c.row.name, node_of[p], c.kw, c.kvar, *c.shares, level.has(p)) for c, p in members]
         return pd.DataFrame(rows, columns=list(_COLUMNS)).astype(_COLUMNS)
 
+    remarks = []
+    if not is_whole:
+        remarks.append(f"Only transformer {transformer!r} is read, with no drop above it.")
+    elif cut_off := [str(c.row) for c in connections if buses.point(c.bus) not in fed]:
+        remarks.append(f"Warning: no source reaches {listed(cut_off)}. They are left out.")
     if level.nominal_kv > _LOW_KV:
-        notes.append(
-            f"Warning: it has no low-voltage loads, so those at {level.nominal_kv:g} kV count as "
-            "homes. Their own transformers and cables are missing."
-        )
-    if above := [str(one.row) for one, at in (*homes, *solar) if not level.holds(at)]:
-        notes.append(f"Above the homes' voltage level, and so without EVs: {listed(above)}.")
-    low = [branch for point in node_of if level.holds(point) for branch in point.branches]
-    notes += noting.on_lines([branch for branch in low if branch.row.table == "line"])
-    notes += noting.on_transformers([b for at in node_of for b in at.branches if b.rated_kw])
-    notes += noting.on_connections([one for one, _ in homes], [one for one, _ in solar])
-    notes += noting.on_the_rest(tables, buses, points)
-    nominal_v = round(1000 * level.nominal_kv, 3)  # Some files went through float32.
-    return Grid(nodes, nominal_v, level.source_pu, table(homes), table(solar), (*notes,), length_m)
+        problem = f"it has no low-voltage loads, so those at {level.nominal_kv:g} kV count as homes"
+        remarks.append(f"Warning: {problem}. Their own transformers and cables are missing.")
+    if above := [str(c.row) for c, point in placed if not level.has(point)]:
+        remarks.append(f"Above the homes' voltage level, and so without EVs: {listed(above)}.")
+    low = [branch for point in node_of if level.has(point) for branch in point.branches]
+    remarks += notes.on_lines([branch for branch in low if branch.row.table == "line"])
+    remarks += notes.on_transformers([b for point in node_of for b in point.branches if b.rated_kw])
+    remarks += notes.on_connections([c for c, _ in homes], [c for c, _ in solar])
+    remarks += notes.on_the_rest(tables, buses, points)
+    volts = round(1000 * level.nominal_kv, 3)  # Some files went through float32.
+    homes_table, solar_table = as_table(homes), as_table(solar)
+    return Grid(nodes, volts, level.source_pu, homes_table, solar_table, tuple(remarks), length_m)
 
 
-class _Level:
+class _HomesLevel:
     """The homes' voltage level: 1 kV or less, or else the lowest that anything is connected at."""
 
-    def __init__(self, buses: Buses, points: list[Point], used: list[Point], hint: str) -> None:
+    def __init__(self, buses: Buses, used: list[Point], advice: str) -> None:
         self._kv = buses.kv
-        self._most_kv = max(_LOW_KV, min(buses.kv[point.bus] for point in used or points))
-        held = [point for point in used or points if self.holds(point)]
-        self.nominal_kv = Counter(buses.kv[point.bus] for point in held).most_common(1)[0][0]
-        by_pu = {point.open_kv / buses.kv[point.bus]: point for point in held}
-        low_pu, high_pu = min(by_pu), max(by_pu)
-        if high_pu - low_pu > _SAME_PU:
-            raise InputError(
-                f"without load, {_feeding(by_pu[low_pu])} gives {low_pu:.4f} pu and "
-                f"{_feeding(by_pu[high_pu])} gives {high_pu:.4f} pu, so they cannot share one "
-                f"source voltage. Their taps, ratios or sources differ.{hint}"
-            )
-        self.source_pu = round(low_pu, 6)
+        self._highest_kv = max(_LOW_KV, min(buses.kv[point.bus] for point in used))
+        points = list(filter(self.has, used))
+        self.nominal_kv = Counter(buses.kv[point.bus] for point in points).most_common(1)[0][0]
+        by_pu = {point.no_load_kv / buses.kv[point.bus]: point for point in points}
+        if np.ptp(extremes := (min(by_pu), max(by_pu))) > _SAME_PU:
+            low, high = (f"{_supply(by_pu[pu])} gives {pu:.4f} pu" for pu in extremes)
+            problem = f"without load, {low} and {high}, so they cannot share one source voltage"
+            raise InputError(f"{problem}. Their taps, ratios or sources differ.{advice}")
+        self.source_pu = round(min(by_pu), 6)
 
-    def holds(self, point: Point) -> bool:
-        return self._kv[point.bus] <= self._most_kv
+    def has(self, point: Point) -> bool:
+        return self._kv[point.bus] <= self._highest_kv
 
     def impedances(self, point: Point) -> tuple[complex, complex]:
-        """Z1 and Z0 of what feeds a point, referred to this level through the transformers."""
-        scale = (self.source_pu * self.nominal_kv / point.open_kv) ** 2
-        z1_ohm = _side_by_side(branch.z1_ohm for branch in point.branches)
-        z0_ohm = _side_by_side(branch.zero_sequence_ohm for branch in point.branches)
+        """Refer Z1 and Z0 of what feeds a point to this level, through the transformers' ratios."""
+        scale = (self.source_pu * self.nominal_kv / point.no_load_kv) ** 2
+        z1_ohm = _in_parallel([branch.z1_ohm for branch in point.branches])
+        z0_ohm = _in_parallel([branch.zero_sequence_ohm for branch in point.branches])
         # A delta winding keeps the homes' zero-sequence current from the grid above it.
-        return z1_ohm * scale, z0_ohm * scale * self.holds(point)
+        return z1_ohm * scale, z0_ohm * scale if self.has(point) else 0j
 
 
-def _feeding(point: Point) -> str:
-    transformers = (one.branches[0].row for one in point.upwards() if one.is_transformer)
+def _supply(point: Point) -> str:
+    """Name the nearest transformer above a point, or else its source."""
+    transformers = (above.branches[0].row for above in point.upwards() if above.is_transformer)
     return str(next(transformers, point.source))
 
 
-def _nodes(
-    buses: Buses, points: list[Point], used: set[Point], level: _Level, hint: str
+def _merge(
+    buses: Buses, points: list[Point], used: set[Point], level: _HomesLevel, advice: str
 ) -> tuple[tuple[Node, ...], tuple[float, ...], dict[Point, int]]:
-    """The nodes, their lengths, and the index of the node that each point is a part of."""
-    children: Counter[Point | None] = Counter()
-    before_transformer = {point.parent for point in points if point.is_transformer}
+    """Turn the tree's points, in depth-first order, into nodes.
+
+    Dead ends are dropped, and a chain of cables with nothing on it becomes one node.
+
+    Returns:
+        The nodes, their cables' lengths, and the index of the node that each point is a part of.
+    """
+    transformers = {point for point in points if point.is_transformer}
+    needed = used | transformers
+    children: Counter[Point | None] = Counter()  # Those that lead to something needed.
     for point in reversed(points):
-        if point in used or point.is_transformer or children[point]:
+        if point in needed or children[point]:
             children[point.parent] += 1
-            children[point] += 0  # Now it is a key, as only the points that are kept are.
-    nodes, length_m, depths, node_of = [Node(SOURCE)], [0.0], [1], {}
-    names = {SOURCE}
-    chain: list[Point] = []
-    for point in (point for point in points if point in children):
-        if point.parent is None:
-            node_of[point] = 0
+    chain_ends = needed | {transformer.parent for transformer in transformers}
+    nodes, length_m, depths, names = [Node(SOURCE)], [0.0], [1], {SOURCE}
+    node_of, chain = {}, []
+    for point in (point for point in points if point in needed or children[point]):
+        node_of[point] = len(nodes) if point.parent else 0
+        if not point.parent:
             continue
         chain.append(point)
-        node_of[point] = len(nodes)
-        bare = not (point in used or point.is_transformer or point in before_transformer)
-        if bare and children[point] == 1:
+        if point not in chain_ends and children[point] == 1:
             continue
         row = point.branches[0].row if point.is_transformer else buses.rows[point.bus]
         name = f"{row.table} {row.name}" if row.name.isdecimal() else row.name
@@ -184,43 +198,38 @@ def _nodes(
         names.add(name)
         parent = node_of[chain[0].parent or point]
         nodes.append(_node(name, nodes[parent].name, chain, level))
-        length_m.append(sum(one.branches[0].length_m for one in chain))
+        length_m.append(sum(link.branches[0].length_m for link in chain))
         depths.append(depths[parent] + 1)
         chain = []
         if len(nodes) > limits.MAX_NODES or depths[-1] > limits.MAX_DEPTH:
-            raise row.error(
-                f"here the grid passes the limit of {limits.MAX_NODES:,} nodes, or of "
-                f"{limits.MAX_DEPTH} in a row, even with bare cables merged."
-                + (hint or " Save one feeder of it, or gather neighbouring loads at one bus.")
-            )
+            limit = f"{limits.MAX_NODES:,} nodes, or of {limits.MAX_DEPTH} in a row"
+            advice = advice or " Save one feeder of it, or gather neighbouring loads at one bus."
+            raise row.error(f"even merged, the grid here passes the limit of {limit}.{advice}")
     return tuple(nodes), tuple(length_m), node_of
 
 
-def _node(name: str, parent: str, chain: Sequence[Point], level: _Level) -> Node:
-    """Cables that follow each other, or a transformer, as one node."""
+def _node(name: str, parent: str, chain: Sequence[Point], level: _HomesLevel) -> Node:
+    """Make one node of a transformer, or of cables that follow each other."""
     z1, z0 = (sum(parts) for parts in zip(*map(level.impedances, chain), strict=True))
     max_kw = min(map(_max_kw, chain))
-    rated_kw = sum(branch.rated_kw or 0.0 for branch in chain[-1].branches)
     try:
         return Node(
             name,
             parent,
             max_kw=round(max_kw, 3) if max_kw <= limits.MAX_KW else None,
-            rated_kw=round(rated_kw, 3) or None,
+            rated_kw=round(sum(branch.rated_kw for branch in chain[-1].branches), 3) or None,
             impedance=Impedance(*(max(ohm, 0.0) for ohm in (z1.real, z1.imag, z0.real, z0.imag))),
         )
     except InputError as error:
         raise chain[-1].branches[0].row.error(str(error)) from None
 
 
-def _side_by_side(impedances: Iterable[complex]) -> complex:
-    given = list(impedances)
-    return 1 / sum(1 / one for one in given) if all(given) else 0j
+def _in_parallel(impedances: list[complex]) -> complex:
+    return 1 / sum(1 / ohm for ohm in impedances) if all(impedances) else 0j
 
 
 def _max_kw(point: Point) -> float:
-    """The load at which the first of the branches that run side by side is at its limit."""
-    joint = abs(_side_by_side(branch.z1_ohm for branch in point.branches))
-    if not joint:
-        return sum(branch.max_kw for branch in point.branches if not branch.z1_ohm) or math.inf
-    return min(branch.max_kw * abs(branch.z1_ohm) / joint for branch in point.branches)
+    """Compute the load at which the first of a point's parallel branches is at its limit."""
+    if joint := abs(_in_parallel([branch.z1_ohm for branch in point.branches])):
+        return min(branch.max_kw * abs(branch.z1_ohm) / joint for branch in point.branches)
+    return sum(branch.max_kw for branch in point.branches if not branch.z1_ohm) or math.inf

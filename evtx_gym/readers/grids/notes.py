@@ -1,27 +1,28 @@
-"""What was assumed or left out in reading a grid."""
+"""The notes on a grid: what was assumed or left out in reading it."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
 
-from evtx_gym.readers.grids.branches import (
+from evtx_gym.readers.grids.elements import (
     OVERLOAD_FACTOR,
     ZERO_SEQUENCE_FACTOR,
     Branch,
     Buses,
+    Connection,
     tap_factor,
     tap_steps,
 )
-from evtx_gym.readers.grids.connections import Connection
 from evtx_gym.readers.grids.tables import Tables
 from evtx_gym.readers.grids.tree import Point, listed
 
+# The tables of elements that the model lacks.
 _AT_A_BUS = ("storage", "gen", "motor", "shunt", "ward", "xward", "svc", "ssc", "vsc")
 _ELSEWHERE = ("dcline", "tcsc", "controller")
 
 
 def on_lines(lines: Sequence[Branch]) -> Iterator[str]:
-    """Notes on the lines at the homes' voltage."""
-    if assumed := sum(line.z0_ohm is None for line in lines):
+    """Yield the notes on the lines at the homes' voltage."""
+    if assumed := sum(not line.z0_ohm for line in lines):
         yield (
             f"{assumed:,} of {len(lines):,} lines have no zero-sequence impedance, so "
             f"Z0 = {ZERO_SEQUENCE_FACTOR:g} · Z1 is assumed. It sets the voltage drop of "
@@ -29,79 +30,66 @@ def on_lines(lines: Sequence[Branch]) -> Iterator[str]:
         )
     rated = [line.row.cells for line in lines if math.isfinite(line.max_kw)]
     if unrated := len(lines) - len(rated):
-        yield f"{unrated:,} line(s) have no max_i_ka, or a placeholder, and so have no limit."
-    resistances = [cells["r_ohm_per_km"] for cells in rated]
-    if len({cells["max_i_ka"] for cells in rated}) == 1 and max(resistances) > 1.5 * min(
-        resistances
-    ):
-        yield (
-            f"Warning: thick and thin lines alike have a max_i_ka of {rated[0]['max_i_ka']:g}, "
-            "which looks like a placeholder. Their limits follow it, so an overloaded cable may go "
-            "unseen."
-        )
+        yield f"Lines without a max_i_ka, or with a placeholder, have no limit: {unrated:,}."
+    ratings = {cells["max_i_ka"] for cells in rated}
+    ohms = [cells["r_ohm_per_km"] for cells in rated]
+    if len(ratings) == 1 and max(ohms) > 1.5 * min(ohms):
+        problem = f"thick and thin lines alike have a max_i_ka of {ratings.pop():g}"
+        yield f"Warning: {problem}, which looks like a placeholder. An overload may go unseen."
 
 
 def on_transformers(transformers: Sequence[Branch]) -> Iterator[str]:
-    """Notes on the transformers, and on the sources above them."""
-    if not transformers:
-        yield "There is no transformer, so none ages or limits the load."
+    """Yield the notes on the transformers, and on the sources above them."""
+    if transformers:
+        yield f"A transformer is rated at its kVA, and limited to {OVERLOAD_FACTOR:g} times that."
     else:
-        yield (
-            f"A transformer's kVA count as its rated_kw, and a limit of {OVERLOAD_FACTOR:g} times "
-            "that is assumed. A cable's limit is its rated current at the nominal voltage."
-        )
-    if assumed := sorted({str(one.row) for one in transformers if one.z0_ohm is None}):
+        yield "There is no transformer, so none ages or limits the load."
+    if assumed := sorted({str(branch.row) for branch in transformers if not branch.z0_ohm}):
         yield f"The vector group Dyn, with Z0 = Z1, is assumed for {listed(assumed)}."
-    rows = list({str(one.row): one.row for one in transformers}.values())
-    groups = {str(row): str(row.cells.get("vector_group")).lower() for row in rows}
-    if star_star := [name for name, group in groups.items() if group.startswith("yy")]:
-        yield (
-            f"Warning: the windings of {listed(star_star)} are star-star (Yy). A single-phase "
-            "load then shifts the voltages far more than is shown here."
-        )
+    rows = list({str(branch.row): branch.row for branch in transformers}.values())
+    if yy := [str(row) for row in rows if str(row.cells.get("vector_group")).lower()[:2] == "yy"]:
+        effect = "A single-phase load then shifts the voltages far more than is shown here."
+        yield f"Warning: the windings of {listed(yy)} are star-star (Yy). {effect}"
     tapped = [row for row in rows if tap_factor(row) != 1]
     if taps := [f"{row} ({tap_factor(row) - 1:+.1%} on {row.cells['tap_side']})" for row in tapped]:
         yield f"Taps are folded into the source's voltage, and stay fixed: {listed(taps)}."
     if idle := [str(row) for row in rows if tap_steps(row) and tap_factor(row) == 1]:
-        yield (
-            f"The tap_pos of {listed(idle)} is off neutral but changes no voltage, as in "
-            "pandapower. For that it needs a tap_side, a step and the tap_changer_type Ratio."
-        )
+        needs = "As in pandapower, that needs a tap_side, a step and the tap_changer_type Ratio."
+        yield f"The tap_pos of {listed(idle)} is off neutral but changes no voltage. {needs}"
     if negative := {str(b.row) for b in transformers if min(b.z1_ohm.real, b.z1_ohm.imag) < 0}:
-        yield (
-            f"A winding of {listed(sorted(negative))} has a negative equivalent impedance. "
-            "Zero is assumed, which overstates the drop."
-        )
+        assumption = "Zero is assumed, which overstates the drop."
+        yield f"A winding of {listed(sorted(negative))} has a negative impedance. {assumption}"
+    yield "A cable's limit is its rated current at the nominal voltage."
     yield "A stiff source is assumed. Cables' capacitance and no-load losses are left out."
 
 
 def on_connections(homes: Sequence[Connection], solar: Sequence[Connection]) -> Iterator[str]:
-    """Notes on the loads and generators that are kept."""
-    if delta := sum(one.row.cells.get("type") == "delta" for one in (*homes, *solar)):
-        yield f"{delta:,} load(s) or generator(s) are in delta. Phase to neutral is assumed."
-    varying = (
-        any(home.row.has(c) and home.row.cells[c] for c in home.row.cells if c.startswith("const_"))
-        for home in homes
-    )
-    if count := sum(varying):
-        yield f"{count:,} load(s) vary with the voltage. Constant power is assumed."
-    if negative := sum(one.kw < 0 for one in (*homes, *solar)):
-        yield f"{negative:,} load(s) or generator(s) have a negative power, which is kept."
-    kinds = {str(one.row.cells["type"])[:20] for one in solar if one.row.has("type")}
-    others = [repr(one) for one in sorted(kinds) if one.lower()[:2] not in ("pv", "wy", "de", "")]
-    if others:
+    """Yield the notes on the loads and generators that are kept."""
+    if delta := sum(element.row.cells.get("type") == "delta" for element in (*homes, *solar)):
+        yield f"Loads and generators in delta are assumed to be from phase to neutral: {delta:,}."
+    if varying := sum(map(_varies_with_voltage, homes)):
+        yield f"Loads that vary with the voltage are assumed to have constant power: {varying:,}."
+    if negative := sum(element.kw < 0 for element in (*homes, *solar)):
+        yield f"Loads and generators with a negative power keep it: {negative:,}."
+    kinds = sorted({str(g.row.cells["type"])[:20] for g in solar if g.row.has("type")})
+    if others := [repr(kind) for kind in kinds if kind.lower()[:2] not in ("pv", "wy", "de", "")]:
         yield f"All generators count as solar, also those of type {listed(others)}."
 
 
+def _varies_with_voltage(load: Connection) -> bool:
+    shares = (column for column in load.row.cells if column.startswith("const_"))
+    return any(load.row.has(column) and load.row.cells[column] for column in shares)
+
+
 def on_the_rest(tables: Tables, buses: Buses, points: Mapping[int, Point]) -> Iterator[str]:
-    """Notes on the elements that have no place in the model."""
-    counts = {table: sum(1 for _ in tables.in_service(table)) for table in _ELSEWHERE}
+    """Yield the notes on the elements that have no place in the model, and on the file itself."""
+    counts = {table: len(tables.in_service(table)) for table in _ELSEWHERE}
     for table in _AT_A_BUS:
         rows = (row for row in tables.in_service(table) if not row.flag("slack", False))
         counts[table] = sum(buses.point(buses.of(row)) in points for row in rows)
     if left_out := [f"{count:,} in {table}" for table, count in counts.items() if count]:
         yield f"These elements are left out: {', '.join(left_out)}."
-    if side_by_side := sum(len(point.branches) > 1 for point in points.values()):
-        yield f"In {side_by_side:,} place(s), branches that run side by side are taken as one."
+    if parallel := sum(len(point.branches) > 1 for point in points.values()):
+        yield f"Groups of branches that run side by side are each taken as one: {parallel:,}."
     if not tables.version.startswith(("2.", "3.")):
         yield f"Its pandapower version is {tables.version!r}. The units of 2 and 3 are assumed."

@@ -3,12 +3,11 @@
 import json
 import math
 import os
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from evtx_gym.readers.formats.sheet import decode
+from evtx_gym.readers.formats import decode, read_bytes
 from evtx_gym.support.errors import InputError, checked_number
 
 MAX_BYTES = 100_000_000  # SimBench's files carry a year of profiles, which is not parsed.
@@ -21,7 +20,7 @@ _VERSION_1_COLUMNS = {"load": "p_kw", "sgen": "p_kw", "trafo": "sn_kva"}
 
 @dataclass(frozen=True)
 class Row:
-    """One element of the grid. A null cell counts as missing."""
+    """One element of the grid. Its methods check a cell, and their errors name table and row."""
 
     table: str
     index: int
@@ -32,18 +31,21 @@ class Row:
 
     @property
     def name(self) -> str:
-        """Its name in the file, or else its table and index."""
-        name = self.cells.get("name")
-        words = "" if _is_null(name) or isinstance(name, dict | list) else str(name)
-        return "".join(c for c in " ".join(words.split())[:100] if c.isprintable()) or str(self)
+        """Its name in the file, made printable, or else its table and index."""
+        name = self.cells["name"] if self.has("name") else ""
+        words = [] if isinstance(name, dict | list) else str(name).split()
+        return "".join(filter(str.isprintable, " ".join(words)[:100])) or str(self)
 
     def error(self, message: str) -> InputError:
         return InputError(f"table {self.table}, row {self.index}: {message}")
 
     def has(self, column: str) -> bool:
-        return not _is_null(self.cells.get(column))
+        """Whether the cell exists, and is neither null nor NaN."""
+        value = self.cells.get(column)
+        return not (value is None or (isinstance(value, float) and math.isnan(value)))
 
     def number(self, column: str, low: float, high: float, default: float | None = None) -> float:
+        """Read a number from `low` to `high`. Without a `default`, an empty cell is refused."""
         if not self.has(column):
             if default is None:
                 raise self.error(f"{column} is empty. Give it a number from {low:g} to {high:g}.")
@@ -53,10 +55,9 @@ class Row:
         except InputError as error:
             raise self.error(f"{error!s:.200}") from None
 
-    def whole(self, column: str) -> int:
-        """A cell that holds the index of another row."""
-        value = self.number(column, 0, 2**53)
-        if not value.is_integer():
+    def reference(self, column: str) -> int:
+        """Read a cell that holds the index of another row."""
+        if not (value := self.number(column, 0, 2**53)).is_integer():
             raise self.error(f"{column} must be a whole number, not {value:g}.")
         return int(value)
 
@@ -76,43 +77,43 @@ class Tables:
     """A file's tables, each parsed when it is first asked for."""
 
     def __init__(self, path: Path) -> None:
-        self._net = _net_in(path)
+        text, _ = decode(read_bytes(path, "it", MAX_BYTES, _CUT_IT), "it")
+        self._net = _unwrapped(_unwrapped(text, "its JSON"), "its JSON")
+        if not isinstance(self._net, dict) or "bus" not in self._net:
+            raise InputError(f"it has no table `bus`, so it is not a pandapower grid. {_SAVE_IT}")
         self._rows: dict[str, list[Row]] = {}
         version = self._net.get("version")
         self.version = str(version)[:20] if isinstance(version, str | float) else "unknown"
-        in_kw = (
-            column in row.cells
-            for table, column in _VERSION_1_COLUMNS.items()
-            for row in self.rows(table)[:1]
-        )
+        in_kw = (old in row.cells for t, old in _VERSION_1_COLUMNS.items() for row in self.rows(t))
         if self.version.startswith(("0.", "1.")) or any(in_kw):
-            raise InputError(
-                "it is in the format of pandapower 1, whose units and signs differ. Open it with "
-                "pandapower.from_json in version 2 or later, and save it again with to_json."
-            )
+            advice = "Open it with pandapower.from_json in version 2 or later, and save it again."
+            raise InputError(f"it is from pandapower 1, whose units and signs differ. {advice}")
 
     def rows(self, table: str) -> list[Row]:
-        """A table's rows, by index. A table that is not there has none."""
+        """A table's rows, in the order of their indices. A table that is not there has none."""
         if table not in self._rows:
-            self._rows[table] = _rows(table, self._net.get(table))
+            frame = _unwrapped(self._net.get(table), f"table {table}")
+            self._rows[table] = [] if frame is None else _parse_rows(table, frame)
         return self._rows[table]
 
-    def in_service(self, table: str) -> Iterator[Row]:
-        return (row for row in self.rows(table) if row.flag("in_service", True))
+    def in_service(self, table: str) -> list[Row]:
+        return [row for row in self.rows(table) if row.flag("in_service", True)]
 
     def with_standard_type(self, row: Row, *columns: str) -> Row:
-        """The row, with these cells taken from its standard type where it lacks them."""
+        """Fill these cells of a row from its standard type, where the row lacks them."""
         found: Any = self._net
         for key in ("std_types", row.table, str(row.cells.get("std_type"))):
             found = found.get(key) if isinstance(found, dict) else None
-        if not isinstance(found, dict):
-            return row
-        added = {column: _scalar(found.get(column)) for column in columns if not row.has(column)}
-        return Row(row.table, row.index, row.cells | added)
+        lacking = [column for column in columns if isinstance(found, dict) and not row.has(column)]
+        added = {column: found.get(column) for column in lacking}
+        # NumPy's numbers are stored wrapped, like any other object.
+        wrapped = {column: value for column, value in added.items() if isinstance(value, dict)}
+        added |= {column: _unwrapped(value, "std_types") for column, value in wrapped.items()}
+        return replace(row, cells=row.cells | added)
 
 
 def located(path: Path) -> Path:
-    """The path, or that of the example grid if it is named and no such file exists."""
+    """Resolve a grid's path. The name "hamlet" means the example, unless such a file exists."""
     is_example = path.name == _EXAMPLE.stem and not path.is_file()
     return _EXAMPLE if is_example else path.expanduser()
 
@@ -123,83 +124,42 @@ def is_grid_file(path: Path) -> bool:
         with located(path).open("rb") as file:
             ends = file.read(1000)
             file.seek(max(file.seek(0, os.SEEK_END) - 1000, 0))
-            ends = (ends + file.read()).replace(b"\0", b"")
+            ends = (ends + file.read()).replace(b"\0", b"")  # UTF-16 has zeros between letters.
     except OSError:
         return False
     return b"pandapowerNet" in ends or (b'"bus"' in ends and b"vn_kv" in ends)
 
 
-def _net_in(path: Path) -> dict[str, Any]:
+def _unwrapped(value: Any, what: str) -> Any:
+    """Unpack an object, which pandapower wraps with its class and often as JSON in a string."""
+    if isinstance(value, dict) and "_object" in value:
+        value = value["_object"]
     try:
-        if not path.is_file():
-            raise InputError("it is not a file." if path.exists() else "there is no such file.")
-        if path.stat().st_size > MAX_BYTES:
-            raise InputError(f"it is past the limit of {MAX_BYTES / 1e6:g} MB. {_CUT_IT}")
-        data = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"it cannot be read: {error.strerror}.") from None
-    if not data[:1000].lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"{"):
-        raise InputError(f"it is not the JSON of a grid. {_SAVE_IT}")
-    net = _unwrapped(_parsed(decode(data, "it")[0], "its JSON"), "its JSON")
-    if not isinstance(net, dict) or "bus" not in net:
-        raise InputError(f"it has no table `bus`, so it is not a pandapower grid. {_SAVE_IT}")
-    return net
-
-
-def _parsed(text: str, what: str) -> Any:
-    try:
-        return json.loads(text)
+        return json.loads(value) if isinstance(value, str) else value
     except (ValueError, RecursionError) as error:
         raise InputError(f"{what} is damaged or cut short ({error}). {_SAVE_IT}") from None
 
 
-def _unwrapped(value: Any, what: str) -> Any:
-    """pandapower wraps each object with its class, and often as JSON inside a JSON string."""
-    if isinstance(value, dict) and "_object" in value:
-        value = value["_object"]
-    return _parsed(value, what) if isinstance(value, str) else value
-
-
-def _scalar(value: Any) -> Any:
-    return _unwrapped(value, "a standard type") if isinstance(value, dict) else value
-
-
-def _rows(table: str, stored: Any) -> list[Row]:
-    frame = _unwrapped(stored, f"table {table}")
-    if frame is None:
-        return []
+def _parse_rows(table: str, frame: Any) -> list[Row]:
+    """Parse a DataFrame's JSON: columns, index and data, or in early files a mapping per column."""
     try:
-        columns, index, data = _split(frame)
+        if frame.keys() >= {"columns", "index", "data"}:
+            columns, index, data = (list(frame[key]) for key in ("columns", "index", "data"))
+        else:
+            columns, index = list(frame), list(max(frame.values(), key=len, default=[]))
+            data = [[frame[column][label] for column in columns] for label in index]
         if len(index) != len(data) or len(set(columns)) < len(columns):
             raise ValueError
-    except (TypeError, ValueError, AttributeError):
+    except (TypeError, ValueError, AttributeError, LookupError):
         raise InputError(f"table {table} lacks whole columns and rows. {_SAVE_IT}") from None
     if len(data) > MAX_ROWS:
-        raise InputError(
-            f"table {table} has {len(data):,} rows, past the limit of {MAX_ROWS:,}. {_CUT_IT}"
-        )
+        raise InputError(f"table {table} is past the limit of {MAX_ROWS:,} rows. {_CUT_IT}")
     rows: dict[int, Row] = {}
     for label, cells in zip(index, data, strict=True):
-        place = f"table {table}, row {label!s:.20}"
-        digits = str(label).removesuffix(".0")
+        place, digits = f"table {table}, row {label!s:.20}", str(label).removesuffix(".0")
         if not (digits.isdecimal() and len(digits) < 20) or int(digits) in rows:
             raise InputError(f"{place}: each row needs a whole number of its own as its index.")
         if not isinstance(cells, list) or len(cells) != len(columns):
             raise InputError(f"{place}: it must have one cell for each of {len(columns)} columns.")
         rows[int(digits)] = Row(table, int(digits), dict(zip(columns, cells, strict=True)))
     return [rows[number] for number in sorted(rows)]
-
-
-def _split(frame: Any) -> tuple[list[str], list[Any], list[Any]]:
-    """Columns, index and rows. Early files hold a mapping by index for each column."""
-    if frame.keys() >= {"columns", "index", "data"}:
-        return list(frame["columns"]), list(frame["index"]), list(frame["data"])
-    columns = list(frame.values())
-    index = list(columns[0]) if columns else []
-    if any(column.keys() != columns[0].keys() for column in columns):
-        raise ValueError
-    return list(frame), index, [[column[label] for column in columns] for label in index]
-
-
-def _is_null(value: Any) -> bool:
-    return value is None or (isinstance(value, float) and math.isnan(value))

@@ -1,1 +1,0 @@
-"""The parts of a charging session: its stay, and what its driver stated."""

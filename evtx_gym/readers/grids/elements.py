@@ -1,0 +1,260 @@
+"""A grid's elements in ohms and kW: its buses, the branches that join them, and loads on them.
+
+Z1 is the positive-sequence impedance, which balanced loads meet. Z0 is the zero-sequence one, which
+counts where the phases are loaded unevenly.
+"""
+
+import cmath
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from evtx_gym.readers.grids.tables import Row, Tables
+
+HOMES = ("load", "asymmetric_load")
+SOLAR = ("sgen", "asymmetric_sgen")
+ZERO_SEQUENCE_FACTOR = 4.0  # A neutral like the phase conductors, and no return through earth.
+OVERLOAD_FACTOR = 1.5  # IEC 60076-7's limit on a distribution transformer's normal cyclic load.
+_NO_RATING_KA = 10.0  # No line carries this. Converters write 99999 for "unknown".
+_SWITCH_ANGLE = math.atan(1 / 2)  # pandapower gives a switch R = 2 X.
+_SWITCHED_TABLES = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
+_LINE_COLUMNS = ("r_ohm_per_km", "x_ohm_per_km", "r0_ohm_per_km", "x0_ohm_per_km", "max_i_ka")
+_MOST_MW = 1e4
+
+
+@dataclass(frozen=True)
+class Branch:
+    """A series impedance between two buses, in ohms as seen from its `end`."""
+
+    row: Row
+    start: int
+    end: int
+    z1_ohm: complex
+    z0_ohm: complex  # 0 where the file gives none.
+    ratio: float = 1.0  # The voltage at its end over that at its start, without load.
+    max_kw: float = math.inf
+    length_m: float = 0.0
+    rated_kw: float = 0.0  # Only transformers have one.
+
+    @property
+    def zero_sequence_ohm(self) -> complex:
+        """Z0 as the file gives it, or else as it is assumed."""
+        factor = ZERO_SEQUENCE_FACTOR if self.row.table == "line" else 1
+        return self.z0_ohm or self.z1_ohm * factor
+
+    def reversed(self) -> "Branch":
+        """The same branch, fed from its other end."""
+        z1_ohm, z0_ohm = self.z1_ohm / self.ratio**2, self.z0_ohm / self.ratio**2
+        turned = replace(self, start=self.end, end=self.start, ratio=1 / self.ratio)
+        return replace(turned, z1_ohm=z1_ohm, z0_ohm=z0_ohm)
+
+
+class Connection(NamedTuple):
+    """A load or a generator, with its scaled power."""
+
+    row: Row
+    bus: int
+    kw: float
+    kvar: float
+    shares: list[float]  # Of its power, by phase.
+
+
+class Buses:
+    """The buses in service, and what the switches do to them.
+
+    A three-winding transformer adds its star point, as a bus with a negative index.
+    """
+
+    def __init__(self, tables: Tables) -> None:
+        self.rows = {row.index: row for row in tables.rows("bus")}
+        self.kv = {row.index: row.number("vn_kv", 0.01, 2000) for row in tables.in_service("bus")}
+        self.resistive_switches: list[Branch] = []
+        self._open: set[tuple[str, int, int]] = set()  # The table, index and bus of each opening.
+        self._fused_with: dict[int, int] = {}  # A union-find forest.
+        known = {(t, row.index) for t in _SWITCHED_TABLES.values() for row in tables.rows(t)}
+        for switch in tables.rows("switch"):
+            table = _SWITCHED_TABLES[switch.choice("et", *_SWITCHED_TABLES)]
+            bus, element = self.of(switch), switch.reference("element")
+            if (table, element) not in known:
+                raise switch.error(f"element is {element}, but table {table} has no such row.")
+            if not switch.flag("closed"):
+                self._open.add((table, element, bus))
+            elif table == "bus" and bus in self.kv and element in self.kv:
+                self._close(switch, bus, element)
+
+    def of(self, row: Row, column: str = "bus") -> int:
+        """Read the bus that a cell names."""
+        if (bus := row.reference(column)) not in self.rows:
+            raise row.error(f"{column} is {bus}, but table bus has no such row.")
+        return bus
+
+    def connects(self, row: Row, bus: int) -> bool:
+        """Whether a bus is in service, with no open switch between it and an element."""
+        return bus in self.kv and (row.table, row.index, bus) not in self._open
+
+    def point(self, bus: int) -> int:
+        """Find the one bus that stands for all those that closed switches fuse with this one."""
+        passed = []
+        while bus in self._fused_with:
+            passed.append(bus)
+            bus = self._fused_with[bus]
+        self._fused_with |= dict.fromkeys(passed, bus)
+        return bus
+
+    def shared_kv(self, row: Row, start: int, end: int) -> float:
+        """The voltage level of two buses that are joined without a transformer. They must agree."""
+        if not math.isclose(self.kv[start], self.kv[end], rel_tol=1e-4):
+            ends = " to ".join(f"bus {bus} of {self.kv[bus]:g} kV" for bus in (start, end))
+            raise row.error(f"it joins {ends}, as only a transformer can. Check their vn_kv.")
+        return self.kv[start]
+
+    def _close(self, switch: Row, start: int, end: int) -> None:
+        """Fuse two buses, or join them by a branch if their switch has an impedance."""
+        self.shared_kv(switch, start, end)
+        if z_ohm := cmath.rect(switch.number("z_ohm", 0, 1e6, default=0.0), _SWITCH_ANGLE):
+            self.resistive_switches.append(Branch(switch, start, end, z_ohm, 0j))
+        elif self.point(start) != self.point(end):
+            self._fused_with[self.point(end)] = self.point(start)
+
+
+def read_connections(tables: Tables, buses: Buses, kinds: tuple[str, ...]) -> Iterator[Connection]:
+    """Read the loads or generators in service, in the order of the tables and then by index."""
+    for row in (row for table in kinds for row in tables.in_service(table)):
+        phases = ("_a", "_b", "_c") if row.table.startswith("asymmetric") else ("",)
+        scale = 1000 * row.number("scaling", -1e6, 1e6, default=1.0)
+        mw = [row.number(f"p{phase}_mw", -_MOST_MW, _MOST_MW) for phase in phases]
+        mvar = [row.number(f"q{phase}_mvar", -_MOST_MW, _MOST_MW, 0.0) for phase in phases]
+        size = sum(map(abs, mw))
+        shares = [abs(part) / size for part in mw] if size and len(mw) == 3 else [1 / 3] * 3
+        yield Connection(row, buses.of(row), scale * sum(mw), scale * sum(mvar), shares)
+
+
+def read_branches(tables: Tables, buses: Buses) -> Iterator[Branch]:
+    """Read every branch that can carry power."""
+
+    def connected(table: str, *sides: str) -> Iterator[tuple[Row, int, int]]:
+        for row in tables.in_service(table):
+            start, end = (buses.of(row, f"{side}_bus") for side in sides)
+            if buses.connects(row, start) and buses.connects(row, end):
+                yield row, start, end
+
+    for row, start, end in connected("trafo", "hv", "lv"):
+        row = tables.with_standard_type(row, "vk0_percent", "vkr0_percent")
+        yield _transformer(_at_its_tap(tables, row), buses, start, end)
+    for row in tables.in_service("trafo3w"):
+        yield from _three_windings(_at_its_tap(tables, row), buses)
+    for row, start, end in connected("line", "from", "to"):
+        yield _line(tables.with_standard_type(row, *_LINE_COLUMNS), buses, start, end)
+    for row, start, end in connected("impedance", "from", "to"):
+        yield _impedance(row, buses, start, end)
+    yield from buses.resistive_switches
+
+
+def _line(row: Row, buses: Buses, start: int, end: int) -> Branch:
+    length_km, parallel = row.number("length_km", 0, 1e4), _parallel(row)
+    z1, z0 = complex(*(row.number(f"{part}_ohm_per_km", 0, 1e4) for part in "rx")), 0j
+    if row.number("r0_ohm_per_km", 0, 1e4, 0.0) or row.number("x0_ohm_per_km", 0, 1e4, 0.0):
+        z0 = complex(*(row.number(f"{part}0_ohm_per_km", 0, 1e4) for part in "rx"))
+    z1, z0 = z1 * length_km / parallel, z0 * length_km / parallel
+    max_ka = row.number("max_i_ka", 0, math.inf, default=0.0)
+    max_kw = 1000 * math.sqrt(3) * buses.shared_kv(row, start, end) * max_ka
+    max_kw = max_kw * parallel * _derating(row) if 0 < max_ka < _NO_RATING_KA else math.inf
+    return Branch(row, start, end, z1, z0, max_kw=max_kw, length_m=1000 * length_km)
+
+
+def _impedance(row: Row, buses: Buses, start: int, end: int) -> Branch:
+    """Convert a row of table `impedance`. It is in per unit, so it may join two voltage levels."""
+    base_ohm = buses.kv[end] ** 2 / row.number("sn_mva", 1e-6, 1e6)
+    z1 = complex(*(row.number(f"{part}ft_pu", 0, 1e6) for part in "rx"))
+    z0 = complex(*(row.number(f"{part}ft0_pu", 0, 1e6, default=0.0) for part in "rx"))
+    return Branch(row, start, end, z1 * base_ohm, z0 * base_ohm, buses.kv[end] / buses.kv[start])
+
+
+def _transformer(row: Row, buses: Buses, start: int, end: int) -> Branch:
+    hv_kv, lv_kv = _winding_kv(row, "hv", buses.kv[start]), _winding_kv(row, "lv", buses.kv[end])
+    mva = row.number("sn_mva", 1e-4, 5000) * _parallel(row)
+    base_ohm, kw = lv_kv**2 / mva, 1000 * mva * _derating(row)
+    z1 = _short_circuit_pu(row, "") * base_ohm
+    z0 = _short_circuit_pu(row, "0") * base_ohm if row.number("vk0_percent", 0, 1e4, 0.0) else 0j
+    return Branch(row, start, end, z1, z0, lv_kv / hv_kv, OVERLOAD_FACTOR * kw, rated_kw=kw)
+
+
+def _three_windings(row: Row, buses: Buses) -> Iterator[Branch]:
+    """Convert a transformer to its star equivalent: a branch from a star point to each side."""
+    sides, star = ("hv", "mv", "lv"), -1 - row.index
+    star_kv = buses.kv[star] = row.number("vn_hv_kv", 0.01, 2000)
+    mva = [row.number(f"sn_{side}_mva", 1e-4, 5000) for side in sides]
+    # vk_hv is between hv and mv, vk_mv between mv and lv, and vk_lv between lv and hv.
+    pair_mva = [min(mva[n], mva[(n + 1) % 3]) for n in range(3)]
+    pairs = [_short_circuit_pu(row, f"_{side}") / pair_mva[n] for n, side in enumerate(sides)]
+    for n, side in enumerate(sides):
+        if buses.connects(row, end := buses.of(row, f"{side}_bus")):
+            kv, kw = _winding_kv(row, side, buses.kv[end]), 1000 * mva[n]
+            z1 = (sum(pairs) / 2 - pairs[(n + 1) % 3]) * kv**2
+            yield Branch(row, star, end, z1, 0j, kv / star_kv, OVERLOAD_FACTOR * kw, rated_kw=kw)
+
+
+def _short_circuit_pu(row: Row, suffix: str) -> complex:
+    """Compute an impedance in per unit from the short-circuit voltage vk and its real part vkr."""
+    size = row.number(f"vk{suffix}_percent", 0, 1e4)
+    real = row.number(f"vkr{suffix}_percent", 0, size)
+    return complex(real, math.sqrt(size**2 - real**2)) / 100
+
+
+def _at_its_tap(tables: Tables, row: Row) -> Row:
+    """Give a transformer the ratio and impedance that its characteristic table has for its tap."""
+    if not row.flag("tap_dependency_table", False):
+        return row
+    wanted = row.reference("id_characteristic_table"), row.number("tap_pos", -1000, 1000)
+    for step in tables.rows("trafo_characteristic_table"):
+        if (step.cells.get("id_characteristic"), step.cells.get("step")) == wanted:
+            given = {c: step.cells[c] for c in step.cells if c.startswith("vk") and step.has(c)}
+            given["voltage_ratio"] = step.number("voltage_ratio", 0.5, 2)
+            return replace(row, cells=row.cells | given)
+    raise row.error("trafo_characteristic_table has no row for its tap_pos. Add one.")
+
+
+def _winding_kv(row: Row, side: str, bus_kv: float) -> float:
+    """Compute a winding's voltage at its tap position, and check that it suits its bus."""
+    kv = row.number(f"vn_{side}_kv", 0.01, 2000)
+    if not 0.7 < kv / bus_kv < 1.4:
+        raise row.error(f"vn_{side}_kv is {kv:g}, but its bus has {bus_kv:g} kV. Correct one.")
+    sides = ("hv", "lv") if row.table == "trafo" else ("hv", "mv", "lv")
+    for tap in ("tap", "tap2"):
+        if tap_factor(row, tap) != 1 and row.choice(f"{tap}_side", *sides) == side:
+            kv *= tap_factor(row, tap)
+    return kv
+
+
+def tap_factor(row: Row, tap: str = "tap") -> float:
+    """Compute what a tap changer, "tap" or "tap2", multiplies the voltage of its winding by."""
+    if not row.has(f"{tap}_side"):
+        return 1.0
+    if tap == "tap" and row.flag("tap_dependency_table", False):
+        return row.number("voltage_ratio", 0.5, 2)
+    # Version 3 gives a changer's type. Version 2 only flags those that leave the ratio alone.
+    version_2_kind = "Ideal" if row.flag(f"{tap}_phase_shifter", False) else "Ratio"
+    if row.cells.get(f"{tap}_changer_type", version_2_kind) not in ("Ratio", "Symmetrical"):
+        return 1.0
+    step = row.number(f"{tap}_step_percent", -100, 100, default=0.0) / 100
+    angle = math.radians(row.number(f"{tap}_step_degree", -360, 360, default=0.0))
+    factor = abs(1 + cmath.rect(tap_steps(row, tap) * step, angle))
+    if not 0.5 <= factor <= 1.5:
+        raise row.error(f"its tap changes the voltage by {factor - 1:+.0%}. Check {tap}_pos.")
+    return factor
+
+
+def tap_steps(row: Row, tap: str = "tap") -> float:
+    """Count the steps from neutral. As in pandapower, a tap is not moved if either is empty."""
+    if not (row.has(f"{tap}_pos") and row.has(f"{tap}_neutral")):
+        return 0.0
+    return row.number(f"{tap}_pos", -1000, 1000) - row.number(f"{tap}_neutral", -1000, 1000)
+
+
+def _parallel(row: Row) -> float:
+    return row.number("parallel", 1, 1000, default=1.0)
+
+
+def _derating(row: Row) -> float:
+    return row.number("df", 1e-3, 10, default=1.0)
