@@ -6,10 +6,9 @@ from baselines.agent import Baseline, discharge_kw, is_storage, observed_nodes, 
 from baselines.mpc.drivers import Drivers, LearnedDrivers, Needs, Statements, staying_probability
 from baselines.mpc.forecast import ArrivalForecast, SiteForecast
 from evtx_gym import InputError, Scenario, decode_observation
-from evtx_gym.core.equipment.records import BATTERY_INPUTS
-from evtx_gym.core.state import NO_AGING, drivers_of
+from evtx_gym.core.state import BATTERY_INPUTS, NO_AGING, drivers_of
 from evtx_gym.problem.episode import at_or_below
-from evtx_gym.problem.features import FEATURES
+from evtx_gym.problem.equipment import FEATURES
 from evtx_gym.problem.network import NO_PARENT
 from evtx_gym.problem.observations.decoding import AnyObservation, GridObservation
 from evtx_gym.solvers.descent import Planner

@@ -1,6 +1,5 @@
 """MPC's model of drivers: the true stays and energies that may lie behind what they state."""
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -134,7 +133,7 @@ class Needs:
     """
 
     def __init__(
-        self, fields: Mapping[str, Array], outcomes_kwh: Array, stated_left_kwh: Array
+        self, fields: dict[str, Array], outcomes_kwh: Array, stated_left_kwh: Array
     ) -> None:
         self._fields, stated_kwh = fields, fields["energy_kwh"][:, None]
         if "capacity_kwh" in fields:  # A battery reports its true need.

@@ -25,7 +25,7 @@ from evtx_gym.solvers.descent.node_costs import NodeCosts
 from evtx_gym.solvers.descent.sweeps import add_load, model_node_costs, penalty_scale
 from evtx_gym.solvers.offline import SMALLEST_SITE_COST
 from evtx_gym.support.arrays import Array
-from evtx_gym.support.jit import called_kernel, inner_kernel, kernel
+from evtx_gym.support.jit import allocating_kernel, called_kernel, inner_kernel, kernel
 
 _TOLERANCE = 1e-3
 _MOST_SWEEPS = 1500
@@ -39,7 +39,7 @@ _OFFERED, _TAKEN, _SHORTFALL, _TAKEN_SLACK, _SHORTFALL_SLACK = range(5)  # See `
 class Belief(NamedTuple):
     """What may be true of one EV, given its statement. Stay and energy are independent."""
 
-    leaving: Array  # The probability that each step from its arrival is its last. None ends in 0.
+    leaving: Array  # The probability that each step is its last, up to the last one possible.
     energy_kwh: Array
     probability: Array  # Of each of those energies.
 
@@ -90,31 +90,33 @@ class _MixingPlanner(Planner):
         staying = np.concatenate([[], *(b.leaving[::-1].cumsum()[::-1] for b in beliefs)])
         super().__init__(site, evs, staying)
 
-        tables = {j: _offer_table(day, j, beliefs[j]) for j in np.flatnonzero(evs["hides_energy"])}
+        hiding = np.flatnonzero(evs["hides_energy"]).tolist()
+        tables = {j: _offer_table(day, j, beliefs[j]) for j in hiding}
         most_points = max((table.shape[1] for table, _ in tables.values()), default=0)
-        most_steps = evs["steps"].max(initial=0, where=evs["hides_energy"] > 0)
+        most_steps = evs["steps"][hiding].max(initial=0)
         self._mixtures = mixtures = _Mixtures(
-            np.zeros((len(evs), 5, most_points)),
-            *np.zeros((2, len(evs)), np.int64),
-            np.zeros((len(evs), _PLANS, most_steps)),
-            *np.zeros((2, len(evs), _PLANS)),
+            tables=np.zeros((len(evs), 5, most_points)),
+            points=np.zeros(len(evs), np.int64),
+            stride=np.zeros(len(evs), np.int64),
+            load_kw=np.zeros((len(evs), _PLANS, most_steps)),
+            shortfall=np.zeros((len(evs), _PLANS)),
+            probability=np.zeros((len(evs), _PLANS)),
         )
         for j, (table, stride) in tables.items():  # Each starts with one plan, to take nothing.
             mixtures.points[j], mixtures.stride[j] = table.shape[1], stride
             mixtures.tables[j, :, : table.shape[1]] = table
             mixtures.shortfall[j], mixtures.probability[j, 0] = table[_SHORTFALL, 0], 1.0
-        super().sweep(0)  # The first mixtures need the model of the network's cost.
 
     def sweep(self, count: int) -> None:
         for _ in range(count):
-            if self._mixtures.tables.size:
+            if self._sweeps and self._mixtures.tables.size:  # The first sweep builds the model.
                 _remix(self.costs, self.constraints, self.fleet, self._mixtures, self._sweeps)
             super().sweep(1)
 
     def _least_ev_costs(self) -> float:
         least, self._bound_slack = super()._least_ev_costs(), 0.0
         load_kw = np.empty(self._mixtures.load_kw.shape[2])
-        for j in np.flatnonzero(self._mixtures.points):
+        for j in np.flatnonzero(self._mixtures.points).tolist():
             prices = self.fleet.plans.price_per_kw[self.fleet.evs["offset"][j] :]
             bound, shortfall, bill = _best_plan(self.fleet, self._mixtures, j, prices, load_kw)
             least += bound
@@ -244,13 +246,10 @@ def _sliding_minimum(values: Array, reach: int) -> None:
         window += shift
 
 
-@called_kernel
+@allocating_kernel
 def _spare_plan(load_kw: Array, shortfall: Array, probability: Array) -> int:
     """A plan of a mixture that may be replaced. If all are in use, the two rarest become one."""
-    rarest, second = (0, 1) if probability[0] <= probability[1] else (1, 0)
-    for k in range(2, len(probability)):
-        if probability[k] < probability[second]:
-            rarest, second = (k, rarest) if probability[k] < probability[rarest] else (rarest, k)
+    rarest, second = np.argsort(probability)[:2]
     if probability[rarest] > 0.0:
         probability[second] += probability[rarest]
         share = probability[rarest] / probability[second]

@@ -15,7 +15,7 @@ from evtx_gym.problem.episode import GridEpisode
 from evtx_gym.problem.network import ProxyAging
 from evtx_gym.solvers.max_flow import CUT_OFF, OUTSIDE, FlowGraph, build_graph, route, stay_of
 from evtx_gym.support.arrays import Array
-from evtx_gym.support.jit import inner_kernel, kernel, lean_kernel
+from evtx_gym.support.jit import allocating_kernel, inner_kernel, kernel, lean_kernel
 
 _DUST = 1e-14  # Amounts below this share of a group's energy are rounding error.
 _BISECTIONS = 64
@@ -45,47 +45,69 @@ def schedule(episode: GridEpisode) -> tuple[Array, float, Array]:
 
     It fills no batch, which would take as long as solving.
     """
-    node, hours, base_kw = episode.nodes[0], episode.step_hours, episode.node_load_kw[0]
+    node = episode.nodes[0]
     rated_kw, alpha = cast(float, node.rated_kw), cast(ProxyAging, node.aging).alpha
     evs = np.zeros(len(episode.arrival), EV)
-    flow_kwh = np.zeros((len(evs), len(base_kw)))
     for name in ("arrival", "departure", "energy_kwh", "max_kw", "penalty_per_kwh"):
         evs[name] = getattr(episode, name)
-    max_kw = np.inf if node.max_kw is None else node.max_kw
-    _solve((rated_kw, max_kw, alpha, hours), base_kw.copy(), evs, flow_kwh)
-    power_kw = np.minimum(flow_kwh / hours, episode.max_kw[:, None])
-    aging_cost = np.abs((base_kw + power_kw.sum(axis=0)) / rated_kw) ** alpha
-    unmet_cost = episode.penalty_per_kwh @ np.maximum(episode.energy_kwh - flow_kwh.sum(axis=1), 0)
-    return power_kw, float(aging_cost.sum() + unmet_cost), evs["price"].copy()
+    fields = rated_kw, np.inf if node.max_kw is None else node.max_kw, alpha, episode.step_hours
+    power_kw = np.zeros((len(evs), episode.steps))
+    cost = _solve(fields, episode.node_load_kw[0].copy(), evs, power_kw, np.empty(episode.steps))
+    return power_kw, cost, evs["price"].copy()
 
 
 @kernel
 def price_rows(batch: Batch, rows: Array) -> None:
     """Give the rows what the regret reward needs: each EV's price and each step's least loss."""
-    flow_kwh = np.empty((batch.evs.shape[1], batch.steps.shape[1]))
+    power_kw = np.empty((batch.evs.shape[1], batch.steps.shape[1]))
+    losses = np.empty(batch.steps.shape[1])
     for number in rows:
         row = row_of(batch, number)
-        node, hours, evs = row.nodes[0], row.site.step_hours, row.evs[: row.site.ev_count]
-        base_kw = row.base_load_kw[: row.site.steps, 0]
-        _solve((node.rated_kw, node.max_kw, node.alpha, hours), base_kw.copy(), evs, flow_kwh)
-        energy_kwh, value = np.zeros(len(base_kw)), np.zeros(len(base_kw))
-        for j, ev in enumerate(evs):
-            for t in range(ev.arrival, ev.departure + 1):
-                energy_kwh[t] += flow_kwh[j, t]
-                value[t] += flow_kwh[j, t] * ev.price
-        for t, load_kw in enumerate(base_kw):
-            row.steps[t].optimal_loss = proxy_cost(node, load_kw + energy_kwh[t] / hours) - value[t]
+        node, steps, evs = row.nodes[0], row.site.steps, row.evs[: row.site.ev_count]
+        fields = node.rated_kw, node.max_kw, node.alpha, row.site.step_hours
+        _solve(fields, row.base_load_kw[:steps, 0].copy(), evs, power_kw, losses)
+        for t in range(steps):
+            row.steps[t].optimal_loss = losses[t]
 
 
 @kernel
-def _solve(node: tuple[float, ...], load_kw: Array, evs: Array, flow_kwh: Array) -> None:
-    """Write the optimal flows as [EV, step], and each EV's `price`.
+def _solve(
+    fields: tuple[float, ...], load_kw: Array, evs: Array, power_kw: Array, losses: Array
+) -> float:
+    """Solve an episode, and return its least cost.
 
-    `node` has the fields of `_Transformer`. `load_kw` is the base load, and is overwritten.
+    Args:
+        fields: Those of `_Transformer`.
+        load_kw: The base load. The charging is added to it.
+        evs: `state.EV` records, which receive their `price`.
+        power_kw: Receives the power as [EV, step], within the stays.
+        losses: Receives each step's aging cost, less its energy at the EVs' prices.
     """
+    node, cost = _Transformer(*fields), 0.0
+    _decompose(node, load_kw.copy(), evs, power_kw)
+    losses[:] = 0.0
+    for j, ev in enumerate(evs):
+        short_kwh = ev.energy_kwh
+        for t in range(ev.arrival, ev.departure + 1):
+            flow_kwh = power_kw[j, t]
+            power_kw[j, t] = min(flow_kwh / node.step_hours, ev.max_kw)
+            load_kw[t] += power_kw[j, t]
+            losses[t] -= ev.price * flow_kwh
+            short_kwh -= flow_kwh
+        cost += ev.penalty_per_kwh * max(short_kwh, 0.0)
+    for t in range(len(load_kw)):
+        aging_cost = proxy_cost(node, load_kw[t])
+        losses[t] += aging_cost
+        cost += aging_cost
+    return cost
+
+
+@allocating_kernel
+def _decompose(node: _Transformer, load_kw: Array, evs: Array, flow_kwh: Array) -> None:
+    """Write the optimal flows as [EV, step], and each EV's `price`. It overwrites `load_kw`."""
     wanted_kwh, reach_kwh, keys = np.empty((3, len(evs)))
-    market = _Market(_Transformer(*node), wanted_kwh, reach_kwh, load_kw, np.empty(len(load_kw)))
-    graph = build_graph(evs, market.node.step_hours, flow_kwh)
+    market = _Market(node, wanted_kwh, reach_kwh, load_kw, np.empty(len(load_kw)))
+    graph = build_graph(evs, node.step_hours, flow_kwh)
     for j, ev in enumerate(evs):
         wanted_kwh[j], keys[j] = ev.energy_kwh, -ev.penalty_per_kwh
     by_value = np.argsort(keys, kind="mergesort")

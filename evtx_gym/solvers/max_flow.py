@@ -23,7 +23,7 @@ class FlowGraph(NamedTuple):
     step_excess_kwh: Array  # Inflow less supply: negative while supply is spare.
     ev_distance: Array  # In edges, to the nearest step with spare supply.
     step_distance: Array
-    queue: Array  # Steps as t, EVs as ~j.
+    queue: Array  # Steps as t, and EVs as ~j, which is negative.
 
 
 @allocating_kernel

@@ -10,8 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from evtx_gym.core import aging, regret
-from evtx_gym.core.equipment.records import Equipment
-from evtx_gym.core.state import THERMAL, Batch, Row, batch_of, row_of
+from evtx_gym.core.state import THERMAL, Batch, Equipment, Row, batch_of, row_of
 from evtx_gym.problem.episode import GridEpisode, check_episode
 from evtx_gym.problem.network import ProxyAging
 from evtx_gym.solvers import decomposition
@@ -85,7 +84,7 @@ def _power_kw(fleet: Fleet, episode: GridEpisode) -> Array:
 
 
 def tolerance_of(site: Any) -> float:
-    """The gap that is proved on an episode or a scenario."""
+    """The relative gap between cost and bound that is proved on an episode or a scenario."""
     return SITE_TOLERANCE if site.features else TOLERANCE
 
 
@@ -111,7 +110,7 @@ def _with_the_oracle(episode: GridEpisode, best: Optimum) -> Optimum:
 
 
 def is_flow_problem(site: Any, is_free: bool) -> bool:
-    """Whether an episode or a scenario is the paper's problem, which the flow solver takes."""
+    """Whether an episode or a scenario is the paper's problem, given whether its energy is free."""
     is_plain = is_free and not site.fairness and not site.features
     return is_plain and len(site.nodes) == 1 and isinstance(site.nodes[0].aging, ProxyAging)
 
@@ -162,27 +161,22 @@ def _write_network_prices(batch: Batch, row: int, planner: Planner) -> None:
 
 @kernel
 def _write_optimal_losses(
-    batch: Batch,
-    equipment: Equipment | None,
-    number: int,
-    fleet: Fleet,
-    load_kw: Array,
-    costs: Array,
+    batch: Batch, equipment: Equipment | None, number: int, fleet: Fleet, kw: Array, costs: Array
 ) -> None:
     """Write each step's loss along the best plans: its cost, plus the change in the potential.
 
-    `load_kw` is [node, step], and `costs` has the network's cost in each step. The batch's
-    `equipment` is an argument, since numba drops the code for None only then.
+    `kw` is the load as [node, step], and `costs` has the network's cost in each step. The
+    batch's `equipment` is an argument, since numba drops the code for None only then.
     """
     row = row_of(batch, number)
     for t, cost in enumerate(costs):
         loss = cost - regret.stored_cost(row, equipment, t)
-        for n, node in enumerate(row.nodes[: len(load_kw)]):  # The planner left them at the start.
+        for n, node in enumerate(row.nodes[: len(kw)]):  # The planner left them at the start.
             if node.aging == THERMAL:
-                aging.heat_up(node, load_kw[n, t], row.steps[t].ambient_c, fleet.step_hours)
+                aging.heat_up(node, kw[n, t], row.steps[t].ambient_c, fleet.step_hours)
         if equipment is not None:
             meter = equipment.sites[number]
-            meter.peak_kw = max(meter.peak_kw, load_kw[0, t])
+            meter.peak_kw = max(meter.peak_kw, kw[0, t])
         row.steps[t].optimal_loss = loss + regret.stored_cost(row, equipment, t + 1)
     for j in range(len(fleet.evs)):
         _add_ev_losses(row, equipment, fleet, j)

@@ -22,10 +22,8 @@ def hides_the_truth(scenario: Scenario) -> bool:
     """Whether drivers misreport. If the distribution of their errors is unknown, it refuses."""
     if not isinstance(scenario, DescribedScenario):
         day = scenario.episode(0)
-        if not (
-            np.array_equal(day.stated_departure, day.departure)
-            and np.array_equal(day.stated_energy_kwh, day.energy_kwh)
-        ):
+        true_stays = np.array_equal(day.stated_departure, day.departure)
+        if not (true_stays and np.array_equal(day.stated_energy_kwh, day.energy_kwh)):
             raise InputError(
                 "One episode does not say what else its drivers might have done, so it has no "
                 "ceiling. Give the scenario that it came from."

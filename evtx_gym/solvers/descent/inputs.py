@@ -5,29 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evtx_gym.core.equipment import records
-from evtx_gym.core.state import Batch
+from evtx_gym.core.state import BATTERY_INPUTS, LINE, Batch, columns, record_type
 from evtx_gym.support.arrays import Array, Record
 from evtx_gym.support.jit import inner_kernel, pasted_kernel
 
-PLANNED_EV = np.dtype(
-    [
-        ("node", "i8"),
-        ("arrival", "i8"),  # Its first step in the plan.
-        ("steps", "i8"),  # The length of its longest possible stay.
-        ("offset", "i8"),  # Where its steps begin in `Fleet.plans`.
-        ("weight", "f8"),  # How many EVs it stands for.
-        ("max_kw", "f8"),
-        ("penalty_per_kwh", "f8"),
-        ("energy_kwh", "f8"),  # What it needed when it arrived.
-        ("need_kwh", "f8"),  # What it needs as the plan starts.
-        # While it lacks x kWh, one more kWh avoids a penalty of last_kwh_value + value_slope * x.
-        ("last_kwh_value", "f8"),
-        ("value_slope", "f8"),
-        ("price", "f8"),  # A result: the dual price of a kWh in its first step.
-        ("hides_energy", "i8"),  # If so, the sweeps leave it to `solvers.ceiling`.
-        *records.EV.descr,
-    ]
+PLANNED_EV = record_type(
+    # Its first step in the plan, its longest possible stay, and where that begins in `Fleet.plans`.
+    columns("i8", "node", "phase", "arrival", "steps", "offset"),
+    columns("f8", "weight"),  # How many EVs it stands for.
+    columns("f8", "max_kw", "penalty_per_kwh", *BATTERY_INPUTS),
+    columns("f8", "energy_kwh", "need_kwh"),  # What it needed on arrival, and as the plan starts.
+    # While it lacks x kWh, one more kWh avoids a penalty of last_kwh_value + value_slope * x.
+    columns("f8", "last_kwh_value", "value_slope"),
+    columns("f8", "price"),  # A result: the dual price of a kWh in its first step.
+    columns("i8", "hides_energy"),  # If so, the sweeps leave it to `solvers.ceiling`.
 )
 _COPIED_FIELDS = frozenset(PLANNED_EV.names or ()) - {"price"}
 
@@ -40,7 +31,7 @@ class Site(NamedTuple):
     base_load_kw: Array  # [step, node]: each node's own.
     price_per_kwh: Array
     ambient_c: Array
-    lines: Array = np.zeros(0, records.LINE)
+    lines: Array = np.zeros(0, LINE)
     meter_max_kw: Array | float = np.inf
     export_price_per_kwh: Array | float = np.inf  # Export never earns more than the price.
     peak_price_per_kw: float = 0.0
@@ -107,7 +98,7 @@ def ev_fields(batch: Batch, index: tuple[int | Array, slice | Array]) -> dict[st
     tables = [batch.evs[index]]
     if batch.equipment is not None:
         tables.append(batch.equipment.evs[index])
-    return {name: table[name] for table in tables for name in table.dtype.names}
+    return {name: table[name] for table in tables for name in table.dtype.names or ()}
 
 
 def read_episode(batch: Batch, row: int) -> tuple[Site, Array]:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from evtx_gym.core import aging
-from evtx_gym.core.state import PROXY, THERMAL
+from evtx_gym.core.state import PROXY, THERMAL, columns, record_type
 from evtx_gym.solvers.descent.inputs import Site
 from evtx_gym.support.arrays import Array, Record
 from evtx_gym.support.jit import called_kernel, inner_kernel
@@ -20,21 +20,13 @@ _NEAR_KELVIN = 3.0  # So near to the limit, its whole penalty weight counts as c
 _FADING = 0.8  # Further away that share fades by this factor in each sweep, lest the load swing.
 
 # A thermal node in one step.
-_HEAT = np.dtype(
-    [
-        ("load_kw", "f8"),  # The next four hold at this load. They are kept, since powers are slow.
-        ("oil_rise_k", "f8"),
-        ("winding_rise_k", "f8"),
-        ("oil_k_per_kw", "f8"),
-        ("winding_k_per_kw", "f8"),
-        ("multiplier", "f8"),  # Of the limit on the hot spot, per kelvin.
-        ("penalty_share", "f8"),  # See _NEAR_KELVIN.
-        ("gradient", "f8"),  # Of this step's cost by its hot spot.
-        ("curvature", "f8"),
-        ("oil_price", "f8"),  # What a kelvin at the start of this step costs from then on.
-        ("winding_price", "f8"),
-        ("in_use", "f8"),  # 1 if an EV can charge at or below the node in this step.
-    ]
+_HEAT = record_type(
+    # The steady rises at this load, and their slopes. They are kept, since powers are slow.
+    columns("f8", "load_kw", "oil_rise_k", "winding_rise_k", "oil_k_per_kw", "winding_k_per_kw"),
+    columns("f8", "multiplier", "penalty_share"),  # Of the hot spot's limit. See _NEAR_KELVIN.
+    columns("f8", "gradient", "curvature"),  # Of this step's cost by its hot spot.
+    columns("f8", "oil_price", "winding_price"),  # What a kelvin at this step's start will cost.
+    columns("f8", "in_use"),  # 1 if an EV can charge at or below the node in this step.
 )
 
 
@@ -56,10 +48,9 @@ def new_node_costs(site: Site, base_kw: Array) -> NodeCosts:
     """The costs before any charging. `base_kw` is the base load at or below each node."""
     heat = np.zeros(base_kw.shape, _HEAT)
     heat["load_kw"], heat["penalty_share"] = np.nan, 0.05
-    price_per_kw = site.step_hours * site.price_per_kwh
-    model = np.zeros((3, *base_kw.shape))
-    ambient_c = np.array(site.ambient_c)
-    return NodeCosts(site.step_hours, site.nodes, price_per_kw, ambient_c, base_kw, *model, heat)
+    series = site.step_hours * site.price_per_kwh, np.array(site.ambient_c)
+    model = np.zeros(base_kw.shape), np.zeros(base_kw.shape), np.zeros(base_kw.shape)
+    return NodeCosts(site.step_hours, site.nodes, *series, base_kw, *model, heat)
 
 
 @called_kernel

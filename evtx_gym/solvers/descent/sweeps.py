@@ -61,17 +61,19 @@ def run_sweeps(
             change_kw = scratch[2, : ev.steps]
             model_node_costs(costs, ev, gradient, curvature)
             add_penalty_terms(constraints, ev, scale, gradient, curvature)
+            for i in range(ev.steps):
+                change_kw[i] = plan.given_kw[i] - plan.taken_kw[i]
+                curvature[i] *= ev.weight
             if ev.capacity_kwh > 0.0:
                 for i in range(ev.steps):
-                    change_kw[i] = plan.given_kw[i] - plan.taken_kw[i]
                     # Taking and giving would each make the whole move, so both are halved.
                     ways = 2.0 if plan.taken_kw[i] * plan.given_kw[i] > 0.0 else 1.0
-                    curvature[i] *= ev.weight * plan.staying[i] * ways
+                    curvature[i] *= plan.staying[i] * ways
                 curves = plan_battery(ev, hours, plan, gradient, curvature, curves)
                 if sweep == end - 1:
                     write_kwh_values(ev, hours, plan, curves)
             else:
-                _plan_by_price(fleet, ev, plan, gradient, curvature, change_kw)
+                _plan_by_price(fleet, ev, plan, gradient, curvature)
             for i in range(ev.steps):
                 change_kw[i] += plan.taken_kw[i] - plan.given_kw[i]
                 change_kw[i] *= ev.weight * plan.staying[i]
@@ -93,7 +95,7 @@ def _prepare(costs: NodeCosts, constraints: Constraints, fleet: Fleet) -> None:
     """Give the nodes their first heat, mark where they are in use, and write each `most_kw`."""
     for n, node in enumerate(costs.nodes):
         if node.aging == THERMAL:
-            aging.settle(node, costs.base_kw[n, 0], costs.ambient_c[0])
+            aging.start(node, costs.base_kw[n, 0], costs.ambient_c[0])
     any_gives = False  # If one EV gives, another can take more than a node has room for.
     for ev in fleet.evs:
         any_gives |= ev.capacity_kwh > 0.0 and ev.discharge_kw > 0.0
@@ -139,9 +141,9 @@ def add_load(costs: NodeCosts, constraints: Constraints, ev: Record, change_kw: 
 
 @inner_kernel
 def _plan_by_price(
-    fleet: Fleet, ev: Record, plan: Plans, gradient: Array, curvature: Array, change_kw: Array
+    fleet: Fleet, ev: Record, plan: Plans, gradient: Array, curvature: Array
 ) -> None:
-    """Give an EV without a battery its best plan, and write minus its old powers to `change_kw`.
+    """Give an EV without a battery its best plan against the quadratic model.
 
     The dual price of a kWh decides such a plan, which is several times faster than the dynamic
     program. At a price p, step i takes `free_kw[i] + p * kw_per_price[i]`, clipped to its range.
@@ -149,24 +151,19 @@ def _plan_by_price(
     """
     hours, free_kw, kw_per_price = fleet.step_hours, gradient, curvature
     least_curvature = fleet.damping * fleet.typical_price / ev.max_kw
-    for i in range(ev.steps):
-        curvature[i] = ev.weight * curvature[i] + least_curvature
     if plan.staying[-1] < 1.0:  # Damp where it may leave, or errors in the price would explode.
         for i in range(ev.steps - 1):
             hazard = 1.0 - plan.staying[i + 1] / plan.staying[i]
             curvature[i] += hours * hours * ev.value_slope * hazard
     for i in range(ev.steps):
-        step_size = 1.0 / (curvature[i] * plan.staying[i])
+        step_size = 1.0 / ((curvature[i] + least_curvature) * plan.staying[i])
         free_kw[i] = plan.taken_kw[i] - gradient[i] * plan.staying[i] * step_size
         kw_per_price[i] = hours * step_size
-        change_kw[i] = -plan.taken_kw[i]
-    _search_price(fleet, ev, plan, free_kw, kw_per_price)
+    _find_price(fleet, ev, plan, free_kw, kw_per_price)
 
 
 @inner_kernel
-def _search_price(
-    fleet: Fleet, ev: Record, plan: Plans, free_kw: Array, kw_per_price: Array
-) -> None:
+def _find_price(fleet: Fleet, ev: Record, plan: Plans, free_kw: Array, kw_per_price: Array) -> None:
     """Find `ev.price` by Newton's method, guarded by bisection, and leave the plan at that price.
 
     A kWh helps at every later departure, so each possible departure that passes takes its part off

@@ -15,7 +15,13 @@ import pyomo.environ as pyo
 from evtx_gym.problem.episode import GridEpisode, at_or_below
 from evtx_gym.problem.network import ProxyAging, ThermalAging
 from evtx_gym.problem.thermal import ThermalModel, start_lags
-from evtx_gym.problem.voltage import PHASE_SHARES, PRICE_PER_DROP, PhaseLoads, drop_weights
+from evtx_gym.problem.voltage import (
+    PHASE_SHARES,
+    PRICE_PER_DROP,
+    PhaseLoads,
+    drop_weights,
+    phases_of,
+)
 from evtx_gym.support.arrays import Array
 
 Tangent = tuple[float, float]  # A convex function's value and slope at a point.
@@ -170,8 +176,7 @@ def _thermal_cost(model: Any, episode: GridEpisode, n: int, aging: ThermalAging)
     """The lost life and overheating of one node, whose hot spot is the sum of two lags."""
     thermal, hours = aging.model, episode.step_hours
     rated_kw = (episode.nodes[n].rated_kw or np.nan) * thermal.power_factor
-    lag_minutes = thermal.k11 * thermal.oil_minutes, thermal.k22 * thermal.winding_minutes
-    decays = np.exp(-60 * hours / np.array(lag_minutes)).tolist()
+    decays = np.exp(-hours / thermal.lag_hours).tolist()
     first_pu = model.base_kw[n, 0] / rated_kw
     lags = start_lags(thermal, first_pu, episode.ambient_c[0], episode.start_heat, n)[:2].tolist()
     # HiGHS can call a free temperature optimal far below what is possible, so each gets a bound.
@@ -216,8 +221,7 @@ def price_phase_violations(model: Any, episode: GridEpisode, power_kw: Array) ->
 
     There are too many to state them all at the start. `model.phase_costs` keeps those so far.
     """
-    assert episode.phases is not None
-    loads, phases, priced = PhaseLoads(episode, power_kw), episode.phases, model.phase_costs
+    loads, phases, priced = PhaseLoads(episode, power_kw), phases_of(episode), model.phase_costs
     count_before = len(priced)
     for is_drop, added, (low, high), price in (
         (True, loads.charging_drop, loads.drop_room, PRICE_PER_DROP * phases.voltage_price),
@@ -242,15 +246,14 @@ def price_phase_violations(model: Any, episode: GridEpisode, power_kw: Array) ->
 
 def _phase_weights(episode: GridEpisode, n: int, p: int, is_drop: bool) -> Array:
     """What a kW of each EV adds to a node's drop or load on one phase."""
-    assert episode.phases is not None
     here = np.eye(1, len(episode.nodes), n)[0]
     by_phase = np.outer(here, np.eye(3)[p])
     if is_drop:  # It builds up in every line between the node and the root.
         on_path = at_or_below(episode.parents, here)
-        by_phase = on_path[:, None] * drop_weights(episode.nodes, episode.phases)[0][:, p]
+        by_phase = on_path[:, None] * drop_weights(episode.nodes, phases_of(episode))[0][:, p]
     for node, parent in enumerate(episode.parents[1:], start=1):
         by_phase[node] += by_phase[parent]
-    return (by_phase[episode.node] * PHASE_SHARES[episode.phases.ev_phase]).sum(axis=1)
+    return (by_phase[episode.node] * PHASE_SHARES[phases_of(episode).ev_phase]).sum(axis=1)
 
 
 def _square(weight: float, x: float) -> Tangent:
