@@ -16,7 +16,7 @@ from evtx_gym.scenarios.fields import RecordedEVs, ScenarioFields, SyntheticEVs
 from evtx_gym.scenarios.periods import Site
 from evtx_gym.scenarios.places import Place, default_penalty
 from evtx_gym.scenarios.scenario import DescribedScenario
-from evtx_gym.scenarios.street.site import MOST_SINGLE_PHASE_KW
+from evtx_gym.scenarios.street import MOST_SINGLE_PHASE_KW
 from evtx_gym.support.limits import MAX_HOT_SPOT_C, MAX_KW, MAX_PENALTY
 from evtx_gym.support.yaml_files import validate
 

@@ -23,11 +23,9 @@ from evtx_bench.scoring.contenders import Contender, contender
 from evtx_bench.scoring.matches import Match, score
 from evtx_bench.scoring.parallel import Workers
 from evtx_gym import InputError
-from evtx_gym.scenarios.fields import GridFile
 from evtx_gym.scenarios.periods import Site
 from evtx_gym.scenarios.scenario import DescribedScenario, WritableScenario
 from evtx_gym.scenarios.seeds import FIRST_TRAINING_SEED
-from evtx_gym.scenarios.street.site import Street
 from evtx_gym.solvers.offline import unproved_schedule
 from evtx_gym.support.limits import MAX_EV_STEPS, MAX_NODE_STEPS
 
@@ -208,10 +206,7 @@ class Study:
                     self.metered = self._without_evs(wider)
         failing = (outcome for outcome in (self.base_load, self.metered) if outcome.broken(limits))
         self.overloaded = next(failing, None)
-        grid = scenario.fields.network
-        self.homes = (
-            len(Street(scenario.fields, grid).home_node) if isinstance(grid, GridFile) else 0
-        )
+        self.homes = len(scenario.street.home_node) if scenario.street else 0
 
     def find(self, cases: Sequence[Case]) -> dict[Case, Finding]:
         """Search for all cases in step, so that the workers always have several trials to play."""

@@ -6,10 +6,11 @@ import pytest
 from grids import grid
 from matplotlib.figure import Figure
 
-from evtx_bench.report.reports.figures import feeder_figures
+from evtx_bench.report.figures import feeder_figure
 from evtx_gym import Batteries, Impedance, Node, Phases, Trace, load_scenario
 from evtx_gym.rendering import describe_step
 from evtx_gym.rendering.day_plot import DayPlot
+from evtx_gym.rendering.style import share_heights
 
 
 def drawn(day):
@@ -66,6 +67,8 @@ def test_a_reports_voltages_share_a_scale():
     nodes = [Node("top", impedance=Impedance(0.6, 0, 0.6, 0))]
     day = grid(nodes=nodes, phases=Phases(1), arrival=[0], departure=1, base_load_kw=[[0, 0]])
     traces = {f"{kw} kW": Trace(day, np.array([[kw, 0.0]])) for kw in (1, 9)}
-    slight, deep = (figure.axes[0].get_ylim() for _, figure in feeder_figures(traces))
+    profiles = [feeder_figure(trace.ac_flow, title).axes[0] for title, trace in traces.items()]
+    share_heights(profiles)
+    slight, deep = (axes.get_ylim() for axes in profiles)
     assert slight == deep
     assert deep[0] < traces["9 kW"].ac_voltage_pu.min() < 0.89
