@@ -136,7 +136,7 @@ def activate_violated(constraints: Constraints, fleet: Fleet, rated_kw: float) -
 
     The nodes along a cable violate nearly the same constraint. So one waits while that of a child
     is violated by more, unless the child's multiplier is at its cap and can push no harder.
-    `rated_kw` is the first node's rating, twice which is a likely size for the peak.
+    `rated_kw` is the first node's rating, twice which is a likely range for the meter.
     """
     measure(constraints, fleet, constraints.value)
     worst_child = np.zeros(len(constraints.value))
@@ -148,7 +148,7 @@ def activate_violated(constraints: Constraints, fleet: Fleet, rated_kw: float) -
                 is_capped |= abs(constraints.multiplier[c, t]) >= cap
         kind, node = divmod(max(c - LIMITS, 0), len(constraints.parents))
         if worst > worst_child[c] and constraints.penalty_weight[c] == 0.0:
-            _activate(constraints, c, fleet.typical_price, 2 * rated_kw if c == PEAK else 0.0)
+            _activate(constraints, c, fleet.typical_price, 2 * rated_kw if c < LIMITS else 0.0)
         if node > 0 and not is_capped:
             above = _index(kind, constraints.parents[node], constraints.parents)
             worst_child[above] = max(worst_child[above], worst)
