@@ -5,7 +5,6 @@ policy: grid
 random_sites: 3000
 width: 64
 total_steps: 4200000
-warm_up_share: 0.985
 num_envs: 96
 rollout_steps: 32
 batch_size: 1536

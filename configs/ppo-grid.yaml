@@ -7,11 +7,11 @@ start_from: null # A packaged model's name, or a model folder, whose weights to 
 width: 64
 
 total_steps: 710000
-warm_up_share: 0.9 # Of the steps, spent following the cost's slopes before PPO. 0 is PPO alone.
-random_sites: 0 # Made-up sites to train on too.
+use_gradients: true # Follow the cost's gradients. With false, PPO trains it.
+random_sites: 0 # Generated sites to train on too.
 random_share: 0.8 # Of the episodes, which they then get.
 num_envs: 45
-rollout_steps: 32
+rollout_steps: 32 # This and the next are for PPO.
 batch_size: 360
 learning_rate: 0.004
 noise_start: 0.3

@@ -6,21 +6,39 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from baselines.learned.site.features import SITE_EV_FEATURES, site_features
-from baselines.learned.site.reading import Step
+from baselines.learned.ev_features import EV_FEATURES
+from baselines.learned.graph import graph_of
+from baselines.learned.records import feature_count
+from baselines.learned.step import Step, checked_records
+from evtx_gym.envs.multi_agent.local import LOCAL, local_views
 from evtx_gym.support.arrays import Array
 
+_LOCAL_FEATURES = 33
+_VOLTAGE_UNIT_PU = 0.03  # About how far EVs move the voltage.
 
-class Seen(NamedTuple):
-    """The EVs that had a choice."""
+
+class Inputs(NamedTuple):
+    """What a linear policy read of the EVs that had a choice.
+
+    Attributes:
+        rows: Each EV's row in the batch, in rising order.
+        features: As [EV, feature].
+        is_used: As [EV, output], whether that output has any bearing on the EV.
+    """
 
     rows: Array
     features: Array
-    is_used: Array  # [EV, output]: whether that output has any bearing on the EV.
+    is_used: Array
+
+    def outputs(self, weights: Array) -> Array:
+        """Each EV's weighted sums, under its row's weights in [row, output, feature]."""
+        parts = np.split(self.features, np.searchsorted(self.rows, np.arange(1, len(weights))))
+        pairs = zip(parts, weights.astype(np.float32), strict=True)
+        return np.concatenate([features @ matrix.T for features, matrix in pairs])
 
 
 class LinearPolicy(torch.nn.Module, ABC):
-    """Its `weights` are [output, feature], and the last feature is always 1."""
+    """Its `weights` are [output, feature]. The last feature is always 1, and gives the bias."""
 
     takes_batches = needs_grid = True
     weights: torch.Tensor
@@ -31,21 +49,13 @@ class LinearPolicy(torch.nn.Module, ABC):
         self.weights[:, -1] = torch.tensor(biases)
 
     @abstractmethod
-    def act(self, observations: Array, weights: Array) -> tuple[Array, Seen]:
-        """Actions as [row, slot], where each row has weights of its own."""
+    def act(self, observations: Array, weights: Array) -> tuple[Array, Inputs]:
+        """Return actions as [row, slot], where each row has weights of its own."""
 
     def predict(self, observation: Array, **_: Any) -> tuple[Array, None]:
-        """The actions for a batch of observations, and no state."""
+        """Return the actions for a batch of observations, and no state."""
         weights = np.broadcast_to(self.weights.numpy(), (len(observation), *self.weights.shape))
         return self.act(observation, weights)[0], None
-
-
-def outputs(features: Array, rows: Array, weights: Array) -> tuple[Array, Array]:
-    """Each EV's outputs under its row's weights, and its features with the 1. `rows` is sorted."""
-    features = np.column_stack([features, np.ones(len(rows), np.float32)])
-    parts = np.split(features, np.searchsorted(rows, np.arange(1, len(weights))))
-    by_row = [part @ own.T for part, own in zip(parts, weights.astype(np.float32), strict=True)]
-    return np.concatenate(by_row), features
 
 
 class SiteLinearPolicy(LinearPolicy):
@@ -56,14 +66,89 @@ class SiteLinearPolicy(LinearPolicy):
 
     def __init__(self) -> None:
         # Cars start flat out and storage at half power, since empty storage has nothing to teach.
-        super().__init__(SITE_EV_FEATURES, [1.0, -1.0, 0.0, -1.0])
+        super().__init__(feature_count(EV_FEATURES), [1.0, -1.0, 0.0, -1.0])
 
-    def act(self, observations: Array, weights: Array) -> tuple[Array, Seen]:
+    def act(self, observations: Array, weights: Array) -> tuple[Array, Inputs]:
         step = Step(observations)
-        sums, features = outputs(site_features(step).evs, step.rows, weights)
-        stores, gives = step.chargers.is_storage, step.chargers.discharge_kw > 0
-        cleared = step.clear(np.where(stores[:, None], sums[:, 2:], sums[:, :2]))
-        actions = np.full((len(observations), step.slot_count), -1, np.float32)
-        actions[step.rows, step.slots] = step.actions(cleared.asked_kw)
+        stores, gives = step.evs.is_storage, step.evs.discharge_kw > 0
+        features = np.column_stack([graph_of(step).evs, np.ones(len(stores), np.float32)])
         is_used = np.column_stack([~stores, gives & ~stores, stores, gives & stores])
-        return actions, Seen(step.rows, features, is_used)
+        inputs = Inputs(step.rows, features, is_used)
+        of_cars, of_storage = np.hsplit(inputs.outputs(weights), 2)
+        actions = np.full(step.records.slots.shape, -1, np.float32)
+        actions[step.rows, step.slots] = step.clear(np.where(stores[:, None], of_storage, of_cars))
+        return actions, inputs
+
+
+class LocalPolicy(LinearPolicy):
+    """One weighted sum that every charger runs by itself, on its local view.
+
+    It never gives, and leaves storage idle.
+    """
+
+    def __init__(self) -> None:
+        super().__init__(_LOCAL_FEATURES, [-0.4])
+
+    def act(self, observations: Array, weights: Array) -> tuple[Array, Inputs]:
+        records = checked_records(observations)
+        rows, slots = records.slots["connected"].nonzero()
+        views = local_views(observations, records.shape, rows, slots)
+        actions = np.full(records.slots.shape, -1, np.float32)
+        actions[rows, slots], inputs = self.decide(views, rows, weights)
+        return actions, inputs
+
+    def decide(self, views: Array, rows: Array, weights: Array) -> tuple[Array, Inputs]:
+        """Return each view's action, under the weights of its row."""
+        wants = (LOCAL.read(views, "energy_left_kwh") > 0) & (LOCAL.read(views, "stationary") == 0)
+        columns = [*_local_features(views[wants]).values(), np.ones(wants.sum())]
+        features = np.array(columns, np.float32).T
+        inputs = Inputs(rows[wants], features, np.ones((len(features), 1), bool))
+        max_kw, discharge_kw = LOCAL.read(views, "max_kw"), LOCAL.read(views, "discharge_kw")
+        power_kw = np.zeros(len(views))
+        power_kw[wants] = np.clip((inputs.outputs(weights)[:, 0] + 1) / 2, 0, 1) * max_kw[wants]
+        return 2 * (power_kw + discharge_kw) / np.maximum(max_kw + discharge_kw, 1e-9) - 1, inputs
+
+
+def _local_features(views: Array) -> dict[str, Array]:
+    """Compute each charger's features from its view. Saved weights depend on their order."""
+    view = {name: LOCAL.read(views, name) for name in LOCAL.length}
+    hours, max_kw = view["step_hours"], np.maximum(view["max_kw"], 1e-9)
+    need, connected = view["energy_left_kwh"] / max_kw, view["hours_connected"]
+    stay = np.clip(view["hours_left"], hours, view["hours_to_end"])
+    prices, value = views[:, LOCAL.size :], np.maximum(view["penalty_per_kwh"], 1e-9)
+    is_in_stay = np.arange(prices.shape[1]) * hours[:, None] < stay[:, None]
+    savings = (prices[:, :1] - prices) * is_in_stay / value[:, None]
+    saving = np.minimum(10 * savings.max(axis=1), 3)
+    cheaper_hours = np.log1p(np.minimum((savings > 0.005).sum(axis=1) * hours / need, 8))
+    margin = np.clip((view["voltage_pu"] - view["min_pu"]) / _VOLTAGE_UNIT_PU, -1, 3)
+    sine, cosine = view["clock_sin"], view["clock_cos"]
+    main = {
+        "saving": saving,
+        "urgency": np.log(need / stay + 0.05).clip(max=1) + 1,
+        "last_power": view["last_kw"] / max_kw,
+        "need": np.sqrt(need),
+        "clock_cos": cosine,
+    }
+    return main | {
+        "share_left": 2 * view["energy_left_kwh"] / view["energy_kwh"] - 1,
+        "log_stay": np.log(stay / 4),
+        "hours_connected": connected / 4 - 1,
+        "long_connected": np.maximum(connected / 3 - 2, 0),
+        "cheaper_hours": cheaper_hours,
+        "any_saving": np.minimum(5 * saving, 1),
+        "cheaper_hours × saving": cheaper_hours * saving,
+        "clock_sin": sine,
+        "half_day_sin": 2 * sine * cosine,
+        "half_day_cos": cosine**2 - sine**2,
+        "voltage": margin - 1,
+        "very_low_voltage": np.maximum(0.5 - margin, 0) * 3,
+        "low_voltage": (low_voltage := np.maximum(1 - margin, 0)),
+        "could_start": (margin > 0) * (main["last_power"] == 0),
+        **{f"{name} × voltage": values * (margin - 1) for name, values in main.items()},
+        **{f"{name} × saving": main[name] * saving for name in ("urgency", "last_power", "need")},
+        "hours_connected × saving": connected / 4 * saving,
+        **{f"{name} × last_power": main[name] * main["last_power"] for name in ("urgency", "need")},
+        "low_voltage × last_power": low_voltage * main["last_power"],
+        "high_urgency": np.maximum(main["urgency"], 0),
+        "nearly_full": np.minimum(need, 0.5) * 4 - 2,
+    }

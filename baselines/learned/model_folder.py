@@ -1,9 +1,14 @@
-"""A model folder: `model.json`, and `weights.pt` with tensors only. Loading one runs no code."""
+"""A model folder, and the agent that plays one.
+
+The folder holds `model.json`, the card, and `weights.pt` with tensors only. Loading runs no code.
+"""
 
 import io
 import json
 import pickle
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -11,24 +16,26 @@ import torch
 from pydantic import Field, model_validator
 from stable_baselines3.common.policies import ActorCriticPolicy
 
-from baselines.learned.grid.policy import GridPolicy
-from baselines.learned.grid.ranges import Ranges
-from baselines.learned.linear import LinearPolicy, SiteLinearPolicy
-from baselines.learned.local import LocalPolicy
-from baselines.learned.policy import SetPolicy
+from baselines.agent import Baseline
+from baselines.learned.grid_policy import GridPolicy
+from baselines.learned.linear import LinearPolicy, LocalPolicy, SiteLinearPolicy
+from baselines.learned.ranges import Ranges, outside
+from baselines.learned.set_policy import SetPolicy
 from evtx_gym import InputError, Scenario
+from evtx_gym.envs.simulator import Simulator
+from evtx_gym.problem.equipment import require
+from evtx_gym.scenarios.scenario import WritableScenario
+from evtx_gym.support.arrays import Array
 from evtx_gym.support.files import write_atomically
 from evtx_gym.support.yaml_files import FORMAT, Fields, Format, validate
 
 CARD, WEIGHTS = "model.json", "weights.pt"
+# `grid` and `site` are both `GridPolicy`. The second has learned to play equipment too.
 Kind = Literal["set", "mlp", "grid", "site", "linear", "local"]
-LINEAR_POLICIES: dict[str, Callable[[], LinearPolicy]] = {
-    "linear": SiteLinearPolicy,
-    "local": LocalPolicy,
-}
+LINEAR: dict[str, Callable[[], LinearPolicy]] = {"linear": SiteLinearPolicy, "local": LocalPolicy}
 
 
-class Site(Fields):
+class PaperSite(Fields):
     """What a model of the paper's problem takes for granted about its scenarios."""
 
     rated_kw: float
@@ -39,14 +46,10 @@ class Site(Fields):
     start_hour: float
 
     @classmethod
-    def of(cls, scenario: Scenario) -> "Site":
-        """These facts about a scenario."""
-        return cls(
-            **vars(scenario.transformer),
-            step_hours=scenario.step_hours,
-            steps=scenario.steps,
-            start_hour=scenario.start_hour,
-        )
+    def of(cls, scenario: Scenario) -> Self:
+        """Read these facts from a scenario."""
+        clock = {name: getattr(scenario, name) for name in ("step_hours", "steps", "start_hour")}
+        return cls(**vars(scenario.transformer), **clock)
 
 
 class ModelCard(Fields):
@@ -56,28 +59,35 @@ class ModelCard(Fields):
     policy: Kind
     width: Annotated[int, Field(ge=1, le=4096)]
     slots: int
-    site: Site | None = None  # For a model that reads the paper's observation.
+    site: PaperSite | None = None  # For a model that reads the paper's observation.
     ranges: Ranges | None = None  # These two are for one that reads the grid's.
     observation_size: Annotated[int, Field(ge=1)] | None = None
     features: list[str] | None = None  # The optional ones that its training sites had.
     training: dict[str, Any]  # For the record only: command, config, seed and versions.
 
     @model_validator(mode="after")
-    def _one_env(self) -> Self:
+    def _names_one_env(self) -> Self:
         on_grid = self.site is None if self.policy == "mlp" else self.policy != "set"
-        if (self.ranges if on_grid else self.site) is None or (self.site and on_grid):
-            raise ValueError(
-                f"a {self.policy} model needs just `{'ranges' if on_grid else 'site'}`"
-            )
+        needed = "ranges" if on_grid else "site"
+        if getattr(self, needed) is None or (self.site and on_grid):
+            raise ValueError(f"a {self.policy} model needs just `{needed}`")
         return self
 
+    def differences(self, scenario: WritableScenario) -> list[str]:
+        """Return a phrase for each way in which a scenario is unlike the model's training."""
+        if self.site is None:
+            return outside(self.ranges or {}, scenario)
+        played = PaperSite.of(scenario).model_dump()
+        unlike = ((name, value) for name, value in self.site if played[name] != value)
+        return [f"{name} is {played[name]:g}, not {value:g}" for name, value in unlike]
+
     def policy_setup(self, scenario: Scenario) -> tuple[type[ActorCriticPolicy], dict[str, Any]]:
-        """A network policy's class and arguments, for playing this scenario."""
+        """Return a network policy's class and arguments, for playing this scenario."""
         if self.policy == "mlp":
             return ActorCriticPolicy, {"net_arch": [self.width, self.width]}
         if self.policy in ("grid", "site"):
             return GridPolicy, {"width": self.width, "equipment": self.policy == "site"}
-        site = Site.of(scenario).model_dump(include={"rated_kw", "alpha", "step_hours"})
+        site = PaperSite.of(scenario).model_dump(include={"rated_kw", "alpha", "step_hours"})
         return SetPolicy, {"width": self.width, **site}
 
 
@@ -116,3 +126,66 @@ def read_tensors(path: Path) -> dict[str, Any]:
         raise InputError(
             f"{path}: is missing, damaged, or holds more than tensors. Copy the folder again."
         ) from None
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Run torch on one thread. Small networks lose nothing, and sums round alike everywhere."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+class TrainedAgent(Baseline):
+    """Plays the mean action of a folder's model. It warns on a scenario unlike its training."""
+
+    def __init__(self, scenario: Scenario, folder: Path) -> None:
+        super().__init__(scenario)
+        card = read_card(folder)
+        self.needs_grid = card.site is None
+        advice = "Use `ppo-site`, or train on this scenario."
+        self.features = frozenset(card.features or ())
+        require(f"the model in {folder}", self.features, self.scenario, advice)
+        if scenario.grid_features and not self.needs_grid:
+            raise InputError(
+                f"This model plays EVTransformer-v0, but {scenario.name} uses "
+                f"{', '.join(scenario.grid_features)}. Use `ppo-grid`, or train on this scenario."
+            )
+        simulator = Simulator([self.scenario], 1, grid=self.needs_grid)
+        size = simulator.observation_shape[1]
+        fits = card.slots == scenario.slots and card.observation_size in (None, size)
+        if card.policy == "mlp" and not fits:
+            raise InputError(
+                f"{folder}: this MLP was trained on {card.slots} slots and one layout of nodes and "
+                f"prices, and {scenario.name} has {scenario.slots} slots or another layout. Train "
+                "it on that scenario, or use the set policy."
+            )
+        if differences := card.differences(self.scenario):
+            instead = "" if self.needs_grid else "use `ppo-grid`, which knows many sites, or "
+            warnings.warn(
+                f"{scenario.name} is unlike this model's training: {'; '.join(differences)}. "
+                f"It may do badly; {instead}train on it with `evtx-gym train --scenario`.",
+                stacklevel=4,
+            )
+        self._policy = _new_policy(card, simulator)
+        try:
+            self._policy.load_state_dict(read_tensors(folder / WEIGHTS))
+        except (RuntimeError, TypeError, KeyError):
+            raise InputError(f"{folder}: {WEIGHTS} does not fit {CARD}. Copy it again.") from None
+
+    def act(self, observations: Array) -> Array:
+        with one_thread():
+            return self._policy.predict(observations, deterministic=True)[0]
+
+
+def _new_policy(card: ModelCard, simulator: Simulator) -> Any:
+    """Build the untrained policy that a card describes, for the simulator's spaces."""
+    if card.policy in LINEAR:
+        return LINEAR[card.policy]()
+    policy_class, arguments = card.policy_setup(simulator.scenarios[0])
+    spaces = simulator.observation_space, simulator.action_space
+    with torch.random.fork_rng(devices=[]):  # Loading must not disturb the user's own draws.
+        return policy_class(*spaces, lambda _: 0.0, **arguments)

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from baselines.learned.model_folder import LINEAR_POLICIES, Kind
+from baselines.learned.model_folder import LINEAR, Kind
 from baselines.registry import PACKAGED
 from evtx_gym import Scenario
 from evtx_gym.scenarios.loading import BUILT_IN, PAPER
@@ -14,11 +14,12 @@ from evtx_gym.support.yaml_files import FORMAT, Fields, Format, read_yaml, valid
 
 
 def _whole(value: Any) -> Any:
-    """Lets a count be written as 2e6."""
+    """Let a count be written as 2e6."""
     return float(value) if isinstance(value, str) and "e" in value.lower() else value
 
 
 def _listed(value: Any) -> Any:
+    """Let one name stand for a list of one."""
     return [value] if isinstance(value, str) else value
 
 
@@ -26,13 +27,14 @@ Count = Annotated[int, BeforeValidator(_whole), Field(ge=1)]
 Share = Annotated[float, Field(ge=0, le=1)]
 Positive = Annotated[float, Field(gt=0)]
 _MOST_ROLLOUT_STEPS = 2**20
-_GRID_SLOTS = 1600  # Over all envs.
+# The defaults on the grid: the slots of all envs together, and slots times steps in a whole run.
+_GRID_SLOTS = 1600
 _GRID_SLOT_STEPS, _LINEAR_SLOT_STEPS = 25_000_000, 16_000_000
 _EVOLUTION = {"reward": "cost", "learning_rate": 0.4, "noise_start": 1.0, "noise_end": 0.3}
 
 
 class TrainConfig(Fields):
-    """configs/ppo.yaml and configs/ppo-grid.yaml explain the fields."""
+    """A training run's settings. configs/ppo.yaml and configs/ppo-grid.yaml explain each."""
 
     format: Format = FORMAT
     scenarios: Annotated[tuple[str, ...], BeforeValidator(_listed), Field(min_length=1)] = PAPER
@@ -55,10 +57,19 @@ class TrainConfig(Fields):
     validations: Count = 20
     validation_episodes: Annotated[Count, Field(le=10_000)] = 48
     test_episodes: Annotated[Count, Field(le=10_000)] = 50
-    warm_up_share: Share = 0.9
+    use_gradients: bool = True
     random_sites: Annotated[int, Field(ge=0, le=10_000)] = 0
     random_share: Share = 0.8
     start_from: str | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _migrate(cls, fields: Any) -> Any:
+        """Read a config of release 0.2 or 0.3, which split a run between gradients and PPO."""
+        if isinstance(fields, dict) and "warm_up_share" in fields:
+            fields = dict(fields)
+            fields.setdefault("use_gradients", float(str(fields.pop("warm_up_share"))) != 0)
+        return fields
 
     @model_validator(mode="after")
     def _sizes_fit(self) -> Self:
@@ -75,7 +86,13 @@ class TrainConfig(Fields):
 def load_config(
     path: Path | None, fallback: dict[str, Any] | None = None, **overrides: Any
 ) -> TrainConfig:
-    """The config in a file, or else the fallback's or the default. A file's paths start at it."""
+    """Load and check a config.
+
+    Args:
+        path: A YAML file. The paths in it are relative to its folder.
+        fallback: The fields to use if there is no file: those of a run that is being resumed.
+        **overrides: Fields from the command line. Those that are None are ignored.
+    """
     config = validate(TrainConfig, fallback or {}, "The earlier run's config")
     if path is not None:
         config = validate(TrainConfig, read_yaml(path), str(path))
@@ -88,7 +105,7 @@ def load_config(
 
 
 def fitted(config: TrainConfig, scenarios: Sequence[Scenario]) -> TrainConfig:
-    """The config with the policy that its sites need, and that one's defaults for what is unset."""
+    """Choose the policy that the sites need, and fill what is unset with its defaults."""
     policy, given = config.policy, config.model_dump(exclude_unset=True)
     if policy == "set" and (config.random_sites or any(s.grid_features for s in scenarios)):
         policy = "grid"
@@ -98,7 +115,7 @@ def fitted(config: TrainConfig, scenarios: Sequence[Scenario]) -> TrainConfig:
         return validate(TrainConfig, config.model_dump(), "The config")
     # The work grows with the EVs, so large sites get fewer steps and take about as long.
     slots = max(scenario.slots for scenario in scenarios)
-    slot_steps = _LINEAR_SLOT_STEPS if policy in LINEAR_POLICIES else _GRID_SLOT_STEPS
+    slot_steps = _LINEAR_SLOT_STEPS if policy in LINEAR else _GRID_SLOT_STEPS
     settings: dict[str, Any] = {
         "width": 64,
         "total_steps": min(max(round(slot_steps // slots, -4), 20_000), 800_000),
@@ -109,12 +126,10 @@ def fitted(config: TrainConfig, scenarios: Sequence[Scenario]) -> TrainConfig:
         "noise_end": 0.05,
         "validations": 10,
     }
-    if policy == "site":  # PPO's noise would come after the market, and break its limits.
-        settings |= {"warm_up_share": 1, "test_episodes": 20}
-    if policy in LINEAR_POLICIES:
-        settings |= {**_EVOLUTION, "num_envs": max(32, 2 * len(scenarios)), "test_episodes": 20}
-    settings |= given
-    batch_size = max(settings["num_envs"] * settings["rollout_steps"] // 4, 2)
-    return validate(
-        TrainConfig, {"batch_size": batch_size, **settings, "policy": policy}, "The config"
-    )
+    if policy != "grid":  # MPC, which it is compared with, is slow on sites with equipment.
+        settings["test_episodes"] = 20
+    if policy in LINEAR:
+        settings |= {**_EVOLUTION, "num_envs": max(32, 2 * len(scenarios))}
+    settings |= given | {"policy": policy}
+    settings.setdefault("batch_size", max(settings["num_envs"] * settings["rollout_steps"] // 4, 2))
+    return validate(TrainConfig, settings, "The config")

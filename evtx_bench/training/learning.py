@@ -1,7 +1,9 @@
-"""One model's training: lessons from whole episodes where its policy has them, and then PPO."""
+"""One model's training, by PPO, gradients or evolution, with its validations and checkpoints."""
 
+import copy
 import math
-from collections.abc import Sequence
+import tempfile
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,156 +11,238 @@ from typing import Any
 import numpy as np
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.logger import configure
 
-from baselines.learned import model_folder
-from baselines.learned.model_folder import LINEAR_POLICIES, ModelCard
-from baselines.learned.trained import one_thread
+import baselines
+from baselines.learned.grid_policy import is_narrow
+from baselines.learned.model_folder import (
+    LINEAR,
+    WEIGHTS,
+    ModelCard,
+    one_thread,
+    read_tensors,
+    write_card,
+    write_tensors,
+)
+from evtx_bench.training import gradients
 from evtx_bench.training.config import TrainConfig
-from evtx_bench.training.keeper import CHECKPOINT, Curve, Keeper, OnProgress
-from evtx_bench.training.logs import EventLog
-from evtx_bench.training.made_up.sites import random_sites
-from evtx_bench.training.methods import warm_up
-from evtx_bench.training.methods.evolution import Evolution
+from evtx_bench.training.evolution import Evolution
 from evtx_bench.training.optimizer import MuonWithAdam
-from evtx_bench.training.validation import Validation
-from evtx_gym import Scenario, make_sb3_env
-from evtx_gym.scenarios.seeds import draw_seeds
+from evtx_bench.training.random_sites import random_sites
+from evtx_gym import InputError, Scenario, make_sb3_env, optimum
+from evtx_gym.envs.rollouts import rollouts
+from evtx_gym.scenarios.seeds import FIRST_VALIDATION_SEED, draw_seeds, scattered_seeds
+from evtx_gym.support.files import write_atomically
 
-_RATE_AFTER_WARM_UP = 0.03  # Of the learning rate. PPO's noisier steps would undo the warm-up.
+CHECKPOINT = "checkpoint.pt"
+_CURVE_BASELINES = ("mpc-myopic", "proportional")
+_GRID_CURVE_BASELINES = ("proportional",)  # MPC takes longer there than all validations.
 _ROUGH_SOLVE = 3e-3  # The regret reward has the same best policy however rough its prices are.
+_SMALLEST_GAP = 1e-4  # Of the cost. Where urgency is optimal, gap closed would divide by zero.
+
+Curve = list[dict[str, Any]]  # The rows of learning_curve.csv.
+OnProgress = Callable[[int, float], None]  # Gets the steps so far, and the best score so far.
 
 
-def learn(
-    config: TrainConfig,
-    scenarios: Sequence[Scenario],
-    card: ModelCard,
-    seed: int,
-    log_name: str,
-    folder: Path,
-    on_progress: OnProgress,
-    first_weights: dict[str, Any] | None = None,
-) -> Curve:
-    """Train into a model folder, going on from its checkpoint if it has one.
+class Validation:
+    """Scores agents on a scenario's fixed episodes that are neither trained on nor benchmarked."""
 
-    Returns the learning curve. From the first moment that the folder holds a card, it also holds
-    the best weights so far.
+    def __init__(self, scenario: Scenario, episodes: int) -> None:
+        self._scenario, self._seeds = scenario, scattered_seeds(FIRST_VALIDATION_SEED, episodes)
+        self._urgency = self._cost("urgency")
+        bound = np.mean([optimum(scenario.episode(seed)).lower_bound for seed in self._seeds])
+        self._gap = float(max(self._urgency - bound, _SMALLEST_GAP * abs(self._urgency), 1e-12))
+
+    def score(self, agent: Any, name: str, steps: int) -> dict[str, Any]:
+        """Return a row of the learning curve. `agent` may be a baseline's name."""
+        cost = self._cost(agent)
+        row = {"scenario": self._scenario.name, "agent": name, "steps": steps, "cost": cost}
+        return row | {"gap_closed": (self._urgency - cost) / self._gap}
+
+    def _cost(self, agent: Any) -> float:
+        if isinstance(agent, str):
+            agent = baselines.make(agent, self._scenario)
+        return float(np.mean([day.cost for day in rollouts(agent, self._scenario, self._seeds)]))
+
+
+class Trainer(BaseCallback):
+    """Trains one model into a folder. While PPO runs, it is PPO's callback.
+
+    Args:
+        config: The run's settings, after `fitted`.
+        scenarios: The scenarios to train and validate on.
+        card: The model's card, whose `training` holds the seed.
+        log_name: The TensorBoard log's path in the model folder.
+        first_weights: Those of the model to start from, if any.
     """
-    with one_thread():
-        model = None if config.policy in LINEAR_POLICIES else _build(config, scenarios, card, seed)
-        policy = LINEAR_POLICIES[config.policy]() if model is None else model.policy
-        validation = Validation(scenarios, config.validation_episodes)
-        keeper = Keeper(policy, config, validation, folder, on_progress)
-        if (folder / CHECKPOINT).exists():
-            keeper.restore()
-            if model is not None:  # New episodes and noise, not those that the run began with.
-                fresh = np.random.SeedSequence([seed, keeper.steps]).generate_state(1)
-                model.set_random_seed(int(fresh[0]))
-        else:
-            _start_from(policy, first_weights or {})
-            keeper.begin()
-        model_folder.write_card(folder, card)
-        if keeper.steps < config.total_steps:
-            keeper.logger = Logger(None, [EventLog(folder / log_name)])
-            _learn_from_episodes(config, scenarios, keeper, seed)
-        if model is not None and (steps_left := config.total_steps - keeper.steps) > 0:
-            model.num_timesteps = keeper.steps
-            model.set_logger(keeper.logger)
-            model.learn(steps_left, _CheckIn(keeper), reset_num_timesteps=False)
-        return keeper.curve
 
-
-def _start_from(policy: Any, weights: dict[str, Any]) -> None:
-    """Take another model's weights. Inputs and outputs that it lacks start without effect."""
-    for name, own in policy.state_dict().items() if weights else ():
-        if own.ndim == 2:
-            own.zero_()
-        own[tuple(map(slice, weights[name].shape))] = weights[name]
-
-
-def _steps_before_ppo(config: TrainConfig) -> float:
-    if config.policy in LINEAR_POLICIES:
-        return config.total_steps
-    return config.total_steps * config.warm_up_share * (config.policy in ("grid", "site"))
-
-
-def _learn_from_episodes(
-    config: TrainConfig, scenarios: Sequence[Scenario], keeper: Keeper, seed: int
-) -> None:
-    random, steps = np.random.default_rng([seed, keeper.steps]), _steps_before_ppo(config)
-    train_on = (
-        Evolution(keeper.policy, config.reward, random).train_on
-        if config.policy in LINEAR_POLICIES
-        else partial(warm_up.train_on, keeper.policy)
-    )
-    while keeper.steps < steps:
-        rate = config.learning_rate * min(1.5 * (1 - keeper.steps / steps), 1.0)
-        sites = _sites(config, scenarios, random)
-        seeds = draw_seeds(random.bit_generator, config.num_envs)
-        keeper.steps += train_on(sites, seeds, keeper.noise, rate)
-        keeper.check_in(is_last=keeper.steps >= steps)
-
-
-def _sites(
-    config: TrainConfig, scenarios: Sequence[Scenario], random: np.random.Generator
-) -> list[Any]:
-    """The scenarios that the envs take in turn."""
-    if not config.random_sites:
-        return list(scenarios)
-    made_up = random_sites(config.random_sites, config.policy == "site")
-    named = random.random(config.num_envs) < 1 - config.random_share
-    pools = [scenarios if is_named else made_up for is_named in named]
-    return [pool[int(random.integers(len(pool)))] for pool in pools]
-
-
-def _learning_rate(config: TrainConfig, share_left: float) -> float:
-    """PPO's rate, which falls to 0 at the end."""
-    if not _steps_before_ppo(config):
-        return config.learning_rate * max(share_left, 0.0)
-    own_share_left = min(max(share_left, 0.0) / max(1 - config.warm_up_share, 1e-9), 1.0)
-    return _RATE_AFTER_WARM_UP * config.learning_rate * own_share_left
-
-
-def _build(config: TrainConfig, scenarios: Sequence[Scenario], card: ModelCard, seed: int) -> PPO:
-    sites, on_grid = _sites(config, scenarios, np.random.default_rng(seed)), card.site is None
-    env: Any = make_sb3_env(sites, config.num_envs, config.reward, config.skip_idle, grid=on_grid)
-    env.simulator.solver_tolerance = _ROUGH_SOLVE
-    policy, policy_arguments = card.policy_setup(scenarios[0])
-    if config.optimizer == "muon":
-        policy_arguments["optimizer_class"] = MuonWithAdam
-    model = PPO(
-        policy,
-        env,
-        learning_rate=partial(_learning_rate, config),
-        n_steps=config.rollout_steps,
-        batch_size=config.batch_size,
-        n_epochs=config.epochs,
-        gamma=config.gamma,
-        gae_lambda=config.gae_lambda,
-        clip_range=config.clip_range,
-        policy_kwargs=policy_arguments,
-        seed=seed,
-        device="cpu",
-    )
-    model.policy.log_std.requires_grad_(False)  # The noise follows a schedule.
-    return model
-
-
-class _CheckIn(BaseCallback):
-    """Between PPO's rollouts, reports to the keeper and lowers the noise."""
-
-    def __init__(self, keeper: Keeper) -> None:
+    def __init__(
+        self,
+        config: TrainConfig,
+        scenarios: Sequence[Scenario],
+        card: ModelCard,
+        log_name: str,
+        first_weights: dict[str, Any],
+    ) -> None:
         super().__init__()
-        self._keeper = keeper
+        self._config, self._scenarios, self._card = config, scenarios, card
+        self._log_name, self._first_weights = log_name, first_weights
+        self._steps = 0
+        # What the latest checkpoint holds.
+        self._saved: dict[str, Any] = {"best_score": -math.inf, "curve": []}
+
+    def train(self, folder: Path, on_progress: OnProgress) -> Curve:
+        """Train to the end, from the folder's checkpoint if it has one. Returns the learning curve.
+
+        From the first moment that the folder holds a card, it also holds the best weights so far.
+        """
+        config, seed = self._config, self._card.training["seed"]
+        self._folder, self._on_progress = folder, on_progress
+        # SB3 picks its log's name, and a run must list its files first. So that log is copied over.
+        with one_thread(), tempfile.TemporaryDirectory() as self._scratch:
+            ppo = None if config.policy in LINEAR else self._new_ppo(seed)
+            self._policy: Any = LINEAR[config.policy]() if ppo is None else ppo.policy
+            self._validations = [Validation(s, config.validation_episodes) for s in self._scenarios]
+            if (folder / CHECKPOINT).exists():
+                self._restore()
+                if ppo is not None:  # New episodes and noise, not those that the run began with.
+                    fresh = np.random.SeedSequence([seed, self._steps]).generate_state(1)
+                    ppo.set_random_seed(int(fresh[0]))
+            else:
+                self._begin()
+            write_card(folder, self._card)
+            self._log = configure(self._scratch, ["tensorboard"])
+            try:
+                if ppo is None or (config.use_gradients and config.policy in ("grid", "site")):
+                    self._learn_from_episodes(np.random.default_rng([seed, self._steps]))
+                elif self._steps < config.total_steps:
+                    ppo.num_timesteps = self._steps
+                    ppo.set_logger(self._log)
+                    ppo.learn(config.total_steps - self._steps, self, reset_num_timesteps=False)
+            finally:
+                self._log.close()
+        return self._saved["curve"]
+
+    def _new_ppo(self, seed: int) -> PPO:
+        """Build the network policy, inside the PPO that may train it."""
+        config, grid = self._config, self._card.site is None
+        sites = self._draw_sites(np.random.default_rng(seed))
+        env: Any = make_sb3_env(sites, config.num_envs, config.reward, config.skip_idle, grid=grid)
+        env.simulator.solver_tolerance = _ROUGH_SOLVE
+        policy, policy_arguments = self._card.policy_setup(self._scenarios[0])
+        if config.optimizer == "muon":
+            policy_arguments["optimizer_class"] = MuonWithAdam
+        ppo = PPO(
+            policy,
+            env,
+            learning_rate=lambda share_left: config.learning_rate * max(share_left, 0.0),
+            n_steps=config.rollout_steps,
+            n_epochs=config.epochs,
+            **config.model_dump(include={"batch_size", "gamma", "gae_lambda", "clip_range"}),
+            policy_kwargs=policy_arguments,
+            seed=seed,
+            device="cpu",
+        )
+        ppo.policy.log_std.requires_grad_(False)  # The noise follows a schedule.
+        return ppo
+
+    def _draw_sites(self, random: np.random.Generator) -> list[Any]:
+        """Choose the scenarios that the envs take in turn, with any random sites among them."""
+        config = self._config
+        if not config.random_sites:
+            return list(self._scenarios)
+        generated = random_sites(config.random_sites, config.policy == "site")
+        is_named = random.random(config.num_envs) < 1 - config.random_share
+        pools = [self._scenarios if named else generated for named in is_named]
+        return [pool[int(random.integers(len(pool)))] for pool in pools]
+
+    def _learn_from_episodes(self, random: np.random.Generator) -> None:
+        """Train on batches of whole episodes. The rate holds for a third of the run, then falls."""
+        config = self._config
+        train_on: Callable[..., int] = partial(gradients.train_on, self._policy)
+        if config.policy in LINEAR:
+            train_on = Evolution(self._policy, config.reward, random).train_on
+        while self._steps < config.total_steps:
+            rate = config.learning_rate * min(1.5 * (1 - self._steps / config.total_steps), 1.0)
+            sites = self._draw_sites(random)
+            seeds = draw_seeds(random.bit_generator, config.num_envs)
+            # Days without any EV must not keep a run from ending.
+            steps = max(train_on(sites, seeds, self._noise(), rate), len(seeds))
+            self._reach(self._steps + steps)
+
+    def _noise(self) -> float:
+        """The standard deviation of the exploration noise, which falls geometrically."""
+        ends = np.log([self._config.noise_start, self._config.noise_end])
+        return math.exp(np.interp(self._steps, [0, self._config.total_steps], ends))
 
     def _on_rollout_start(self) -> None:
-        self._keeper.steps = self.model.num_timesteps
-        self._keeper.check_in()
-        self.model.policy.get_parameter("log_std").data.fill_(math.log(self._keeper.noise))
+        self._reach(self.model.num_timesteps)
+        self._policy.log_std.data.fill_(math.log(self._noise()))
 
     def _on_step(self) -> bool:
         return True
 
     def _on_training_end(self) -> None:
-        self._keeper.steps = self.model.num_timesteps
-        self._keeper.check_in(is_last=True)
+        self._reach(self.model.num_timesteps)
+
+    def _reach(self, steps: int) -> None:
+        """Between updates: note the steps so far, and validate if that is due, as at the end."""
+        self._steps, total, validations = steps, self._config.total_steps, self._config.validations
+        if steps * validations // total > self._saved["steps"] * validations // total:
+            self._log.record("validation/gap_closed", self._validate())
+            self._log.dump(steps)
+            log = next(Path(self._scratch).iterdir())
+            write_atomically(self._folder / self._log_name, log.read_bytes())
+        self._on_progress(steps, self._saved["best_score"])
+
+    def _begin(self) -> None:
+        """Score the baselines and the untrained policy, and write the first checkpoint."""
+        if self._first_weights:
+            self._policy.load_state_dict(self._first_weights)
+        on_paper = self._config.policy in ("set", "mlp")
+        for name in _CURVE_BASELINES if on_paper else _GRID_CURVE_BASELINES:
+            self._saved["curve"] += [days.score(name, name, 0) for days in self._validations]
+        self._validate()
+
+    def _validate(self) -> float:
+        """Score the policy and write a checkpoint. Returns the mean gap closed."""
+        saved, weights = self._saved, self._policy.state_dict()
+        rows = [days.score(self._policy, "model", self._steps) for days in self._validations]
+        score = float(np.mean([row["gap_closed"] for row in rows]))
+        if is_best := score > saved["best_score"]:
+            saved.update(best_score=score, best_weights=copy.deepcopy(weights))
+        optimizer = {} if self._config.policy in LINEAR else self._policy.optimizer.state_dict()
+        saved.update(weights=weights, optimizer=optimizer, steps=self._steps)
+        saved["curve"] += rows
+        write_tensors(self._folder / CHECKPOINT, saved)
+        if is_best:
+            write_tensors(self._folder / WEIGHTS, weights)
+        return score
+
+    def _restore(self) -> None:
+        """Go back to the folder's checkpoint."""
+        saved = read_tensors(self._folder / CHECKPOINT)
+        try:
+            _migrate_checkpoint(saved, self._folder)
+            self._policy.load_state_dict(saved["weights"])
+            if saved["optimizer"]:
+                self._policy.optimizer.load_state_dict(saved["optimizer"])
+            self._steps = saved["steps"]
+            self._saved = {
+                key: saved[key] for key in ("steps", "best_score", "best_weights", "curve")
+            }
+        except (KeyError, IndexError, TypeError, ValueError, RuntimeError, AttributeError):
+            raise InputError(
+                f"{self._folder / CHECKPOINT} is not a checkpoint of this run. Put the run's own "
+                "back, or train into another --out."
+            ) from None
+        # A kill may have come before the best weights reached their own file.
+        write_tensors(self._folder / WEIGHTS, saved["best_weights"])
+
+
+def _migrate_checkpoint(saved: dict[str, Any], folder: Path) -> None:
+    """Bring a checkpoint of an earlier release into today's form, in place."""
+    if is_narrow(saved["weights"]):  # The policy widens those, and the momentum starts anew.
+        saved["optimizer"] = {}
+    if "best_weights" not in saved:  # Release 0.1.0 kept them only in their own file.
+        saved["best_weights"] = read_tensors(folder / WEIGHTS)

@@ -1,4 +1,8 @@
-"""Muon for weight matrices and Adam for the rest, as one optimizer."""
+"""Muon for weight matrices and Adam for the rest, as one optimizer.
+
+Muon makes each matrix's momentum orthogonal before it steps, so that it moves equally far in all
+directions. The best policy switches sharply at a price, and Muon learns such edges sooner.
+"""
 
 from collections.abc import Iterable
 from typing import Any
@@ -10,7 +14,7 @@ _NEWTON_SCHULZ = 3.4445, -4.7750, 2.0315  # From Keller Jordan's Muon, as is the
 
 
 class _Muon(torch.optim.Muon):
-    """Torch's works in bfloat16, which is twenty times slower on a processor that lacks it."""
+    """Muon in float32. Torch's uses bfloat16, twenty times slower on a processor without it."""
 
     @torch.no_grad()
     def step(self, closure: None = None) -> None:
@@ -20,7 +24,7 @@ class _Muon(torch.optim.Muon):
             momentum.lerp_(matrix.grad, 1 - group["momentum"])
             is_tall = matrix.shape[0] > matrix.shape[1]
             update = (momentum.T if is_tall else momentum) / momentum.norm().clamp(min=1e-7)
-            for _ in range(5):  # Each round brings all its singular values nearer to 1.
+            for _ in range(5):  # Each Newton-Schulz round brings the singular values nearer to 1.
                 gram = update @ update.T
                 update = a * update + (b * gram + c * gram @ gram) @ update
             rate = group["lr"] * 0.2 * max(matrix.shape) ** 0.5  # As large as Adam's steps.
@@ -28,14 +32,12 @@ class _Muon(torch.optim.Muon):
 
 
 class MuonWithAdam(torch.optim.Optimizer):
-    """The best policy switches sharply at a price, and Muon learns such edges much sooner."""
+    """Gives the matrices to Muon and all other parameters to Adam, with one learning rate."""
 
     def __init__(self, params: Iterable[Parameter], lr: float) -> None:
-        matrices: list[Parameter] = []
-        others: list[Parameter] = []
-        for parameter in params:
-            is_matrix = parameter.ndim == 2 and min(parameter.shape) > 1
-            (matrices if is_matrix else others).append(parameter)
+        params = list(params)
+        matrices = [weights for weights in params if weights.squeeze().ndim == 2]
+        others = [weights for weights in params if weights.squeeze().ndim != 2]
         super().__init__(matrices + others, {"lr": lr})
         muon = _Muon(
             matrices, weight_decay=0, momentum=0.9, nesterov=False, adjust_lr_fn="match_rms_adamw"

@@ -8,7 +8,7 @@ from typing import Any
 
 from baselines.learned.model_folder import CARD, WEIGHTS
 from evtx_bench.scoring.parallel import Send, Workers, stop_if_abandoned
-from evtx_bench.training.keeper import CHECKPOINT, Curve, OnProgress
+from evtx_bench.training.learning import CHECKPOINT, Curve, OnProgress
 from evtx_gym.support.files import write_atomically
 
 Files = dict[str, bytes]
@@ -18,7 +18,11 @@ Train = Callable[[Path, OnProgress], Curve]  # Trains into the folder that it is
 def train_remotely(
     trainings: Mapping[int, Train], homes: Mapping[int, Path], log_name: str, pool: Workers
 ) -> Generator[tuple[int, Curve]]:
-    """Yield each seed and its curve. Its model folder in `homes` follows each checkpoint."""
+    """Train each seed on a worker, and yield it with its learning curve when it is done.
+
+    A worker starts from a copy of the seed's model folder in `homes`, and sends its own files back
+    at each checkpoint.
+    """
     names = (CHECKPOINT, WEIGHTS, CARD, log_name)  # In the order that `learn` writes them.
     saved_steps = dict.fromkeys(homes, 0)
 
@@ -39,6 +43,7 @@ def train_remotely(
 def _train_in_scratch(
     train: Train, seed: int, names: tuple[str, ...], files: Files, send: Send
 ) -> Curve:
+    """On a worker, train in a temporary copy of a model folder, and send each new checkpoint."""
     with tempfile.TemporaryDirectory() as scratch:
         folder, sent_checkpoint, latest_steps = Path(scratch), b"", 0
 

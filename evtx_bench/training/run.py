@@ -1,151 +1,145 @@
 """A training run: one model for each seed, then the comparison on unseen episodes."""
 
-from collections.abc import Sequence
+import time
+import uuid
+from collections.abc import Mapping, Sequence
 from contextlib import closing
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from matplotlib.figure import Figure
 
 from baselines import registry
-from baselines.learned.grid.ranges import ranges_of
 from baselines.learned.model_folder import (
     CARD,
-    LINEAR_POLICIES,
+    LINEAR,
     WEIGHTS,
     ModelCard,
-    Site,
+    PaperSite,
     read_card,
     read_tensors,
 )
-from evtx_bench.report import tables
-from evtx_bench.report.reports.colors import agent_colors
-from evtx_bench.report.reports.figures import learning_figure
-from evtx_bench.report.reports.page import Section
+from baselines.learned.ranges import ranges_of
+from evtx_bench.report.agents import agent_colors
+from evtx_bench.report.comparison import publish_comparison
+from evtx_bench.report.figures import new_axes
+from evtx_bench.report.metrics import number
 from evtx_bench.report.run_folder import RunFolder, describe, versions
 from evtx_bench.scoring.comparison import load_scenarios, pair_up
 from evtx_bench.scoring.contenders import contender, named
 from evtx_bench.scoring.matches import score
 from evtx_bench.scoring.parallel import Workers, workers
 from evtx_bench.scoring.progress import progress_bar
-from evtx_bench.scoring.statistics import summarize
-from evtx_bench.studies.bench import print_notes, publish
 from evtx_bench.training.config import TrainConfig, fitted
-from evtx_bench.training.keeper import CHECKPOINT, Curve
-from evtx_bench.training.learning import learn
-from evtx_bench.training.logs import new_log_name
-from evtx_bench.training.made_up.sites import random_sites
+from evtx_bench.training.learning import CHECKPOINT, Curve, Trainer
+from evtx_bench.training.random_sites import random_sites
 from evtx_bench.training.remote import Train, train_remotely
 from evtx_gym import InputError, Scenario, make_sb3_env
-from evtx_gym.envs.outlook import shape_of
-from evtx_gym.problem.observations.grid_layout import Shape
+from evtx_gym.envs.templates import shape_of
+from evtx_gym.rendering.style import shortened, styled
 from evtx_gym.scenarios.loading import resolve
 from evtx_gym.support.limits import MAX_STATE_BYTES
 
 _BASELINES = ("oracle", "mpc", "mpc-myopic", "urgency", "llf", "proportional", "uncontrolled")
 _GRID_BASELINES = ("optimum", "mpc", "urgency", "cheapest", "proportional", "uncontrolled")
-_CURVE = "learning_curve.csv"
 
 
 def run_training(config: TrainConfig, seeds: Sequence[int], folder: RunFolder, jobs: str) -> None:
-    """Train into the folder itself or, with several seeds, into `seed-N` inside it."""
+    """Train into the folder itself or, with several seeds, into `seed-N` inside it, and report."""
     scenarios = load_scenarios(config.scenarios)
     config = fitted(config, scenarios)
-    _check_trainable(config, scenarios)
+    on_grid = config.policy not in ("set", "mlp") or any(site.grid_features for site in scenarios)
+    _check_trainable(config, scenarios, on_grid)
     first_weights = _first_weights(config)
-    places = {seed: f"seed-{seed}/" for seed in seeds}
-    names = {seed: f"trained-{seed}" for seed in seeds}
-    if len(seeds) == 1:
-        places, names = {seeds[0]: ""}, {seeds[0]: "trained"}
-    record = {"config": config.model_dump(), "scenarios": [describe(s) for s in scenarios]}
-    defaults = {"config": TrainConfig().model_dump()}
+    places = {seed: f"seed-{seed}/" if len(seeds) > 1 else "" for seed in seeds}
+    names = {seed: f"trained-{seed}" if len(seeds) > 1 else "trained" for seed in seeds}
+    record = {"config": config.model_dump(), "scenarios": [describe(site) for site in scenarios]}
 
-    with workers(jobs) as pool, folder.running({**record, "seeds": list(seeds)}, defaults):
+    with workers(jobs) as pool, folder.running({**record, "seeds": list(seeds)}, migrate=_migrated):
         homes = {seed: folder.path / place for seed, place in places.items()}
         if folder.earlier_settings:
             for seed, home in homes.items():
                 _check_resumable(home, seed)
-        log_name = new_log_name()
+        # TensorBoard reads a folder's logs in the order of their names.
+        log_name = f"tensorboard/events.out.tfevents.{int(time.time())}.{uuid.uuid4().hex[:8]}"
         outputs = (CHECKPOINT, WEIGHTS, CARD, log_name)
         folder.claim(place + name for place in places.values() for name in outputs)
-        print_notes(scenarios)
         record |= {"command": folder.command, "versions": versions()}
-        curves = _train_all(config, scenarios, first_weights, record, homes, log_name, pool)
+        model, trainings = _describe_model(config, scenarios, on_grid), {}
+        for seed in seeds:
+            card = ModelCard(**model, training={**record, "seed": seed})
+            trainings[seed] = Trainer(config, scenarios, card, log_name, first_weights).train
+        curves = _train_all(trainings, homes, config.total_steps, log_name, pool)
         curve = pd.concat(
             pd.DataFrame(curves[seed]).replace({"agent": {"model": names[seed]}}) for seed in seeds
         ).drop_duplicates(["scenario", "agent", "steps"])
-        folder.write_csv(_CURVE, curve)
+        folder.write_csv("learning_curve.csv", curve)
 
         models = [contender(names[seed], homes[seed]) for seed in seeds]
-        rivals = _GRID_BASELINES if _on_grid(config, scenarios) else _BASELINES
-        matches = pair_up(scenarios, models + named(rivals))
+        matches = pair_up(scenarios, models + named(_GRID_BASELINES if on_grid else _BASELINES))
         results = score(matches, range(config.test_episodes), pool, progress="Comparing")
-        spread = [_spread(results, list(names.values()))] if len(seeds) > 1 else []
-        publish("Training", results, matches, folder, [_learning_section(curve, spread)])
+        context = {"curve": curve, "models": list(names.values()), "draw": learning_figure}
+        publish_comparison(folder, results, matches, "training/report.html.jinja", **context)
 
 
-def _on_grid(config: TrainConfig, scenarios: Sequence[Scenario]) -> bool:
-    return config.policy not in ("set", "mlp") or any(
-        scenario.grid_features for scenario in scenarios
-    )
+def _migrated(settings: dict[str, Any]) -> dict[str, Any]:
+    """The settings of a run that is being resumed, with its config in today's form."""
+    return settings | {"config": TrainConfig(**settings.get("config", {})).model_dump(mode="json")}
 
 
-def _check_trainable(config: TrainConfig, scenarios: Sequence[Scenario]) -> None:
+def _check_trainable(config: TrainConfig, scenarios: Sequence[Scenario], on_grid: bool) -> None:
+    """Refuse scenarios that the policy cannot learn together, and sizes that cannot work."""
     if config.policy in ("set", "mlp"):
         if config.random_sites:
             raise InputError("random_sites needs the grid policy. Remove it, or `policy: mlp`.")
-        kind = _shape if _on_grid(config, scenarios) else Site.of
-        for other in scenarios[1:]:
-            if kind(other) != kind(scenarios[0]):
+        forms = [shape_of([resolve(site)]) if on_grid else PaperSite.of(site) for site in scenarios]
+        for other, form in zip(scenarios, forms, strict=True):
+            if form != forms[0]:
                 raise InputError(
                     f"{scenarios[0].name} and {other.name} differ in their transformer or their "
                     "steps, which this policy cannot follow. Train one model for each, or put "
                     "`policy: grid` in the config."
                 )
-    if config.num_envs < (least := len(scenarios) * (1 + (config.policy in LINEAR_POLICIES))):
+    plays = 2 if config.policy in LINEAR else 1  # The evolution strategy plays each day twice.
+    if config.num_envs < (least := plays * len(scenarios)):
         raise InputError(f"num_envs must be at least {least}, so that every scenario is played.")
-    env = make_sb3_env(list(scenarios), config.num_envs, grid=_on_grid(config, scenarios))
+    env = make_sb3_env(list(scenarios), config.num_envs, grid=on_grid)
     observation_bytes = env.reset()[0].nbytes  # type: ignore[index]
     if config.num_envs * config.rollout_steps > (most := MAX_STATE_BYTES // observation_bytes):
         raise InputError(f"With this many slots, num_envs × rollout_steps can be {most:,} at most.")
 
 
 def _first_weights(config: TrainConfig) -> dict[str, Any]:
-    """Those of the model that the config starts from, if it names one that fits."""
+    """Read the weights of the model that the config starts from, if it names one that fits."""
     if config.start_from is None:
         return {}
     home = registry.PACKAGED.get(config.start_from, Path(config.start_from))
     card = read_card(home)
-    grows = (card.policy, config.policy) == ("grid", "site")
-    if (
-        card.policy == "mlp"
-        or not (grows or card.policy == config.policy)
-        or card.width != config.width
-    ):
+    is_alike = card.policy == config.policy or {card.policy, config.policy} == {"grid", "site"}
+    if card.policy == "mlp" or not is_alike or card.width != config.width:
         raise InputError(
             f"start_from names a {card.policy} model of width {card.width}, and this run trains a "
             f"{config.policy} model of width {config.width}. Give both the same policy, other than "
-            "mlp, and the same width. A site model may also start from a grid model."
+            "mlp, and the same width. Grid and site count as the same."
         )
     return read_tensors(home / WEIGHTS)
 
 
-def _shape(scenario: Scenario) -> Shape:
-    return shape_of([resolve(scenario)])
-
-
-def _sites_known(config: TrainConfig, scenarios: Sequence[Scenario]) -> dict[str, Any]:
-    """What a model's card says of the sites that it was trained on."""
-    if not _on_grid(config, scenarios):
-        return {"site": Site.of(scenarios[0])}
+def _describe_model(config: TrainConfig, scenarios: Sequence[Scenario], on_grid: bool) -> Any:
+    """The fields of the models' cards: the policy, and the sites that it is trained on."""
+    model = {"policy": config.policy, "width": config.width, "slots": scenarios[0].slots}
+    if not on_grid:
+        return model | {"site": PaperSite.of(scenarios[0])}
     sites = [*map(resolve, scenarios), *random_sites(config.random_sites, config.policy == "site")]
-    size = _shape(scenarios[0]).size if config.policy == "mlp" else None
+    size = shape_of(sites[:1]).size if config.policy == "mlp" else None
     features = sorted(set().union(*(site.features for site in sites))) or None
-    return {"ranges": ranges_of(sites), "observation_size": size, "features": features}
+    return model | {"ranges": ranges_of(sites), "observation_size": size, "features": features}
 
 
 def _check_resumable(home: Path, seed: int) -> None:
+    """Refuse to go on where that would overwrite a model."""
     if (home / WEIGHTS).exists() and not (home / CHECKPOINT).exists():
         raise InputError(
             f"{home} holds a model but no {CHECKPOINT}, so its training cannot go on, and starting "
@@ -159,32 +153,15 @@ def _check_resumable(home: Path, seed: int) -> None:
 
 
 def _train_all(
-    config: TrainConfig,
-    scenarios: Sequence[Scenario],
-    first_weights: dict[str, Any],
-    record: dict[str, Any],
-    homes: dict[int, Path],
-    log_name: str,
-    pool: Workers,
+    trainings: Mapping[int, Train], homes: dict[int, Path], steps: int, log_name: str, pool: Workers
 ) -> dict[int, Curve]:
-    trainings: dict[int, Train] = {}
-    known = _sites_known(config, scenarios)
-    for seed in homes:
-        card = ModelCard(
-            policy=config.policy,
-            width=config.width,
-            slots=scenarios[0].slots,
-            **known,
-            training={**record, "seed": seed},
-        )
-        trainings[seed] = partial(
-            learn, config, scenarios, card, seed, log_name, first_weights=first_weights
-        )
+    """Run each seed's training of so many steps on the workers. Returns their learning curves."""
     if pool.share_the_disk:
-        train_one = partial(_train_one, config.total_steps, pool.in_this_process)
-        finished = pool.run(
-            {s: partial(train_one, trainings[s], s, home.absolute()) for s, home in homes.items()}
-        )
+        train = partial(_train_one, steps, pool.in_this_process)
+        tasks = {
+            seed: partial(train, trainings[seed], seed, homes[seed].absolute()) for seed in homes
+        }
+        finished = pool.run(tasks)
     else:
         finished = train_remotely(trainings, homes, log_name, pool)
     curves: dict[int, Curve] = {}
@@ -197,28 +174,26 @@ def _train_all(
 
 
 def _train_one(total_steps: int, show_progress: bool, train: Train, seed: int, home: Path) -> Curve:
-    label = f"Training seed {seed}" if show_progress else None
-    with progress_bar(label, total_steps) as advance:
-
-        def on_progress(steps: int, best: float) -> None:
-            advance(steps, f"best gap closed {tables.number(best)}")
-
-        return train(home, on_progress)
+    """Run one seed's training, with a progress bar of its own if it runs in this process."""
+    with progress_bar(f"Training seed {seed}" if show_progress else None, total_steps) as advance:
+        return train(home, lambda steps, best: advance(steps, f"best gap closed {number(best)}"))
 
 
-def _spread(results: pd.DataFrame, models: Sequence[str]) -> tables.Table:
-    summary = summarize(results).loc[lambda board: board["agent"].isin(models)]
-    gaps = summary.groupby("scenario", sort=False)["gap_closed"].agg(["mean", "std", "min", "max"])
-    rows = [[name, *(tables.number(value, 3) for value in row)] for name, row in gaps.iterrows()]
-    title = f"Gap closed, across {len(models)} training seeds"
-    return tables.Table(title, ["scenario", "mean", "std dev", "worst", "best"], rows)
-
-
-def _learning_section(curve: pd.DataFrame, spread: Sequence[tables.Table]) -> Section:
-    colors = agent_colors(curve["agent"])
-    figures = [
-        (f"Learning curve on {name}", learning_figure(rows, colors))
-        for name, rows in curve.groupby("scenario", sort=False)
-    ]
-    text = "Gap closed on validation episodes. The model that is kept has the best mean of these."
-    return Section("Learning", [text], spread, figures)
+@styled()
+def learning_figure(curve: pd.DataFrame) -> Figure:
+    """Draw gap closed on a scenario's validation days: curves for models, levels for baselines."""
+    axes, colors = new_axes(), agent_colors([*curve["agent"], "optimum", "urgency"])
+    levels, floor = {"optimum": 1.0, "urgency": 0.0}, -0.25
+    for agent, rows in curve.groupby("agent", sort=False):
+        if len(rows) == 1:
+            levels[agent] = rows["gap_closed"].iloc[0]
+        else:
+            axes.plot(rows["steps"] / 1e6, rows["gap_closed"], ".-", c=colors[agent], label=agent)
+            floor = min(floor, 1.3 * rows["gap_closed"].iloc[len(rows) // 2 :].min())
+    for agent, level in sorted(levels.items(), key=lambda item: -item[1]):
+        label = agent if level >= floor else f"{agent} ({level:.1f}, below)"
+        axes.axhline(level, color=colors[agent], linestyle="--", linewidth=1, label=label)
+    axes.set(xlabel="Training steps (millions)", ylabel="Gap closed", xlim=(0, None))
+    axes.set(ylim=(floor, 1 + 0.05 * (1 - floor)), title=shortened(curve["scenario"].iloc[0]))
+    axes.figure.legend(loc="outside lower center", ncols=3, fontsize=8)
+    return axes.figure  # type: ignore[return-value]

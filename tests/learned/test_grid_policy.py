@@ -1,4 +1,5 @@
 from dataclasses import replace
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -7,13 +8,13 @@ import torch
 from grids import grid, grids, play, random_actions, sites
 from hypothesis import given, settings
 from stable_baselines3 import PPO
+from stable_baselines3.common.save_util import load_from_zip_file
 from stable_baselines3.common.vec_env import VecNormalize
 
 import baselines
 import evtx_gym
-from baselines.learned.grid import beliefs
-from baselines.learned.grid.features import extract
-from baselines.learned.grid.rationing import ration
+from baselines.learned.ev_features import posterior
+from baselines.learned.step import Step
 from baselines.registry import PACKAGED
 from evtx_gym import InputError, Node, ThermalAging, load_scenario, optimum, rollout
 from evtx_gym.envs.rollouts import rollouts
@@ -26,8 +27,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:episode is unlike")
 
 @pytest.fixture(scope="module")
 def evening():
-    """An observation of district at 20:00."""
-    return play("district", random_actions(32, 135, 0))[1][-1]
+    """An observation of district at 23:00."""
+    return play("district", random_actions(44, 135, 0))[1][-1]
 
 
 def test_slot_order_does_not_matter(evening):
@@ -78,19 +79,19 @@ def test_the_site_model_plays_any_mix_of_equipment(day):
     assert optimum(day).lower_bound - 1e-6 * (1 + abs(cost)) <= cost < np.inf
 
 
-def test_rationing_takes_from_the_least_eager():
-    seen = extract(play(grid(), [])[1])
-    shifts = ration(np.array([3, 0.5, -0.5], np.float32), seen)
+def test_the_market_takes_from_the_least_eager():
+    observations = play(grid(), [])[1]
+    crowded, calm = Step(observations), Step(observations)
+    crowded.clear(np.array([[3, 0], [0.5, 0], [-0.5, 0]]))
     # 7 kW stay with the first. The second must fall from 5.25 to 3 kW, which stops the third.
-    assert shifts == pytest.approx([4.5 / 7] * 3, abs=1e-3)
-    assert not ration(np.array([1, -1, -0.5], np.float32), seen).any()
+    assert crowded.evs.asked_kw == pytest.approx([7, 3, 0], abs=1e-3)
+    calm.clear(np.array([[1, 0], [-1, 0], [-0.5, 0]]))
+    assert calm.evs.asked_kw == pytest.approx([7, 0, 1.75], abs=1e-3)
 
 
 @kernel
-def _weighed(stated, errors, least, usual):
-    edges, cdf = np.empty(13), np.empty(13)
-    beliefs.weigh(stated, errors, least, 24.0, usual, edges, cdf)
-    return edges, cdf
+def _believed(stated, errors, least, usual):
+    return posterior(stated, errors, usual, least, 24.0, 12)
 
 
 def test_beliefs_match_the_stays_of_drivers_who_said_the_same():
@@ -99,7 +100,7 @@ def test_beliefs_match_the_stays_of_drivers_who_said_the_same():
     stated = true * np.exp(0.5 * random.standard_normal(len(true)))
     usual, errors = np.quantile([true, np.log(stated / true)], QUANTILES, axis=1).T.copy()
     for said, waited in ((4.0, 0.25), (20.0, 0.25), (8.0, 10.0)):
-        edges, cdf = _weighed(said, errors, waited, usual)
+        edges, cdf = _believed(said, errors, waited, usual)
         alike = true[(np.abs(stated / said - 1) < 0.05) & (true > waited)]
         believed = np.interp([0.1, 0.5, 0.9], cdf, edges)
         assert believed == pytest.approx(np.quantile(alike, [0.1, 0.5, 0.9]), rel=0.07)
@@ -113,6 +114,19 @@ def test_stock_ppo_trains_it_and_its_zip_plays_another_site(tmp_path):
     assert not torch.equal(before, model.policy.network.act.weight)
     loaded = PPO.load(tmp_path / "model.zip")
     assert rollout(loaded.policy, "S1").cost == pytest.approx(rollout(model.policy, "S1").cost)
+
+
+def test_a_zip_from_before_equipment_keeps_its_weights_and_trains_on():
+    path = Path(__file__).parents[1] / "format-1/0.2.0/grid-policy.zip"
+    stored = load_from_zip_file(path, load_data=False)[1]["policy"]["network.ev_in.weight"]
+    model = PPO.load(path, evtx_gym.make_sb3_env(path.with_name("network.yaml")))
+    weights = model.policy.network.ev_in.weight
+    assert torch.equal(weights[:, :53], stored)
+    assert not weights[:, 53:].any()
+    model.learn(model.n_steps)
+    assert not torch.equal(weights[:, :53], stored)
+    with pytest.raises(InputError, match="batteries and meter"):
+        model.predict(play("v2g", [])[1])
 
 
 def test_it_refuses_other_observations():

@@ -3,6 +3,7 @@ import json
 from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -13,14 +14,13 @@ from run_folders import interrupted_after
 from stable_baselines3 import PPO
 
 import baselines
-from baselines.learned.grid.features import extract
-from baselines.learned.grid.policy import as_tensors
-from baselines.learned.grid.ranges import ranges_of
+from baselines.learned.graph import graph_of
+from baselines.learned.ranges import ranges_of
+from baselines.learned.step import Step
+from evtx_bench.training import gradients
 from evtx_bench.training.config import TrainConfig, fitted, load_config
-from evtx_bench.training.made_up.sites import random_site
-from evtx_bench.training.methods import warm_up
-from evtx_bench.training.methods.slopes import cost_slopes
 from evtx_bench.training.optimizer import MuonWithAdam
+from evtx_bench.training.random_sites import random_site
 from evtx_gym import (
     Batteries,
     Impedance,
@@ -34,7 +34,7 @@ from evtx_gym import (
     rollout,
 )
 from evtx_gym.envs.simulator import Simulator
-from evtx_gym.problem.features import FEATURES
+from evtx_gym.problem.equipment import FEATURES
 from evtx_gym.scenarios.loading import resolve
 
 CONFIGS = Path(__file__).parents[2] / "configs"
@@ -66,26 +66,25 @@ def with_cheap_kinks(day):
 
 @pytest.mark.parametrize("seed", [3, 8, 12])
 @pytest.mark.parametrize("eagerness", [None, (0, -9), (-9, 0)], ids=["plain", "takes", "gives"])
-def test_slopes_are_those_of_the_cost(seed, eagerness):
+def test_gradients_are_those_of_the_cost(seed, eagerness):
     day = out_of_reach(random_grid(seed))
     day = day if eagerness is None else with_cheap_kinks(day)
     simulator = Simulator([resolve(day)], 1, grid=True)
     simulator.reset(np.zeros(1, int), np.zeros(1, np.uint64))
     means = torch.tensor(eagerness or (0, 0), dtype=torch.float32)
-    policy = SimpleNamespace(equipment=False, network=lambda seen: [means.repeat(len(seen.evs), 1)])
-    moves = warm_up.play(simulator, policy, noise=0)[0]
+    policy = SimpleNamespace(network=lambda graph: [means.repeat(len(graph.evs), 1)])
+    steps = gradients.play(simulator, policy, noise=0)
     schedule = np.zeros((len(day.arrival), day.steps))
-    slopes, gives = np.zeros((*schedule.shape, 2)), eagerness == (-9, 0)
-    for step, (move, own) in enumerate(
-        zip(moves, cost_slopes(simulator.batch, moves), strict=True)
-    ):
-        schedule[move.evs, step], slopes[move.evs, step] = move.drawn_kw, own
+    found, gives = np.zeros((*schedule.shape, 2)), eagerness == (-9, 0)
+    for t, per_kwh in enumerate(gradients.cost_gradients(simulator.batch, steps)):
+        evs = steps[t].indices
+        schedule[evs, t], found[evs, t] = steps[t].market.evs["drawn_kw"], per_kwh
     assert (schedule < 0 if gives else schedule > 0).any()
     for ev, step in list(zip(*schedule.nonzero(), strict=True))[::3]:
         nudge = np.zeros_like(schedule)
         nudge[ev, step] = np.sign(schedule[ev, step]) * 1e-4 / day.step_hours
         rise = Trace(day, schedule + nudge).cost - Trace(day, schedule - nudge).cost
-        assert slopes[ev, step, int(gives)] == pytest.approx(rise / 2e-4, rel=1e-6, abs=2e-6)
+        assert found[ev, step, int(gives)] == pytest.approx(rise / 2e-4, rel=1e-6, abs=2e-6)
 
 
 def test_muon_takes_the_steps_of_torchs_own():
@@ -109,7 +108,7 @@ def test_sites_of_different_shapes_train_together_resume_and_beat_urgency(cli, w
     config = write(f"{SMALL}scenarios: [heat, '{site}']\ntotal_steps: 9000\nvalidations: 3")
     with interrupted_after("checkpoint.pt", writes=2):
         cli("train", "--config", config, "--out", "run", exits=130)
-    assert "On lanes, trained " in cli("train", "--out", "run", "--resume")
+    assert "lanes" in cli("train", "--out", "run", "--resume")
     card = json.loads((tmp_path / "run/model.json").read_text())
     assert (card["policy"], card["ranges"]["step_hours"]) == ("grid", [0.25, 0.5])
     curve = pd.read_csv(tmp_path / "run/learning_curve.csv").query("agent == 'trained'")
@@ -124,6 +123,16 @@ def test_an_mlp_trains_on_a_grid_and_refuses_another_layout(cli, write, tmp_path
     cli("train", "--config", config, "--scenario", "heat", "--out", "run")
     with pytest.raises(InputError, match="another layout"):
         baselines.make(tmp_path / "run", load_scenario("heat", price={"01:00": 1, "02:00": 2}))
+
+
+@pytest.mark.parametrize(("share", "by_ppo"), [(0, True), (0.9, False)])
+def test_an_old_config_trains_by_gradients_or_by_ppo_alone(cli, write, tmp_path, share, by_ppo):
+    sizes = "num_envs: 2\nwidth: 4\ntotal_steps: 64\nvalidation_episodes: 1\ntest_episodes: 1"
+    config = write(f"scenarios: heat\nwarm_up_share: {share}\n{sizes}")
+    with patch.object(PPO, "train", autospec=True, side_effect=PPO.train) as ppo_update:
+        cli("train", "--config", config, "--out", "run")
+    assert ppo_update.called == by_ppo
+    assert torch.load(tmp_path / "run/checkpoint.pt")["steps"] >= 64
 
 
 def test_the_shipped_grid_config_is_the_default():
@@ -148,7 +157,7 @@ def test_irregular_sites_have_busy_and_quiet_days_and_valid_episodes():
     assert max(spreads) > 0.2
 
 
-def test_made_up_equipment_has_every_feature_and_valid_episodes():
+def test_random_equipment_has_every_feature_and_valid_episodes():
     sites = [random_site(number, equipment=True) for number in range(24)]
     assert set().union(*(site.episode(2**32).features for site in sites)) == FEATURES
     ranges = ranges_of(sites)
@@ -163,10 +172,10 @@ def test_a_small_rollout_needs_a_small_batch_only_for_the_papers_policy():
         fitted(config, [load_scenario("S3")])
 
 
-def test_the_warm_up_pulls_back_means_that_rationing_would_hide():
+def test_training_pulls_back_eagerness_that_the_market_would_hide():
     env = make_sb3_env("heat")
     policy = PPO(baselines.GridPolicy, env, n_steps=64, learning_rate=0.003, seed=0).policy
     policy.network.act.bias.data.fill_(50)
-    warm_up.train_on(policy, [resolve("heat")], np.array([2**32], np.uint64), 1.0, 0.003)
-    evening = as_tensors(extract(play("heat", np.zeros((24, 35)))[1][-1:]))
+    gradients.train_on(policy, [resolve("heat")], np.array([2**32], np.uint64), 1.0, 0.003)
+    evening = graph_of(Step(play("heat", np.zeros((24, 35)))[1][-1:]))
     assert policy.network(evening)[0].max() < 45

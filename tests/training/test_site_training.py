@@ -10,9 +10,9 @@ from hypothesis import given, settings
 from run_folders import interrupted_after
 
 import baselines
-from baselines.learned.local import LocalPolicy
-from baselines.learned.site.gauges import LOAD, LOW
-from baselines.learned.site.reading import Step
+from baselines.learned.linear import LocalPolicy
+from baselines.learned.market import LOAD
+from baselines.learned.step import Step
 from evtx_bench.training.config import fitted, load_config
 from evtx_gym import InputError, load_scenario, parallel_env, rollout
 
@@ -28,13 +28,12 @@ def bidding(seed, played):
 
     def agent(observation):
         step = Step(observation[None])
-        asked_kw = step.clear(random.uniform(-1.5, 2, (len(step.rows), 2))).asked_kw
-        drawn_kw = np.clip(asked_kw, -step.powers_kw[:, 3], step.powers_kw[:, 2])
+        action = -np.ones(step.records.shape.slots)
+        action[step.slots] = step.clear(random.uniform(-1.5, 2, (len(step.rows), 2)))
+        drawn_kw = step.evs.drawn_kw
         # The env limits export before it counts any charging, and the market after.
-        fits = drawn_kw.clip(max=0).sum() >= step.gauges.room_kw[0, :, LOAD, LOW].max()
+        fits = drawn_kw.clip(max=0).sum() >= step.market.constraints["min_kw"][0, :, LOAD].max()
         played.append(drawn_kw.sum() if fits else np.nan)
-        action = -np.ones(step.slot_count)
-        action[step.slots] = step.actions(asked_kw)
         return action
 
     agent.needs_grid = True

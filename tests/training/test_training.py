@@ -36,7 +36,9 @@ def test_a_packaged_model_was_trained_by_its_shipped_config(name):
 def test_a_run_keeps_its_best_model_and_records_what_made_it(cli, write, tmp_path, policy):
     config = write(f"{SMALL}policy: {policy}\ntotal_steps: 1e4\nvalidations: 4")
     printed = cli("train", "--config", config, "--seed", 3, "--out", "run")
-    assert "On S1, trained " in printed
+    assert "trained" in printed
+    assert len(printed.splitlines()) < 24
+    assert "Learning curve on S1" in (tmp_path / "run/report.html").read_text()
     training = json.loads((tmp_path / "run/model.json").read_text())["training"]
     assert (training["seed"], training["config"]["total_steps"]) == (3, 10_000)
     assert "torch" in training["versions"]

@@ -1,4 +1,7 @@
-"""The kinds of site that a grid model was trained on, so that it can tell when it meets another."""
+"""The kinds of site that a grid model was trained on, so that it can tell when it meets another.
+
+A site is described by named facts, such as its step length. Model folders store those names.
+"""
 
 from collections.abc import Iterable
 
@@ -11,6 +14,7 @@ from evtx_gym.scenarios.scenario import WritableScenario
 from evtx_gym.scenarios.seeds import FIRST_FORECAST_SEED, scattered_seeds, seed_array
 
 Ranges = dict[str, tuple[float, float]]
+Facts = Iterable[tuple[str, float]]
 
 _EPISODES = 16
 _MARGIN = 0.2  # Of a range's end. A site that is this near counts as inside.
@@ -18,7 +22,7 @@ _THERMAL_CONSTANTS = ("top_oil_rise_k", "hot_spot_rise_k", "oil_minutes")
 
 
 def ranges_of(scenarios: Iterable[WritableScenario]) -> Ranges:
-    """The lowest and highest value of each fact about these sites."""
+    """Find the lowest and highest value of each fact about these sites, to three digits."""
     found: dict[str, list[float]] = {}
     for scenario in scenarios:
         for name, value in _facts(scenario):
@@ -27,7 +31,7 @@ def ranges_of(scenarios: Iterable[WritableScenario]) -> Ranges:
 
 
 def outside(trained: Ranges, scenario: WritableScenario) -> list[str]:
-    """A phrase for each fact in which the scenario lies outside the ranges."""
+    """Return a phrase for each fact in which the scenario lies outside the trained ranges."""
     phrases = []
     for name, ends in ranges_of([scenario]).items():
         if name not in trained:
@@ -42,7 +46,8 @@ def outside(trained: Ranges, scenario: WritableScenario) -> list[str]:
     return phrases
 
 
-def _facts(scenario: WritableScenario) -> Iterable[tuple[str, float]]:
+def _facts(scenario: WritableScenario) -> Facts:
+    """Yield a site's facts from some of its training days. One with several values repeats."""
     hours, parents = scenario.step_hours, scenario.node_records["parent"].tolist()
     seeds = scattered_seeds(FIRST_FORECAST_SEED, _EPISODES)
     batch = scenario.batch(seed_array(seeds if scenario.has_training_days else [0]))
@@ -62,15 +67,13 @@ def _facts(scenario: WritableScenario) -> Iterable[tuple[str, float]]:
     yield from _equipment_facts(scenario, batch, value)
 
     days = len(batch.sites) * hours * scenario.steps / 24
-    count, energy_kwh = (
-        at_or_below(parents, np.bincount(evs["node"], weights, len(parents))) / days
-        for weights in (None, evs["energy_kwh"])
-    )
+    count = at_or_below(parents, np.bincount(evs["node"], None, len(parents))) / days
+    energy_kwh = at_or_below(parents, np.bincount(evs["node"], evs["energy_kwh"], len(parents)))
     base_kw = at_or_below(parents, batch.base_load_kw[:, :-1].mean(axis=0).T)
     for n, node in enumerate(scenario.nodes):
         if count[n] == 0 or not (size_kw := node.rated_kw or node.max_kw):
             continue
-        yield "daily charging in hours of a node's size", energy_kwh[n] / size_kw
+        yield "daily charging in hours of a node's size", energy_kwh[n] / days / size_kw
         yield "peak base load over a node's size", np.abs(base_kw[n]).max() / size_kw
         if node.rated_kw is not None:
             yield "EVs a day under a transformer", count[n]
@@ -85,20 +88,19 @@ def _facts(scenario: WritableScenario) -> Iterable[tuple[str, float]]:
             yield from ((name, getattr(node.aging.model, name)) for name in _THERMAL_CONSTANTS)
 
 
-def _equipment_facts(
-    scenario: WritableScenario, batch: Batch, value: float
-) -> Iterable[tuple[str, float]]:
+def _equipment_facts(scenario: WritableScenario, batch: Batch, value: float) -> Facts:
+    """Yield the facts about batteries, sun, the meter and phases. `value` is the drivers' v."""
     if batch.equipment is None:
         return
-    root, gear, extent = scenario.nodes[0], batch.equipment.evs, scenario.extent
+    root, batteries, extent = scenario.nodes[0], batch.equipment.evs, scenario.extent
     size_kw = root.rated_kw or root.max_kw or batch.evs["max_kw"][0].sum() or 1.0
-    if (has_battery := drivers_of(batch) & (gear["capacity_kwh"] > 0)).any():
-        cars, max_kw = gear[has_battery], batch.evs["max_kw"][has_battery]
+    if (has_battery := drivers_of(batch) & (batteries["capacity_kwh"] > 0)).any():
+        cars, max_kw = batteries[has_battery], batch.evs["max_kw"][has_battery]
         yield "cars' discharge_kw over charger power", np.median(cars["discharge_kw"] / max_kw)
         yield "cars' taper_soc", np.median(cars["taper_soc"])
         yield "cars' efficiency", np.median(cars["efficiency"])
         yield "cars' wear_per_kwh over v", np.median(cars["wear_per_kwh"]) / value
-    if len(stores := gear[0, gear[0]["stationary"] > 0]):
+    if len(stores := batteries[0, batteries[0]["stationary"] > 0]):
         power_kw = stores["discharge_kw"].sum()
         yield "storage's power over the first node's size", power_kw / size_kw
         yield "storage in hours at full power", stores["capacity_kwh"].sum() / max(power_kw, 1e-9)

@@ -1,1 +1,0 @@
-"""What the grid policy adds for batteries, sun, a meter and phases."""

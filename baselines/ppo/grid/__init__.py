@@ -1,1 +1,0 @@
-"""Where SB3 zips look for `GridPolicy`."""

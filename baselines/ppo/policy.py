@@ -1,3 +1,0 @@
-"""SB3 zips name this module."""
-
-from baselines.learned.policy import *  # noqa: F403

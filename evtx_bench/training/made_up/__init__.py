@@ -1,1 +1,0 @@
-"""Made-up sites, so that one model meets many kinds."""

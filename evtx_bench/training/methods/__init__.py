@@ -1,1 +1,0 @@
-"""The ways in which a policy learns, other than PPO."""
