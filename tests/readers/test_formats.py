@@ -214,7 +214,7 @@ def test_xls_hours_that_run_to_24(read, from_1904):
 GAS_METER = entry("UsagePoint/1", fields("UsagePoint", ServiceCategory="<e:kind>1</e:kind>"))
 REFUSED = {
     "such as gas": lambda: feed(channel(1, WH, commodity=7)),
-    "no readings": lambda: feed(GAS_METER, channel(1, WH)),
+    "electricity meter": lambda: feed(GAS_METER, channel(1, WH)),
     "row 2: a NEM12 row of type 300": lambda: nem12("E1", "kWh", 15, 1).replace(",15,", ",30,"),
     "row 3: a NEM12 row of type 300": lambda: nem12("E1", "kWh", 30, 1) + "300,20240116,1,A",
     "no readings of electrical energy": lambda: feed(channel(1, WH, uom=169)),

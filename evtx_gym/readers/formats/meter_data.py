@@ -38,7 +38,8 @@ def _channels_sheet(channels: list[Channel], offset: str, source: str, notes: li
     """
     if not channels:
         problem = "has no readings of electrical energy per interval of 6 hours or less"
-        raise InputError(f"{source} {problem}, only such as gas or daily totals.")
+        advice = "Export the interval data of the electricity meter."
+        raise InputError(f"{source} {problem}, only such as gas or daily totals. {advice}")
     lengths = [seconds for channel in channels for seconds, _ in channel.intervals.values()]
     step = math.gcd(*set(lengths))
     if max(lengths) > step:

@@ -42,6 +42,7 @@ def parquet_sheet(data: bytes, source: str) -> Sheet:
     """Open the flat columns of a Parquet file with pyarrow."""
     require_extra("parquet", f"{source}, a Parquet file,")
     import pyarrow as pa
+    import pyarrow.compute as pc
     import pyarrow.parquet as pq
 
     with _refusing(f"{source} is a damaged Parquet file"):
@@ -55,13 +56,22 @@ def parquet_sheet(data: bytes, source: str) -> Sheet:
         table = pq.read_table(pa.BufferReader(data), columns=names, read_dictionary=names)
         chunks = (chunk for column in table.columns for chunk in column.chunks)
         texts = (chunk for chunk in chunks if pa.types.is_dictionary(chunk.type))
-        lengths = (pa.compute.binary_length(t.dictionary).take(t.indices) for t in texts)
+        lengths = (pc.binary_length(t.dictionary).take(t.indices) for t in texts)
         check_limits(source, size=sum(length.sum().as_py() or 0 for length in lengths))
-        rows = zip(*(column.to_pylist() for column in table.columns), strict=True)
-    # pandas stores an unnamed index under such a name.
-    header = ["" if name.startswith("__index_level_") else name for name in names]
     zones = [["time zone", zone] for zone in {getattr(f.type, "tz", None) for f in fields} if zone]
-    return Sheet(_as_text(chain([header], rows)), ["Parquet."], metadata=zones)
+    return Sheet(_parquet_rows(table, source), ["Parquet."], metadata=zones)
+
+
+def _parquet_rows(table: Any, source: str) -> Iterator[Row]:
+    """Convert an Arrow table to text, a batch of rows at a time."""
+    # pandas stores an unnamed index under such a name.
+    yield ["" if name.startswith("__index_level_") else name for name in table.column_names]
+    with _refusing(f"{source} is a damaged Parquet file"):
+        for batch in table.to_batches(1000):
+            # Dictionaries are decoded first, since they convert slowly.
+            plain = (c.cast(getattr(c.type, "value_type", c.type)) for c in batch.columns)
+            texts = _as_text(column.to_pylist() for column in plain)
+            yield from map(list, zip(*texts, strict=True))
 
 
 def json_sheet(text: str, source: str, notes: list[str]) -> Sheet:
@@ -71,27 +81,36 @@ def json_sheet(text: str, source: str, notes: list[str]) -> Sheet:
     """
     text = re.sub(r"\A\s*(//.*\s+)*", "", text)  # Comments may come first.
     document: dict[str, Any] = {}
+    records: Iterable[Any]
     with _refusing(f"{source} is not valid JSON"):
         if pages := list(re.finditer(r'"_items"\s*:\s*\[', text)):  # ACN-Data.
-            records = [record for page in pages for record in _records(text, page.end(), notes)]
+            records = (record for page in pages for record in _records(text, page.end(), notes))
         elif text.startswith("["):
-            records = list(_records(text, 1, notes))
+            records = _records(text, 1, notes)
         elif re.match(r"\{.*\}\s*\n\s*\{", text):  # JSON Lines.
-            records = list(_records(text + "]", 0, notes))
+            records = _records(text + "]", 0, notes)
         else:
             document = json.loads(text)
             records = max(_tables_in(document), key=len, default=[])
-        records = [record for record in records if isinstance(record, dict)]
-        check_limits(source, rows=len(records), columns=len(set(chain.from_iterable(records))))
-        frame = pd.json_normalize(records).astype(object)
-        beside = islice(pd.json_normalize(document).items(), 300)
-    if frame.empty:
+        flat = [_flattened(record) for record in records if isinstance(record, dict)]
+        beside = islice(_flattened(document).items(), 300)
+    if not (keys := list(dict.fromkeys(chain.from_iterable(flat)))):
         raise InputError(f"{source} holds no list of JSON records.")
-    if "userInputs" in frame:  # What ACN-Data's drivers stated is the one list that is kept.
-        frame["userInputs"] = frame["userInputs"].map(json.dumps, na_action="ignore")
-    rows = chain([frame.columns], frame.where(frame.notna(), None).to_numpy())
-    metadata = [[key.rpartition(".")[2], _cell_text(values.tolist()[0])] for key, values in beside]
-    return Sheet(_as_text(rows), notes, metadata=metadata)
+    rows = chain([keys], ([record.get(key, "") for key in keys] for record in flat))
+    return Sheet(rows, notes, metadata=[[key.rpartition(".")[2], cell] for key, cell in beside])
+
+
+def _flattened(record: dict[str, Any], prefix: str = "") -> dict[str, str]:
+    """Flatten a record into cells. pandas.json_normalize would make reading far slower."""
+    cells: dict[str, str] = {}
+    for key, value in record.items():
+        if isinstance(value, dict):
+            cells |= _flattened(value, f"{prefix}{key}.")
+        elif key == "userInputs":  # What ACN-Data's drivers stated is the one list that is kept.
+            cells[prefix + key] = json.dumps(value) if value else ""
+        elif not isinstance(value, list):
+            cells[prefix + key] = _cell_text(value)
+    return cells
 
 
 @contextmanager
@@ -99,7 +118,7 @@ def _refusing(problem: str) -> Iterator[None]:
     """Turn whatever a library raises on a broken file into an `InputError`."""
     try:
         yield
-    except (InputError, KeyboardInterrupt, SystemExit):
+    except (InputError, KeyboardInterrupt, SystemExit, GeneratorExit):
         raise
     except BaseException as error:  # A panic in calamine's Rust code is no Exception.
         raise InputError(f"{problem}: {error}. {USE_INSTEAD}") from None
@@ -110,7 +129,9 @@ def _as_text(rows: Iterable[Iterable[object]]) -> Iterator[Row]:
 
 
 def _cell_text(value: object) -> str:
-    """Write a typed cell as text that reads back as the same value. A list counts as empty."""
+    """Write a typed cell as text that reads back as the same value."""
+    if isinstance(value, str):
+        return value.replace("\0", "")
     if isinstance(value, float | Decimal):
         return number_text(float(value))
     # A time of 24 hours or more comes as a date just after the workbook's first, in 1900 or 1904.
@@ -119,7 +140,7 @@ def _cell_text(value: object) -> str:
         value = dt.datetime(*value.timetuple()[:6]) - first
     if isinstance(value, dt.timedelta):
         return clock_text(round(value.total_seconds()))
-    return "" if value is None or isinstance(value, list) else str(value).replace("\0", "")
+    return "" if value is None else str(value)
 
 
 def _check_zipped_workbook(archive: zipfile.ZipFile, source: str) -> None:
