@@ -59,7 +59,6 @@ def on_transformers(transformers: Sequence[Branch]) -> Iterator[str]:
     if negative := {str(b.row) for b in transformers if min(b.z1_ohm.real, b.z1_ohm.imag) < 0}:
         assumption = "Zero is assumed, which overstates the drop."
         yield f"A winding of {listed(sorted(negative))} has a negative impedance. {assumption}"
-    yield "A cable's limit is its rated current at the nominal voltage."
     yield "A stiff source is assumed. Cables' capacitance and no-load losses are left out."
 
 
@@ -69,8 +68,6 @@ def on_connections(homes: Sequence[Connection], solar: Sequence[Connection]) -> 
         yield f"Loads and generators in delta are assumed to be from phase to neutral: {delta:,}."
     if varying := sum(map(_varies_with_voltage, homes)):
         yield f"Loads that vary with the voltage are assumed to have constant power: {varying:,}."
-    if negative := sum(element.kw < 0 for element in (*homes, *solar)):
-        yield f"Loads and generators with a negative power keep it: {negative:,}."
     kinds = sorted({str(g.row.cells["type"])[:20] for g in solar if g.row.has("type")})
     if others := [repr(kind) for kind in kinds if kind.lower()[:2] not in ("pv", "wy", "de", "")]:
         yield f"All generators count as solar, also those of type {listed(others)}."
@@ -89,7 +86,5 @@ def on_the_rest(tables: Tables, buses: Buses, points: Mapping[int, Point]) -> It
         counts[table] = sum(buses.point(buses.of(row)) in points for row in rows)
     if left_out := [f"{count:,} in {table}" for table, count in counts.items() if count]:
         yield f"These elements are left out: {', '.join(left_out)}."
-    if parallel := sum(len(point.branches) > 1 for point in points.values()):
-        yield f"Groups of branches that run side by side are each taken as one: {parallel:,}."
     if not tables.version.startswith(("2.", "3.")):
         yield f"Its pandapower version is {tables.version!r}. The units of 2 and 3 are assumed."
