@@ -1,8 +1,8 @@
 """The inputs of a scenario that are assumed, though a reader could take them for measured."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
-from evtx_bench.report.metrics import listing
+from evtx_bench.report.metrics import listing, span
 from evtx_gym import Scenario
 from evtx_gym.scenarios.fields import GridFile, RecordedEVs, SyntheticEVs
 from evtx_gym.scenarios.fields.site import SyntheticSolar
@@ -18,14 +18,14 @@ def assumptions_of(scenario: Scenario) -> Iterator[str]:
         if isinstance(air, int | float):
             yield f"The air is always at {air:g} °C. Colder air would allow more charging."
         elif isinstance(air, tuple):
-            yield f"The air is drawn from {_span(air)} °C, with no seasons."
+            yield f"The air is drawn from {span(air)} °C, with no seasons."
     is_street = isinstance(scenario.fields.network, GridFile)
     if scenario.recorded is None and not is_street:
         return  # Nothing in it looks measured.
     drawn = []
     if fleets := [place.evs for place in places if isinstance(place.evs, SyntheticEVs)]:
-        energy = _span([kwh for evs in fleets for kwh in evs.energy_kwh])
-        stay = _span([hours for evs in fleets for hours in evs.stay_hours])
+        energy = span([kwh for evs in fleets for kwh in evs.energy_kwh])
+        stay = span([hours for evs in fleets for hours in evs.stay_hours])
         drawn.append(f"the EVs (each wants {energy} kWh in a stay of {stay} h)")
     if any(isinstance(place.evs, RecordedEVs) and place.evs.count for place in places):
         drawn.append("which recorded sessions come on each day")
@@ -37,7 +37,3 @@ def assumptions_of(scenario: Scenario) -> Iterator[str]:
         drawn.append("the sun")
     if drawn:
         yield f"Assumed, and not from a file: {listing(drawn)}."
-
-
-def _span(ends: Sequence[float]) -> str:
-    return " to ".join(f"{end:g}" for end in sorted({min(ends), max(ends)}))

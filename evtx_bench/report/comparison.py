@@ -9,7 +9,6 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -38,8 +37,7 @@ _WORST_OF |= {"lowest_voltage_pu": "min", "highest_voltage_pu": "max", "linear_e
 # An agent that passes a limit by less is holding it, as far as its model of the site goes.
 _MARGINS = {"peak_hot_spot_c": 0.5, "peak_kw": 0.05}
 _MARGINS |= {"lowest_voltage_pu": 0.005, "highest_voltage_pu": 0.005}
-_COOL_AGING_RATE = 0.5  # Of the normal rate, at the day's peak: about 103 °C on upgraded paper.
-_MOST_NODES, _MOST_TRANSFORMERS = 12, 8  # In one table.
+_MOST_NODES = 12  # In one table.
 
 
 def publish_comparison(
@@ -154,6 +152,8 @@ class Standing:
         unit: What one episode is: a "day", a "week" or an "episode".
         episodes: Its rows of results.csv, each with its date or seed as `episode`.
         nodes: Its rows of nodes.csv, likewise.
+        transformers: The scenario's nodes that have a rating.
+        has_proxy: Whether any of them ages by the paper's proxy, and not by its heat.
     """
 
     def __init__(self, comparison: Comparison, matches: Sequence[Match]) -> None:
@@ -167,6 +167,7 @@ class Standing:
         self.episodes = self._named(comparison.results)
         self.nodes = self._named(comparison.nodes)
         self.transformers = [node for node in self.scenario.nodes if node.rated_kw]
+        self.has_proxy = any(isinstance(node.aging, ProxyAging) for node in self.transformers)
 
     def _named(self, table: pd.DataFrame) -> pd.DataFrame:
         rows = table[table["scenario"] == self.name]
@@ -185,7 +186,6 @@ class Standing:
         """A row for each agent, best first: its means, and its worst values of `_WORST_OF`."""
         summary = self._comparison.summary
         board = summary[summary["scenario"] == self.name].set_index("agent", drop=False)
-        board["mean_peak_kw"], board["mean_hot_spot_c"] = board["peak_kw"], board["peak_hot_spot_c"]
         board["delivered_share"] = (1 - board["unmet_kwh"] / board["wanted_kwh"]).fillna(1.0)
         # Urgency is the yardstick, so these are exact for it.
         board.loc[REFERENCE, ["vs_urgency", "gap_closed_margin"]] = math.nan
@@ -193,10 +193,6 @@ class Standing:
             for key in episodes.columns.intersection(list(_WORST_OF)):
                 board.loc[agent, key] = episodes[key].agg(_WORST_OF[key])
             board.loc[agent, "worst_day"] = _worst(episodes, "peak_hot_spot_c")["episode"]
-            for end in ("lowest", "highest") if self.scenario.phases else ():
-                worst = _worst(episodes, f"{end}_voltage_pu")
-                place = f"{worst[f'{end}_voltage_at']}, {worst['episode']}"
-                board.loc[agent, f"{end}_voltage_at"] = place
         return board.rename_axis(index=None)
 
     @cached_property
@@ -221,11 +217,6 @@ class Standing:
             return "undecided"
         return "better" if difference < 0 else "worse"
 
-    def cheaper_days(self, agent: str) -> int:
-        """On how many episodes an agent costs less than urgency, by more than rounding."""
-        cost, urgency_cost = (by_day(self.episodes_of(key))["cost"] for key in (agent, REFERENCE))
-        return int(((cost < urgency_cost) & ~np.isclose(cost, urgency_cost, rtol=1e-4)).sum())
-
     def with_limit(self, key: str) -> pd.DataFrame:
         """The rows that hold a metric of `_MARGINS`, each with its `limit` and its `place`."""
         if key.endswith("_voltage_pu"):
@@ -241,22 +232,6 @@ class Standing:
         place = self.nodes["node"] if len(limits) > 1 else ""
         return self.nodes.assign(limit=self.nodes["node"].map(limits).astype(float), place=place)
 
-    def cool_curtailing(self) -> pd.DataFrame:
-        """The days on which the aging proxy held energy back from a cool transformer.
-
-        They are empty unless that came to 1% of all energy. The agent is the featured one if it
-        beats urgency, since a poor agent's shortfall is not the proxy's doing.
-        """
-        featured = self.board.loc[self._comparison.featured]
-        is_good = featured["keeps_limit"] and featured["vs_urgency"] < 0
-        days = by_day(self.episodes_of(featured["agent"] if is_good else REFERENCE))
-        days["held_kwh"] = days["unmet_kwh"] - days["unavoidable_unmet_kwh"]
-        is_cool = self.scenario.thermal.aging_rate(days["peak_hot_spot_c"]) < _COOL_AGING_RATE
-        cool = days[is_cool & (days["hours_at_limit"] == 0)]
-        has_proxy = any(isinstance(node.aging, ProxyAging) for node in self.transformers)
-        is_notable = cool["held_kwh"].sum() > 0.01 * days["wanted_kwh"].sum()
-        return cool if has_proxy and is_notable else cool[:0]
-
     @property
     def main_agents(self) -> list[str]:
         """The agents that are shown in detail."""
@@ -264,33 +239,24 @@ class Standing:
         return [agent for agent in wanted if agent in self.agents]
 
     def worst_nodes(self, agent: str) -> pd.DataFrame:
-        """An agent's figures by node. A large network gets its most worn and its fullest nodes."""
+        """An agent's figures by node: the longest at a limit first, and then the most worn."""
         rows = self.with_limit("peak_kw").rename(columns={"limit": "limit_kw"})
         by_node = rows[rows["agent"] == agent].groupby("node", sort=False)
         means = pd.DataFrame({node: by_day(episodes).mean() for node, episodes in by_node}).T
         nodes = by_node[["limit_kw", "peak_kw", "peak_hot_spot_c"]].max()
         nodes = nodes.join(means[["hours_at_limit", "life_lost_hours"]]).reset_index()
-        if len(nodes) <= _MOST_NODES:
-            return nodes
-        transformers = nodes.dropna(subset="life_lost_hours")
-        worn = transformers.nlargest(_MOST_TRANSFORMERS, "life_lost_hours")
-        others = nodes.drop(worn.index).assign(loading=nodes["peak_kw"] / nodes["limit_kw"])
-        fullest = others.sort_values(["hours_at_limit", "loading"], ascending=False)
-        return pd.concat([worn, fullest]).head(_MOST_NODES)
+        worst_first = ["hours_at_limit", "life_lost_hours", "peak_kw"]
+        return nodes.sort_values(worst_first, ascending=False).head(_MOST_NODES)
 
     def traces(self, agents: Sequence[str], seed: int) -> dict[str, Trace]:
         """Play one episode again with each of these agents that took part."""
         played = (agent for agent in dict.fromkeys(agents) if agent in self.agents)
         return {agent: rollout(self.agents[agent], self.scenario, int(seed)) for agent in played}
 
-    def middling_episode(self) -> pd.Series:
-        """The episode with urgency's median cost."""
-        by_cost = self.episodes_of(REFERENCE).sort_values("cost", kind="stable")
-        return by_cost.iloc[len(by_cost) // 2]
-
     def day_figures(self) -> dict[str, Figure]:
-        """Draw how each main agent plays the middling episode."""
-        traces = self.traces(self.main_agents, self.middling_episode()["seed"])
+        """Draw how each main agent plays the featured agent's worst episode."""
+        worst = _worst(self.episodes_of(self._comparison.featured), "peak_hot_spot_c")
+        traces = self.traces(self.main_agents, worst["seed"])
         within_limits = self.board.query("keeps_limit").index
         return figures.day_figures(traces, self._comparison.colors, within_limits)
 

@@ -48,11 +48,6 @@ class Metric:
         return interval(scale * value, scale * margin, self.digits)
 
 
-_SCORES = (
-    Metric("scenario", "Scenario"),
-    Metric("gap_closed", "Gap closed", "", 2, "The share of urgency's regret that is saved."),
-    Metric("left_to_win", "Left to win", "", 2, "The ceiling less the gap closed, day by day."),
-)
 COSTS = (
     Metric("cost", "Cost", "", 2, "What agents minimise: the sum of all terms of the cost."),
     Metric("vs_urgency", "Against urgency", "", 2, "The cost less urgency's on the same episodes."),
@@ -67,7 +62,11 @@ COSTS = (
     Metric("overload_cost", "Overload", "", 2, "The price of a phase past a third of a limit."),
     Metric("unmet_cost", "Unmet", "", 2, "The penalty for the energy that EVs leave without."),
 )
-_DRIVERS = (
+_OTHERS = (
+    Metric("scenario", "Scenario"),
+    Metric("gap_closed", "Gap closed", "", 2, "The share of urgency's regret that is saved."),
+    Metric("left_to_win", "Left to win", "", 2, "The ceiling less the gap closed, day by day."),
+    # Drivers.
     Metric("sessions", "Sessions", "", 0),
     Metric("sessions_short", "Left short", "", 0, "Drivers who lack over 1% of their energy."),
     Metric("sessions_under_half", "Got under half", "", 0),
@@ -81,12 +80,10 @@ _DRIVERS = (
     Metric("drained_evs", "EVs drained", "", 2, "Those that leave with less than they came with."),
     Metric("mean_starts", "Mean starts", "", 1),
     Metric("most_starts", "Most starts", "", 0, "How often a stay's power starts or turns around."),
-)
-_LOAD_AND_HEAT = (
+    # Load and heat.
     Metric("node", "Node", help="A cable, panel or transformer, with all the load below it."),
     Metric("limit_kw", "Limit", "kW", 1),
     Metric("peak_kw", "Highest load", "kW", 1),
-    Metric("mean_peak_kw", "Mean peak", "kW", 1),
     Metric("peak_import_kw", "Highest import", "kW", 1),
     Metric("peak_export_kw", "Highest export", "kW", 1),
     Metric("overload_kw", "Overload", "kW", 1, "How far charging lifts the load past a limit."),
@@ -95,14 +92,12 @@ _LOAD_AND_HEAT = (
     Metric("hours_above_rating", "Above rating", "h", 1),
     Metric("hours_too_hot", "Too hot", "h", 1),
     Metric("peak_hot_spot_c", "Hottest", "°C", 0, "The hot spot: a winding's hottest point."),
-    Metric("mean_hot_spot_c", "Mean peak", "°C", 0),
     Metric("life_lost_hours", "Life lost", "h", None, "Of the insulation; 24 h a day is normal."),
     Metric("aging_rate", "Aging rate", "h/h", 2, "The life lost in each hour; 1 is normal."),
     Metric("life_years", "Life", "years", None, "Of a new transformer by heat; 20.5 is normal."),
     Metric("base_life_years", "Life without EVs", "years"),
     Metric("worst_day", "Worst day"),
-)
-_ENERGY = (
+    # Energy.
     Metric("charged_kwh", "Charged", "kWh", 0),
     Metric("base_kwh", "Base load", "kWh", 0, "All load other than charging, less the sun."),
     Metric("given_kwh", "EVs give back", "kWh", 1),
@@ -112,20 +107,16 @@ _ENERGY = (
     Metric("exported_kwh", "Exported", "kWh", 0),
     Metric("yearly_bill", "Yearly bill", "", 0, "At the first node, less what export earns."),
     Metric("added_bill", "Added by charging", "", 0),
-)
-_VOLTAGE = (
+    # Voltage.
     Metric("lowest_voltage_pu", "Lowest voltage", "pu", 3, "By an AC power flow; 1 is nominal."),
-    Metric("lowest_voltage_at", "Lowest at"),
     Metric("highest_voltage_pu", "Highest voltage", "pu", 3),
-    Metric("highest_voltage_at", "Highest at"),
     Metric("hours_outside_band", "Outside the band", "h", 2),
     Metric("hours_unsolved", "No solution", "h", 2, "The grid cannot carry the load at all."),
     Metric("most_unbalance", "Unbalance", "%", 1, "Negative- over positive-sequence voltage."),
     Metric("loss_kwh", "Losses", "kWh", 1),
     Metric("linear_error_pu", "Model error", "pu", 3, "Of the linear model that agents go by."),
 )
-_ALL = _SCORES + COSTS + _DRIVERS + _LOAD_AND_HEAT + _ENERGY + _VOLTAGE
-METRICS = {metric.key: metric for metric in _ALL}
+METRICS = {metric.key: metric for metric in COSTS + _OTHERS}
 
 
 def show(value: Any, key: str) -> str:
@@ -169,6 +160,12 @@ def amount(value: float) -> str:
 def counted(count: float, noun: str) -> str:
     """Write a count with its noun, such as "1 day" or "1,200 days"."""
     return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
+
+
+def span(values: Iterable[float]) -> str:
+    """Write the range of some values as "3 to 5", or as "3" if they are all the same."""
+    ends = sorted(values)
+    return f"{ends[0]:g}" if ends[0] == ends[-1] else f"{ends[0]:g} to {ends[-1]:g}"
 
 
 def listing(items: Iterable[str]) -> str:

@@ -15,11 +15,10 @@ from markupsafe import Markup, escape
 from matplotlib.figure import Figure
 from rich.console import Console
 
-from evtx_bench.report import metrics
 from evtx_bench.report.agents import AGENTS, name_and_key, plain_name
 from evtx_bench.report.assumptions import assumptions_of
 from evtx_bench.report.figures import figure_bytes
-from evtx_bench.report.metrics import Metric
+from evtx_bench.report.metrics import Metric, amount, counted, gap_closed, listing, number, show
 from evtx_bench.report.run_folder import REPORT, RunFolder, versions
 from evtx_bench.report.tables import TextTable, for_terminal, text_table
 from evtx_gym.scenarios.days import covered
@@ -84,16 +83,6 @@ _TEMPLATES = jinja2.Environment(
 _TEMPLATES.globals.update(
     AGENTS=AGENTS, Metric=Metric, assumptions_of=assumptions_of, text_table=text_table
 )
-_TEMPLATES.filters.update(
-    agent=name_and_key,
-    amount=metrics.amount,
-    counted=metrics.counted,
-    covered=covered,
-    gap_closed=metrics.gap_closed,
-    listing=metrics.listing,
-    number=metrics.number,
-    plain_name=plain_name,
-    prose=_prose,
-    show=metrics.show,
-    svg_url=_svg_url,
-)
+for _writer in (amount, counted, covered, gap_closed, listing, number, plain_name, show):
+    _TEMPLATES.filters[_writer.__name__] = _writer
+_TEMPLATES.filters.update(agent=name_and_key, prose=_prose, svg_url=_svg_url)

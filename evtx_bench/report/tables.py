@@ -11,8 +11,8 @@ import rich.box
 import rich.table
 
 from evtx_bench.report.agents import plain_name
-from evtx_bench.report.metrics import METRICS, MISSING, Metric, gap_closed
-from evtx_bench.report.metrics import amount, interval, listing, number  # noqa: F401  # FORWARD
+from evtx_bench.report.metrics import METRICS, MISSING, Metric, gap_closed, span
+from evtx_bench.report.metrics import interval, number  # noqa: F401  # FORWARD
 from evtx_bench.scoring.contenders import REFERENCE
 from evtx_bench.scoring.statistics import aggregate, summarize
 from evtx_gym import InputError
@@ -34,17 +34,6 @@ _LATEX = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {
     "†": r"$^\dagger$",
     MISSING: "--",
 }
-
-
-@dataclass(frozen=True)
-class Table:  # FORWARD
-    """Cells of text. The first `text_columns` are aligned left, and the rest right."""
-
-    title: str  # FORWARD
-    header: Sequence[str]  # FORWARD
-    rows: Sequence[Sequence[str]]  # FORWARD
-    note: str = ""  # FORWARD
-    text_columns: int = 1  # FORWARD
 
 
 @dataclass(frozen=True)
@@ -155,7 +144,7 @@ def _gaps_closed(results: pd.DataFrame, summary: pd.DataFrame) -> pd.DataFrame:
         rows = summary[summary["agent"] == overall.agent].set_index("scenario")
         if rows.empty:
             continue
-        runs = f" ({_span(rows['runs'])} runs)" if rows["runs"].max() > 1 else ""
+        runs = f" ({span(rows['runs'])} runs)" if rows["runs"].max() > 1 else ""
         scores = rows.reindex(scenarios)[["gap_closed", "gap_closed_margin"]].to_numpy().tolist()
         scores.append([overall.iqm, overall.iqm_margin])
         is_exact = overall.agent == REFERENCE  # Urgency scores 0 by definition.
@@ -170,7 +159,7 @@ def _caption(results: pd.DataFrame, summary: pd.DataFrame) -> str:
     runs = " and, where there are several, training runs" if summary["runs"].max() > 1 else ""
     sentences = [
         "Gap closed: 0 is the urgency rule, and 1 a bound that no agent can beat.",
-        f"± is a 95% interval over {_span(summary['days'])} {episodes}{runs}.",
+        f"± is a 95% interval over {span(summary['days'])} {episodes}{runs}.",
     ]
     if summary["scenario"].nunique() > 1:
         sentences.append("IQM is the mean of the middle half of all runs and scenarios.")
@@ -190,7 +179,3 @@ def _as_markdown(text: str) -> str:
 def _as_latex(text: str) -> str:
     escaped = "".join(_LATEX.get(sign, sign) for sign in " ".join(text.split()))
     return re.sub(r"^-(?=\d)", "$-$", escaped)
-
-
-def _span(counts: pd.Series) -> str:
-    return " to ".join(map(str, sorted({counts.min(), counts.max()})))

@@ -297,13 +297,6 @@ def unavoidable_unmet_kwh(episode: GridEpisode) -> Array:
     return left_kwh
 
 
-def base_past_limit_kw(episode: GridEpisode) -> Array:
-    """How far the base load alone passes each node's `max_kw`, as [node, import and export]."""
-    base_kw = at_or_below(episode.parents, episode.node_load_kw)
-    extremes_kw = np.column_stack([base_kw.max(axis=1), -base_kw.min(axis=1)])
-    return np.maximum(extremes_kw - episode.limit_kw[:, None], 0.0)
-
-
 def measure_episode(trace: Trace) -> dict[str, Any]:
     """An episode's row of results.csv: its measures as one day, its cost terms and its regret."""
     return _results_row(measure(trace))

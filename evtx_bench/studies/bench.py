@@ -4,31 +4,18 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
-import pandas as pd
-
 import baselines
 from evtx_bench.report.comparison import publish_comparison
-from evtx_bench.report.exports import across_scenarios, as_latex, as_markdown
-from evtx_bench.report.reports.comparison import comparison_sections
-from evtx_bench.report.reports.page import Section, write_report
 from evtx_bench.report.resuming import START_OVER
-from evtx_bench.report.run_folder import NODES, REPORT, RESULTS, SUMMARY, RunFolder, describe
-from evtx_bench.report.standings.boards import cost_terms, effects, leaderboard
-from evtx_bench.report.standings.nodes import by_node
-from evtx_bench.report.standings.standing import standings_of
-from evtx_bench.report.standings.verdicts import answer
-from evtx_bench.report.terminal import print_table
+from evtx_bench.report.run_folder import REPORT, RunFolder, describe
 from evtx_bench.scoring.comparison import load_scenarios, pair_up, quick_on
 from evtx_bench.scoring.contenders import REFERENCE, installed, named
 from evtx_bench.scoring.kept_chunks import KeptChunks
-from evtx_bench.scoring.matches import ChangedAgentError, Match, score
-from evtx_bench.scoring.measures import split_off_nodes
+from evtx_bench.scoring.matches import ChangedAgentError, score
 from evtx_bench.scoring.parallel import workers
 from evtx_bench.scoring.seed_lists import seeds_on
-from evtx_bench.scoring.statistics import summarize
 from evtx_bench.studies.ceiling import ceiling_tables, hides_the_truth
 from evtx_gym import InputError, Scenario
-from evtx_gym.scenarios.fields import WARNING
 
 
 def run_bench(
@@ -94,42 +81,3 @@ def _all_baselines(folder: RunFolder, scenarios: Sequence[Scenario]) -> list[str
         if set(earlier) <= set(baselines.NAMES):  # A record does not get to name code to run.
             return earlier
     return installed(quick_on(scenarios, baselines.NAMES), scenarios)
-
-
-def print_notes(scenarios: Sequence[Scenario]) -> None:
-    """Say what was dropped or left out of recorded scenarios."""
-    for scenario in scenarios:
-        for note in scenario.notes:
-            if not note.startswith(WARNING):  # Those were shown as it was loaded.
-                print(f"{scenario.name}: {note}")
-
-
-def publish(
-    title: str,
-    measured: pd.DataFrame,
-    matches: Sequence[Match],
-    folder: RunFolder,
-    extra_sections: Sequence[Section] = (),
-    extra_findings: Sequence[str] = (),
-) -> None:
-    """Write the results and their report, then print them: a closed pipe then loses nothing."""
-    results, nodes = split_off_nodes(measured)
-    summary = summarize(results)
-    for name, rows in ((RESULTS, results), (SUMMARY, summary), (NODES, nodes)):
-        folder.write_csv(name, rows)
-    overall = across_scenarios(results)
-    folder.write("table.md", as_markdown(overall))
-    folder.write("table.tex", as_latex(overall))
-    standings = standings_of(matches, results, summary, nodes)
-    if len(standings) > 1:
-        extra_sections = [Section("All scenarios", tables=[overall]), *extra_sections]
-    sentences = answer(standings, extra_findings)
-    write_report(folder, title, sentences, comparison_sections(standings, extra_sections))
-    for standing in standings:
-        terms = [cost_terms(standing)] if standing.scenario.features else []
-        for table in (leaderboard(standing), *effects(standing), *terms, *by_node(standing)[:1]):
-            print_table(table)
-    for section in extra_sections:
-        for table in section.tables:
-            print_table(table)
-    print("", *sentences, sep="\n\n")

@@ -12,9 +12,8 @@ import pytest
 from PIL import Image
 
 import evtx_gym
-from evtx_bench import compare
+from evtx_bench import compare, paper_table
 from evtx_bench.cli.options import SCENARIO_HELP
-from evtx_bench.report.tables import paper_table
 from evtx_bench.scoring import matches
 
 QUICK = ("bench", "--scenario", "S1", "--agent", "edf", "--out", "out")

@@ -86,7 +86,6 @@ def test_danger_comes_first_and_the_verdict_names_the_worst_day():
     assert f"the load reaches {peaks.max():.1f} kW (seed {peaks.idxmax()})" in outcome
     assert f"the hot spot {results.loc['llf', 'peak_hot_spot_c'].max():.0f} °C" in outcome
     uncontrolled_kw = results.loc["uncontrolled", "peak_kw"]
-    assert report.cells("mean_peak_kw")["uncontrolled*"] == f"{uncontrolled_kw.mean():.1f}"
     assert report.cells("peak_kw")["uncontrolled*"] == f"{uncontrolled_kw.max():.1f}"
     assert report.cells("worst_day")["uncontrolled*"] == f"seed {hottest.idxmax()}"
     assert not re.search(r"\(s\)|`|\bnan\b|None", report.text)
@@ -116,10 +115,9 @@ def test_the_first_screen_says_what_it_assumes_of_drivers():
     assert "cannot close the whole gap" in misstating
 
 
-def test_two_days_that_agree_prove_nothing_and_the_report_says_both():
+def test_two_days_that_agree_prove_nothing():
     report = Report("S3", [0, 3], optimum="optimum")
-    assert "cannot be told apart" in report.verdict[0]
-    assert "less than urgency on 2 of 2 days. Play more seeds" in report.text
+    assert "cannot yet be told apart" in report.verdict[0]
 
 
 def test_a_week_is_not_called_a_day():
@@ -219,13 +217,12 @@ def test_a_bench_on_a_network_reports_each_node_the_bill_and_the_service(cli, wr
 
 
 def test_a_large_network_shows_its_worst_nodes():
-    nodes = [Node("top", max_kw=1e4), Node("full cable", "top", max_kw=10)]
+    nodes = [Node("top", max_kw=1e4), Node("cable", "top", max_kw=10)]
     nodes += [Node(f"t{n}", "top", None, 100, ThermalAging()) for n in range(20)]
     base_kw = [[0], [0], *([n * 7 % 20 + 50] for n in range(20))]
     shown = Report(grid(nodes=nodes, base_load_kw=base_kw, node=1), [0]).cells("limit_kw")
     assert len(shown) == 12
-    assert list(shown)[:3] == ["t17", "t14", "t11"]
-    assert list(shown.items())[8] == ("full cable", "10.0")
+    assert list(shown)[:4] == ["cable", "t17", "t14", "t11"]
 
 
 def test_tables_and_verdicts_mark_whatever_sees_the_future():
@@ -236,19 +233,9 @@ def test_tables_and_verdicts_mark_whatever_sees_the_future():
     assert Report("S1", optimum="optimum", edf="edf").found.featured == "edf"
 
 
-@pytest.mark.parametrize(
-    ("changes", "is_said"),
-    [
-        ({}, True),
-        ({"ambient": 70}, False),
-        ({"aging": "thermal", "evs": {"penalty": None}}, False),
-        ({"evs": {"penalty": 100}}, False),
-    ],
-)
-def test_it_says_when_the_proxy_curtails_a_cool_transformer(changes, is_said):
-    cool = load_scenario("S2", ambient=0, transformer={"max_kw": 500})
-    report = Report(load_scenario(cool, **changes), optimum="optimum")
-    assert ("aging: thermal" in report.first_screen) == is_said
+def test_it_says_when_aging_is_the_papers_proxy():
+    assert "aging: thermal" in Report("S1").first_screen
+    assert "proxy" not in Report(HEAT).first_screen
 
 
 def test_the_first_screen_states_the_dates_and_the_scenarios_warnings(write):

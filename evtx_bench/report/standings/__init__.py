@@ -1,1 +1,0 @@
-"""How the agents did on one scenario, as tables and as sentences."""
