@@ -13,11 +13,11 @@ from ruamel.yaml import YAML
 from evtx_gym.problem.episode import GridEpisode, at_or_below
 from evtx_gym.problem.equipment import Phases
 from evtx_gym.problem.power_flow import ACFlow, ac_flow
-from evtx_gym.readers import series
 from evtx_gym.readers.grids.grid import Grid, kw_by_node, phases_of, read_grid
 from evtx_gym.readers.grids.tables import is_grid_file
 from evtx_gym.readers.hints import FileHints, SeriesHints, SessionHints, validated
 from evtx_gym.readers.kinds import kind_of
+from evtx_gym.readers.series import ambient_in, load_in, price_in, solar_in
 from evtx_gym.readers.sessions import sessions_in
 from evtx_gym.readers.tables.opening import read_table
 from evtx_gym.readers.tables.table import Table
@@ -27,13 +27,10 @@ from evtx_gym.support.files import write_atomically
 from evtx_gym.support.yaml_files import FORMAT
 
 _KINDS = ("sessions", "load", "solar", "weather", "price", "grid")
-# For each kind of series: its reader, its unit, and its section of a scenario.
-_SERIES = {
-    "load": (series.load_in, "kW", "base_load"),
-    "solar": (series.solar_in, "kW", "solar"),
-    "weather": (series.ambient_in, "°C", "ambient"),
-    "price": (series.price_in, "per kWh", "price"),
-}
+_SERIES_READERS = {"load": load_in, "solar": solar_in, "weather": ambient_in, "price": price_in}
+_UNITS = {"load": "kW", "solar": "kW", "weather": "°C", "price": "per kWh"}
+# A scenario's section for each kind, where it has another name.
+_SECTIONS = {"sessions": "evs", "load": "base_load", "weather": "ambient"}
 _GRID_FLAGS = ("transformer", "picture")
 _CHARGER_KW = 7
 _DEFAULT_PEAK_KW = 100  # Of the synthetic base load.
@@ -83,45 +80,46 @@ def _row_filter(flags: list[str]) -> dict[str, str | list[str]] | None:
 
 
 def _describe_table(path: Path, kind: str | None, given: dict[str, Any]) -> str:
-    """Report on sessions or a series. Which hints are valid is only known once the kind is."""
+    """Report on a file of sessions or a series, which is read with the `given` hints."""
+    # Which hints are valid is only known once the kind is.
     shared = {name: value for name, value in given.items() if name in FileHints.model_fields}
     table: Table = read_table(path, validated(FileHints, shared))
     kind = kind or kind_of(table, given)
     title = f"{path}: {kind}, {len(table):,} rows"
     table.hints = validated(SessionHints if kind == "sessions" else SeriesHints, given)
-    entry: dict[str, Any] = {"file": path.as_posix()}
-    if hints := table.hints.model_dump(exclude_none=True):
-        entry["read"] = hints
+    data = sessions_in(table).table if kind == "sessions" else _SERIES_READERS[kind](table)
+    totals = _session_totals(data) if kind == "sessions" else _series_totals(data, _UNITS[kind])
+    dropped = [f"{count:,}: {reason}" for reason, count in table.dropped.items()] or ["none"]
+    remarks, scenario = _draft_scenario(path, kind, table.hints, data)
+    return _report({title: table.notes, "Dropped": dropped, "Totals": totals}, remarks, scenario)
+
+
+def _draft_scenario(path: Path, kind: str, hints: FileHints, data: Any) -> tuple[list[str], dict]:
+    """Draft a scenario that names the file whose `data` was read, with remarks for its user."""
+    source: dict[str, Any] = {"file": path.as_posix()}
+    if given := hints.model_dump(exclude_none=True):
+        source["read"] = given
     remarks = ["Put in your transformer's ratings."]
     remarks.append("EVs and base load are synthetic, unless a file is named for them.")
-    peak_kw = _DEFAULT_PEAK_KW
-    if kind == "sessions":
-        sessions, section = sessions_in(table).table, "evs"
-        totals = _session_totals(sessions)
-        if sessions["max_kw"].isna().any():  # Take a power at which 19 in 20 fit their stay.
-            mean_kw = sessions["energy_kwh"] / _hours_until(sessions, "departure")
-            entry["max_kw"] = max(_CHARGER_KW, math.ceil(mean_kw.quantile(0.95)))
-        if "stated_departure" in sessions:
-            entry["stated"] = "recorded"
-            remarks.append("With `stated: recorded`, agents see only what drivers stated.")
-    else:
-        read, unit, section = _SERIES[kind]
-        values = read(table)
-        totals = _series_totals(values, unit)
-        if unit == "kW":  # Beside a file of sun, the transformer still carries the default load.
-            peak_kw = max(values.max(), peak_kw if kind == "solar" else 0)
-        elif kind == "price":
-            remarks.append("For fees and taxes, give `price` an `adder_per_kwh`.")
+    if kind == "sessions" and data["max_kw"].isna().any():
+        mean_kw = data["energy_kwh"] / _hours_until(data, "departure")
+        source["max_kw"] = max(_CHARGER_KW, math.ceil(mean_kw.quantile(0.95)))  # 19 in 20 then fit.
+    if kind == "sessions" and "stated_departure" in data:
+        source["stated"] = "recorded"
+        remarks.append("With `stated: recorded`, agents see only what drivers stated.")
+    if kind == "price":
+        remarks.append("For fees and taxes, give `price` an `adder_per_kwh`.")
+    peak_kw = data.max() if kind == "load" else _DEFAULT_PEAK_KW
+    peak_kw = max(peak_kw, data.max()) if kind == "solar" else peak_kw
+    # The transformer is rated at the peak, rounded up to 10 kW, and may carry a fifth more.
     rated_kw = 10 * max(1, math.ceil(peak_kw / 10))
-    scenario = {
+    return remarks, {
         "format": FORMAT,
         "name": path.name.split(".")[0] or "my-site",
-        "transformer": {"rated_kw": rated_kw, "max_kw": rated_kw * 12 // 10},
+        "transformer": {"rated_kw": rated_kw, "max_kw": rated_kw + rated_kw // 5},
         "aging": {"kind": "thermal"},
-        section: entry,
+        _SECTIONS.get(kind, kind): source,
     }
-    dropped = [f"{count:,}: {reason}" for reason, count in table.dropped.items()] or ["none"]
-    return _report({title: table.notes, "Dropped": dropped, "Totals": totals}, remarks, scenario)
 
 
 def _hours_until(sessions: pd.DataFrame, column: str) -> pd.Series:
