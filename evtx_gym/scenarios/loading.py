@@ -1,7 +1,6 @@
 """From a name, a file or an episode to a `Scenario`, with warnings of what may mislead."""
 
 import copy
-import math
 import os
 import re
 import warnings
@@ -13,11 +12,11 @@ from typing import Any
 
 from evtx_gym.problem.episode import GridEpisode
 from evtx_gym.problem.episode_dicts import episode_from
-from evtx_gym.problem.network import ProxyAging, ThermalAging
+from evtx_gym.problem.network import ProxyAging
 from evtx_gym.scenarios.fields import WARNING, ScenarioFields, SyntheticEVs, file_sections
 from evtx_gym.scenarios.fields.values import RecordedPrice, names_a_file
 from evtx_gym.scenarios.fixed import FixedScenario
-from evtx_gym.scenarios.places import DISPLACED, default_penalty, inherits
+from evtx_gym.scenarios.places import DISPLACED, inherits
 from evtx_gym.scenarios.scenario import DescribedScenario, Scenario, WritableScenario
 from evtx_gym.support.errors import InputError, suggestion
 from evtx_gym.support.yaml_files import read_yaml, validate
@@ -149,12 +148,9 @@ def _build(
         scenario = _scenario_of(valid)
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
-    given = reduce(_merge, changes)
-    cautions = [
-        *_stale_penalty(scenario, start, given),
-        *(f"{field} has no effect: {why}." for field, why in _unused(scenario, given)),
-        *_dearer_than_wanted(scenario),
-    ]
+    unused = _unused(scenario, reduce(_merge, changes))
+    cautions = [f"{field} has no effect: {why}." for field, why in unused]
+    cautions += _dearer_than_wanted(scenario)
     # Only here is it known what was changed. Once it is handed out, a scenario is fixed.
     vars(scenario)["notes"] = (*(WARNING + caution for caution in cautions), *scenario.notes)
     for note in scenario.notes:
@@ -243,36 +239,6 @@ def _merged_section(name: str, old: dict[str, Any], new: dict[str, Any]) -> dict
 
 def _without(fields: Mapping[str, Any], *names: str) -> dict[str, Any]:
     return {name: value for name, value in fields.items() if name not in names}
-
-
-def _stale_penalty(
-    scenario: DescribedScenario, start: ScenarioFields | None, given: Mapping[str, Any]
-) -> Iterator[str]:
-    """Warn of an inherited π: it weighs against the proxy of one rating and one step length."""
-    penalty = scenario.fields.evs.penalty
-    if start is None or start.network or not penalty or "penalty" in given.get("evs", {}):
-        return
-    if start.aging is not None and start.aging.kind != "proxy":
-        return
-    kept = f"The penalty π stays {penalty:g}, as in {start.name},"
-    before = default_penalty(start.transformer.rated_kw, start.exact_step_hours)
-    for node in scenario.nodes:
-        if isinstance(node.aging, ThermalAging):
-            yield (
-                f"{kept} though it was chosen for the paper's aging proxy. Give "
-                "evs.penalty_per_kwh, which is otherwise 2 under thermal aging."
-            )
-            return
-        if node.aging is not None and node.rated_kw is not None:
-            ratio = default_penalty(node.rated_kw, scenario.step_hours) / before
-            if not math.isclose(ratio, 1, rel_tol=0.01):
-                yield (
-                    f"{kept} though the step or the rating has changed. Aging now weighs "
-                    f"{ratio:.3g} times as much against unmet energy. Set evs.penalty to "
-                    f"{penalty * ratio:.3g} to keep the balance, and scale evs.critical_penalty "
-                    "alike."
-                )
-                return
 
 
 def _unused(scenario: DescribedScenario, given: Mapping[str, Any]) -> Iterator[tuple[str, str]]:

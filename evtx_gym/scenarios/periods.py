@@ -18,7 +18,6 @@ from numpy.typing import ArrayLike
 from evtx_gym.core import draws, state
 from evtx_gym.core.state import Batch
 from evtx_gym.problem.episode import GridEpisode, at_or_below, slots_needed
-from evtx_gym.problem.network import ThermalAging
 from evtx_gym.problem.thermal import Heating, ThermalState
 from evtx_gym.scenarios.fields import SyntheticEVs
 from evtx_gym.scenarios.recorded import Recorded, RecordedDays
@@ -34,6 +33,17 @@ from evtx_gym.support.arrays import Array
 from evtx_gym.support.errors import InputError, checked_number
 
 _STEP_FIELDS = ("arrival", "departure", "stated_departure")
+_SHARED_WITH_SITE = (
+    "name",
+    "nodes",
+    "transformer",
+    "thermal",
+    "fairness",
+    "errors",
+    "features",
+    "meter",
+    "phases",
+)
 _MOST_SCALE = 100
 _FEWEST_LEAD_DAYS, _MOST_LEAD_DAYS = 2, 14
 _WINDOW_DAYS = 2
@@ -100,7 +110,6 @@ class Site:
     """A scenario's series and cars on any date. What the scenario draws is drawn for each date.
 
     Where the files lack a date, its series are those of the last date before it that they have.
-    A `draw` numbers independent repeats of all that is drawn; the files give the same in each.
 
     Args:
         scenario: The site.
@@ -115,7 +124,6 @@ class Site:
         step_hours: The length of those steps.
         days: The dates that all files cover; None without files.
         training_days: Those of them that forecasts learn from.
-        held_out_days: The others.
         arrivals: For each node with a charging file, its recorded arrivals on each of `days`.
         lead_days: How many days to play before and after those that count, for the longest stay.
         storage: The batteries that stay, half full.
@@ -139,7 +147,6 @@ class Site:
         self._fields = scenario.fields.model_copy(update=whole_day)
         self.days: Array | None = None
         self.training_days: Array | None = None
-        self.held_out_days: Array | None = None
         self.arrivals: dict[int, Array] = {}
         self.notes = scenario.notes
 
@@ -166,13 +173,9 @@ class Site:
     def _recorded_series(self, recorded: Recorded) -> dict[Any, ReplayedSeries]:
         """Set the days, and return the source of each series that comes from a file."""
         found = RecordedDays(self._fields, recorded)
-        self.days = self.training_days = self.held_out_days = found.days
-        if len(found.days):
-            calendar = Calendar(found.days, 24)
-            self.training_days = found.days[calendar.training]
-            self.held_out_days = found.days[np.sort(calendar.benchmark)]
-            grid_notes = self.scenario.street.notes if self.scenario.street else []
-            self.notes = (*grid_notes, *recorded.notes, *found.notes, calendar.summary())
+        calendar, street = Calendar(found.days, 24), self.scenario.street
+        self.days, self.training_days = found.days, found.days[calendar.training]
+        self.notes = (*(street.notes if street else ()), *found.notes)
         # An episode from noon can reach one date past the last on which a day starts.
         dates = np.arange(found.candidates[0] - 1, found.candidates[-1] + 2)
         sources = {}
@@ -186,23 +189,25 @@ class Site:
         assert self.days is not None
         sources: dict[int, EVSource] = {}
         for node, stays in recorded.stays.items():
-            place = stays.place
-            assert place.evs is not None
+            place, count = stays.place, stays.section.count
             evs, dates = stays.by_date(self.step_hours)
             drivers = place.drivers(self.scenario.errors)
             self.arrivals[node] = _occurrences(self.days, dates)
-            if place.evs.count is None:
+            if count is None:
                 sources[node] = ReplayedEVs(evs, dates, drivers, _dates_of)
                 continue
             if session_days is None:
                 session_days = self.days if len(self.days) else np.unique(dates)
             weights = _occurrences(dates, session_days)
             if not weights.any():
-                raise InputError(
-                    f"No session of {place.node.name} is on a day to draw from. Give more days."
-                )
-            sources[node] = ResampledStays(evs, weights, drivers, place.evs.count)
+                raise InputError(f"{stays.name} has no session on the days to draw from.")
+            sources[node] = ResampledStays(evs, weights, drivers, count)
         return sources
+
+    @property
+    def held_out_days(self) -> Array:
+        """The dates that all files cover, and that forecasts do not learn from."""
+        return np.setdiff1d(self.days_between(), np.asarray(self.training_days))
 
     @cached_property
     def extent(self) -> Extent:
@@ -231,17 +236,20 @@ class Site:
             low = _number(_DRAWN_FROM) if last == date.max else high + 1 - _DRAWN_DAYS
         return np.arange(low, low + _DRAWN_DAYS if last == date.max else high + 1)
 
-    def series(self, first_day: int, days: int, draw: int = 0) -> Series:
+    def series(self, first_day: int, days: int) -> Series:
         """The series of `days` days from the midnight of `first_day`."""
-        return self.series_on(first_day + np.arange(days), draw)
+        return self.series_on(first_day + np.arange(days), draw=0)
 
-    def cars(self, first_day: int, days: int, draw: int = 0) -> Cars:
+    def cars(self, first_day: int, days: int) -> Cars:
         """The whole stays that arrive on these days, by arrival. They may last past the end."""
-        cars = self.cars_on(first_day + np.arange(-1, days), draw, days_before=1)
+        cars = self.cars_on(first_day + np.arange(-1, days), draw=0, days_before=1)
         return cars.pick(cars.evs["arrival"] >= 0)  # A drawn day's cars may come after midnight.
 
     def series_on(self, dates: Array, draw: int) -> Series:
-        """The series of these dates, one after the other."""
+        """The series of these dates, one after the other.
+
+        Each `draw` is an independent repeat of all that is random. Files give the same in each.
+        """
         batch = self._allocate(len(dates), evs=0)
         self._sources.prepare(batch, slice(None))
         self._sources.write_series(batch, np.arange(len(dates)), _seeds(dates, draw))
@@ -263,7 +271,8 @@ class Site:
     def cars_on(self, dates: Array, draw: int, days_before: int) -> Cars:
         """The whole stays of these dates, taken as consecutive days, by arrival.
 
-        Steps count from the midnight that follows the first `days_before` dates.
+        Steps count from the midnight that follows the first `days_before` dates. For `draw`, see
+        `series_on`.
         """
         groups = [self.storage.pick(np.arange(0))]
         for layer in range(math.ceil(self.ev_scale)):
@@ -304,8 +313,8 @@ class Site:
         batch.sites["steps"], batch.sites["step_hours"] = self.steps_per_day, self.step_hours
         return batch
 
-    def heat_at(self, hours: Array, draw: int = 0) -> Array:
-        """The transformers' heat at these times, in hours since 1970, which must be in order.
+    def heat_at(self, hours_since_1970: Array) -> Array:
+        """The transformers' heat at these times on the site's clock, which must be in order.
 
         It is the heat that the base load and uncontrolled charging leave, from `lead_days` before
         the first time on. The same charging decides what a stay that is cut has left to take.
@@ -313,54 +322,39 @@ class Site:
         Returns:
             An array [time, field of `ThermalState`, node], with NaN at nodes without a rating.
         """
-        nodes = self.scenario.nodes
+        nodes, parents = self.scenario.nodes, self.scenario.node_records["parent"].tolist()
         rated = [index for index, node in enumerate(nodes) if node.rated_kw]
-        first_day, end_day = int(hours[0] // 24) - self.lead_days, int(hours[-1] // 24) + 1
+        first_day = int(hours_since_1970[0] // 24) - self.lead_days
+        end_day = int(hours_since_1970[-1] // 24) + 1
         loads_kw, ambients_c = [], []
         for day in range(first_day, end_day, _CHUNK_DAYS):
             dates = np.arange(day - self.charging_days, min(day + _CHUNK_DAYS, end_day))
-            series = self.series_on(dates[self.charging_days :], draw)
-            evs = self.cars_on(dates, draw, self.charging_days).evs
+            series = self.series_on(dates[self.charging_days :], 0)
+            evs = self.cars_on(dates, 0, self.charging_days).evs
             own_kw = series.base_load_kw.T + _uncontrolled_kw(evs, series, self.step_hours)
-            loads_kw.append(
-                at_or_below(self.scenario.node_records["parent"].tolist(), own_kw)[rated]
-            )
+            loads_kw.append(at_or_below(parents, own_kw)[rated])
             ambients_c.append(series.ambient_c)
-        steps = np.rint((hours - 24 * first_day) / self.step_hours).astype(np.int64)
-        states = np.full((len(hours), 3, len(nodes)), np.nan)
+        steps = np.rint((hours_since_1970 - 24 * first_day) / self.step_hours).astype(np.int64)
+        states = np.full((len(steps), 3, len(nodes)), np.nan)
         for index, load_kw in zip(rated, np.hstack(loads_kw), strict=True):
-            node = nodes[index]
-            assert node.rated_kw is not None
-            model = (
-                node.aging.model if isinstance(node.aging, ThermalAging) else self._fields.thermal
-            )
-            load_pu = load_kw / (node.rated_kw * model.power_factor)
+            model = getattr(nodes[index].aging, "model", self.scenario.thermal)
+            load_pu = load_kw / nodes[index].rated_kw / model.power_factor
             heating = Heating(model, load_pu, np.hstack(ambients_c), self.step_hours, "steady")
             states[:, :, index] = [heating.state_at(step) for step in steps]
         return states
 
-    def episode(
-        self, first_day: int, days: int, cars: Cars | None = None, draw: int = 0
-    ) -> GridEpisode:
-        """The episode of `days` days from the midnight of `first_day`.
+    def episode(self, first_day: int, days: int, cars: Cars) -> GridEpisode:
+        """The episode of `days` days from the midnight of `first_day`, with just these cars.
 
-        It holds the storage and every stay that overlaps it, and starts with the heat that went
-        before. With `cars`, it holds just those, clipped to its steps, and starts steady.
+        Their stays are clipped to its steps, and keep their energy. Its heat starts steady.
         """
-        period = Periods(self, [first_day], days, self.node_slots)
-        heat = None
-        if cars is None:
-            dates = first_day + np.arange(-self.charging_days, days)
-            cars = period.cars_on(dates, draw)
-            heat = ThermalState(*self.heat_at(np.array([24.0 * first_day]), draw)[0])
-        cars = cars.pick(np.arange(len(cars.evs)))
+        scenario = Periods(self, [first_day], days, self.node_slots)
+        batch = scenario.empty_batch(1, len(cars.evs))
+        _write_row(batch, 0, self.series(first_day, days), cars)
         for name in ("arrival", "departure"):
-            cars.evs[name] = np.clip(cars.evs[name], 0, period.steps - 1)
-        cars.evs["stated_departure"] = np.maximum(cars.evs["stated_departure"], cars.evs["arrival"])
-        batch = period.empty_batch(1, len(cars.evs))
-        _write_row(batch, 0, self.series(first_day, days, draw), cars)
-        state.write_heat(batch, 0, heat)
-        return period.episode_in(batch)
+            batch.evs[name] = np.clip(batch.evs[name], 0, scenario.steps - 1)
+        batch.evs["stated_departure"] = np.maximum(batch.evs["stated_departure"], 0)
+        return scenario.episode_in(batch)
 
     def periods(self, first_days: Sequence[int], days: int, seeds: Iterable[int]) -> "Periods":
         """The scenario whose seeds take these periods in turn, with the slots that `seeds` need."""
@@ -371,9 +365,7 @@ class Site:
             for node in np.unique(evs["node"]).tolist():
                 here = evs[evs["node"] == node]
                 slots[node] = max(slots[node], slots_needed(here["arrival"], here["departure"]))
-        if not any(slots):
-            slots[0] = 1
-        return Periods(self, first_days, days, slots)
+        return Periods(self, first_days, days, slots if any(slots) else [1, *slots[1:]])
 
     def window(self, node_slots: Sequence[int]) -> "Periods":
         """The two days that an agent is made for at a site that runs on; see `Periods`."""
@@ -405,30 +397,17 @@ class Periods(WritableScenario):
         node_slots: Sequence[int],
         is_window: bool = False,
     ) -> None:
-        scenario = site.scenario
         self.site, self._first_days, self._days = site, tuple(first_days), days
-        self.name, self.nodes, self.transformer = (
-            scenario.name,
-            scenario.nodes,
-            scenario.transformer,
-        )
-        self.thermal, self.fairness, self.errors = (
-            scenario.thermal,
-            scenario.fairness,
-            scenario.errors,
-        )
-        self.features, self.meter, self.phases = scenario.features, scenario.meter, scenario.phases
-        self.step_hours, self.steps, self.start_hour = (
-            site.step_hours,
-            days * site.steps_per_day,
-            0.0,
-        )
+        for name in _SHARED_WITH_SITE:
+            setattr(self, name, getattr(site.scenario, name))
+        self.step_hours, self.start_hour = site.step_hours, 0.0
+        self.steps = days * site.steps_per_day
         self.node_slots, self.slots = tuple(node_slots), sum(node_slots)
         self.most_evs = (days + site.charging_days) * site.most_per_day + self.slots
         self.most_connected = (self.most_evs,) * len(self.nodes)
         self.has_training_days = site.training_days is None or len(site.training_days) > 0
         limits.check_size(max(days * site.most_per_day, self.slots), self.steps)
-        extent, grid_features = site.extent, scenario.grid_features
+        extent, grid_features = site.extent, site.scenario.grid_features
         if is_window:
             # A series that cannot vary is shown for one step only, and a user's may always vary.
             cheapest, dearest = extent.price_per_kwh
@@ -440,23 +419,17 @@ class Periods(WritableScenario):
             grid_features = grid_features or ("a rolling horizon",)
         self.extent, self.grid_features = extent, grid_features
 
-    def first_day(self, seed: int) -> int:
-        """The date on which a seed's period starts."""
-        return int(self.dates_and_draw(seed)[0][-self._days])
-
     def day(self, seed: int) -> str:
-        return str(np.datetime64(self.first_day(seed), "D"))
+        dates, _ = self.dates_and_draw(seed)
+        return str(dates[-self._days].astype("datetime64[D]"))
 
     def dates_and_draw(self, seed: int) -> tuple[Array, int]:
         """A seed's dates, after those whose cars may still charge as it starts, and its draw."""
-        offsets, training_days = (
-            np.arange(-self.site.charging_days, self._days),
-            self.site.training_days,
-        )
+        offsets = np.arange(-self.site.charging_days, self._days)
         if seed < FIRST_TRAINING_SEED:
             draw, period = divmod(seed, len(self._first_days))
             return self._first_days[period] + offsets, draw
-        if training_days is None:
+        if (training_days := self.site.training_days) is None:
             return offsets, seed
         if len(training_days) == 0:
             raise InputError("All recorded days are held out, so there is none to learn from.")
@@ -530,11 +503,9 @@ def _uncontrolled_kw(evs: Array, series: Series, step_hours: float) -> Array:
     whole_steps, last_share = np.divmod(charging_steps, 1)
     last_step = evs["arrival"] + whole_steps.astype(np.int64)
     changes_kw = np.zeros((nodes, steps + 1))
-    for step, share in (
-        (evs["arrival"], 1),
-        (last_step, last_share - 1),
-        (last_step + 1, -last_share),
-    ):
+    # The power starts in full, falls to the last step's share, and then stops.
+    changes = (evs["arrival"], 1), (last_step, last_share - 1), (last_step + 1, -last_share)
+    for step, share in changes:
         np.add.at(changes_kw, (evs["node"], np.clip(step, 0, steps)), share * evs["max_kw"])
     return changes_kw.cumsum(axis=1)[:, :-1]
 

@@ -166,7 +166,7 @@ class Calendar:
     def __init__(self, days: Array, horizon_hours: float) -> None:
         held_out = day_of_year(days) // _stride(horizon_hours) % _BENCHMARK_EVERY == 0
         if not held_out.any():
-            held_out[-1] = True
+            held_out[-1:] = True
         self.days = days
         self.training = np.flatnonzero(~held_out)
         # Shuffled, so that the first few seeds are spread over the seasons.

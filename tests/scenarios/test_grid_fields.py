@@ -149,9 +149,6 @@ def test_a_bad_field_is_refused_by_name(write, text, message):
 @pytest.mark.parametrize(
     ("base", "changes", "message"),
     [
-        ("S3", {"step_hours": 1 / 12}, "π stays 2.*3 times as much.*evs.penalty to 6 "),
-        ("S1", {"transformer": {"rated_kw": 400}}, "0.25 times as much.*evs.penalty to 0.5 "),
-        ("S3", {"aging": "thermal"}, "π stays 2.*penalty_per_kwh"),
         ("S3", {"price": 0.3}, "at most 0.11 to a typical EV"),
         ("tariff", {"price": 25}, "cheapest not to charge"),
         ("heat", {"transformer": {"alpha": 3}}, "transformer.alpha has no effect"),
@@ -164,16 +161,3 @@ def test_a_change_that_would_mislead_gets_a_warning(write, base, changes, messag
     assert scenario.notes[0].startswith("Warning")
     with pytest.warns(UserWarning, match=message):
         load_scenario(write(str({"base": base, **changes})))
-
-
-@pytest.mark.parametrize(
-    "changes",
-    [
-        {"step_hours": 1 / 12, "evs": {"penalty": 2}},
-        {"step_hours": 1 / 12, "evs": {"penalty": None}},
-        {"step_hours": 0.5, "transformer": {"rated_kw": 50}},
-        {"aging": "thermal", "evs": {"penalty_per_kwh": 1}},
-    ],
-)
-def test_a_penalty_that_was_chosen_or_still_fits_gets_none(changes):
-    assert load_scenario("S3", **changes).notes == ()

@@ -87,8 +87,9 @@ def test_an_episode_starts_with_the_heat_and_the_cars_that_went_before(site):
     for day in range(21):  # Each car takes 2 kW from 18:00 until it is full.
         load_kw[24 * day + 18 :][:11] += np.clip(day + 1 - 2 * np.arange(11), 0, 2)
     heat = ThermalModel().run(load_kw[: 20 * 24] / 20, 30, 1)
-    episode = Site(scenario).episode(MARCH + 20, 1)
-    assert episode.start_heat.top_oil_c == pytest.approx(heat.top_oil_c[-1], abs=1e-3)
+    top_oil_c = Site(scenario).heat_at(np.array([24.0 * (MARCH + 20)]))[0, 0, 0]
+    assert top_oil_c == pytest.approx(heat.top_oil_c[-1], abs=1e-3)
+    episode = Site(scenario).periods([MARCH + 20], 1, [0]).episode(0)
     assert episode.energy_kwh.tolist() == [20 - 12, 12]
 
 

@@ -105,7 +105,7 @@ network:
     assert (day.node.tolist(), day.energy_kwh.tolist()) == ([1, 2, 2, 3], [10, 7, 7, 5])
     assert (day.stated_energy_kwh.tolist(), set(day.max_kw)) == ([30, 9, 9, 5], {11})
     assert day.base_load_kw[:, [0, 95]].tolist() == [[3, 3], [9, 10], [0, 0], [0, 0]]
-    assert "sessions.csv at east: 12 days outside another export are left out." in scenario.notes
+    assert "sessions.csv at east: left out 12 days outside another export." in scenario.notes
     assert_observations_fit(scenario)
 
 

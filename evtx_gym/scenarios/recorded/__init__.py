@@ -63,7 +63,7 @@ class SeriesFile(NamedTuple):
     name: str
     section: RecordedSeries
     recording: Recording
-    borrows: bool  # Whether another file sets the days, so that this one may lend other years.
+    uses_other_years: bool  # For the dates that it lacks. True where another file sets the days.
 
 
 class Recorded:
@@ -79,14 +79,13 @@ class Recorded:
         self.stays: dict[int, Stays] = {}
         self.series: dict[Key, SeriesFile] = {}
         self.notes: list[str] = []
-        self.export_names: dict[int, str] = {}  # What notes call each node's charging file.
         for place in places:
             if isinstance(place.evs, RecordedEVs):
-                name = self.export_names[place.index] = _name(fields, place.evs, place.index)
+                name = _name(fields, place.evs, place.index)
                 sessions = _read(read_sessions, place.evs)
-                stays = self.stays[place.index] = Stays(sessions.table, place)
+                stays = self.stays[place.index] = Stays(sessions.table, place, name)
                 remarks = _remarks(sessions.dropped, sessions.notes)
-                remarks += _fit_sessions(stays, place.evs, fields.exact_step_hours, name)
+                remarks += _misfits(stays, fields.exact_step_hours)
                 self.notes += [f"{name}: {remark}" for remark in remarks]
         sections: dict[Key, Any] = {place.index: place.base_load for place in places}
         sections |= {Sun(place.index): place.solar for place in places} | site_sections(fields)
@@ -98,19 +97,23 @@ class Recorded:
                 if filled := values.attrs["filled_steps"]:
                     remarks.append(f"Short gaps are filled, {counted(filled, 'step')} in all.")
                 self.notes += [f"{name}: {remark}" for remark in remarks]
-                borrows = bool(self.stays or self.series)
-                self.series[key] = SeriesFile(name, section, Recording(values), borrows)
+                follows = bool(self.stays or self.series)
+                self.series[key] = SeriesFile(name, section, Recording(values), follows)
 
     def tables(self, fields: ScenarioFields, days: Array) -> dict[Key, Array]:
-        """Each series in these days' episodes, as [day, step], with NaN where it has no data."""
+        """Each series in these days' episodes, as [day, step], with NaN where it has no data.
+
+        Powers are scaled to their `peak_kw`, and prices get their `adder_per_kwh`.
+        """
         if len(days) * fields.steps > limits.MAX_EV_STEPS:
             raise InputError(
                 f"{len(days):,} days of {fields.steps:,} steps are past the limit of "
                 f"{limits.MAX_EV_STEPS:,} values. Use longer steps or a shorter file."
             )
         tables = {}
-        for key, (_, section, recording, borrows) in self.series.items():
-            values = recording.resample(fields, days, borrows)
+        for key, file in self.series.items():
+            section, recording = file.section, file.recording
+            values = recording.resample(fields, days, file.uses_other_years)
             if isinstance(section, RecordedPower) and section.peak_kw is not None:
                 if recording.peak <= 0:
                     raise InputError(
@@ -137,34 +140,41 @@ class RecordedDays:
         candidates: The days before those that some series lacks are left out.
         days: The days that remain. There may be none.
         tables: Each series on those days, as [day, step].
-        notes: What was left out, and why.
+        notes: What a user must know of the files and the days.
     """
 
     def __init__(self, fields: ScenarioFields, recorded: Recorded) -> None:
         if fields.horizon_hours > _LONGEST_HORIZON_HOURS:
             raise InputError(f"With files, horizon_hours can be {_LONGEST_HORIZON_HOURS} at most.")
         self._fields, self._recorded = fields, recorded
-        self.notes: list[str] = []
+        self.notes = list(recorded.notes)
         if recorded.stays:
             self.candidates = self._days_with_charging()
         else:
             self.candidates = self._days_of(next(iter(recorded.series.values())).recording)
         tables = recorded.tables(fields, self.candidates)
         usable = np.ones(len(self.candidates), bool)
-        for key, (name, _, recording, borrows) in recorded.series.items():
+        for key, file in recorded.series.items():
             missing = np.isnan(tables[key]).any(axis=1)
             usable &= ~missing
             if missing.any():
-                self.notes.append(f"{name}: left out {counted(missing.sum(), 'day')} not covered.")
-            unaided = recording.resample(fields, self.candidates, False) if borrows else tables[key]
+                self.notes.append(
+                    f"{file.name}: left out {counted(missing.sum(), 'day')} not covered."
+                )
+            unaided = file.recording.resample(fields, self.candidates, other_years=False)
             if borrowed := (np.isnan(unaided).any(axis=1) & ~missing).sum():
-                self.notes.append(f"{name}: another year stands in for {counted(borrowed, 'day')}.")
+                self.notes.append(
+                    f"{file.name}: another year stands in for {counted(borrowed, 'day')}."
+                )
         self.days = self.candidates[usable]
         self.tables = {key: values[usable] for key, values in tables.items()}
         if len(self.days):
             _check_powers(self.tables)
             self._lower_export_price()
-            self.notes += self._lost_seasons()
+            self.notes += [
+                *self._lost_seasons(),
+                Calendar(self.days, fields.horizon_hours).summary(),
+            ]
 
     def _days_of(self, recording: Recording) -> Array:
         return episode_starts(recording.first_day, recording.last_day, self._fields.horizon_hours)
@@ -190,12 +200,12 @@ class RecordedDays:
         if quiet.any():
             self.notes.append(f"{quiet.sum()} days {runs} are left out.")
         keep = ~quiet & (days >= days[busy[0]]) & (days <= days[busy[-1]])
-        for node, name in self._recorded.export_names.items():
-            if (others := len(self._days_spanned([files[node]])) - len(days)) > _EDGE_DAYS:
-                self.notes.append(f"{name}: {others:,} days outside another export are left out.")
+        for node, stays in files.items():
+            if (others := len(self._days_spanned([stays])) - len(days)) > _EDGE_DAYS:
+                self.notes.append(f"{stays.name}: left out {others:,} days outside another export.")
             if idle := (_in_long_gap(days, np.union1d(busy_at[node], busy[[0, -1]])) & keep).sum():
                 self.notes.append(
-                    f"{name}: no demand is assumed on {counted(idle, 'day')} {runs}, since other "
+                    f"{stays.name}: no demand is assumed on {counted(idle, 'day')} {runs}, since other "
                     "nodes have some. Check the export for holes."
                 )
         return days[keep]
@@ -214,27 +224,25 @@ class RecordedDays:
 
     def _lost_seasons(self) -> Iterator[str]:
         """A warning, if the shared days leave out much of the year that a file of demand covers."""
-        recorded = self._recorded
-        spans = [
-            (name, self._days_spanned([recorded.stays[node]]))
-            for node, name in recorded.export_names.items()
-        ]
+        spans = {stays.name: self._days_spanned([stays]) for stays in self._recorded.stays.values()}
         demands = list(spans)  # Weather and prices that go unused are no loss.
-        for key, (name, _, recording, _) in recorded.series.items():
-            spans.append((name, np.intersect1d(self._days_of(recording), recording.whole_days)))
+        for key, file in self._recorded.series.items():
+            spans[file.name] = np.intersect1d(
+                self._days_of(file.recording), file.recording.whole_days
+            )
             if isinstance(key, int):
-                demands.append(spans[-1])
-        shortest, fewest_days = min(spans, key=lambda span: _dates_of_year(span[1]))
-        longest, most_days = max(demands or spans[:1], key=lambda span: _dates_of_year(span[1]))
-        enough = _LEAST_SHARE_KEPT * _dates_of_year(most_days)
-        if len(spans) == 1 or _dates_of_year(self.days) + _EDGE_DAYS >= enough:
+                demands.append(file.name)
+        dates = {name: len(np.unique(day_of_year(days))) for name, days in spans.items()}
+        longest = max(demands or list(spans)[:1], key=dates.__getitem__)
+        enough, shortest = _LEAST_SHARE_KEPT * dates[longest], min(spans, key=dates.__getitem__)
+        if len(spans) == 1 or len(np.unique(day_of_year(self.days))) + _EDGE_DAYS >= enough:
             return
         cause = "The files have gaps or overlap little, which cuts"
-        if _dates_of_year(fewest_days) < enough:
+        if dates[shortest] < enough:
             cause = f"{shortest} is short, and cuts"
         yield (
             f"{WARNING}{cause} the site down to {counted(len(self.days), 'day')} "
-            f"{covered(self.days)}, though {longest} covers {len(most_days):,}. Results say "
+            f"{covered(self.days)}, though {longest} covers {len(spans[longest]):,}. Results say "
             "nothing of other seasons. Give files that each cover a whole year."
         )
 
@@ -259,7 +267,7 @@ class RecordedEpisodes:
                 f"{fields.start_time}. Give longer files, or change start_time or horizon_hours."
             )
         self.calendar = calendar = Calendar(days, fields.horizon_hours)
-        self.notes = [*recorded.notes, *found.notes, calendar.summary()]
+        self.notes = found.notes
         self.series = {
             key: ReplayedSeries(key, days, values, calendar.dates)
             for key, values in found.tables.items()
@@ -268,8 +276,7 @@ class RecordedEpisodes:
         self.evs: dict[int, SessionSource] = {}
         crossing_kwh = total_kwh = 0.0
         for node, stays in recorded.stays.items():
-            section, visits = places[node].evs, stays.in_episodes(fields, days)
-            assert section is not None
+            section, visits = stays.section, stays.in_episodes(fields, days)
             parts = cut(visits.evs, fields.steps, fields.exact_step_hours)
             crosses = (visits.evs["arrival"] < 0) | (visits.evs["departure"] >= fields.steps)
             crossing_kwh += parts["energy_kwh"][crosses].sum()
@@ -299,44 +306,32 @@ def _stated_errors(
     return errors
 
 
-def _fit_sessions(stays: Stays, section: RecordedEVs, step_hours: float, name: str) -> list[str]:
-    """Say where the sessions do not fit the section. With a battery, drop the stated energies."""
-    remarks, sessions = [], len(stays.begin)
+def _misfits(stays: Stays, step_hours: float) -> Iterator[str]:
+    """Say where sessions do not fit their chargers or batteries, or lack a statement."""
+    section, sessions = stays.section, len(stays.begin)
     too_fast = stays.energy_kwh > stays.max_kw * (stays.end - stays.begin + _STAMP_HOURS)
     if len(raised_kw := stays.by_date(step_hours)[0]["max_kw"][too_fast]):
-        remarks.append(
+        yield (
             f"{counted(len(raised_kw), 'session')} of {sessions:,} took more than the charger "
             f"could give, so its power is raised, to {raised_kw.max():.3g} kW at most. Check "
             "evs.max_kw and the file's units."
         )
-    if section.battery is not None:
-        if not np.isnan(stays.stated_energy_kwh).all():
-            remarks.append("a battery reports its charge, so stated energies are not used.")
-            stays.stated_energy_kwh = np.full(sessions, np.nan)
-        if large := (stays.energy_kwh > section.battery.fitting_kwh).sum():
-            remarks.append(
-                f"{counted(large, 'session')} took more than the {section.battery.fitting_kwh:.3g} "
-                "kWh that fit the smallest battery. A capacity that is too small is raised."
-            )
-    if weak := (stays.max_kw < (section.min_kw or 0)).sum():
-        remarks.append(f"In {counted(weak, 'session')}, a charger below min_kw is fully on or off.")
+    if section.battery and (large := (stays.energy_kwh > section.battery.fitting_kwh).sum()):
+        yield (
+            f"{counted(large, 'session')} took more than the {section.battery.fitting_kwh:.3g} "
+            "kWh that fit the smallest battery. A capacity that is too small is raised."
+        )
     if section.stated != "recorded":
-        return remarks
+        return
     no_time = np.isnan(stays.stated_end)
     no_energy = no_time if section.battery else np.isnan(stays.stated_energy_kwh)
     if (no_time & no_energy).all():
         raise InputError(
-            f"evs.stated is `recorded`, but {name} holds no statements. Name their columns with "
-            "`stated_departure` and `stated_energy` under `read`, or give it `stated: drawn`."
+            f"evs.stated is `recorded`, but {stays.name} holds no statements. Name their columns "
+            "with `stated_departure` and `stated_energy` under `read`, or give it `stated: drawn`."
         )
     lacking = (no_time | no_energy).sum()
-    remarks.append(f"{lacking:,} of {sessions:,} sessions lack a statement, and get a drawn one.")
-    if understated := (stays.stated_energy_kwh < stays.energy_kwh).sum():
-        remarks.append(
-            f"in {counted(understated, 'session')} the car took more than was asked for, and what "
-            "it took counts as the statement."
-        )
-    return remarks
+    yield f"{lacking:,} of {sessions:,} sessions lack a statement, and get a drawn one."
 
 
 def _check_powers(tables: dict[Key, Array]) -> None:
@@ -354,10 +349,6 @@ def _in_long_gap(days: Array, busy: Array) -> Array:
     for gap in np.flatnonzero(np.diff(days[busy]) - 1 > _LONGEST_QUIET_DAYS):
         quiet[busy[gap] + 1 : busy[gap + 1]] = True
     return quiet
-
-
-def _dates_of_year(days: Array) -> int:
-    return len(np.unique(day_of_year(days)))
 
 
 def _name(fields: ScenarioFields, section: RecordedEVs | RecordedSeries, key: Key) -> str:

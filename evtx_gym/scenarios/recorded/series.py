@@ -48,17 +48,17 @@ class Recording:
         covered_hours = self._between(self._coverage, 24.0 * days, 24.0 * days + 24)
         self.whole_days = days[covered_hours >= 24 * _COVERED]
 
-    def resample(self, fields: ScenarioFields, days: Array, borrow: bool) -> Array:
+    def resample(self, fields: ScenarioFields, days: Array, other_years: bool) -> Array:
         """The means of these days' episodes as [day, step], with NaN where a step is not covered.
 
-        With `borrow`, a date that the series does not cover takes that of its nearest year.
+        With `other_years`, a date that the series lacks takes the same date of its nearest year.
         """
         step_hours = fields.exact_step_hours
         edges = fields.start_hour + np.arange(fields.steps + 1) * step_hours
         total, covered = np.zeros((2, len(days), fields.steps))
         for later in range(int(np.ceil(edges[-1] / 24))):  # Each date that an episode touches.
             clock = np.clip(edges - 24 * later, 0, 24)
-            dates = self._in_nearest_year(days + later, clock) if borrow else days + later
+            dates = self._in_nearest_year(days + later, clock) if other_years else days + later
             times = 24.0 * dates[:, None] + clock
             total += self._between(self._integral, times[:, :-1], times[:, 1:])
             covered += self._between(self._coverage, times[:, :-1], times[:, 1:])

@@ -10,7 +10,7 @@ import pandas as pd
 from evtx_gym.core import draws
 from evtx_gym.core.state import EV, Batch
 from evtx_gym.problem.episode import slots_needed
-from evtx_gym.scenarios.fields import ScenarioFields
+from evtx_gym.scenarios.fields import RecordedEVs, ScenarioFields
 from evtx_gym.scenarios.places import Errors, Place
 from evtx_gym.scenarios.recorded.series import clock_hours
 from evtx_gym.scenarios.seeds import FIRST_TRAINING_SEED, Calendar
@@ -33,20 +33,22 @@ class Stays:
 
     Args:
         table: The sessions, as `read_sessions` gives them.
-        place: The node. Drivers' statements are kept only if its `evs.stated` is `recorded`.
+        place: The node. Drivers' statements are kept only if its `evs.stated` is `recorded`. A
+            battery reports its charge, so with one the stated energies are not.
+        name: What notes call the file.
     """
 
-    def __init__(self, table: pd.DataFrame, place: Place) -> None:
-        assert place.evs is not None
-        self.place = place
+    def __init__(self, table: pd.DataFrame, place: Place, name: str) -> None:
+        assert isinstance(place.evs, RecordedEVs)
+        self.place, self.section, self.name = place, place.evs, name
         self.begin = clock_hours(table["arrival"])
         self.energy_kwh = np.maximum(table["energy_kwh"].to_numpy(float), limits.SMALLEST_AMOUNT)
         self.max_kw = table["max_kw"].where(table["max_kw"] > 0, place.evs.max_kw).to_numpy(float)
         self.end = self._on_the_clock(table, "departure")
         self.stated_end = self.stated_energy_kwh = np.full(len(table), np.nan)
-        if place.evs.stated == "recorded" and "stated_departure" in table:
+        if place.states_as_recorded and "stated_departure" in table:
             self.stated_end = self._on_the_clock(table, "stated_departure")
-        if place.evs.stated == "recorded" and "stated_energy_kwh" in table:
+        if place.states_as_recorded and "stated_energy_kwh" in table and not place.evs.battery:
             self.stated_energy_kwh = table["stated_energy_kwh"].to_numpy(float)
 
     def _on_the_clock(self, table: pd.DataFrame, column: str) -> Array:
