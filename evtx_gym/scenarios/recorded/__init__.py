@@ -205,8 +205,8 @@ class RecordedDays:
                 self.notes.append(f"{stays.name}: left out {others:,} days outside another export.")
             if idle := (_in_long_gap(days, np.union1d(busy_at[node], busy[[0, -1]])) & keep).sum():
                 self.notes.append(
-                    f"{stays.name}: no demand is assumed on {counted(idle, 'day')} {runs}, since other "
-                    "nodes have some. Check the export for holes."
+                    f"{stays.name}: no demand is assumed on {counted(idle, 'day')} {runs}, since "
+                    "other nodes have some. Check the export for holes."
                 )
         return days[keep]
 
