@@ -239,9 +239,9 @@ def test_it_says_when_aging_is_the_papers_proxy():
 
 
 def test_the_first_screen_states_the_dates_and_the_scenarios_warnings(write):
-    with pytest.warns(UserWarning, match="π stays"):
-        scenario = load_scenario("S3", step_hours=1)
-    assert "π stays 2" in Report(scenario).first_screen
+    with pytest.warns(UserWarning, match="cheapest not to charge"):
+        scenario = load_scenario("tariff", price=25)
+    assert "cheapest not to charge" in Report(scenario).first_screen
     write("start,end,kWh\n2024-11-04 18:00,2024-11-04 22:00,9", "sessions.csv")
     report = Report(write("evs: {file: sessions.csv}"))
     assert "from 2024-11-04 to 2024-11-04, in November only" in report.first_screen
