@@ -3,7 +3,7 @@
 import heapq
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
 
@@ -11,7 +11,6 @@ from baselines.agent import Baseline, discharge_kw, to_action
 from evtx_gym import InputError, Scenario, decode_observation
 from evtx_gym.problem.episode import GridEpisode
 from evtx_gym.problem.equipment import FEATURES
-from evtx_gym.scenarios.fixed import FixedScenario
 from evtx_gym.support.arrays import Array
 
 _OWED_SHARE = 1e-4  # Of an EV's energy. Less than this is rounding, and starts no charger.
@@ -42,7 +41,12 @@ class Foresight(Baseline):
             self._batch_tables, self._action_dtype = None, np.float32
 
     def act(self, observations: Array) -> Array:
-        tables = self._fixed_table[None] if self._batch_tables is None else self._batch_tables()
+        if self._batch_tables is None:
+            raise InputError(
+                "This agent needs the whole episode, which an observation does not show. Play it "
+                "with evtx_gym.rollout(agent, scenario, seed)."
+            )
+        tables = self._batch_tables()
         view, steps = decode_observation(observations), tables.shape[1]
         step = np.minimum(np.rint(view.progress * steps).astype(int), steps - 1)
         planned, due_kwh, total_kwh = tables[np.arange(len(tables)), step].swapaxes(0, 1)
@@ -56,16 +60,6 @@ class Foresight(Baseline):
         if view.batteries is not None:  # What it gives is less than what it loses.
             power_kw = np.where(owed_kw < 0, owed_kw * view.batteries.efficiency**2, power_kw)
         return to_action(power_kw, view.max_kw, discharge_kw(view))
-
-    @cached_property
-    def _fixed_table(self) -> Array:
-        """The table of a scenario that is one episode. No other can be played without `foresee`."""
-        if not isinstance(self.scenario, FixedScenario):
-            raise InputError(
-                "This agent needs the whole episode, which an observation does not show. Play it "
-                "with evtx_gym.rollout(agent, scenario, seed), or make it for one Episode."
-            )
-        return self._table(self.scenario.episode(), self.scenario.node_slots)
 
     def _table(self, episode: GridEpisode, node_slots: Sequence[int]) -> Array:
         """An episode's plan as [step, 3, slot]: the action, the energy due so far, and in all."""

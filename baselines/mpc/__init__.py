@@ -13,7 +13,7 @@ from evtx_gym.problem.network import NO_PARENT
 from evtx_gym.problem.observations.decoding import AnyObservation, GridObservation
 from evtx_gym.solvers.descent import Planner
 from evtx_gym.solvers.descent.constraints import LIMITS
-from evtx_gym.solvers.descent.inputs import Plans, Site
+from evtx_gym.solvers.descent.inputs import Site
 from evtx_gym.support import limits
 from evtx_gym.support.arrays import Array
 
@@ -24,6 +24,8 @@ _COOLING_HOURS = 6.0  # The plan runs on past the last departure, since heat lin
 # Per kelvin-hour and rated kW, in kWh of penalty. The env enforces the hot spot's limit whatever
 # `overheat_price` is, so the plan must find overheating dearer than any shortfall.
 _LEAST_OVERHEAT_KWH = 0.05
+
+_Slots = tuple[int, Array]  # A row of a batch, and some of its slots.
 
 
 class MPC(Baseline):
@@ -71,39 +73,40 @@ class MPC(Baseline):
 
     def _request_kw(self, view: AnyObservation, row: int, slots: Array, nodes: Array) -> Array:
         """Plan one row of a batch, and return what the EVs in these slots should ask for now."""
-        scenario, hours, at = self.scenario, self.scenario.step_hours, (row, slots)
+        scenario, hours = self.scenario, self.scenario.step_hours
         step = min(round(view.progress[row] * scenario.steps), scenario.steps - 1)
-        fields = _observed_fields(view, at)
+        needs, stay_probability = self._beliefs(view, (row, slots), step)
+        evs = needs.planned_evs(stay_probability, scenario.fairness, hours)
+        staying = stay_probability[stay_probability > 0]  # The stays one after the other.
+        if self._arrivals is not None:
+            coming, theirs = self._arrivals.after(step, view.arrivals[row], evs["steps"].max())
+            evs = np.concatenate([evs, coming], dtype=evs.dtype)
+            staying = np.append(staying, theirs)
+        end = step + (evs["arrival"] + evs["steps"]).max() + round(_COOLING_HOURS / hours)
+        site = self._site.ahead(view, row, nodes, range(step, min(end, scenario.steps)))
+        planned_kw = self._first_step_kw(site, evs, staying)[: len(slots)]
 
-        # From what the drivers stated to how long they may stay and how much they may need.
+        # The plan is in expected power. An EV that may be nearly full must be offered more.
+        connected, min_kw = evs[: len(slots)], view.min_kw[row, slots]
+        floor_kw = needs.taken_kwh(min_kw * hours) / hours
+        power_kw = _round_to_floors(nodes, connected["node"], planned_kw, floor_kw)
+        offer_kw = needs.offer_kwh(power_kw * hours) / hours
+        offer_kw = np.where(connected["discharge_kw"] > 0, power_kw, offer_kw)
+        return np.where(power_kw > 0, np.maximum(offer_kw, min_kw), power_kw)
+
+    def _beliefs(self, view: AnyObservation, at: _Slots, step: int) -> tuple[Needs, Array]:
+        """What the EVs in these slots may need, and their `staying_probability`."""
+        hours, fields = self.scenario.step_hours, _observed_fields(view, at)
         steps_so_far = np.rint(view.hours_connected[at] / hours)
         stated_steps = np.maximum(steps_so_far + np.rint(view.hours_left[at] / hours), 1)
         stated = Statements(fields["node"], step - steps_so_far, stated_steps, fields["energy_kwh"])
         stay_steps, energy_kwh = self._drivers.outcomes(stated)
         stay_steps = np.where(is_storage(view)[at][:, None], np.inf, stay_steps)
-        staying = staying_probability(stay_steps, steps_so_far, scenario.steps - step)
-        needs = Needs(fields, energy_kwh, view.energy_left_kwh[at])
-        evs = needs.planned_evs(staying, scenario.fairness, hours)
-        flat_staying = staying[staying > 0]
-        if self._arrivals is not None:
-            coming, their_staying = self._arrivals.after(step, view.arrivals[row], staying.shape[1])
-            evs = np.concatenate([evs, coming], dtype=evs.dtype)
-            flat_staying = np.append(flat_staying, their_staying)
+        stay_probability = staying_probability(stay_steps, steps_so_far, self.scenario.steps - step)
+        return Needs(fields, energy_kwh, view.energy_left_kwh[at]), stay_probability
 
-        end = step + (evs["arrival"] + evs["steps"]).max() + round(_COOLING_HOURS / hours)
-        site = self._site.ahead(view, row, nodes, range(step, min(end, scenario.steps)))
-        plans, connected = self._plan(site, evs, flat_staying), evs[: len(slots)]
-        planned_kw = plans.taken_kw[connected["offset"]] - plans.given_kw[connected["offset"]]
-
-        # The plan is in expected power. An EV that may be nearly full must be offered more.
-        floor_kw = needs.taken_kwh(view.min_kw[at] * hours) / hours
-        power_kw = _round_to_floors(nodes, stated.node, planned_kw, floor_kw)
-        offer_kw = needs.offer_kwh(power_kw * hours) / hours
-        offer_kw = np.where(connected["discharge_kw"] > 0, power_kw, offer_kw)
-        return np.where(power_kw > 0, np.maximum(offer_kw, view.min_kw[at]), power_kw)
-
-    def _plan(self, site: Site, evs: Array, staying: Array) -> Plans:
-        """Run the planner for a fixed number of sweeps, from the present heat and headroom."""
+    def _first_step_kw(self, site: Site, evs: Array, staying: Array) -> Array:
+        """Each EV's first net power after a fixed number of sweeps, from the present heat."""
         planner, nodes = Planner(site, evs, staying, rough=True), site.nodes
         planner.constraints.upper[LIMITS : LIMITS + len(nodes), 0] = nodes["headroom_kw"]
         nodes["start_top_oil_c"], nodes["start_winding_k"] = nodes["top_oil_c"], nodes["winding_k"]
@@ -111,11 +114,11 @@ class MPC(Baseline):
         nodes["overheat_price"] = np.maximum(nodes["overheat_price"], least * nodes["rated_kw"])
         takes_longer = evs["discharge_kw"].any() and self.scenario.steps <= _SHORT_STEPS
         planner.sweep(2 * _SWEEPS if takes_longer else _SWEEPS)
-        return planner.fleet.plans
+        return (planner.fleet.plans.taken_kw - planner.fleet.plans.given_kw)[evs["offset"]]
 
 
-def _observed_fields(view: AnyObservation, at: tuple[int, Array]) -> dict[str, Array]:
-    """What the observation shows of the EVs at a [row, slot] index, named as in their records."""
+def _observed_fields(view: AnyObservation, at: _Slots) -> dict[str, Array]:
+    """What the observation shows of the EVs in these slots, named as in their records."""
     parts = (
         (view, ("node", "max_kw", "energy_kwh", "penalty_per_kwh")),
         (view.batteries, BATTERY_INPUTS),

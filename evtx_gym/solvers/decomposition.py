@@ -81,10 +81,11 @@ def _solve(
         load_kw: The base load. The charging is added to it.
         evs: `state.EV` records, which receive their `price`.
         power_kw: Receives the power as [EV, step], within the stays.
-        losses: Receives each step's aging cost, less its energy at the EVs' prices.
+        losses: Receives each step's aging cost, less its energy at the EVs' prices. The regret
+            reward compares an agent's steps with these.
     """
     node, cost = _Transformer(*fields), 0.0
-    _decompose(node, load_kw.copy(), evs, power_kw)
+    _decompose(node, load_kw.copy(), evs, power_kw)  # It leaves kWh, which become kW below.
     losses[:] = 0.0
     for j, ev in enumerate(evs):
         short_kwh = ev.energy_kwh

@@ -39,10 +39,6 @@ def test_the_aging_blind_oracle_serves_all_and_then_charges_early():
     assert power_kw == pytest.approx(np.array([[1, 4, 1], [3, 0, 0]]), abs=1e-5)
 
 
-def test_foresight_predicts_only_when_it_is_made_for_one_episode():
-    day = load_scenario("S2").episode(0)
-    agent = baselines.make("oracle", day)
-    played = rollout(lambda seen: agent.predict(seen)[0], day)
-    assert played.cost == pytest.approx(optimum(day).cost, rel=1e-5)
+def test_foresight_cannot_act_on_an_observation_alone():
     with pytest.raises(InputError, match="rollout"):
         baselines.make("oracle").predict(np.zeros(216))

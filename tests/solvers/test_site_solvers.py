@@ -78,7 +78,7 @@ def test_a_batterys_plan_agrees_with_a_general_solver(seed):
     limits = {"bounds": [(0, 7)] * 5 + [(0, 6)] * 5, "constraints": {"type": "ineq", "fun": room}}
     best = minimize(cost, np.zeros(2 * steps), tol=1e-12, **limits)
     plan_kw, unused = old_kw.copy(), np.zeros(steps)
-    replan(ev, hours, Plans(staying, unused, *plan_kw, unused, unused), slope, curvature)
+    replan(ev, hours, Plans(staying, *plan_kw, unused, unused), slope, curvature)
     assert room(plan_kw.ravel()).min() > -1e-9
     assert cost(plan_kw.ravel()) == pytest.approx(best.fun, abs=1e-6)
 

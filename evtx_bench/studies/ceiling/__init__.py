@@ -4,7 +4,6 @@
 leaderboard's score, the share of urgency's regret that an agent avoids ("gap closed").
 """
 
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -24,7 +23,6 @@ from evtx_gym.scenarios.loading import ScenarioLike
 from evtx_gym.solvers.ceiling import online_bound
 
 CEILING = "ceiling"
-_NOTABLE_OPEN_GAP = 0.01  # Of urgency's regret.
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,14 +122,7 @@ def _find_ceiling(
             rows_by_seed[seed] = rows
             advance(len(rows_by_seed), "")
     results = pd.DataFrame([row for seed in seeds for row in rows_by_seed[seed]])
-    board = summarize(results).set_index("agent")
-    score, gap = board.loc[CEILING], board.loc[REFERENCE, "regret"]
-    if score["open_gap"] > _NOTABLE_OPEN_GAP * gap and not pd.isna(score["gap_closed"]):
-        warnings.warn(
-            f"The ceiling of {scenario.name} holds, but its solver stopped early. The tightest "
-            f"one may be {score['open_gap'] / gap:.2f} lower.",
-            stacklevel=3,
-        )
+    score = summarize(results).set_index("agent").loc[CEILING]
     days = results[results["agent"] == CEILING].reset_index(drop=True)
     gap_closed = min(float(score["gap_closed"]), 1.0)  # Luck alone can lift it past 1.
     # With truthful drivers the ceiling is the bound itself, however few the days.

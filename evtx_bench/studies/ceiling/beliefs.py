@@ -63,7 +63,10 @@ def beliefs_of(scenario: Scenario, day: GridEpisode) -> list[Belief]:
 
 
 def _stay_posterior(fewest_steps: int, most_steps: int, stated_steps: int, error: float) -> Array:
-    """The probability that a stay lasts 1, 2, ... steps, up to the longest that is possible."""
+    """The probability that a stay lasts 1, 2, ... steps, up to the longest that is possible.
+
+    The true stay is uniform over its range, and the driver states it times exp(error × shock).
+    """
     steps = np.arange(1, most_steps + 1)
     likelihood = (steps == stated_steps).astype(float)
     if error:  # A statement is rounded to the nearest step, and is at least one step.
@@ -77,16 +80,19 @@ def _stay_posterior(fewest_steps: int, most_steps: int, stated_steps: int, error
 def _energy_posterior(
     low_kwh: float, high_kwh: float, stated_kwh: float, error: float
 ) -> tuple[Array, Array]:
-    """The energies that an EV may need, and their probabilities. Drivers never understate it."""
-    if not error:
-        return np.array([stated_kwh]), np.ones(1)
-    unrounded_kwh = max(stated_kwh - _STATED_KWH_STEP, low_kwh)
-    low_kwh = max(low_kwh, unrounded_kwh * np.exp(-error * MOST_SHOCK))
-    width_kwh = min(high_kwh, stated_kwh) - low_kwh
-    if width_kwh <= 1e-9 * low_kwh:
-        return np.array([low_kwh]), np.ones(1)
-    energy_kwh = low_kwh + width_kwh * (np.arange(_ENERGIES) + 0.5) / _ENERGIES
-    least_shock = np.maximum(np.log(unrounded_kwh / energy_kwh) / error, 0)
+    """The energies that an EV may need, as the midpoints of a grid, and their probabilities.
+
+    The true energy is uniform from `low_kwh` to `high_kwh`. The driver states it times
+    exp(error × |shock|), rounded up. So an energy's likelihood is the probability of the shocks
+    that round to `stated_kwh`.
+    """
+    least_stated_kwh = max(stated_kwh - _STATED_KWH_STEP, low_kwh)  # Before the rounding.
+    least_kwh = max(low_kwh, least_stated_kwh * np.exp(-error * MOST_SHOCK))
+    width_kwh = min(high_kwh, stated_kwh) - least_kwh
+    if not error or width_kwh <= 1e-9 * least_kwh:
+        return np.array([least_kwh if error else stated_kwh]), np.ones(1)
+    energy_kwh = least_kwh + width_kwh * (np.arange(_ENERGIES) + 0.5) / _ENERGIES
+    least_shock = np.maximum(np.log(least_stated_kwh / energy_kwh) / error, 0)
     most_shock = np.log(stated_kwh / energy_kwh) / error
     weights = np.maximum(_shock_exceeds(least_shock) - _shock_exceeds(most_shock), 1e-300)
     return energy_kwh, weights / weights.sum()

@@ -5,6 +5,7 @@ network carries the expected load, and each possible departure pays for the shor
 `optimum` is the case in which stays are certain. MPC and the ceiling use the general case.
 
 The problem leaves out `min_kw` and the env's cut at the hot-spot limit, which makes it convex.
+In this package, n is a node, c a constraint, t a step of the plan, and i a step of an EV's stay.
 """
 
 import numpy as np

@@ -42,7 +42,6 @@ class Plans(NamedTuple):
     """Values for each step of one EV's stay, or of all stays one after the other."""
 
     staying: Array  # The probability that the EV is still there. It is above 0 and never rises.
-    most_kw: Array  # The charger's power, or less where a node above it has less room.
     taken_kw: Array  # What it takes if it is still there.
     given_kw: Array
     price_per_kw: Array  # What its load cost in the last lower bound.
@@ -66,7 +65,6 @@ def plan_of(fleet: Fleet, ev: Record) -> Plans:
     stay, plans = slice(ev.offset, ev.offset + ev.steps), fleet.plans
     return Plans(
         plans.staying[stay],
-        plans.most_kw[stay],
         plans.taken_kw[stay],
         plans.given_kw[stay],
         plans.price_per_kw[stay],

@@ -94,8 +94,9 @@ def _proxy_curvature(node: Record, load_kw: float) -> float:
 def _heat_forward(costs: NodeCosts, n: int, penalty_weight: float) -> float:
     """Simulate a node's hot spot, and differentiate each step's cost by it. Returns the cost."""
     node, hours = costs.nodes[n], costs.step_hours
+    aging.start(node, costs.base_kw[n, 0], costs.ambient_c[0])
     oil_c, winding_k = node.top_oil_c, node.winding_k
-    cost = oil_response = winding_response = 0.0
+    cost = oil_reach = winding_reach = 0.0
     for t, heat in enumerate(costs.heat[n]):
         load_kw = costs.base_kw[n, t] + costs.charging_kw[n, t]
         if heat.load_kw != load_kw:
@@ -116,13 +117,11 @@ def _heat_forward(costs: NodeCosts, n: int, penalty_weight: float) -> float:
         cost += life_cost + heat.multiplier * excess_k
 
         # How far this hot spot moves if the charging of every step moves by 1 kW.
-        oil_k = heat.in_use * abs(heat.oil_k_per_kw)
-        rise_k = heat.in_use * abs(heat.winding_k_per_kw)
-        responses = aging.lags_after(node, oil_response, winding_response, oil_k, rise_k)
-        oil_response, winding_response = responses
+        rises_k = heat.in_use * abs(heat.oil_k_per_kw), heat.in_use * abs(heat.winding_k_per_kw)
+        oil_reach, winding_reach = aging.lags_after(node, oil_reach, winding_reach, *rises_k)
         second_derivative = life_cost * growth * growth + penalty_weight * heat.penalty_share
         heat.gradient = life_cost * growth + heat.multiplier
-        heat.curvature = second_derivative * (oil_response + winding_response)
+        heat.curvature = second_derivative * (oil_reach + winding_reach)
     return cost
 
 

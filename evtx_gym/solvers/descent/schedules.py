@@ -20,7 +20,7 @@ from evtx_gym.support.jit import called_kernel, inner_kernel, kernel
 
 _TAKEN, _GIVEN = range(2)
 _SLACK_KW = 1e-9
-_ONE_WAY_ROUNDS = 12  # After these, a cut scales taking and giving alike, which cannot go round.
+_SPARE_ROUNDS = 50  # Beside one for each step. A cut in taking can break a limit on giving.
 
 
 @kernel
@@ -32,11 +32,11 @@ def cut_to_limits(constraints: Constraints, fleet: Fleet) -> bool:
     """
     shape = 2, len(constraints.parents), constraints.upper.shape[1]  # Taken or given, node, step.
     factors, sums_kw = np.ones(shape), np.empty(shape)
-    for rounds in range(2 * _ONE_WAY_ROUNDS + shape[2]):
+    for _ in range(_SPARE_ROUNDS + shape[2]):
         sums_kw[:] = 0.0
         for ev in fleet.evs:
             _cut_plan(ev, fleet.step_hours, plan_of(fleet, ev), factors, sums_kw)
-        if not _find_cuts(constraints, sums_kw, factors, rounds >= _ONE_WAY_ROUNDS):
+        if not _find_cuts(constraints, sums_kw, factors):
             return True
     return False
 
@@ -60,7 +60,7 @@ def _cut_plan(ev: Record, hours: float, plan: Plans, factors: Array, sums_kw: Ar
 
 
 @inner_kernel
-def _find_cuts(constraints: Constraints, sums_kw: Array, factors: Array, both_ways: bool) -> bool:
+def _find_cuts(constraints: Constraints, sums_kw: Array, factors: Array) -> bool:
     """Write the factors that take each node's EVs within all limits. Returns whether any cuts."""
     parents, steps, any_cut = constraints.parents, sums_kw.shape[2], False
     factors[:] = 1.0
@@ -68,10 +68,8 @@ def _find_cuts(constraints: Constraints, sums_kw: Array, factors: Array, both_wa
         for t in range(steps):
             net_kw = sums_kw[_TAKEN, n, t] - sums_kw[_GIVEN, n, t]
             excess_kw = violation(constraints, LIMITS + n, t, net_kw)
-            any_cut |= excess_kw > _SLACK_KW
-            if excess_kw > _SLACK_KW and both_ways:
-                factors[:, n, t] = 1.0 - excess_kw / abs(net_kw)
-            elif excess_kw > _SLACK_KW:
+            if excess_kw > _SLACK_KW:
+                any_cut = True
                 way = _TAKEN if net_kw > 0.0 else _GIVEN
                 factors[way, n, t] = 1.0 - excess_kw / sums_kw[way, n, t]
             for way in range(2 if n else 0):
@@ -110,37 +108,38 @@ def true_cost(
 
     Args:
         costs: The nodes' costs. Their model is not used.
-        constraints: The soft ones add their price times their violation.
-        fleet: The EVs that hide their energy add their load, but not their own costs.
+        constraints: Violating a soft one costs its price, which is its `max_multiplier`.
+        fleet: EVs with `hides_energy` add their load. `solvers.ceiling` adds their own costs.
         excess_price: The price of violating a hard limit, per kW and step.
-        values: Receives the constraints' values.
+        values: Receives the constraints' values, as [constraint, step].
         step_costs: Receives each step's cost, without the EVs' own costs.
     """
     measure(constraints, fleet, values)
+    charging_kw = values[LIMITS:]  # As [node, step]: the value of a node's limit is its charging.
+    prices = constraints.max_multiplier
     peak_kw = base_peak_kw = constraints.peak_from_kw
     for t, base_kw in enumerate(costs.base_kw[0]):
         # The meter bills only what charging adds to the base load's peak and export.
-        rise_kw = max(base_kw + values[PEAK, t] - peak_kw, 0.0)
+        rise_kw = max(base_kw + charging_kw[0, t] - peak_kw, 0.0)
         base_rise_kw = max(base_kw - base_peak_kw, 0.0)
         peak_kw, base_peak_kw = peak_kw + rise_kw, base_peak_kw + base_rise_kw
-        step_costs[t] = costs.price_per_kw[t] * values[LIMITS, t]
-        step_costs[t] += constraints.max_multiplier[PEAK, t] * (rise_kw - base_rise_kw)
-        step_costs[t] += constraints.max_multiplier[EXPORT, t] * min(base_kw, 0.0)
-    for c in range(EXPORT, len(values)):
-        for t, price in enumerate(constraints.max_multiplier[c]):
+        meter = prices[PEAK, t] * (rise_kw - base_rise_kw) + prices[EXPORT, t] * min(base_kw, 0.0)
+        step_costs[t] = costs.price_per_kw[t] * charging_kw[0, t] + meter
+    for c in range(PEAK + 1, len(values)):  # The peak is billed once, above, and not in each step.
+        for t, price in enumerate(prices[c]):
             excess = violation(constraints, c, t, values[c, t])
             step_costs[t] += excess * (price if price < np.inf else excess_price)
     for n, node in enumerate(costs.nodes):
         start_heat = node.top_oil_c, node.winding_k
         for t, ambient_c in enumerate(costs.ambient_c):
-            load_kw = costs.base_kw[n, t] + values[LIMITS + n, t]
+            load_kw = costs.base_kw[n, t] + charging_kw[n, t]
             if node.aging == PROXY:
                 step_costs[t] += aging.proxy_cost(node, load_kw)
             elif node.aging == THERMAL:
                 step_costs[t] += aging.heat_up(node, load_kw, ambient_c, costs.step_hours)[0]
         node.top_oil_c, node.winding_k = start_heat
-    cost, free = step_costs.sum(), np.zeros(len(step_costs))
+    cost, no_prices = step_costs.sum(), np.zeros(len(step_costs))
     for ev in fleet.evs:
         if not ev.hides_energy:
-            cost += plan_cost(ev, fleet.step_hours, plan_of(fleet, ev), free)
+            cost += plan_cost(ev, fleet.step_hours, plan_of(fleet, ev), no_prices)
     return cost

@@ -2,11 +2,8 @@
 
 import numpy as np
 
-from evtx_gym.core import aging
-from evtx_gym.core.state import THERMAL
 from evtx_gym.solvers.descent.battery_plan import new_curves, plan_battery, write_kwh_values
 from evtx_gym.solvers.descent.constraints import (
-    LIMITS,
     Constraints,
     activate_violated,
     add_penalty_terms,
@@ -17,7 +14,7 @@ from evtx_gym.solvers.descent.inputs import Fleet, Plans, leaving, plan_of
 from evtx_gym.solvers.descent.node_costs import NodeCosts, linearise
 from evtx_gym.solvers.descent.schedules import plan_cost
 from evtx_gym.support.arrays import Array, Record
-from evtx_gym.support.jit import called_kernel, inner_kernel, kernel
+from evtx_gym.support.jit import inner_kernel, kernel
 
 # Large penalty weights find the multipliers fast, and small ones let EVs trade places fast. Most
 # days are solved at a scale of 1. The others need one or the other for a while, so they take turns.
@@ -46,7 +43,7 @@ def run_sweeps(
     hours, steps, intercept = fleet.step_hours, len(costs.price_per_kw), 0.0
     scratch, curves = np.empty((3, steps)), new_curves(steps)
     if first == 0:
-        _prepare(costs, constraints, fleet)
+        _mark_use(costs, fleet)
         linearise(costs, _AT_ONCE * fleet.typical_price, 0.0)
         linearise(costs, fleet.typical_price, _BRAKE * fleet.typical_price)
     for sweep in range(first, end):
@@ -90,23 +87,14 @@ def penalty_scale(sweep: int) -> float:
     return _PENALTY_SCALES[sweep // _SWEEPS_PER_SCALE % len(_PENALTY_SCALES)]
 
 
-@called_kernel
-def _prepare(costs: NodeCosts, constraints: Constraints, fleet: Fleet) -> None:
-    """Give the nodes their first heat, mark where they are in use, and write each `most_kw`."""
-    for n, node in enumerate(costs.nodes):
-        if node.aging == THERMAL:
-            aging.start(node, costs.base_kw[n, 0], costs.ambient_c[0])
-    any_gives = False  # If one EV gives, another can take more than a node has room for.
+@inner_kernel
+def _mark_use(costs: NodeCosts, fleet: Fleet) -> None:
+    """Mark the nodes and steps whose load an EV can change. The others add no curvature."""
     for ev in fleet.evs:
-        any_gives |= ev.capacity_kwh > 0.0 and ev.discharge_kw > 0.0
-    for ev in fleet.evs:
-        most_kw, n = plan_of(fleet, ev).most_kw, ev.node
-        most_kw[:] = min(ev.max_kw, ev.need_kwh / fleet.step_hours)
+        n = ev.node
         while n >= 0:
-            room_kw, heat = constraints.upper[LIMITS + n, ev.arrival :], costs.heat[n, ev.arrival :]
-            for i in range(ev.steps):
-                most_kw[i] = min(most_kw[i], np.inf if any_gives else room_kw[i])
-                heat[i].in_use = 1.0
+            for heat in costs.heat[n, ev.arrival : ev.arrival + ev.steps]:
+                heat.in_use = 1.0
             n = costs.nodes[n].parent
 
 
@@ -171,13 +159,14 @@ def _find_price(fleet: Fleet, ev: Record, plan: Plans, free_kw: Array, kw_per_pr
     """
     hours, tolerance_kwh = fleet.step_hours, fleet.precision * ev.need_kwh
     first_kwh_value = ev.last_kwh_value + ev.value_slope * ev.need_kwh
+    most_kw = min(ev.max_kw, ev.need_kwh / hours)
     low, high = -np.inf, first_kwh_value
     for _ in range(_NEWTON_STEPS):
         price, short_kwh = ev.price, ev.need_kwh
         price_slope, supply_slope = 1.0, 0.0  # Their derivatives by `ev.price`.
         for i in range(len(free_kw)):
             wanted_kw = free_kw[i] + price * kw_per_price[i]
-            taken_kw = plan.taken_kw[i] = min(max(wanted_kw, 0.0), plan.most_kw[i])
+            taken_kw = plan.taken_kw[i] = min(max(wanted_kw, 0.0), most_kw)
             short_kwh -= taken_kw * hours
             supply_slope += price_slope * kw_per_price[i] * hours * (taken_kw == wanted_kw)
             leaves = leaving(plan.staying, i)
@@ -222,7 +211,7 @@ def least_ev_costs(costs: NodeCosts, constraints: Constraints, fleet: Fleet) -> 
             weight = constraints.weights[position, ev.node, ev.phase]
             add_scaled(price_per_kw, weight, constraints.multiplier[c, stay])
         if ev.capacity_kwh > 0.0:
-            best = Plans(plan.staying, plan.most_kw, taken_kw, given_kw, price_per_kw, unused)
+            best = Plans(plan.staying, taken_kw, given_kw, price_per_kw, unused)
             curves = plan_battery(ev, hours, best, price_per_kw, no_curvature, curves)
             total += plan_cost(ev, hours, best, price_per_kw)
         elif not ev.hides_energy:
@@ -238,9 +227,10 @@ def _duality_gap(ev: Record, hours: float, plan: Plans) -> float:
     `ev.price`. Each step can then choose its power alone.
     """
     gap, price, short_kwh = 0.0, ev.price, ev.need_kwh
+    most_kw = min(ev.max_kw, ev.need_kwh / hours)
     for i in range(ev.steps):
         reduced_cost = plan.staying[i] * plan.price_per_kw[i] - price * hours
-        gap += reduced_cost * plan.taken_kw[i] - min(reduced_cost, 0.0) * plan.most_kw[i]
+        gap += reduced_cost * plan.taken_kw[i] - min(reduced_cost, 0.0) * most_kw
         short_kwh -= plan.taken_kw[i] * hours
         price -= leaving(plan.staying, i) * (ev.last_kwh_value + ev.value_slope * short_kwh)
     return gap + max(price, 0.0) * ev.need_kwh - price * short_kwh

@@ -82,11 +82,6 @@ def _cost(model: Any, trace: Trace) -> float:
     return float(trace.cost - trace.unmet_cost - trace.wear_cost - trace.storage_cost + ev_costs)
 
 
-def oracle_schedule(episode: GridEpisode) -> NDArray[np.float64]:
-    """The schedule of `solve_oracle`."""
-    return solve_oracle(episode).power_kw
-
-
 def aging_blind_schedule(episode: GridEpisode) -> NDArray[np.float64]:
     """The schedule with the least penalties that, among ties, charges as early as it can.
 
@@ -130,6 +125,7 @@ def _cutting_planes(
         if cost - bound <= allowed_gap:
             return trace, bound
         before = len(model.rules)
+        # Only `solve_oracle` prices voltages and phase loads.
         if episode.phases is not None and hasattr(model, "phase_costs"):
             price_phase_violations(model, episode, trace.power_kw)
         for piece in pieces:
