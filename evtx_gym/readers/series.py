@@ -147,8 +147,11 @@ def ambient_in(table: Table[SeriesHints]) -> pd.Series:
     """Read the air temperature in °C. Without a unit it is °C, if its values fit that."""
     find_time(table)
     measures = columns.measures(table)
+    # Without a column that says temperature, take one that says neither weather nor energy.
     unnamed = measures.without(words.WEATHER, words.LOAD, "wh?$")
-    column = table.choose(columns.temperatures(measures) or unnamed, "the temperature", "column")
+    column = table.choose(
+        columns.temperatures(measures) or unnamed, "the temperature", hint="column"
+    )
     if is_isd := column.holds(_ISD_CELL.fullmatch):
         column = table.put(column.name, column.map(_isd_value, object), column)
         table.preamble.append(["time zone", "UTC"])
@@ -195,8 +198,9 @@ def price_in(table: Table[SeriesHints]) -> pd.Series:
     """Read the price per kWh. Its unit is never guessed, since a guess could be off by 1,000."""
     find_time(table)
     numbers = columns.amounts(table.columns - table.time - date_columns(table))
+    # Without a column that says price, take one that says nothing else, such as a market's name.
     unnamed = numbers.without(words.NOT_A_MEASURE, words.LOAD, "wh?$")
-    column = table.choose(columns.prices(numbers) or unnamed, "the price", "column")
+    column = table.choose(columns.prices(numbers) or unnamed, "the price", hint="column")
     values = read_numbers(table, Column(column.name, columns.MONEY_IN_CELL.sub("", column.text)))
     values[np.isin(values, _NO_PRICE_CODES)] = np.nan
     typical = pd.Series(values).abs().median()

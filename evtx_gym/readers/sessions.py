@@ -100,7 +100,7 @@ def _energy_columns(table: Table[SessionHints]) -> list[Column]:
     charged = (energies - before - after).without(words.REGISTER)
     if not (charged or table.hints.energy) and len(before) == len(after) == 1:
         return after + before
-    return [table.choose(charged.avoiding(words.STATED), "the energy charged", "energy")]
+    return [table.choose(charged.avoiding(words.STATED), "the energy charged", hint="energy")]
 
 
 def _read_energy(table: Table[SessionHints], stay_seconds: np.ndarray) -> tuple[np.ndarray, str]:
@@ -129,7 +129,7 @@ def _read_power(table: Table[SessionHints], energy_unit: str) -> np.ndarray:
         cause = f"Several columns could be the maximum power ({listed(found)})" if found else ""
         table.note(f"{cause or 'No maximum power found'}: `power` names one.")
         return np.full(len(table), np.nan)
-    column = table.choose(found, "the maximum power", "power")
+    column = table.choose(found, "the maximum power", hint="power")
     values = read_numbers(table, column)
     stated = unit_of(table, column, words.POWER_KW, table.hints.power_unit)
     unit = stated or ("W" if energy_unit == "Wh" and _positive_median(values) > _MOST_KW else "kW")

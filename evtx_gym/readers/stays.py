@@ -112,7 +112,7 @@ def _read_duration(table: Table[SessionHints]) -> np.ndarray:
     if not (given or found):
         problem = f"found no column for the departure or the stay among {listed(table.columns)}"
         raise table.error(f"{problem}. Name one with `departure` or `duration`.")
-    column = table.choose(found, "the length of the stay", "duration")
+    column = table.choose(found, "the length of the stay", hint="duration")
     if column.says(words.CHARGING) and not given:
         table.warn(f"{column!r} may leave out the time parked after charging.")
     return read_seconds(table, column, table.hints.duration_unit)

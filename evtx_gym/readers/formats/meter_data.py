@@ -49,11 +49,11 @@ def _channels_sheet(channels: list[Channel], offset: str, source: str, notes: li
     check_limits(source, size=_BYTES_PER_CELL * steps * len(names), rows=steps, columns=len(names))
     cells: dict[tuple[str, int], Row] = defaultdict(lambda: [""] * len(names))
     for channel in channels:
-        place = names.index(f"{channel.name} (kWh)")
+        index = names.index(f"{channel.name} (kWh)")
         for start, (seconds, kwh) in channel.intervals.items():
             share = "" if math.isnan(kwh) else number_text(kwh * (step / seconds))
             for time in range(start, start + seconds, step):
-                cells[channel.meter, time][place] = share
+                cells[channel.meter, time][index] = share
     rows = [["start", "meter", *names]]
     for (meter, time), values in sorted(cells.items()):
         rows.append([f"{np.datetime64(time, 's')}{offset}", meter, *values])
@@ -111,8 +111,8 @@ def nem12_sheet(rows: Iterator[Row], source: str) -> Sheet:
         channels.append(channel := Channel(site, name, flow))
         for midnight, day in stream.items():
             seconds = 86400 // len(day.kwh)
-            for place, kwh in enumerate(day.kwh.tolist()):
-                channel.intervals[midnight + place * seconds] = seconds, kwh
+            for index, kwh in enumerate(day.kwh.tolist()):
+                channel.intervals[midnight + index * seconds] = seconds, kwh
     return _channels_sheet(channels, "+10:00", source, notes)
 
 
@@ -188,6 +188,7 @@ _ELECTRICITY = {"1", "2", "26"}  # Codes of commodity. 0 leaves it to the usage 
 _RUNNING_TOTALS = {"1", "2", "3", "9"}  # Codes of accumulationBehaviour.
 _FLOWS = {"19": "export", "4": "net"}  # Codes of flowDirection.
 _LONGEST_SECONDS = 6 * 3600  # Longer intervals are daily or monthly summaries.
+_LATEST_START = 2**33  # Seconds since 1970, in the 23rd century. Milliseconds lie beyond it.
 _KINDS = {"UsagePoint", "ReadingType", "MeterReading", "IntervalBlock", "LocalTimeParameters"}
 _SUMMER_TIME_CITIES = ("Halifax", "New_York", "Chicago", "Denver", "Los_Angeles", "Anchorage")
 
@@ -289,15 +290,15 @@ def _intervals(readings: list[tuple[str, str, str]], reading_type: dict[str, str
     is_total = is_total and values == sorted(values) and values[0] > values[-1] / 2
     if is_total or unit not in (_WH, _W):
         return {}
-    kilo = 10.0 ** int(reading_type.get("powerOfTenMultiplier", 0)) / 1000
+    to_kilo = 10.0 ** int(reading_type.get("powerOfTenMultiplier", 0)) / 1000
     intervals, end = {}, -1
     for (stated_start, stated_seconds, _), value in zip(readings, values, strict=True):
         start = int(float(stated_start or end))
         seconds = int(float(stated_seconds or reading_type.get("intervalLength", -1)))
-        if not 0 <= start < 2**33 or seconds < 0:
+        if not 0 <= start < _LATEST_START or seconds < 0:
             raise ValueError("a reading has no possible start and duration")
         if 0 < seconds <= _LONGEST_SECONDS:
-            intervals[start] = seconds, value * kilo * (seconds / 3600 if unit == _W else 1)
+            intervals[start] = seconds, value * to_kilo * (seconds / 3600 if unit == _W else 1)
         end = start + seconds
     return intervals
 

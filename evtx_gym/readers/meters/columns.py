@@ -84,7 +84,7 @@ def solar_terms(table: Table[SeriesHints]) -> list[Term]:
         found = found.avoiding(r"forecast|progno|expect|theor|specific|kwp|\bdc\b")
         found = found.avoiding("daily|today|tages|lifetime")
         found = found.saying(words.GENERATED, r"\bac\b") or exports or found
-        terms = [Term(1, table.only(loads(found) or found, "the solar power", "column"))]
+        terms = [Term(1, table.only(loads(found) or found, "the solar power", hint="column"))]
     if len(terms) == 1 and terms[0].column in exports:
         table.warn(f"{terms[0].column!r} is what was fed in. It lacks what the site used itself.")
     return terms
@@ -163,7 +163,7 @@ def _only_load(table: Table, candidates: Columns) -> Column:
     if len(found) > 1:
         advice = "Name one with `column`, or add and subtract them, as in 'day + night - export'."
         raise table.error(f"several columns could be the load: {listed(found)}. {advice}")
-    return table.only(found, "the electrical load", "column")
+    return table.only(found, "the electrical load", hint="column")
 
 
 def _sizes(table: Table, column: Column) -> np.ndarray:

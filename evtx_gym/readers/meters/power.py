@@ -237,7 +237,10 @@ def _are_running_totals(table: Table, registers: list[_Register], sleeps: bool) 
 
 
 def _is_running_total(register: _Register, sleeps: bool) -> bool | None:
-    """Judge a register by its name, and by how its values climb. None means unclear."""
+    """Judge a register by its name, and by how its values climb. None means unclear.
+
+    8201.4, 8202.1, 8202.9 is a total, and 0.7, 0.8, 0.5 is not. A steady 1, 2, ..., 9 is unclear.
+    """
     values = register.readings.dropna().to_numpy()
     changes = np.diff(values)
     rises, falls = np.count_nonzero(changes > 0), np.count_nonzero(changes < 0)
@@ -296,7 +299,11 @@ def _rises(table: Table, readings: pd.Series) -> Steps:
 
 
 def _glitches(totals: np.ndarray) -> np.ndarray:
-    """Find single spikes, and dips such as zeros after which the total carries on."""
+    """Find single spikes, and dips such as zeros after which the total carries on.
+
+    In 100, 101, 0, 103, 9000, 105 they are the 0 and the 9000. A new meter that starts low and
+    stays low is no glitch.
+    """
     before, after = np.append(-np.inf, totals[:-1]), np.append(totals[1:], np.inf)
     spikes = (totals > after) & (after >= before) & np.isfinite(before)
     highest = np.maximum.accumulate(np.where(spikes, -np.inf, totals))

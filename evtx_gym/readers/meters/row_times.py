@@ -241,7 +241,10 @@ def _stops_early(
 
 
 def _in_turn(elapsed: np.ndarray, extra: np.ndarray) -> np.ndarray:
-    """Renumber a day on which the repeated hour is called the 25th but is listed as 1, 2, 25, 3."""
+    """Renumber a day on which the repeated hour is called the 25th but is listed as 1, 2, 25, 3.
+
+    Those hours become 1, 2, 3, 4. A day that lists its 25th hour last is returned as it is.
+    """
     first = int(extra.argmax())
     if first == 0 or not 0 < (before := elapsed[first - 1]) <= 4 * HOUR:
         return elapsed

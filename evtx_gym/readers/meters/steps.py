@@ -22,6 +22,7 @@ MISSING = "missing or impossible value"
 _MINUTES = (1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30, 60, 120, 180, 240, 360)
 _ROUND_STEPS = np.array([*_MINUTES[:11], *(60 * minutes for minutes in _MINUTES)])  # In seconds.
 _SHORTEST_NIGHT = 4 * HOUR
+_FEW_DAYS_SHARE = 0.6  # If less than this is kept, the user is warned.
 _MOST_FILLED_SHARE = 0.2  # Of a day's energy.
 _NOTABLE_FILLED_SHARE = 0.05  # Of the file's.
 _WHAT_BLANKS_MEAN = (
@@ -100,8 +101,8 @@ def on_steps(table: Table, readings: pd.Series, *, are_ends: bool, is_energy: bo
     result = np.full(count_steps(table, starts[-1] + lengths[-1] - starts[0], step), np.nan)
     # Each reading fills `counts` steps, from its first one on.
     counts, firsts = (lengths // step).astype(int), ((starts - starts[0]) // step).astype(int)
-    places = np.repeat(firsts - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
-    result[places] = np.repeat(values, counts)
+    indices = np.repeat(firsts - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
+    result[indices] = np.repeat(values, counts)
     return Steps(starts[0], step, result)
 
 
@@ -138,9 +139,9 @@ def _averaged(table: Table, readings: pd.Series, step: int, is_energy: bool) -> 
     table.note(f"The readings are irregular: each {step / 60:g} minutes are their mean.")
     seconds = readings.index.to_numpy()
     start = seconds[0] // step * step
-    places = range(count_steps(table, seconds[-1] - start, step) + 1)
+    indices = range(count_steps(table, seconds[-1] - start, step) + 1)
     means = readings.groupby(((seconds - start) // step).astype(int)).mean()
-    return Steps(start, step, means.reindex(places).to_numpy())
+    return Steps(start, step, means.reindex(indices).to_numpy())
 
 
 def with_nights(table: Table, steps: Steps, *, all_day: bool) -> tuple[Steps, int]:
@@ -187,25 +188,32 @@ def as_series(table: Table, steps: Steps, name: str, *, is_energy: bool = False)
     known = np.flatnonzero(~np.isnan(steps.values))
     if not len(known):
         raise table.error("no row has both a time and a usable value.")
-    places = np.arange(known[0], known[-1] + 1)
-    missing, index = np.isnan(steps.values[places]), steps.starts()[known[0] : known[-1] + 1]
-    values = np.interp(places, known, steps.values[known])
+    indices = np.arange(known[0], known[-1] + 1)
+    missing, index = np.isnan(steps.values[indices]), steps.starts()[known[0] : known[-1] + 1]
+    values = np.interp(indices, known, steps.values[known])
     days = index.tz_localize(None).to_numpy().astype("datetime64[D]")
     in_long_gap = missing & (_run_lengths(missing) > max(1, MAX_GAP // steps.step))
     keep = ~np.isin(days, days[in_long_gap])
-    gap = f"a gap of more than {MAX_GAP // HOUR} hours."
-    advice = f" {_WHAT_BLANKS_MEAN}." if name.endswith("_kw") else ""
-    if not keep.any():
-        raise table.error(f"every day has {gap}{_warnings(table) or advice}")
-    if keep.mean() < 0.6:
-        table.warn(f"{1 - keep.mean():.0%} of the days are left out, since they have {gap}{advice}")
+    _check_days_kept(table, keep, takes_blanks=name in ("load_kw", "solar_kw"))
     if is_energy and missing[keep].any() and table.hints.blanks != "gap":
+        # Of the steps that are kept so far, only those of well-measured days stay.
         keep[keep] = _mostly_measured(table, days[keep], np.abs(values[keep]), missing[keep])
     series = pd.Series(values[keep], index=index[keep].rename("start"), name=name)
     series.attrs = {"step_hours": steps.step / HOUR, "notes": table.notes, "dropped": table.dropped}
     series.attrs["filled_steps"] = int(np.count_nonzero(missing & keep))
     series.attrs["days_left_out"] = np.unique(days[~keep]).astype(str).tolist()
     return series
+
+
+def _check_days_kept(table: Table, keep: np.ndarray, *, takes_blanks: bool) -> None:
+    """Refuse if long gaps leave no step, and warn if they leave few. `blanks` may then help."""
+    gap = f"a gap of more than {MAX_GAP // HOUR} hours."
+    advice = f" {_WHAT_BLANKS_MEAN}." if takes_blanks else ""
+    if not keep.any():
+        # An earlier warning, such as of a register that is left out, is the likelier cause.
+        raise table.error(f"every day has {gap}{_warnings(table) or advice}")
+    if keep.mean() < _FEW_DAYS_SHARE:
+        table.warn(f"{1 - keep.mean():.0%} of the days are left out, since they have {gap}{advice}")
 
 
 def _mostly_measured(

@@ -173,7 +173,11 @@ def times_of_day(names: Sequence[str]) -> list[dict[str, str]]:
 
 
 def _as_clocks(number_by_name: dict[str, str]) -> dict[str, str] | None:
-    """Find a meaning under which a run's numbers are the even steps of a day, and apply it."""
+    """Read the numbers in a run of column names as the even steps of one day.
+
+    From {"kWh 1": "1", ..., "kWh 48": "48"} it makes {"kWh 1": "0:30:00", ..., "kWh 48":
+    "24:00:00"}. It returns None if no way of counting makes the numbers cover a day.
+    """
     numbers = list(dict.fromkeys(number_by_name.values()))
     # The day when the clock is put back may have an hour's more columns.
     step = next((86400 // n for n in _STEPS_A_DAY if len(numbers) in (n, n + n // 24)), None)
@@ -188,7 +192,8 @@ def _as_clocks(number_by_name: dict[str, str]) -> dict[str, str] | None:
         [value // 1 * 3600 + value % 1 * 6000 for value in values],  # 0.30 and 0:30
     ):
         first = round(min(seconds) / step)
-        errors = (abs(time - place * step) for place, time in enumerate(sorted(seconds), first))
+        errors = (abs(time - index * step) for index, time in enumerate(sorted(seconds), first))
+        # Starts count from step 0, and ends from step 1. A rounded 0.33 hours is seconds off.
         if first <= 1 and max(errors) < 30:
             clocks = [clock_text(round(time / step) * step) for time in seconds]
             return {name: clocks[numbers.index(number)] for name, number in number_by_name.items()}

@@ -95,12 +95,12 @@ def _first_data_row(rows: dict[int, Row], time_column: int | None) -> int:
         return time_column < len(row) and _is_dated(row[time_column])
 
     numbers, cells = list(rows), list(rows.values())
-    readings = [place for place, row in enumerate(cells) if is_reading(row)]
-    for place in readings:
-        is_long = time_column is not None and all(place + i in readings for i in range(_TABLE_ROWS))
-        following = cells[place + 1 : min(place + 40, readings[-1])]
-        if is_long or not any(_is_header(row) and row not in cells[:place] for row in following):
-            return numbers[place]
+    readings = [index for index, row in enumerate(cells) if is_reading(row)]
+    for index in readings:
+        is_long = time_column is not None and all(index + i in readings for i in range(_TABLE_ROWS))
+        following = cells[index + 1 : min(index + 40, readings[-1])]
+        if is_long or not any(_is_header(row) and row not in cells[:index] for row in following):
+            return numbers[index]
     return max(rows, default=0) + 1
 
 

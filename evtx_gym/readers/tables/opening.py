@@ -107,7 +107,7 @@ def _fill(
         because a stray separator had shifted their cells past the header.
     """
     stack, width = Stack(layout), len(layout.names)
-    named = [place for place, name in enumerate(layout.names, 1) if name != f"column {place}"]
+    named = [index for index, name in enumerate(layout.names, 1) if name != f"column {index}"]
     last_named = max(named, default=width)
     pieces: list[list[str]] = [[] for _ in layout.names]  # By column, the text of each chunk.
     kept_numbers, shifted_rows = array("q"), []

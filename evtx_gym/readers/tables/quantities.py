@@ -176,10 +176,10 @@ def key_value_pairs(rows: list[Row]) -> Iterator[tuple[str, str]]:
 
 def _unit_above(table: Table, column: Column, unit_in: UnitIn) -> str | None:
     """Find a column's unit above the header. The surest place that gives any must give just one."""
-    place, width = table.columns.index(column), len(table.columns)
+    index, width = table.columns.index(column), len(table.columns)
     for rows in (table.preamble, table.top_preamble):
-        full = [row for row in rows if len(row) == width and place and len(row[place]) < 12]
-        straight_above = [row[place] for row in full if _is_unit_key(row[0]) or is_blank(row[0])]
+        full = [row for row in rows if len(row) == width and index and len(row[index]) < 12]
+        straight_above = [row[index] for row in full if _is_unit_key(row[0]) or is_blank(row[0])]
         keyed = [v for key, v in key_value_pairs(rows) if _is_unit_key(key) and len(v) < 25]
         for labels in (straight_above, _in_a_legend(rows, column.name), keyed, _in_titles(rows)):
             units = {unit for label in labels if (unit := unit_in(label))}

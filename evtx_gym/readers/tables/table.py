@@ -192,9 +192,9 @@ class Table(Generic[HintsT]):
 
     def put(self, name: str, cells: Iterable[str], *replaced: Column) -> Column:
         """Add a column, in the place of those that it was made from."""
-        place = min(map(self.columns.index, replaced), default=len(self.columns))
+        index = min(map(self.columns.index, replaced), default=len(self.columns))
         self.columns -= replaced
-        self.columns.insert(place, column := Column.of(name, cells))
+        self.columns.insert(index, column := Column.of(name, cells))
         return column
 
     def keep_rows(self, keep: np.ndarray) -> None:

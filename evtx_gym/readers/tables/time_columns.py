@@ -217,7 +217,10 @@ def unpivot_days(table: Table) -> None:
 
 
 def join_parts(table: Table) -> None:
-    """Join columns of an hour and its minute or quarter, and of a year, month and day with that."""
+    """Join columns of an hour and its minute or quarter, and of a year, month and day with that.
+
+    Year 2024, Month 1, Day 31, Hour 18 and Minute 30 become one column with 2024-1-31 18:30.
+    """
     for column in table.columns.holding(_spelled_hour):
         # Under another name, H1 may be a house.
         if column.says(words.TIME, words.HOUR) or column.sample[0][0] not in "Hh":
@@ -264,7 +267,11 @@ def _join_hour_with_its_part(table: Table) -> list[Column]:
 
 
 def _in_equal_parts(hour: Column, part: Column) -> np.ndarray | None:
-    """Compute the times of day, if `part` divides each hour evenly, as 1 to 4 or 0 and 30 do."""
+    """Compute the times of day, if `part` divides each hour evenly, as 1 to 4 or 0 and 30 do.
+
+    Hour 13 with quarter 2 gives 13:15, or 12:30 if hours run from 1 to 24 and so are ends. It
+    returns None if `part` is something else.
+    """
     hours, parts = hour.map(_whole_number), part.map(_whole_number)
     known = (hours >= 0) & (parts >= 0)
     numbers = np.unique(parts[known])

@@ -139,8 +139,8 @@ def _written_fields(match: re.Match[str], characters: np.ndarray, starts: np.nda
     groups = {key: text for key, text in match.groupdict().items() if text}
     found = {key: np.zeros(len(starts)) for key, text in groups.items() if text.isdigit()}
     for key in found:
-        for place in range(*match.span(key)):
-            found[key] = 10 * found[key] + characters[starts + place] - ord("0")
+        for index in range(*match.span(key)):
+            found[key] = 10 * found[key] + characters[starts + index] - ord("0")
     found["short_year"] = np.array(len(groups["year"]) == 2)
     found["open_order"] = np.array("mark" in groups)
     found["dotted"] = np.array(groups.get("mark") == ".")
@@ -195,7 +195,10 @@ def _midnights(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarr
 
 
 def _date_order(table: Table, sources: list[Source], parsed: list[_Fields]) -> str:
-    """Find the order of dates such as 01/02/03: the hint's, or the only one that all rows allow."""
+    """Find the order of dates such as 01/02/03: the hint's, or the only one that all rows allow.
+
+    One 13/02/2024 makes a column "dmy". If there is only 01/02/2024 and the like, it is refused.
+    """
     if not any((fields["open_order"] == 1).any() for fields in parsed):
         return "ymd"
     every = {key: np.concatenate([fields[key] for fields in parsed]) for key in _DATE_FIELDS}
@@ -275,7 +278,10 @@ def _assumed_years(table: Table, month: np.ndarray, day: np.ndarray) -> np.ndarr
 
 
 def _on_one_year(table: Table, year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:
-    """Put a typical year, whose months are from different years, on one. Other years stay."""
+    """Put a typical year, whose months are from different years, on one. Other years stay.
+
+    January 1995 followed at once by February 2003 becomes January and February of 2023.
+    """
     dated = np.flatnonzero(~np.isnan(year + month + day))
     steps = np.diff(31 * month[dated] + day[dated])  # About days, whatever the year.
     changes = np.diff(year[dated]) != 0
