@@ -4,14 +4,14 @@ A variant has other limits, drivers or chargers. `with_count` then gives it any 
 """
 
 import heapq
-import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from evtx_bench.capacity.limits import HOT_SPOT, Limit
 from evtx_bench.scoring.contenders import Contender, named
-from evtx_gym import InputError, Phases, ProxyAging, ThermalAging
+from evtx_gym import InputError, Phases, ProxyAging, ThermalAging, ThermalModel
 from evtx_gym.scenarios.fields import RecordedEVs, ScenarioFields, SyntheticEVs
 from evtx_gym.scenarios.periods import Site
 from evtx_gym.scenarios.places import Place, default_penalty
@@ -22,11 +22,12 @@ from evtx_gym.support.yaml_files import validate
 
 Fields = dict[str, Any]
 
-RULES = ("llf", "edf", "proportional")
-IGNORE_STATEMENTS = ("uncontrolled", "proportional", "droop")
+_RULES = ("llf", "edf", "proportional")
+_IGNORE_STATEMENTS = ("uncontrolled", "proportional", "droop")  # One case serves both kinds.
 _TYPICAL_ERRORS = {"stay_error": 0.5, "energy_error": 0.6}  # About those of ACN-Data's drivers.
-_CYCLIC_PER_UNIT = 1.5  # What IEC 60076-7 allows a distribution unit in normal cycles.
-_PAPER_PER_UNIT = 1.2
+# The load that each control allows, over the rating: what IEC 60076-7 allows a distribution unit in
+# normal cycles, and the fixed limit of the paper's scenarios.
+_HEAT_CONTROL_PER_UNIT, _FIXED_PER_UNIT = 1.5, 1.2
 _MARGIN_K = 5.0  # Rising base load can heat warm oil further after charging has been cut.
 # Block descent stalls on penalties that dwarf the other costs, and ten times is enough for it.
 _PAPER_PENALTY_FACTOR, _GRID_PENALTY_FACTOR = 1000, 10
@@ -68,10 +69,21 @@ def by_control(
     Args:
         scenario: The site.
         limits: What a count must keep. The limit on temperature stays under that on the hot spot.
-        controllers: The agents that share out the power, by default `RULES`.
+        controllers: The agents that share out the power, by default three simple rules.
         fixed_kw: The fixed limit, if the user gave one.
     """
-    rules, (uncontrolled, optimum) = named(controllers or RULES), named(["uncontrolled", "optimum"])
+    if scenario.transformer is None:
+        raise InputError(
+            f"--controller and --fixed-kw are for a single transformer, and {scenario.name} has a "
+            "network. Use --agent, and set each node's limits in the scenario."
+        )
+    if fixed_kw is not None and not 0 < fixed_kw <= MAX_KW:
+        raise InputError(f"--fixed-kw must be a power above 0, not {fixed_kw:g}.")
+    judged_c = next((limit.bound for limit in limits if limit.measure == HOT_SPOT), None)
+    rules, (uncontrolled, optimum) = (
+        named(controllers or _RULES),
+        named(["uncontrolled", "optimum"]),
+    )
     evs = scenario.fields.evs
     truthful_evs: Fields = {"stay_error": 0, "energy_error": 0}
     if isinstance(evs, RecordedEVs):
@@ -82,12 +94,13 @@ def by_control(
         real_evs = _TYPICAL_ERRORS | ({"energy_error": 0} if evs.battery else {})
 
     cells: Cells = {}
-    for control, sections in _controls(scenario, limits, fixed_kw).items():
+    for control, sections in _controls(scenario, judged_c, fixed_kw).items():
         truthful = changed(scenario, **sections, evs=truthful_evs)
         real = changed(scenario, **sections, evs=real_evs)
-        agents, planner = (rules, optimum) if cells else ([uncontrolled], uncontrolled)
+        is_controlled = control != "no control"
+        agents, planner = (rules, optimum) if is_controlled else ([uncontrolled], uncontrolled)
         cells[control, "real drivers"] = [
-            Case(agent, truthful if agent.name in IGNORE_STATEMENTS else real) for agent in agents
+            Case(agent, truthful if agent.name in _IGNORE_STATEMENTS else real) for agent in agents
         ]
         cells[control, "truthful drivers"] = [Case(agent, truthful) for agent in agents]
         cells[control, "whole day known"] = [Case(planner, truthful)]
@@ -95,41 +108,46 @@ def by_control(
 
 
 def _controls(
-    scenario: DescribedScenario, limits: Sequence[Limit], fixed_kw: float | None
+    scenario: DescribedScenario, judged_c: float | None, fixed_kw: float | None
 ) -> dict[str, Fields]:
-    """Return each kind of control's name and its changes to the scenario, no control first."""
-    if scenario.transformer is None:
-        raise InputError(
-            f"--controller and --fixed-kw are for a single transformer, and {scenario.name} has a "
-            "network. Use --agent, and set each node's limits in the scenario."
-        )
-    if fixed_kw is not None and not (math.isfinite(fixed_kw) and 0 < fixed_kw <= MAX_KW):
-        raise InputError(f"--fixed-kw must be a power above 0, not {fixed_kw:g}.")
+    """Return each kind of control's name and its changes to the scenario, no control first.
+
+    `judged_c` is the hot spot that a count must keep, and `fixed_kw` the user's fixed limit.
+    """
+    assert scenario.transformer is not None
     rated_kw, max_kw = scenario.transformer.rated_kw, scenario.transformer.max_kw
     aging = scenario.nodes[0].aging
-    cyclic_kw = min(max(max_kw, _CYCLIC_PER_UNIT * rated_kw), MAX_KW)
-    if fixed_kw is None:  # A max_kw as high as the cyclic one only backs up a limit on temperature.
-        is_backstop = isinstance(aging, ThermalAging) and max_kw == cyclic_kw
-        fixed_kw = _PAPER_PER_UNIT * rated_kw if is_backstop else max_kw
+    heat_control_kw = min(max(max_kw, _HEAT_CONTROL_PER_UNIT * rated_kw), MAX_KW)
+    if fixed_kw is None:
+        # A max_kw this high is safe only under the scenario's limit on temperature.
+        needs_heat_limit = isinstance(aging, ThermalAging) and max_kw == heat_control_kw
+        fixed_kw = _FIXED_PER_UNIT * rated_kw if needs_heat_limit else max_kw
     aging = aging if isinstance(aging, ThermalAging) else ThermalAging()
-    judged_c = next((limit.bound for limit in limits if limit.measure == HOT_SPOT), None)
-    hot_spot_c = aging.max_hot_spot_c
+    limit_c = aging.max_hot_spot_c
     if judged_c is not None:
-        hot_spot_c = min(hot_spot_c, max(judged_c - _MARGIN_K, 0))
-    limited = {"kind": "thermal", "life_price": aging.life_price, "max_hot_spot_c": hot_spot_c}
-    unlimited = limited | {"max_hot_spot_c": MAX_HOT_SPOT_C}  # Planners still weigh the life lost.
-    heat_sections = {"transformer": {"max_kw": cyclic_kw}, "aging": limited}
-    by_heat: dict[str, Fields] = {f"a limit of {hot_spot_c:g} °C": heat_sections}
-    try:
-        ThermalAging(model=scenario.thermal)
-    except InputError:  # Agents cannot steer by this thermal model, though it can judge them.
-        unlimited, by_heat = {"kind": "none"}, {}
-    fixed: Fields = {"transformer": {"max_kw": fixed_kw}, "aging": unlimited}
-    return {
-        "no control": {"aging": unlimited},
-        f"a fixed limit of {fixed_kw:g} kW": fixed,
-        **by_heat,
+        limit_c = min(limit_c, max(judged_c - _MARGIN_K, 0))
+
+    # Without a limit on temperature, planners still weigh the life lost.
+    thermal = {"kind": "thermal", "life_price": aging.life_price, "max_hot_spot_c": MAX_HOT_SPOT_C}
+    no_heat_limit = {"aging": thermal if _can_steer_by(scenario.thermal) else {"kind": "none"}}
+    controls: dict[str, Fields] = {
+        "no control": no_heat_limit,
+        f"a fixed limit of {fixed_kw:g} kW": {"transformer": {"max_kw": fixed_kw}, **no_heat_limit},
     }
+    if _can_steer_by(scenario.thermal):
+        heat_limit = {"aging": thermal | {"max_hot_spot_c": limit_c}}
+        controls[f"a limit of {limit_c:g} °C"] = {
+            "transformer": {"max_kw": heat_control_kw},
+            **heat_limit,
+        }
+    return controls
+
+
+def _can_steer_by(model: ThermalModel) -> bool:
+    """Tell whether `ThermalAging` accepts a model. Some, such as k21 above 1, can only judge."""
+    with suppress(InputError):
+        return bool(ThermalAging(model=model))
+    return False
 
 
 def changed(scenario: DescribedScenario, **sections: Fields) -> DescribedScenario:
@@ -164,7 +182,7 @@ def _with_chargers(scenario: DescribedScenario, phase: str) -> DescribedScenario
 
 def with_count(scenario: DescribedScenario, count: int) -> DescribedScenario:
     """Give the site this many EVs a day, and penalties so high that agents serve all they can."""
-    fields, penalty = scenario.fields.as_dict(), raised_penalty(scenario)
+    fields, penalty = scenario.fields.as_dict(), _raised_penalty(scenario)
     counts = apportioned(usual_counts(scenario), count)
     # The prices of limits rise too, or a planner would pay them and break the limits.
     price_factor = penalty / _USUAL_PENALTY_PER_KWH
@@ -196,7 +214,7 @@ def with_count(scenario: DescribedScenario, count: int) -> DescribedScenario:
     return _built(fields)
 
 
-def raised_penalty(scenario: DescribedScenario) -> float:
+def _raised_penalty(scenario: DescribedScenario) -> float:
     """Return a penalty for unmet energy that is well above what charging costs in money and aging.
 
     It is for each EV on the paper's problem, and for each kWh on any other.

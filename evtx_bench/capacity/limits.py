@@ -109,20 +109,16 @@ def has_voltage(scenario: DescribedScenario) -> bool:
     return any(node.impedance for node in scenario.nodes)
 
 
-def judged_band(limits: Sequence[Limit]) -> dict[str, float]:
-    """Return the limits on voltage as fields of `Phases`. One that is off gets the widest value."""
-    bounds = {limit.measure: limit.bound for limit in limits}
-    return {"min_pu": bounds[LOW_VOLTAGE] or 0.6, "max_pu": bounds[HIGH_VOLTAGE] or 1.5}
-
-
 def steering_band(phases: Phases, limits: Sequence[Limit]) -> dict[str, float]:
-    """Narrow the judged band by the error of the linear model, which agents steer by."""
-    band = judged_band(limits)
-    lowest_pu = band["min_pu"]
-    for limit in limits:
-        if limit.measure in VOLTAGES and limit.bound is not None:
-            margin_pu = worse_sign(limit.measure) * model_error_pu(phases, limit.bound, lowest_pu)
-            band[_BAND_FIELDS[limit.measure]] = round(limit.bound - margin_pu, 6)
+    """Narrow the limits on voltage by the error of the linear model, which agents steer by.
+
+    It returns fields of `Phases`. A limit that is off gets the widest value that those take.
+    """
+    bounds, band = {limit.measure: limit.bound for limit in limits}, {"min_pu": 0.6, "max_pu": 1.5}
+    for measure, name in _BAND_FIELDS.items():
+        if (bound := bounds[measure]) is not None:
+            margin_pu = model_error_pu(phases, bound, bounds[LOW_VOLTAGE] or band["min_pu"])
+            band[name] = round(bound - worse_sign(measure) * margin_pu, 6)
     return band
 
 

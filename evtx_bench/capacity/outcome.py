@@ -74,7 +74,7 @@ class Outcome:
         """Return a measure over all days for each node, with NaN where it does not apply."""
         if measure == DELIVERED:
             return _share(self.nodes["delivered_kwh"].sum(0), self.nodes["deliverable_kwh"].sum(0))
-        values = self.nodes[measure]
+        values = self.nodes.get(measure, np.full((1, 1), np.nan))  # A site may have no voltages.
         return values.mean(axis=0) if measure == AGING else worst_of(measure, values)
 
     def by_day(self, measure: str) -> pd.Series:

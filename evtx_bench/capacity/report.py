@@ -1,7 +1,6 @@
 """A study's CSV files, and the tables and figures of its report. The prose is in the template."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
@@ -20,41 +19,32 @@ from evtx_bench.capacity.limits import (
     OVERLOAD,
     Limit,
     has_voltage,
-    judged_band,
-    worse_sign,
 )
 from evtx_bench.capacity.outcome import CSV_COLUMNS
-from evtx_bench.capacity.study import Finding, Study, make
+from evtx_bench.capacity.study import Finding, Study
 from evtx_bench.report.agents import agent_colors
-from evtx_bench.report.figures import PLAIN_NUMBERS, feeder_figure, new_axes
+from evtx_bench.report.figures import PLAIN_NUMBERS, new_axes
+from evtx_bench.report.metrics import METRICS
 from evtx_bench.report.page import publish
 from evtx_bench.report.run_folder import RESULTS, RunFolder
-from evtx_gym import rollout
-from evtx_gym.problem.power_flow import phases_of
 from evtx_gym.rendering.style import ALERT, INK, shortened, styled
 from evtx_gym.scenarios.periods import Site
 
-_AXIS_LABELS = {
-    AGING: "Mean aging rate (h/h)",
-    HOT_SPOT: "Hot spot (°C)",
-    OVERLOAD: "Charging above the limit (kW)",
-    DELIVERED: "Share of energy delivered",
-    LOW_VOLTAGE: "Lowest voltage (pu)",
-    HIGH_VOLTAGE: "Highest voltage (pu)",
-}
-# The measures of an outcome, by their keys in the catalogue of metrics.
-_METRIC_KEYS = {
-    "peak_kw": "peak_kw",
-    "peak_hot_spot_c": HOT_SPOT,
-    "aging_rate": AGING,
-    "delivered_share": DELIVERED,
+# Each measure's entry in the catalogue of metrics, which labels it in tables and figures.
+_METRICS = {
+    "peak_kw": METRICS["peak_kw"],
+    AGING: METRICS["aging_rate"],
+    HOT_SPOT: METRICS["peak_hot_spot_c"],
+    OVERLOAD: METRICS["overload_kw"],
+    DELIVERED: METRICS["delivered_share"],
+    LOW_VOLTAGE: METRICS["lowest_voltage_pu"],
+    HIGH_VOLTAGE: METRICS["highest_voltage_pu"],
 }
 _CSV_COLUMNS = (
     *("agent", "evs_per_day", "low", "high", "binding", "base_load_passes", "at_most"),
     *("worst_day", "node", "days"),
 )
 _BAR_COLORS = ("#0072B2", "#88CCEE", "#CCCCCC")
-_FULLEST_CABLES = 5
 
 
 def write_results(
@@ -75,9 +65,8 @@ def write_results(
     """
     scenario = study.scenario
     by_agent = {case.agent.name: findings[case] for case in as_written}
-    agent_rows = _cell_rows(
-        {(case.agent.name, "EVs a day"): [case] for case in as_written}, findings
-    )
+    agent_cells = {(case.agent.name, "EVs a day"): [case] for case in as_written}
+    agent_rows = _cell_rows(agent_cells, findings)
     rows = _cell_rows(side_by_side, findings) if side_by_side else agent_rows
     columns = [*_CSV_COLUMNS, *(["by_median_day"] if has_voltage(scenario) else [])]
     curves = {agent: finding.search.curves() for agent, finding in by_agent.items()}
@@ -94,7 +83,6 @@ def write_results(
     counts = best.pivot(index="control", columns="column", values="EVs a day")
     counts = counts.loc[leading.index, best["column"].unique()]
     measured = [limit for limit in study.limits if pd.notna(study.base_load.value(limit.measure))]
-    failing = leading.query("base_load_passes and binding != ''")["finding"]
     publish(
         folder,
         "capacity/report.html.jinja",
@@ -102,16 +90,13 @@ def write_results(
         study=study,
         site=Site(scenario) if scenario.recorded else None,
         usual_count=sum(cases.usual_counts(scenario)),
-        penalty=cases.raised_penalty(scenario),
         findings=list(findings.values()),
         counts=counts,
         leading=leading,
         side_by_side=best if side_by_side else None,
         by_agent=agent_rows,
-        nodes={agent: _node_rows(finding) for agent, finding in by_agent.items()},
         bars=_bar_figure(best, counts),
-        curves={_AXIS_LABELS[limit.measure]: curve_figure(limit, by_agent) for limit in measured},
-        feeder=_feeder_figure(failing.iloc[0]) if has_voltage(scenario) and len(failing) else None,
+        curves={_METRICS[x.measure].label: curve_figure(x, by_agent) for x in measured},
     )
 
 
@@ -144,10 +129,8 @@ def _finding_row(finding: Finding) -> dict[str, Any]:
         "finding": finding,
         "EVs a day": finding.count_text,
         "With one EV more": finding.cause_text,
-        **{key: outcome.value(measure) for key, measure in _METRIC_KEYS.items()},
-        "lowest_voltage_pu": outcome.value(LOW_VOLTAGE) if LOW_VOLTAGE in outcome.nodes else None,
+        **{metric.key: outcome.value(measure) for measure, metric in _METRICS.items()},
         "worst_day_share": outcome.by_day(DELIVERED).min(),
-        "worst_node_share": outcome.by_node(DELIVERED).min(),
     }
 
 
@@ -162,19 +145,6 @@ def _day_rows(finding: Finding) -> pd.DataFrame:
     return pd.concat(tables)
 
 
-def _node_rows(finding: Finding) -> pd.DataFrame:
-    """Show the nodes at a capacity. Of a grid file's, show the transformers and fullest cables."""
-    scenario, count = finding.case.scenario, max(finding.capacity.evs, 0)
-    rows = pd.DataFrame({key: finding.passing.by_node(name) for key, name in _METRIC_KEYS.items()})
-    rows["node"] = [node.name for node in scenario.nodes]
-    rows["limit_kw"] = [node.max_kw or np.nan for node in scenario.nodes]
-    if isinstance(scenario.fields.network, tuple):
-        return rows.assign(own_evs=cases.apportioned(cases.usual_counts(scenario), count))
-    transformers = rows.dropna(subset="peak_hot_spot_c")
-    loading = (rows["peak_kw"] / rows["limit_kw"]).drop(transformers.index).dropna()
-    return pd.concat([transformers, rows.loc[loading.nlargest(_FULLEST_CABLES).index]])
-
-
 @styled()
 def _bar_figure(best: pd.DataFrame, counts: pd.DataFrame) -> Figure:
     """Draw a bar with its interval for each row of `best`, laid out as the table `counts` is."""
@@ -185,16 +155,10 @@ def _bar_figure(best: pd.DataFrame, counts: pd.DataFrame) -> Figure:
         ys = np.arange(len(rows)) + (place - (len(columns) - 1) / 2) * height
         axes.barh(ys, rows["evs_per_day"], 0.9 * height, color=_BAR_COLORS[place], label=column)
         for y, row in zip(ys, rows.itertuples(), strict=True):
-            end = row.high if row.finding.has_interval else row.evs_per_day
-            axes.text(end, y, f" {row.finding.capacity}", va="center", fontsize=9)
             if row.finding.has_interval:
                 axes.plot([row.low, row.high], [y, y], color=INK, linewidth=1, marker="|")
-    names = [
-        shortened(name.removeprefix("a "), 30).replace(" of ", "\nof ") for name in counts.index
-    ]
-    axes.set_yticks(range(len(names)), names)
-    axes.set(xlabel="EVs a day", xlim=(0, 1.2 * max(axes.get_xlim()[1], 1)))
-    axes.invert_yaxis()
+    axes.set_yticks(range(len(counts)), [shortened(name) for name in counts.index])
+    axes.set(xlabel="EVs a day", xlim=(0, None), ylim=(len(counts) - 0.5, -0.5))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     if len(columns) > 1:
         axes.figure.legend(loc="outside lower center", ncols=3)
@@ -207,11 +171,8 @@ def curve_figure(limit: Limit, by_agent: Mapping[str, Finding]) -> Figure:
     axes, colors, measure = new_axes(), agent_colors(by_agent), limit.measure
     for position, (agent, finding) in enumerate(by_agent.items()):
         curve, color = finding.search.curves().set_index("evs_per_day"), colors[agent]
-        if measure == LOW_VOLTAGE and len(unsolved := curve.index[curve[measure] == 0]):
-            at_the_bottom: Any = {"transform": axes.get_xaxis_transform(), "clip_on": False}
-            label = f"the grid cannot carry {shortened(agent, 16)}"
-            axes.plot(unsolved, 0 * unsolved, "x", color=color, label=label, **at_the_bottom)
-            curve = curve.drop(unsolved)
+        if measure == LOW_VOLTAGE:  # 0 is no voltage, but an AC flow without a solution.
+            curve = curve[curve[measure] > 0]
         width = 3.2 - 2.2 * position / len(by_agent)  # Ever thinner, so that none hides another.
         label = shortened(agent, 16)
         axes.plot(curve[measure], ".-", color=color, lw=width, ms=width + 4, label=label)
@@ -225,23 +186,8 @@ def curve_figure(limit: Limit, by_agent: Mapping[str, Finding]) -> Figure:
         axes.set_yscale("log")
         axes.yaxis.set(major_formatter=PLAIN_NUMBERS, minor_formatter=NullFormatter())
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.set(xlabel="EVs a day", ylabel=_AXIS_LABELS[measure])
+    metric = _METRICS[measure]
+    axes.set(xlabel="EVs a day", ylabel=f"{metric.label} ({metric.unit.replace('%', 'share')})")
     axes.grid()
     axes.figure.legend(loc="outside lower center", ncols=3)
     return cast(Figure, axes.figure)
-
-
-def _feeder_figure(finding: Finding) -> Figure:
-    """Play again, and draw, the day with the worst voltage at one EV past the capacity."""
-    is_too_high = any(limit.measure == HIGH_VOLTAGE for limit in finding.capacity.binding)
-    measure, outcome = HIGH_VOLTAGE if is_too_high else LOW_VOLTAGE, finding.failing
-    row = (worse_sign(measure) * outcome.by_row(measure)).argmax()
-    case, count, seed = finding.case, finding.capacity.evs + 1, int(outcome.seeds[row])
-    episodes = finding.days.episodes(cases.with_count(case.scenario, count))
-    flow = rollout(make(case.agent, episodes), episodes, seed).ac_flow
-    phases = replace(phases_of(flow.episode), **judged_band(finding.search.limits))
-    flow = replace(flow, episode=replace(flow.episode, phases=phases))
-    if finding.days.dates:
-        day_in_period = np.datetime64(outcome.days[row]) - np.datetime64(episodes.day(seed))
-        flow = flow.part(day_in_period.astype(int), finding.days.period_days)
-    return feeder_figure(flow, f"{case.agent.name} at a count of {count}, on {outcome.days[row]}")

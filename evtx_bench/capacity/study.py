@@ -29,7 +29,8 @@ from evtx_gym.scenarios.seeds import FIRST_TRAINING_SEED
 from evtx_gym.solvers.offline import unproved_schedule
 from evtx_gym.support.limits import MAX_EV_STEPS, MAX_NODE_STEPS
 
-_MOST_PERIOD_DAYS = 7  # A schedule, which is [EV, step], grows with the square of this.
+_MOST_JUDGED_DAYS = 5  # Of a period. A schedule grows with the square of a period's length.
+_LEAD_DAYS = 1  # Played but not judged, at each end of a period.
 _EXPORTS = 12  # Each is played in full, so they are few, and Student's t makes up for that.
 _MOST_SWEEPS = 200  # Of the optimum's descent. More changed no result in its fourth digit.
 _BATCH_EPISODES, _BATCH_VALUES, _VALUES_PER_NODE = 100, 20_000_000, 8
@@ -58,24 +59,33 @@ class Days:
     def of(
         cls, scenario: DescribedScenario, seeds: Sequence[int], max_evs: int, held_out: bool = False
     ) -> Self:
-        """Cover all recorded dates or the held-out ones, as often as there are seeds for."""
+        """Choose periods that judge each recorded date, or each held-out one.
+
+        All periods are played at least once. If `seeds` has several for each date, they are played
+        that many times over, each time with other EVs.
+        """
         if scenario.recorded is None:
             return cls(tuple(seeds))
         site, nodes = Site(scenario), len(scenario.nodes)
-        longest = min(
+        # An episode's size is limited in [node, step] and in [EV, step]. Both its EVs and its steps
+        # grow with its days, hence the square root.
+        most_days = min(
             MAX_NODE_STEPS // (nodes * site.steps_per_day),
             math.isqrt(MAX_EV_STEPS // ((max_evs + nodes) * site.steps_per_day)),
         )
-        period_days = min(max(longest, 3), _MOST_PERIOD_DAYS)
+        judged_days = min(max(most_days - 2 * _LEAD_DAYS, 1), _MOST_JUDGED_DAYS)
         dates = np.asarray(site.held_out_days if held_out else site.days_between()).tolist()
-        first_dates = [dates[0] - 1]
-        for date in dates:
-            if date > first_dates[-1] + period_days - 2:
-                first_dates.append(date - 1)
-        episodes = len(first_dates) * max(len(seeds) // len(dates), 1)
-        first_seed = seeds[0] % (FIRST_TRAINING_SEED // episodes) * episodes
-        period_seeds = tuple(range(first_seed, first_seed + episodes))
-        return cls(period_seeds, tuple(dates), tuple(first_dates), period_days)
+        first_judged = [dates[0]]
+        for date in dates:  # The first date that a period leaves unjudged starts the next.
+            if date >= first_judged[-1] + judged_days:
+                first_judged.append(date)
+        first_dates = tuple(date - _LEAD_DAYS for date in first_judged)
+        # Each value of the first seed names its own block of seeds, which begins with the first
+        # period and stays under the training seeds.
+        block = len(first_dates) * max(len(seeds) // len(dates), 1)
+        start = seeds[0] % (FIRST_TRAINING_SEED // block) * block
+        period_days = judged_days + 2 * _LEAD_DAYS
+        return cls(tuple(range(start, start + block)), tuple(dates), first_dates, period_days)
 
     def episodes(self, scenario: DescribedScenario) -> WritableScenario:
         """Return a scenario in which `seeds` play these days of the given one."""
@@ -94,7 +104,10 @@ class Days:
             return Outcome(np.array([f"seed {seed}" for seed in seeds]), seeds, nodes, keeps_limit)
         day_in_period = np.arange(len(seeds)) % self.period_days
         dates = np.array(self.first_dates)[seeds % len(self.first_dates)] + day_in_period
-        judged = np.flatnonzero((day_in_period > 0) & (day_in_period < self.period_days - 1))
+        judged = np.flatnonzero(
+            np.isin(day_in_period, range(_LEAD_DAYS, self.period_days - _LEAD_DAYS))
+        )
+        # For each of `self.dates`, repeats included, the rows of all its draws.
         rows = pd.Series(judged, dates[judged]).loc[list(self.dates)].to_numpy()
         names = dates[rows].astype("datetime64[D]").astype(str)
         nodes = {key: values[rows] for key, values in nodes.items()}
@@ -147,15 +160,11 @@ class Finding:
         """The outcome at its capacity, or without EVs if no count passes."""
         return self.search.outcomes[max(self.capacity.evs, 0)]
 
-    @property
-    def failing(self) -> Outcome:
-        """The outcome with one EV more, which exists if a limit binds."""
-        return self.search.outcomes[self.capacity.evs + 1]
-
     @cached_property
     def causes(self) -> list[Cause]:
         """Why one EV more is too many."""
-        return [self.failing.cause(limit, self.case.scenario) for limit in self.capacity.binding]
+        outcomes, found = self.search.outcomes, self.capacity
+        return [outcomes[found.evs + 1].cause(limit, self.case.scenario) for limit in found.binding]
 
     @property
     def cause_text(self) -> str:
@@ -174,30 +183,34 @@ class Finding:
         """The count with its interval, or with the count by the median day."""
         found = self.capacity
         if self.by_median_day:
-            return f"{found} (median day: {max(self.by_median_day.evs, 0)})"
+            return f"{found} (median day {max(self.by_median_day.evs, 0)})"
         return f"{found} ({found.low} to {found.high})" if self.has_interval else str(found)
 
 
+@dataclass
 class Study:
     """Finds the capacities of cases at one site. It plays the base load as it is made.
 
     Attributes:
+        scenario: The site as the user wrote it.
+        limits: What a count must keep.
+        max_evs: The largest count to try.
+        seeds: The days to draw. With files, their number says how often each day is played.
+        pool: Where the trials are played.
         base_load: The site without EVs, on every day that is judged.
         metered: The same on every day of its meter or weather file, which may have more.
         overloaded: The first of those two that breaks a limit, if either does.
         homes: How many homes its grid file has, or 0 without one.
     """
 
-    def __init__(
-        self,
-        scenario: DescribedScenario,
-        limits: list[Limit],
-        max_evs: int,
-        seeds: Sequence[int],
-        pool: Workers,
-    ) -> None:
-        self.scenario, self.limits, self.max_evs = scenario, limits, max_evs
-        self._seeds, self._pool = seeds, pool
+    scenario: DescribedScenario
+    limits: list[Limit]
+    max_evs: int
+    seeds: Sequence[int]
+    pool: Workers
+
+    def __post_init__(self) -> None:
+        scenario, limits = self.scenario, self.limits
         self._outcomes: dict[Trial, Outcome] = {}
         self.base_load = self.metered = self._without_evs(scenario)
         if scenario.recorded and scenario.recorded.stays:
@@ -219,7 +232,7 @@ class Study:
     def _search(self, case: Case, findings: dict[Case, Finding]) -> Iterator[list[Trial]]:
         """Add a case to `findings`. It yields trials, and goes on once they have been played."""
         held_out = was_trained_on(case.agent.name, self.scenario)
-        days = Days.of(case.scenario, self._seeds, self.max_evs, held_out)
+        days = Days.of(case.scenario, self.seeds, self.max_evs, held_out)
 
         def finish(search: Search) -> Iterator[list[Trial]]:
             while trials := [Trial(case, count, days) for count in search.next_counts()]:
@@ -244,7 +257,7 @@ class Study:
 
     def _without_evs(self, scenario: DescribedScenario) -> Outcome:
         case = Case(contender("uncharged", "uncharged"), scenario)
-        trial = Trial(case, 0, Days.of(scenario, self._seeds, self.max_evs))
+        trial = Trial(case, 0, Days.of(scenario, self.seeds, self.max_evs))
         self._play([trial], None)
         return self._outcomes[trial]
 
@@ -256,10 +269,10 @@ class Study:
             for number, (case, count, days) in enumerate(trials):
                 episodes = episodes_of(days, variant_of(case.scenario, count))
                 labels = {"agent": case.agent.name, "trial": number}
-                agent = make(case.agent, episodes)
+                agent = _make(case.agent, episodes)
                 matches.append(Match(labels, episodes, agent, days.seeds, _batch_size(episodes)))
         measure = partial(measure_days, days=trials[0].days.period_days)
-        results = score(matches, (), self._pool, measure, progress=progress)
+        results = score(matches, (), self.pool, measure, progress=progress)
         for trial, (_, rows) in zip(trials, results.groupby("trial"), strict=True):
             self._outcomes[trial] = trial.days.outcome(rows)
 
@@ -270,7 +283,7 @@ def _batch_size(scenario: WritableScenario) -> int:
     return min(max(_BATCH_VALUES // values, 1), _BATCH_EPISODES)
 
 
-def make(agent: Contender, scenario: WritableScenario) -> Any:
+def _make(agent: Contender, scenario: WritableScenario) -> Any:
     """Make an agent for a trial. `optimum` does not wait for the proof of its schedule.
 
     Where all EVs are served the cost is tiny beside the penalties, and a proof takes seconds.

@@ -7,6 +7,15 @@ import typer
 
 from evtx_bench.cli.options import AGENT_HELP, SCENARIO_HELP, Jobs, Out, Overwrite, Seeds
 
+_AGENTS_HELP = f"""{AGENT_HELP} Repeat for more. Naming agents leaves out the side-by-side of a
+single transformer. [default: uncontrolled, urgency, optimum and, on the paper's problem, mpc; with
+voltage, uncontrolled and llf]"""
+_CONTROLLER_HELP = """An agent to share out the charging in the side-by-side. Repeat for more; the
+best counts. [default: llf, edf, proportional]"""
+_FIXED_KW_HELP = """The fixed limit of the side-by-side. [default: max_kw; 1.2 times the rating if a
+scenario with thermal aging allows 1.5 times or more]"""
+_DAYS_HELP = "The days to draw, such as 0:100 or 3,7. [default: 0:100; with voltage, 0:40]"
+
 
 def _limit(text: str, default: str | bool = True) -> Any:
     return typer.Option(help=f"{text}, or 'off'.", metavar="NUMBER", show_default=default)
@@ -15,40 +24,15 @@ def _limit(text: str, default: str | bool = True) -> Any:
 def capacity(
     context: typer.Context,
     scenario: Annotated[str, typer.Option(help=SCENARIO_HELP)] = "S2",
-    agent: Annotated[
-        list[str] | None,
-        typer.Option(
-            help=f"{AGENT_HELP} Repeat for more. Naming agents leaves out the side-by-side of "
-            "a single transformer. "
-            "[default: uncontrolled, urgency, optimum and, on the paper's problem, mpc; with "
-            "voltage, uncontrolled and llf]"
-        ),
-    ] = None,
-    controller: Annotated[
-        list[str] | None,
-        typer.Option(
-            help="An agent to share out the charging in the side-by-side. Repeat for more; the "
-            "best counts. [default: llf, edf, proportional]"
-        ),
-    ] = None,
-    fixed_kw: Annotated[
-        float | None,
-        typer.Option(
-            help="The fixed limit of the side-by-side. [default: max_kw; 1.2 times the rating if "
-            "a scenario with thermal aging allows 1.5 times or more]"
-        ),
-    ] = None,
+    agent: Annotated[list[str] | None, typer.Option(help=_AGENTS_HELP)] = None,
+    controller: Annotated[list[str] | None, typer.Option(help=_CONTROLLER_HELP)] = None,
+    fixed_kw: Annotated[float | None, typer.Option(help=_FIXED_KW_HELP)] = None,
     max_aging_rate: Annotated[str, _limit("Mean hours of life lost per hour")] = "1",
     max_hot_spot_c: Annotated[str, _limit("The hottest hot spot of any day")] = "140",
     max_overload_kw: Annotated[str, _limit("How far charging may lift load above max_kw")] = "0",
     min_delivered: Annotated[str, _limit("The share of deliverable energy delivered")] = "0.99",
     max_evs: Annotated[int, typer.Option(help="Where the sweep stops, in EVs a day.")] = 500,
-    seeds: Annotated[
-        str | None,
-        typer.Option(
-            help="The days to draw, such as 0:100 or 3,7. [default: 0:100; with voltage, 0:40]"
-        ),
-    ] = None,
+    seeds: Annotated[str | None, typer.Option(help=_DAYS_HELP)] = None,
     out: Out = None,
     jobs: Jobs = "1",
     overwrite: Overwrite = False,

@@ -25,6 +25,8 @@ from evtx_gym.rendering.style import (
 )
 from evtx_gym.support.arrays import Array
 
+Canvas = Figure | SubFigure
+
 _MOST_BARS_WITH_GAPS = 70
 _MOST_NODE_GROUPS = 12
 _SMALLEST_NAMED_SHARE = 0.05  # Of the bars. A node with fewer has no room for its name.
@@ -39,9 +41,8 @@ def height_inches(episode: GridEpisode, temperature: bool) -> float:
 
 def _bottom_inches(episode: GridEpisode) -> float:
     """Return the room for the clock times and the legend, each of which may need a second line."""
-    has_long_legend = panels.has_supply(episode) or panels.has_meter_limit(episode)
     has_several_days = episode.steps * episode.step_hours > 24
-    return _BOTTOM_INCHES + _LINE_INCHES * sum([has_long_legend, has_several_days])
+    return _BOTTOM_INCHES + _LINE_INCHES * sum([panels.has_supply(episode), has_several_days])
 
 
 class DayPlot:
@@ -55,26 +56,16 @@ class DayPlot:
     """
 
     def __init__(
-        self,
-        figure: Figure | SubFigure,
-        episode: GridEpisode,
-        color: str,
-        temperature: bool = False,
+        self, figure: Canvas, episode: GridEpisode, color: str, temperature: bool = False
     ) -> None:
         chosen, remark = panels.panels_of(episode, temperature)
         inch = figure.dpi / figure.bbox.height  # As a share of the figure's height.
-        grid = figure.add_gridspec(
-            len(chosen) + 1,
-            2,
-            height_ratios=[*(panel.inches for panel in chosen), _STAYS_INCHES],
-            width_ratios=[5, 1],
-            left=0.13 if len(episode.nodes) == 1 else 0.16,
-            right=0.97,
-            top=1 - (_TITLE_INCHES + (_LINE_INCHES if remark else 0)) * inch,
-            bottom=_bottom_inches(episode) * inch,
-            hspace=0.14,
-            wspace=0.16,
-        )
+        heights = [*(panel.inches for panel in chosen), _STAYS_INCHES]
+        grid = figure.add_gridspec(len(heights), 2, height_ratios=heights, width_ratios=[5, 1])
+        # Fixed margins, since an automatic layout would shift between the frames of an animation.
+        top = 1 - (_TITLE_INCHES + (_LINE_INCHES if remark else 0)) * inch
+        grid.update(top=top, bottom=_bottom_inches(episode) * inch, hspace=0.14)
+        grid.update(left=0.13 if len(episode.nodes) == 1 else 0.16, right=0.97, wspace=0.16)
         stays = figure.add_subplot(grid[-1, 0])
         self._axes = [figure.add_subplot(grid[row, 0], sharex=stays) for row in range(len(chosen))]
         shortfalls = figure.add_subplot(grid[-1, 1], sharey=stays)
@@ -174,6 +165,4 @@ def _legend_entries(episode: GridEpisode, color: str) -> list[Patch | Line2D]:
         entries.append(Line2D([], [], marker="*", color=INK, linestyle="", label="critical EV"))
     if panels.has_supply(episode):
         entries.append(Line2D([], [], color=INK, linewidth=1, label="net load"))
-    if panels.has_meter_limit(episode):
-        entries.append(Line2D([], [], color=ALERT, linewidth=1.2, label="meter's limit"))
     return entries

@@ -18,7 +18,6 @@ if TYPE_CHECKING:
 HEIGHT_INCHES = 3.8
 _PHASE_COLORS = ("#0072B2", "#E69F00", "#009E73")
 _BALANCED_PU = 1e-4  # Phases that differ by less would hide each other.
-_MOST_NAMED_TRANSFORMERS = 12
 
 
 def draw_feeder(figure: Figure | SubFigure, flow: ACFlow) -> None:
@@ -58,10 +57,6 @@ def grid_figure(grid: "Grid", flow: ACFlow, title: str) -> Figure:
     ):
         if nodes:
             tree.plot(x[nodes], y[nodes], marker, markersize=size, color=color, label=label)
-    if len(transformers) <= _MOST_NAMED_TRANSFORMERS:
-        for index in transformers:
-            text = f"{shortened(grid.nodes[index].name)}, {grid.nodes[index].rated_kw:g} kVA"
-            tree.annotate(text, (x[index], y[index]), (6, 6), textcoords="offset points", size=9)
     tree.set(title=shortened(title, 70), yticks=[])
     tree.set_ylim(1.04 * y.max() + 0.5, -0.08 * y.max() - 0.5)
     tree.spines["left"].set_visible(False)
@@ -95,16 +90,9 @@ def _draw_profile(axes: Axes, flow: ACFlow, distance: Array) -> None:
         cables = list(np.stack([parents, nodes], axis=1))
         axes.add_collection(LineCollection(cables, colors=color, linewidths=1.3, label=label))
     if flow.solved.any():
-        axes.plot(distance[worst.node], worst.pu, "o", color=INK, markersize=4)
-        axes.annotate(
-            f"{worst.pu:.3f} at {shortened(episode.nodes[worst.node].name)}",
-            (distance[worst.node], worst.pu),
-            xytext=(0, 6 if worst.pu > flow.lowest.pu else -13),
-            textcoords="offset points",
-            ha="right" if distance[worst.node] > distance.max() / 2 else "left",
-            fontsize=9,
-            bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1},
-        )
+        where = f"{worst.pu:.3f} at {shortened(episode.nodes[worst.node].name)}"
+        (mark,) = axes.plot(distance[worst.node], worst.pu, "o", color=INK, markersize=4)
+        axes.legend([mark], [where], loc="best", handletextpad=0)
     axes.set(ylabel="Voltage (pu)", xmargin=0.03)
     _draw_limits(axes, flow)
 

@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
-from evtx_gym.problem.episode import GridEpisode
+from evtx_gym.problem.episode import GridEpisode, at_or_below
 from evtx_gym.problem.network import ThermalAging
 from evtx_gym.problem.trace import Trace
 from evtx_gym.rendering.style import ALERT, INK, MUTED, shortened, step_edges
@@ -58,11 +58,6 @@ def can_discharge(episode: GridEpisode) -> bool:
     return episode.batteries is not None and bool(episode.batteries.discharge_kw.any())
 
 
-def has_meter_limit(episode: GridEpisode) -> bool:
-    """Tell whether the meter limits import in any step."""
-    return episode.meter is not None and bool(np.isfinite(episode.meter.max_kw).any())
-
-
 def _nodes_with_a_panel(episode: GridEpisode) -> tuple[list[int], str]:
     """Choose the nodes whose load is drawn, with a remark if others of their kind are not.
 
@@ -75,20 +70,13 @@ def _nodes_with_a_panel(episode: GridEpisode) -> tuple[list[int], str]:
     shown, remark = rated or limited or [0], ""
     if len(shown) > _MOST_LOAD_PANELS:
         kind = f"{len(shown)} transformers" if rated else f"{len(shown)} nodes with a limit"
-        remark = f"The {_MOST_LOAD_PANELS} of {kind} that would be most loaded uncontrolled"
-        loads = Trace(episode, _uncontrolled_kw(episode)).nodes
-        shown.sort(key=lambda n: -loads[n].peak_kw / (nodes[n].rated_kw or nodes[n].max_kw or 1))
+        remark = f"The {_MOST_LOAD_PANELS} of {kind} that have the most demand for their size"
+        base_kwh = episode.node_load_kw.sum(axis=1) * episode.step_hours
+        ev_kwh = np.bincount(episode.node, episode.energy_kwh, len(nodes))
+        demand_kwh = at_or_below(episode.parents, base_kwh + ev_kwh)
+        shown.sort(key=lambda n: -abs(demand_kwh[n]) / (nodes[n].rated_kw or nodes[n].max_kw or 1))
     whole_site = [0] if 0 in limited else []
     return sorted({*shown[:_MOST_LOAD_PANELS], *whole_site}), remark
-
-
-def _uncontrolled_kw(episode: GridEpisode) -> Array:
-    """Return the power, as [EV, step], if every EV charges at its maximum from its arrival."""
-    steps, max_kw = np.arange(episode.steps), episode.max_kw[:, None]
-    steps_parked = steps - episode.arrival[:, None]
-    wanted_kw = episode.energy_kwh[:, None] / episode.step_hours - steps_parked * max_kw
-    is_parked = (steps_parked >= 0) & (steps <= episode.departure[:, None])
-    return np.where(is_parked, np.clip(wanted_kw, 0, max_kw), 0.0)
 
 
 def _load_panel(index: int, axes: Axes, episode: GridEpisode, color: str) -> Update:
@@ -105,22 +93,14 @@ def _load_panel(index: int, axes: Axes, episode: GridEpisode, color: str) -> Upd
         is_below[other] = is_below[episode.parents[other]]
     sun_kw = zeros if episode.solar_kw is None else episode.solar_kw[is_below].sum(axis=0)
 
-    given = [(node.rated_kw, "rating", "--"), (node.max_kw, "limit", "-")]
-    levels = [(kw, name, dashes) for kw, name, dashes in given if kw is not None]
-    levels.sort(key=lambda level: level[0])
-    # Two labels go under the lower line and over the higher one, so that they never overlap.
-    alignments = ("top", "baseline") if len(levels) == 2 else ("center",)
-    for (kw, name, dashes), va in zip(levels, alignments, strict=False):
-        for sign in (1, -1):
-            axes.axhline(sign * kw, color=MUTED, linestyle=dashes, linewidth=0.9)
-        axes.text(1.02, kw, f"{name} {kw:.5g}", transform=axes.get_yaxis_transform(), va=va, size=9)
-    if index == 0 and episode.meter and has_meter_limit(episode):
+    for name, kw, dashes in (("limit", node.max_kw, "-"), ("rating", node.rated_kw, "--")):
+        if kw is not None:
+            axes.axhline(kw, color=MUTED, linestyle=dashes, linewidth=0.9, label=f"{name} {kw:.5g}")
+            axes.axhline(-kw, color=MUTED, linestyle=dashes, linewidth=0.9)
+    if index == 0 and episode.meter and np.isfinite(episode.meter.max_kw).any():
         limit_kw = np.where(np.isfinite(episode.meter.max_kw), episode.meter.max_kw, np.nan)
-        axes.stairs(limit_kw, edges, baseline=None, color=ALERT, linewidth=1.2)
-    if len(episode.nodes) == 1:
-        axes.set_ylabel("Load (kW)")
-    else:
-        _label(axes, f"{shortened(node.name, 11)}\n(kW)")
+        axes.stairs(limit_kw, edges, baseline=None, color=ALERT, linewidth=1.2, label="meter")
+    _label(axes, "Load (kW)" if len(episode.nodes) == 1 else f"{shortened(node.name, 11)}\n(kW)")
 
     def update(trace: Trace, steps_played: int) -> None:
         node_trace, power_kw = trace.nodes[index], trace.power_kw[is_below[episode.node]]

@@ -130,9 +130,7 @@ network:
 def test_a_network_grows_in_proportion_and_names_the_cable_that_binds(capacity, tmp_path):
     printed = capacity("--agent", "uncontrolled", "--agent", "llf", scenario=EVS + NETWORK)
     assert "already has 30 EVs a day" in printed
-    assert (
-        "and only 11 EVs, the load of <lane> passes 21 kW on seed 0" in printed
-    )
+    assert "and only 11 EVs, the load of <lane> passes 21 kW on seed 0" in printed
     found = pd.read_csv(tmp_path / "out/capacity.csv")
     # The lane has a third of the EVs, and room for 21 / 7 at once or 21 * 4 / 14 in turn.
     assert found["evs_per_day"].tolist() == [3 + 7, 6 + 13]

@@ -64,7 +64,6 @@ def test_voltage_binds_as_worked_by_hand(capacity, tmp_path):
     assert "Drivers state their plans truly" in first_screen
     assert "not from a file: the EVs (each wants 14 kWh in a stay of 3 h)" in first_screen
     assert "one controller knows" in folded
-    assert "Along the feeder" in folded
 
 
 def test_one_phase_fills_a_cable_three_times_as_soon(capacity, tmp_path):
@@ -81,15 +80,13 @@ def test_a_controller_keeps_the_phases_that_charging_lifts_inside_the_band(capac
     assert 1.02 < pd.read_csv(tmp_path / "out/curves.csv")["max_voltage_pu"].max() <= 1.03
 
 
-def test_a_count_without_a_solution_is_not_drawn_as_a_voltage(capacity, monkeypatch):
+def test_a_count_without_a_solution_is_not_drawn_as_a_voltage(capacity, monkeypatch, tmp_path):
     drawn, draw = {}, report.curve_figure
     monkeypatch.setattr(report, "curve_figure", lambda x, own: drawn.setdefault(x, draw(x, own)))
     capacity("--agent", "uncontrolled", cable=CABLE | {"r_ohm_per_km": 1.5})
     (figure,) = (one for limit, one in drawn.items() if limit.measure == "min_voltage_pu")
     assert figure.axes[0].get_ylim()[0] > 0.4
-    assert "the grid cannot carry uncontrolled" in [
-        text.get_text() for text in figure.legends[0].texts
-    ]
+    assert pd.read_csv(tmp_path / "out/curves.csv")["min_voltage_pu"].min() == 0
 
 
 def test_a_warning_on_the_grid_file_is_in_the_answer(capacity, tmp_path):

@@ -55,7 +55,6 @@ def run_paper(seeds: Sequence[int], folder: RunFolder, jobs: str) -> None:
             template="studies/paper/report.html.jinja",
             claims=verdicts[verdicts["penalty_scale"] == 1],
             claims_by_scenario=claims.by_scenario(verdicts),
-            claims_by_scale=claims.by_penalty_scale(verdicts),
             exhibits=figures,
             seed_count=len(seeds),
         )

@@ -19,7 +19,6 @@ ALPHAS, PAPER_ALPHA = (1.5, 2.0, 3.0, 4.0), 2.0
 
 HOLDS, PARTLY, FAILS = "holds", "partly", "does not hold"
 INCONCLUSIVE, NOT_APPLICABLE = "inconclusive", "not applicable"
-_SYMBOLS = {HOLDS: "●", PARTLY: "◐", INCONCLUSIVE: "?", FAILS: "○", NOT_APPLICABLE: "·"}
 _RISES, _FALLS = 1, -1
 _ROUNDING = 1e-3  # In hours and kWh. Float32 actions leave differences far below this.
 _CLOSE_PERCENT, _FAIRLY_CLOSE_PERCENT = 5, 10
@@ -63,13 +62,6 @@ def by_scenario(verdicts: pd.DataFrame) -> pd.DataFrame:
     rows = verdicts[verdicts["penalty_scale"] == 1].replace(NOT_APPLICABLE, MISSING)
     rows["Claim"] = rows["claim"].astype(str) + ". " + rows["statement"]
     return rows.pivot(index="Claim", columns="scenario", values="verdict").reset_index()
-
-
-def by_penalty_scale(verdicts: pd.DataFrame) -> pd.DataFrame:
-    """Lay out the verdicts with a column for each scale. A cell has a symbol for each scenario."""
-    rows = verdicts.assign(Claim=verdicts["claim"].astype(str)).replace(_SYMBOLS)
-    table = rows.pivot_table("verdict", "Claim", "penalty_scale", aggfunc="".join)
-    return table.rename(columns="×{:g}".format).reset_index()
 
 
 def _verdict(parts: list[Part]) -> str:

@@ -1,14 +1,14 @@
 """The paper's four figures and the trade-off curve, each drawn from the table saved beside it."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 from evtx_bench.report.agents import agent_colors
-from evtx_bench.report.figures import WIDTH_INCHES
+from evtx_bench.report.figures import WIDTH_INCHES, new_axes
 from evtx_bench.scoring.statistics import estimate
 from evtx_bench.studies.paper.claims import ALPHAS, BLIND, OFFLINE, ONLINE, PAPER_ALPHA
 from evtx_gym import load_scenario
@@ -64,9 +64,7 @@ def _means(results: pd.DataFrame) -> pd.DataFrame:
 
 
 def _base_loads(seeds: Sequence[int]) -> Exhibit:
-    title, tables = "Base-load profiles", []
-    figure = Figure((WIDTH_INCHES, 3.6), layout="constrained")
-    axes = figure.subplots()
+    title, axes, tables = "Base-load profiles", new_axes(), []
     for name, label, dashes in (("S3", "S3, S4", "-"), ("S2", "S2", "-."), ("S1", "S1", ":")):
         scenario = load_scenario(name)
         loads_kw = np.array([scenario.episode(seed).base_load_kw for seed in seeds])
@@ -81,7 +79,7 @@ def _base_loads(seeds: Sequence[int]) -> Exhibit:
     clock_axis(axes, scenario.start_hour, 24)
     axes.set(ylabel="Base load (kW)", ylim=(0, 108), title=title)
     axes.legend(loc="upper right", bbox_to_anchor=(1, 0.92))
-    return Exhibit(title, figure, pd.concat(tables))
+    return Exhibit(title, cast(Figure, axes.figure), pd.concat(tables))
 
 
 def _bars(title: str, means: pd.DataFrame, labels: Mapping[str, str]) -> Exhibit:
