@@ -68,4 +68,5 @@ def run_capacity(
     }
     with workers(jobs) as pool, folder.running(settings):
         study = Study(scenario, limits, max_evs, seeds, pool)
-        write_results(folder, study, study.find(cases), as_written, side_by_side)
+        study.find(cases)
+        write_results(folder, study, as_written, side_by_side)

@@ -40,43 +40,34 @@ _METRICS = {
     LOW_VOLTAGE: METRICS["lowest_voltage_pu"],
     HIGH_VOLTAGE: METRICS["highest_voltage_pu"],
 }
-_CSV_COLUMNS = (
-    *("agent", "evs_per_day", "low", "high", "binding", "base_load_passes", "at_most"),
-    *("worst_day", "node", "days"),
-)
 _BAR_COLORS = ("#0072B2", "#88CCEE", "#CCCCCC")
 
 
 def write_results(
-    folder: RunFolder,
-    study: Study,
-    findings: Mapping[Case, Finding],
-    as_written: Sequence[Case],
-    side_by_side: Cells,
+    folder: RunFolder, study: Study, as_written: Sequence[Case], side_by_side: Cells
 ) -> None:
     """Write the CSV files and report.html, and print the verdict.
 
     Args:
         folder: The running run's folder.
-        study: The study that gave the findings.
-        findings: Those of all cases.
+        study: The study, which has found all the cases.
         as_written: A case for each agent on the scenario as the user wrote it.
         side_by_side: The kinds of control or of chargers that were compared, if any.
     """
-    scenario = study.scenario
+    scenario, findings = study.scenario, study.findings
     by_agent = {case.agent.name: findings[case] for case in as_written}
     agent_cells = {(case.agent.name, "EVs a day"): [case] for case in as_written}
     agent_rows = _cell_rows(agent_cells, findings)
     rows = _cell_rows(side_by_side, findings) if side_by_side else agent_rows
-    columns = [*_CSV_COLUMNS, *(["by_median_day"] if has_voltage(scenario) else [])]
+    last_csv_column = "by_median_day" if has_voltage(scenario) else "days"
     curves = {agent: finding.search.curves() for agent, finding in by_agent.items()}
     folder.write_csv(RESULTS, pd.concat(_day_rows(by_agent[agent]) for agent in sorted(by_agent)))
     folder.write_csv("curves.csv", pd.concat(curves, names=["agent", None]).reset_index("agent"))
-    folder.write_csv("capacity.csv", agent_rows[columns])
+    folder.write_csv("capacity.csv", agent_rows.loc[:, "agent":last_csv_column])
     if side_by_side:
         kind = "chargers" if rows["column"][0] == "single-phase" else "drivers"
-        table = rows[["control", "column", *columns, "shown"]].rename(columns={"column": kind})
-        folder.write_csv("side_by_side.csv", table)
+        table = rows.loc[:, :last_csv_column].rename(columns={"column": kind})
+        folder.write_csv("side_by_side.csv", table.assign(shown=rows["shown"]))
 
     best = rows[rows["shown"]]
     leading = best.drop_duplicates("control").set_index("control")  # The answer's first column.
@@ -90,7 +81,6 @@ def write_results(
         study=study,
         site=Site(scenario) if scenario.recorded else None,
         usual_count=sum(cases.usual_counts(scenario)),
-        findings=list(findings.values()),
         counts=counts,
         leading=leading,
         side_by_side=best if side_by_side else None,

@@ -47,6 +47,11 @@ class Capacity:
         """Whether a worst day binds. More days may hold a worse one, so there is no lower end."""
         return any(limit.by_worst_day for limit in self.binding)
 
+    @property
+    def is_two_sided(self) -> bool:
+        """Whether the interval has two ends: some count passes, and all days together bind."""
+        return self.evs >= 0 and bool(self.binding) and not self.at_most
+
     def __str__(self) -> str:
         """Write the count with what qualifies it, such as "at most 14"."""
         qualifier = "at most " if self.at_most else "" if self.binding else "at least "
@@ -92,9 +97,8 @@ class Search:
     def count_for_exports(self) -> int:
         """Return the count to play resampled exports with, or 0 if the interval needs none."""
         found = self.capacity()
-        if not found.binding or found.at_most or found.evs < 0:
-            return 0
-        return min(round(_EXPORT_RATIO * (found.evs + 1)), self.max_evs)
+        count = min(round(_EXPORT_RATIO * (found.evs + 1)), self.max_evs)
+        return count if found.is_two_sided else 0
 
     def next_counts(self) -> list[int]:
         """Return the counts to play next, which are none once the search is over."""

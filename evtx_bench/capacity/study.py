@@ -174,9 +174,7 @@ class Finding:
     @property
     def has_interval(self) -> bool:
         """Whether the days can give an interval with two ends."""
-        found = self.capacity
-        is_two_sided = bool(found.binding) and not found.at_most
-        return is_two_sided and found.evs >= 0 and self.search.day_count > 1
+        return self.capacity.is_two_sided and self.search.day_count > 1
 
     @property
     def count_text(self) -> str:
@@ -200,6 +198,7 @@ class Study:
         base_load: The site without EVs, on every day that is judged.
         metered: The same on every day of its meter or weather file, which may have more.
         overloaded: The first of those two that breaks a limit, if either does.
+        findings: What has been found so far, by case.
         homes: How many homes its grid file has, or 0 without one.
     """
 
@@ -211,6 +210,7 @@ class Study:
 
     def __post_init__(self) -> None:
         scenario, limits = self.scenario, self.limits
+        self.findings: dict[Case, Finding] = {}
         self._outcomes: dict[Trial, Outcome] = {}
         self.base_load = self.metered = self._without_evs(scenario)
         if scenario.recorded and scenario.recorded.stays:
@@ -223,13 +223,12 @@ class Study:
 
     def find(self, cases: Sequence[Case]) -> dict[Case, Finding]:
         """Search for all cases in step, so that the workers always have several trials to play."""
-        findings: dict[Case, Finding] = {}
-        searches = [self._search(case, findings) for case in cases]
+        searches = [self._search(case) for case in cases]
         while trials := [trial for search in searches for trial in next(search, [])]:
             self._play(trials, f"Trying up to {max(trial.evs for trial in trials)} EVs")
-        return {case: findings[case] for case in cases}
+        return {case: self.findings[case] for case in cases}
 
-    def _search(self, case: Case, findings: dict[Case, Finding]) -> Iterator[list[Trial]]:
+    def _search(self, case: Case) -> Iterator[list[Trial]]:
         """Add a case to `findings`. It yields trials, and goes on once they have been played."""
         held_out = was_trained_on(case.agent.name, self.scenario)
         days = Days.of(case.scenario, self.seeds, self.max_evs, held_out)
@@ -253,7 +252,7 @@ class Study:
         if has_voltage(self.scenario) and found.at_most and found.evs >= 0:
             yield from finish(median_search := search.by_median_day())
             by_median_day = median_search.capacity()
-        findings[case] = Finding(case, days, held_out, search, found, by_median_day)
+        self.findings[case] = Finding(case, days, held_out, search, found, by_median_day)
 
     def _without_evs(self, scenario: DescribedScenario) -> Outcome:
         case = Case(contender("uncharged", "uncharged"), scenario)

@@ -92,15 +92,14 @@ def _draw_profile(axes: Axes, flow: ACFlow, distance: Array) -> None:
     if flow.solved.any():
         where = f"{worst.pu:.3f} at {shortened(episode.nodes[worst.node].name)}"
         (mark,) = axes.plot(distance[worst.node], worst.pu, "o", color=INK, markersize=4)
-        axes.legend([mark], [where], loc="best", handletextpad=0)
+        axes.legend([mark], [where], loc="best", frameon=True)
     axes.set(ylabel="Voltage (pu)", xmargin=0.03)
     _draw_limits(axes, flow)
 
 
 def _draw_range_by_time(axes: Axes, flow: ACFlow) -> None:
     """Draw each phase's lowest and highest voltage, and shade the steps without a solution."""
-    episode, steps = flow.episode, len(flow.solved)
-    edges = step_edges(episode)[: steps + 1]  # The flow may cover one day of a longer episode.
+    episode, edges = flow.episode, step_edges(flow.episode)
     for phase, color, label in _phase_styles(flow):
         by_node = flow.voltage_pu[:, phase]
         axes.stairs(by_node.min(axis=0), edges, baseline=None, color=color, lw=1.3, label=label)
@@ -110,7 +109,7 @@ def _draw_range_by_time(axes: Axes, flow: ACFlow) -> None:
         axes.axvspan(*edges[step : step + 2], color=ALERT, alpha=0.2, linewidth=0, label=label)
     axes.set_title("Lowest and highest of any node")
     _draw_limits(axes, flow)
-    clock_axis(axes, episode.start_hour, steps * episode.step_hours)
+    clock_axis(axes, episode.start_hour, episode.steps * episode.step_hours)
 
 
 def _draw_limits(axes: Axes, flow: ACFlow) -> None:

@@ -48,14 +48,14 @@ def panels_of(episode: GridEpisode, temperature: bool) -> tuple[list[Panel], str
     return panels, remark
 
 
-def has_supply(episode: GridEpisode) -> bool:
-    """Tell whether the sun or a battery can supply power."""
-    return episode.solar_kw is not None or can_discharge(episode)
-
-
 def can_discharge(episode: GridEpisode) -> bool:
     """Tell whether any battery can give power back."""
     return episode.batteries is not None and bool(episode.batteries.discharge_kw.any())
+
+
+def has_supply(episode: GridEpisode) -> bool:
+    """Tell whether the sun or a battery can supply power."""
+    return episode.solar_kw is not None or can_discharge(episode)
 
 
 def _nodes_with_a_panel(episode: GridEpisode) -> tuple[list[int], str]:

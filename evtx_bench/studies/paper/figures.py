@@ -123,12 +123,10 @@ def _trade_off(table: pd.DataFrame) -> Exhibit:
     panels, colors, marks = figure.subplots(2, 2), agent_colors(table["agent"]), {}
     for axes, (name, rows) in zip(panels.flat, table.groupby("scenario"), strict=True):
         for number, (agent, points) in enumerate(rows.groupby("agent", sort=False)):
-            color, width = colors[agent], 2.4 if agent == OFFLINE else 1.1
-            axes.plot(points["unmet_kwh"], points["aging_hours"], ".-", color=color, lw=width, ms=3)
-            unscaled = points[points["penalty_scale"] == 1]
-            look = {"fmt": _AGENT_MARKERS[number], "color": color, "mec": "white", "mew": 0.5}
-            columns = ("unmet_kwh", "aging_hours", "aging_hours_margin", "unmet_kwh_margin")
-            marks[agent] = axes.errorbar(*columns, data=unscaled, lw=0.7, zorder=3, **look)[0]
+            is_published = (points["penalty_scale"] == 1).tolist()
+            look = {"marker": _AGENT_MARKERS[number], "markevery": is_published, "mec": "white"}
+            x, y = points["unmet_kwh"], points["aging_hours"]
+            (marks[agent],) = axes.plot(x, y, color=colors[agent], lw=1.2, mew=0.5, **look)
         axes.set(title=name, xlabel=_LABELS["unmet_kwh"], ylabel=_LABELS["aging_hours"])
         axes.grid()
     figure.suptitle(title, fontsize=11)
