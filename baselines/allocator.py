@@ -46,20 +46,14 @@ def serve_in_order(
         if lines is not None:
             phases.drop_by_base(lines[row])
         for slot in order[row]:
-            fitting_kw = wanted_kw[row, slot]
-            if lines is not None and fitting_kw > 0.0:
+            at, most_kw = node[row, slot], wanted_kw[row, slot]
+            if lines is not None and most_kw > 0.0:
                 # Cut the request to what the voltage band and each phase's limit allow.
-                phases.trace_unit(lines[row], node[row, slot], phase[row, slot])
-                fitting_kw = phases.room_kw(lines[row], fitting_kw)
+                phases.trace_unit(lines[row], at, phase[row, slot])
+                most_kw = phases.room_kw(lines[row], most_kw)
+            floor_kw, worth = least_kw[row, slot], benefit[row, slot]
             power_kw[row, slot] = serve_one(
-                nodes[row],
-                node[row, slot],
-                fitting_kw,
-                least_kw[row, slot],
-                benefit[row, slot],
-                ambient_c[row],
-                step_hours,
-                update_cost,
+                nodes[row], at, most_kw, floor_kw, worth, ambient_c[row], step_hours, update_cost
             )
             if lines is not None and power_kw[row, slot] > 0.0:
                 phases.add_load(lines[row], power_kw[row, slot])

@@ -21,10 +21,9 @@ from baselines.live.readings import (
     Readings,
     Time,
     number_or,
-    number_or_steps,
 )
-from baselines.live.simulation import Answer, Simulation
-from baselines.live.state import SiteState, from_json, to_json
+from baselines.live.simulation import Simulation
+from baselines.live.state import read_state, to_json
 from baselines.registry import NAMES, PACKAGED_MODEL, make
 from evtx_gym.envs.agents import check_agent, traits
 from evtx_gym.envs.fit import check_fit
@@ -34,7 +33,7 @@ from evtx_gym.scenarios.loading import ScenarioLike, resolve
 from evtx_gym.scenarios.periods import Site
 from evtx_gym.scenarios.scenario import DescribedScenario
 from evtx_gym.scenarios.series import site_sections
-from evtx_gym.support.arrays import Array
+from evtx_gym.support.arrays import Array, checked_array
 from evtx_gym.support.errors import InputError
 from evtx_gym.support.extras import has_extra
 from evtx_gym.support.files import write_atomically
@@ -65,7 +64,6 @@ class Controller:
     Attributes:
         rolls: Whether the agent's horizon rolls. If it is an object, or a model with a fixed
             observation, it is shown the scenario's own episodes, and may hurry as each one ends.
-        lifts_limits: Whether the site's limits are lifted, which happens only in a replay.
         failures: How many decisions the backup rule has made since this controller was made.
     """
 
@@ -83,7 +81,7 @@ class Controller:
         self._site = site = _site_of(scenario)
         self._nodes = NodeNames([node.name for node in site.scenario.nodes])
         self._estimator = Estimator(site, self._nodes, max_starts)
-        self._state = None if state is None else _read_state(Path(state), site.scenario)
+        self.state = None if state is None else read_state(Path(state), site.scenario)
         sections = site_sections(site.scenario.fields)
         self._recorded_series = {name for name, value in sections.items() if names_a_file(value)}
         self._agent = agent
@@ -147,31 +145,29 @@ class Controller:
             nodes.values("voltage_pu", voltage_pu, 0, 2, phases=3),
             self._checked_ahead([price_per_kwh, export_price_per_kwh, meter_max_kw], now, notes),
         )
-        estimate = self._estimator.estimate(self._state, readings, notes)
-        answer, has_failed = self._ask(estimate, notes)
+        estimate = self._estimator.estimate(self.state, readings, notes)
+        power_kw, has_failed = self._ask(estimate, notes)
         for note in dict.fromkeys(notes):  # Before anything changes, since a warning may raise.
             warnings.warn(note, stacklevel=2)
 
-        state, power_kw = estimate.state, answer.power_kw.tolist()
-        state.voltage_pu, state.peaks_kw = answer.voltage_pu, answer.peaks_kw
-        for stay, allowed_kw in zip(state.stays.values(), power_kw, strict=True):
-            stay.allow(allowed_kw)
-        self._state = state
+        self.state = estimate.state
         self.failures += has_failed
-        return dict(zip(estimate.ids, power_kw, strict=True))
+        for stay, allowed_kw in zip(self.state.stays.values(), power_kw.tolist(), strict=True):
+            stay.allow(allowed_kw)
+        return dict(zip(estimate.ids, power_kw.tolist(), strict=True))
 
     @property
     def hot_spot_c(self) -> dict[str, float]:
         """Each transformer's hot spot at the last decision."""
-        lags_c = self._state.lags_c if self._state else {}
+        lags_c = self.state.lags_c if self.state else {}
         return {name: sum(lags) for name, lags in lags_c.items()}
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the state as JSON. An interruption leaves the earlier file whole."""
-        write_atomically(Path(path), to_json(self._state, self._site.scenario))
+        write_atomically(Path(path), to_json(self.state, self._site.scenario))
 
     def _checked_time(self, time: Time) -> Instant:
-        last = self._state.time if self._state else None
+        last = self.state.time if self.state else None
         now = Instant.parse("time", time, last)
         if last and now.seconds < last.seconds:
             raise InputError(
@@ -188,7 +184,7 @@ class Controller:
             if values is not None:
                 if name != "price_per_kwh" and self._site.scenario.meter is None:
                     raise InputError(f"{name} needs a `meter` in the scenario. Add `meter: {{}}`.")
-                ahead[series] = number_or_steps(name, values, low, high)
+                ahead[series] = checked_array(name, values, np.shape(values)[:1], low, high)
             elif series in self._recorded_series and now.clock_hours // 24 not in days:
                 notes.append(
                     f"{name} is missing, and the scenario's file does not reach today. Its "
@@ -196,7 +192,7 @@ class Controller:
                 )
         return ahead
 
-    def _ask(self, estimate: Estimate, notes: list[str]) -> tuple[Answer, bool]:
+    def _ask(self, estimate: Estimate, notes: list[str]) -> tuple[Array, bool]:
         """The agent's answer and False or, if the agent fails, the backup rule's and True."""
         cars, size = estimate.cars, 1
         while (cars["slot"] >= self._node_slots(size)[cars["node"]]).any():
@@ -259,10 +255,3 @@ def _as_trained_on(name: Any, scenario: DescribedScenario) -> DescribedScenario:
         scenario = copy.copy(scenario)
         vars(scenario)["start_hour"] = trained.start_hour  # Scenarios refuse plain assignment.
     return scenario
-
-
-def _read_state(path: Path, scenario: DescribedScenario) -> SiteState | None:
-    try:
-        return from_json(path.read_bytes(), scenario, path)
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}. Leave `state` out to start anew.") from None

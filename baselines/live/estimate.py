@@ -5,6 +5,7 @@ safe side, and follows each transformer's heat however far apart the decisions a
 """
 
 import math
+from collections import defaultdict
 from dataclasses import replace
 from itertools import count
 from numbers import Integral
@@ -15,11 +16,11 @@ import numpy as np
 from baselines.live.readings import Instant, NodeNames, PluggedEV, Readings, is_missing, number_or
 from baselines.live.state import RUNNING_KW, SiteState, Stay
 from evtx_gym.core.draws import ANY_PHASE
-from evtx_gym.core.state import BATTERY_INPUTS
+from evtx_gym.core.state import BATTERY_INPUTS, columns, record_type
 from evtx_gym.problem.episode import at_or_below
 from evtx_gym.problem.thermal import lag_targets
 from evtx_gym.scenarios.periods import Site
-from evtx_gym.support.arrays import Array
+from evtx_gym.support.arrays import Array, Record
 from evtx_gym.support.errors import InputError, checked_number
 from evtx_gym.support.limits import MAX_KW, MAX_KWH, MAX_PENALTY, MAX_STATED_STEP
 
@@ -29,41 +30,22 @@ _SIX_AMPERES_KW = 1.4  # On one phase. It is the least that a car can be offered
 _TINY_KWH = 1e-9
 _STORAGE_ARRIVAL_SECONDS = -1e12  # Storage counts as connected before any car.
 
-
-class Car(NamedTuple):
-    """One car or storage, as the simulator needs it in this step."""
-
-    node: int
-    steps_connected: int
-    steps_left: int  # As stated, with this one. It is 0 or less once the car is overdue.
-    energy_kwh: float
-    left_kwh: float
-    max_kw: float
-    min_kw: float = 0.0
-    penalty_per_kwh: float = 0.0
-    slot: int = 0  # Counted among its node's slots.
-    last_kw: float = 0.0
-    must_run: bool = False  # It has used its last start, so it must go on charging.
-    # Its battery and phase, as in the simulator's equipment records.
-    capacity_kwh: float = 0.0
-    target_soc: float = 0.0
-    reserve_soc: float = 0.0
-    taper_soc: float = 0.0
-    efficiency: float = 1.0
-    discharge_kw: float = 0.0
-    wear_per_kwh: float = 0.0
-    stationary: bool = False
-    phase: int = 0
-
-
-_CAR_RECORD = np.dtype(list(Car.__annotations__.items()))
+# One car or storage, as the simulator needs it in this step.
+CAR = record_type(
+    # `slot` counts among its node's. `steps_left` is as stated, with this step, and is 0 or less
+    # once the car is overdue.
+    columns("i8", "node", "slot", "steps_connected", "steps_left", "phase"),
+    columns("f8", "energy_kwh", "left_kwh", "max_kw", "min_kw", "last_kw", "penalty_per_kwh"),
+    columns("f8", *BATTERY_INPUTS),
+    columns("?", "must_run"),  # It has used its last start, so it must go on charging.
+)
 
 
 class Plugged(NamedTuple):
     """A reported EV with its estimate."""
 
     ev: PluggedEV
-    car: Car
+    car: Record  # Of type `CAR`.
     stay: Stay  # As it will be remembered, but for this step's power.
     before: Stay | None  # As it was at the last decision, or None if it has just come.
 
@@ -72,7 +54,7 @@ class Estimate(NamedTuple):
     """All that is known at one decision."""
 
     state: SiteState
-    cars: Array  # Records with the fields of `Car`, in the order of `state.stays`.
+    cars: Array  # `CAR` records, in the order of `state.stays`.
     ids: list[Any]  # Their ids, as the user gave them.
     readings: Readings
 
@@ -108,7 +90,7 @@ class Estimator:
         It adds a warning to `notes` for each value that it has to assume.
         """
         plugged = self._fleet.plug(before, readings, notes)
-        cars = np.array([entry.car for entry in plugged.values()], _CAR_RECORD)
+        cars = np.array([entry.car for entry in plugged.values()], CAR)
         load_kw, highest_kw = self._base_load_kw(before, readings.base_load_kw, cars, notes)
         state = SiteState(
             readings.time,
@@ -130,9 +112,9 @@ class Estimator:
             state.voltage_pu = before.voltage_pu
             if before.step // self._billing_steps == state.step // self._billing_steps:
                 state.peaks_kw = before.peaks_kw
-        for entry in plugged.values():
-            if entry.before is None and not entry.ev.stationary:
-                state.arrivals.append((state.step - entry.car.steps_connected, entry.car.node))
+        for ev, car, _, known_as in plugged.values():
+            if known_as is None and not ev.stationary:
+                state.arrivals.append((state.step - int(car["steps_connected"]), int(car["node"])))
         return Estimate(state, cars, [entry.ev.id for entry in plugged.values()], readings)
 
     def _base_load_kw(
@@ -236,15 +218,9 @@ class _Fleet:
         self._max_starts = max_starts or math.inf
         self._step_seconds = 3600 * site.scenario.step_hours
         self._has_phases = site.scenario.phases is not None
-        with_evs = [place for place in site.scenario.places if place.evs]
-        # Cars at a node for which the scenario has none are like those of its first node with any.
-        first = next(iter(with_evs), None)
-        self._places = [place if place.evs else first for place in site.scenario.places]
-        self._equipment = {place.index: _as_dict(place.gear()[0]) for place in with_evs}
-        self._storage = {
-            int(ev["node"]): {"max_kw": ev["max_kw"], **_as_dict(equipment)}
-            for ev, equipment in zip(*site.storage, strict=True)
-        }
+        self._places = site.scenario.places
+        self._recipes = {place.index: place.gear()[0] for place in self._places if place.evs}
+        self._storage = site.storage
 
     def plug(
         self, before: SiteState | None, readings: Readings, notes: list[str]
@@ -266,18 +242,16 @@ class _Fleet:
                 raise InputError(f"EV {key!r}: {error}") from None
 
         # Cars that came together keep their order. A new one takes its node's lowest free slot.
-        rank = {key: number for number, key in enumerate(known)}
-        keys = sorted(
-            found, key=lambda key: (found[key].stay.arrival_seconds, rank.get(key, np.inf))
-        )
+        rank = defaultdict(lambda: len(known), {key: number for number, key in enumerate(known)})
+        keys = sorted(found, key=lambda key: (found[key].stay.arrival_seconds, rank[key]))
+        found = {key: found[key] for key in keys}
         taken = {(entry.stay.node, entry.stay.slot) for entry in found.values() if entry.before}
-        for key in keys:
-            if (entry := found[key]).before is None:
-                stay = entry.stay
+        for _, car, stay, known_as in found.values():
+            if known_as is None:
                 stay.slot = next(slot for slot in count() if (stay.node, slot) not in taken)
                 taken.add((stay.node, stay.slot))
-                found[key] = entry._replace(car=entry.car._replace(slot=stay.slot))
-        return {key: found[key] for key in keys}
+            car["slot"] = stay.slot
+        return found
 
     def _plugged(
         self, ev: PluggedEV, now: Instant, before: Stay | None, hours: float, notes: list[str]
@@ -294,93 +268,80 @@ class _Fleet:
             notes.append("An EV has no delivered_kwh. It is assumed to take what it is allowed.")
         assumed_kwh = stay.delivered_kwh + min(stay.power_kw * hours, stay.left_kwh)
         stay.delivered_kwh = number_or(assumed_kwh, "delivered_kwh", ev.delivered_kwh, -1e12, 1e12)
+        car = np.zeros(1, CAR)[0]
+        car["node"], car["last_kw"] = node, stay.power_kw
         if ev.stationary:
-            car = self._storage_car(ev, stay, notes)
+            self._fill_storage(car, ev, notes)
         else:
-            car = self._within_starts(self._car(ev, stay, now, notes), stay)
-        stay.left_kwh = car.left_kwh
+            self._fill_car(car, ev, stay, now, notes)
+            self._keep_to_max_starts(car, stay)
+        stay.left_kwh = float(car["left_kwh"])
         return Plugged(ev, car, stay, before)
 
-    def _car(self, ev: PluggedEV, stay: Stay, now: Instant, notes: list[str]) -> Car:
-        if (place := self._places[stay.node]) is None or place.evs is None:
+    def _fill_car(
+        self, car: Record, ev: PluggedEV, stay: Stay, now: Instant, notes: list[str]
+    ) -> None:
+        if not self._recipes:
             raise InputError("the scenario has no `evs`, so it does not say what a kWh is worth.")
-        usual = self._equipment[place.index]
+        # Cars at a node for which the scenario has none are like those of its first node with any.
+        place: Any = self._places[stay.node if stay.node in self._recipes else min(self._recipes)]
+        recipe = self._recipes[place.index]
         departure = Instant.parse("stated_departure", ev.stated_departure, now)
-        steps_connected = self._steps(now.seconds - stay.arrival_seconds, least=0)
-        steps_left = self._steps(departure.seconds - now.seconds, least=1 - steps_connected)
-        max_kw = number_or(place.evs.max_kw, "max_kw", ev.max_kw, 1e-3, MAX_KW)
-        min_kw = min(number_or(place.evs.min_kw or 0.0, "min_kw", ev.min_kw, 0, MAX_KW), max_kw)
+        car["steps_connected"] = steps = self._steps(now.seconds - stay.arrival_seconds, least=0)
+        car["steps_left"] = self._steps(departure.seconds - now.seconds, least=1 - steps)
+        car["max_kw"] = max_kw = number_or(place.evs.max_kw, "max_kw", ev.max_kw, 1e-3, MAX_KW)
+        min_kw = number_or(place.evs.min_kw or 0.0, "min_kw", ev.min_kw, 0, MAX_KW)
+        car["min_kw"] = min(min_kw, max_kw)
 
         energy_kwh = checked_number("stated_energy_kwh", ev.stated_energy_kwh, 0, MAX_KWH)
         left_kwh = energy_kwh - max(stay.delivered_kwh, 0.0)
-        soc, battery = number_or(np.nan, "soc", ev.soc, 0, 1), {}
+        soc = number_or(np.nan, "soc", ev.soc, 0, 1)
         if place.evs.battery is not None and not math.isnan(soc):  # The charge tells the need.
-            usual_kwh = sum(usual["capacity_kwh"]) / 2
-            capacity_kwh = number_or(usual_kwh, "capacity_kwh", ev.capacity_kwh, 1e-3, MAX_KWH)
-            battery = {name: usual[name] for name in BATTERY_INPUTS if name in usual}
-            battery["capacity_kwh"] = capacity_kwh
-            if battery["discharge_kw"] < min_kw:
-                battery["discharge_kw"] = 0.0
-            kwh_per_soc = capacity_kwh / usual["efficiency"]
-            left_kwh = (usual["target_soc"] - soc) * kwh_per_soc
-            if soc < usual["reserve_soc"]:  # The simulator lets no need grow past the reserve.
+            for name in ("target_soc", "reserve_soc", "taper_soc", "efficiency", "wear_per_kwh"):
+                car[name] = recipe[name]
+            if recipe["discharge_kw"] >= car["min_kw"]:
+                car["discharge_kw"] = recipe["discharge_kw"]
+            usual = sum(recipe["capacity_kwh"]) / 2
+            car["capacity_kwh"] = number_or(usual, "capacity_kwh", ev.capacity_kwh, 1e-3, MAX_KWH)
+            left_kwh = (car["target_soc"] - soc) * car["capacity_kwh"] / car["efficiency"]
+            if soc < car["reserve_soc"]:  # The simulator lets no need grow past the reserve.
                 energy_kwh = max(energy_kwh, left_kwh)
-        energy_kwh = max(energy_kwh, _TINY_KWH)
-        penalty = place.penalty if place.per_kwh else min(place.penalty / energy_kwh, MAX_PENALTY)
+        car["energy_kwh"] = energy_kwh = max(energy_kwh, _TINY_KWH)
+        car["left_kwh"] = left_kwh if left_kwh > _TINY_KWH and not ev.full else 0.0
+        usual = place.penalty if place.per_kwh else min(place.penalty / energy_kwh, MAX_PENALTY)
+        penalty = number_or(usual, "penalty_per_kwh", ev.penalty_per_kwh, 0, MAX_PENALTY)
+        car["penalty_per_kwh"] = penalty
 
         if ev.phase not in (None, 0, 1, 2, 3):
             raise InputError(f"phase must be 1, 2 or 3, or 0 for all three, not {ev.phase!r}.")
-        if (phase := usual["phase"] if ev.phase is None else ev.phase) == ANY_PHASE:
-            phase = 1
-            if self._has_phases:
-                notes.append("An EV has no phase. All such are assumed to share phase 1.")
-        return Car(
-            stay.node,
-            steps_connected,
-            steps_left,
-            energy_kwh,
-            left_kwh if left_kwh > _TINY_KWH and not ev.full else 0.0,
-            max_kw,
-            min_kw,
-            number_or(penalty, "penalty_per_kwh", ev.penalty_per_kwh, 0, MAX_PENALTY),
-            stay.slot,
-            stay.power_kw,
-            phase=phase,
-            **battery,
-        )
+        phase = recipe["phase"] if ev.phase is None else ev.phase
+        car["phase"] = 1 if phase == ANY_PHASE else phase
+        if phase == ANY_PHASE and self._has_phases:
+            notes.append("An EV has no phase. All such are assumed to share phase 1.")
 
-    def _storage_car(self, ev: PluggedEV, stay: Stay, notes: list[str]) -> Car:
-        if stay.node not in self._storage:
-            raise InputError(f"the scenario has no storage at {self._nodes.names[stay.node]!r}.")
-        storage = self._storage[stay.node]
+    def _fill_storage(self, car: Record, ev: PluggedEV, notes: list[str]) -> None:
+        evs, equipment = self._storage.pick(self._storage.evs["node"] == car["node"])
+        if len(evs) == 0:
+            raise InputError(f"the scenario has no storage at {self._nodes.names[car['node']]!r}.")
+        for name in (*BATTERY_INPUTS, "phase"):
+            car[name] = equipment[name][0]
+        # As in an episode, it counts as having come half full.
+        car["max_kw"], car["energy_kwh"] = evs["max_kw"][0], evs["energy_kwh"][0]
         if math.isnan(soc := number_or(np.nan, "soc", ev.soc, 0, 1)):
             notes.append("A storage has no soc, and stays idle.")
-            soc, storage = 1.0, storage | {"discharge_kw": 0.0}
-        filling_kwh = storage["capacity_kwh"] / storage["efficiency"]
-        # As in an episode, it counts as having come half full.
-        need = {"energy_kwh": filling_kwh / 2, "left_kwh": (1 - soc) * filling_kwh}
-        return Car(stay.node, 0, 1, slot=stay.slot, last_kw=stay.power_kw, **need, **storage)
+            car["discharge_kw"] = 0.0
+        else:
+            car["left_kwh"] = (1 - soc) * car["capacity_kwh"] / car["efficiency"]
 
-    def _within_starts(self, car: Car, stay: Stay) -> Car:
-        """Restrict a car so that it keeps to `max_starts`.
-
-        It may discharge only if a start is then left to charge again. Once it has used its last
-        start, it must go on charging.
-        """
+    def _keep_to_max_starts(self, car: Record, stay: Stay) -> None:
+        """A car discharges only with a start left to charge again. After its last, it runs on."""
         starts_left = self._max_starts - stay.starts
-        starts_to_discharge = 1 if stay.power_kw < -RUNNING_KW else 2
-        if starts_left >= starts_to_discharge:
-            return car
-        if starts_left > 0 or stay.power_kw <= RUNNING_KW:
-            return car._replace(discharge_kw=0.0)
-        least_kw = car.min_kw or min(_SIX_AMPERES_KW, car.max_kw)
-        return car._replace(discharge_kw=0.0, min_kw=least_kw, must_run=True)
+        if starts_left < (1 if stay.power_kw < -RUNNING_KW else 2):
+            car["discharge_kw"] = 0.0
+        if starts_left <= 0 and stay.power_kw > RUNNING_KW:
+            car["must_run"] = True
+            car["min_kw"] = car["min_kw"] or min(_SIX_AMPERES_KW, car["max_kw"])
 
     def _steps(self, seconds: float, least: int) -> int:
         """A duration in whole steps, from `least` up to the most that an observation can hold."""
         return min(max(round(seconds / self._step_seconds), least), MAX_STATED_STEP)
-
-
-def _as_dict(record: Any) -> dict[str, Any]:
-    """A NumPy record's fields as plain Python values, which are faster to read."""
-    return {name: record[name].tolist() for name in record.dtype.names}

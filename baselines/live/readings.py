@@ -117,13 +117,6 @@ def number_or(default: float, name: str, reading: Any, low: float, high: float) 
     return default if is_missing(reading) else checked_number(name, reading, low, high)
 
 
-def number_or_steps(name: str, given: Any, low: float, high: float) -> Array:
-    """Check a value for each step from now on. One number for all steps gives a 0-d array."""
-    if np.ndim(given) == 0:
-        return np.array(checked_number(name, given, low, high))
-    return checked_array(name, given, len(given), low, high)
-
-
 class NodeNames:
     """Finds a site's nodes by the names or indices that users give."""
 
@@ -156,8 +149,8 @@ class NodeNames:
         for node, reading in given.items():
             index = self.index(field, node)
             label = f"{field}[{self.names[index]!r}]"
-            by_phase = list(reading) if phases > 1 and np.ndim(reading) == 1 else [reading] * phases
-            if len(by_phase) != phases:
-                raise InputError(f"{label} has {len(by_phase)} values. Give one, or {phases}.")
-            values[index] = [number_or(np.nan, label, value, low, high) for value in by_phase]
+            if phases == 1:
+                values[index] = number_or(np.nan, label, reading, low, high)
+            else:
+                values[index] = checked_array(label, reading, phases, low, high, also=np.nan)
         return values[:, 0] if phases == 1 else values

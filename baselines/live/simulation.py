@@ -4,7 +4,7 @@ So the agent sees the observation that it knows, and the dynamics' own code fits
 the limits.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -22,14 +22,6 @@ from evtx_gym.support.errors import InputError
 _ROW = np.zeros(1, np.int64)  # The simulator's batch has one row.
 # Added to a seniority, it outweighs any action, so the simulator pauses such an EV last.
 _PAUSED_LAST = 2.0**52 + 2.0**27
-
-
-class Answer(NamedTuple):
-    """What the simulator made of the agent's action."""
-
-    power_kw: Array  # In the order of the estimate's cars.
-    voltage_pu: list[Any]  # This and the next are as in `SiteState`.
-    peaks_kw: tuple[float, float]
 
 
 class Simulation:
@@ -55,8 +47,11 @@ class Simulation:
         self._parents = scenario.node_records["parent"].tolist()
         self._first_step: int | None = None  # Of the running episode, counted from 1970.
 
-    def play(self, estimate: Estimate) -> Answer:
-        """Ask the agent, and fit its action into the limits on load and heat."""
+    def play(self, estimate: Estimate) -> Array:
+        """Ask the agent, and return each car's power within the limits on load and heat.
+
+        It also writes the voltages and the peaks that result into the estimate's state.
+        """
         scenario, simulator, cars = self._scenario, self._simulator, estimate.cars
         has_slots = cars["slot"] < np.take(scenario.node_slots, cars["node"])
         if not has_slots.all() or len(cars) > scenario.most_evs:
@@ -75,11 +70,10 @@ class Simulation:
         simulator.is_running = True
         simulator.step(actions[None])
 
-        power_kw = simulator.batch.chargers[0, state.POWER_KW, slots]
-        if (equipment := simulator.batch.equipment) is None:
-            return Answer(power_kw, [], (0.0, 0.0))
-        peaks_kw = equipment.sites[["peak_kw", "base_peak_kw"]][0].tolist()
-        return Answer(power_kw, equipment.lines["voltage_pu"][0].tolist(), peaks_kw)
+        if (equipment := simulator.batch.equipment) is not None:
+            estimate.state.peaks_kw = equipment.sites[["peak_kw", "base_peak_kw"]][0].tolist()
+            estimate.state.voltage_pu = equipment.lines["voltage_pu"][0].tolist()
+        return simulator.batch.chargers[0, state.POWER_KW, slots]
 
     def _move_to(self, site_step: int) -> int:
         """Start the episode that holds a step counted from 1970, and return its step in there."""
@@ -99,9 +93,7 @@ class Simulation:
         """Reset the simulator to this step, with the estimated loads and heat, and no cars."""
         batch, site, readings = self._simulator.batch, estimate.state, estimate.readings
         equipment, meter = batch.equipment, self._scenario.meter
-        given = {
-            name: self._overlaid(name, step, values) for name, values in readings.ahead.items()
-        }
+        given = {name: self._overlaid(name, step, ahead) for name, ahead in readings.ahead.items()}
         self._series._replace(**given).write(batch, 0)
         # The reset takes its first voltages from step 0.
         batch.base_load_kw[0, 0] = batch.base_load_kw[0, step] = site.base_load_kw
@@ -113,10 +105,10 @@ class Simulation:
         dynamics.start_rows(batch, _ROW)
 
         batch.sites["step"] = step
-        for index, node in enumerate(self._scenario.nodes):
-            if lags_c := site.lags_c.get(node.name):
-                batch.nodes["top_oil_c"][0, index] = lags_c[0]
-                batch.nodes["winding_k"][0, index] = lags_c[1] + lags_c[2]
+        top_oil_c, h1_k, minus_h2_k = np.reshape(list(site.lags_c.values()), (-1, 3)).T
+        is_transformer = batch.nodes["rated_kw"] > 0
+        batch.nodes["top_oil_c"][is_transformer] = top_oil_c
+        batch.nodes["winding_k"][is_transformer] = h1_k + minus_h2_k
         if equipment is None:
             return
         for name, peak_kw in zip(("peak_kw", "base_peak_kw"), site.peaks_kw, strict=True):
@@ -155,7 +147,7 @@ class Simulation:
             for name in batch.equipment.evs.dtype.names or ():
                 batch.equipment.evs[name][0, :count] = cars[name]
         # Storage stays for the whole episode, and what it holds is worth the mean price.
-        is_storage = cars["stationary"]
+        is_storage = cars["stationary"] > 0
         mean_price = max(batch.steps["price_per_kwh"][0, :steps].mean(), 0.0)
         evs["penalty_per_kwh"] = np.where(is_storage, mean_price, cars["penalty_per_kwh"])
         evs["stated_energy_kwh"] = cars["energy_kwh"]

@@ -76,6 +76,14 @@ def to_json(state: SiteState | None, scenario: Scenario) -> str:
     return json.dumps(saved, indent=1) + "\n"
 
 
+def read_state(path: Path, scenario: Scenario) -> SiteState | None:
+    """Read a state file."""
+    try:
+        return from_json(path.read_bytes(), scenario, path)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}. Leave `state` out to start anew.") from None
+
+
 def from_json(text: str | bytes, scenario: Scenario, source: Path | str) -> SiteState | None:
     """Read what `to_json` wrote, and refuse it if it is damaged or is another site's."""
     advice = "Leave `state` out to start anew, and give the first decision a measured top_oil_c."

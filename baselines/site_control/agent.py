@@ -39,7 +39,7 @@ class SummarySpace(Box):
 
     def __init__(self) -> None:
         bound = kernels.SUMMARY_BOUND
-        super().__init__(-bound, bound, (kernels.SUMMARY.size,), np.float32)
+        super().__init__(-bound, bound, (kernels.SUMMARY_SIZE,), np.float32)
 
     def adapt_agent(self, agent: AgentLike, scenario: WritableScenario) -> "SlotAgent":
         """Let such a model play the bare env. `evtx_gym.envs.agents.adapted` calls this."""
@@ -67,12 +67,11 @@ class Translator:
         if self._observations is None or self._observations.shape != values.shape:
             self._make_records(values)
         self._observations = values
-        return self._summarize(values, self._sites, self._nodes, self._evs)
+        return self._summarize(values, slice(None))
 
     def summarize_final(self, row: int, observation: Array) -> Array:
         """The summary of an ended episode's last observation. Call it before `observe`."""
-        records = (table[row : row + 1] for table in (self._sites, self._nodes, self._evs))
-        return self._summarize(np.array([observation], np.float32), *records)[0]
+        return self._summarize(np.array([observation], np.float32), slice(row, row + 1))[0]
 
     def act(self, actions: ArrayLike) -> Array:
         """Every slot's action, as [env, slot]."""
@@ -103,15 +102,15 @@ class Translator:
             sites["size_kw"] = _size_kw(nodes)
         self._capacity_kw = _capacity_kw(self._nodes)
 
-    def _summarize(self, observations: Array, sites: Array, nodes: Array, evs: Array) -> Array:
+    def _summarize(self, observations: Array, rows: slice) -> Array:
+        """Load observations into these rows of the kernels' records, and summarise them."""
         obs = decode(observations, self._shape)
+        records = self._sites[rows], self._nodes[rows], self._evs[rows]
         if "batteries" in self._shape.features:  # SiteControl steers only cars.
             obs.slots["connected"][obs.added("batteries")["stationary"] > 0.5] = 0
         if self._shape.prices:
-            return kernels.summarize_grid(
-                sites, nodes, evs, obs.site, obs.slots, obs.nodes, obs.prices
-            )
-        return kernels.summarize_paper(sites, nodes, evs, obs.site, obs.slots)
+            return kernels.summarize_grid(*records, obs.site, obs.slots, obs.nodes, obs.prices)
+        return kernels.summarize_paper(*records, obs.site, obs.slots)
 
     def _controls(self, actions: Any) -> Array:
         """Check the envs' actions, and return each one's load target and price."""

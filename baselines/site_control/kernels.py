@@ -9,32 +9,19 @@ import numpy as np
 
 from baselines.allocator import serve_one
 from evtx_gym.core.aging import step_slope
-from evtx_gym.core.state import THERMAL
-from evtx_gym.problem.observations.grid_layout import block_of
+from evtx_gym.core.state import THERMAL, columns, record_type
 from evtx_gym.support.arrays import Array, Record
 from evtx_gym.support.errors import InputError
 from evtx_gym.support.jit import called_kernel, inner_kernel, kernel
 
-# The summary's values in their order. The docstring of `SiteControl` explains each.
-_SUMMED_PRICES = (0.0, 0.8, 1.25, 2.5)  # As multiples of the usual value.
-SUMMARY = block_of(
-    progress=1,
-    clock_sin=1,
-    clock_cos=1,
-    base_load=1,
-    headroom=1,
-    arrivals=1,
-    tariff=1,
-    tariff_above_mean=1,
-    aging_cost=1,
-    ambient=1,
-    oil_heat=1,
-    hot_spot_heat=1,
-    acceptable_power=1,
-    sums=(1, 3 * len(_SUMMED_PRICES)),  # At each price: urgent power, steady power and energy.
-)
+# The summary's values in their order. The docstring of `SiteControl` explains each. The last three
+# repeat for each of the summed prices, which are multiples of the usual value.
+PROGRESS, CLOCK_SIN, CLOCK_COS, BASE_LOAD, HEADROOM, ARRIVALS, TARIFF, TARIFF_ABOVE_MEAN = range(8)
+AGING_COST, AMBIENT, OIL_HEAT, HOT_SPOT_HEAT, ACCEPTABLE_POWER = range(8, 13)
+URGENT_POWER, STEADY_POWER, DELIVERABLE_ENERGY = range(13, 16)
+_SUMMED_PRICES = (0.0, 0.8, 1.25, 2.5)
+SUMMARY_SIZE = URGENT_POWER + 3 * len(_SUMMED_PRICES)
 SUMMARY_BOUND = 8.0
-_AT, _, _SIZE = SUMMARY.constants
 
 # The scales that bring the summary's values near 1.
 _KW_PER_ARRIVAL = 4.0
@@ -48,33 +35,17 @@ _TARIFF_OUTLOOK_HOURS = 8.0
 _MIDDLE_PRICE = 0.75
 _PRICE_RANGE = 3.0
 
-SITE = np.dtype(
-    [
-        ("step_hours", "f8"),
-        ("size_kw", "f8"),
-        ("node_count", "i8"),
-        # The rest comes from each observation, and stays 0 where the paper's env lacks it.
-        ("ev_count", "i8"),
-        ("arrivals", "f8"),
-        ("fairness", "f8"),
-        ("ambient_c", "f8"),
-        ("tariff", "f8"),
-        ("mean_tariff_ahead", "f8"),
-    ]
+SITE = record_type(
+    columns("f8", "step_hours", "size_kw"),
+    columns("i8", "node_count", "ev_count"),
+    # These come from each observation, and stay 0 where the paper's env lacks them.
+    columns("f8", "arrivals", "fairness", "ambient_c", "tariff", "mean_tariff_ahead"),
 )
-
-EV = np.dtype(
-    [
-        ("slot", "i8"),
-        ("node", "i8"),
-        ("energy_kwh", "f8"),
-        ("left_kwh", "f8"),
-        ("hours_left", "f8"),  # How long it can be counted on to stay, this step included.
-        ("max_kw", "f8"),
-        ("min_kw", "f8"),
-        ("penalty_per_kwh", "f8"),
-        ("power_kw", "f8"),  # What has been allocated to it so far.
-    ]
+EV = record_type(
+    columns("i8", "slot", "node"),
+    columns("f8", "energy_kwh", "left_kwh", "max_kw", "min_kw", "penalty_per_kwh"),
+    # How long it can be counted on to stay, with this step, and what it has been allocated so far.
+    columns("f8", "hours_left", "power_kw"),
 )
 
 
@@ -102,20 +73,23 @@ def summarize_grid(
     evs: Array,
     observed: Array,
     slots: Array,
-    observed_nodes: Array,
+    grid: Array,
     prices: Array,
 ) -> Array:
-    """Fill the first three arguments from EVGrid-v0's records, and return the summaries."""
+    """Fill the first three arguments from EVGrid-v0's records, and return the summaries.
+
+    The other arguments are the `site`, `slots`, `nodes` and `prices` of the decoded observations.
+    """
     for row in range(len(sites)):
         site, now = sites[row], observed[row]
-        site.arrivals = observed_nodes[row, 0].arrivals
+        site.arrivals = grid[row, 0].arrivals
         site.fairness = now.fairness
         site.ambient_c = now.ambient_c
         site.tariff = prices[row, 0]
         outlook_steps = int(min(now.hours_to_end, _TARIFF_OUTLOOK_HOURS) / site.step_hours + 0.5)
         site.mean_tariff_ahead = prices[row, : max(outlook_steps, 1)].mean()
         for index in range(site.node_count):
-            node, observed_node = nodes[row, index], observed_nodes[row, index]
+            node, observed_node = nodes[row, index], grid[row, index]
             node.base_kw = observed_node.base_load_kw
             node.headroom_kw = observed_node.headroom_kw
             node.top_oil_c = observed_node.top_oil_c
@@ -151,54 +125,54 @@ def _add_ev(site: Record, evs: Array, index: int, slot: Record, hours_left: floa
 @kernel
 def _summarize(sites: Array, nodes: Array, evs: Array, observed: Array) -> Array:
     """Each row's summary, as [row, value]."""
-    summaries = np.zeros((len(sites), _SIZE), np.float32)
+    summaries = np.zeros((len(sites), SUMMARY_SIZE), np.float32)
     for row in range(len(sites)):
         site, summary = sites[row], summaries[row]
         connected = evs[row, : site.ev_count]
         usual_value = _usual_value(site, connected)
-        summary[_AT.progress] = observed[row].progress
-        summary[_AT.clock_sin] = observed[row].clock_sin
-        summary[_AT.clock_cos] = observed[row].clock_cos
+        summary[PROGRESS] = observed[row].progress
+        summary[CLOCK_SIN] = observed[row].clock_sin
+        summary[CLOCK_COS] = observed[row].clock_cos
         _summarize_site(site, nodes[row, : site.node_count], usual_value, summary)
         _summarize_evs(site, connected, usual_value, summary)
-        for index in range(_SIZE):
+        for index in range(SUMMARY_SIZE):
             summary[index] = min(max(summary[index], -SUMMARY_BOUND), SUMMARY_BOUND)
     return summaries
 
 
 @inner_kernel
 def _summarize_site(site: Record, nodes: Array, usual_value: float, summary: Array) -> None:
-    summary[_AT.base_load] = nodes[0].base_kw / site.size_kw
-    summary[_AT.headroom] = min(nodes[0].headroom_kw / site.size_kw, 2.0)
-    summary[_AT.arrivals] = site.arrivals * _KW_PER_ARRIVAL / site.size_kw
-    summary[_AT.tariff] = site.tariff / usual_value
+    summary[BASE_LOAD] = nodes[0].base_kw / site.size_kw
+    summary[HEADROOM] = min(nodes[0].headroom_kw / site.size_kw, 2.0)
+    summary[ARRIVALS] = site.arrivals * _KW_PER_ARRIVAL / site.size_kw
+    summary[TARIFF] = site.tariff / usual_value
     above_mean = site.tariff - site.mean_tariff_ahead
-    summary[_AT.tariff_above_mean] = above_mean / usual_value * _TARIFF_GAIN
+    summary[TARIFF_ABOVE_MEAN] = above_mean / usual_value * _TARIFF_GAIN
     # Of aging and heat, it shows the node that is worst off.
     for node in nodes:
         per_kwh = step_slope(node, node.rated_kw, site.ambient_c, site.step_hours) / site.step_hours
-        summary[_AT.aging_cost] = max(summary[_AT.aging_cost], min(per_kwh / usual_value, 2.0))
+        summary[AGING_COST] = max(summary[AGING_COST], min(per_kwh / usual_value, 2.0))
         if node.aging == THERMAL:
             oil_heat = 2.0 - (node.max_hot_spot_c - node.top_oil_c) / _MARGIN_K
             hot_spot_heat = oil_heat + node.winding_k / _MARGIN_K
-            summary[_AT.ambient] = site.ambient_c / _AMBIENT_C
-            summary[_AT.oil_heat] = max(summary[_AT.oil_heat], oil_heat)
-            summary[_AT.hot_spot_heat] = max(summary[_AT.hot_spot_heat], hot_spot_heat)
+            summary[AMBIENT] = site.ambient_c / _AMBIENT_C
+            summary[OIL_HEAT] = max(summary[OIL_HEAT], oil_heat)
+            summary[HOT_SPOT_HEAT] = max(summary[HOT_SPOT_HEAT], hot_spot_heat)
 
 
 @inner_kernel
 def _summarize_evs(site: Record, evs: Array, usual_value: float, summary: Array) -> None:
     for ev in evs:
-        summary[_AT.acceptable_power] += _acceptable_kw(site, ev) / site.size_kw
+        summary[ACCEPTABLE_POWER] += _acceptable_kw(site, ev) / site.size_kw
         if usual_value == np.inf:  # No EV has a penalty, so no energy is worth anything.
             continue
         for index in range(len(_SUMMED_PRICES)):
             worthy_kwh = _worthy_kwh(site, ev, _SUMMED_PRICES[index] * usual_value)
             steady_kw = min(worthy_kwh / ev.hours_left, ev.max_kw)
-            first = _AT.sums + 3 * index
-            summary[first] += _urgent_kw(site, ev, worthy_kwh) / site.size_kw
-            summary[first + 1] += steady_kw / site.size_kw
-            summary[first + 2] += steady_kw * ev.hours_left / site.size_kw / _ENERGY_HOURS
+            sums = summary[3 * index :]
+            sums[URGENT_POWER] += _urgent_kw(site, ev, worthy_kwh) / site.size_kw
+            sums[STEADY_POWER] += steady_kw / site.size_kw
+            sums[DELIVERABLE_ENERGY] += steady_kw * ev.hours_left / site.size_kw / _ENERGY_HOURS
 
 
 @kernel
@@ -221,9 +195,8 @@ def allocate(sites: Array, nodes: Array, evs: Array, capacity_kw: Array, control
         target = min(max(controls[row, 0], -1.0), 1.0)
         multiple = _MIDDLE_PRICE * _PRICE_RANGE ** min(max(controls[row, 1], -1.0), 1.0)
         price = multiple * _usual_value(site, connected)
-        _serve(
-            site, nodes[row, : site.node_count].copy(), capacity_kw[row], connected, target, price
-        )
+        limits = nodes[row, : site.node_count].copy()  # Serving uses up their headroom.
+        _serve(site, limits, capacity_kw[row], connected, target, price)
         for ev in connected:
             if ev.power_kw > 0.0:
                 # The env rounds a request under min_kw down, but cuts a larger one to the need.
@@ -276,15 +249,11 @@ def _top_up(site: Record, nodes: Array, ev: Record, wanted_kw: float) -> None:
         return
     most_kw = _acceptable_kw(site, ev)
     floor_kw = min(ev.min_kw, most_kw)
+    more_kw = min(max(wanted_kw, floor_kw), most_kw) - ev.power_kw
+    benefit = site.step_hours * (_value(site, ev) - site.tariff)
+    least_kw = floor_kw - ev.power_kw
     ev.power_kw += serve_one(
-        nodes,
-        ev.node,
-        min(max(wanted_kw, floor_kw), most_kw) - ev.power_kw,
-        floor_kw - ev.power_kw,
-        site.step_hours * (_value(site, ev) - site.tariff),
-        site.ambient_c,
-        site.step_hours,
-        True,
+        nodes, ev.node, more_kw, least_kw, benefit, site.ambient_c, site.step_hours, True
     )
 
 

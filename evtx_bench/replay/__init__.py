@@ -13,7 +13,6 @@ import numpy as np
 import pandas as pd
 
 import baselines
-from baselines.live.controller import BACKUP
 from baselines.live.estimate import billing_days
 from evtx_bench.replay import figures
 from evtx_bench.replay.playing import Carry, Plan, ReplayController, Stretch, play
@@ -100,10 +99,7 @@ def run_replay(plan: Plan, names: Sequence[str], folder: RunFolder, jobs: str) -
         kept = [KeptStretches(folder.path, n, len(plan.stretches)) for n in range(len(agents))]
         folder.claim(name for stretches in kept for name in stretches.names)
         _play_all(plan, agents, kept, pool)
-        results = [
-            Result(plan, contender.name, stretches.tables)
-            for contender, stretches in zip(contenders, kept, strict=True)
-        ]
+        results = [Result(plan, each.name, kept[n].tables) for n, each in enumerate(contenders)]
         _write_tables(results, folder)
         _write_report(plan, results, folder)
         folder.discard(name for name in folder.files if name.startswith(UNFINISHED))
@@ -180,16 +176,9 @@ def _write_report(plan: Plan, results: Sequence[Result], folder: RunFolder) -> N
         days=pd.concat((result.days for result in results), ignore_index=True),
         sessions=sessions,
         recent_days=_RECENT_DAYS,
-        recent_since=since,
+        recent_since=since.date(),
         recent_kwh=sessions["energy_kwh"][sessions["arrival"] >= since].sum() / _RECENT_DAYS,
-        learned_days=0
-        if site.training_days is None
-        else np.isin(plan.days, site.training_days).sum(),
         ages_by_proxy=any(isinstance(node.aging, ProxyAging) for node in site.scenario.nodes),
         billing_days=billing_days(site),
         figures=figures,
-        backup=BACKUP,
     )
-    for result in results:
-        for text in result.facts["warnings"].explode().dropna().unique():
-            warnings.warn(f"{result.agent}: {text}", stacklevel=2)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib import dates, patheffects
+from matplotlib import dates
 from matplotlib.figure import Figure
 
 from evtx_bench.replay.tables import Result
@@ -15,15 +15,6 @@ from evtx_gym import ThermalAging
 from evtx_gym.rendering.style import ALERT, FAINT, INK, shortened, styled
 
 _LIMIT_LINE: Any = {"color": ALERT, "linestyle": "--", "linewidth": 1}
-_SHORT_DOT: Any = {"s": 14, "color": "#0072B2", "edgecolors": "white", "linewidths": 0.5}
-_WORST_FRAME: Any = {
-    "s": 85,
-    "marker": "s",
-    "facecolors": "none",
-    "edgecolors": INK,
-    "clip_on": False,
-}
-_HALO = [patheffects.withStroke(linewidth=3.5, foreground="white")]
 
 
 @styled()
@@ -68,28 +59,16 @@ def calendar(result: Result, all_days: pd.DataFrame) -> Figure:
     column, label = "peak_hot_spot_c", "Hottest hot spot (°C)"
     if result.strain == "peak_kw":
         column, label = "peak_kw", "Peak load (kW)"
-    days = result.days
-    months, row = np.unique(days["date"].to_numpy("datetime64[M]"), return_inverse=True)
-    day_of_month = days["date"].dt.day.to_numpy()
-    cells = np.full((len(months), 31), np.nan)
-    cells[row, day_of_month - 1] = days[column]
-
-    axes = new_axes(height_inches := 1.75 + 0.15 * len(months))
+    date = result.days["date"].dt
+    days = result.days.assign(month=date.to_period("M"), day=date.day)
+    cells = days.pivot(index="month", columns="day", values=column).reindex(columns=range(1, 32))
+    axes = new_axes(1.75 + 0.15 * len(cells))
     scale: Any = {"cmap": "YlOrRd", "vmin": all_days[column].min(), "vmax": all_days[column].max()}
-    edges = np.arange(32) + 0.5, np.arange(len(months) + 1) - 0.5
+    edges = np.arange(32) + 0.5, np.arange(len(cells) + 1) - 0.5
     mesh = axes.pcolormesh(*edges, cells, edgecolors="white", linewidth=0.6, **scale)
-    short, worst = days["sessions_short"].to_numpy() > 0, days[result.strain].argmax()
-    axes.scatter(day_of_month[short], row[short], label="A driver left short", **_SHORT_DOT)
-    axes.scatter(
-        day_of_month[worst], row[worst], label="Worst day", path_effects=_HALO, **_WORST_FRAME
-    )
-    axes.set_yticks(range(len(months)), pd.DatetimeIndex(months).strftime("%b %Y"), fontsize=8)
-    axes.set(xticks=[1, 5, 10, 15, 20, 25, 30], xlim=(0.5, 31.5), ylim=(len(months) - 0.5, -0.5))
-    axes.set_title(shortened(result.agent, 40))
-    axes.tick_params(length=0, labeltop=True, labelbottom=False)
-    axes.spines[:].set_visible(False)
-    figure: Any = axes.figure
-    thickness = 0.13 / (height_inches - 0.8)  # So that the bar is as thick in every calendar.
-    figure.colorbar(mesh, location="bottom", label=label, fraction=thickness, aspect=40, pad=0.02)
-    figure.legend(loc="outside lower center", ncols=2)
-    return figure
+    short = days[days["sessions_short"] > 0]
+    axes.scatter(short["day"], cells.index.get_indexer(short["month"]), 14, INK, edgecolors="white")
+    axes.set_yticks(range(len(cells)), cells.index.strftime("%b %Y"), fontsize=8)
+    axes.set(title=shortened(result.agent, 40), ylim=(len(cells) - 0.5, -0.5))
+    axes.figure.colorbar(mesh, location="bottom", label=label, aspect=40)
+    return axes.figure  # type: ignore[return-value]

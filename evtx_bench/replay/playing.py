@@ -73,12 +73,8 @@ class Carry(NamedTuple):
     state: str  # The controller's, as JSON.
 
 
-class Played(NamedTuple):
-    """One agent's stretch."""
-
-    trace: Trace  # From the carry's first day to the end of the stretch.
-    carry: Carry
-    facts: dict[str, Any]  # Some of the controller's attributes, and its warnings.
+# A stretch's trace, its carry, and the controller's warnings and some of its attributes.
+Played = tuple[Trace, Carry, dict[str, Any]]
 
 
 class ReplayController(Controller):
@@ -86,30 +82,24 @@ class ReplayController(Controller):
 
     _may_lift_limits = True
 
-    @property
-    def state(self) -> str:
-        """The text that `save` would write."""
-        return to_json(self._state, self._site.scenario)
-
-    @state.setter
-    def state(self, text: str) -> None:
-        self._state = from_json(text, self._site.scenario, "A kept stretch")
-
 
 def play(plan: Plan, agent: Any, stretch: Stretch, before: Carry | None) -> Played:
-    """Play one stretch through the controller, going on from the carry of the one before."""
+    """Play one stretch through the controller, going on from the carry of the one before.
+
+    The trace runs from the new carry's first day to the end of the stretch.
+    """
     site = plan.site
     carry = _advanced(plan, before or _storage_alone(site, stretch.first_day), stretch)
     with warnings.catch_warnings(record=True, action="default") as caught:
         controller = ReplayController(site, agent, max_starts=plan.max_starts)
-        controller.state = carry.state
+        controller.state = from_json(carry.state, site.scenario, "A kept stretch")
         _play_steps(plan, controller, stretch, carry)
     facts = {name: getattr(controller, name) for name in ("rolls", "lifts_limits", "failures")}
     facts["warnings"] = list(dict.fromkeys(str(each.message) for each in caught))[:_MOST_WARNINGS]
     days = stretch.first_day + stretch.days - carry.first_day
     episode = site.episode(carry.first_day, days, Cars(carry.evs, carry.equipment))
     trace = Trace(episode, carry.power_kw, site.scenario.thermal)
-    return Played(trace, carry._replace(state=controller.state), facts)
+    return trace, carry._replace(state=to_json(controller.state, site.scenario)), facts
 
 
 def _storage_alone(site: Site, first_day: int) -> Carry:

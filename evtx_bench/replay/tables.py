@@ -15,15 +15,6 @@ from evtx_gym.support.arrays import Array
 NORMAL_LIFE_HOURS = 180_000
 YEAR_DAYS = 365.25
 _WEEK_DAYS = 7
-_VOLTAGE_TOTALS = {
-    "lowest_voltage_pu": "min",
-    "highest_voltage_pu": "max",
-    "hours_outside_band": "sum",
-    "hours_unsolved": "sum",
-    "most_unbalance": "max",
-    "loss_kwh": "sum",
-    "linear_error_pu": "max",
-}
 
 # A measured stretch: its tables by name. They hold only arrays, so they are kept without pickle.
 Measured = dict[str, Columns]
@@ -31,12 +22,12 @@ Measured = dict[str, Columns]
 
 def measure_stretch(plan: Plan, stretch: Stretch, played: Played) -> Measured:
     """Measure a stretch's days that count, and the sessions that ended in it."""
-    site, carry = plan.site, played.carry
+    site, (trace, carry, facts) = plan.site, played
     first_step = (stretch.first_day - carry.first_day) * site.steps_per_day
-    steps = range(first_step, played.trace.episode.steps)
+    steps = range(first_step, trace.episode.steps)
 
     # Sessions count by their arrival, which may lie in an earlier stretch.
-    sessions = measure(played.trace, day_steps=site.steps_per_day).sessions
+    sessions = measure(trace, day_steps=site.steps_per_day).sessions
     departure = carry.evs["departure"][sessions["ev"]]  # The trace's is cut at its end.
     has_ended = (departure >= steps.start) & ((departure < steps.stop) | stretch.is_last)
     counts = has_ended & np.isin(carry.first_day + sessions["day"], plan.days)
@@ -46,12 +37,12 @@ def measure_stretch(plan: Plan, stretch: Stretch, played: Played) -> Measured:
         "stated_departure": plan.times(carry.first_day, sessions["stated_departure"] + 1),
     }
     tables = {"sessions": _rows(sessions, counts), "carry": carry._asdict()}
-    tables["agent"] = {"facts": np.array(json.dumps(played.facts))}
+    tables["agent"] = {"facts": np.array(json.dumps(facts))}
 
     days = stretch.first_day + np.arange(stretch.days)
     if not (counts := np.isin(days, plan.days)).any():
         return tables
-    found = measure(played.trace, steps, site.steps_per_day)
+    found = measure(trace, steps, site.steps_per_day)
     base = found.without_charging
     by_node = dict(found.nodes)
     by_node["base_life_lost_hours"] = base.nodes["life_lost_hours"]
@@ -117,7 +108,7 @@ class Result:
 
     def summary(self) -> dict[str, Any]:
         """The agent's row in the report's tables. Energy and money are for a year at this rate."""
-        days, nodes, sessions, week = self.days, self.nodes, self.sessions, self.worst_week()
+        days, nodes, sessions = self.days, self.nodes, self.sessions
         yearly = days.sum(numeric_only=True) * YEAR_DAYS / len(days)
         bill = yearly["energy_bill"] + yearly["peak_bill"]
         added_bill = bill - yearly["base_energy_bill"] - yearly["base_peak_bill"]
@@ -128,14 +119,15 @@ class Result:
             **yearly.filter(regex="(charged|base|given|solar|exported)_kwh|peak_bill|wear_cost"),
             "yearly_bill": bill,
             "added_bill": added_bill,
-            "added_per_kwh": added_bill / (yearly["charged_kwh"] or np.nan),
             **days[["peak_kw", "peak_import_kw", "peak_export_kw", "peak_hot_spot_c"]].max(),
             **nodes[["hours_at_limit", "hours_overloaded", "hours_too_hot"]].max(),
             **nodes[["life_years", "base_life_years"]].min(),
-            **{key: days[key].agg(how) for key, how in _VOLTAGE_TOTALS.items() if key in days},
+            # These are there only on a site with phases.
+            **days.filter(["highest_voltage_pu", "most_unbalance", "linear_error_pu"]).max(),
+            **days.filter(["lowest_voltage_pu"]).min(),
+            **days.filter(["hours_outside_band", "hours_unsolved", "loss_kwh"]).sum(),
             "worst_day": days["date"][days[self.strain].idxmax()],
-            "worst_week": week["date"].iloc[0],
-            "worst_week_share": week[self.strain].sum() / (days["life_lost_hours"].sum() or np.nan),
+            "worst_week": self.worst_week()["date"].iloc[0],
             "delivered_share": 1 - unmet_kwh / (wanted_kwh or np.nan),
             "sessions_short": sessions["is_short"].sum(),
             "sessions_under_half": sessions["is_under_half"].sum(),
@@ -146,6 +138,7 @@ class Result:
         }
 
     def _joined(self, name: str) -> Columns:
+        """One table of all stretches, end to end."""
         tables = list(self._read(name))
         return {key: np.concatenate([table[key] for table in tables]) for key in tables[0]}
 
