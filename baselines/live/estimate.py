@@ -100,7 +100,7 @@ class Estimator:
             self._ambient_c(before, readings.ambient_c, notes),
             stays={key: entry.stay for key, entry in plugged.items()},
         )
-        state.lags_c = self._heat(before, state, plugged)
+        state.lags_c = self._thermal_state(before, state, plugged)
         for node in np.flatnonzero(~np.isnan(readings.top_oil_c)):
             if (name := self._nodes.names[node]) not in state.lags_c:
                 raise InputError(f"top_oil_c: {name!r} is no transformer: it has no rated_kw.")
@@ -151,31 +151,35 @@ class Estimator:
             notes.append(f"ambient_c is missing. {assumed_c:.0f} °C is assumed.")
         return float(assumed_c)
 
-    def _heat(
+    def _thermal_state(
         self, before: SiteState | None, now: SiteState, plugged: dict[str, Plugged]
     ) -> dict[str, Any]:
-        """The transformers' lags now. At first they are in the steady state of the base load."""
+        """Each transformer's thermal state now, as in `SiteState.lags_c`.
+
+        At the first decision, it is the steady state of the base load.
+        """
         base_kw = np.array(now.base_load_kw)
         if before is None:
-            return self._heated(None, base_kw, now.ambient_c, 0.0)
+            return self._after_constant_load(None, base_kw, now.ambient_c, 0.0)
         hours = (now.time.seconds - before.time.seconds) / 3600
         if hours == 0:
             return dict(before.lags_c)
         step_hours = self._scenario.step_hours
         charging_kw = _charged_kwh(before, plugged, hours, step_hours) / hours
         last_kw = before.base_load_kw + charging_kw
-        lags_c = self._heated(before.lags_c, last_kw, before.ambient_c, min(hours, step_hours))
+        first_hours = min(hours, step_hours)
+        lags_c = self._after_constant_load(before.lags_c, last_kw, before.ambient_c, first_hours)
         if hours < step_hours + 1e-6:
             return lags_c
         # Nothing was measured in the skipped steps, so the worse of their two ends stands for them.
         worse_kw = max(last_kw, base_kw + charging_kw, key=lambda load_kw: abs(load_kw.sum()))
         warmer_c = max(now.ambient_c, before.ambient_c)
-        return self._heated(lags_c, worse_kw, warmer_c, hours - step_hours)
+        return self._after_constant_load(lags_c, worse_kw, warmer_c, hours - step_hours)
 
-    def _heated(
+    def _after_constant_load(
         self, lags_c: dict[str, Any] | None, node_kw: Array, ambient_c: float, hours: float
     ) -> dict[str, Any]:
-        """The lags after some hours of a constant load. From None, they are its steady state."""
+        """The thermal states after some hours of this load. From None, its steady states."""
         after_c, loads_kw = {}, at_or_below(self._parents, node_kw)
         for node, load_kw in zip(self._scenario.nodes, loads_kw, strict=True):
             if not node.rated_kw:

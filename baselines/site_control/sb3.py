@@ -5,7 +5,7 @@ from typing import Any
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, unwrap_vec_normalize
 
 from baselines.site_control.agent import SummarySpace, action_space
-from baselines.site_control.wrappers import summarize_finals, translator_for, wrong_order
+from baselines.site_control.wrappers import summarize_finals, translator_for, wrapped_too_late_error
 from evtx_gym.support.arrays import Array
 
 
@@ -15,7 +15,7 @@ class VecSiteControl(VecEnvWrapper):
     def __init__(self, venv: VecEnv, discrete: bool) -> None:
         normalizer = unwrap_vec_normalize(venv)
         if normalizer is not None and normalizer.norm_obs:  # It leaves the space as it was.
-            raise wrong_order("VecNormalize")
+            raise wrapped_too_late_error("VecNormalize")
         self._translator = translator_for(venv, venv.observation_space, venv.action_space, discrete)
         super().__init__(venv, SummarySpace(), action_space(discrete))
 

@@ -140,7 +140,9 @@ class VectorSiteControl(VectorWrapper):
 def translator_for(
     env: Any, observations: gym.Space[Any], actions: gym.Space[Any], discrete: bool
 ) -> Translator:
-    """Make the translator for an env of any kind, unless a wrapper has changed its spaces.
+    """Make the `Translator` between SiteControl's spaces and an env's, whatever its kind.
+
+    It refuses an env whose observations or actions another wrapper has changed.
 
     Args:
         env: A single env, a Gymnasium vector env or a Stable-Baselines3 `VecEnv`.
@@ -153,6 +155,7 @@ def translator_for(
     if isinstance(observations, SummarySpace):
         raise InputError("This env is under SiteControl already. Wrap it only once.")
     bare = env.unwrapped
+    # Our SB3 env and our Gymnasium envs hold their simulator under different names.
     simulator = getattr(bare, "simulator", None) or getattr(bare, "_simulator", None)
     if isinstance(simulator, Simulator):
         scenarios = simulator.scenarios
@@ -161,7 +164,7 @@ def translator_for(
         grid = observations.shape != (observation_size(scenarios[0].slots),)
         simulator = Simulator(scenarios[:1], 1, grid=grid)
     if observations != simulator.observation_space or actions != simulator.action_space:
-        raise wrong_order("A wrapper")
+        raise wrapped_too_late_error(inner_wrapper="A wrapper")
     return Translator(scenarios, discrete)
 
 
@@ -175,11 +178,11 @@ def _scenarios_of(envs: Any) -> list[Any]:
     return scenarios
 
 
-def wrong_order(wrapper: str) -> InputError:
+def wrapped_too_late_error(inner_wrapper: str) -> InputError:
     """The error for a wrapper that belongs outside SiteControl, and is inside it."""
     return InputError(
-        f"{wrapper} has changed this env's observations or actions, so SiteControl cannot read "
-        "it. Apply SiteControl first, and that wrapper around it."
+        f"{inner_wrapper} has changed this env's observations or actions, so SiteControl cannot "
+        "read it. Apply SiteControl first, and that wrapper around it."
     )
 
 

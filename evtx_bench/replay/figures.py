@@ -20,8 +20,8 @@ _LIMIT_LINE: Any = {"color": ALERT, "linestyle": "--", "linewidth": 1}
 @styled()
 def worst_week(results: Collection[Result]) -> Figure:
     """Draw each agent's load and hot spot in the worst week of any, at the most worn node."""
-    worst = max(results, key=lambda result: result.worst_week()[result.strain].sum())
-    nodes, start = worst.plan.site.scenario.nodes, worst.worst_week()["date"].iloc[0]
+    worst = max(results, key=lambda result: result.worst_week_days()[result.worst_by].sum())
+    nodes, start = worst.plan.site.scenario.nodes, worst.worst_week_days()["date"].iloc[0]
     node = nodes[worst.nodes["life_years"].fillna(np.inf).argmin()]
     colors = agent_colors(result.agent for result in results)
     figure = Figure((WIDTH_INCHES, 3.6), layout="constrained")
@@ -38,6 +38,7 @@ def worst_week(results: Collection[Result]) -> Figure:
         if node.rated_kw:
             heat.plot(steps["time"], steps["hot_spot_c"], **line)
             heat.set_ylabel("Hot spot (°C)")
+    # The base load is the same under every agent, so the last one's steps give it.
     load.fill_between(steps["time"], steps["base_kw"], step="post", color=FAINT, label="base load")
     if node.max_kw is not None:
         if load.get_ylim()[0] < -node.max_kw / 2:
@@ -57,7 +58,7 @@ def worst_week(results: Collection[Result]) -> Figure:
 def calendar(result: Result, all_days: pd.DataFrame) -> Figure:
     """Draw a cell for each of an agent's days, on the colour scale of all agents' days."""
     column, label = "peak_hot_spot_c", "Hottest hot spot (°C)"
-    if result.strain == "peak_kw":
+    if result.worst_by == "peak_kw":
         column, label = "peak_kw", "Peak load (kW)"
     date = result.days["date"].dt
     days = result.days.assign(month=date.to_period("M"), day=date.day)

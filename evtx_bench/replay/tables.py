@@ -75,7 +75,7 @@ class Result:
         days: A row for each such day. Its heat is that of the transformer that fared worst on it.
         nodes: A row for each node.
         facts: A row for each stretch, with what `play` found out about the agent.
-        strain: The column of `days` by which one day is worse than another.
+        worst_by: The column of `days` by which one day is worse than another.
     """
 
     def __init__(self, plan: Plan, agent: str, read: Callable[[str], Iterator[Columns]]) -> None:
@@ -89,7 +89,9 @@ class Result:
         by_day_and_node = self._joined("nodes")
         self.days = self._day_table(by_day_and_node)
         self.nodes = self._node_table(by_day_and_node)
-        self.strain = "life_lost_hours" if self.days["life_lost_hours"].notna().any() else "peak_kw"
+        self.worst_by = (
+            "life_lost_hours" if self.days["life_lost_hours"].notna().any() else "peak_kw"
+        )
 
     def steps(self) -> Iterator[pd.DataFrame]:
         """A row for each step and node, one stretch at a time."""
@@ -99,9 +101,9 @@ class Result:
             labels["node"] = np.tile(self._node_names, len(times))
             yield pd.DataFrame(labels | {name: values.ravel() for name, values in table.items()})
 
-    def worst_week(self) -> pd.DataFrame:
+    def worst_week_days(self) -> pd.DataFrame:
         """The rows of `days` for the seven dates in a row that were worst together."""
-        total_before = np.append(0, self.days[self.strain].cumsum())
+        total_before = np.append(0, self.days[self.worst_by].cumsum())
         ends = np.searchsorted(self.plan.days, self.plan.days + _WEEK_DAYS)
         first = int((total_before[ends] - total_before[:-1]).argmax())
         return self.days.iloc[first : ends[first]]
@@ -126,8 +128,8 @@ class Result:
             **days.filter(["highest_voltage_pu", "most_unbalance", "linear_error_pu"]).max(),
             **days.filter(["lowest_voltage_pu"]).min(),
             **days.filter(["hours_outside_band", "hours_unsolved", "loss_kwh"]).sum(),
-            "worst_day": days["date"][days[self.strain].idxmax()],
-            "worst_week": self.worst_week()["date"].iloc[0],
+            "worst_day": days["date"][days[self.worst_by].idxmax()],
+            "worst_week": self.worst_week_days()["date"].iloc[0],
             "delivered_share": 1 - unmet_kwh / (wanted_kwh or np.nan),
             "sessions_short": sessions["is_short"].sum(),
             "sessions_under_half": sessions["is_under_half"].sum(),
