@@ -22,6 +22,7 @@ EV_FEATURES = parse_record(
     "battery*15 trade*15 meter*27 meter_limit*5 voltage*8",
     np.float32,
 )
+PLAIN_FEATURES = 53  # Those before the equipment's.
 
 # What the nodes above an EV need to know of it. The stay is the median of the time left.
 DEMAND = parse_record("can_take_kw must_take_kw need_kwh max_kw urgency stay_hours")

@@ -13,6 +13,7 @@ from baselines.learned.equipment_features import describe_equipment
 from baselines.learned.ev_features import (
     DEMAND,
     EV_FEATURES,
+    PLAIN_FEATURES,
     SPAN_EDGES,
     describe_ev,
     sum_prices,
@@ -53,7 +54,8 @@ class Graph(NamedTuple):
     """The network's input for a batch of sites, as arrays or as tensors.
 
     Attributes:
-        evs: The `EV_FEATURES`, as [EV, feature].
+        evs: The `EV_FEATURES`, as [EV, feature]. Where no site has equipment, its columns, which
+            would be 0, are left off.
         homes: Per EV, the nearest node above it.
         weights: Per EV, its charger's power over that node's size.
         nodes: The `NODE_FEATURES`, as [node, feature].
@@ -77,9 +79,12 @@ def graph_of(step: Step) -> Graph:
     records, evs = step.records, step.market.evs
     observed = records.site, records.nodes, records.prices
     ev_features, by_node, tree = _describe(step.market, *observed, step.heat_models, step.value)
-    if step.records.shape.features:
+    ev_matrix = as_matrix(ev_features)
+    if records.shape.features:
         ev_features[evs["is_storage"]] = 0
         describe_equipment(step, ev_features)
+    else:
+        ev_matrix = ev_matrix[:, :PLAIN_FEATURES]
 
     is_used = tree["max_kw"] > 0
     numbers = is_used.cumsum().reshape(is_used.shape) - 1  # Each used node's index in the graph.
@@ -95,7 +100,7 @@ def graph_of(step: Step) -> Graph:
     weights = (evs["top_kw"] / sizes_kw[homes]).astype(np.float32)
     shares = (sizes_kw[lower] / sizes_kw[upper]).astype(np.float32)
     nodes = as_matrix(by_node.ravel())[is_used.ravel()]
-    return Graph(as_matrix(ev_features), homes, weights, nodes, lower, upper, shares)
+    return Graph(ev_matrix, homes, weights, nodes, lower, upper, shares)
 
 
 @kernel

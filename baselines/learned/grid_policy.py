@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad, silu
+from torch.nn.functional import linear, pad, silu
 
 from baselines.learned.ev_features import EV_FEATURES
 from baselines.learned.graph import NODE_FEATURES, Graph, graph_of
@@ -48,7 +48,8 @@ class GridNetwork(nn.Module):
         device = self.act.bias.device
         graph = Graph(*(torch.from_numpy(array).to(device) for array in arrays))
         nodes = self.node_in(graph.nodes)
-        first = silu(self.ev_in(graph.evs) + _max_along_paths(nodes, graph))
+        evs = linear(graph.evs, self.ev_in.weight[:, : graph.evs.shape[1]])
+        first = silu(evs + _max_along_paths(nodes, graph))
         codes = first + silu(self.encode(first))
         at_home = torch.zeros_like(nodes).index_add_(0, graph.homes, codes * graph.weights[:, None])
         below = at_home.index_select(0, graph.lower) * graph.shares[:, None]

@@ -71,7 +71,8 @@ class SiteLinearPolicy(LinearPolicy):
     def act(self, observations: Array, weights: Array) -> tuple[Array, Inputs]:
         step = Step(observations)
         stores, gives = step.evs.is_storage, step.evs.discharge_kw > 0
-        features = np.column_stack([graph_of(step).evs, np.ones(len(stores), np.float32)])
+        evs, features = graph_of(step).evs, np.zeros((len(stores), weights.shape[2]), np.float32)
+        features[:, : evs.shape[1]], features[:, -1] = evs, 1
         is_used = np.column_stack([~stores, gives & ~stores, stores, gives & stores])
         inputs = Inputs(step.rows, features, is_used)
         of_cars, of_storage = np.hsplit(inputs.outputs(weights), 2)

@@ -62,6 +62,8 @@ def clear(market: Market) -> None:
     for row, constraints in enumerate(market.constraints):
         evs = market.evs[market.starts[row] : market.starts[row + 1]]
         if len(evs):
+            for ev in evs:
+                _set_shift(ev, 0.0)
             tolerance_kw = _TOLERANCE * evs["top_kw"].max()
             for lap in range(1, _LAPS + 1):
                 if not _run_lap(evs, market.lines[row], constraints, lap, tolerance_kw):
@@ -75,9 +77,6 @@ def _run_lap(evs: Array, lines: Array, constraints: Array, lap: int, tolerance_k
     """Set each multiplier that is off, the worst first and each once. Returns whether any moved."""
     has_moved = False
     while True:
-        for ev in evs:
-            ev.asked_kw = _asked_kw(ev, ev.shift)
-            ev.drawn_kw = _drawn_kw(ev, ev.asked_kw)
         values_kw = np.zeros(constraints.shape)
         _add_up(evs, evs["drawn_kw"], lines, values_kw)
         node, kind = _furthest_off(constraints, values_kw, lap, tolerance_kw)
@@ -88,7 +87,7 @@ def _run_lap(evs: Array, lines: Array, constraints: Array, lap: int, tolerance_k
             evs[j].shift -= constraint.multiplier * evs[j].weight
         multiplier = _best_multiplier(evs, members, constraint, kind == LOAD, tolerance_kw)
         for j in members:
-            evs[j].shift += multiplier * evs[j].weight
+            _set_shift(evs[j], evs[j].shift + multiplier * evs[j].weight)
         has_moved |= abs(multiplier - constraint.multiplier) > _TOLERANCE
         constraint.multiplier, constraint.lap = multiplier, lap
 
@@ -151,6 +150,13 @@ def _value_at(evs: Array, members: Array, multiplier: float) -> float:
         ev = evs[j]
         total_kw += ev.weight * _drawn_kw(ev, _asked_kw(ev, ev.shift + multiplier * ev.weight))
     return total_kw
+
+
+@inner_kernel
+def _set_shift(ev: Record, shift: float) -> None:
+    """Shift an EV's eagerness, and update the power that it asks for and draws."""
+    ev.shift, ev.asked_kw = shift, _asked_kw(ev, shift)
+    ev.drawn_kw = _drawn_kw(ev, ev.asked_kw)
 
 
 @inner_kernel

@@ -1,15 +1,14 @@
 """The decoder: from observations of either env back to physical units.
 
-`decode` gives NumPy records, which compiled code can read too. `decode_observation` copies those
-into the documented classes below.
+`decode` gives NumPy records, which compiled code can read too. `decode_observation` shows their
+fields as the attributes of the documented classes below.
 """
 
-from dataclasses import dataclass, fields
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from evtx_gym.problem.observations import paper
 from evtx_gym.problem.observations.grid_layout import (
@@ -25,9 +24,9 @@ from evtx_gym.problem.observations.grid_layout import (
 from evtx_gym.support import limits
 from evtx_gym.support.arrays import Array
 
-Floats = NDArray[np.float64]
-Flags = NDArray[np.bool_]
-Indices = NDArray[np.int64]
+# The fields that `decode_observation` does not give as floats.
+_WHOLE_NUMBERS: dict[str, type] = dict.fromkeys(("connected", "thermal", "stationary"), np.bool_)
+_WHOLE_NUMBERS |= dict.fromkeys(("node", "parent", "phase"), np.int64)
 
 
 class Records(NamedTuple):
@@ -116,8 +115,40 @@ def _repeated_scales(scale: tuple[float, ...], dtype: np.dtype[np.void], count: 
     return np.tile(np.array([tuple(scale)], dtype).view(np.float64), count)
 
 
-@dataclass(frozen=True, eq=False)
-class Observation:
+class _Named:
+    """Shows the fields of some records as attributes, each copied out when it is first read.
+
+    Args:
+        *blocks: Records from `decode`.
+        **derived: Attributes that are not fields, or that replace one.
+    """
+
+    __slots__ = ("__dict__", "_blocks")
+
+    def __init__(self, *blocks: Array, **derived: Any) -> None:
+        self._blocks = blocks
+        for name, value in derived.items():
+            setattr(self, name, value)
+
+    def __getattr__(self, name: str) -> Any:
+        for block in () if name.startswith("_") else self._blocks:
+            if name in (block.dtype.fields or ()):
+                # `[()]` turns an array without axes into a plain number.
+                values: Any = block[name].astype(_WHOLE_NUMBERS.get(name, float), order="C")[()]
+                setattr(self, name, values)
+                return values
+        raise AttributeError(f"{type(self).__name__} has no {name!r}", name=name, obj=self)
+
+    def __dir__(self) -> list[str]:
+        fields = (name for block in self._blocks for name in block.dtype.names or ())
+        return [name for name in {*super().__dir__(), *fields} if not name.startswith("_")]
+
+    def __repr__(self) -> str:
+        values = (f"{name}={getattr(self, name)!r}" for name in dir(self))
+        return f"{type(self).__name__}({', '.join(values)})"
+
+
+class Observation(_Named):
     """An observation in physical units. A batch adds a leading axis to every attribute.
 
     Attributes:
@@ -134,17 +165,12 @@ class Observation:
         penalty: Per slot, the cost if the EV got nothing.
     """
 
-    progress: Floats
-    clock_hour: Floats
-    base_load_kw: Floats
-    headroom_kw: Floats
-    arrivals: Floats
-    connected: Flags
-    energy_left_kwh: Floats
-    hours_left: Floats
-    max_kw: Floats
-    energy_kwh: Floats
-    penalty: Floats
+    batteries: Any = None
+    sun = meter = phases = batteries
+
+    @cached_property
+    def clock_hour(self) -> Array:
+        return np.round(np.arctan2(self.clock_sin, self.clock_cos) * (12 / np.pi), 5) % 24
 
 
 class PaperObservation(Observation):
@@ -153,26 +179,19 @@ class PaperObservation(Observation):
     It also has the neutral values of what a `GridObservation` adds, so that one agent plays both.
     """
 
-    batteries = sun = meter = phases = None
-
     @property
-    def node(self) -> Indices:
-        """Per slot, its node, which is always the only one."""
-        return np.zeros(self.max_kw.shape, np.int64)
-
-    @property
-    def penalty_per_kwh(self) -> Floats:
+    def penalty_per_kwh(self) -> Array:
         """Per slot, the penalty that one more kWh avoids."""
         return self.penalty / np.where(self.energy_kwh > 0, self.energy_kwh, 1.0)
 
+    node = property(lambda self: np.zeros(self.max_kw.shape, np.int64))
     min_kw = hours_connected = property(lambda self: np.zeros_like(self.max_kw))
     ambient_c = price_per_kwh = property(lambda self: np.zeros_like(self.progress))
     fairness = stay_error = stay_bias = price_per_kwh
     prices_ahead = property(lambda self: self.price_per_kwh[..., None])
 
 
-@dataclass(frozen=True, eq=False)
-class NodeObservation:
+class NodeObservation(_Named):
     """What is seen of each node. Loads and arrivals count everything at or below it.
 
     "Usual" and "ahead" values are means over the scenario's training days. Those ahead cover eight
@@ -198,27 +217,8 @@ class NodeObservation:
         arriving_ahead_kw: The energy that usually arrives in each span, per hour.
     """
 
-    parent: Indices
-    base_load_kw: Floats
-    headroom_kw: Floats
-    max_kw: Floats
-    rated_kw: Floats
-    alpha: Floats
-    thermal: Flags
-    top_oil_c: Floats
-    hot_spot_c: Floats
-    life_price: Floats
-    max_hot_spot_c: Floats
-    overheat_price: Floats
-    arrivals: Floats
-    usual_arrivals: Floats
-    usual_base_load_kw: Floats
-    base_load_ahead_kw: Floats
-    arriving_ahead_kw: Floats
 
-
-@dataclass(frozen=True, eq=False)
-class BatteryObservation:
+class BatteryObservation(_Named):
     """Each slot's battery, as `Batteries` describes it. All is 0 where a slot has none.
 
     Attributes:
@@ -226,20 +226,8 @@ class BatteryObservation:
         usual_penalty_per_kwh: One value for the site: the drivers' mean v on training days.
     """
 
-    soc: Floats
-    capacity_kwh: Floats
-    target_soc: Floats
-    reserve_soc: Floats
-    taper_soc: Floats
-    efficiency: Floats
-    discharge_kw: Floats
-    wear_per_kwh: Floats
-    stationary: Flags
-    usual_penalty_per_kwh: Floats
 
-
-@dataclass(frozen=True, eq=False)
-class SunObservation:
+class SunObservation(_Named):
     """The sun at or below each node. The base loads have it taken off already.
 
     Attributes:
@@ -248,13 +236,8 @@ class SunObservation:
         solar_ahead_kw: That mean in each of `NodeObservation`'s eight spans.
     """
 
-    solar_kw: Floats
-    usual_solar_kw: Floats
-    solar_ahead_kw: Floats
 
-
-@dataclass(frozen=True, eq=False)
-class MeterObservation:
+class MeterObservation(_Named):
     """The meter, as `Meter` describes it.
 
     Attributes:
@@ -264,16 +247,8 @@ class MeterObservation:
         max_kw_ahead: The same for the limit on import, with inf for none.
     """
 
-    peak_price_per_kw: Floats
-    peak_from_kw: Floats
-    peak_kw: Floats
-    base_peak_kw: Floats
-    export_prices_ahead: Floats
-    max_kw_ahead: Floats
 
-
-@dataclass(frozen=True, eq=False)
-class PhaseObservation:
+class PhaseObservation(_Named):
     """The phases, as `Phases` describes them.
 
     Attributes:
@@ -284,21 +259,7 @@ class PhaseObservation:
         last_kw: Per slot, its EV's power in the last step.
     """
 
-    nominal_v: Floats
-    source_pu: Floats
-    min_pu: Floats
-    max_pu: Floats
-    power_factor: Floats
-    voltage_price: Floats
-    overload_price: Floats
-    impedance_ohm: Floats
-    voltage_pu: Floats
-    base_load_kw: Floats
-    phase: Indices
-    last_kw: Floats
 
-
-@dataclass(frozen=True, eq=False)
 class GridObservation(Observation):
     """EVGrid-v0's observation. What it shares with `Observation` holds the drivers' statements.
 
@@ -335,30 +296,6 @@ class GridObservation(Observation):
         phases: Voltages, and loads by phase.
     """
 
-    step_hours: Floats
-    hours_to_end: Floats
-    ambient_c: Floats
-    price_per_kwh: Floats
-    prices_ahead: Floats
-    fairness: Floats
-    stay_error: Floats
-    stay_bias: Floats
-    energy_error: Floats
-    arrivals_spread: Floats
-    stay_errors: Floats
-    energy_errors: Floats
-    usual_stay_hours: Floats
-    usual_energy_kwh: Floats
-    nodes: NodeObservation
-    node: Indices
-    hours_connected: Floats
-    min_kw: Floats
-    penalty_per_kwh: Floats
-    batteries: BatteryObservation | None = None
-    sun: SunObservation | None = None
-    meter: MeterObservation | None = None
-    phases: PhaseObservation | None = None
-
 
 AnyObservation = PaperObservation | GridObservation
 
@@ -372,60 +309,32 @@ def decode_observation(observation: ArrayLike, scenario: object = None) -> AnyOb
             its own layout.
     """
     records = decode(np.asarray(observation))
-    site, first_node = records.site, records.nodes[..., 0]
-    hours = np.arctan2(site["clock_sin"], site["clock_cos"]) * (12 / np.pi)
-    shared = {name: _copy(first_node[name]) for name in ("base_load_kw", "headroom_kw", "arrivals")}
-    shared["clock_hour"] = np.round(hours, 5) % 24
+    site, slots = records.site, records.slots
     if records.shape.prices == 0:
-        return _named(PaperObservation, site, records.slots, **shared)
-    return _named(
-        GridObservation,
+        return PaperObservation(site, slots)
+    return GridObservation(
         site,
-        records.slots,
-        **shared,
-        **{feature: _optional_part(records, feature) for feature in records.shape.features},
-        nodes=_named(NodeObservation, records.nodes),
+        slots,
+        records.nodes[..., 0][["base_load_kw", "headroom_kw", "arrivals"]],
+        nodes=NodeObservation(records.nodes),
         usual_stay_hours=site["usual_stay_hours"].reshape(*site.shape, ARRIVAL_PERIODS, -1),
         price_per_kwh=records.prices[..., 0].copy(),
         prices_ahead=records.prices,
-        penalty=records.slots["penalty_per_kwh"] * records.slots["energy_kwh"],
+        penalty=slots["penalty_per_kwh"] * slots["energy_kwh"],
+        **{feature: _optional_part(records, feature) for feature in records.shape.features},
     )
 
 
-def _optional_part(records: Records, feature: str) -> Any:
+def _optional_part(records: Records, feature: str) -> _Named:
     """The attribute that a `GridObservation` has for one optional feature."""
     added = records.added
     if feature == "batteries":
-        return _named(BatteryObservation, added("batteries"), added("drivers")[..., 0])
+        return BatteryObservation(added("batteries"), added("drivers")[..., 0])
     if feature == "sun":
-        return _named(SunObservation, added("sun"))
+        return SunObservation(added("sun"))
     if feature == "phases":
-        blocks = added("phases")[..., 0], added("lines"), added("slot_phases")
-        return _named(PhaseObservation, *blocks)
-    max_kw = added("limits")["max_kw"]
-    return _named(
-        MeterObservation,
-        added("meter")[..., 0],
-        export_prices_ahead=added("exports")["export_price_per_kwh"],
-        max_kw_ahead=np.where(max_kw < 0, np.inf, max_kw),
-    )
-
-
-def _named(kind: type, *blocks: Array, **derived: Any) -> Any:
-    """Build one of the classes above from `derived` values, and the rest from blocks by name."""
-    sources = {name: block for block in blocks for name in block.dtype.names or ()}
-    for field in fields(kind):
-        if field.name in sources and field.name not in derived:
-            values = sources[field.name][field.name]
-            if field.type is Flags:
-                derived[field.name] = values > 0.5
-            elif field.type is Indices:
-                derived[field.name] = np.rint(values).astype(np.int64)
-            else:
-                derived[field.name] = _copy(values)
-    return kind(**derived)
-
-
-def _copy(field: Array) -> Any:
-    """A field of records as a contiguous array, or as a plain number if it has no axes."""
-    return field.copy()[()]
+        return PhaseObservation(added("phases")[..., 0], added("lines"), added("slot_phases"))
+    max_kw, exports = added("limits")["max_kw"], added("exports")["export_price_per_kwh"]
+    max_kw[max_kw < 0] = np.inf
+    meter = added("meter")[..., 0]
+    return MeterObservation(meter, export_prices_ahead=exports, max_kw_ahead=max_kw)

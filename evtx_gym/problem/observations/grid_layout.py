@@ -6,12 +6,13 @@ decodes its observation through these tables. Saved models depend on their order
 """
 
 from collections import namedtuple
+from functools import lru_cache
 from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from evtx_gym.problem.features import FEATURES, NO_FEATURES
+from evtx_gym.problem.equipment import FEATURES, NO_FEATURES
 from evtx_gym.support.arrays import Array
 
 # The edges of the spans that the forecasts cover, counted from the end of this step.
@@ -220,10 +221,11 @@ class Shape(NamedTuple):
         return self.first_slot + self.slots * SLOT.size + self.prices
 
     @property
-    def starts(self) -> list[int]:
+    @lru_cache(maxsize=256)  # noqa: B019
+    def starts(self) -> tuple[int, ...]:
         """Where each block of `ADDED` begins, and the last one ends."""
         sizes = (self.repeats(added) * added.block.size for added in ADDED.values())
-        return list(accumulate(sizes, initial=self.first_added))
+        return tuple(accumulate(sizes, initial=self.first_added))
 
     @property
     def size(self) -> int:
@@ -261,13 +263,14 @@ def stated_shape(values: Array) -> Shape | None:
     if values.ndim == 0 or values.shape[-1] < SITE.size or values.size == 0:
         return None
     first = values[(0,) * (values.ndim - 1)]
-    counts = [float(SITE.read(first, name)) for name in ("node_count", "slot_count", "price_count")]
+    # The counts come first. Plain floats are several times faster here than NumPy's.
+    counts = [value * scale for value, scale in zip(first[:3].tolist(), SITE.scale, strict=False)]
     if not all(count >= 1 and count.is_integer() for count in counts):
         return None
     nodes, slots, prices = map(int, counts)
     shape = Shape(nodes, slots, prices)
-    if len(header := first[shape.size :]) >= HEADER.size:
-        stated = {name: float(HEADER.read(header, name)) for name in HEADER.length}
+    if len(header := first[shape.size :][: HEADER.size]) == HEADER.size:
+        stated = dict(zip(HEADER.length, (header * HEADER.scale).tolist(), strict=True))
         if not all(value >= 0 and value.is_integer() for value in stated.values()):
             return None
         features = frozenset(name for name in FEATURES if stated[name])
