@@ -56,12 +56,8 @@ def _report(sections: dict[str, Any], remarks: list[str], scenario: dict[str, An
         # A file's text must not reach the terminal as control codes.
         escaped = ("".join(c if c.isprintable() else repr(c)[1:-1] for c in line) for line in lines)
         print(title, *escaped, sep="\n  ", end="\n\n", file=text)
-    print(
-        "# A scenario to start from. Paths are relative to its file.",
-        *remarks,
-        sep="\n# ",
-        file=text,
-    )
+    comments = ["# A scenario to start from. Paths are relative to its file.", *remarks]
+    print(*comments, sep="\n# ", file=text)
     writer = YAML()
     writer.width = 1000
     writer.dump(scenario, text)

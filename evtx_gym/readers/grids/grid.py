@@ -122,8 +122,8 @@ def _build_grid(tables: Tables, transformer: str | int | None) -> Grid:
         remarks.append(f"Warning: {problem}. Their own transformers and cables are missing.")
     if above := [str(c.row) for c, point in placed if not level.has(point)]:
         remarks.append(f"Above the homes' voltage level, and so without EVs: {listed(above)}.")
-    low = [branch for point in node_of if level.has(point) for branch in point.branches]
-    remarks += notes.on_lines([branch for branch in low if branch.row.table == "line"])
+    at_homes_level = [branch for point in node_of if level.has(point) for branch in point.branches]
+    remarks += notes.on_lines([branch for branch in at_homes_level if branch.row.table == "line"])
     remarks += notes.on_transformers([b for point in node_of for b in point.branches if b.rated_kw])
     remarks += notes.on_connections([c for c, _ in homes], [c for c, _ in solar])
     remarks += notes.on_the_rest(tables, buses, points)

@@ -105,10 +105,8 @@ class Tables:
         for key in ("std_types", row.table, str(row.cells.get("std_type"))):
             found = found.get(key) if isinstance(found, dict) else None
         lacking = [column for column in columns if isinstance(found, dict) and not row.has(column)]
-        added = {column: found.get(column) for column in lacking}
         # NumPy's numbers are stored wrapped, like any other object.
-        wrapped = {column: value for column, value in added.items() if isinstance(value, dict)}
-        added |= {column: _unwrapped(value, "std_types") for column, value in wrapped.items()}
+        added = {column: _unwrapped(found.get(column), "std_types") for column in lacking}
         return replace(row, cells=row.cells | added)
 
 
