@@ -12,7 +12,7 @@ from typing import Any
 from evtx_bench.capacity.limits import HOT_SPOT, Limit
 from evtx_bench.scoring.contenders import Contender, named
 from evtx_gym import InputError, Phases, ProxyAging, ThermalAging, ThermalModel
-from evtx_gym.scenarios.fields import RecordedEVs, ScenarioFields, SyntheticEVs
+from evtx_gym.scenarios.fields import ScenarioFields, SyntheticEVs
 from evtx_gym.scenarios.periods import Site
 from evtx_gym.scenarios.places import Place, default_penalty
 from evtx_gym.scenarios.scenario import DescribedScenario
@@ -80,16 +80,12 @@ def by_control(
     if fixed_kw is not None and not 0 < fixed_kw <= MAX_KW:
         raise InputError(f"--fixed-kw must be a power above 0, not {fixed_kw:g}.")
     judged_c = next((limit.bound for limit in limits if limit.measure == HOT_SPOT), None)
-    rules, (uncontrolled, optimum) = (
-        named(controllers or _RULES),
-        named(["uncontrolled", "optimum"]),
-    )
+    rules = named(controllers or _RULES)
+    uncontrolled, optimum = named(["uncontrolled", "optimum"])
     evs = scenario.fields.evs
-    truthful_evs: Fields = {"stay_error": 0, "energy_error": 0}
-    if isinstance(evs, RecordedEVs):
-        truthful_evs["stated"] = None
+    truthful_evs: Fields = {"stay_error": 0, "energy_error": 0, "stated": None}
     real_evs = {}
-    if not any(scenario.errors) and getattr(evs, "stated", None) != "recorded":
+    if not any(scenario.errors) and evs.stated != "recorded":
         # A battery reports its charge, so its driver can misstate only the stay.
         real_evs = _TYPICAL_ERRORS | ({"energy_error": 0} if evs.battery else {})
 
@@ -135,11 +131,9 @@ def _controls(
         f"a fixed limit of {fixed_kw:g} kW": {"transformer": {"max_kw": fixed_kw}, **no_heat_limit},
     }
     if _can_steer_by(scenario.thermal):
-        heat_limit = {"aging": thermal | {"max_hot_spot_c": limit_c}}
-        controls[f"a limit of {limit_c:g} °C"] = {
-            "transformer": {"max_kw": heat_control_kw},
-            **heat_limit,
-        }
+        heat_limit = thermal | {"max_hot_spot_c": limit_c}
+        sections = {"transformer": {"max_kw": heat_control_kw}, "aging": heat_limit}
+        controls[f"a limit of {limit_c:g} °C"] = sections
     return controls
 
 
@@ -205,10 +199,8 @@ def with_count(scenario: DescribedScenario, count: int) -> DescribedScenario:
         else:
             evs["penalty"] = penalty
         if isinstance(place.evs, SyntheticEVs):
-            critical = min(
-                max(_PAPER_PENALTY_FACTOR * place.critical_penalty, penalty), MAX_PENALTY
-            )
-            evs["critical_penalty"] = None if scenario.grid_features else critical
+            critical = max(_PAPER_PENALTY_FACTOR * place.critical_penalty, penalty)
+            evs["critical_penalty"] = None if scenario.grid_features else min(critical, MAX_PENALTY)
             critical_share = place.evs.critical_count / max(place.evs.count, 1)
             evs["critical_count"] = round(evs["count"] * critical_share)
     return _built(fields)

@@ -9,6 +9,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -147,10 +148,7 @@ class Search:
         """Return each measure at each count that was played, with its interval over the days."""
         rows = []
         for count, outcome in sorted(self.outcomes.items()):
-            row: dict[str, float] = {
-                "evs_per_day": count,
-                "passes": not outcome.broken(self.limits),
-            }
+            row: dict[str, Any] = {"evs_per_day": count, "passes": not outcome.broken(self.limits)}
             for limit, samples in zip(self.limits, self._samples(count), strict=True):
                 name, (low, high) = limit.measure, _interval(samples)
                 row |= {name: samples[0], f"{name}_low": low, f"{name}_high": high}

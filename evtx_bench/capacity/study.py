@@ -104,11 +104,11 @@ class Days:
             return Outcome(np.array([f"seed {seed}" for seed in seeds]), seeds, nodes, keeps_limit)
         day_in_period = np.arange(len(seeds)) % self.period_days
         dates = np.array(self.first_dates)[seeds % len(self.first_dates)] + day_in_period
-        judged = np.flatnonzero(
-            np.isin(day_in_period, range(_LEAD_DAYS, self.period_days - _LEAD_DAYS))
-        )
+        is_judged = (day_in_period >= _LEAD_DAYS) & (day_in_period < self.period_days - _LEAD_DAYS)
         # For each of `self.dates`, repeats included, the rows of all its draws.
-        rows = pd.Series(judged, dates[judged]).loc[list(self.dates)].to_numpy()
+        rows = (
+            pd.Series(np.flatnonzero(is_judged), dates[is_judged]).loc[list(self.dates)].to_numpy()
+        )
         names = dates[rows].astype("datetime64[D]").astype(str)
         nodes = {key: values[rows] for key, values in nodes.items()}
         return Outcome(names, seeds[rows], nodes, keeps_limit)

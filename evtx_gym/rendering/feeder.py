@@ -9,7 +9,7 @@ from matplotlib.figure import Figure, SubFigure
 
 from evtx_gym.problem.power_flow import ACFlow, Extreme, phases_of
 from evtx_gym.rendering import clock_at_step
-from evtx_gym.rendering.style import ALERT, INK, MUTED, clock_axis, shortened, step_edges
+from evtx_gym.rendering.style import ALERT, INK, MUTED, clock_axis, shortened, step_edges, subtrees
 from evtx_gym.support.arrays import Array
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ def draw_feeder(figure: Figure | SubFigure, flow: ACFlow) -> None:
     along, by_time = figure.subplots(1, 2, sharey=True, gridspec_kw=margins | {"wspace": 0.12})
     episode = flow.episode
     r_ohm = np.array([node.impedance.r_ohm if node.impedance else 0 for node in episode.nodes])
-    _draw_profile(along, flow, _from_the_source(episode.parents, 1000 * r_ohm))
+    _draw_profile(along, flow, 1000 * r_ohm @ subtrees(episode.parents))  # Summed along each path.
     title = f"Along the feeder at {clock_at_step(episode, worst_voltage(flow).step)}"
     along.set_title(title if flow.solved.any() else "No step has a solution")
     along.set_xlabel("Resistance from the source (mΩ)")
@@ -46,7 +46,7 @@ def grid_figure(grid: "Grid", flow: ACFlow, title: str) -> Figure:
     figure = Figure((9, 8), layout="constrained")
     tree, voltage = figure.subplots(2, sharex=True, height_ratios=[3, 2])
     parents, length_m = flow.episode.parents, np.array(grid.length_m)
-    x, y = _from_the_source(parents, length_m), _tree_rows(parents, length_m)
+    x, y = length_m @ subtrees(parents), _tree_rows(parents, length_m)  # x sums along each path.
     cables = [[(x[p], y[p]), (x[p], y[n]), (x[n], y[n])] for n, p in enumerate(parents) if n]
     tree.add_collection(LineCollection(cables, colors=MUTED, linewidths=0.8))
     transformers = [index for index, node in enumerate(grid.nodes) if node.rated_kw]
@@ -127,14 +127,6 @@ def _phase_styles(flow: ACFlow) -> list[tuple[int, str, str]]:
     if not (np.ptp(flow.voltage_pu, axis=1) > _BALANCED_PU).any():
         return [(0, MUTED, "all three phases")]
     return [(phase, color, f"phase {phase + 1}") for phase, color in enumerate(_PHASE_COLORS)]
-
-
-def _from_the_source(parents: list[int], lengths: Array) -> Array:
-    """Add up the lengths, in any unit, of the branches between the source and each node."""
-    distance = np.array(lengths, float)
-    for node, parent in enumerate(parents[1:], start=1):
-        distance[node] += distance[parent]
-    return distance
 
 
 def _tree_rows(parents: list[int], length_m: Array) -> Array:

@@ -16,7 +16,7 @@ from matplotlib.ticker import MaxNLocator
 from evtx_gym.problem.episode import GridEpisode, at_or_below
 from evtx_gym.problem.network import ThermalAging
 from evtx_gym.problem.trace import Trace
-from evtx_gym.rendering.style import ALERT, INK, MUTED, shortened, step_edges
+from evtx_gym.rendering.style import ALERT, INK, MUTED, shortened, step_edges, subtrees
 from evtx_gym.support.arrays import Array
 
 BASE_COLOR, SUN_COLOR, GIVING_COLOR = "#b5b5b5", "#F5DE6B", "#EE3377"
@@ -88,9 +88,7 @@ def _load_panel(index: int, axes: Axes, episode: GridEpisode, color: str) -> Upd
     colors = (BASE_COLOR, color, SUN_COLOR, GIVING_COLOR)
     layers: list[Any] = [axes.stairs(zeros, edges, fill=True, color=fill) for fill in colors]
     net_line = axes.stairs(zeros, edges, baseline=None, color=INK, visible=has_supply(episode))
-    is_below = np.arange(len(episode.nodes)) == index
-    for other in range(index + 1, len(is_below)):  # Parents come before their children.
-        is_below[other] = is_below[episode.parents[other]]
+    is_below = subtrees(episode.parents)[index]
     sun_kw = zeros if episode.solar_kw is None else episode.solar_kw[is_below].sum(axis=0)
 
     for name, kw, dashes in (("limit", node.max_kw, "-"), ("rating", node.rated_kw, "--")):
@@ -178,10 +176,8 @@ def _charge_panel(axes: Axes, episode: GridEpisode, color: str) -> Update:
         percent = 100 * np.column_stack([batteries.soc(episode.energy_kwh), trace.soc])
         ends = np.minimum(episode.departure + 1, steps_played) + 1
         for evs, lines in groups:
-            stays = {ev: slice(episode.arrival[ev], ends[ev]) for ev in evs}
-            lines.set_segments(
-                [np.c_[edges[stay], percent[ev, stay]] for ev, stay in stays.items()]
-            )
+            stays = [(ev, slice(episode.arrival[ev], ends[ev])) for ev in evs]
+            lines.set_segments([np.c_[edges[stay], percent[ev, stay]] for ev, stay in stays])
 
     return update
 

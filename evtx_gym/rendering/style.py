@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MultipleLocator
 
-from evtx_gym.problem.episode import GridEpisode
+from evtx_gym.problem.episode import GridEpisode, at_or_below
 from evtx_gym.rendering import clock_text
 from evtx_gym.support.arrays import Array
 
@@ -72,3 +72,8 @@ def share_heights(side_by_side: Sequence[Axes]) -> None:
 def shortened(name: str, most: int = 26) -> str:
     """Cut a name to `most` characters from the front, since the end of a path says more."""
     return name if len(name) <= most else "…" + name[1 - most :]
+
+
+def subtrees(parents: Sequence[int]) -> Array:
+    """Tell, as [node, other], whether the other node lies at or below a node."""
+    return at_or_below(parents, np.eye(len(parents), dtype=bool))
