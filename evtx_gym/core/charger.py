@@ -55,6 +55,14 @@ def asked_kw(action: float, max_kw: float) -> float:
 
 
 @inner_kernel
+def _asked_both_ways_kw(action: float, max_kw: float, discharge_kw: float) -> float:
+    """What an action asks of a charger whose range runs from giving `discharge_kw` to `max_kw`."""
+    range_kw = max_kw + discharge_kw
+    power_kw = asked_kw(action, range_kw) - discharge_kw
+    return 0.0 if (discharge_kw > 0.0) & (abs(power_kw) < _IDLE * range_kw) else power_kw
+
+
+@inner_kernel
 def runnable_kw(power_kw: float, min_kw: float) -> float:
     """Round a request to what a charger can do: 0 under half of `min_kw`, else that or more."""
     return max(power_kw, min_kw) * (power_kw >= 0.5 * min_kw)
@@ -105,19 +113,22 @@ def plug_in_battery(row: Row, equipment: Equipment, number: int) -> None:
 
 
 @called_kernel
-def unplug_battery(row: Row, equipment: Equipment, slot: int) -> None:
-    """Clear a slot's battery. Its round trip becomes 1, since `discharge` divides by that."""
-    for index in range(GIVEN_KW + 1):
+def unplug_battery(row: Row, equipment: Equipment, slot: int) -> bool:
+    """Clear a slot's battery, and return whether it was storage."""
+    was_storage = equipment.battery_blocks[row.number, slot, _AT.stationary] > 0.0
+    for index in range(GIVEN_KW + 1):  # The round trip becomes 1, since `discharge` divides by it.
         equipment.batteries[row.number, index, slot] = 1.0 if index == ROUND_TRIP else 0.0
     for index in range(_BLOCK_SIZE):
         equipment.battery_blocks[row.number, slot, index] = 0.0
+    return was_storage
 
 
 @inner_kernel
 def request_both_ways(row: Row, equipment: Equipment, slots: slice) -> float:
-    """Set what these slots ask to take and to give, where an action of -1 asks for `discharge_kw`.
+    """Write what these slots ask to take into POWER_KW, and what they ask to give into GIVEN_KW.
 
-    The loops are kept apart, since one loop over many arrays is not vectorised.
+    An action of -1 asks for `discharge_kw`. The loops are kept apart, since one loop over many
+    arrays is not vectorised.
 
     Returns:
         The sum of what they ask to give.
@@ -126,21 +137,19 @@ def request_both_ways(row: Row, equipment: Equipment, slots: slice) -> float:
     action, power_kw = row.action[slots], row.chargers[state.POWER_KW, slots]
     max_kw, min_kw = row.chargers[state.MAX_KW, slots], row.chargers[state.MIN_KW, slots]
     discharge_kw = battery[state.DISCHARGE_KW, slots]
-    for slot in range(len(action)):
-        range_kw = max_kw[slot] + discharge_kw[slot]
-        wanted_kw = asked_kw(action[slot], range_kw) - discharge_kw[slot]
-        is_idle = (discharge_kw[slot] > 0.0) & (abs(wanted_kw) < _IDLE * range_kw)
-        size_kw = 0.0 if is_idle else abs(wanted_kw)
-        power_kw[slot] = np.copysign(runnable_kw(size_kw, min_kw[slot]), wanted_kw)
+    for slot in range(len(action)):  # From the action to a signed power.
+        wanted_kw = _asked_both_ways_kw(action[slot], max_kw[slot], discharge_kw[slot])
+        power_kw[slot] = np.copysign(runnable_kw(abs(wanted_kw), min_kw[slot]), wanted_kw)
     left_kwh, given_kw = row.chargers[state.LEFT_KWH, slots], battery[GIVEN_KW, slots]
     deepest_kwh, round_trip = battery[state.DEEPEST_KWH, slots], battery[ROUND_TRIP, slots]
-    for slot in range(len(action)):
+    for slot in range(len(action)):  # Giving stops at the reserve, where `left_kwh` is deepest.
         spare_kw = (deepest_kwh[slot] - left_kwh[slot]) * round_trip[slot] * steps_per_hour
         given_kw[slot] = min(max(0.0, -power_kw[slot]), spare_kw)
     taper_kw, taper_per_hour = battery[state.TAPER_KW, slots], battery[state.TAPER_PER_HOUR, slots]
-    for slot in range(len(action)):
-        tapered_kw = taper_kw[slot] + taper_per_hour[slot] * left_kwh[slot]
-        power_kw[slot] = min(max(0.0, power_kw[slot]), left_kwh[slot] * steps_per_hour, tapered_kw)
+    for slot in range(len(action)):  # Taking stops at the target, and tapers before it.
+        need_kwh = left_kwh[slot]
+        most_kw = min(need_kwh * steps_per_hour, taper_kw[slot] + taper_per_hour[slot] * need_kwh)
+        power_kw[slot] = min(max(0.0, power_kw[slot]), most_kw)
     giving_kw = 0.0
     for slot in range(len(action)):
         giving_kw += given_kw[slot]

@@ -18,17 +18,14 @@ def lines_of(row: Row, equipment: Equipment) -> Array:
 
 @called_kernel
 def start(row: Row, equipment: Equipment) -> None:
-    """Unplug all batteries, reset the meter, and find the voltages under the first base load."""
+    """Unplug all batteries, find the voltages under the first base load, and reset the meter.
+
+    The meter then knows what an exported kWh loses against the price in each step.
+    """
     for slot in range(len(row.slots)):
         charger.unplug_battery(row, equipment, slot)
-    start_meter(row, equipment)
     phases.load_base(lines_of(row, equipment), row.base_load_kw[0])
     phases.settle(lines_of(row, equipment))
-
-
-@inner_kernel
-def start_meter(row: Row, equipment: Equipment) -> None:
-    """Reset the peaks, and find what an exported kWh loses against the price in each step."""
     meter = equipment.sites[row.number]
     meter.peak_kw = meter.base_peak_kw = meter.peak_from_kw
     for step in range(row.site.steps):
@@ -39,7 +36,7 @@ def start_meter(row: Row, equipment: Equipment) -> None:
 
 
 @inner_kernel
-def bill_meter(row: Row, equipment: Equipment, step: int, base_kw: float, load_kw: float) -> None:
+def _bill_meter(row: Row, equipment: Equipment, step: int, base_kw: float, load_kw: float) -> None:
     """Add what a step's export and peak cost at this load, less their cost at the base load."""
     meter, costs = equipment.sites[row.number], equipment.costs[row.number]
     loss_per_kw = equipment.steps[row.number, step].export_loss_per_kwh * row.site.step_hours
@@ -75,13 +72,17 @@ def deliver(row: Row, equipment: Equipment, node: int, slots: slice) -> None:
 
 
 @inner_kernel
-def close_step(row: Row, equipment: Equipment) -> None:
-    """Make the nodes' charging net of what was given, and add the step's costs."""
+def close_step(row: Row, equipment: Equipment) -> float:
+    """Make the nodes' charging net of what was given, and complete `equipment.costs`.
+
+    Returns:
+        What the reward pays for them. Under regret, the potential already holds storage's cost.
+    """
     site, root, costs = row.site, row.nodes[0], equipment.costs[row.number]
     for index in range(row.node_count):
         row.nodes[index].above_kw -= equipment.nodes[row.number, index].giving_kw
     load_kw = root.base_kw + (root.floors_kw + root.above_kw)
-    bill_meter(row, equipment, site.step, root.base_kw, load_kw)
+    _bill_meter(row, equipment, site.step, root.base_kw, load_kw)
     if equipment.sites[row.number].has_phases:
         voltage_cost, overload_cost = phases.settle(lines_of(row, equipment))
         costs[state.VOLTAGE_COST] += site.step_hours * voltage_cost
@@ -90,20 +91,4 @@ def close_step(row: Row, equipment: Equipment) -> None:
         for number, ev in enumerate(row.evs[: site.ev_count]):
             if equipment.evs[row.number, number].stationary:
                 costs[state.STORAGE_COST] += ev.penalty_per_kwh * (ev.left_kwh - ev.energy_kwh)
-
-
-@inner_kernel
-def clear_costs(row: Row, equipment: Equipment) -> None:
-    """Set the features' costs to 0, so that a step or a solver can add them up."""
-    for index in range(equipment.costs.shape[1]):
-        equipment.costs[row.number, index] = 0.0
-
-
-@inner_kernel
-def total_cost(row: Row, equipment: Equipment, with_storage: bool) -> float:
-    """Return the sum of the features' costs since they were cleared."""
-    total = 0.0
-    for index, cost in enumerate(equipment.costs[row.number]):
-        if with_storage or index != state.STORAGE_COST:
-            total += cost
-    return total
+    return costs.sum() - costs[state.STORAGE_COST] if site.pays_regret else costs.sum()

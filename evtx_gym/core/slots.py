@@ -11,7 +11,7 @@ _FIRST, _LAST = range(2)
 
 
 @inner_kernel
-def line_up(row: Row, by_step: Array) -> None:
+def queue_arrivals(row: Row, by_step: Array) -> None:
     """Link a row's EVs into a list in order of arrival and then of index, by a bucket sort.
 
     Args:
@@ -77,10 +77,8 @@ def release(row: Row, equipment: Equipment | None, node: Record, slot: int) -> f
     node.free_slot = min(node.free_slot, slot)
     while node.end_slot > node.first_slot and row.slots[node.end_slot - 1] == NOBODY:
         node.end_slot -= 1
-    if equipment is not None:
-        charger.unplug_battery(row, equipment, slot)
-        if equipment.evs[row.number, number].stationary:
-            return 0.0  # Storage has no driver. `features.close_step` prices what it has lost.
+    if equipment is not None and charger.unplug_battery(row, equipment, slot):
+        return 0.0  # Storage has no driver. `features.close_step` prices what it has lost.
     return charger.shortfall_cost(penalty, energy_kwh, row.site.fairness, left_kwh)
 
 

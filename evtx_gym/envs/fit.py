@@ -99,20 +99,13 @@ def _check_spaces(agent: Any, scenario: AnyScenario) -> None:
 
 def _advice(observed: tuple[int, ...], acted: tuple[int, ...] | None, scenario: AnyScenario) -> str:
     """Guess from the shapes of an agent's observations and actions why it does not fit."""
-    values, paper_size = int(np.prod(observed)), observation_size(scenario.slots)
-    give_wrappers = "Give the wrappers of its training to compare(wrappers=...)."
+    give_wrappers = "give the wrappers of its training to compare(wrappers=...)."
+    values = int(np.prod(observed))
     if acted in ((2,), ()) and values % 25 == 0:  # The sizes of SiteControl's spaces.
-        return f"It may have been trained under SiteControl and another wrapper. {give_wrappers}"
-    if acted == (scenario.slots,):
-        for size in (paper_size, shape_of([scenario]).size):
-            if values > size and values % size == 0:
-                return f"It was trained with frame stacking, {values // size} deep. {give_wrappers}"
-    if scenario.features:
-        return (
-            f"{scenario.name} has {' and '.join(sorted(scenario.features))}, and a model plays "
-            "only with the features and slots that it was trained on. Train one on this scenario, "
-            "or give the wrappers of its training to compare(wrappers=...)."
-        )
+        return f"If it was trained under SiteControl and another wrapper, {give_wrappers}"
+    for size in (observation_size(scenario.slots), shape_of([scenario]).size):
+        if acted == (scenario.slots,) and values > size and values % size == 0:
+            return f"It was trained with frame stacking, {values // size} deep, so {give_wrappers}"
     if scenario.grid_features and acted and observed == (observation_size(acted[0]),):
         return (
             f"It was trained on EVTransformer-v0, and {scenario.name} needs EVGrid-v0 for "
@@ -120,9 +113,8 @@ def _advice(observed: tuple[int, ...], acted: tuple[int, ...] | None, scenario: 
         )
     if isinstance(scenario, FixedScenario):
         return "To replay a day, use load_scenario(episode, like=the scenario it was trained on)."
-    if acted == (scenario.slots,):
-        return (
-            "The slots agree, so it was trained on another network, tariff or set of features, or "
-            f"with a wrapper that changes observations. For a wrapper: {give_wrappers}"
-        )
-    return "Use a scenario with as many slots as it was trained on."
+    features = " and ".join(sorted(scenario.features)) or "no optional features"
+    return (
+        f"{scenario.name} has {features}. Use a scenario with as many slots, and the same network, "
+        f"tariff and features, as the model was trained on. Or {give_wrappers}"
+    )

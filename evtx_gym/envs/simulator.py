@@ -101,15 +101,16 @@ class Simulator:
         return paper.observation_space(self.action_shape[1])
 
     def reset(self, rows: Array, seeds: Array) -> None:
-        """Start each seed's episode in its row."""
+        """Start each seed's episode in its row. Row r plays scenario r % len(scenarios)."""
         batch, count = self.batch, len(self.scenarios)
         # Marked as ended and empty first, so that a failed reset cannot be played.
         self.is_running = False
         batch.sites["step"][rows] = batch.sites["steps"][rows]
         batch.nodes["end_slot"][rows] = 0
-        for number in np.unique(rows % count).tolist() if count > 1 else [0]:
-            scenario = self.scenarios[number]
-            chosen = rows % count == number if count > 1 else slice(None)
+        # One scenario is the usual case, and skipping the masks makes its resets faster.
+        for index in np.unique(rows % count).tolist() if count > 1 else [0]:
+            scenario = self.scenarios[index]
+            chosen = rows % count == index if count > 1 else slice(None)
             scenario.write(batch, rows[chosen], seeds[chosen])
             if scenario.node_slots != scenario.most_connected:
                 self._check_slots(scenario, rows[chosen], seeds[chosen])

@@ -35,7 +35,8 @@ class Extreme(NamedTuple):
 class ACFlow:
     """The AC power flow of each step. Every value of a step without a solution is NaN.
 
-    Such a step asks for about as much as the grid can carry at any voltage, or more.
+    Such a step asks for about as much as the grid can carry at any voltage, or more. It counts as
+    outside the voltage band, and the other figures leave it out.
 
     Attributes:
         episode: The episode that was played.
@@ -53,17 +54,6 @@ class ACFlow:
     def solved(self) -> Array:
         """Per step, whether it has a solution."""
         return ~np.isnan(self.loss_kw)
-
-    @property
-    def caveat(self) -> str:
-        """What must be said beside these figures; empty if every step was solved."""
-        if self.solved.all():
-            return ""
-        return (
-            f"The AC power flow has no solution in {(~self.solved).sum()} of {len(self.solved)} "
-            "steps: the grid cannot carry their load. They count as outside the voltage band, and "
-            "the other AC figures leave them out."
-        )
 
     @property
     def lowest(self) -> Extreme:

@@ -142,7 +142,8 @@ class Heating:
     a target that the load sets, and the hot spot is their sum.
 
     Args:
-        start: As in `ThermalModel.run`, or the three lags themselves.
+        start: "steady", "periodic" or a top-oil temperature, as in `ThermalModel.run`. Or an array
+            of the three lags, such as `start_lags` gives.
 
     Attributes:
         hot_spot_c: The hot spot at the end of each step.

@@ -33,7 +33,7 @@ def test_one_phase_through_a_resistance_is_as_worked_by_hand():
         1 / (3 * PHASE_V / (0.1 * amperes[1]) - 1), abs=1e-6
     )
     assert flow.lowest == pytest.approx((volts[1] / PHASE_V, 0, 2, 1), abs=1e-6)
-    assert (flow.hours_outside_band, flow.caveat) == (0.5, "")
+    assert flow.hours_outside_band == 0.5
 
 
 def test_without_impedance_every_voltage_is_the_sources():
@@ -49,7 +49,7 @@ def test_a_step_without_a_solution_is_nan_and_counts_as_outside():
     assert np.isnan(flow.voltage_pu[..., 1]).all()
     assert flow.lowest.pu == pytest.approx(0.55, abs=1e-4)
     assert flow.hours_outside_band == 1.5
-    assert "2 of 5 steps" in flow.caveat
+    assert (~flow.solved).sum() == 2
     never = one_charger([1e3, 1e3])
     assert np.isnan([never.lowest.pu, never.highest.pu, never.loss_kwh, never.most_unbalance]).all()
 
@@ -104,4 +104,4 @@ def test_the_picture_shows_the_worst_step(power_kw, step):
     ends_pu = [lines.get_segments()[0][1, 1] for lines in figure.axes[0].collections]
     assert ends_pu == pytest.approx(flow.voltage_pu[0, :, step])
     labels = [text.get_text() for text in figure.legends[0].texts]
-    assert any("no solution" in label for label in labels) == bool(flow.caveat)
+    assert any("no solution" in label for label in labels) != flow.solved.all()
