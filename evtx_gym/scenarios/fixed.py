@@ -55,9 +55,8 @@ class FixedScenario(WritableScenario):
         self.has_training_days = like is not None and like.has_training_days
         self.most_evs = max(len(episode.arrival), like.most_evs if like else 0)
         at_nodes = episode.node == np.arange(len(self.nodes))[:, None]
-        self.most_connected = tuple(
-            slots_needed(episode.arrival[here], episode.departure[here]) for here in at_nodes
-        )
+        stays = [(episode.arrival[here], episode.departure[here]) for here in at_nodes]
+        self.most_connected = tuple(slots_needed(*node_stays) for node_stays in stays)
         self.node_slots = self._checked_slots(like.node_slots if like and slots is None else slots)
         self.slots = sum(self.node_slots)
         limits.check_size(max(self.most_evs, self.slots), self.steps)
@@ -96,10 +95,8 @@ class FixedScenario(WritableScenario):
             )
         for node, has, needs in zip(self.nodes, blocks, needed, strict=True):
             if has < needs:
-                raise InputError(
-                    f"This episode needs {needs} slots at {node.name!r}, but there are {has}. "
-                    "Raise `slots`."
-                )
+                problem = f"This episode needs {needs} slots at {node.name!r}, but there are {has}"
+                raise InputError(f"{problem}. Raise `slots`.")
         return tuple(map(int, blocks))
 
 
@@ -112,10 +109,9 @@ def _check_same_site(episode: GridEpisode, like: WritableScenario) -> None:
         ("start_hour", episode.start_hour, like.start_hour),
     ):
         if ours != theirs:
-            raise InputError(
-                f"This episode is not like {like.name}: it has {ours} for {what}, and {like.name} "
-                f"has {theirs}. Give the scenario that it came from."
-            )
+            problem = f"it has {ours} for {what}, and {like.name} has {theirs}"
+            advice = "Give the scenario that it came from."
+            raise InputError(f"This episode is not like {like.name}: {problem}. {advice}")
 
 
 def _extent(episode: GridEpisode) -> Extent:

@@ -16,7 +16,7 @@ from evtx_gym.problem.network import ProxyAging
 from evtx_gym.scenarios.fields import WARNING, ScenarioFields, SyntheticEVs, file_sections
 from evtx_gym.scenarios.fields.values import RecordedPrice, names_a_file
 from evtx_gym.scenarios.fixed import FixedScenario
-from evtx_gym.scenarios.places import DISPLACED, inherits
+from evtx_gym.scenarios.places import DISPLACED, inherits, prefixing
 from evtx_gym.scenarios.scenario import DescribedScenario, Scenario, WritableScenario
 from evtx_gym.support.errors import InputError, suggestion
 from evtx_gym.support.yaml_files import read_yaml, validate
@@ -65,10 +65,8 @@ def resolve(scenario: ScenarioLike, /, **overrides: Any) -> WritableScenario:
         fields = {"name": "scenario", **_anchored(scenario, Path.cwd())}
         return _on_its_base(fields, overrides, str(fields["name"]))
     else:
-        raise InputError(
-            "A scenario is a built-in name, a YAML path, a dict of fields, a Scenario or an "
-            f"Episode, not {scenario!r}."
-        )
+        forms = "a built-in name, a YAML path, a dict of fields, a Scenario or an Episode"
+        raise InputError(f"A scenario is {forms}, not {scenario!r}.")
     if not overrides:
         return loaded
     if isinstance(loaded, FixedScenario) and overrides.keys() <= loaded.settings.keys():
@@ -99,10 +97,8 @@ def comparable(dump: Mapping[str, Any]) -> dict[str, Any]:
         section.pop("sha256", None)
     valid = validate(ScenarioFields, _without(fields, "base"), "A stored scenario")
     # Releases differ in which of the fields without a value they wrote.
-    has_network = valid.network is not None
-    return valid.model_dump(
-        mode="json", exclude_none=True, exclude_unset=has_network, warnings=False
-    )
+    sparse = valid.network is not None  # As in `ScenarioFields.as_dict`.
+    return valid.model_dump(mode="json", exclude_none=True, exclude_unset=sparse, warnings=False)
 
 
 @cache
@@ -144,10 +140,8 @@ def _build(
         valid = validate(ScenarioFields, fields, source)
     except InputError as error:
         raise InputError(_with_node_names(str(error), fields.get("network"))) from None
-    try:
+    with prefixing(f"{source}: "):
         scenario = _scenario_of(valid)
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from None
     unused = _unused(scenario, reduce(_merge, changes))
     cautions = [f"{field} has no effect: {why}." for field, why in unused]
     cautions += _dearer_than_wanted(scenario)
@@ -204,9 +198,8 @@ def _beside_network(base: Mapping[str, Any], network: Any) -> dict[str, Any]:
     """The base without the fields that a new list of nodes or a new grid file takes over."""
     if isinstance(network, list | tuple):
         taken_over = {"evs": ["count", "critical_count"]}
-        if not any(
-            isinstance(node, dict) and node.get("base_load") is not None for node in network
-        ):
+        nodes = [node for node in network if isinstance(node, dict)]
+        if all(node.get("base_load") is None for node in nodes):
             base = {**base, "base_load": {}}
     elif names_a_file(network) and not names_a_file(base.get("network")):
         taken_over = {"base_load": ["scale"], "phases": ["nominal_v", "source_pu"]}

@@ -33,17 +33,8 @@ from evtx_gym.support.arrays import Array
 from evtx_gym.support.errors import InputError, checked_number
 
 _STEP_FIELDS = ("arrival", "departure", "stated_departure")
-_SHARED_WITH_SITE = (
-    "name",
-    "nodes",
-    "transformer",
-    "thermal",
-    "fairness",
-    "errors",
-    "features",
-    "meter",
-    "phases",
-)
+# The attributes that a period takes from its site's scenario.
+_SHARED_WITH_SITE = "name nodes transformer thermal fairness errors features meter phases"
 _MOST_SCALE = 100
 _FEWEST_LEAD_DAYS, _MOST_LEAD_DAYS = 2, 14
 _WINDOW_DAYS = 2
@@ -51,7 +42,7 @@ _HISTORY_DAYS = 336  # Forecasts learn from this many days at most.
 _CHUNK_DAYS = 64  # Long runs are worked through in parts, so that a large network fits in memory.
 _THINNING_STREAM = draws.STREAMS_PER_NODE - 1
 # Without files, a run is four weeks from the start of 2025 unless dates are chosen.
-_DRAWN_FROM, _DRAWN_DAYS, _DRAWN_YEARS = date(2025, 1, 1), 28, range(1900, 2200)
+_DRAWN_FROM, _DRAWN_DAYS, _YEARS = date(2025, 1, 1), 28, range(1900, 2200)
 # One day's seed holds its date in the lowest bits, then its layer of added cars, then the draw.
 _DATE_BITS, _LAYER_BITS, _DATE_OFFSET = 22, 7, 2**20
 
@@ -97,9 +88,8 @@ class Cars(NamedTuple):
     def joined(cls, groups: Sequence["Cars"]) -> "Cars":
         """The groups, one after the other."""
         evs = np.concatenate([cars.evs for cars in groups], dtype=state.EV)
-        return cls(
-            evs, np.concatenate([cars.equipment for cars in groups], dtype=state.EV_EQUIPMENT)
-        )
+        equipment = np.concatenate([cars.equipment for cars in groups], dtype=state.EV_EQUIPMENT)
+        return cls(evs, equipment)
 
     def pick(self, chosen: Array) -> "Cars":
         """A copy of those that a mask or an array of indices chooses."""
@@ -224,14 +214,11 @@ class Site:
             if len(self.days) == 0:
                 raise InputError("The files share no whole calendar day. Give longer files.")
             if len(days := self.days[(low <= self.days) & (self.days <= high)]) == 0:
-                raise InputError(
-                    f"--days holds none of the days that the files cover: {covered(self.days)}."
-                )
+                span = covered(self.days)
+                raise InputError(f"--days holds none of the days that the files cover: {span}.")
             return days
-        if any(day.year not in _DRAWN_YEARS for day in {first, last} - {date.min, date.max}):
-            raise InputError(
-                f"--days must lie in the years {_DRAWN_YEARS[0]} to {_DRAWN_YEARS[-1]}."
-            )
+        if any(day.year not in _YEARS for day in {first, last} - {date.min, date.max}):
+            raise InputError(f"--days must lie in the years {_YEARS[0]} to {_YEARS[-1]}.")
         if first == date.min:
             low = _number(_DRAWN_FROM) if last == date.max else high + 1 - _DRAWN_DAYS
         return np.arange(low, low + _DRAWN_DAYS if last == date.max else high + 1)
@@ -398,7 +385,7 @@ class Periods(WritableScenario):
         is_window: bool = False,
     ) -> None:
         self.site, self._first_days, self._days = site, tuple(first_days), days
-        for name in _SHARED_WITH_SITE:
+        for name in _SHARED_WITH_SITE.split():
             setattr(self, name, getattr(site.scenario, name))
         self.step_hours, self.start_hour = site.step_hours, 0.0
         self.steps = days * site.steps_per_day

@@ -1,7 +1,7 @@
 """A scenario's fields, worked out for each node. A site without a `network` is one node."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
 
@@ -132,13 +132,17 @@ def places_of(fields: ScenarioFields, from_grid_file: Sequence[NodeFields] = ())
     return places
 
 
-@contextmanager
-def naming_node(fields: ScenarioFields, name: str) -> Iterator[None]:
+def naming_node(fields: ScenarioFields, name: str) -> AbstractContextManager[None]:
     """Put a node's name in front of any error, if the scenario lists its nodes."""
+    return prefixing(f"Node {name!r}: " if isinstance(fields.network, tuple) else "")
+
+
+@contextmanager
+def prefixing(prefix: str) -> Iterator[None]:
+    """Say where an `InputError` comes from, by putting this text in front of its message."""
     try:
         yield
     except InputError as error:
-        prefix = f"Node {name!r}: " if isinstance(fields.network, tuple) else ""
         raise InputError(f"{prefix}{error}") from None
 
 
@@ -167,10 +171,8 @@ def _site_wide(places: Sequence[Place], name: str) -> float | None:
 
 def phases_of(fields: ScenarioFields, places: Sequence[Place]) -> Phases | None:
     """The site's phases, if any field speaks of them."""
-    if fields.phases is None and not any(
-        place.base_shares or place.node.impedance or (place.evs and place.evs.phase)
-        for place in places
-    ):
+    wired = (at.base_shares or at.node.impedance or (at.evs and at.evs.phase) for at in places)
+    if fields.phases is None and not any(wired):
         return None
     shares = np.array([place.base_shares or (1, 1, 1) for place in places], float)
     given = fields.phases.model_dump(exclude_none=True) if fields.phases else {}
@@ -194,10 +196,8 @@ def _listed_nodes(fields: ScenarioFields) -> list[NodeFields]:
     given = {name: value for name in ("solar", "storage") if (value := getattr(fields, name))}
     for name in given:
         if getattr(first, name) is not None:
-            raise InputError(
-                f"{name} at the top level stands at the first node, but {first.name!r} has its "
-                "own. Keep one."
-            )
+            problem = f"{name} at the top level stands at the first node"
+            raise InputError(f"{problem}, but {first.name!r} has its own. Keep one.")
     return [first.model_copy(update=given), *others]
 
 
@@ -229,9 +229,8 @@ def _refuse_unused_sections(fields: ScenarioFields, network: Sequence[NodeFields
         "base_load": bool(fields.base_load.model_fields_set) and not has_load,
     }
     for name in filter(is_unused.get, is_unused):
-        raise InputError(
-            f"With a network, {name} belongs to a node. Give it under that node in `network`."
-        )
+        advice = "Give it under that node in `network`."
+        raise InputError(f"With a network, {name} belongs to a node. {advice}")
     if all(node.evs is None for node in network):
         raise InputError("No node of the network has `evs`. Add some, such as `evs: {count: 20}`.")
 
@@ -273,25 +272,21 @@ def _node(fields: ScenarioFields, given: NodeFields) -> Node:
     heat = validate(_Heat, {"aging": shared | aging_fields, "thermal": thermal_fields}, source)
     settings = heat.aging.model_dump(exclude_none=True, exclude={"kind"})
     aging: ProxyAging | ThermalAging | None = None
-    try:
+    with prefixing(f"{source}: "):
         if heat.aging.kind == "thermal":
             aging = ThermalAging(**settings, model=heat.thermal)
         elif given.thermal is not None:
             raise InputError("a node's own `thermal` needs `aging: {kind: thermal}`.")
         elif heat.aging.kind == "proxy":
             aging = ProxyAging(**settings)
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from None
     return Node(given.name, given.parent, given.max_kw, given.rated_kw, aging, given.impedance)
 
 
 def _check_chargers(evs: Drivers | None) -> None:
     """Refuse fields that contradict each other, once a node has inherited them."""
     if evs is not None and (evs.min_kw or 0) > evs.max_kw:
-        raise InputError(
-            f"evs.min_kw is {evs.min_kw:g}, above the chargers' max_kw of {evs.max_kw:g}. "
-            "Lower min_kw, or raise max_kw."
-        )
+        problem = f"evs.min_kw is {evs.min_kw:g}, above the chargers' max_kw of {evs.max_kw:g}"
+        raise InputError(f"{problem}. Lower min_kw, or raise max_kw.")
     if evs is None or (battery := evs.battery) is None:
         return
     if battery.capacity_kwh is None:

@@ -61,9 +61,7 @@ def day_asked(options: Mapping[str, Any] | None) -> Any:
     if options is None:
         return None
     if not isinstance(options, Mapping):
-        raise InputError(
-            f"options must be a dict such as {{'day': '2024-03-01'}}, not {options!r}."
-        )
+        raise InputError(f"options must be a dict like {{'day': '2024-03-01'}}, not {options!r}.")
     for name in options:
         if name not in _RESET_OPTIONS:
             warnings.warn(

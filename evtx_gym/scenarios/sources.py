@@ -101,7 +101,7 @@ class Sources:
         self.storage = _storage(places, fields.steps)
         self.meter, self.phases = self._meter(), phases_of(fields, places)
         has_feature = {
-            "batteries": any(one.storage or (one.evs and one.evs.battery) for one in places),
+            "batteries": any(at.storage or (at.evs and at.evs.battery) for at in places),
             "sun": bool(self._sunny),
             "meter": self.meter is not None,
             "phases": self.phases is not None,

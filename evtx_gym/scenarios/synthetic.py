@@ -115,9 +115,7 @@ class DrawnLoad:
         reach_kw = np.outer([1 - most_noise, 1 + most_noise], self._mean_kw)
         self.range = reach_kw.min(), reach_kw.max()
         if np.abs(reach_kw).max() > limits.MAX_KW:
-            raise InputError(
-                f"base_load can pass the limit of {limits.MAX_KW:g} kW. Lower its scale or noise."
-            )
+            raise InputError(f"base_load can pass {limits.MAX_KW:g} kW. Lower its scale or noise.")
 
     def write(self, batch: Batch, rows: Array, seeds: Array) -> None:
         """Write each seed's base load into its row."""
@@ -138,9 +136,8 @@ class DrawnSun:
     def write(self, batch: Batch, rows: Array, seeds: Array) -> None:
         """Write each seed's sun into its row."""
         assert batch.equipment is not None
-        draws.draw_sun(
-            self._clear_kw, self._days, self._node, batch.equipment.solar_kw, rows, seeds
-        )
+        solar_kw = batch.equipment.solar_kw
+        draws.draw_sun(self._clear_kw, self._days, self._node, solar_kw, rows, seeds)
 
 
 class DrawnAmbient:

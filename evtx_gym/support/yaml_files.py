@@ -86,17 +86,14 @@ def read_yaml(path: Path) -> dict[str, Any]:
 
 def _check_expanded_size(root: Node) -> None:
     """Refuse aliases that expand to too many values, before anything is built from them."""
-    waiting = [root]
-    for _ in range(limits.MAX_YAML_VALUES):
-        if isinstance(node := waiting.pop(), MappingNode):
-            waiting += [part for pair in node.value for part in pair]
+    nodes, limit = [root], limits.MAX_YAML_VALUES
+    for node in nodes:  # The list grows as it is walked, breadth first.
+        if isinstance(node, MappingNode):
+            nodes += [part for pair in node.value for part in pair]
         elif isinstance(node, SequenceNode):
-            waiting += node.value
-        if not waiting:
-            return
-        if len(waiting) > limits.MAX_YAML_VALUES:
-            break
-    raise YAMLError(f"it is past the limit of {limits.MAX_YAML_VALUES:,} values, aliases expanded")
+            nodes += node.value
+        if len(nodes) > limit:
+            raise YAMLError(f"it is past the limit of {limit:,} values, aliases expanded")
 
 
 def validate(model: type[Model], fields: Mapping[str, Any], source: str) -> Model:

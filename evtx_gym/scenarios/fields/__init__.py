@@ -101,10 +101,8 @@ class SyntheticEVs(Drivers):
     @model_validator(mode="after")
     def _check_critical_count(self) -> Self:
         if self.critical_count > self.count:
-            raise ValueError(
-                f"critical_count is {self.critical_count}, but count is only {self.count}. "
-                f"Lower critical_count to {self.count} or less"
-            )
+            problem = f"critical_count is {self.critical_count}, but count is only {self.count}"
+            raise ValueError(f"{problem}. Lower critical_count to {self.count} or less")
         return self
 
 
@@ -234,10 +232,8 @@ Ambient = Annotated[
 
 def _node_list(nodes: Any) -> Any:
     if not isinstance(nodes, list | tuple) or not nodes:
-        raise ValueError(
-            "give a list of nodes, each on a line such as `- {name: feeder}`, or a grid file as "
-            "`{file: grid.json}`"
-        )
+        nodes_form = "a list of nodes, each on a line such as `- {name: feeder}`"
+        raise ValueError(f"give {nodes_form}, or a grid file as `{{file: grid.json}}`")
     return nodes
 
 

@@ -116,9 +116,7 @@ class Recorded:
             values = recording.resample(fields, days, file.uses_other_years)
             if isinstance(section, RecordedPower) and section.peak_kw is not None:
                 if recording.peak <= 0:
-                    raise InputError(
-                        f"{section.file}: the load is never positive. Leave peak_kw out."
-                    )
+                    raise InputError(f"{file.name}: the load is never positive. Leave peak_kw out.")
                 values *= section.peak_kw / recording.peak
             # Resampling must not make equal prices or limits differ, or a night's sun negative.
             if isinstance(section, RecordedPrice):
@@ -158,23 +156,20 @@ class RecordedDays:
             missing = np.isnan(tables[key]).any(axis=1)
             usable &= ~missing
             if missing.any():
-                self.notes.append(
-                    f"{file.name}: left out {counted(missing.sum(), 'day')} not covered."
-                )
+                self._note(file.name, f"left out {counted(missing.sum(), 'day')} not covered.")
             unaided = file.recording.resample(fields, self.candidates, other_years=False)
             if borrowed := (np.isnan(unaided).any(axis=1) & ~missing).sum():
-                self.notes.append(
-                    f"{file.name}: another year stands in for {counted(borrowed, 'day')}."
-                )
+                self._note(file.name, f"another year stands in for {counted(borrowed, 'day')}.")
         self.days = self.candidates[usable]
         self.tables = {key: values[usable] for key, values in tables.items()}
         if len(self.days):
             _check_powers(self.tables)
             self._lower_export_price()
-            self.notes += [
-                *self._lost_seasons(),
-                Calendar(self.days, fields.horizon_hours).summary(),
-            ]
+            self.notes += self._lost_seasons()
+            self.notes.append(Calendar(self.days, fields.horizon_hours).summary())
+
+    def _note(self, file_name: str, remark: str) -> None:
+        self.notes.append(f"{file_name}: {remark}")
 
     def _days_of(self, recording: Recording) -> Array:
         return episode_starts(recording.first_day, recording.last_day, self._fields.horizon_hours)
@@ -202,7 +197,7 @@ class RecordedDays:
         keep = ~quiet & (days >= days[busy[0]]) & (days <= days[busy[-1]])
         for node, stays in files.items():
             if (others := len(self._days_spanned([stays])) - len(days)) > _EDGE_DAYS:
-                self.notes.append(f"{stays.name}: left out {others:,} days outside another export.")
+                self._note(stays.name, f"left out {others:,} days outside another export.")
             if idle := (_in_long_gap(days, np.union1d(busy_at[node], busy[[0, -1]])) & keep).sum():
                 self.notes.append(
                     f"{stays.name}: no demand is assumed on {counted(idle, 'day')} {runs}, since "
@@ -227,9 +222,8 @@ class RecordedDays:
         spans = {stays.name: self._days_spanned([stays]) for stays in self._recorded.stays.values()}
         demands = list(spans)  # Weather and prices that go unused are no loss.
         for key, file in self._recorded.series.items():
-            spans[file.name] = np.intersect1d(
-                self._days_of(file.recording), file.recording.whole_days
-            )
+            recording = file.recording
+            spans[file.name] = np.intersect1d(self._days_of(recording), recording.whole_days)
             if isinstance(key, int):
                 demands.append(file.name)
         dates = {name: len(np.unique(day_of_year(days))) for name, days in spans.items()}
@@ -372,9 +366,8 @@ def _read(reader: Callable[..., Any], section: RecordedEVs | RecordedSeries) -> 
     try:
         stat = section.file.stat()
     except OSError as error:
-        raise InputError(
-            f"{section.file}: {error.strerror}. A path is taken from the scenario file's folder."
-        ) from None
+        advice = "A path is taken from the scenario file's folder."
+        raise InputError(f"{section.file}: {error.strerror}. {advice}") from None
     hints = section.read.model_dump_json(exclude_none=True) if section.read else "{}"
     return _read_once(reader, section.file, hints, (stat.st_mtime_ns, stat.st_size))
 

@@ -8,7 +8,7 @@ import pandas as pd
 from evtx_gym.core.state import Batch
 from evtx_gym.scenarios.fields import ScenarioFields
 from evtx_gym.scenarios.seeds import day_of_year
-from evtx_gym.scenarios.series import Key, series_in
+from evtx_gym.scenarios.series import Key, series_in, step_edges
 from evtx_gym.support.arrays import Array
 
 _COVERED = 1 - 1e-6  # The share of a span that counts as all of it.
@@ -54,7 +54,7 @@ class Recording:
         With `other_years`, a date that the series lacks takes the same date of its nearest year.
         """
         step_hours = fields.exact_step_hours
-        edges = fields.start_hour + np.arange(fields.steps + 1) * step_hours
+        edges = step_edges(fields)
         total, covered = np.zeros((2, len(days), fields.steps))
         for later in range(int(np.ceil(edges[-1] / 24))):  # Each date that an episode touches.
             clock = np.clip(edges - 24 * later, 0, 24)

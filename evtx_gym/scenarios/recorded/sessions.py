@@ -139,18 +139,16 @@ def cut(evs: Array, steps: int, step_hours: float) -> Array:
     step_kwh, ends_later = evs["max_kw"] * step_hours, evs["departure"] >= steps
     energy_kwh = evs["energy_kwh"] - step_kwh * (parts["arrival"] - evs["arrival"])
     energy_kwh[(evs["arrival"] < 0) & (energy_kwh < 1e-6)] = limits.SMALLEST_AMOUNT
-    parts["energy_kwh"] = np.where(
-        ends_later, np.fmin(energy_kwh, step_kwh * kept_steps), energy_kwh
-    )
+    parts["energy_kwh"] = energy_kwh
+    parts["energy_kwh"][ends_later] = np.fmin(energy_kwh, step_kwh * kept_steps)[ends_later]
 
     stated_kwh = evs["stated_energy_kwh"] / evs["energy_kwh"] * parts["energy_kwh"]
     np.copyto(parts["stated_energy_kwh"], stated_kwh, where=stated_kwh > 0)
     stated_steps = evs["stated_departure"] - parts["arrival"] + 1
     stated_steps = np.rint(stated_steps * kept_steps / (evs["departure"] - parts["arrival"] + 1))
     stated_step = parts["arrival"] + np.maximum(stated_steps.astype(np.int64), 1) - 1
-    np.copyto(
-        parts["stated_departure"], stated_step, where=evs["stated_departure"] != draws.UNSTATED
-    )
+    is_stated = evs["stated_departure"] != draws.UNSTATED
+    np.copyto(parts["stated_departure"], stated_step, where=is_stated)
     return parts
 
 
