@@ -121,12 +121,13 @@ def _worth(got_kwh: float, energies: Array, cdf: Array, step_kwh: float, fairnes
     of what it wants.
     """
     worth = 0.0
-    for index in range(len(energies) - 1):
+    for index in range(len(energies) - 2, -1, -1):  # From the largest need down, while it is unmet.
         energy_kwh = 0.5 * (energies[index] + energies[index + 1])
         short_kwh = energy_kwh - got_kwh
-        if short_kwh > 0.0:
-            marginal = 1.0 - fairness + 2.0 * fairness * short_kwh / energy_kwh
-            worth += (cdf[index + 1] - cdf[index]) * min(short_kwh, step_kwh) * marginal
+        if short_kwh <= 0.0:
+            break
+        marginal = 1.0 - fairness + 2.0 * fairness * short_kwh / energy_kwh
+        worth += (cdf[index + 1] - cdf[index]) * min(short_kwh, step_kwh) * marginal
     return worth / step_kwh
 
 

@@ -149,7 +149,8 @@ def _mean_actions(eagerness: Tensor, step: Step) -> Tensor:
     actions, evs = step.clear(eagerness.numpy(force=True)), step.market.evs
     take, gives = evs["take_eagerness"] - evs["shift"], evs["discharge_kw"] > 0
     # An EV far outside the action's range stays there, so that noise does not wake it.
-    means = eagerness.new_tensor(np.where(gives, actions, actions + take - take.clip(-1, 1)))
+    actions = np.where(gives, actions, actions + take - take.clip(-1, 1))
+    means = torch.from_numpy(actions).to(eagerness)
     if not eagerness.requires_grad:
         return means
     net = eagerness[:, TAKE] - eagerness[:, GIVE] * eagerness.new_tensor(gives)

@@ -44,7 +44,17 @@ class SetDistribution(DiagGaussianDistribution):
     ) -> None:
         self.action_dim, self._shape = shape[1], shape
         self._means, self._log_std = means, log_std.clone()  # An optimiser changes it in place.
-        self._rows, self._slots = (torch.from_numpy(index).to(means.device) for index in places)
+        self._places = places
+
+    @property
+    def _rows(self) -> Tensor:
+        return torch.from_numpy(self._places[0]).to(self._means.device)
+
+    def clipped_actions(self, deterministic: bool) -> Array:
+        """The mode or a sample, within -1 to 1, as NumPy. For small batches torch is slower."""
+        actions = np.full(self._shape, -1, np.float32)
+        actions[self._places] = (self._means if deterministic else self._draw()).numpy(force=True)
+        return actions.clip(-1, 1)
 
     @property
     def distribution(self) -> Normal:  # type: ignore[override]
@@ -55,7 +65,7 @@ class SetDistribution(DiagGaussianDistribution):
         return self._by_slot(self._means)
 
     def sample(self) -> Tensor:
-        return self._by_slot(self._means + self._log_std.exp() * torch.randn_like(self._means))
+        return self._by_slot(self._draw())
 
     def entropy(self) -> Tensor:
         counts = torch.bincount(self._rows, minlength=self._shape[0])
@@ -64,16 +74,19 @@ class SetDistribution(DiagGaussianDistribution):
     def log_prob(self, actions: Tensor) -> Tensor:
         # The env clips, so all draws past a bound are one action, with the tail's probability.
         # Slots that are sure to be clipped then add no noise to the gradient.
-        chosen = actions[self._rows, self._slots]
+        chosen = actions[self._places]
         errors = (chosen.clamp(-1, 1) - self._means) / self._log_std.exp()
         density = -0.5 * errors.square() - self._log_std - _HALF_LOG_TAU
         tail = torch.special.log_ndtr(-errors * chosen.sign())
         by_ev = torch.where(chosen.abs() < 1, density, tail)
         return by_ev.new_zeros(self._shape[0]).index_add_(0, self._rows, by_ev)
 
+    def _draw(self) -> Tensor:
+        return self._means + self._log_std.exp() * torch.randn_like(self._means)
+
     def _by_slot(self, values: Tensor, idle: float = -1.0) -> Tensor:
         table = values.new_full(self._shape, idle)
-        table[self._rows, self._slots] = values
+        table[self._places] = values
         return table
 
 
@@ -132,9 +145,8 @@ class PerEVPolicy(ActorCriticPolicy):
         """As in Stable-Baselines3, but for any number of slots."""
         if isinstance(observation, tuple | dict):  # Stable-Baselines3 explains these mistakes.
             return super().predict(observation, state, episode_start, deterministic)  # type: ignore[arg-type]
-        with torch.no_grad():
-            distribution = self._run(np.atleast_2d(observation))[0]
-            actions = distribution.get_actions(deterministic).clamp(-1, 1).cpu().numpy()
+        with torch.inference_mode():
+            actions = self._run(np.atleast_2d(observation))[0].clipped_actions(deterministic)
         return actions if np.ndim(observation) > 1 else actions[0], state
 
 

@@ -111,17 +111,20 @@ class Step:
         constraints["min_kw"], constraints["max_kw"] = -np.inf, np.inf
         if "meter" in records.shape.features:
             self._write_meter(constraints[:, 0, METER])
+            self._cap_multipliers(constraints[:, :1, METER, None], _METER_CAP)
         if "phases" in records.shape.features:
             self._write_phases(constraints[..., PHASE_LOADS:])
-        caps = np.full(constraints.shape[2], _LIMIT_CAP)
-        caps[METER] = _METER_CAP
-        scale = _CAP_PER_PENALTY / self.value[:, None, None]
-        constraints["min_multiplier"] = -np.minimum(constraints["penalty_below"] * scale, caps)
-        constraints["max_multiplier"] = np.minimum(constraints["penalty_above"] * scale, caps)
+            self._cap_multipliers(constraints[..., PHASE_LOADS:], _LIMIT_CAP)
         loads = constraints[..., LOAD]
         loads["min_kw"] = -np.maximum(records.nodes["max_kw"] + records.nodes["base_load_kw"], 0)
         loads["max_kw"] = records.nodes["headroom_kw"] - overload_kw
         loads["min_multiplier"], loads["max_multiplier"] = -_LIMIT_CAP, _LIMIT_CAP
+
+    def _cap_multipliers(self, constraints: Array, cap: float) -> None:
+        """Cap the multipliers of constraints as [row, node, kind] by their penalties."""
+        scale = _CAP_PER_PENALTY / self.value[:, None, None]
+        constraints["min_multiplier"] = -np.minimum(constraints["penalty_below"] * scale, cap)
+        constraints["max_multiplier"] = np.minimum(constraints["penalty_above"] * scale, cap)
 
     def _write_meter(self, constraints: Array) -> None:
         """Below its bounds the site exports at a lower price, and above them it sets a new peak."""
