@@ -6,11 +6,11 @@ import lazy_loader
 
 from baselines.registry import NAMES, make, solve_oracle
 from baselines.site_control.wrappers import SiteControl
-from evtx_gym.support.extras import require_extra
+from evtx_gym.support.errors import require_extra
 
 if TYPE_CHECKING:
-    from baselines.learned.grid.policy import GridPolicy
-    from baselines.learned.policy import SetPolicy
+    from baselines.learned.grid_policy import GridPolicy
+    from baselines.learned.set_policy import SetPolicy
     from baselines.live.controller import Controller
     from baselines.live.readings import PluggedEV
 
@@ -29,8 +29,8 @@ __all__ = [
 _load = lazy_loader.attach(
     __name__,
     submod_attrs={
-        "learned.grid.policy": ["GridPolicy"],
-        "learned.policy": ["SetPolicy"],
+        "learned.grid_policy": ["GridPolicy"],
+        "learned.set_policy": ["SetPolicy"],
         "live.controller": ["Controller"],
         "live.readings": ["PluggedEV"],
     },

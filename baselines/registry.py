@@ -10,13 +10,12 @@ from baselines import rules
 from baselines.agent import Baseline
 from baselines.foresight import Foresight
 from baselines.mpc import MPC
-from baselines.shaving import PeakShaving
+from baselines.rules import PeakShaving
 from evtx_gym import InputError, Scenario, load_scenario, optimum
 from evtx_gym.problem.episode import GridEpisode
 from evtx_gym.scenarios.loading import ScenarioLike
 from evtx_gym.support.arrays import Array
-from evtx_gym.support.errors import suggestion
-from evtx_gym.support.extras import require_extra
+from evtx_gym.support.errors import require_extra, suggestion
 
 if TYPE_CHECKING:
     from evtx_gym.solvers.oracle import OracleSolution
@@ -55,7 +54,7 @@ def _aging_blind(scenario: Scenario) -> Baseline:
 
 def _trained(folder: Path, scenario: Scenario) -> Baseline:
     require_extra("rl", "PPO")
-    from baselines.learned.trained import TrainedAgent
+    from baselines.learned.model_folder import TrainedAgent
 
     return TrainedAgent(scenario, folder)
 

@@ -53,7 +53,7 @@ def study_of(tables: list[pd.DataFrame], pool: Workers, seeds: int = 100) -> Stu
 
 def capacities(study: Study) -> list[Capacity]:
     """Each agent's answer."""
-    cases = [Case(agent, study.site) for agent in named(AGENTS)]
+    cases = [Case(agent, study.scenario) for agent in named(AGENTS)]
     return [one.capacity for one in study.find(cases).values()]
 
 

@@ -14,7 +14,7 @@ from typing import Any
 from timing import print_header, print_row
 
 from evtx_bench import compare, summarize
-from evtx_bench.report.tables import interval, number
+from evtx_bench.report.metrics import interval, number
 from evtx_gym import load_scenario
 
 Sites = dict[str, dict[str, Any]]

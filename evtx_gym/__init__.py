@@ -6,13 +6,14 @@ import gymnasium
 import lazy_loader
 
 from evtx_gym.envs.agents import Agent
-from evtx_gym.envs.libraries.factories import make_sb3_env, parallel_env
+from evtx_gym.envs.multi_agent import parallel_env
 from evtx_gym.envs.rollouts import rollout
+from evtx_gym.envs.vector import make_sb3_env
 from evtx_gym.problem.episode import Episode, GridEpisode, Transformer
 from evtx_gym.problem.equipment import Batteries, Meter, Phases
 from evtx_gym.problem.network import Impedance, Node, ProxyAging, ThermalAging
 from evtx_gym.problem.observations.decoding import decode_observation
-from evtx_gym.problem.thermal import ThermalModel
+from evtx_gym.problem.thermal import ThermalModel, ThermalState
 from evtx_gym.problem.trace import Trace
 from evtx_gym.scenarios.loading import load_scenario
 from evtx_gym.scenarios.scenario import Scenario
@@ -21,8 +22,7 @@ from evtx_gym.support.errors import InputError
 
 if TYPE_CHECKING:
     from evtx_gym.readers.grids.grid import read_grid
-    from evtx_gym.readers.prices import read_price
-    from evtx_gym.readers.series import read_ambient, read_load, read_solar
+    from evtx_gym.readers.series import read_ambient, read_load, read_price, read_solar
     from evtx_gym.readers.sessions import read_sessions
 
 __all__ = [
@@ -39,6 +39,7 @@ __all__ = [
     "Scenario",
     "ThermalAging",
     "ThermalModel",
+    "ThermalState",
     "Trace",
     "Transformer",
     "decode_observation",
@@ -67,8 +68,7 @@ __getattr__ = lazy_loader.attach(
     __name__,
     submod_attrs={
         "readers.grids.grid": ["read_grid"],
-        "readers.prices": ["read_price"],
-        "readers.series": ["read_ambient", "read_load", "read_solar"],
+        "readers.series": ["read_ambient", "read_load", "read_price", "read_solar"],
         "readers.sessions": ["read_sessions"],
     },
 )[0]

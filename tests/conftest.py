@@ -59,10 +59,10 @@ def cli(capsys, tmp_path, monkeypatch):
 
 @pytest.fixture
 def blank_reports(monkeypatch):
-    """Comparisons write an empty report, since its pictures take most of a small run's time."""
+    """Comparisons write a one-line report, since its pictures take most of a small run."""
     monkeypatch.setattr(
         "evtx_bench.report.comparison.publish",
-        lambda folder, *_, **__: folder.write("report.html", ""),
+        lambda folder, *_, **__: folder.write("report.html", folder.command),
     )
 
 

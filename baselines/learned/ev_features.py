@@ -10,7 +10,7 @@ import numpy as np
 from baselines.learned.records import clip, log_cost, parse_record
 from evtx_gym.problem.observations.grid_layout import ARRIVAL_PERIODS, OUTLOOK_HOURS, QUANTILES
 from evtx_gym.support.arrays import Array, Record
-from evtx_gym.support.jit import allocating_kernel, called_kernel, inner_kernel
+from evtx_gym.support.jit import inner_kernel
 
 EV_FEATURES = parse_record(
     "log_value min_power can_take need stated_need served hours_left*4 need_per_hour*4 "
@@ -41,7 +41,7 @@ _STAY_BINS, _ENERGY_BINS = 14, 6
 _SURPRISE = 0.01  # The weight, per e-fold, of values that training days never had.
 
 
-@allocating_kernel
+@inner_kernel(allocates=True)
 def describe_ev(
     ev: Record, site: Record, value: float, price_sums: Array, demand: Record, out: Record
 ) -> None:
@@ -131,7 +131,7 @@ def _worth(got_kwh: float, energies: Array, cdf: Array, step_kwh: float, fairnes
     return worth / step_kwh
 
 
-@called_kernel
+@inner_kernel(inline="never")
 def _describe_prices(sums: Array, stays: Array, hours: float, need: float, out: Record) -> None:
     """Write how much of the stay is cheaper and dearer than now, and what waiting would save.
 
@@ -146,7 +146,7 @@ def _describe_prices(sums: Array, stays: Array, hours: float, need: float, out: 
         out.dearer_share[index] = 2.0 * stay.dearer_hours / stays[level]
 
 
-@allocating_kernel
+@inner_kernel(allocates=True)
 def sum_prices(prices: Array, steps: int, hours: float, value: float) -> Array:
     """Compare later prices with this step's, as `_PRICE_SUMS` for so many steps.
 
@@ -169,7 +169,7 @@ def _until(sums: Array, hours_left: float, step_hours: float) -> Record:
     return sums[int(last) if last > 0.0 else 0]
 
 
-@allocating_kernel
+@inner_kernel(allocates=True)
 def usual_stays(site: Record, hours_ago: float) -> Array:
     """The `QUANTILES` of the true stay, on training days, of EVs that came at that time of day."""
     clock_hour = np.arctan2(site.clock_sin, site.clock_cos) * 12.0 / np.pi
@@ -177,7 +177,7 @@ def usual_stays(site: Record, hours_ago: float) -> Array:
     return site.usual_stay_hours[period * len(QUANTILES) : (period + 1) * len(QUANTILES)]
 
 
-@allocating_kernel
+@inner_kernel(allocates=True)
 def posterior(
     stated: float, errors: Array, usual: Array, least: float, most: float, bins: int
 ) -> tuple[Array, Array]:

@@ -26,7 +26,7 @@ from evtx_gym.core import aging
 from evtx_gym.core.state import NO_AGING, PROXY, THERMAL
 from evtx_gym.problem.observations.grid_layout import QUANTILES
 from evtx_gym.support.arrays import Array, Record
-from evtx_gym.support.jit import allocating_kernel, called_kernel, inner_kernel, kernel
+from evtx_gym.support.jit import inner_kernel, kernel
 
 NODE_FEATURES = parse_record(
     # These are the same for all nodes of a site.
@@ -136,7 +136,7 @@ def _describe(
     return ev_features, node_features, trees
 
 
-@called_kernel
+@inner_kernel(inline="never")
 def _link(lines: Array, models: Array, tree: Array) -> None:
     """Set each node's `home` and `above`, which skip the nodes that neither limit nor age."""
     for n, model in enumerate(models):
@@ -153,7 +153,7 @@ def _band(demand: Record) -> tuple[int, float]:
     return int(band), band - int(band)
 
 
-@called_kernel
+@inner_kernel(inline="never")
 def _add_to_path(demand: Record, tree: Array, n: int) -> None:
     """Add an EV's demand to node `n` and to every node above it."""
     band, upper_share = _band(demand)
@@ -168,7 +168,7 @@ def _add_to_path(demand: Record, tree: Array, n: int) -> None:
         n = below.above
 
 
-@called_kernel
+@inner_kernel(inline="never")
 def _finish_node(model: Record, below: Record) -> None:
     """Turn the power in each band into the power ahead of it, and choose the node's unit."""
     higher_kw = 0.0
@@ -180,7 +180,7 @@ def _finish_node(model: Record, below: Record) -> None:
     below.unit_kw = limit_kw if model.aging == NO_AGING else model.rated_kw
 
 
-@allocating_kernel
+@inner_kernel(allocates=True)
 def _describe_site(site: Record, prices: Array, value: float, out: Record) -> None:
     """Write the features that all nodes of a site share. `prices` ends with the episode."""
     out.step_hours = clip(np.log(site.step_hours / 0.25), 1.5)
@@ -209,7 +209,7 @@ def _busyness(node: Record, site: Record) -> float:
     return (1.0 + variance * node.arrivals) / (1.0 + variance * node.usual_arrivals)
 
 
-@called_kernel
+@inner_kernel(inline="never")
 def _describe_load(node: Record, model: Record, below: Record, site: Record, out: Record) -> None:
     """Write a node's limits, the demand of its EVs, and the load that is forecast."""
     unit_kw, busyness = below.unit_kw, _busyness(node, site)
@@ -232,7 +232,7 @@ def _describe_load(node: Record, model: Record, below: Record, site: Record, out
         out.arriving_ahead[span] = 2.0 * np.log1p(min(arriving_kw / unit_kw, 10.0))
 
 
-@called_kernel
+@inner_kernel(inline="never")
 def _describe_aging(node: Record, model: Record, site: Record, value: float, out: Record) -> None:
     """Write a kWh's aging cost and the hot spot at some loads: after one step, and if they last."""
     out.is_thermal, out.is_proxy = model.aging == THERMAL, model.aging == PROXY
@@ -255,7 +255,7 @@ def _describe_aging(node: Record, model: Record, site: Record, value: float, out
         out.oil_lag = clip(np.log(node.oil_lag_hours / 3.0), 2.0)
 
 
-@called_kernel
+@inner_kernel(inline="never")
 def _describe_path(
     demand: Record, tree: Array, n: int, models: Array, site: Record, value: float, out: Record
 ) -> int:
@@ -285,7 +285,7 @@ def _describe_path(
     return main
 
 
-@called_kernel
+@inner_kernel(inline="never")
 def _describe_stay(hours: float, node: Record, below: Record, site: Record, out: Record) -> None:
     """Write the base load and the demand that an EV's main node expects in these next hours."""
     hours, base_kwh, arriving_kwh = min(hours, SPAN_EDGES[-1]), 0.0, 0.0

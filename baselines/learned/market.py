@@ -19,7 +19,7 @@ import numpy as np
 from baselines.learned.records import parse_record
 from evtx_gym.core.charger import runnable_kw
 from evtx_gym.support.arrays import Array, Record
-from evtx_gym.support.jit import allocating_kernel, called_kernel, inner_kernel, kernel
+from evtx_gym.support.jit import inner_kernel, kernel
 
 # The kinds of constraint that every node has: its load, the meter's, the load on each of three
 # phases, and the voltage drop on each. The meter has bounds at the first node only: from no export
@@ -72,7 +72,7 @@ def clear(market: Market) -> None:
                 _cut_what_is_left(evs, market.lines[row], constraints, tolerance_kw)
 
 
-@allocating_kernel
+@inner_kernel(allocates=True)
 def _run_lap(evs: Array, lines: Array, constraints: Array, lap: int, tolerance_kw: float) -> bool:
     """Set each multiplier that is off, the worst first and each once. Returns whether any moved."""
     has_moved = False
@@ -92,7 +92,7 @@ def _run_lap(evs: Array, lines: Array, constraints: Array, lap: int, tolerance_k
         constraint.multiplier, constraint.lap = multiplier, lap
 
 
-@called_kernel
+@inner_kernel(inline="never")
 def _furthest_off(constraints: Array, values_kw: Array, lap: int, off_kw: float) -> tuple[int, int]:
     """The node and kind of the constraint that is furthest off and not yet set in this lap.
 
@@ -113,7 +113,7 @@ def _furthest_off(constraints: Array, values_kw: Array, lap: int, off_kw: float)
     return worst
 
 
-@called_kernel
+@inner_kernel(inline="never")
 def _best_multiplier(
     evs: Array, members: Array, constraint: Record, env_cuts: bool, tolerance_kw: float
 ) -> float:
@@ -142,7 +142,7 @@ def _best_multiplier(
     return near if env_cuts else far
 
 
-@called_kernel
+@inner_kernel(inline="never")
 def _value_at(evs: Array, members: Array, multiplier: float) -> float:
     """The value of the constraint that was last weighed, if it had this multiplier."""
     total_kw = 0.0
@@ -174,7 +174,7 @@ def _drawn_kw(ev: Record, asked_kw: float) -> float:
     return min(max(asked_kw, -ev.can_give_kw), ev.can_take_kw)
 
 
-@allocating_kernel
+@inner_kernel(allocates=True)
 def _cut_what_is_left(evs: Array, lines: Array, constraints: Array, tolerance_kw: float) -> None:
     """Scale down the EVs that still break a constraint on a phase after the last lap.
 
@@ -215,7 +215,7 @@ def constraint_values(market: Market, power_kw: Array) -> Array:
     return values_kw
 
 
-@called_kernel
+@inner_kernel(inline="never")
 def _add_up(evs: Array, power_kw: Array, lines: Array, values: Array) -> None:
     """Fill zeroed `values` for one row: sum the loads up the tree, and then the drops down it."""
     phases = 3 if values.shape[1] == KINDS else 0
@@ -235,7 +235,7 @@ def _add_up(evs: Array, power_kw: Array, lines: Array, values: Array) -> None:
             values[node, DROPS + p] = drop * line.kw_per_drop
 
 
-@allocating_kernel
+@inner_kernel(allocates=True)
 def weigh(evs: Array, lines: Array, node: int, kind: int) -> Array:
     """Set each EV's `weight` to what its kW adds to one constraint. Returns those that count."""
     weights = np.zeros((len(lines), 3))  # Of a kW on each phase as it passes through each node.
@@ -253,7 +253,7 @@ def weigh(evs: Array, lines: Array, node: int, kind: int) -> Array:
     return np.nonzero(evs["weight"])[0]
 
 
-@called_kernel
+@inner_kernel(inline="never")
 def sum_along_paths(lines: Array, values: Array) -> None:
     """Add to each node's values, as [node, value], those of all nodes above it."""
     for node in range(1, len(lines)):

@@ -9,7 +9,7 @@ import numpy as np
 
 from baselines.learned.records import clip, parse_record
 from evtx_gym.support.arrays import Array, Record
-from evtx_gym.support.jit import allocating_kernel, called_kernel, kernel
+from evtx_gym.support.jit import inner_kernel, kernel
 
 SITE_FEATURES = parse_record(
     "progress clock_sin clock_cos half_day_sin half_day_cos base_load headroom arrivals "
@@ -61,7 +61,7 @@ def set_features(
     return site_features, ev_features, weights, rows, places
 
 
-@called_kernel
+@inner_kernel(inline="never")
 def _read_ev(slot: Record, rated_kw: float, alpha: float, step_hours: float, ev: Record) -> None:
     """Fill an `_EV` record from its slot."""
     left_kwh, max_kw = slot.energy_left_kwh, max(slot.max_kw, _TINY)
@@ -76,7 +76,7 @@ def _read_ev(slot: Record, rated_kw: float, alpha: float, step_hours: float, ev:
     ev.demand[_STEADY] = min(left_kwh / ev.hours_left, max_kw) / rated_kw
 
 
-@allocating_kernel
+@inner_kernel(allocates=True)
 def _demand_ahead(evs: Array, keys: Array) -> Array:
     """For each EV, the summed `demand` of those with a lower key.
 
@@ -96,7 +96,7 @@ def _demand_ahead(evs: Array, keys: Array) -> Array:
     return ahead
 
 
-@called_kernel
+@inner_kernel(inline="never")
 def _describe_site(site: Record, evs: Array, rated_kw: float, out: Record) -> None:
     """Write the clock, the load, and the demand of all EVs together."""
     can = must = steady = energy = 0.0
@@ -116,7 +116,7 @@ def _describe_site(site: Record, evs: Array, rated_kw: float, out: Record) -> No
     out.steady_power, out.energy_left = clip(2 * steady - 1, 8), clip(energy - 1, 8)
 
 
-@called_kernel
+@inner_kernel(inline="never")
 def _describe_ev(ev: Record, site: Record, step_hours: float, out: Record) -> None:
     """Write the features that do not depend on the load or on other EVs."""
     out.log_worth = clip(1.5 * np.log(ev.worth + _TINY) - 0.5, 5)
@@ -133,7 +133,7 @@ def _describe_ev(ev: Record, site: Record, step_hours: float, out: Record) -> No
     out.departure_cos = 2 * (site.clock_cos * np.cos(angle) - site.clock_sin * np.sin(angle))
 
 
-@called_kernel
+@inner_kernel(inline="never")
 def _describe_rivals(
     ev: Record, site: Record, worthier: Array, less_lax: float, kw: float, alpha: float, out: Record
 ) -> None:

@@ -11,7 +11,7 @@ from evtx_gym.problem.observations.grid_layout import stated_shape
 from evtx_gym.problem.voltage import PHASE_SHARES, PRICE_PER_DROP, weights_of
 from evtx_gym.support.arrays import Array, Record
 from evtx_gym.support.errors import InputError
-from evtx_gym.support.jit import called_kernel, kernel
+from evtx_gym.support.jit import inner_kernel, kernel
 
 # An EV, or a stationary battery. Without a battery model, the battery's fields change nothing.
 EV = parse_record(
@@ -183,7 +183,7 @@ def _read_evs(
     return evs
 
 
-@called_kernel
+@inner_kernel(inline="never")
 def _read_battery(battery: Record, ev: Record) -> None:
     """Add a battery's taper, losses and spare energy to its EV."""
     ev.is_storage, ev.discharge_kw = battery.stationary > 0, battery.discharge_kw
@@ -218,7 +218,7 @@ def _read_nodes(sites: Array, nodes: Array) -> tuple[Array, Array]:
     return models, overload_kw
 
 
-@called_kernel
+@inner_kernel(inline="never")
 def _write_heat_model(node: Record, step_hours: float, model: Record) -> None:
     """Turn an observed node into the simulator's record of it.
 

@@ -34,8 +34,7 @@ from evtx_gym.scenarios.periods import Site
 from evtx_gym.scenarios.scenario import DescribedScenario
 from evtx_gym.scenarios.series import site_sections
 from evtx_gym.support.arrays import Array, checked_array
-from evtx_gym.support.errors import InputError
-from evtx_gym.support.extras import has_extra
+from evtx_gym.support.errors import InputError, has_extra
 from evtx_gym.support.files import write_atomically
 from evtx_gym.support.limits import MAX_KW, MAX_PENALTY
 

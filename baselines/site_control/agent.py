@@ -14,9 +14,10 @@ from numpy.typing import ArrayLike
 from baselines.agent import without_discharge
 from baselines.site_control import kernels
 from evtx_gym.envs.agents import AgentLike, as_policy, check_agent, reset_agent, traits
-from evtx_gym.envs.simulator import NOT_RUNNING, checked_actions
+from evtx_gym.envs.simulator import NOT_RUNNING, Simulator, checked_actions
 from evtx_gym.problem.equipment import FEATURES, require
 from evtx_gym.problem.observations.decoding import decode, shape_of
+from evtx_gym.problem.observations.paper import observation_size
 from evtx_gym.scenarios.scenario import WritableScenario
 from evtx_gym.support.arrays import Array
 from evtx_gym.support.errors import InputError
@@ -186,3 +187,59 @@ class SlotAgent:
         if isinstance(action, tuple) and len(action) == 2 and action[1] is None:
             action = action[0]  # A discrete action, and the state that SB3's predict adds.
         return self._translator.act([action])[0]
+
+
+def translator_for(
+    env: Any, observations: gym.Space[Any], actions: gym.Space[Any], discrete: bool
+) -> Translator:
+    """Make the `Translator` between SiteControl's spaces and an env's, whatever its kind.
+
+    It refuses an env whose observations or actions another wrapper has changed.
+
+    Args:
+        env: A single env, a Gymnasium vector env or a Stable-Baselines3 `VecEnv`.
+        observations: The observation space of one env in it.
+        actions: The action space of one env in it.
+        discrete: As for `SiteControl`.
+    """
+    if not isinstance(discrete, bool | np.bool_):
+        raise InputError(f"discrete must be True or False, not {discrete!r}.")
+    if isinstance(observations, SummarySpace):
+        raise InputError("This env is under SiteControl already. Wrap it only once.")
+    bare = env.unwrapped
+    # Our SB3 env and our Gymnasium envs hold their simulator under different names.
+    simulator = getattr(bare, "simulator", None) or getattr(bare, "_simulator", None)
+    if isinstance(simulator, Simulator):
+        scenarios = simulator.scenarios
+    else:  # A vector env that loops over single ones. A new simulator shows their bare spaces.
+        scenarios = _scenarios_of(bare)
+        grid = observations.shape != (observation_size(scenarios[0].slots),)
+        simulator = Simulator(scenarios[:1], 1, grid=grid)
+    if observations != simulator.observation_space or actions != simulator.action_space:
+        raise wrapped_too_late_error(inner_wrapper="A wrapper")
+    return Translator(scenarios, discrete)
+
+
+def wrapped_too_late_error(inner_wrapper: str) -> InputError:
+    """The error for a wrapper that belongs outside SiteControl, and is inside it."""
+    return InputError(
+        f"{inner_wrapper} has changed this env's observations or actions, so SiteControl cannot "
+        "read it. Apply SiteControl first, and that wrapper around it."
+    )
+
+
+def summarize_finals(translator: Translator, infos: Sequence[dict[str, Any]], key: str) -> None:
+    """In each env's info that has a final observation under `key`, replace it by its summary."""
+    for row, info in enumerate(infos):
+        if key in info:
+            info[key] = translator.summarize_final(row, info[key])
+
+
+def _scenarios_of(envs: Any) -> list[Any]:
+    try:
+        scenarios = list(envs.get_attr("scenario"))
+    except AttributeError:
+        scenarios = [None]
+    if not all(isinstance(scenario, WritableScenario) for scenario in scenarios):
+        raise InputError(f"SiteControl needs EVTransformer-v0 or EVGrid-v0, not {envs}.")
+    return scenarios

@@ -12,7 +12,7 @@ from evtx_gym.core.aging import step_slope
 from evtx_gym.core.state import THERMAL, columns, record_type
 from evtx_gym.support.arrays import Array, Record
 from evtx_gym.support.errors import InputError
-from evtx_gym.support.jit import called_kernel, inner_kernel, kernel
+from evtx_gym.support.jit import inner_kernel, kernel
 
 # The summary's values in their order. The docstring of `SiteControl` explains each. The last three
 # repeat for each of the summed prices, which are multiples of the usual value.
@@ -242,7 +242,7 @@ def _serve(
         _top_up(site, nodes, evs[index], _charger_target_kw(nodes, evs[index], target))
 
 
-@called_kernel
+@inner_kernel(inline="never")
 def _top_up(site: Record, nodes: Array, ev: Record, wanted_kw: float) -> None:
     """Raise an EV towards this power, unless its energy is worth less than it costs right now."""
     if wanted_kw <= 0.0:

@@ -4,8 +4,13 @@ from typing import Any
 
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, unwrap_vec_normalize
 
-from baselines.site_control.agent import SummarySpace, action_space
-from baselines.site_control.wrappers import summarize_finals, translator_for, wrapped_too_late_error
+from baselines.site_control.agent import (
+    SummarySpace,
+    action_space,
+    summarize_finals,
+    translator_for,
+    wrapped_too_late_error,
+)
 from evtx_gym.support.arrays import Array
 
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import typer
 
-from evtx_bench.cli import bench, capacity, gif, inspect, paper, replay, train
+from evtx_bench.cli import bench, inspect, replay, studies, train
 from evtx_bench.installation import check_baselines
 
 app = typer.Typer(
@@ -25,11 +25,11 @@ app = typer.Typer(
 for command in (
     bench.bench,
     train.train,
-    paper.paper,
+    studies.paper,
     inspect.inspect,
     replay.replay,
-    capacity.capacity,
-    gif.gif,
+    studies.capacity,
+    studies.gif,
 ):
     # Left to itself, the list of commands cuts a summary to one line.
     app.command(short_help=(command.__doc__ or "").partition("\n")[0])(command)

@@ -32,7 +32,7 @@ def train(
     overwrite: Overwrite = False,
 ) -> None:
     """Train a policy, then compare it with the baselines."""
-    from evtx_gym.support.extras import require_extra
+    from evtx_gym.support.errors import require_extra
 
     require_extra("rl", "Training PPO")
     from evtx_bench.report.run_folder import RunFolder

@@ -4,8 +4,7 @@ from collections.abc import Iterator
 
 from evtx_bench.report.metrics import listing, span
 from evtx_gym import Scenario
-from evtx_gym.scenarios.fields import GridFile, RecordedEVs, SyntheticEVs
-from evtx_gym.scenarios.fields.site import SyntheticSolar
+from evtx_gym.scenarios.fields import GridFile, RecordedEVs, SyntheticEVs, SyntheticSolar
 from evtx_gym.scenarios.scenario import DescribedScenario
 
 

@@ -21,8 +21,8 @@ from evtx_bench.report.figures import figure_bytes
 from evtx_bench.report.metrics import Metric, amount, counted, gap_closed, listing, number, show
 from evtx_bench.report.run_folder import REPORT, RunFolder, versions
 from evtx_bench.report.tables import TextTable, for_terminal, text_table
-from evtx_gym.scenarios.days import covered
 from evtx_gym.scenarios.fields import WARNING
+from evtx_gym.scenarios.seeds import covered
 
 
 def publish(folder: RunFolder, template: str, notes: Sequence[str] = (), **context: Any) -> None:

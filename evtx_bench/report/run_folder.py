@@ -75,11 +75,7 @@ class RunFolder:
 
     @contextmanager
     def running(
-        self,
-        settings: Settings,
-        defaults: dict[str, dict[str, Any]] | None = None,
-        *,
-        migrate: Callable[[Settings], Settings] = dict,
+        self, settings: Settings, migrate: Callable[[Settings], Settings] = dict
     ) -> Iterator[None]:
         """Lock the folder, and record the run or check that it is the one to resume.
 
@@ -87,11 +83,11 @@ class RunFolder:
             settings: All that the results depend on, as data that fits in JSON.
             migrate: Brings the settings that an earlier release stored into today's form.
         """
-        settings, defaults = json.loads(json.dumps([settings, defaults or {}]))
+        settings = json.loads(json.dumps(settings))  # As they will be read back.
         self._make_folder()
         with owned_files.locked(self.path):
             if self._resume:
-                self._go_on(settings, defaults, migrate)
+                self._go_on(settings, migrate)
             else:
                 self._begin(settings)
             try:
@@ -175,16 +171,10 @@ class RunFolder:
             )
         return record
 
-    def _go_on(
-        self, settings: Settings, defaults: Any, migrate: Callable[[Settings], Settings]
-    ) -> None:
+    def _go_on(self, settings: Settings, migrate: Callable[[Settings], Settings]) -> None:
         """Check that this is the folder's run, and drop the work that another release kept."""
         self._record = self._record_to_resume()  # Again: only now is it locked.
-        earlier = dict(self._record.settings)
-        for section, values in defaults.items():
-            if isinstance(earlier.get(section), dict):
-                earlier[section] = values | earlier[section]
-        migrated = self._record.model_copy(update={"settings": migrate(earlier)})
+        migrated = self._record.model_copy(update={"settings": migrate(self._record.settings)})
         migrated.check_same_run(self.path, self._typed_command, settings)
         owned_files.remove_drafts(self.path, [RECORD, *self._record.files])
         if self._record.code != _code_hash() and self._kept_work():

@@ -1,6 +1,6 @@
 """Tables of metrics as text: for the page, for the terminal, and for a paper."""
 
-import math  # noqa: I001
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,7 +12,6 @@ import rich.table
 
 from evtx_bench.report.agents import plain_name
 from evtx_bench.report.metrics import METRICS, MISSING, Metric, gap_closed, span
-from evtx_bench.report.metrics import interval, number  # noqa: F401  # FORWARD
 from evtx_bench.scoring.contenders import REFERENCE
 from evtx_bench.scoring.statistics import aggregate, summarize
 from evtx_gym import InputError

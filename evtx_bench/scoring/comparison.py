@@ -12,7 +12,7 @@ from evtx_bench.scoring.measures import measure_episode
 from evtx_bench.scoring.parallel import workers
 from evtx_bench.scoring.seed_lists import benchmark_seeds
 from evtx_gym import InputError, Scenario, load_scenario
-from evtx_gym.envs.agents.wrapped import Wrapper
+from evtx_gym.envs.rollouts import Wrapper
 from evtx_gym.scenarios.loading import ScenarioLike
 
 Wrappers = Wrapper | Sequence[Wrapper]

@@ -21,11 +21,10 @@ import baselines
 from evtx_bench.scoring.sb3_zips import load_zip
 from evtx_gym import InputError, Scenario
 from evtx_gym.envs.agents import adapted, as_policy, check_agent
-from evtx_gym.envs.agents.fit import check_fit, widened_for
-from evtx_gym.envs.agents.wrapped import Wrapped, Wrapper
+from evtx_gym.envs.fit import check_fit, widened_for
+from evtx_gym.envs.rollouts import Wrapped, Wrapper
 from evtx_gym.scenarios.loading import resolve
-from evtx_gym.support.errors import suggestion
-from evtx_gym.support.extras import has_extra
+from evtx_gym.support.errors import has_extra, suggestion
 from evtx_gym.support.files import digest
 
 REFERENCE = "urgency"

@@ -16,7 +16,7 @@ import cloudpickle
 import joblib
 
 from evtx_gym import InputError
-from evtx_gym.support.extras import require_extra
+from evtx_gym.support.errors import require_extra
 
 Key = TypeVar("Key")
 Result = TypeVar("Result")

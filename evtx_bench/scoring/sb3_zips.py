@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from evtx_gym import InputError
-from evtx_gym.envs.agents.sb3_models import ended_together, is_rescaled
-from evtx_gym.support.extras import require_extra
+from evtx_gym.envs.sb3_models import ended_together, is_rescaled
+from evtx_gym.support.errors import require_extra
 
 _DAMAGE = (
     ValueError,

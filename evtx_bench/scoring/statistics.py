@@ -69,7 +69,7 @@ def summarize(results: pd.DataFrame) -> pd.DataFrame:
                 "scenario": scenario,
                 "agent": agent,
                 "keeps_limit": bool(played["keeps_limit"].all()),
-                **_against(played, reference),
+                **_paired_with_urgency(played, reference),
                 "sees_future": "sees_future" in played and bool(played["sees_future"].any()),
                 "runs": _runs(played).nunique(),
             }
@@ -144,16 +144,22 @@ def _gap(reference: pd.DataFrame) -> float:
     return gap if gap > _SMALLEST_GAP * reference["cost"].abs().mean() else np.nan
 
 
-def _against(rows: pd.DataFrame, reference: pd.DataFrame) -> dict[str, float]:
-    """One agent's means and intervals on one scenario, paired day by day with urgency's."""
-    played, cost, regret = _by_run_and_day(rows)
-    days, reference = by_day(rows), reference.reindex(played)
+def _paired_with_urgency(rows: pd.DataFrame, reference: pd.DataFrame) -> dict[str, float]:
+    """One agent's means and intervals on one scenario, paired day by day with urgency's.
+
+    Args:
+        rows: The agent's results.
+        reference: Urgency's, with a row for each day.
+    """
+    day_names, cost, regret = _by_run_and_day(rows)
+    days, reference = by_day(rows), reference.reindex(day_names)
     difference, gap = estimate(cost - reference["cost"].to_numpy()), _gap(reference)
     # The delta method, for a ratio of two paired means.
     share_left = days["regret"].mean() / gap
     margin = estimate(regret - share_left * reference["regret"].to_numpy()).margin / gap
+    # Where the gap itself is unsure, that method can claim a win that the costs do not show.
     if abs(difference.mean) <= difference.margin and margin < abs(1 - share_left):
-        margin = difference.margin / gap  # That method fails where the gap itself is unsure.
+        margin = difference.margin / gap
     bound = (days["cost"] - days["regret"]).mean()
     return {
         "days": len(days),

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import baselines
 from evtx_bench.report.comparison import publish_comparison
-from evtx_bench.report.resuming import START_OVER
 from evtx_bench.report.run_folder import REPORT, RunFolder, describe
+from evtx_bench.report.run_record import START_OVER
 from evtx_bench.scoring.comparison import load_scenarios, pair_up, quick_on
 from evtx_bench.scoring.contenders import REFERENCE, installed, named
 from evtx_bench.scoring.kept_chunks import KeptChunks

@@ -220,7 +220,7 @@ def _voltages(flow: ACFlow) -> str:
 
 def _draw(grid: Grid, flow: ACFlow, title: str, picture: Path) -> None:
     """Save a map of the grid to a new file, in the format of its suffix."""
-    from evtx_gym.rendering.grid_map import grid_figure
+    from evtx_gym.rendering.feeder import grid_figure
     from evtx_gym.rendering.style import styled
 
     if (suffix := picture.suffix.lower()) not in (".png", ".svg", ".pdf"):

@@ -11,7 +11,7 @@ import numpy as np
 
 from baselines.learned.linear import LinearPolicy
 from evtx_gym.envs.simulator import Simulator
-from evtx_gym.scenarios.loading import AnyScenario
+from evtx_gym.scenarios.loading import WritableScenario
 from evtx_gym.support.arrays import Array
 
 _DAMPING = 0.1  # Directions in which the features vary less than this are perturbed less.
@@ -30,7 +30,7 @@ class Evolution:
         self._moments: Array | None = None  # As [output, feature, feature].
 
     def train_on(
-        self, scenarios: Sequence[AnyScenario], seeds: Array, noise: float, rate: float
+        self, scenarios: Sequence[WritableScenario], seeds: Array, noise: float, rate: float
     ) -> int:
         """Play each of half the seeds twice, and update the weights. Returns the steps played."""
         pairs, weights = len(seeds) // 2, self._policy.weights.numpy()

@@ -24,9 +24,9 @@ from evtx_gym.core import aging
 from evtx_gym.core.dynamics import start_heat, sum_base_load
 from evtx_gym.core.state import LEFT_KWH, POWER_KW, PROXY, THERMAL, Batch, row_of
 from evtx_gym.envs.simulator import Simulator
-from evtx_gym.scenarios.loading import AnyScenario
+from evtx_gym.scenarios.loading import WritableScenario
 from evtx_gym.support.arrays import Array, Record
-from evtx_gym.support.jit import called_kernel, kernel
+from evtx_gym.support.jit import inner_kernel, kernel
 
 _UPDATES = 16  # Per batch of episodes.
 _MOST_GRADIENT = 4.0  # In units of v. Overheating makes rare, huge ones.
@@ -80,7 +80,7 @@ class PlayedStep(NamedTuple):
 
 
 def train_on(
-    policy: Any, scenarios: Sequence[AnyScenario], seeds: Array, noise: float, rate: float
+    policy: Any, scenarios: Sequence[WritableScenario], seeds: Array, noise: float, rate: float
 ) -> int:
     """Play an episode for each seed with this much noise, and update the policy at this rate.
 
@@ -322,7 +322,7 @@ def _replay_heat(batch: Batch, heat: Array) -> None:
                 _age(node, row.steps[t].ambient_c, row.site.step_hours, out)
 
 
-@called_kernel
+@inner_kernel(inline="never")
 def _age(node: Record, ambient_c: float, hours: float, out: Record) -> None:
     """Take a node through one step under its played load, and write the derivatives there."""
     load_kw = node.base_kw + out.charging_kw

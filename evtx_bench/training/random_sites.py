@@ -13,9 +13,9 @@ import numpy as np
 
 from evtx_gym.core.draws import uniforms
 from evtx_gym.core.state import Batch
-from evtx_gym.rendering.text import clock_text
+from evtx_gym.rendering import clock_text
 from evtx_gym.scenarios.fields import ScenarioFields
-from evtx_gym.scenarios.loading import AnyScenario, fields_of, resolve
+from evtx_gym.scenarios.loading import WritableScenario, fields_of, resolve
 from evtx_gym.scenarios.scenario import DescribedScenario
 from evtx_gym.support.arrays import Array
 
@@ -51,12 +51,12 @@ class _Random:
 
 
 @lru_cache(maxsize=1)
-def random_sites(count: int, equipment: bool = False) -> tuple[AnyScenario, ...]:
+def random_sites(count: int, equipment: bool = False) -> tuple[WritableScenario, ...]:
     """Return the random sites 0 to `count` - 1, so that one model can train on many kinds."""
     return tuple(random_site(number, equipment) for number in range(count))
 
 
-def random_site(number: int, equipment: bool = False) -> AnyScenario:
+def random_site(number: int, equipment: bool = False) -> WritableScenario:
     """Generate one to three transformers with homes, workplaces or public chargers under them.
 
     Args:

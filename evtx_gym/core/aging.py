@@ -8,7 +8,7 @@ import numpy as np
 
 from evtx_gym.core.state import PROXY, THERMAL
 from evtx_gym.support.arrays import Record
-from evtx_gym.support.jit import called_kernel, inner_kernel
+from evtx_gym.support.jit import inner_kernel
 
 _LN2_PER_KELVIN = float(np.log(2) / 6)
 _NEWTON_STEPS = 100
@@ -140,7 +140,7 @@ def heat_may_bind(node: Record, ambient_c: float) -> bool:
     return not oil_c + rise_k <= node.max_hot_spot_c  # Without a max_kw this is NaN.
 
 
-@called_kernel
+@inner_kernel(inline="never")
 def hottest_load_kw(node: Record, ambient_c: float) -> float:
     """Find the load that ends this step at `max_hot_spot_c`, by Newton's method.
 
@@ -161,6 +161,3 @@ def hottest_load_kw(node: Record, ambient_c: float) -> float:
             break
     node.hottest_kw = load_kw
     return load_kw
-
-
-settle = start  # FORWARD

@@ -9,7 +9,7 @@ import numpy as np
 from evtx_gym.core import aging, charger
 from evtx_gym.core.state import LEFT_KWH, MAX_KW, MIN_KW, POWER_KW, SENIORITY, Equipment, Row
 from evtx_gym.support.arrays import Array
-from evtx_gym.support.jit import called_kernel, inner_kernel
+from evtx_gym.support.jit import inner_kernel
 
 _SLACK_KW = 1e-9  # Floors that fill a headroom exactly may pass it by rounding.
 _SENIORITIES = 2.0**26  # More than an episode can have EVs × steps.
@@ -106,7 +106,7 @@ def grant_discharge(row: Row, equipment: Equipment) -> None:
         node.headroom_kw += here.giving_kw
 
 
-@called_kernel
+@inner_kernel(inline="never")
 def _pause(row: Row, top: int) -> None:
     """Pause EVs at or below a node, lowest action first, until their floors fit its headroom.
 

@@ -13,7 +13,7 @@ from evtx_gym.core.state import GIVEN_KW, ROUND_TRIP, Equipment, Row
 from evtx_gym.problem.equipment import TAPER_FALL
 from evtx_gym.problem.observations.grid_layout import BATTERY
 from evtx_gym.support.arrays import Record
-from evtx_gym.support.jit import called_kernel, inner_kernel
+from evtx_gym.support.jit import inner_kernel
 
 _AT, _SCALE, _BLOCK_SIZE = BATTERY.constants
 _ROUNDING = 1e-14  # The share of an EV's energy below which what is left is rounding error.
@@ -96,7 +96,7 @@ def has_battery(row: Row, equipment: Equipment | None, number: int) -> bool:
     return equipment.evs[row.number, number].capacity_kwh > 0.0
 
 
-@called_kernel
+@inner_kernel(inline="never")
 def plug_in_battery(row: Row, equipment: Equipment, number: int) -> None:
     """Write an EV's battery, and its block of the observation, into the slot that it just took."""
     ev, given = row.evs[number], equipment.evs[row.number, number]
@@ -112,7 +112,7 @@ def plug_in_battery(row: Row, equipment: Equipment, number: int) -> None:
         block[_AT.stationary] = given.stationary
 
 
-@called_kernel
+@inner_kernel(inline="never")
 def unplug_battery(row: Row, equipment: Equipment, slot: int) -> bool:
     """Clear a slot's battery, and return whether it was storage."""
     was_storage = equipment.battery_blocks[row.number, slot, _AT.stationary] > 0.0

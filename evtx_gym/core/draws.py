@@ -10,7 +10,7 @@ import numpy as np
 
 from evtx_gym.core.state import columns, record_type
 from evtx_gym.support.arrays import Array, Record
-from evtx_gym.support.jit import inner_kernel, lean_kernel
+from evtx_gym.support.jit import inner_kernel, kernel
 from evtx_gym.support.limits import MAX_KWH, MAX_STATED_STEP
 
 # Streams. Seeded episodes depend on these numbers.
@@ -94,7 +94,7 @@ def _near_normal(seed: int, stream: int, counter: int) -> float:
     return (total - _SUM_MEAN) / _SUM_DEVIATION
 
 
-@lean_kernel
+@kernel(allocates=False)
 def _fill_uniform(seed: int, stream: int, out: Array) -> None:
     for counter in range(len(out)):
         out[counter] = _uniform(seed, stream, counter)
@@ -107,7 +107,7 @@ def uniforms(seed: int, stream: int, count: int) -> Array:
     return out
 
 
-@lean_kernel
+@kernel(allocates=False)
 def draw_evs(
     recipes: Array, drivers: Array, sites: Array, evs: Array, rows: Array, seeds: Array
 ) -> None:
@@ -139,7 +139,7 @@ def draw_evs(
                 _give_driver(drivers[0], ev, seed, counter)
 
 
-@lean_kernel
+@kernel(allocates=False)
 def give_drivers(drivers: Array, evs: Array, seed: int) -> None:
     """Complete recorded EVs: their node, their minimum power, and any missing statement."""
     for counter in range(len(evs)):
@@ -170,7 +170,7 @@ def _give_driver(drivers: Record, ev: Record, seed: int, counter: int) -> None:
         ev.penalty_per_kwh *= ev.energy_kwh / ev.stated_energy_kwh
 
 
-@lean_kernel
+@kernel(allocates=False)
 def draw_equipment(
     recipes: Array, sites: Array, evs: Array, out: Array, first: Array, rows: Array, seeds: Array
 ) -> None:
@@ -198,7 +198,7 @@ def draw_equipment(
             given.discharge_kw, given.wear_per_kwh = recipe.discharge_kw, recipe.wear_per_kwh
 
 
-@lean_kernel
+@kernel(allocates=False)
 def value_storage(sites: Array, steps: Array, evs: Array, count: int, rows: Array) -> None:
     """Make a kWh in each row's first `count` EVs worth its mean price, or 0 if that is negative."""
     for row in rows:
@@ -209,7 +209,7 @@ def value_storage(sites: Array, steps: Array, evs: Array, count: int, rows: Arra
             ev.penalty_per_kwh = max(total / sites[row].steps, 0.0)
 
 
-@lean_kernel
+@kernel(allocates=False)
 def draw_sun(clear_kw: Array, day: Array, node: int, out: Array, rows: Array, seeds: Array) -> None:
     """Write each seed's sun at a node into its row. All nodes get the same weather.
 
@@ -229,7 +229,7 @@ def draw_sun(clear_kw: Array, day: Array, node: int, out: Array, rows: Array, se
             out[row, step, node] = clear_kw[step] * min(max(through, 0.0), 1.0)
 
 
-@lean_kernel
+@kernel(allocates=False)
 def draw_base_load(
     mean_kw: Array, noise: float, rho: float, node: int, out: Array, rows: Array, seeds: Array
 ) -> None:
@@ -246,7 +246,7 @@ def draw_base_load(
             out[row, step, node] = mean_kw[step] * (1.0 + noise * level)
 
 
-@lean_kernel
+@kernel(allocates=False)
 def draw_ambient(
     low_c: float, high_c: float, sites: Array, steps: Array, rows: Array, seeds: Array
 ) -> None:
@@ -259,7 +259,3 @@ def draw_ambient(
                 air_c = low_c + (high_c - low_c) * _uniform(seeds[position], AMBIENT, day)
                 today = day
             steps[row, step].ambient_c = air_c
-
-
-GEAR = EQUIPMENT_RECIPE  # FORWARD
-give_gear = draw_equipment  # FORWARD

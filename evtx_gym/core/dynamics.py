@@ -11,7 +11,7 @@ from evtx_gym.core import aging, allocation, charger, features, regret, slots, s
 from evtx_gym.core.observing import observe
 from evtx_gym.core.state import NOBODY, PROXY, THERMAL, Batch, Equipment, Row, row_of
 from evtx_gym.support.arrays import Array
-from evtx_gym.support.jit import inner_kernel, lean_kernel, pasted_kernel, prefetch
+from evtx_gym.support.jit import inner_kernel, kernel, prefetch
 
 PAPER_INFO_KEYS = ("load_kw", "requested_kw", "delivered_kw", "aging_cost", "unmet_cost")
 GRID_INFO_KEYS = (*PAPER_INFO_KEYS, "price_cost", "overheat_kelvin_hours")
@@ -21,7 +21,7 @@ _LOAD_KW = 1 + GRID_INFO_KEYS.index("load_kw")
 _EV_BYTES, _STEP_BYTES = state.EV.itemsize, state.STEP.itemsize
 
 
-@lean_kernel
+@kernel(allocates=False)
 def start_rows(batch: Batch, rows: Array) -> None:
     """Put rows whose series and EVs are written at the start of their episodes."""
     for number in rows:
@@ -51,21 +51,21 @@ def _open_first_step(row: Row, on_grid: bool | None, equipment: Equipment | None
     _open_step(row, on_grid, equipment)
 
 
-@lean_kernel
+@kernel(allocates=False)
 def reopen_rows(batch: Batch, rows: Array) -> None:
     """Find the headrooms and admit the arrivals again, after the rows' step or state was set."""
     for number in rows:
         _open_step(row_of(batch, number), batch.on_grid, batch.equipment)
 
 
-@lean_kernel
+@kernel(allocates=False)
 def observe_rows(batch: Batch, rows: Array, observations: Array) -> None:
     """Write the observations of the given rows."""
     for number in rows:
         observe(row_of(batch, number), batch.on_grid, batch.equipment, observations[number])
 
 
-@lean_kernel
+@kernel(allocates=False)
 def step_rows(
     batch: Batch, actions: Array, skip_idle: bool, observations: Array, totals: Array, ended: Array
 ) -> bool:
@@ -100,7 +100,7 @@ def step_rows(
     return True
 
 
-@lean_kernel
+@kernel(allocates=False)
 def step_first_row(batch: Batch, action: Array, observation: Array) -> Outcome:
     """`step_rows` for a single env, which is faster without arrays of outcomes.
 
@@ -306,7 +306,7 @@ def _read_ahead(batch: Batch, on_grid: bool | None, equipment: Equipment | None,
         prefetch(equipment.steps[row, step:], 0)
 
 
-@pasted_kernel
+@inner_kernel(inline="source")
 def _prefetch_all(array: Array) -> None:
     for byte in range(0, array.nbytes, 64):
         prefetch(array, byte)

@@ -6,17 +6,17 @@ The meter's few rules are here. `charger.py` has those of batteries, and `phases
 from evtx_gym.core import charger, phases, state
 from evtx_gym.core.state import NOBODY, Equipment, Row
 from evtx_gym.support.arrays import Array
-from evtx_gym.support.jit import called_kernel, inner_kernel, pasted_kernel
+from evtx_gym.support.jit import inner_kernel
 
 
-@pasted_kernel
+@inner_kernel(inline="source")
 def lines_of(row: Row, equipment: Equipment) -> Array:
     """Return the row's `LINE` records, which are none if its site has no phases."""
     count = row.node_count if equipment.sites[row.number].has_phases else 0
     return equipment.lines[row.number, :count]
 
 
-@called_kernel
+@inner_kernel(inline="never")
 def start(row: Row, equipment: Equipment) -> None:
     """Unplug all batteries, find the voltages under the first base load, and reset the meter.
 

@@ -11,7 +11,7 @@ from evtx_gym.core.state import NOBODY, THERMAL, Equipment, Row
 from evtx_gym.problem.observations import grid_layout as layout
 from evtx_gym.problem.observations import paper
 from evtx_gym.support.arrays import Array, Record
-from evtx_gym.support.jit import called_kernel, inner_kernel, pasted_kernel
+from evtx_gym.support.jit import inner_kernel
 from evtx_gym.support.limits import MAX_KW
 
 MOST_SHOWN_PU = 2.0  # The linear model's voltage has no upper bound, but the observation needs one.
@@ -67,7 +67,7 @@ def _observe_paper(row: Row, out: Array) -> None:
         slots[start + at.penalty] = penalty_per_kwh[slot] * energy_kwh[slot] / scale.penalty
 
 
-@called_kernel
+@inner_kernel(inline="never")
 def _observe_grid(row: Row, out: Array) -> None:
     """Write the blocks of the site, the nodes and the slots, and then the prices ahead."""
     site, template = row.site, row.template[row.site.step]
@@ -144,7 +144,7 @@ def _observe_slots(row: Row, index: int, out: Array) -> None:
         out[start + at.penalty_per_kwh] = per_kwh[slot] / scale.penalty_per_kwh
 
 
-@called_kernel
+@inner_kernel(inline="never")
 def _observe_features(row: Row, equipment: Equipment, out: Array) -> None:
     """Write the added blocks, which follow the prices. One that the layout lacks has no length."""
     site, starts = row.site, equipment.starts
@@ -161,7 +161,7 @@ def _observe_features(row: Row, equipment: Equipment, out: Array) -> None:
         _observe_batteries(row, equipment.battery_blocks[row.number], batteries)
 
 
-@pasted_kernel
+@inner_kernel(inline="source")
 def _block(starts: Array, number: int, out: Array) -> Array:
     return out[starts[number] : starts[number + 1]]
 

@@ -8,10 +8,10 @@ This is the linear model of `problem/voltage.py`, one step at a time. `phase` is
 import numpy as np
 
 from evtx_gym.support.arrays import Array, Record
-from evtx_gym.support.jit import called_kernel, inner_kernel
+from evtx_gym.support.jit import inner_kernel
 
 
-@called_kernel
+@inner_kernel(inline="never")
 def load_base(lines: Array, own_kw: Array) -> None:
     """Begin a step with each node's own base load, and no charging."""
     for index in range(len(lines)):
@@ -45,7 +45,7 @@ def plug(line: Record, phase: int, power_kw: float) -> None:
         line.charging_kw[p] += share(phase, p) * power_kw
 
 
-@called_kernel
+@inner_kernel(inline="never")
 def settle(lines: Array) -> tuple[float, float]:
     """Find the voltages that the step leaves. Returns its voltage and overload costs per hour."""
     for index in range(len(lines) - 1, 0, -1):
@@ -76,7 +76,7 @@ def load_room(line: Record, p: int) -> tuple[float, float]:
     return min(-line.most_kw - line.base_kw[p], 0.0), max(line.most_kw - line.base_kw[p], 0.0)
 
 
-@called_kernel
+@inner_kernel(inline="never")
 def trace_unit(lines: Array, node: int, phase: int) -> None:
     """Write what one kW of an EV at this node adds to every load and drop."""
     for line in lines:
@@ -91,7 +91,7 @@ def trace_unit(lines: Array, node: int, phase: int) -> None:
         _drop(line, line.ev_weights, line.unit_kw, above, line.unit_drop)
 
 
-@called_kernel
+@inner_kernel(inline="never")
 def room_kw(lines: Array, wanted_kw: float) -> float:
     """As much of this power as takes nothing past its limit, for the EV of `trace_unit`."""
     for line in lines:
@@ -102,7 +102,7 @@ def room_kw(lines: Array, wanted_kw: float) -> float:
     return wanted_kw
 
 
-@called_kernel
+@inner_kernel(inline="never")
 def add_load(lines: Array, power_kw: float) -> None:
     """Add this power of the EV of `trace_unit` to every load and drop."""
     for line in lines:

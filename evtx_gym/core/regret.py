@@ -9,7 +9,7 @@ from evtx_gym.core import state
 from evtx_gym.core.charger import has_battery
 from evtx_gym.core.state import NOBODY, THERMAL, Equipment, Row
 from evtx_gym.support.arrays import Record
-from evtx_gym.support.jit import called_kernel, inner_kernel
+from evtx_gym.support.jit import inner_kernel
 
 
 @inner_kernel
@@ -69,7 +69,7 @@ def stored_cost(row: Row, equipment: Equipment | None, step: int) -> float:
     return cost
 
 
-@called_kernel
+@inner_kernel(inline="never")
 def battery_worth(row: Row, equipment: Equipment, number: int, step: int, left_kwh: float) -> float:
     """φ of a battery as a step starts: what it lacks at that step's price, and any sure shortfall.
 
@@ -88,7 +88,7 @@ def battery_worth(row: Row, equipment: Equipment, number: int, step: int, left_k
     return price * left_kwh + (surplus + steepening * (lost_kwh + free_kwh)) * (lost_kwh - free_kwh)
 
 
-@called_kernel
+@inner_kernel(inline="never")
 def batteries_worth(row: Row, equipment: Equipment, slots: slice, step: int) -> float:
     """The sum of φ over the batteries in these slots."""
     worth, left_kwh = 0.0, row.chargers[state.LEFT_KWH, slots]

@@ -19,7 +19,7 @@ from evtx_gym.problem.observations.grid_layout import BATTERY
 from evtx_gym.problem.thermal import ThermalState
 from evtx_gym.problem.voltage import PRICE_PER_DROP, drop_weights
 from evtx_gym.support.arrays import Array, Record
-from evtx_gym.support.jit import pasted_kernel
+from evtx_gym.support.jit import inner_kernel
 
 NOBODY = -1  # In place of an EV's index.
 NO_AGING, PROXY, THERMAL = range(3)
@@ -203,7 +203,7 @@ class Row(NamedTuple):
     queue: Array
 
 
-@pasted_kernel
+@inner_kernel(inline="source")
 def row_of(batch: Batch, row: int) -> Row:
     """Return the views of one row."""
     site, on_grid = batch.sites[row], batch.on_grid is not None

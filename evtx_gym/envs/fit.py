@@ -8,23 +8,23 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from evtx_gym.envs.agents import adapted, declared_features, parts_of, traits
-from evtx_gym.envs.agents.sb3_models import is_stock
+from evtx_gym.envs.sb3_models import is_stock
 from evtx_gym.envs.templates import shape_of
 from evtx_gym.problem.equipment import require
 from evtx_gym.problem.observations.paper import observation_size
 from evtx_gym.scenarios.fixed import FixedScenario
-from evtx_gym.scenarios.loading import AnyScenario, resolve
+from evtx_gym.scenarios.loading import WritableScenario, resolve
 from evtx_gym.scenarios.scenario import Scenario
 from evtx_gym.support.errors import InputError
 
 
-def plays_on_grid(agent: object, scenario: AnyScenario) -> bool:
+def plays_on_grid(agent: object, scenario: WritableScenario) -> bool:
     """Whether the scenario or the agent needs EVGrid-v0's observation."""
     fits_grid = shape_in(agent, "observation_space") == (shape_of([scenario]).size,)
     return bool(scenario.grid_features) or traits(agent).needs_grid or fits_grid
 
 
-def widened_for(agent: object, scenario: AnyScenario) -> AnyScenario:
+def widened_for(agent: object, scenario: WritableScenario) -> WritableScenario:
     """Give a lone `Episode` the empty slots that a model of EVTransformer-v0 expects, if any."""
     if not isinstance(scenario, FixedScenario) or scenario.grid_features:
         return scenario
@@ -33,7 +33,7 @@ def widened_for(agent: object, scenario: AnyScenario) -> AnyScenario:
     return resolve(scenario, slots=slots) if is_paper_model and slots > scenario.slots else scenario
 
 
-def check_fit(agent: Any, scenario: AnyScenario, any_spaces: bool = False) -> None:
+def check_fit(agent: Any, scenario: WritableScenario, any_spaces: bool = False) -> None:
     """Refuse an agent that was not made for a scenario's features or spaces, and say why.
 
     Only SB3's own `predict` is sure to need the spaces that it states. With `any_spaces`, every
@@ -47,7 +47,7 @@ def check_fit(agent: Any, scenario: AnyScenario, any_spaces: bool = False) -> No
         _check_spaces(player, scenario)
 
 
-def _check_features(agent: Any, scenario: AnyScenario) -> None:
+def _check_features(agent: Any, scenario: WritableScenario) -> None:
     """Check the `features` that an agent declares, or else those of every agent inside it."""
     if (declared := declared_features(agent)) is not None:
         require("this agent", declared, scenario)
@@ -58,7 +58,7 @@ def _check_features(agent: Any, scenario: AnyScenario) -> None:
                 require(f"the {type(part).__name__} in this agent", held, scenario, advice)
 
 
-def warn_of_another_site(agent: object, scenario: AnyScenario) -> None:
+def warn_of_another_site(agent: object, scenario: WritableScenario) -> None:
     """Warn if an agent was made for other nodes or steps, with which it will go on reckoning."""
     home = getattr(agent, "scenario", None)
     site = scenario.nodes, scenario.step_hours
@@ -76,7 +76,7 @@ def shape_in(agent: object, space: str) -> tuple[int, ...] | None:
     return getattr(getattr(agent, space, None), "shape", None)
 
 
-def _check_spaces(agent: Any, scenario: AnyScenario) -> None:
+def _check_spaces(agent: Any, scenario: WritableScenario) -> None:
     """Refuse an agent whose observations or actions are not those of the scenario's env."""
     observed, on_grid = shape_in(agent, "observation_space"), plays_on_grid(agent, scenario)
     size = shape_of([scenario]).size if on_grid else observation_size(scenario.slots)
@@ -97,7 +97,9 @@ def _check_spaces(agent: Any, scenario: AnyScenario) -> None:
         )
 
 
-def _advice(observed: tuple[int, ...], acted: tuple[int, ...] | None, scenario: AnyScenario) -> str:
+def _advice(
+    observed: tuple[int, ...], acted: tuple[int, ...] | None, scenario: WritableScenario
+) -> str:
     """Guess from the shapes of an agent's observations and actions why it does not fit."""
     give_wrappers = "give the wrappers of its training to compare(wrappers=...)."
     values = int(np.prod(observed))

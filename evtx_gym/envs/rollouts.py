@@ -19,17 +19,16 @@ from evtx_gym.envs.agents import (
     reset_agent,
     traits,
 )
-from evtx_gym.envs.agents.sb3_models import check_statistics, guarding, is_stock, own_statistics
 from evtx_gym.envs.fit import check_fit, plays_on_grid, shape_in, warn_of_another_site, widened_for
+from evtx_gym.envs.sb3_models import check_statistics, guarding, is_stock, own_statistics
 from evtx_gym.envs.simulator import Simulator, checked_actions
 from evtx_gym.envs.single import ChargingEnv, EVGridEnv, EVTransformerEnv
 from evtx_gym.problem.trace import Trace
-from evtx_gym.scenarios.loading import AnyScenario, ScenarioLike, resolve
+from evtx_gym.scenarios.loading import ScenarioLike, WritableScenario, resolve
 from evtx_gym.scenarios.seeds import seed_array
 from evtx_gym.support.arrays import Array
-from evtx_gym.support.chance import repeatable
-from evtx_gym.support.errors import InputError
-from evtx_gym.support.extras import has_extra
+from evtx_gym.support.errors import InputError, has_extra
+from evtx_gym.support.seeding import repeatable
 
 Wrapper = Callable[[Any], Any]
 
@@ -87,7 +86,7 @@ def rollouts(
     return traces
 
 
-def _play(agent: AgentLike, scenario: AnyScenario, seeds: Sequence[int]) -> Array:
+def _play(agent: AgentLike, scenario: WritableScenario, seeds: Sequence[int]) -> Array:
     """Play these episodes side by side. Returns the power delivered, as [episode, EV, step]."""
     declared, policy, rows = traits(agent), as_policy(agent), np.arange(len(seeds))
     simulator = Simulator([scenario], len(seeds), grid=plays_on_grid(agent, scenario))
@@ -121,7 +120,7 @@ class Wrapped(NamedTuple):
         """Whether the agent asks for all limits to be lifted."""
         return traits(self.agent).ignores_limit
 
-    def play(self, scenario: AnyScenario, seed: int) -> Array:
+    def play(self, scenario: WritableScenario, seed: int) -> Array:
         """Play one episode. Returns the power delivered, as [EV, step]."""
         bare, env = self._envs(scenario)
         policy = policy_with(self.agent, self._rescaling(env))
@@ -140,7 +139,7 @@ class Wrapped(NamedTuple):
             raise InputError("A wrapper, such as TimeLimit, ended the episode early. Leave it out.")
         return bare.last_trace.power_kw
 
-    def _envs(self, scenario: AnyScenario) -> tuple[ChargingEnv, Any]:
+    def _envs(self, scenario: WritableScenario) -> tuple[ChargingEnv, Any]:
         """The bare env and the wrapped one. The paper's scenarios may be played in either env."""
         if scenario.grid_features or traits(self.agent).needs_grid:
             return self._around(EVGridEnv(scenario, full_info=True))

@@ -15,7 +15,7 @@ from evtx_gym.envs import bounds, templates
 from evtx_gym.problem.episode import slots_needed
 from evtx_gym.problem.observations import paper
 from evtx_gym.problem.trace import FEATURE_COSTS, Trace
-from evtx_gym.scenarios.loading import AnyScenario
+from evtx_gym.scenarios.loading import WritableScenario
 from evtx_gym.scenarios.seeds import FIRST_TRAINING_SEED, SeedStreams
 from evtx_gym.solvers import offline
 from evtx_gym.support import limits
@@ -52,7 +52,7 @@ class Simulator:
 
     def __init__(
         self,
-        scenarios: Sequence[AnyScenario],
+        scenarios: Sequence[WritableScenario],
         rows: int,
         reward: str = "cost",
         grid: bool = False,
@@ -126,7 +126,7 @@ class Simulator:
         self.reset(rows, self.streams.draw(rows) if seeds is None else seeds)
         self.observe(rows, observations)
 
-    def scenario_of(self, row: int) -> AnyScenario:
+    def scenario_of(self, row: int) -> WritableScenario:
         """The scenario that a row plays."""
         return self.scenarios[row % len(self.scenarios)]
 
@@ -190,14 +190,14 @@ class Simulator:
         wants, equipment = self.batch.chargers[rows, state.LEFT_KWH] > 0, self.batch.equipment
         return wants | (equipment.batteries[rows, state.DISCHARGE_KW] > 0) if equipment else wants
 
-    def _price(self, scenario: AnyScenario, rows: Array, seeds: Array) -> None:
+    def _price(self, scenario: WritableScenario, rows: Array, seeds: Array) -> None:
         """Solve the rows' episodes, and write the prices that the regret reward needs."""
         is_free = not any(scenario.extent.price_per_kwh)
         by_flow = offline.is_flow_problem(scenario, is_free)
         gap = max(self.solver_tolerance, offline.tolerance_of(scenario))
         offline.price_rows(self.batch, rows, by_flow, gap, lambda i: scenario.episode(seeds[i]))
 
-    def _check_slots(self, scenario: AnyScenario, rows: Array, seeds: Array) -> None:
+    def _check_slots(self, scenario: WritableScenario, rows: Array, seeds: Array) -> None:
         """Refuse an episode that needs more slots than its scenario was given."""
         for node in np.flatnonzero(np.less(scenario.node_slots, scenario.most_connected)):
             for row, seed in zip(rows, seeds, strict=True):
@@ -219,7 +219,7 @@ class Recorder:
         metrics: Their metrics, as [metric, row]. A reset sets a row's to 0.
     """
 
-    def __init__(self, batch: state.Batch, scenarios: Sequence[AnyScenario]) -> None:
+    def __init__(self, batch: state.Batch, scenarios: Sequence[WritableScenario]) -> None:
         (rows, evs), steps = batch.evs.shape, batch.steps.shape[1] - 1
         if rows * evs * steps * 8 > limits.MAX_STATE_BYTES:
             raise InputError(f"full_info cannot keep the schedules of {rows:,} envs. Use fewer.")
@@ -273,7 +273,7 @@ def checked_actions(actions: ArrayLike, shape: tuple[int, ...]) -> Array:
     return array
 
 
-def _paper_size(scenarios: Sequence[AnyScenario]) -> int:
+def _paper_size(scenarios: Sequence[WritableScenario]) -> int:
     """The size of EVTransformer-v0's observation, if these scenarios can share that env."""
     for scenario in scenarios:
         if scenario.grid_features:

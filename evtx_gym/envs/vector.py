@@ -12,11 +12,10 @@ from numpy.typing import ArrayLike
 
 from evtx_gym.envs.simulator import Simulator, check_choice
 from evtx_gym.envs.single import EpisodeFacts
-from evtx_gym.scenarios.loading import AnyScenario, ScenarioLike, resolve
+from evtx_gym.scenarios.loading import ScenarioLike, WritableScenario, resolve
 from evtx_gym.scenarios.seeds import checked_split, day_asked, seed_array
 from evtx_gym.support.arrays import Array
-from evtx_gym.support.errors import InputError
-from evtx_gym.support.extras import require_extra
+from evtx_gym.support.errors import InputError, require_extra
 
 if TYPE_CHECKING:
     from stable_baselines3.common.vec_env import VecEnv
@@ -24,7 +23,7 @@ if TYPE_CHECKING:
 Seeds = int | Sequence[int | None] | None
 
 
-def resolve_each(scenario: ScenarioLike | Sequence[ScenarioLike]) -> list[AnyScenario]:
+def resolve_each(scenario: ScenarioLike | Sequence[ScenarioLike]) -> list[WritableScenario]:
     """One scenario or a list of them, as a list."""
     given: Any = scenario if isinstance(scenario, list | tuple) else [scenario]
     return [resolve(item) for item in given]

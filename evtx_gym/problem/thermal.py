@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from evtx_gym.problem.checked import Checked, EpisodePart, Number, Numbers, Values
 from evtx_gym.support.arrays import checked_array
 from evtx_gym.support.errors import InputError, checked_number, suggestion
-from evtx_gym.support.jit import lean_kernel
+from evtx_gym.support.jit import kernel
 
 AMBIENT_RANGE_C = (-90.0, 70.0)
 _PAPERS = ("upgraded", "plain")
@@ -217,7 +217,7 @@ def start_lags(
     return np.array([top_oil_c, winding_k + h2_k, -h2_k])
 
 
-@lean_kernel
+@kernel(allocates=False)
 def _relax(targets: NDArray, decays: NDArray, lags: NDArray) -> None:
     """Fill `lags` from their first column on. Each step leaves `decays` of the gap to a target."""
     for lag in range(len(targets)):

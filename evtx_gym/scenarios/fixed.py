@@ -8,8 +8,7 @@ import numpy as np
 
 from evtx_gym.core import draws, state
 from evtx_gym.core.state import Batch
-from evtx_gym.problem.episode import GridEpisode, check_episode, slots_needed
-from evtx_gym.problem.episode_dicts import episode_dict
+from evtx_gym.problem.episode import GridEpisode, check_episode, episode_dict, slots_needed
 from evtx_gym.problem.thermal import ThermalModel
 from evtx_gym.scenarios.places import Errors
 from evtx_gym.scenarios.scenario import WritableScenario

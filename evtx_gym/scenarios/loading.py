@@ -10,8 +10,7 @@ from functools import cache, reduce
 from pathlib import Path
 from typing import Any
 
-from evtx_gym.problem.episode import GridEpisode
-from evtx_gym.problem.episode_dicts import episode_from
+from evtx_gym.problem.episode import GridEpisode, episode_from
 from evtx_gym.problem.network import ProxyAging
 from evtx_gym.scenarios.fields import WARNING, ScenarioFields, SyntheticEVs, file_sections
 from evtx_gym.scenarios.fields.values import RecordedPrice, names_a_file
@@ -26,7 +25,6 @@ TASKS = ("heat", "drivers", "tariff", "feeder", "district")
 SITE_TASKS = ("v2g", "solar", "hub", "village")
 BUILT_IN = PAPER + TASKS + SITE_TASKS
 ScenarioLike = str | os.PathLike[str] | Mapping[str, Any] | Scenario | GridEpisode
-AnyScenario = WritableScenario  # FORWARD
 
 # A file replaces a synthetic section, but for what it says of the drivers and not of their days.
 _KEPT_FOR_A_FILE = {"penalty_per_kwh", "fairness", "min_kw", "stay_error", "energy_error"}

@@ -12,8 +12,7 @@ import numpy as np
 from evtx_gym.core import state
 from evtx_gym.core.state import Batch
 from evtx_gym.problem.episode import Episode, GridEpisode, Transformer
-from evtx_gym.problem.equipment import Batteries, Meter, Phases
-from evtx_gym.problem.features import NO_FEATURES
+from evtx_gym.problem.equipment import NO_FEATURES, Batteries, Meter, Phases
 from evtx_gym.problem.network import Node, ProxyAging
 from evtx_gym.problem.thermal import ThermalModel
 from evtx_gym.scenarios.fields import GridFile, ScenarioFields

@@ -15,8 +15,7 @@ import numpy as np
 
 from evtx_gym.core import draws
 from evtx_gym.core.state import Batch
-from evtx_gym.readers.grids.grid import SHARES, Grid, read_grid
-from evtx_gym.readers.grids.loads import kw_by_node, phases_of
+from evtx_gym.readers.grids.grid import SHARES, Grid, kw_by_node, phases_of, read_grid
 from evtx_gym.scenarios.fields import (
     WARNING,
     GridFile,

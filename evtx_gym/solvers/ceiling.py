@@ -25,7 +25,7 @@ from evtx_gym.solvers.descent.node_costs import NodeCosts
 from evtx_gym.solvers.descent.sweeps import add_load, model_node_costs, penalty_scale
 from evtx_gym.solvers.offline import SMALLEST_SITE_COST
 from evtx_gym.support.arrays import Array
-from evtx_gym.support.jit import allocating_kernel, called_kernel, inner_kernel, kernel
+from evtx_gym.support.jit import inner_kernel, kernel
 
 _TOLERANCE = 1e-3
 _MOST_SWEEPS = 1500
@@ -246,7 +246,7 @@ def _sliding_minimum(values: Array, reach: int) -> None:
         window += shift
 
 
-@allocating_kernel
+@inner_kernel(allocates=True)
 def _spare_plan(load_kw: Array, shortfall: Array, probability: Array) -> int:
     """A plan of a mixture that may be replaced. If all are in use, the two rarest become one."""
     rarest, second = np.argsort(probability)[:2]
@@ -260,7 +260,7 @@ def _spare_plan(load_kw: Array, shortfall: Array, probability: Array) -> int:
     return rarest
 
 
-@called_kernel
+@inner_kernel(inline="never")
 def _shift_probability(
     mixtures: _Mixtures, j: int, gradient: Array, curvature: Array, change_kw: Array
 ) -> None:

@@ -15,7 +15,7 @@ from evtx_gym.problem.episode import GridEpisode
 from evtx_gym.problem.network import ProxyAging
 from evtx_gym.solvers.max_flow import CUT_OFF, OUTSIDE, FlowGraph, build_graph, route, stay_of
 from evtx_gym.support.arrays import Array
-from evtx_gym.support.jit import allocating_kernel, inner_kernel, kernel, lean_kernel
+from evtx_gym.support.jit import inner_kernel, kernel
 
 _DUST = 1e-14  # Amounts below this share of a group's energy are rounding error.
 _BISECTIONS = 64
@@ -103,7 +103,7 @@ def _solve(
     return cost
 
 
-@allocating_kernel
+@inner_kernel(allocates=True)
 def _decompose(node: _Transformer, load_kw: Array, evs: Array, flow_kwh: Array) -> None:
     """Write the optimal flows as [EV, step], and each EV's `price`. It overwrites `load_kw`."""
     wanted_kwh, reach_kwh, keys = np.empty((3, len(evs)))
@@ -142,7 +142,7 @@ def _decompose(node: _Transformer, load_kw: Array, evs: Array, flow_kwh: Array) 
             graph.step_distance[t] = OUTSIDE
 
 
-@lean_kernel
+@kernel(allocates=False)
 def _open_group(graph: FlowGraph, market: _Market, evs: Array, steps: Array) -> float:
     """Empty a group's edges, and find its `reach_kwh` and `room_kw`. Returns its most demand."""
     for t in steps:
@@ -186,7 +186,7 @@ def _clear_market(graph: FlowGraph, market: _Market, evs: Array, steps: Array) -
     return min(max(proxy_slope(market.node, level_kw) / market.node.step_hours, floor), ceiling)
 
 
-@lean_kernel
+@kernel(allocates=False)
 def _fill_steps(graph: FlowGraph, market: _Market, steps: Array, demand_kwh: float) -> float:
     """Water-filling: return the lowest common level of load that supplies the demand."""
     low_kw, high_kw = np.inf, -np.inf

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from evtx_gym.support.arrays import Array
-from evtx_gym.support.jit import allocating_kernel, inner_kernel, lean_kernel
+from evtx_gym.support.jit import inner_kernel, kernel
 
 CUT_OFF = 2**30  # The distance of a vertex that can send nothing to a step with spare supply.
 OUTSIDE = -9  # The distance of a vertex that is not in the group.
@@ -26,7 +26,7 @@ class FlowGraph(NamedTuple):
     queue: Array  # Steps as t, and EVs as ~j, which is negative.
 
 
-@allocating_kernel
+@inner_kernel(allocates=True)
 def build_graph(evs: Array, step_hours: float, flow_kwh: Array) -> FlowGraph:
     """The graph of an episode. Only the part of `flow_kwh` within the stays is ever used."""
     count, steps = len(evs), flow_kwh.shape[1]
@@ -82,7 +82,7 @@ def _most_excess_kwh(graph: FlowGraph, evs: Array, steps: Array) -> float:
     return most_kwh
 
 
-@lean_kernel
+@kernel(allocates=False)
 def _label(graph: FlowGraph, evs: Array, steps: Array, dust_kwh: float) -> int:
     """Breadth-first search back from the steps with spare supply. Returns the queue's length."""
     length = 0

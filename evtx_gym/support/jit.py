@@ -1,17 +1,17 @@
-"""How every kernel is compiled, and how its compiled code is kept between processes."""
+"""How kernels are compiled, and how their compiled code is kept between processes.
 
-import gc
-import hashlib
-import importlib.util
+A *kernel* is a function that numba compiles. There are two decorators: `kernel` for one that
+Python calls, and `inner_kernel` for one that only other kernels call.
+"""
+
 import multiprocessing
-import re
 import shutil
 import sys
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, update_wrapper
+from functools import cache, partial, update_wrapper
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, Literal, TypeVar, overload
 
 import numba
 from llvmlite import ir
@@ -19,48 +19,73 @@ from numba.core import event
 from numba.extending import intrinsic, typeof_impl
 
 from evtx_gym.support.errors import InputError
+from evtx_gym.support.files import digest
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Inlining = Literal["compiled", "never", "source"]
 
-_OUR_PACKAGES = ("evtx_gym", "baselines")
+_ROOT = Path(__file__).parents[2]
+# A kernel may use functions and constants from its own folder here, and from those before it.
+_LAYERS = (
+    *("evtx_gym/support", "evtx_gym/problem", "evtx_gym/core", "evtx_gym/solvers"),
+    *("baselines", "evtx_bench"),
+)
 _LEAST_FREE_BYTES = 2**26  # numba raises if the disk fills while it saves.
-# Many times faster than parsing. A match too many only costs a needless compilation.
-_IMPORT = re.compile(r"^ *(?:from +([\w.]+) +)?import +(\([^)]*\)|.*)", re.MULTILINE)
+
+_keys: dict[Any, str | None] = {}  # The hash of each kernel's sources; None if it is not cached.
 
 
-def kernel(function: Function) -> Function:
-    """Compile a function that may allocate arrays."""
-    return _compile(function)
+@overload
+def kernel(function: Function, /) -> Function: ...
+@overload
+def kernel(*, allocates: bool) -> Callable[[Function], Function]: ...
+def kernel(function: Any = None, /, *, allocates: bool = True) -> Any:
+    """Compile a function that Python calls.
+
+    Args:
+        allocates: Whether it makes new arrays. One that does not runs faster, since its views of
+            arrays then need no reference counts.
+    """
+    if function is None:
+        return partial(kernel, allocates=allocates)
+    return _compile(function, _nrt=allocates, forceinline=not allocates)
 
 
-def lean_kernel(function: Function) -> Function:
-    """Compile a function that allocates nothing, without reference counts on array views."""
-    return _compile(function, _nrt=False, forceinline=True)
+@overload
+def inner_kernel(function: Function, /) -> Function: ...
+@overload
+def inner_kernel(
+    *, allocates: bool = ..., inline: Inlining = ...
+) -> Callable[[Function], Function]: ...
+def inner_kernel(
+    function: Any = None, /, *, allocates: bool = False, inline: Inlining = "compiled"
+) -> Any:
+    """Compile a function that only kernels call. It needs no Python wrapper, so it compiles faster.
 
+    numba's `register_jitable` does the same job, but takes a quarter longer to compile ours.
 
-def inner_kernel(function: Function) -> Function:
-    """A lean kernel that only compiled code may call, which halves the time to compile it."""
-    return _inner(_compile(function, _nrt=False, forceinline=True, no_cpython_wrapper=True))
-
-
-def called_kernel(function: Function) -> Function:
-    """An inner kernel that is not inlined, for large work that would crowd its caller's loop."""
-    return _inner(_compile(function, _nrt=False, no_cpython_wrapper=True))
-
-
-def allocating_kernel(function: Function) -> Function:
-    """A called kernel that may allocate arrays."""
-    return _inner(_compile(function, no_cpython_wrapper=True))
-
-
-def pasted_kernel(function: Function) -> Function:
-    """Paste a function into its compiled callers. numba cannot return a record inside a tuple."""
-    return cast(Function, numba.njit(inline="always")(function))
+    Args:
+        allocates: Whether it makes new arrays. Such a function is never inlined.
+        inline: "compiled" inlines its machine code. "never" suits large work that would crowd the
+            caller's loop. "source" pastes it in before typing, which is needed to return a record
+            or a view of an array.
+    """
+    if function is None:
+        return partial(inner_kernel, allocates=allocates, inline=inline)
+    if inline == "source":
+        return numba.njit(inline="always")(function)
+    inlined = inline == "compiled" and not allocates
+    return _InnerKernel(
+        _compile(function, _nrt=allocates, forceinline=inlined, no_cpython_wrapper=True)
+    )
 
 
 @intrinsic
 def prefetch(_context: Any, array: Any, byte: Any) -> Any:
-    """In compiled code, ask the processor to start loading an array at this byte."""
+    """In compiled code, ask the processor to start loading an array at this byte.
+
+    With 1,024 envs, whose state does not fit in the cache, this saves up to a sixth of a step.
+    """
 
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         data = context.make_array(array)(context, builder, arguments[0]).data
@@ -75,23 +100,35 @@ def prefetch(_context: Any, array: Any, byte: Any) -> Any:
     return numba.void(array, numba.intp), generate
 
 
-def _compile(function: Function, **options: bool) -> Function:
+def _compile(function: Any, **options: bool) -> Any:
+    """Wrap a function in numba's dispatcher, with a cache on disk wherever one can be kept."""
     if numba.config.DISABLE_JIT:
-        return cast(Function, _refuse_to_interpret)
+        return _refuse_to_interpret
     # Serial on purpose: OpenMP threads kill the children that AsyncVectorEnv forks.
-    options |= {"nogil": True, "no_cfunc_wrapper": True}
+    njit = partial(numba.njit, error_model="numpy", nogil=True, no_cfunc_wrapper=True, **options)
     with suppress(RuntimeError, OSError):  # No cache folder is writable, or there is no source.
         # numba's own key is the kernel's file alone, though callees and constants are compiled in.
         # Ours goes into the files' names, so that no half-written cache can point at older code.
-        key = _sources_key(function.__module__)
+        key = _sources_key(Path(function.__code__.co_filename).parent)
         function.__qualname__ += f".{key}"
-        cached = numba.njit(function, cache=True, error_model="numpy", **options)
+        cached = njit(function, cache=True)
         if shutil.disk_usage(cached.stats.cache_path).free >= _LEAST_FREE_BYTES:
             _keys[cached] = key
-            return cast(Function, cached)
-    uncached = numba.njit(function, error_model="numpy", **options)
+            return cached
+    uncached = njit(function)
     _keys[uncached] = None
-    return cast(Function, uncached)
+    return uncached
+
+
+@cache
+def _sources_key(folder: Path) -> str:
+    """One hash of all the sources that the kernels in a folder may use."""
+    paths = set(folder.glob("*.py"))
+    for layer in _LAYERS:
+        paths.update((_ROOT / layer).rglob("*.py"))
+        if folder.is_relative_to(_ROOT / layer):
+            break
+    return digest(sorted(paths))
 
 
 def _refuse_to_interpret(*_: Any) -> None:
@@ -103,7 +140,7 @@ def _refuse_to_interpret(*_: Any) -> None:
 
 
 class _InnerKernel:
-    """Compiled code sees the kernel itself. From Python, calling that would crash the process."""
+    """Stands in for an inner kernel, which would crash the process if Python called it."""
 
     def __init__(self, compiled: Any) -> None:
         self.compiled = compiled
@@ -111,35 +148,22 @@ class _InnerKernel:
 
     def __call__(self, *_: Any, **__: Any) -> None:
         raise TypeError(
-            f"Only compiled code can call {self.compiled.__name__}. Call it from a kernel, or make "
-            "it a lean_kernel."
+            f"Only compiled code can call {self.compiled.__name__}. Call it from a kernel, or "
+            "decorate it with `kernel`."
         )
 
 
+# Compiled code sees the kernel itself, and not its stand-in.
 typeof_impl.register(_InnerKernel)(lambda inner, _: numba.typeof(inner.compiled))
 
 
-def _inner(compiled: Function) -> Function:
-    return cast(Function, _InnerKernel(compiled))
-
-
-_keys: dict[Any, str | None] = {}  # Of every kernel; None if its code is not kept.
-
-
-class _Compiling(event.Listener):
-    """Before one of our kernels is compiled, says so, and clears away its module's older code.
-
-    It also holds off the garbage collector, whose passes would take an eighth of the time.
-    """
-
-    _paused_for = None
+class _BeforeCompiling(event.Listener):
+    """When one of our kernels is compiled, tells the user and deletes its module's older code."""
 
     def on_start(self, started: Any) -> None:
-        if (compiled := started.data["dispatcher"]) not in _keys:
+        compiled = started.data["dispatcher"]
+        if compiled not in _keys:
             return
-        if gc.isenabled():
-            self._paused_for = compiled
-            gc.disable()
         _announce()
         if key := _keys[compiled]:
             module = Path(compiled.py_func.__code__.co_filename).stem
@@ -149,70 +173,14 @@ class _Compiling(event.Listener):
                         path.unlink(missing_ok=True)
 
     def on_end(self, ended: Any) -> None:
-        if ended.data["dispatcher"] is self._paused_for:
-            self._paused_for = None
-            gc.enable()
+        """numba requires this method, and there is nothing to do in it."""
 
 
-event.register("numba:compile", _Compiling())
+event.register("numba:compile", _BeforeCompiling())
 
 
 @cache
 def _announce() -> None:
+    """Say once, on a terminal, why the program pauses."""
     if sys.stderr and sys.stderr.isatty() and multiprocessing.parent_process() is None:
         print("evtx-gym is compiling for this machine, as it does on first use...", file=sys.stderr)
-
-
-class _Source(NamedTuple):
-    spec: object  # Reloading a module gives it a new one.
-    digest: bytes
-    imports: list[str]
-
-
-_sources: dict[str, _Source] = {}
-
-
-def _sources_key(module: str) -> str:
-    """A hash of a module, and of all those of ours that it imports, however indirectly."""
-    digests, waiting = {}, [module]
-    while waiting:
-        if (name := waiting.pop()) not in digests:
-            source = _source(name)
-            digests[name] = source.digest
-            waiting += source.imports
-    return hashlib.sha256(b"".join(digests[name] for name in sorted(digests))).hexdigest()[:16]
-
-
-def _source(module: str) -> _Source:
-    """Read once, so that it describes the code in memory even if the file changes later."""
-    spec = getattr(sys.modules.get(module), "__spec__", None)
-    if module not in _sources or _sources[module].spec is not spec:
-        if (path := _file_of(module)) is None:
-            raise FileNotFoundError(module)
-        content = path.read_bytes()
-        package = module if path.stem == "__init__" else module.rpartition(".")[0]
-        imports = _our_imports(content.decode(errors="replace"), package)
-        _sources[module] = _Source(spec, hashlib.sha256(content).digest(), imports)
-    return _sources[module]
-
-
-def _our_imports(text: str, package: str) -> list[str]:
-    names = []
-    for origin, listed in _IMPORT.findall(text):
-        words = re.findall(r"\w[\w.]*", listed)
-        if origin := importlib.util.resolve_name(origin, package):
-            is_package = (path := _file_of(origin)) is not None and path.stem == "__init__"
-            words = [origin, *(f"{origin}.{word}" for word in words if is_package)]
-        names += words
-    ours = (*_OUR_PACKAGES, package.partition(".")[0])
-    return [name for name in names if name.partition(".")[0] in ours and _file_of(name)]
-
-
-def _file_of(module: str) -> Path | None:
-    top, *inner = module.split(".")
-    for folder in getattr(sys.modules.get(top), "__path__", ()):
-        stem = Path(folder, *inner)
-        for path in (stem / "__init__.py", stem.with_suffix(".py")):
-            if path.is_file():
-                return path
-    return None

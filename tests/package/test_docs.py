@@ -114,4 +114,4 @@ def test_the_site_builds_strictly_fetches_nothing_and_has_every_public_name(tmp_
 def test_the_release_has_one_version():
     version = tomllib.loads(text_of("pyproject.toml"))["project"]["version"]
     assert yaml.safe_load(text_of("CITATION.cff"))["version"] == version
-    assert re.findall(r"^## (\S+)", text_of("CHANGELOG.md"), re.MULTILINE)[0] == version
+    assert re.findall(r"^## (\d\S+)", text_of("CHANGELOG.md"), re.MULTILINE)[0] == version

@@ -49,7 +49,8 @@ def test_an_install_that_is_not_on_the_path_gets_past_a_data_folder():
 
 @pytest.mark.usefixtures("from_users_folder")
 @pytest.mark.parametrize("name", ["baselines/__init__.py", "baselines.py"])
-def test_a_package_of_that_name_is_named(name, write, cli):
+def test_a_package_of_that_name_is_named(name, write, cli, monkeypatch):
+    monkeypatch.delitem(vars(evtx_bench), "compare", raising=False)  # As if not yet loaded.
     place = str(write("", name)).removesuffix("/__init__.py")
     assert f"{place} hides" in cli("bench", exits=2)
     with pytest.raises(InputError, match="hides"):

@@ -11,7 +11,6 @@ from evtx_gym.support import jit
 SOURCES = {
     "__init__": "",
     "constants": "OFFSET = 1\n",
-    "unrelated": "OTHER = 1\n",
     "callee": """
 from evtx_gym.support.jit import inner_kernel
 from . import (
@@ -50,6 +49,7 @@ def run_afresh():
         outer = importlib.import_module("kernels.caller").outer
         return outer(10), bool(outer.stats.cache_hits)
     finally:
+        jit._sources_key.cache_clear()
         for name in ("kernels", *(f"kernels.{name}" for name in SOURCES)):
             sys.modules.pop(name, None)
 
@@ -64,7 +64,6 @@ def edit(path, old, new):
 def test_compiled_code_lasts_as_long_as_all_its_sources(package):
     assert run_afresh() == (21, False)
     files = len(list(package.glob("__pycache__/*")))
-    edit(package / "unrelated.py", "1", "2")
     assert run_afresh() == (21, True)
     edit(package / "callee.py", "2 * x", "3 * x")
     assert run_afresh() == (31, False)

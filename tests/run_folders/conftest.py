@@ -17,7 +17,7 @@ def quick_runs(monkeypatch, tmp_path, blank_reports):
 @pytest.fixture
 def quick_training(monkeypatch, write):
     monkeypatch.setattr("evtx_bench.training.run._BASELINES", ("urgency",))
-    monkeypatch.setattr("evtx_bench.training.keeper._CURVE_BASELINES", ())
+    monkeypatch.setattr("evtx_bench.training.learning._CURVE_BASELINES", ())
     sizes = "width: 4\nnum_envs: 4\nbatch_size: 64\nvalidation_episodes: 2\ntest_episodes: 2"
     config = write(f"scenarios: coarse.yaml\ntotal_steps: 64\n{sizes}", "tiny.yaml")
     return "train", "--config", config, "--out"

@@ -9,7 +9,7 @@ import pytest
 from recordings import TRAINING, all_days, series_file, sessions_file
 
 from evtx_gym import InputError, load_scenario
-from evtx_gym.scenarios.days import covered
+from evtx_gym.scenarios.seeds import covered
 
 STATED = "start,end,kWh,estimated_departure,requested_energy\n"
 

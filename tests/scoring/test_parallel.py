@@ -99,7 +99,7 @@ def test_both_workers_take_tasks(cluster):
 
 
 def test_training_seeds_on_a_cluster_equal_the_serial_ones(
-    cluster, cli, write, tmp_path, monkeypatch, blank_reports
+    cluster, cli, write, tmp_path, monkeypatch
 ):
     monkeypatch.setattr("evtx_bench.training.run._BASELINES", ("urgency",))
     sizes = "total_steps: 128\nnum_envs: 4\nbatch_size: 64\nwidth: 4\nvalidations: 2"

@@ -150,7 +150,7 @@ def test_a_model_replays_a_day_that_needs_fewer_slots():
     [
         ({"slots": 2}, "needs .* slots"),
         ({"slots": 40.5}, "whole number"),
-        ({"slots": [40, 40]}, "each of the 1 node"),
+        ({"slots": [40, 40]}, "for each node"),
         ({"like": "S3"}, "12 for steps"),
         ({"like": "feeder"}, "parents"),
         ({"evs": {}}, "only `like`"),

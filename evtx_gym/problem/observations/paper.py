@@ -16,15 +16,6 @@ SITE = block_of(
 )
 SLOT = block_of(connected=1, energy_left_kwh=32, hours_left=8, max_kw=8, energy_kwh=32, penalty=8)
 
-SITE_VALUES = SITE.size  # FORWARD
-SLOT_VALUES = SLOT.size  # FORWARD
-LOAD_SCALE_KW = SITE.scale.base_load_kw  # FORWARD
-ARRIVALS_SCALE = SITE.scale.arrivals  # FORWARD
-ENERGY_SCALE_KWH = SLOT.scale.energy_kwh  # FORWARD
-TIME_SCALE_HOURS = SLOT.scale.hours_left  # FORWARD
-CHARGER_SCALE_KW = SLOT.scale.max_kw  # FORWARD
-PENALTY_SCALE = SLOT.scale.penalty  # FORWARD
-
 
 def observation_size(slots: int) -> int:
     """The number of values in one observation."""

@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from evtx_gym.readers.prices import read_price
-from evtx_gym.readers.series import read_ambient, read_load, read_solar
+from evtx_gym.readers.series import read_ambient, read_load, read_price, read_solar
 from evtx_gym.readers.sessions import read_sessions
 from evtx_gym.scenarios.fields import WARNING, RecordedEVs, RecordedPower, ScenarioFields
 from evtx_gym.scenarios.fields.values import RecordedPrice, RecordedSeries, counted

@@ -13,7 +13,7 @@ import numpy as np
 from evtx_gym.core.charger import Battery, battery_of
 from evtx_gym.solvers.descent.inputs import Plans, leaving
 from evtx_gym.support.arrays import Array, Record
-from evtx_gym.support.jit import allocating_kernel, called_kernel, inner_kernel
+from evtx_gym.support.jit import inner_kernel
 
 # A point's columns: the best powers at a state, that state, and the value of a kWh there. They are
 # NumPy's integers, since numba compiles a kernel anew for each plain integer that it is given.
@@ -40,7 +40,7 @@ class _Taper(NamedTuple):
     price_per_kw: float
 
 
-@allocating_kernel
+@inner_kernel(allocates=True)
 def new_curves(steps: int) -> Curves:
     """Room for stays of up to so many steps. `plan_battery` adds more if it must."""
     points = np.empty((min(8 * steps * steps + 64, _MOST_FIRST_POINTS), 4))
@@ -61,7 +61,7 @@ def left_after(
     return left_kwh + hours * (given_kw / battery.round_trip - taken_kw)
 
 
-@allocating_kernel
+@inner_kernel(allocates=True)
 def plan_battery(
     ev: Record, hours: float, plan: Plans, gradient: Array, curvature: Array, curves: Curves
 ) -> Curves:
@@ -86,7 +86,7 @@ def plan_battery(
     return curves
 
 
-@called_kernel
+@inner_kernel(inline="never")
 def write_kwh_values(ev: Record, hours: float, plan: Plans, curves: Curves) -> None:
     """Write the value of a kWh along the plan just made. At a kink it keeps near the last."""
     battery, left_kwh, value = battery_in(ev), ev.need_kwh, -np.inf
@@ -103,7 +103,7 @@ def write_kwh_values(ev: Record, hours: float, plan: Plans, curves: Curves) -> N
     ev.price = plan.kwh_value[0]
 
 
-@called_kernel
+@inner_kernel(inline="never")
 def _backward_pass(
     ev: Record, hours: float, plan: Plans, gradient: Array, curvature: Array, curves: Curves
 ) -> bool:

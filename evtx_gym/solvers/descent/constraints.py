@@ -13,7 +13,7 @@ import numpy as np
 from evtx_gym.problem.voltage import PHASE_SHARES
 from evtx_gym.solvers.descent.inputs import Fleet, Site, plan_of
 from evtx_gym.support.arrays import Array, Record
-from evtx_gym.support.jit import allocating_kernel, called_kernel, inner_kernel, kernel
+from evtx_gym.support.jit import inner_kernel, kernel
 
 # The meter's two constraints come first. Then each kind has one constraint for every node, so
 # LIMITS + n is the limit on node n's load. With phases, loads and drops have three kinds each.
@@ -104,7 +104,7 @@ def _propagate(parents: Array, drop_weights: Array, values: Array) -> None:
     add_scaled(values[EXPORT], 1.0, values[LIMITS])
 
 
-@called_kernel
+@inner_kernel(inline="never")
 def measure(constraints: Constraints, fleet: Fleet, values: Array) -> None:
     """Write every constraint's value under a fleet's expected load."""
     values[:] = 0.0
@@ -130,7 +130,7 @@ def violation(constraints: Constraints, c: int, t: int, value: float) -> float:
     return max(value - constraints.upper[c, t], constraints.lower[c, t] - value, 0.0)
 
 
-@allocating_kernel
+@inner_kernel(allocates=True)
 def activate_violated(constraints: Constraints, fleet: Fleet, rated_kw: float) -> None:
     """Activate the constraints that the fleet's plans violate.
 
@@ -154,7 +154,7 @@ def activate_violated(constraints: Constraints, fleet: Fleet, rated_kw: float) -
             worst_child[above] = max(worst_child[above], worst)
 
 
-@called_kernel
+@inner_kernel(inline="never")
 def _activate(constraints: Constraints, c: int, typical_price: float, least_size: float) -> None:
     """Add a constraint to the active ones, with its weights and its penalty weight."""
     position, parents = constraints.active_count[0], constraints.parents
@@ -217,7 +217,7 @@ def _next_multiplier(above: float, below: float, cap: float) -> float:
     return min(max(above, 0.0), cap) + max(min(below, 0.0), -cap)
 
 
-@called_kernel
+@inner_kernel(inline="never")
 def update_multipliers(constraints: Constraints, scale: float) -> float:
     """Move the multipliers after a sweep. Returns their term in the Lagrangian at zero charging."""
     intercept = 0.0

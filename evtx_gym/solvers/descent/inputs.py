@@ -7,7 +7,7 @@ import numpy as np
 
 from evtx_gym.core.state import BATTERY_INPUTS, LINE, Batch, columns, record_type
 from evtx_gym.support.arrays import Array, Record
-from evtx_gym.support.jit import inner_kernel, pasted_kernel
+from evtx_gym.support.jit import inner_kernel
 
 PLANNED_EV = record_type(
     # Its first step in the plan, its longest possible stay, and where that begins in `Fleet.plans`.
@@ -59,7 +59,7 @@ class Fleet(NamedTuple):
     precision: float  # The share of its need within which an EV's plan is solved.
 
 
-@pasted_kernel
+@inner_kernel(inline="source")
 def plan_of(fleet: Fleet, ev: Record) -> Plans:
     """One EV's part of the fleet's plans, as views."""
     stay, plans = slice(ev.offset, ev.offset + ev.steps), fleet.plans

@@ -13,7 +13,7 @@ from evtx_gym.core import aging
 from evtx_gym.core.state import PROXY, THERMAL, columns, record_type
 from evtx_gym.solvers.descent.inputs import Site
 from evtx_gym.support.arrays import Array, Record
-from evtx_gym.support.jit import called_kernel, inner_kernel
+from evtx_gym.support.jit import inner_kernel
 
 _LEAST_PU = 0.05  # Curvature is taken at this load or more, since it can be infinite at none.
 _NEAR_KELVIN = 3.0  # So near to the limit, its whole penalty weight counts as curvature.
@@ -53,7 +53,7 @@ def new_node_costs(site: Site, base_kw: Array) -> NodeCosts:
     return NodeCosts(site.step_hours, site.nodes, *series, base_kw, *model, heat)
 
 
-@called_kernel
+@inner_kernel(inline="never")
 def linearise(costs: NodeCosts, price_scale: float, brake: float) -> float:
     """Update the multipliers of overheating, and then the gradients and curvatures.
 

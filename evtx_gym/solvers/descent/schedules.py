@@ -16,7 +16,7 @@ from evtx_gym.solvers.descent.constraints import (
 from evtx_gym.solvers.descent.inputs import Fleet, Plans, leaving, plan_of
 from evtx_gym.solvers.descent.node_costs import NodeCosts
 from evtx_gym.support.arrays import Array, Record
-from evtx_gym.support.jit import called_kernel, inner_kernel, kernel
+from evtx_gym.support.jit import inner_kernel, kernel
 
 _TAKEN, _GIVEN = range(2)
 _SLACK_KW = 1e-9
@@ -81,7 +81,7 @@ def _find_cuts(constraints: Constraints, sums_kw: Array, factors: Array) -> bool
     return any_cut
 
 
-@called_kernel
+@inner_kernel(inline="never")
 def plan_cost(ev: Record, hours: float, plan: Plans, price_per_kw: Array) -> float:
     """An EV's expected shortfall penalty and wear, and its expected bill at these prices."""
     battery, left_kwh, cost = battery_in(ev), ev.need_kwh, 0.0

@@ -14,7 +14,7 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from evtx_gym.envs.agents.sb3_models import is_from_sb3, is_stock, normalizer_of
+from evtx_gym.envs.sb3_models import is_from_sb3, is_stock, normalizer_of
 from evtx_gym.problem.equipment import FEATURES, NO_FEATURES
 from evtx_gym.scenarios.scenario import Scenario
 from evtx_gym.support.arrays import Array

@@ -1,2 +1,0 @@
-# FORWARD-FILE
-from baselines.learned.grid_policy import GridPolicy  # noqa: F401

@@ -1,2 +1,0 @@
-# FORWARD-FILE
-from baselines.learned.set_policy import SetPolicy  # noqa: F401

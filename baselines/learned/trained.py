@@ -1,2 +1,0 @@
-# FORWARD-FILE
-from baselines.learned.model_folder import TrainedAgent  # noqa: F401

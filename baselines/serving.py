@@ -1,2 +1,0 @@
-# FORWARD-FILE
-from baselines.agent import observed_nodes as nodes_now  # noqa: F401

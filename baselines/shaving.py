@@ -1,2 +1,0 @@
-# FORWARD-FILE
-from baselines.rules import PeakShaving  # noqa: F401

@@ -1,2 +1,0 @@
-# FORWARD-FILE
-from evtx_gym.core.charger import has_battery  # noqa: F401

@@ -1,2 +1,0 @@
-# FORWARD-FILE
-from evtx_gym.envs.single import EpisodeFacts  # noqa: F401

@@ -1,2 +1,0 @@
-# FORWARD-FILE
-from evtx_gym.envs.templates import shape_of  # noqa: F401

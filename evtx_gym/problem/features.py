@@ -1,2 +1,0 @@
-# FORWARD-FILE
-from evtx_gym.problem.equipment import FEATURES, NO_FEATURES, require  # noqa: F401

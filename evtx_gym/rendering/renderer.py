@@ -1,2 +1,0 @@
-# FORWARD-FILE
-from evtx_gym.rendering import FRAMES_PER_SECOND, Renderer  # noqa: F401
