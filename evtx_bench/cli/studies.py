@@ -89,7 +89,7 @@ def gif(
     import evtx_gym
     from evtx_bench.report.agents import agent_colors
     from evtx_bench.scoring.contenders import contender
-    from evtx_gym.rendering import gif_bytes
+    from evtx_gym.rendering.renderer import gif_bytes
     from evtx_gym.support.files import write_atomically
 
     if file.suffix.lower() != ".gif":

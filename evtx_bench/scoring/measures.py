@@ -18,7 +18,7 @@ from evtx_gym import GridEpisode, ThermalAging, Trace, optimum
 from evtx_gym.problem.episode import at_or_below
 from evtx_gym.problem.power_flow import ACFlow, ac_flow
 from evtx_gym.problem.voltage import PhaseLoads
-from evtx_gym.rendering import clock_text
+from evtx_gym.rendering.text import clock_text
 from evtx_gym.support.arrays import Array
 
 Columns = dict[str, Array]

@@ -13,7 +13,7 @@ import numpy as np
 
 from evtx_gym.core.draws import uniforms
 from evtx_gym.core.state import Batch
-from evtx_gym.rendering import clock_text
+from evtx_gym.rendering.text import clock_text
 from evtx_gym.scenarios.fields import ScenarioFields
 from evtx_gym.scenarios.loading import WritableScenario, fields_of, resolve
 from evtx_gym.scenarios.scenario import DescribedScenario

@@ -20,7 +20,7 @@ from evtx_gym.envs.simulator import (
 )
 from evtx_gym.problem.episode import GridEpisode
 from evtx_gym.problem.trace import FEATURE_COSTS, Trace
-from evtx_gym.rendering import FRAMES_PER_SECOND, Renderer
+from evtx_gym.rendering.renderer import FRAMES_PER_SECOND, Renderer
 from evtx_gym.scenarios.fixed import FixedScenario
 from evtx_gym.scenarios.loading import ScenarioLike, resolve
 from evtx_gym.scenarios.scenario import Scenario

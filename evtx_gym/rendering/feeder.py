@@ -8,8 +8,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure, SubFigure
 
 from evtx_gym.problem.power_flow import ACFlow, Extreme, phases_of
-from evtx_gym.rendering import clock_at_step
 from evtx_gym.rendering.style import ALERT, INK, MUTED, clock_axis, shortened, step_edges, subtrees
+from evtx_gym.rendering.text import clock_at_step
 from evtx_gym.support.arrays import Array
 
 if TYPE_CHECKING:

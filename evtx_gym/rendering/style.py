@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MultipleLocator
 
 from evtx_gym.problem.episode import GridEpisode, at_or_below
-from evtx_gym.rendering import clock_text
+from evtx_gym.rendering.text import clock_text
 from evtx_gym.support.arrays import Array
 
 INK, MUTED, FAINT, ALERT = "#222222", "#6b6b6b", "#dddddd", "#CC3311"

@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 
 from evtx_bench.report.figures import feeder_figure
 from evtx_gym import Batteries, Impedance, Node, Phases, Trace, load_scenario
-from evtx_gym.rendering import describe_step
 from evtx_gym.rendering.day_plot import DayPlot
 from evtx_gym.rendering.style import share_heights
+from evtx_gym.rendering.text import describe_step
 
 
 def drawn(day):

@@ -12,8 +12,8 @@ from evtx_bench.report.figures import WIDTH_INCHES, new_axes
 from evtx_bench.scoring.statistics import estimate
 from evtx_bench.studies.paper.claims import ALPHAS, BLIND, OFFLINE, ONLINE, PAPER_ALPHA
 from evtx_gym import load_scenario
-from evtx_gym.rendering import clock_text
 from evtx_gym.rendering.style import INK, MUTED, clock_axis, styled
+from evtx_gym.rendering.text import clock_text
 from evtx_gym.scenarios.loading import PAPER, fields_of
 
 _LABELS = {
