@@ -11,8 +11,8 @@ SCENARIO_HELP = (
 )
 SEEDS_HELP = "Episodes, as START:STOP without STOP itself, a list such as 3,7, or one."
 AGENT_HELP = (
-    "A baseline's name, a model folder, module:callable, or your own Stable-Baselines3 .zip "
-    "(loading a zip runs pickle, so use only one that you trust)."
+    "A baseline's name, a model folder, module:callable, or your own Stable-Baselines3 .zip. "
+    "A zip that needs to run its own code is named as trusted:model.zip."
 )
 
 Out = Annotated[

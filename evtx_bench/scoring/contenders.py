@@ -71,7 +71,7 @@ def contender(name: str, agent: Any, wrappers: Sequence[Wrapper] = ()) -> Conten
         return Contender(name, make, digest(files) if files else "")
     is_zip = path.suffix.lower() == ".zip"
     if is_zip or re.fullmatch(r"[\w.]+:[\w.]+", str(agent)):
-        loaded, files = load_zip(path) if is_zip else import_agent(str(agent))
+        loaded, files = load_zip(str(agent)) if is_zip else import_agent(str(agent))
         return replace(contender(name, loaded, wrappers), fingerprint=digest(files))
     raise InputError(
         f"{str(agent)!r} is not a baseline, a model folder, a .zip or module:callable. "

@@ -1,9 +1,11 @@
+import pickle
 from contextlib import nullcontext
 
 import gymnasium as gym
 import numpy as np
 import pytest
 import sb3_contrib
+import torch
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.callbacks import CheckpointCallback
 from stable_baselines3.common.evaluation import evaluate_policy
@@ -12,9 +14,9 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNorm
 import baselines
 from evtx_bench import compare
 from evtx_bench.scoring.parallel import Workers
+from evtx_bench.scoring.sb3_zips import load_zip
 from evtx_gym import InputError, load_scenario, make_sb3_env, rollout
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*runs pickle")
 SHORT = load_scenario("S4", step_hours=2, evs={"penalty": 1, "critical_penalty": 4})
 GRID = load_scenario("heat", step_hours=2)
 BATTERIES = load_scenario(GRID, evs={"battery": {"capacity_kwh": 80, "discharge_kw": 7}})
@@ -77,8 +79,8 @@ def test_statistics_are_found_under_the_usual_names_but_not_another_models(tmp_p
         models[-1].save(tmp_path / f"{seed}.zip")
         envs.save(tmp_path / "vec_normalize.pkl")
     assert score(tmp_path / "1.zip") == score(models[1])
-    with pytest.warns(UserWarning, match="with .*run0_vecnormalize_16_steps.pkl"):
-        score(tmp_path / "steps/run0_16_steps.zip")
+    files = load_zip(str(tmp_path / "steps/run0_16_steps.zip"))[1]
+    assert files[1].name == "run0_vecnormalize_16_steps.pkl"
     with pytest.raises(InputError, match="may be another model's"):
         score(tmp_path / "0.zip")
     with pytest.raises(InputError, match=r"under VecNormalize.*loaded with an env"):
@@ -240,6 +242,49 @@ def test_zips_of_any_algorithm_play_as_their_models(algorithm, policy, options, 
     model = algorithm(policy, make_sb3_env(SHORT), policy_kwargs={"net_arch": [8]}, **options)
     model.save(tmp_path / "model.zip")
     assert score(tmp_path / "model.zip") == by_hand(model)
+
+
+class Touch:
+    """Unpickling it creates a file."""
+
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return open, (str(self.path), "w")
+
+
+def test_loading_a_zip_or_its_statistics_runs_no_code(tmp_path):
+    path, marker = tmp_path / "model.zip", tmp_path / "ran"
+    layers = {"net_arch": [8], "activation_fn": torch.nn.ELU, "optimizer_class": torch.optim.AdamW}
+    model = trained(make_sb3_env(SHORT), policy_kwargs=layers, learning_rate=lambda left: left / 99)
+    model.action_space.sample()  # Now it holds a random generator.
+    model.extra = Touch(marker)
+    model.save(path)
+    assert score(path) == by_hand(model)
+
+    model.policy_kwargs["extra"] = Touch(marker)
+    model.save(path)
+    with pytest.raises(InputError, match="would run code"):
+        score(path)
+
+    trained(VecNormalize(make_sb3_env(SHORT))).save(path)
+    (tmp_path / "model_vecnormalize.pkl").write_bytes(pickle.dumps(Touch(marker)))
+    with pytest.raises(InputError, match="would run code"):
+        score(path)
+    assert not marker.exists()
+
+
+def test_a_zip_with_its_own_layers_plays_once_it_is_trusted(tmp_path):
+    class Wave(torch.nn.Module):
+        def forward(self, values):
+            return values.sin()
+
+    model = trained(make_sb3_env(SHORT), policy_kwargs={"net_arch": [8], "activation_fn": Wave})
+    model.save(path := tmp_path / "model.zip")
+    with pytest.raises(InputError, match="name it as trusted:"):
+        score(path)
+    assert score(f"trusted:{path}") == by_hand(model)
 
 
 def test_a_model_with_open_logs_goes_to_other_processes(tmp_path, monkeypatch):
