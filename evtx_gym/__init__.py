@@ -61,6 +61,7 @@ for _name in ("EVTransformer", "EVGrid"):
         f"{_name}-v0",
         entry_point=f"evtx_gym.envs.single:{_name}Env",
         vector_entry_point=f"evtx_gym.envs.vector:{_name}VectorEnv",
+        disable_env_checker=True,  # It would warn of every vector reward.
     )
 
 # The readers load pandas, which would double the time to a first step. So they load on first use.

@@ -37,7 +37,7 @@ _PACKAGES = (
     "stable-baselines3",
     "torch",
 )
-_RESUMABLE = ("bench", "replay", "train")
+_RESUMABLE = ("bench", "capacity", "replay", "train")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 

@@ -125,6 +125,8 @@ def _comparable(settings: dict[str, Any]) -> dict[str, Any]:
     current = dict(settings)
     if "scenarios" in settings:
         current["scenarios"] = [comparable(dump) for dump in settings["scenarios"]]
+    if "scenario" in settings:  # As `capacity` stores it.
+        current["scenario"] = comparable(settings["scenario"])
     return current
 
 
