@@ -1,11 +1,14 @@
 """Playing agents on seeded episodes, in chunks that any worker can take."""
 
+import json
 import warnings
+import zlib
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import baselines
@@ -16,6 +19,7 @@ from evtx_bench.scoring.progress import progress_bar
 from evtx_gym import InputError, Scenario, Trace
 from evtx_gym.envs.agents import traits
 from evtx_gym.envs.rollouts import rollouts
+from evtx_gym.problem.episode import episode_dict
 
 Measure = Callable[[Trace], Row]
 
@@ -61,10 +65,12 @@ def score(
     tasks: dict[int, Callable[[], list[Row]]] = {}
     labels: dict[int, list[Row]] = {}
     groups = []  # The numbers of each match's chunks.
+    site_ids, site_id = [], cache(_site_id)
     for match in matches:
         first = len(tasks)
         for number, chunk in enumerate(_chunks(match, match.seeds or seeds), first):
             tasks[number] = partial(_play, match, chunk, measure)
+            site_ids.append(site_id(match.scenario))
             if keep_in is not None:
                 labels[number] = [{**match.labels, "seed": seed} for seed in chunk]
         groups.append(range(first, len(tasks)))
@@ -77,9 +83,17 @@ def score(
                 keep_in.save(number, rows)
             advance(len(chunks), "")
     results = pd.DataFrame([row for number in tasks for row in chunks[number]])
+    results["site_id"] = np.repeat(site_ids, [len(chunks[number]) for number in tasks])
     if "run" in results:  # It goes last, so that the other columns stand where they always do.
         results["run"] = results.pop("run").fillna("")
     return results
+
+
+def _site_id(scenario: Scenario) -> str:
+    """A short hash of a scenario's first episode, which tells apart two that share a name."""
+    text = json.dumps(episode_dict(scenario.episode(0)))
+    rounded = json.loads(text, parse_float=lambda number: f"{float(number):.5g}")
+    return f"site-{zlib.crc32(json.dumps(rounded).encode()):08x}"
 
 
 def _chunks(match: Match, seeds: Sequence[int]) -> list[Sequence[int]]:

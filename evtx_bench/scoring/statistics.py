@@ -1,6 +1,7 @@
 """Means and 95% intervals over days and training runs.
 
-A recorded day counts once, however many seeds picked it.
+A recorded day counts once, however many seeds picked it. Recorded days also follow each other, with
+their seasons and habits, so they tell less than as many independent ones.
 """
 
 from collections.abc import Iterator, Sequence
@@ -9,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy.fft import dct
 from scipy.special import stdtrit
 
 from evtx_bench.scoring.contenders import REFERENCE
@@ -18,6 +20,10 @@ from evtx_gym.support.arrays import Array
 # Of the cost, as close as a bound is proved. Below it, urgency leaves no gap to close.
 _SMALLEST_GAP = 1e-4
 _RESAMPLES = 1000
+_MOST_BLOCKS = (
+    250  # The bootstrap draws blocks of days, so that its memory does not grow with them.
+)
+_SAME_COST = 1e-4  # A network's rounding differs by this much between processors.
 
 
 class Estimate(NamedTuple):
@@ -27,25 +33,48 @@ class Estimate(NamedTuple):
     margin: float
 
 
-def estimate(values: ArrayLike) -> Estimate:
-    """Student's t interval for the mean over independent days, or over [run, day].
+def estimate(values: ArrayLike, dates: ArrayLike | None = None) -> Estimate:
+    """Student's t interval for the mean over days, or over [run, day].
 
     All runs play the same days. The variance is then split between runs and days, as in a two-way
     analysis of variance, and each part gets the t quantile of its own count.
+
+    Args:
+        values: One for each day, or one row of them for each training run.
+        dates: The days' dates, if they were recorded. Days that are near each other are then not
+            taken to be independent.
     """
     sample = np.atleast_2d(np.asarray(values, dtype=float))
     (runs, days), mean = sample.shape, float(sample.mean())
     if days < 2:
         return Estimate(mean, np.nan)
     run_means, day_means = sample.mean(axis=1, keepdims=True), sample.mean(axis=0)
-    run_variance, day_variance = 0.0, day_means.var(ddof=1) / days
+    run_variance = shared_variance = 0.0
     if runs > 1:
-        residuals = sample - run_means - day_means + mean
-        residual_variance = np.square(residuals).sum() / (runs - 1) / (days - 1)
         run_variance = run_means.var(ddof=1) / runs
-        # Both variances hold the residual's share, so it is taken out of one of them.
-        day_variance = max(day_variance - residual_variance / sample.size, 0.0)
-    return Estimate(mean, _margin(run_variance, runs, day_variance, days))
+        # Both variances hold the residuals' share, so it is taken out of that of the days.
+        residuals = sample - run_means - day_means + mean
+        shared_variance = np.square(residuals).sum() / (runs - 1) / (days - 1) / sample.size
+    day_variance = max(day_means.var(ddof=1) / days - shared_variance, 0.0)
+    margin = _margin(run_variance, runs, day_variance, days)
+    if dates is not None:
+        # The equal-weighted cosine estimator: only slow swings move a mean, so the variance comes
+        # from the series' slowest cosine waves. Each counts as one degree of freedom.
+        waves = _slow_waves(days)
+        weights = dct(day_means[np.argsort(dates)], norm="ortho")[1 : waves + 1]
+        day_variance = max(np.square(weights).mean() / days - shared_variance, 0.0)
+        margin = max(margin, _margin(run_variance, runs, day_variance, waves + 1))
+    return Estimate(mean, margin)
+
+
+def _slow_waves(days: int) -> int:
+    """The degrees of freedom of days in a row, by Lazarus, Lewis, Stock and Watson (2018)."""
+    return min(max(round(0.4 * days ** (2 / 3)), 3), days - 1)
+
+
+def _dates(day_names: pd.Index) -> pd.Index | None:
+    """The days' names if they are recorded dates, and None if they are the seeds of drawn days."""
+    return day_names if day_names.str.fullmatch(r"\d{4}-\d\d-\d\d").all() else None
 
 
 def by_day(rows: pd.DataFrame, how: str = "mean") -> pd.DataFrame:
@@ -93,7 +122,9 @@ def aggregate(results: pd.DataFrame) -> pd.DataFrame:
         regrets = []
         for rows, reference in tasks:
             days, _, regret = _by_run_and_day(rows[rows["agent"] == agent])
-            regrets.append((regret, reference["regret"].reindex(days).to_numpy()))
+            blocks = _MOST_BLOCKS if _dates(days) is None else _slow_waves(len(days)) + 1
+            urgency = reference["regret"].reindex(days).to_numpy()
+            regrets.append((_in_blocks(regret, blocks), _in_blocks(urgency, blocks)))
         is_whole = regrets and all(
             regret.size and np.isfinite(regret).all() for regret, _ in regrets
         )
@@ -105,10 +136,31 @@ def aggregate(results: pd.DataFrame) -> pd.DataFrame:
 
 def _by_scenario(results: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame, pd.DataFrame]]:
     """Each scenario's name, its rows, and urgency's days."""
-    for scenario, rows in results.reset_index(drop=True).groupby("scenario", sort=False):
+    for scenario, joined in results.reset_index(drop=True).groupby("scenario", sort=False):
+        rows = _without_repeats(joined)
         if REFERENCE not in set(rows["agent"]):
             raise InputError(f"The results hold no {REFERENCE} on {scenario} to compare with.")
         yield scenario, rows, by_day(rows[rows["agent"] == REFERENCE])
+
+
+def _without_repeats(rows: pd.DataFrame) -> pd.DataFrame:
+    """One scenario's rows with each episode once. It refuses what only shares a name."""
+    scenario = rows["scenario"].iloc[0]
+    if "site_id" in rows and rows["site_id"].nunique() > 1:
+        raise InputError(
+            f"These results hold different sites or problems under the one name {scenario!r}. "
+            "Name each apart before joining them, as with results.assign(scenario='north')."
+        )
+    episodes = rows["cost"].groupby([rows["agent"], _runs(rows), rows["seed"]])
+    differs = ~np.isclose(rows["cost"], episodes.transform("first"), _SAME_COST, equal_nan=True)
+    if differs.any():
+        agent, seed = rows.loc[differs, ["agent", "seed"]].iloc[0]
+        raise InputError(
+            f"{agent!r} has two different costs on seed {seed} of {scenario!r}, so these results "
+            "join different runs or sites. Before joining them, label the training runs of one "
+            "method with results.assign(run='seed-1'), and rename other agents or scenarios."
+        )
+    return rows[episodes.cumcount() == 0]
 
 
 def _days(rows: pd.DataFrame) -> pd.Series:
@@ -153,10 +205,11 @@ def _paired_with_urgency(rows: pd.DataFrame, reference: pd.DataFrame) -> dict[st
     """
     day_names, cost, regret = _by_run_and_day(rows)
     days, reference = by_day(rows), reference.reindex(day_names)
-    difference, gap = estimate(cost - reference["cost"].to_numpy()), _gap(reference)
+    dates, gap = _dates(day_names), _gap(reference)
+    difference = estimate(cost - reference["cost"].to_numpy(), dates)
     # The delta method, for a ratio of two paired means.
     share_left = days["regret"].mean() / gap
-    margin = estimate(regret - share_left * reference["regret"].to_numpy()).margin / gap
+    margin = estimate(regret - share_left * reference["regret"].to_numpy(), dates).margin / gap
     # Where the gap itself is unsure, that method can claim a win that the costs do not show.
     if abs(difference.mean) <= difference.margin and margin < abs(1 - share_left):
         margin = difference.margin / gap
@@ -168,10 +221,18 @@ def _paired_with_urgency(rows: pd.DataFrame, reference: pd.DataFrame) -> dict[st
         "gap_closed": 1 - share_left,
         "gap_closed_margin": margin,
         **days.mean(),
-        "cost_margin": estimate(cost).margin,
-        "regret_margin": estimate(regret).margin,
+        "cost_margin": estimate(cost, dates).margin,
+        "regret_margin": estimate(regret, dates).margin,
         "above_bound_share": days["regret"].mean() / bound if bound > 0 else np.nan,
     }
+
+
+def _in_blocks(values: Array, blocks: int) -> Array:
+    """Sum the days, which are the last axis, into at most so many blocks of neighbours."""
+    days = values.shape[-1]
+    if days <= blocks:
+        return values
+    return np.add.reduceat(values, np.arange(blocks) * days // blocks, axis=-1)
 
 
 def _interquartile_mean(regrets: Sequence[tuple[Array, Array]]) -> Estimate:
@@ -180,7 +241,8 @@ def _interquartile_mean(regrets: Sequence[tuple[Array, Array]]) -> Estimate:
     Runs and days are resampled apart, so that each gets the t quantile of its own count.
 
     Args:
-        regrets: For each task, the agent's regret as [run, day], and urgency's by day.
+        regrets: For each task, the agent's regret as [run, day], and urgency's by day. A block of
+            days may stand for a day.
     """
     from scipy.stats import trim_mean  # It takes half a second to load.
 

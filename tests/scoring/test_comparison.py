@@ -1,13 +1,15 @@
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
 from episodes import episode
-from scipy import stats
+from scipy import signal, stats
 
 import baselines
 from evtx_bench import aggregate, compare, paper_table, summarize
 from evtx_bench.scoring.statistics import estimate
-from evtx_gym import InputError, rollout
+from evtx_gym import InputError, load_scenario, rollout
 
 
 def test_every_agent_plays_the_same_episodes():
@@ -49,6 +51,50 @@ def test_the_interval_on_gap_closed_covers_the_truth():
         best = summarize(results).iloc[0]
         covered += abs(best.gap_closed - 0.8) < best.gap_closed_margin
     assert 88 <= covered <= 99
+
+
+@pytest.mark.parametrize(("days", "correlation"), [(30, 0.5), (91, 0.0), (91, 0.5), (365, 0.8)])
+def test_the_interval_on_recorded_days_allows_for_their_following_each_other(days, correlation):
+    random = np.random.default_rng(0)
+    series = signal.lfilter([1], [1, -correlation], random.normal(size=(1000, days + 50)))[:, 50:]
+    order = random.permutation(days)  # Seeds need not take the dates in order.
+    found = [estimate(values[order], dates=order) for values in series]
+    assert 0.9 <= np.mean([abs(mean) < margin for mean, margin in found]) < 0.99
+
+
+def test_a_season_widens_the_intervals_of_recorded_days_only():
+    mine = 12 + np.sin(np.arange(60) / 10)
+    dates = pd.date_range("2024-01-01", periods=60, freq="4D").strftime("%F")
+    recorded, drawn = (table(days, urgency=[20] * 60, mine=mine) for days in (dates, [""] * 60))
+    for function, column in ((summarize, "gap_closed_margin"), (aggregate, "iqm_margin")):
+        assert function(recorded)[column][0] > 2 * function(drawn)[column][0]
+
+
+def test_the_memory_of_the_bootstrap_does_not_grow_with_the_seeds():
+    regret = np.random.default_rng(0).random(20_000)
+    results = table([""] * len(regret), urgency=[11] * len(regret), mine=10 + regret)
+    tracemalloc.start()
+    best = aggregate(results).iloc[0]
+    peak_bytes = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak_bytes < 60e6
+    assert best.iqm_margin == pytest.approx(1.96 * stats.sem(regret), rel=0.2)
+
+
+def test_joined_results_never_merge_different_runs_or_sites():
+    def played(level, seeds, **fields):
+        site = load_scenario("S1", name="site", **fields)
+        return compare({"mine": lambda _: np.full(35, level)}, site, seeds, baselines=[])
+
+    first, other_run = played(1, [0, 1]), played(-0.5, [0, 1])
+    whole = summarize(played(1, [0, 1, 2]))
+    pd.testing.assert_frame_equal(summarize(pd.concat([first, played(1, [1, 2])])), whole)
+    with pytest.raises(InputError, match="'mine' has two different costs on seed 0"):
+        summarize(pd.concat([first, other_run]))
+    with pytest.raises(InputError, match="different sites"):
+        aggregate(pd.concat([first, played(1, [2, 3], evs={"count": 5})]))
+    labelled = summarize(pd.concat([first.assign(run="a"), other_run.assign(run="b")]))
+    assert labelled.set_index("agent").loc["mine", "runs"] == 2
 
 
 def test_a_day_counts_once():
