@@ -48,17 +48,18 @@ def read_load(path: str | os.PathLike[str], **hints: Any) -> pd.Series:
             "start" or "end" of its interval; whether the energy is a `cumulative` total; whether
             `blanks` are a "gap", "zero" or rows to "skip"; a row filter such as
             `where={"meter": "A"}`; and `date_order`, `swapped`, `year`, `timezone`,
-            `file_timezone`, `sheet`, `table`, `encoding` and `decimal`.
+            `file_timezone`, `sheet`, `table`, `encoding` and `decimal`. With `partial_days=True`,
+            a day with a long gap stays, and lacks only the gap's steps.
 
     Returns:
         Each interval's mean power in kW, by its start on the site's clock. Short gaps are filled,
         and days with a long gap are absent. `attrs` has `step_hours`, `notes`, `dropped` (rows by
-        reason), `filled_steps` and `days_left_out`.
+        reason), `filled_steps`, `days_left_out`, and `zone` as in `Sessions`.
 
     Raises:
         InputError: The file is unreadable or ambiguous. The message names the hint to give.
     """
-    return load_in(read_table(path, validated(SeriesHints, hints)))
+    return load_in(_open(path, **hints))
 
 
 def read_solar(path: str | os.PathLike[str], **hints: Any) -> pd.Series:
@@ -66,7 +67,7 @@ def read_solar(path: str | os.PathLike[str], **hints: Any) -> pd.Series:
 
     It takes the hints of `read_load` and returns the same form. Nights without readings are zero.
     """
-    return solar_in(read_table(path, validated(SeriesHints, hints)))
+    return solar_in(_open(path, **hints))
 
 
 def read_ambient(path: str | os.PathLike[str], **hints: Any) -> pd.Series:
@@ -74,7 +75,7 @@ def read_ambient(path: str | os.PathLike[str], **hints: Any) -> pd.Series:
 
     It takes the hints of `read_load`, with a `unit` of C, 0.1C, F or K, and returns the same form.
     """
-    return ambient_in(read_table(path, validated(SeriesHints, hints)))
+    return ambient_in(_open(path, **hints))
 
 
 def read_price(
@@ -95,11 +96,17 @@ def read_price(
         InputError: The file is unreadable or ambiguous. The message names the hint to give.
     """
     adder = checked_number("adder_per_kwh", adder_per_kwh, -_MAX_ADDER, _MAX_ADDER)
-    price = price_in(read_table(path, validated(SeriesHints, hints)))
+    price = price_in(_open(path, **hints))
     if adder:
         price += adder
         price.attrs["notes"].append(f"{adder:g} per kWh is added to every price.")
     return price
+
+
+def _open(path: str | os.PathLike[str], /, partial_days: bool = False, **hints: Any) -> Table:
+    table = read_table(path, validated(SeriesHints, hints))
+    table.partial_days = partial_days
+    return table
 
 
 def load_in(table: Table[SeriesHints]) -> pd.Series:

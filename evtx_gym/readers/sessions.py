@@ -33,11 +33,14 @@ class Sessions:
             NaT and NaN where a driver stated none.
         dropped: The number of rows left out, by reason.
         notes: How the file was read. Those that start with "Warning" need a look.
+        zone: The clock that the times show, such as "Europe/Oslo", "UTC+01:00" or "UTC". It is
+            None if the file has plain clock times, and no hint gives their zone.
     """
 
     table: pd.DataFrame
     dropped: dict[str, int]
     notes: list[str]
+    zone: str | None = None
 
 
 def read_sessions(path: str | os.PathLike[str], **hints: Any) -> Sessions:
@@ -85,7 +88,7 @@ def sessions_in(table: Table[SessionHints]) -> Sessions:
     if len(sessions) >= 24 and np.ptp(stay_seconds[keep]) == 0:
         table.warn("all stays are equally long, like the intervals of a meter.")
     sessions = sessions.sort_values("arrival", kind="stable", ignore_index=True)
-    return Sessions(sessions, table.dropped, table.notes)
+    return Sessions(sessions, table.dropped, table.notes, table.zone)
 
 
 def _energy_columns(table: Table[SessionHints]) -> list[Column]:

@@ -231,3 +231,23 @@ def test_epw_typical_year_goes_on_one_year_without_a_leap_day(write):
 
 def test_epw_measured_year_keeps_its_dates(write):
     assert first_start(read_ambient(write(*epw(["2020,2,29", "2020,3,1"])))) == "2020-02-29 00:00"
+
+
+@pytest.mark.parametrize(
+    ("above", "suffix", "zone"),
+    [("", "", None), ("", "Z", "UTC"), ("", "+05:30", "UTC+05:30"), ("tz: EST\n", "", "UTC-05:00")],
+)
+def test_the_zone_of_exact_times_can_be_given_back_as_a_hint(write, above, suffix, zone):
+    rows = "".join(f"2024-01-15T0{hour}:00{suffix},1\n" for hour in range(4))
+    path = write(f"{above}time,kW\n{rows}")
+    load = read_load(path)
+    assert load.attrs["zone"] == zone
+    assert read_load(path, timezone=zone).index.tz_localize(None).equals(load.index)
+
+
+def test_a_day_with_a_long_gap_can_keep_what_was_measured(write):
+    times = pd.date_range("2024-01-15", periods=72, freq="1h")
+    measured = pd.Series(range(1, 73), times.rename("time"), name="kW").drop(times[25:29])
+    load = read_load(write(measured.to_csv()), partial_days=True)
+    assert (load.index.tolist(), load.tolist()) == (measured.index.tolist(), measured.tolist())
+    assert load.attrs["days_left_out"] == []

@@ -74,8 +74,8 @@ def read_times(table: Table, values: np.ndarray, groups: np.ndarray | None = Non
     site = site or zones.zone_with_offsets(table, wall, offsets)
     seconds = wall if site is None else wall - offsets
     if site is None:
-        is_utc = written is dt.UTC and np.isnan(offsets).all()
-        zones.note_unknown_zone(table, np.zeros(1) if is_utc else offsets)
+        in_utc = zones.to_utc(wall, written) if written else np.nan
+        zones.note_unknown_zone(table, np.where(np.isnan(offsets), wall - in_utc, offsets))
     elif written is not None and np.isnan(offsets).any():
         local = np.where(np.isnan(offsets), wall, np.nan)
         keys = pd.MultiIndex.from_arrays([local, groups]) if side_by_side else pd.Index(local)

@@ -195,13 +195,15 @@ def as_series(table: Table, steps: Steps, name: str, *, is_energy: bool = False)
     in_long_gap = missing & (_run_lengths(missing) > max(1, MAX_GAP // steps.step))
     keep = ~np.isin(days, days[in_long_gap])
     _check_days_kept(table, keep, takes_blanks=name in ("load_kw", "solar_kw"))
+    keep = ~in_long_gap if table.partial_days else keep
     if is_energy and missing[keep].any() and table.hints.blanks != "gap":
         # Of the steps that are kept so far, only those of well-measured days stay.
         keep[keep] = _mostly_measured(table, days[keep], np.abs(values[keep]), missing[keep])
     series = pd.Series(values[keep], index=index[keep].rename("start"), name=name)
     series.attrs = {"step_hours": steps.step / HOUR, "notes": table.notes, "dropped": table.dropped}
     series.attrs["filled_steps"] = int(np.count_nonzero(missing & keep))
-    series.attrs["days_left_out"] = np.unique(days[~keep]).astype(str).tolist()
+    series.attrs["days_left_out"] = np.setdiff1d(days[~keep], days[keep]).astype(str).tolist()
+    series.attrs["zone"] = table.zone
     return series
 
 

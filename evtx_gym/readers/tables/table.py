@@ -133,6 +133,8 @@ class Table(Generic[HintsT]):
     dropped: dict[str, int] = field(default_factory=dict)  # Rows, by reason.
     filtered_out: dict[str, list[str]] = field(default_factory=dict)  # By column, from `where`.
     time: list[Column] = field(default_factory=list)  # A series' date and time, once found.
+    zone: str | None = None  # As the hint `timezone` takes it, once the times prove to be exact.
+    partial_days: bool = False  # Whether a series keeps the rest of a day with a long gap.
     yearless: bool = False  # Whether its dates were given a year that only holds the place.
 
     def __len__(self) -> int:

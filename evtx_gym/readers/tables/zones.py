@@ -158,6 +158,7 @@ def find_zones(
     if site and not (stated or written or has_offset) and _LIKE_A_ZONE.search(header):
         table.warn(f"the zone in {header!r} is unknown, and is not used. {_SET_ZONES}")
     if site:
+        table.zone = str(site)
         table.note(f"Times are on the clock of {site}.")
     elif table.hints.file_timezone:
         raise table.error("`file_timezone` needs the site's `timezone` as well.")
@@ -170,6 +171,7 @@ def zone_with_offsets(table: Table, wall: np.ndarray, offsets: np.ndarray) -> dt
     for name, hours, *_ in _COMMON_ZONES if len(dated) and np.ptp(dated) > 0 else ():
         if 3600 * hours == dated.min() and _share_fitting(name, wall - offsets, offsets) == 1:
             table.note(f"Times are on the clock of {name}, which has the file's offsets.")
+            table.zone = name
             return ZoneInfo(name)
     return None
 
@@ -177,6 +179,7 @@ def zone_with_offsets(table: Table, wall: np.ndarray, offsets: np.ndarray) -> dt
 def note_unknown_zone(table: Table, offsets: np.ndarray) -> None:
     """Tell the user which clock the times show, when the site's zone is unknown."""
     known = offsets[~np.isnan(offsets)]
+    table.zone = str(_fixed(pd.Series(known).mode()[0])) if len(known) else None
     if len(known) and not known.any():
         problem = "the times are in UTC and the site's zone is unknown, so they were left in UTC"
         table.warn(f"{problem}. Set `timezone`, such as Europe/Oslo, to get the site's clock.")
