@@ -1,6 +1,8 @@
 """From a name, a file or an episode to a `Scenario`, with warnings of what may mislead."""
 
 import copy
+import hashlib
+import json
 import os
 import re
 import warnings
@@ -12,13 +14,14 @@ from typing import Any
 
 from evtx_gym.problem.episode import GridEpisode, episode_from
 from evtx_gym.problem.network import ProxyAging
+from evtx_gym.scenarios import defaults
 from evtx_gym.scenarios.fields import WARNING, ScenarioFields, SyntheticEVs, file_sections
 from evtx_gym.scenarios.fields.values import RecordedPrice, names_a_file
 from evtx_gym.scenarios.fixed import FixedScenario
-from evtx_gym.scenarios.places import DISPLACED, inherits, prefixing
+from evtx_gym.scenarios.places import DISPLACED, USUAL_ERRORS, inherits, prefixing
 from evtx_gym.scenarios.scenario import DescribedScenario, Scenario, WritableScenario
 from evtx_gym.support.errors import InputError, suggestion
-from evtx_gym.support.yaml_files import read_yaml, validate
+from evtx_gym.support.yaml_files import FORMAT, read_yaml, validate
 
 PAPER = ("S1", "S2", "S3", "S4")
 TASKS = ("heat", "drivers", "tariff", "feeder", "district")
@@ -29,6 +32,8 @@ ScenarioLike = str | os.PathLike[str] | Mapping[str, Any] | Scenario | GridEpiso
 # A file replaces a synthetic section, but for what it says of the drivers and not of their days.
 _KEPT_FOR_A_FILE = {"penalty_per_kwh", "fairness", "min_kw", "stay_error", "energy_error"}
 _KEPT_FOR_A_FILE |= {"battery", "phase"}
+_NOTHING_GIVEN: dict[str, Any] = {"evs": {}, "base_load": {}}
+_SIZES = ("storage.capacity_kwh", "storage.max_kw", "solar.peak_kw", "battery.capacity_kwh")
 _BY_CLOCK = ("price", "export_price", "max_kw")  # A new table replaces the old one whole.
 
 
@@ -54,14 +59,18 @@ def resolve(scenario: ScenarioLike, /, **overrides: Any) -> WritableScenario:
         loaded = FixedScenario(scenario)
     elif isinstance(scenario, str) and scenario in BUILT_IN:
         loaded = _built_in(scenario)
-    elif isinstance(scenario, str | os.PathLike):
-        return _from_file(Path(scenario).expanduser(), overrides)
     elif isinstance(scenario, Mapping) and "episode" in scenario:
         settings = {**_without(scenario, "episode"), **overrides}
         return resolve(episode_from(scenario["episode"]), **settings)
-    elif isinstance(scenario, Mapping):
-        fields = {"name": "scenario", **_anchored(scenario, Path.cwd())}
-        return _on_its_base(fields, overrides, str(fields["name"]))
+    elif isinstance(scenario, str | os.PathLike | Mapping):
+        if isinstance(scenario, Mapping):
+            given = {"name": "scenario", **_anchored(scenario, Path.cwd())}
+            source = str(given["name"])
+            if defaults.is_dump(given):
+                given = defaults.migrated(given)
+        else:
+            given, source = _fields_in(Path(scenario).expanduser()), str(scenario)
+        return _build(_base_of(given, source), [given, _anchored(overrides, Path.cwd())], source)
     else:
         forms = "a built-in name, a YAML path, a dict of fields, a Scenario or an Episode"
         raise InputError(f"A scenario is {forms}, not {scenario!r}.")
@@ -71,6 +80,8 @@ def resolve(scenario: ScenarioLike, /, **overrides: Any) -> WritableScenario:
         settings = loaded.settings | overrides
         like = settings.pop("like")
         return FixedScenario(loaded.episode(), None if like is None else resolve(like), **settings)
+    fields_of(loaded)  # It refuses a scenario that has none.
+    assert isinstance(loaded, DescribedScenario)
     return _build(loaded, [_anchored(overrides, Path.cwd())], loaded.name)
 
 
@@ -84,46 +95,135 @@ def fields_of(scenario: Scenario) -> ScenarioFields:
     return scenario.fields
 
 
+def with_fields(
+    scenario: ScenarioLike, values: Mapping[str, Any], name: str | None = None
+) -> WritableScenario:
+    """The scenario with new values for some fields, each named by a dotted path.
+
+    A path such as `network.north.max_kw` picks a node by its name. A size of 0 removes the storage,
+    the panels or the cars' batteries. Where only a `rated_kw` is set, its `max_kw` keeps its ratio.
+    """
+    loaded = resolve(scenario)
+    present, changes = fields_of(loaded).as_dict("json"), {"name": name or loaded.name}
+    for path, value in values.items():
+        *parents, field = path.split(".")
+        old, new = _sections_at(parents, present, changes)
+        new[field] = value
+        if field == "rated_kw" and ".".join([*parents, "max_kw"]) not in values:
+            with suppress(KeyError, TypeError, ValueError):  # No limit, or validation will object.
+                new["max_kw"] = old["max_kw"] * float(value) / old["rated_kw"]
+    for path, value in values.items():
+        parts = path.split(".")
+        if ".".join(parts[-2:]) in _SIZES and str(value) in ("0", "0.0"):
+            # A grid file's generators would come back if its `solar` were left out.
+            no_sun = parts == ["solar", "peak_kw"] and names_a_file(present.get("network"))
+            if no_sun and not names_a_file(present.get("solar")):
+                continue
+            _sections_at(parts[:-2], present, changes)[1][parts[-2]] = None
+    return resolve(loaded, **changes)
+
+
+def _sections_at(path: Sequence[str], present: Any, changes: Any) -> tuple[Any, Any]:
+    """Follow a path into the present fields and into the changes, which gain what they lack."""
+    for depth, part in enumerate(path):
+        if isinstance(changes, list):
+            names = [str(item.get("name", number)) for number, item in enumerate(changes)]
+            if part not in names:
+                where = ".".join(path[:depth])
+                raise InputError(f"{where} has no {part!r}. {suggestion(part, names)}")
+            present, changes = present[names.index(part)], changes[names.index(part)]
+            continue
+        present = present.get(part) if isinstance(present.get(part), dict | list) else {}
+        if not isinstance(changes.get(part), dict | list):
+            # Top-level sections merge field by field. Anything else is replaced whole.
+            merges = depth == 0 and isinstance(present, dict) and part != "price"
+            changes[part] = {} if merges else copy.deepcopy(present)
+        changes = changes[part]
+    if isinstance(changes, list):
+        raise InputError(
+            f"{'.'.join(path)} is a list. Name one item's field, as network.NAME.max_kw."
+        )
+    return present, changes
+
+
+def with_usual_errors(scenario: DescribedScenario) -> DescribedScenario:
+    """The scenario with drivers who misstate their stay and energy as real ones do.
+
+    It is the same scenario if its files hold statements, or if it says how its drivers state.
+    """
+    sections = [place.evs for place in scenario.places if place.evs]
+    if any((evs.stated, evs.stay_error, evs.energy_error) != (None,) * 3 for evs in sections):
+        return scenario
+    fields = scenario.fields.as_dict()
+    owners = fields["network"] if isinstance(scenario.fields.network, tuple) else [fields]
+    for owner, place in zip(owners, scenario.places, strict=False):
+        if place.evs:  # A battery reports its charge, so its driver can misstate only the stay.
+            energy_error = 0 if place.evs.battery else USUAL_ERRORS.energy_error
+            owner["evs"] |= {"stay_error": USUAL_ERRORS.stay_error, "energy_error": energy_error}
+    changed = _scenario_of(validate(ScenarioFields, fields, scenario.name))
+    vars(changed)["notes"] = scenario.notes
+    return changed
+
+
 def comparable(dump: Mapping[str, Any]) -> dict[str, Any]:
     """A scenario's dump in today's form, whichever release wrote it.
 
-    Two dumps describe the same scenario if these are equal. The hashes that a run's record keeps
-    beside the names of files are left out.
+    Two dumps describe the same scenario if these are equal. Files count by their names alone.
     """
-    fields = copy.deepcopy(dict(dump))
+    fields = copy.deepcopy(defaults.migrated(dump))
     for section in file_sections(fields):
         section.pop("sha256", None)
+        section["file"] = Path(section["file"]).name
+        if section.get("stated") == "drawn":  # Without `recorded`, that is what is played.
+            del section["stated"]
     valid = validate(ScenarioFields, _without(fields, "base"), "A stored scenario")
     # Releases differ in which of the fields without a value they wrote.
     sparse = valid.network is not None  # As in `ScenarioFields.as_dict`.
     return valid.model_dump(mode="json", exclude_none=True, exclude_unset=sparse, warnings=False)
 
 
+def resolve_as_stored(source: str | os.PathLike[str], dump: Mapping[str, Any]) -> WritableScenario:
+    """A scenario file with the defaults of the release that wrote `dump`, if it then matches it.
+
+    So a training that is resumed goes on with the scenario that it began with. If the file has
+    changed since, this is `resolve(source)`, which then differs from the dump.
+    """
+    if source not in BUILT_IN and "ev_scale" not in dump:
+        given = _fields_in(Path(source).expanduser())
+        base = _base_of(given, str(source))
+        stored = defaults.migrated(_merge(base.given if base else _NOTHING_GIVEN, given))
+        valid = validate(ScenarioFields, stored, str(source))
+        if comparable(valid.as_dict("json")) == comparable(dump):
+            return _scenario_of(valid)
+    return resolve(source)
+
+
 @cache
 def _built_in(name: str) -> DescribedScenario:
-    return _on_its_base(read_yaml(Path(__file__).with_name("built_in") / f"{name}.yaml"), {}, name)
+    given = _fields_in(Path(__file__).with_name("built_in") / f"{name}.yaml")
+    return _build(_base_of(given, name), [given], name, is_built_in=True)
 
 
-def _from_file(path: Path, overrides: Mapping[str, Any]) -> DescribedScenario:
+def _fields_in(path: Path) -> dict[str, Any]:
+    """The fields of a scenario file, which is named after the file unless it says otherwise."""
     if not path.exists():
         advice = suggestion(str(path), BUILT_IN)
         raise InputError(f"{path}: there is no such file or built-in scenario. {advice}")
-    fields = {"name": path.stem, **_anchored(read_yaml(path), path.absolute().parent)}
-    return _on_its_base(fields, overrides, str(path))
+    return {"name": path.stem, **_anchored(read_yaml(path), path.absolute().parent)}
 
 
-def _on_its_base(
-    fields: Mapping[str, Any], overrides: Mapping[str, Any], source: str
-) -> DescribedScenario:
-    """The scenario of these fields and overrides, on top of the built-in that `base` names."""
-    if (base := fields.get("base")) is not None and base not in BUILT_IN:
+def _base_of(given: Mapping[str, Any], source: str) -> DescribedScenario | None:
+    """The built-in that `base` names, if any."""
+    if (base := given.get("base")) is not None and base not in BUILT_IN:
         raise InputError(f"{source}: base cannot be {base!r}. {suggestion(str(base), BUILT_IN)}")
-    start = None if base is None else _built_in(base)
-    return _build(start, [fields, _anchored(overrides, Path.cwd())], source)
+    return None if base is None else _built_in(base)
 
 
 def _build(
-    base: Scenario | None, changes: Sequence[Mapping[str, Any]], source: str
+    base: DescribedScenario | None,
+    changes: Sequence[Mapping[str, Any]],
+    source: str,
+    is_built_in: bool = False,
 ) -> DescribedScenario:
     """Apply each set of changes in turn to a scenario or to the defaults, and raise new warnings.
 
@@ -131,24 +231,52 @@ def _build(
         base: The scenario to start from, if any.
         changes: Fields as a file gives them.
         source: What errors and warnings name as their origin.
+        is_built_in: Whether this is a built-in itself. No other may have its name.
     """
-    start = fields_of(base) if base else None
-    fields = reduce(_merge, changes, start.as_dict() if start else {"evs": {}, "base_load": {}})
-    try:
-        valid = validate(ScenarioFields, fields, source)
-    except InputError as error:
-        raise InputError(_with_node_names(str(error), fields.get("network"))) from None
+    given = base.given if base else _NOTHING_GIVEN
+    if base and base.transformer:  # So that a change may give one of its ratings alone.
+        ratings = {"rated_kw": base.transformer.rated_kw, "max_kw": base.transformer.max_kw}
+        given = {"transformer": ratings} | given
+    for change in changes:
+        merged = copy.deepcopy(_merge(given, change))
+        defaults.carry_penalties(given, change, merged)
+        given = merged
+    valid = _validated(defaults.with_aging(given), source)
+    with prefixing(f"{source}: "):
+        fields = defaults.with_defaults(defaults.with_aging(given), valid)
+    valid = _validated(fields, source)
+    if valid.name in BUILT_IN and not is_built_in:
+        valid = _validated(fields | {"name": _name_if_edited(valid)}, source)
     with prefixing(f"{source}: "):
         scenario = _scenario_of(valid)
     unused = _unused(scenario, reduce(_merge, changes))
     cautions = [f"{field} has no effect: {why}." for field, why in unused]
     cautions += _dearer_than_wanted(scenario)
-    # Only here is it known what was changed. Once it is handed out, a scenario is fixed.
-    vars(scenario)["notes"] = (*(WARNING + caution for caution in cautions), *scenario.notes)
-    for note in scenario.notes:
+    # Only here is it known what was given. Once it is handed out, a scenario is fixed.
+    notes = (*(WARNING + caution for caution in cautions), *scenario.notes)
+    vars(scenario).update(notes=notes, given=given)
+    for note in notes:
         if note.startswith(WARNING) and not (base and note in base.notes):
             warnings.warn(f"{source}: {note.removeprefix(WARNING)}", stacklevel=2)
     return scenario
+
+
+def _validated(fields: Mapping[str, Any], source: str) -> ScenarioFields:
+    try:
+        return validate(ScenarioFields, fields, source)
+    except InputError as error:
+        raise InputError(_with_node_names(str(error), fields.get("network"))) from None
+
+
+def _name_if_edited(fields: ScenarioFields) -> str:
+    """A name such as "S3 (edited 3fa2)" for what has a built-in's name but not its fields."""
+    edited, original = (
+        comparable(f.as_dict("json")) for f in (fields, _built_in(fields.name).fields)
+    )
+    if edited | {"format": FORMAT} == original:
+        return fields.name
+    digest = hashlib.sha256(json.dumps(edited, sort_keys=True).encode()).hexdigest()
+    return f"{fields.name} (edited {digest[:4]})"
 
 
 def _scenario_of(fields: ScenarioFields) -> DescribedScenario:
@@ -196,6 +324,8 @@ def _beside_network(base: Mapping[str, Any], network: Any) -> dict[str, Any]:
     """The base without the fields that a new list of nodes or a new grid file takes over."""
     if isinstance(network, list | tuple):
         taken_over = {"evs": ["count", "critical_count"]}
+        if defaults.uses_proxy(base) and not base.get("aging"):
+            base = {**base, "aging": "proxy"}  # The transformer, whose alpha said so, is dropped.
         nodes = [node for node in network if isinstance(node, dict)]
         if all(node.get("base_load") is None for node in nodes):
             base = {**base, "base_load": {}}

@@ -196,8 +196,9 @@ class Site:
 
     @property
     def held_out_days(self) -> Array:
-        """The dates that all files cover, and that forecasts do not learn from."""
-        return np.setdiff1d(self.days_between(), np.asarray(self.training_days))
+        """The dates that all files cover, and that neither training nor validation plays."""
+        days = self.days_between()
+        return np.sort(days[Calendar(days, 24).benchmark])
 
     @cached_property
     def extent(self) -> Extent:

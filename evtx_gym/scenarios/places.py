@@ -56,6 +56,9 @@ class Errors(NamedTuple):
     energy_error: float = 0.0
 
 
+USUAL_ERRORS = Errors(0.5, 0.0, 0.6)  # About those of ACN-Data's drivers.
+
+
 @dataclass(frozen=True)
 class Place:
     """A node with what stands at it, after it has inherited from the top-level sections.
@@ -312,20 +315,22 @@ def _check_chargers(evs: Drivers | None) -> None:
 def _penalties(evs: Drivers | None, above: Node, step_hours: float) -> tuple[float, float, bool]:
     """An ordinary and a critical EV's penalty, and whether they are per kWh.
 
-    The default is π if the transformer `above` the EVs ages by the proxy, and else v.
+    The default is π if the transformer `above` the EVs ages by the proxy, or if the critical EVs
+    have a π. Otherwise it is v.
     """
     if evs is None:
         return 0.0, 0.0, False
+    critical = getattr(evs, "critical_penalty", None)
+    has_critical = critical is not None and getattr(evs, "critical_count", 0) > 0
     if evs.penalty is not None:
         penalty, per_kwh = evs.penalty, False
     elif evs.penalty_per_kwh is not None:
         penalty, per_kwh = evs.penalty_per_kwh, True
-    elif isinstance(above.aging, ProxyAging) and above.rated_kw:
+    elif above.rated_kw and (isinstance(above.aging, ProxyAging) or has_critical):
         penalty, per_kwh = default_penalty(above.rated_kw, step_hours), False
     else:
         penalty, per_kwh = _PENALTY_PER_KWH, True
-    critical = getattr(evs, "critical_penalty", None)
-    if critical is not None and per_kwh and getattr(evs, "critical_count", 0) > 0:
+    if has_critical and per_kwh:
         raise InputError(
             "evs.critical_penalty is for a whole charge, but these EVs' penalty is per kWh. "
             "Give evs.penalty too, or leave it out to have five times penalty_per_kwh."

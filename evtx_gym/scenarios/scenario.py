@@ -19,7 +19,6 @@ from evtx_gym.scenarios.fields import GridFile, ScenarioFields
 from evtx_gym.scenarios.places import Errors, errors_of, fairness_of, places_of
 from evtx_gym.scenarios.seeds import (
     FIRST_FORECAST_SEED,
-    FIRST_TRAINING_SEED,
     scattered_seeds,
     seed_array,
 )
@@ -217,7 +216,8 @@ class DescribedScenario(WritableScenario):
     the subclass `periods.RecordedScenario`, which adds the heat that went before.
 
     Attributes:
-        fields: What it was built from.
+        fields: What it was built from, with the defaults filled in.
+        given: The same as plain data and without the defaults, for changes to start from.
         places: Each node, with what stands at it.
         street: What it takes from a grid file, if it has one.
         recorded: What its other files hold, if it has any.
@@ -227,7 +227,7 @@ class DescribedScenario(WritableScenario):
     def __init__(self, fields: ScenarioFields) -> None:
         self.fields, self.name, self.thermal = fields, fields.name, fields.thermal
         self.step_hours, self.steps = fields.exact_step_hours, fields.steps
-        self.start_hour = fields.start_hour
+        self.start_hour, self.given = fields.start_hour, fields.as_dict()
         self.street = street = _street_of(fields)
         self.places = places_of(fields, street.listed if street else ())
         self.nodes = tuple(place.node for place in self.places)
@@ -309,8 +309,7 @@ class DescribedScenario(WritableScenario):
     def seed_of(self, day: str | datetime.date) -> int:
         if (calendar := self.calendar) is None:
             return super().seed_of(day)
-        training = FIRST_TRAINING_SEED + np.arange(len(calendar.training))
-        seeds = np.append(np.arange(len(calendar.benchmark)), training).astype(np.uint64)
+        seeds = calendar.seeds()
         dates, wanted = calendar.dates(seeds).astype("datetime64[D]"), _date(day)
         nearest = abs(dates - wanted).argmin()
         if dates[nearest] != wanted:

@@ -22,6 +22,8 @@ FIRST_TRAINING_SEED = 2**32
 FIRST_VALIDATION_SEED = 2**33
 FIRST_FORECAST_SEED = 2**34
 
+SPLITS = ("benchmark", "train", "validation")
+
 _SCATTER = 7919
 _BENCHMARK_EVERY = 4  # Shares no factor with 7, so every weekday is held out in its turn.
 # Vector envs and Minari pass their own options on to a single env.
@@ -38,9 +40,21 @@ def scattered_seeds(first: int, count: int) -> range:
     return range(first, first + _SCATTER * count, _SCATTER)
 
 
-def validation_seeds(numbers: NDArray[np.int64]) -> NDArray[np.uint64]:
-    """The seeds of the validation episodes with these numbers, counted from 0."""
-    return (FIRST_VALIDATION_SEED + _SCATTER * numbers).astype(np.uint64)
+def validation_seeds(numbers: NDArray[np.integer]) -> NDArray[np.uint64]:
+    """The seeds of the validation episodes with these numbers. They repeat after 2**32."""
+    scattered = np.uint64(_SCATTER) * np.asarray(numbers).astype(np.uint64) % np.uint64(2**32)
+    return np.uint64(FIRST_VALIDATION_SEED) + scattered
+
+
+def split_of(seed: int) -> str:
+    """Whether a seed belongs to the "benchmark", to "validation" or to training ("train")."""
+    return SPLITS[split_numbers(np.array([seed], np.uint64))[0]]
+
+
+def split_numbers(seeds: Array) -> Array:
+    """Each seed's split, as an index into `SPLITS`."""
+    block = seeds >> np.uint64(32)
+    return (block > 0).astype(np.int64) + (block == FIRST_VALIDATION_SEED >> 32)
 
 
 def mixed_seeds(seed: object, count: int) -> list[int]:
@@ -48,7 +62,9 @@ def mixed_seeds(seed: object, count: int) -> list[int]:
     return np.random.SeedSequence(int(seed_array([seed])[0])).generate_state(count, "u8").tolist()
 
 
-def checked_split(split: str | None, choices: Sequence[str | None] = (None, "train")) -> str | None:
+def checked_split(
+    split: str | None, choices: Sequence[str | None] = (None, "train", "validation")
+) -> str | None:
     """Refuse a `split` argument that is none of the choices."""
     if split not in choices:
         advice = suggestion(str(split), map(str, choices))
@@ -150,33 +166,47 @@ def episode_starts(first_day: int, last_day: int, horizon_hours: float) -> Array
 
 
 class Calendar:
-    """Recorded days, split between training and benchmark seeds.
+    """Recorded days, split between benchmark, training and validation seeds.
 
     The split goes by calendar date alone. So it does not move when a file grows or is filtered,
-    and a load series that is lined up with several years never lends a day to both sides.
+    and a load series that is lined up with several years never lends a day to two sides.
 
     Attributes:
         days: The dates on which episodes start, in order.
-        training: The positions in `days` that training seeds take in turn.
-        benchmark: The positions that the seeds under 2**32 take in turn.
+        benchmark: The positions in `days` that the seeds under 2**32 take in turn: every fourth.
+        validation: Those of the validation seeds: every eighth.
+        training: Those of all other seeds.
     """
 
     def __init__(self, days: Array, horizon_hours: float) -> None:
-        held_out = day_of_year(days) // _stride(horizon_hours) % _BENCHMARK_EVERY == 0
+        turn = day_of_year(days) // _stride(horizon_hours) % (2 * _BENCHMARK_EVERY)
+        held_out, validates = turn % _BENCHMARK_EVERY == 0, turn == _BENCHMARK_EVERY // 2
+        # A short file may have no such date. Its last days then serve, if training keeps one.
         if not held_out.any():
             held_out[-1:] = True
-        self.days = days
-        self.training = np.flatnonzero(~held_out)
+        validates &= ~held_out
+        if not validates.any() or (validates | held_out).all():
+            validates[:] = False
+            validates[np.flatnonzero(~held_out)[1:][-1:]] = True
+        self.days, self.validation = days, np.flatnonzero(validates)
+        self.training = np.flatnonzero(~held_out & ~validates)
         # Shuffled, so that the first few seeds are spread over the seasons.
         benchmark = np.flatnonzero(held_out)
         self.benchmark = benchmark[np.argsort(draws.uniforms(0, draws.DAY, len(benchmark)))]
+        self.by_split = self.benchmark, self.training, self.validation  # As in `SPLITS`.
 
     def summary(self) -> str:
         """A sentence on the days and their split."""
         return (
             f"{len(self.days)} recorded days {covered(self.days)}: {len(self.training)} for "
-            f"training and {len(self.benchmark)} held out for benchmarks."
+            f"training, {len(self.validation)} for validation and {len(self.benchmark)} held out "
+            "for benchmarks."
         )
+
+    def seeds(self) -> Array:
+        """The lowest seed of each day, split by split."""
+        firsts = zip((0, FIRST_TRAINING_SEED, FIRST_VALIDATION_SEED), self.by_split, strict=True)
+        return np.concatenate([first + np.arange(len(days), dtype="u8") for first, days in firsts])
 
     def dates(self, seeds: Array) -> Array:
         """For each seed, the date on which its episode starts."""
@@ -184,15 +214,15 @@ class Calendar:
 
     def positions(self, seeds: Array) -> Array:
         """For each seed, the position of its day in `days`."""
-        positions = self.benchmark[seeds % np.uint64(len(self.benchmark))]
-        trains = seeds >= FIRST_TRAINING_SEED
-        if trains.any():
-            if len(self.training) == 0:
+        splits, positions = split_numbers(seeds), np.zeros(len(seeds), np.int64)
+        for split in set(splits.tolist()):
+            if len(days := self.by_split[split]) == 0:
+                purpose = "train" if SPLITS[split] == "train" else "validate"
                 raise InputError(
-                    "All recorded days are held out for benchmarks, so there is none to train on. "
-                    "Give more days, or reset with a seed below 2**32."
+                    f"The files have so few days that there is none to {purpose} on. Give more "
+                    "days, or reset with a seed below 2**32."
                 )
-            positions[trains] = self.training[seeds[trains] % np.uint64(len(self.training))]
+            positions[splits == split] = days[seeds[splits == split] % np.uint64(len(days))]
         return positions
 
 

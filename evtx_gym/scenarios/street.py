@@ -86,8 +86,6 @@ class Street:
         self.load_shares, self.sun_shares = _shares(load_kw), _shares(np.maximum(sun_kw, 0))
         nodes: list[dict[str, Any]] = [vars(node) | {"aging": None} for node in grid.nodes]
         rated = [node for node in nodes if node["rated_kw"]]
-        for node in rated if fields.aging is None else ():
-            node["aging"] = "thermal"
         nodes[0].update(evs=self._evs(), base_load=self._load(load_kw), solar=self._sun(sun_kw))
         if fields.storage:
             node = rated[0] if len(rated) == 1 else nodes[0]

@@ -122,8 +122,14 @@ def nodes(*lines):
         (nodes("name: b, parent: a, evs: {stay_error: 1}"), "stay_error differs between nodes"),
         (nodes("name: b, parent: a, evs: {stated: recorded}"), "Node 'b'.*needs a `file`"),
         (nodes("name: b, parent: a, aging: thermal"), "Node 'b'.*needs a rated_kw"),
-        (nodes("name: b, parent: a, rated_kw: 9, aging: {life_price: 1}"), "'b'.*kind: thermal"),
-        (nodes("name: b, parent: a, rated_kw: 9, thermal: {k11: 1}"), "'b'.*kind: thermal"),
+        (
+            nodes("name: b, parent: a, rated_kw: 9, aging: {life_price: 1}") + "aging: proxy",
+            "'b'.*kind: thermal",
+        ),
+        (
+            nodes("name: b, parent: a, rated_kw: 9, thermal: {k11: 1}") + "aging: proxy",
+            "'b'.*kind: thermal",
+        ),
         (nodes("name: b, parent: a, max_kw: lots"), r"network.b.max_kw cannot be 'lots'[^\n]*$"),
         (nodes("name: b, parent: a, price: 1"), "network.b: price holds for the whole site"),
         (nodes("name: b, parent: a, transformer: {}"), "takes rated_kw and max_kw itself"),

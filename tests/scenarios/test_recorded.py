@@ -4,10 +4,11 @@ import gymnasium as gym
 import numpy as np
 import pandas as pd
 import pytest
-from recordings import TRAINING, all_days, series_file, sessions_file
+from recordings import TRAINING, VALIDATION, all_days, series_file, sessions_file
 
 import baselines
 from evtx_gym import InputError, ThermalModel, load_scenario, read_sessions, rollout
+from evtx_gym.scenarios.seeds import SPLITS, split_of, validation_seeds
 
 
 @pytest.fixture
@@ -21,13 +22,15 @@ def site(write):
     sessions_file(write, rows)
     times = pd.date_range("2013-01-01", "2013-12-31 23:00", freq="h")
     series_file(write, times, times.month * 100 + times.day + times.hour / 100)
-    return write("evs: {file: sessions.csv}\nbase_load: {file: meter.csv}")
+    return write(
+        "aging: proxy\nstart_time: 12:00\nevs: {file: sessions.csv}\nbase_load: {file: meter.csv}"
+    )
 
 
 @pytest.mark.parametrize(("kwh", "parts"), [(25, [[21], [4]]), (20, [[20], []])])
 def test_a_stay_across_the_boundary_is_split_as_uncontrolled_charging_fills_it(write, kwh, parts):
-    sessions_file(write, [f"2024-03-05 09:00,2024-03-05 13:00,{kwh}"])
-    before, after = all_days(load_scenario(write("evs: {file: sessions.csv}"))).values()
+    file = sessions_file(write, [f"2024-03-05 09:00,2024-03-05 13:00,{kwh}"])
+    before, after = all_days(load_scenario("S3", evs={"file": file})).values()
     assert (before.arrival, before.departure) == (84, 95)
     assert [before.energy_kwh.tolist(), after.energy_kwh.tolist()] == parts
     assert (after.departure == 3).all()
@@ -85,14 +88,19 @@ def test_slots_follow_from_the_data(write):
         scenario.episode(TRAINING)
 
 
-def test_training_and_benchmark_share_no_calendar_day(site):
+def test_training_validation_and_benchmark_share_no_calendar_day(site):
     scenario = load_scenario(site)
     benchmark = {scenario.day(seed) for seed in range(400)}
     training = {scenario.day(TRAINING + seed) for seed in range(1200)}
-    assert len(benchmark) + len(training) == 732  # The last stay runs into a day more.
-    assert len(benchmark) / 732 == pytest.approx(0.25, abs=0.01)
-    assert not {day[5:] for day in benchmark} & {day[5:] for day in training}
+    validation = {scenario.day(seed) for seed in validation_seeds(np.arange(200)).tolist()}
+    splits = benchmark, training, validation
+    assert sum(map(len, splits)) == 732  # The last stay runs into a day more.
+    assert [len(days) / 732 for days in splits] == pytest.approx([1 / 4, 5 / 8, 1 / 8], abs=0.01)
+    dates = [{day[5:] for day in days} for days in splits]
+    assert sum(map(len, dates)) == len(set.union(*dates))
     assert len({scenario.day(seed)[5:7] for seed in range(30)}) >= 9
+    assert [split_of(scenario.seed_of(min(days))) for days in splits] == list(SPLITS)
+    assert scenario.day(VALIDATION) in validation
 
 
 def test_all_recorded_energy_is_in_the_episodes(site):
@@ -121,7 +129,7 @@ def test_resampling_keeps_energy(write, step_hours):
 def test_days_with_long_gaps_are_left_out_and_reported(write):
     times = pd.date_range("2024-03-01", "2024-03-09 23:00", freq="h").delete(range(100, 110))
     series_file(write, times, 40 + times.hour)
-    scenario = load_scenario(write("base_load: {file: meter.csv}"))
+    scenario = load_scenario(write("aging: proxy\nbase_load: {file: meter.csv}"))
     assert [day[-2:] for day in all_days(scenario)] == ["01", "02", "03", "06", "07", "08"]
     assert any("not covered" in note for note in scenario.notes)
 
@@ -130,7 +138,7 @@ def test_days_with_long_gaps_are_left_out_and_reported(write):
 def test_a_clock_change_keeps_the_load_on_the_local_clock(write, start):
     times = pd.date_range(start, periods=120, freq="h", tz="Europe/Oslo")
     series_file(write, times, 40 + times.hour)
-    days = all_days(load_scenario(write("base_load: {file: meter.csv}")))
+    days = all_days(load_scenario(write("aging: proxy\nbase_load: {file: meter.csv}")))
     assert len(days) == 4
     assert all(day.base_load_kw[[0, 80]] == pytest.approx([52, 48]) for day in days.values())
 

@@ -9,7 +9,7 @@ from evtx_bench.report.run_folder import describe
 from evtx_gym import InputError, Phases, load_scenario
 from evtx_gym.scenarios import fields as site
 from evtx_gym.scenarios.fields import Battery, NodeFields, ScenarioFields, SyntheticEVs
-from evtx_gym.scenarios.loading import comparable
+from evtx_gym.scenarios.loading import comparable, resolve_as_stored
 
 
 def test_draws_follow_the_model():
@@ -49,7 +49,9 @@ def test_a_file_overrides_a_built_in(write):
     day = scenario.episode(0)
     assert (scenario.name, scenario.slots, day.steps, len(day.arrival)) == ("street", 50, 288, 50)
     assert (day.step_hours, day.transformer.alpha, day.transformer.max_kw) == (1 / 12, 3, 120)
-    assert (day.arrival.min(), day.arrival.max(), day.penalty[0]) == (30, 36, 2)
+    assert (day.arrival.min(), day.arrival.max(), day.penalty[0]) == pytest.approx(
+        (30, 36, 6), rel=1e-3
+    )
 
 
 def test_a_scenario_cannot_be_changed_in_place():
@@ -64,7 +66,7 @@ def test_each_day_of_a_long_horizon_has_its_evs():
 
 
 def test_the_default_penalty_follows_rating_and_step(write):
-    path = write("step_hours: 0.5\ntransformer: {rated_kw: 400, max_kw: 480}")
+    path = write("aging: proxy\nstep_hours: 0.5\ntransformer: {rated_kw: 400, max_kw: 480}")
     assert load_scenario(path).episode(0).penalty[0] == 2 / 4 / 2
 
 
@@ -96,7 +98,8 @@ def test_text_that_looks_like_a_number_stays_text(write, name):
 def test_a_stored_dump_compares_equal_to_its_own_scenario_only(run, file, monkeypatch):
     monkeypatch.chdir(Path(__file__).parents[1] / "format-1")
     dumps = json.loads(Path(run, "run.json").read_text())["settings"]["scenarios"]
-    stored, scenario = list(map(comparable, dumps)), load_scenario(file)
+    (dump,) = (dump for dump in dumps if dump["name"] == load_scenario(file).name)
+    stored, scenario = [comparable(dump)], resolve_as_stored(file, dump)
     assert comparable(describe(scenario)) in stored
     assert comparable(describe(load_scenario(scenario, evs={"max_kw": 11}))) not in stored
 

@@ -17,7 +17,7 @@ SHORT = load_scenario("S4", step_hours=2, evs={"penalty": 1, "critical_penalty":
 
 @pytest.fixture(scope="module")
 def site():
-    return load_scenario(Path(__file__).parents[1] / "format-1/site.yaml")
+    return load_scenario(Path(__file__).parents[1] / "format-1/site.yaml", aging="proxy")
 
 
 @pytest.mark.parametrize("name", IDS)

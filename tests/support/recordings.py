@@ -1,6 +1,6 @@
 """Small exports for recorded scenarios."""
 
-TRAINING = 2**32
+TRAINING, VALIDATION = 2**32, 2**33
 
 
 def sessions_file(write, rows):
@@ -14,5 +14,5 @@ def series_file(write, times, values, header="time,kW", name="meter.csv"):
 
 def all_days(scenario):
     """Every recorded episode, by date."""
-    seeds = {scenario.day(seed): seed for seed in [*range(400), *range(TRAINING, TRAINING + 1200)]}
+    seeds = {scenario.day(seed): seed for seed in scenario.calendar.seeds().tolist()}
     return {day: scenario.episode(seed) for day, seed in sorted(seeds.items())}

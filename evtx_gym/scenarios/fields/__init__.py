@@ -44,6 +44,7 @@ from evtx_gym.scenarios.fields.values import (
 from evtx_gym.support import limits
 from evtx_gym.support.yaml_files import FORMAT, Fields, Format
 
+MOST_SCALE = 100
 WARNING = "Warning: "  # Starts those of a scenario's notes that are also raised as warnings.
 
 _Phase = Annotated[Literal["single", "three", "1", "2", "3"], BeforeValidator(str)]
@@ -286,6 +287,8 @@ class ScenarioFields(Fields):
     horizon_hours: Annotated[Hours, Field(gt=0)] = 24
     start_time: ClockTime = "12:00"
     slots: Annotated[Count, Field(ge=1)] | None = None
+    ev_scale: Annotated[float, Field(ge=0, le=MOST_SCALE)] = 1
+    load_scale: Annotated[float, Field(ge=0, le=MOST_SCALE)] = 1
     transformer: Transformer = Transformer(100, 120)
     evs: EVs
     base_load: Load

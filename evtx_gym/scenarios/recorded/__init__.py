@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from evtx_gym.readers.series import read_ambient, read_load, read_price, read_solar
-from evtx_gym.readers.sessions import read_sessions
+from evtx_gym.readers.sessions import Sessions, read_sessions
 from evtx_gym.scenarios.fields import WARNING, RecordedEVs, RecordedPower, ScenarioFields
 from evtx_gym.scenarios.fields.values import RecordedPrice, RecordedSeries, counted
 from evtx_gym.scenarios.places import Errors, Place
@@ -81,7 +81,7 @@ class Recorded:
         for place in places:
             if isinstance(place.evs, RecordedEVs):
                 name = _name(fields, place.evs, place.index)
-                sessions = _read(read_sessions, place.evs)
+                sessions = read_export(fields, place.evs)
                 stays = self.stays[place.index] = Stays(sessions.table, place, name)
                 remarks = _remarks(sessions.dropped, sessions.notes)
                 remarks += _misfits(stays, fields.exact_step_hours)
@@ -359,6 +359,12 @@ def _remarks(dropped: dict[str, int], notes: list[str]) -> list[str]:
         reasons = ", ".join(f"{rows:,} ({reason})" for reason, rows in dropped.items())
         remarks.append(f"Rows dropped: {reasons}.")
     return remarks
+
+
+def read_export(fields: ScenarioFields, section: RecordedEVs) -> Sessions:
+    """Read one of a scenario's charging files."""
+    sessions: Sessions = _read(read_sessions, section)
+    return sessions
 
 
 def _read(reader: Callable[..., Any], section: RecordedEVs | RecordedSeries) -> Any:

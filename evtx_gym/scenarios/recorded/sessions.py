@@ -11,9 +11,9 @@ from evtx_gym.core import draws
 from evtx_gym.core.state import EV, Batch
 from evtx_gym.problem.episode import slots_needed
 from evtx_gym.scenarios.fields import RecordedEVs, ScenarioFields
-from evtx_gym.scenarios.places import Errors, Place
+from evtx_gym.scenarios.places import USUAL_ERRORS, Errors, Place
 from evtx_gym.scenarios.recorded.series import clock_hours
-from evtx_gym.scenarios.seeds import FIRST_TRAINING_SEED, Calendar
+from evtx_gym.scenarios.seeds import SPLITS, Calendar, split_numbers
 from evtx_gym.support import limits
 from evtx_gym.support.arrays import Array
 from evtx_gym.support.errors import InputError
@@ -25,7 +25,6 @@ _SLACK_STEPS = 0.05  # A stay that misses a whole number of steps by seconds kee
 _MOST_SLOW_KW = 22.0
 _FEWEST_STATEMENTS = 10
 _MEDIAN_SHOCK = 0.6745  # The median of |z|, for a standard normal z.
-_TYPICAL_ERRORS = Errors(0.5, 0.0, 0.6)  # About those of ACN-Data's drivers.
 
 
 class Stays:
@@ -272,26 +271,27 @@ class ResampledEpisodes(SessionSource):
     ) -> None:
         self._arrivals, self._pools = arrivals, {}
         arrived, most_evs = visits.evs["arrival"] >= 0, 0
-        for side, positions in (("benchmark", calendar.benchmark), ("training", calendar.training)):
-            on_side = np.isin(visits.day, positions)
-            new, carried = parts[on_side & arrived], parts[on_side & ~arrived]
-            if len(new) == 0:
-                raise InputError(
-                    f"evs.count draws from the sessions of the {side} days, but they have none. "
-                    "Give more days, or leave evs.count out."
-                )
-            # Full cars are left out of the draws, but they take a slot at the site.
-            most_evs = max(most_evs, arrivals + math.ceil(arrivals * len(carried) / len(new)))
-            carried = parts[on_side & ~arrived & wanted]
-            self._pools[side] = new, carried, arrivals * len(carried) / len(new)
+        for split, positions in zip(SPLITS, calendar.by_split, strict=True):
+            in_split = np.isin(visits.day, positions)
+            new, carried = parts[in_split & arrived], parts[in_split & ~arrived]
+            if len(new):
+                # Full cars are left out of the draws, but they take a slot at the site.
+                most_evs = max(most_evs, arrivals + math.ceil(arrivals * len(carried) / len(new)))
+                carried = parts[in_split & ~arrived & wanted]
+                self._pools[split] = new, carried, arrivals * len(carried) / len(new)
         super().__init__(parts, drivers, most_evs, most_evs)
 
     def evs_by_seed(self, seeds: Array) -> list[Array]:
-        return [self._drawn(seed) for seed in seeds.tolist()]
+        splits = split_numbers(seeds).tolist()
+        return list(map(self._drawn, seeds.tolist(), splits))
 
-    def _drawn(self, seed: int) -> Array:
-        side = "training" if seed >= FIRST_TRAINING_SEED else "benchmark"
-        new, carried, mean_carried = self._pools[side]
+    def _drawn(self, seed: int, split: int) -> Array:
+        if SPLITS[split] not in self._pools:
+            raise InputError(
+                f"evs.count draws from the sessions of the {SPLITS[split]} days, but they have "
+                "none. Give more days, or leave evs.count out."
+            )
+        new, carried, mean_carried = self._pools[SPLITS[split]]
         picks = draws.uniforms(seed, self._first_stream + draws.SESSION, self._arrivals)
         others = draws.uniforms(seed, self._first_stream + draws.CARRIED, self.most_evs + 1)
         others = others[1:][: int(mean_carried + others[0])]  # The first rounds without bias.
@@ -303,7 +303,7 @@ def measured_errors(evs: Array) -> Errors:
     """How far the recorded statements of these whole stays are from the truth."""
     timed = evs[evs["stated_departure"] != draws.UNSTATED]
     sized = evs[evs["stated_energy_kwh"] != draws.UNSTATED]
-    stay_error, stay_bias, energy_error = _TYPICAL_ERRORS
+    stay_error, stay_bias, energy_error = USUAL_ERRORS
     if len(timed) >= _FEWEST_STATEMENTS:
         stated_steps = timed["stated_departure"] - timed["arrival"] + 1
         true_steps = timed["departure"] - timed["arrival"] + 1
