@@ -10,6 +10,7 @@ import numpy as np
 from evtx_gym.core import aging, allocation, charger, features, regret, slots, state
 from evtx_gym.core.observing import observe
 from evtx_gym.core.state import NOBODY, PROXY, THERMAL, Batch, Equipment, Row, row_of
+from evtx_gym.problem.trace import LIMIT_TOLERANCE
 from evtx_gym.support.arrays import Array
 from evtx_gym.support.jit import inner_kernel, kernel, prefetch
 
@@ -133,6 +134,8 @@ def _advance(row: Row, on_grid: bool | None, equipment: Equipment | None) -> Out
     load_kw = root.base_kw + delivered_kw
     price_cost = step.price_per_kwh * site.step_hours * delivered_kw if row.on_grid else 0.0
     aging_cost, overheat = age(row, on_grid, site.step)
+    if site.constraint != state.NO_CONSTRAINT:
+        site.constraint_cost = _constraint_cost(row, equipment)
     site.step += 1
     if on_grid is not None and site.pays_regret:
         potential += regret.stored_cost(row, equipment, site.step)
@@ -252,14 +255,36 @@ def age(row: Row, on_grid: bool | None, step: int) -> tuple[float, float]:
     return cost, overheat
 
 
+@inner_kernel(inline="never")
+def _constraint_cost(row: Row, equipment: Equipment | None) -> float:
+    """The hours of life, or the kWh past the limits, of the step that the nodes have just had."""
+    per_hour = 0.0
+    for index in range(row.node_count):
+        node = row.nodes[index]
+        if row.site.constraint == state.LIMITS:
+            # Charging is net of what batteries gave, and that has widened the headroom.
+            charging_kw, headroom_kw = node.floors_kw + node.above_kw, node.headroom_kw
+            if equipment is not None:
+                headroom_kw -= equipment.nodes[row.number, index].giving_kw
+            export_room_kw = max(node.max_kw + node.base_kw, 0.0)
+            excess_kw = max(charging_kw - headroom_kw, -charging_kw - export_room_kw)
+            if excess_kw > LIMIT_TOLERANCE * max(abs(node.base_kw + charging_kw), 1.0):
+                per_hour += excess_kw
+        elif node.aging == THERMAL:
+            per_hour += aging.aging_rate(node, node.top_oil_c + node.winding_k)
+    return per_hour * row.site.step_hours
+
+
 @inner_kernel
 def _add_outcome(
     row: Row, equipment: Equipment | None, outcome: Outcome, is_first: bool, totals: Array
 ) -> None:
     """Add one step to the row's column of `totals`; see `step_rows`."""
-    for index in range(len(outcome)):
-        if index < len(totals) and (is_first or index != _LOAD_KW):
+    for index in range(1 + len(GRID_INFO_KEYS) if row.on_grid else 1 + len(PAPER_INFO_KEYS)):
+        if is_first or index != _LOAD_KW:
             totals[index, row.number] += outcome[index]
+    if row.site.constraint != state.NO_CONSTRAINT:
+        totals[-1, row.number] += row.site.constraint_cost
     if equipment is not None:
         for index, cost in enumerate(equipment.costs[row.number]):
             totals[len(outcome) + index, row.number] += cost

@@ -24,7 +24,9 @@ def start(row: Row, equipment: Equipment) -> None:
     """
     for slot in range(len(row.slots)):
         charger.unplug_battery(row, equipment, slot)
-    phases.load_base(lines_of(row, equipment), row.base_load_kw[0])
+    phases.load_base(
+        lines_of(row, equipment), row.base_load_kw[0], equipment.solar_kw[row.number, 0]
+    )
     phases.settle(lines_of(row, equipment))
     meter = equipment.sites[row.number]
     meter.peak_kw = meter.base_peak_kw = meter.peak_from_kw
@@ -53,7 +55,8 @@ def open_step(row: Row, equipment: Equipment) -> None:
     root, limit_kw = row.nodes[0], equipment.steps[row.number, row.site.step].max_kw
     root.headroom_kw = min(root.headroom_kw, max(limit_kw - root.base_kw, 0.0))
     if equipment.sites[row.number].has_phases:
-        phases.load_base(lines_of(row, equipment), row.base_load_kw[row.site.step])
+        solar_kw = equipment.solar_kw[row.number, row.site.step]
+        phases.load_base(lines_of(row, equipment), row.base_load_kw[row.site.step], solar_kw)
 
 
 @inner_kernel

@@ -33,7 +33,9 @@ _ADDED = layout.block_of(**dict.fromkeys(layout.ADDED, 1)).at
 
 @inner_kernel
 def observe(row: Row, on_grid: bool | None, equipment: Equipment | None, out: Array) -> None:
-    """Write every value of the row's observation into `out`."""
+    """Write every value of the row's observation into `out`, unless that is empty."""
+    if len(out) == 0:  # The env shows tables instead.
+        return
     if on_grid is None:
         _observe_paper(row, out)
     elif equipment is None:

@@ -12,12 +12,18 @@ from evtx_gym.support.jit import inner_kernel
 
 
 @inner_kernel(inline="never")
-def load_base(lines: Array, own_kw: Array) -> None:
-    """Begin a step with each node's own base load, and no charging."""
+def load_base(lines: Array, own_kw: Array, solar_kw: Array) -> None:
+    """Begin a step with each node's own base load, and no charging.
+
+    Args:
+        solar_kw: The sun that was taken off `own_kw`, perhaps on other phases. It may be empty.
+    """
     for index in range(len(lines)):
-        line = lines[index]
+        line, sun_kw = lines[index], solar_kw[index] if len(solar_kw) else 0.0
         for p in range(3):
-            line.base_kw[p], line.charging_kw[p] = own_kw[index] * line.base_shares[p], 0.0
+            moved_kw = sun_kw * (line.base_shares[p] - line.solar_shares[p])
+            line.base_kw[p] = own_kw[index] * line.base_shares[p] + moved_kw
+            line.charging_kw[p] = 0.0
     for index in range(len(lines) - 1, 0, -1):
         for p in range(3):
             lines[lines[index].parent].base_kw[p] += lines[index].base_kw[p]

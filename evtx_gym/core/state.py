@@ -23,6 +23,7 @@ from evtx_gym.support.jit import inner_kernel
 
 NOBODY = -1  # In place of an EV's index.
 NO_AGING, PROXY, THERMAL = range(3)
+NO_CONSTRAINT, LIFE, LIMITS = range(3)  # What an env reports as `info["cost"]`.
 
 
 def columns(kind: Any, *names: str) -> list[tuple[str, Any]]:
@@ -43,6 +44,8 @@ SITE = record_type(
     columns("i4", "scenario"),  # Which of the batch's `templates` is this row's.
     # Without a history of training days, the present load stands for the usual one.
     columns("?", "pays_regret", "ignores_limit", "has_floors", "has_history"),
+    columns("i4", "constraint"),
+    columns("f8", "constraint_cost"),  # In the last step.
 )
 
 # Constants that a node copies from its `ThermalAging` and from its `ThermalModel`.
@@ -128,7 +131,8 @@ LINE = record_type(
     columns("f8", "source_pu", "least_drop", "most_drop", "most_kw"),  # `most_kw` is for one phase.
     columns("f8", "drop_price", "overload_price"),  # Per hour.
     columns(("f8", (3, 3)), "ev_weights", "base_weights"),
-    columns(("f8", 3), "base_shares", "base_kw", "base_drop", "charging_kw", "charging_drop"),
+    columns(("f8", 3), "base_shares", "solar_shares"),  # Of the node's own load, and of its sun.
+    columns(("f8", 3), "base_kw", "base_drop", "charging_kw", "charging_drop"),
     columns(("f8", 3), "unit_kw", "unit_drop"),  # What one kW of one EV adds; see `trace_unit`.
     columns(("f8", 3), "voltage_pu"),  # In the last step.
 )
@@ -279,6 +283,15 @@ def allocate(
     return Batch(**arrays, equipment=equipment)
 
 
+def clear_rows(batch: Batch, rows: slice) -> None:
+    """Make these rows as `allocate` made them, so that another scenario can be written in."""
+    for arrays in filter(None, (batch, batch.equipment)):
+        for array in arrays[: arrays._fields.index("templates")]:
+            array[rows] = 0
+    if batch.equipment is not None:
+        batch.equipment.steps["max_kw"][rows] = np.inf
+
+
 def _in_one_block(**forms: tuple[tuple[int, ...], Any]) -> dict[str, Any]:
     """Make zeroed arrays of these shapes and types, each starting on its own 64 bytes of one block.
 
@@ -324,7 +337,8 @@ def line_records(nodes: Sequence[Node], phases: Phases) -> Array:
     lines["least_drop"], lines["most_drop"] = phases.drop_range
     lines["most_kw"] = [np.inf if node.max_kw is None else node.max_kw / 3 for node in nodes]
     lines["drop_price"] = PRICE_PER_DROP * phases.voltage_price
-    lines["overload_price"], lines["base_shares"] = phases.overload_price, phases.base_shares
+    lines["overload_price"] = phases.overload_price
+    lines["base_shares"], lines["solar_shares"] = phases.base_shares, phases.sun_by_phase
     lines["ev_weights"], lines["base_weights"] = drop_weights(nodes, phases)
     return lines
 

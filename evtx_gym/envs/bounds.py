@@ -20,15 +20,15 @@ from evtx_gym.support.arrays import Array
 _MARGIN = 1.001  # For rounding.
 
 
-def observation_space(scenarios: Sequence[WritableScenario]) -> Box:
-    """Return bounds that every observation of these scenarios keeps."""
+def observation_space(scenarios: Sequence[WritableScenario], lifts_limits: bool = False) -> Box:
+    """Return bounds that every observation of these scenarios keeps, with or without limits."""
     shape = shape_of(scenarios)
     low, high = np.zeros((2, shape.size), np.float32)
     for start, tables in zip((0, shape.first_added), grid_templates(scenarios), strict=True):
         shared = slice(start, start + tables.shape[2])
         low[shared], high[shared] = tables.min((0, 1)), tables.max((0, 1))
     for scenario in scenarios:
-        ends = _MARGIN * _extremes(scenario, shape)
+        ends = _MARGIN * _extremes(scenario, shape, lifts_limits)
         low, high = np.minimum(low, ends.min(axis=0)), np.maximum(high, ends.max(axis=0))
     return box_around(low, high)
 
@@ -38,7 +38,7 @@ def box_around(low: Array, high: Array) -> Box:
     return Box(np.minimum(low, 0), np.where(high > 0, high, 1).astype(np.float32))
 
 
-def _extremes(scenario: WritableScenario, shape: Shape) -> Array:
+def _extremes(scenario: WritableScenario, shape: Shape, lifts_limits: bool) -> Array:
     """Two observations: with the least and with the most of everything that episodes set."""
     ends, extent = np.zeros((2, shape.size), np.float32), scenario.extent
     site, nodes, slots, prices = shape.split(ends)
@@ -66,7 +66,8 @@ def _extremes(scenario: WritableScenario, shape: Shape) -> Array:
             limit_kw = limits.MAX_KW if node.max_kw is None else node.max_kw
             NODE.write(block, headroom_kw=limit_kw - min(least_kw, 0.0))
         if isinstance(node.aging, ThermalAging):
-            taken_kw = max(most_kw, min(charged_kw[index], node.max_kw or np.inf))
+            cut_at_kw = np.inf if lifts_limits or node.max_kw is None else node.max_kw
+            taken_kw = max(most_kw, min(charged_kw[index], cut_at_kw))
             peak_pu = max(taken_kw, exported_kw[index]) * scenario.node_records["per_unit"][index]
             targets = lag_targets(node.aging.model, [0.0, peak_pu], extent.ambient_c)
             # Each lag stays between its targets and where it started.
@@ -84,7 +85,11 @@ def _extremes(scenario: WritableScenario, shape: Shape) -> Array:
             ADDED[name].block.write(added[name][:, :count], **values)
 
     solar_kw = at_or_below(parents, np.zeros(len(parents)) + extent.solar_kw)
-    phase_kw = at_or_below(parents, np.abs(extent.base_load_kw).max(axis=1))[:, None]
+    own_kw = np.abs(extent.base_load_kw).max(axis=1)
+    if phases := scenario.phases:  # One phase may carry more than the sum of the three.
+        own_kw *= np.abs(phases.base_shares).max(axis=1, initial=1.0)
+        own_kw += np.abs(phases.base_shares - phases.sun_by_phase).max(axis=1) * extent.solar_kw
+    phase_kw = at_or_below(parents, own_kw)[:, None]
     peak_kw = max(charged_kw[0], scenario.meter.peak_from_kw if scenario.meter else 0.0)
     no_limit_kw = -ADDED["limits"].block.scale.max_kw  # It is shown as -1.
     write("meter", peak_kw=peak_kw, base_peak_kw=peak_kw)

@@ -23,6 +23,7 @@ from evtx_gym.envs.fit import check_fit, plays_on_grid, shape_in, warn_of_anothe
 from evtx_gym.envs.sb3_models import check_statistics, guarding, is_stock, own_statistics
 from evtx_gym.envs.simulator import Simulator, checked_actions
 from evtx_gym.envs.single import ChargingEnv, EVGridEnv, EVTransformerEnv
+from evtx_gym.problem.episode import check_constraint
 from evtx_gym.problem.trace import Trace
 from evtx_gym.scenarios.loading import ScenarioLike, WritableScenario, resolve
 from evtx_gym.scenarios.seeds import seed_array
@@ -33,7 +34,9 @@ from evtx_gym.support.seeding import repeatable
 Wrapper = Callable[[Any], Any]
 
 
-def rollout(agent: AgentLike, scenario: ScenarioLike = "S3", seed: int = 0) -> Trace:
+def rollout(
+    agent: AgentLike, scenario: ScenarioLike = "S3", seed: int = 0, constraint: str | None = None
+) -> Trace:
     """Play one episode.
 
     Args:
@@ -42,8 +45,10 @@ def rollout(agent: AgentLike, scenario: ScenarioLike = "S3", seed: int = 0) -> T
         scenario: Anything that `load_scenario` takes. The agent gets EVGrid-v0's observation
             if the scenario needs it, or if the agent does.
         seed: The episode to play. It also fixes what the global random generators give meanwhile.
+        constraint: As for the envs. Under "limits" no power is cut. The trace's `constraint_cost`
+            and `cost_under` then give the constraint's cost and minus the return.
     """
-    return rollouts(agent, scenario, [seed], seeds_own_generators=False)[0]
+    return rollouts(agent, scenario, [seed], seeds_own_generators=False, constraint=constraint)[0]
 
 
 def rollouts(
@@ -51,6 +56,7 @@ def rollouts(
     scenario: ScenarioLike,
     seeds: Sequence[int],
     seeds_own_generators: bool = True,
+    constraint: str | None = None,
 ) -> list[Trace]:
     """Play several episodes: side by side if the agent takes batches, and else one by one.
 
@@ -60,6 +66,7 @@ def rollouts(
     """
     source, parts = widened_for(agent, resolve(scenario)), parts_of(agent)
     foreseeing, player = foreseeing_among(parts), adapted(agent, source)
+    check_constraint(constraint, source.nodes)
     check_fit(agent, source)
     warn_of_another_site(agent, source)
     # Nothing says how a wrapper would pass a batch on to the agent that knows its episodes.
@@ -75,10 +82,10 @@ def rollouts(
             playing.enter_context(guarding(parts[1:]))
             if isinstance(agent, Wrapped):
                 reset_agent(agent.agent, agents_seed)
-                power_kw = agent.play(source, int(batch[0]))[None]
+                power_kw = agent.play(source, int(batch[0]), constraint)[None]
             else:
                 reset_agent(agent, agents_seed)
-                power_kw = _play(adapted(agent, source), source, batch)
+                power_kw = _play(adapted(agent, source), source, batch, constraint)
         traces += [
             Trace(episode, power_kw[row, : len(episode.arrival)], source.thermal)
             for row, episode in enumerate(episodes)
@@ -86,11 +93,14 @@ def rollouts(
     return traces
 
 
-def _play(agent: AgentLike, scenario: WritableScenario, seeds: Sequence[int]) -> Array:
+def _play(
+    agent: AgentLike, scenario: WritableScenario, seeds: Sequence[int], constraint: str | None
+) -> Array:
     """Play these episodes side by side. Returns the power delivered, as [episode, EV, step]."""
     declared, policy, rows = traits(agent), as_policy(agent), np.arange(len(seeds))
-    simulator = Simulator([scenario], len(seeds), grid=plays_on_grid(agent, scenario))
-    simulator.batch.sites["ignores_limit"] = declared.ignores_limit
+    grid = plays_on_grid(agent, scenario)
+    simulator = Simulator([scenario], len(seeds), grid=grid, constraint=constraint)
+    simulator.batch.sites["ignores_limit"] |= declared.ignores_limit
     simulator.reset(rows, seed_array(seeds))
     observations = simulator.observe(rows)
     power_kw = np.empty((len(seeds), scenario.most_evs, scenario.steps))
@@ -120,11 +130,11 @@ class Wrapped(NamedTuple):
         """Whether the agent asks for all limits to be lifted."""
         return traits(self.agent).ignores_limit
 
-    def play(self, scenario: WritableScenario, seed: int) -> Array:
+    def play(self, scenario: WritableScenario, seed: int, constraint: str | None) -> Array:
         """Play one episode. Returns the power delivered, as [EV, step]."""
-        bare, env = self._envs(scenario)
+        bare, env = self._envs(scenario, constraint=constraint, full_info=True)
         policy = policy_with(self.agent, self._rescaling(env))
-        bare._simulator.batch.sites["ignores_limit"] = self.ignores_limit
+        bare._simulator.batch.sites["ignores_limit"] |= self.ignores_limit
         is_sb3, is_batch = not isinstance(env, gym.Env | VectorEnv), not isinstance(env, gym.Env)
         if is_sb3:
             env.seed(seed)
@@ -139,15 +149,15 @@ class Wrapped(NamedTuple):
             raise InputError("A wrapper, such as TimeLimit, ended the episode early. Leave it out.")
         return bare.last_trace.power_kw
 
-    def _envs(self, scenario: WritableScenario) -> tuple[ChargingEnv, Any]:
+    def _envs(self, scenario: WritableScenario, **options: Any) -> tuple[ChargingEnv, Any]:
         """The bare env and the wrapped one. The paper's scenarios may be played in either env."""
         if scenario.grid_features or traits(self.agent).needs_grid:
-            return self._around(EVGridEnv(scenario, full_info=True))
+            return self._around(EVGridEnv(scenario, **options))
         try:
-            return self._around(EVTransformerEnv(scenario, full_info=True))
+            return self._around(EVTransformerEnv(scenario, **options))
         except InputError:
             with suppress(InputError):
-                return self._around(EVGridEnv(scenario, full_info=True))
+                return self._around(EVGridEnv(scenario, **options))
             raise
 
     def _around(self, bare: ChargingEnv) -> tuple[ChargingEnv, Any]:

@@ -39,7 +39,9 @@ class SB3Adapter(VecEnv):
         days, everyone = [day_asked(options) for options in self._options], np.arange(self.num_envs)
         observations = self._envs.reset(seed=self._seeds, options={"day": days})[0]
         if self._validates:
-            self._restart(everyone[[day is None for day in days]], observations)
+            undated = everyone[[day is None for day in days]]
+            self.simulator.rewind(undated, 0)
+            self._restart(undated, observations)
         self.reset_infos = _by_env(self.simulator.infos())
         self._reset_seeds()
         self._reset_options()

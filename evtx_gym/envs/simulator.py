@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from evtx_gym.core import dynamics, state
 from evtx_gym.envs import bounds, templates
-from evtx_gym.problem.episode import slots_needed
+from evtx_gym.problem.episode import GridEpisode, check_constraint, slots_needed
 from evtx_gym.problem.observations import paper
 from evtx_gym.problem.trace import FEATURE_COSTS, Trace
 from evtx_gym.scenarios.loading import WritableScenario
@@ -22,7 +22,8 @@ from evtx_gym.support import limits
 from evtx_gym.support.arrays import Array
 from evtx_gym.support.errors import InputError, suggestion
 
-REWARDS = ("cost", "regret")
+REWARDS = ("cost", "regret", "vector")
+_CONSTRAINTS = {None: state.NO_CONSTRAINT, "life": state.LIFE, "limits": state.LIMITS}
 NOT_FINITE = "An action holds NaN or infinity. Nothing was played; give numbers from -1 to 1."
 NOT_RUNNING = "No episode is running. Call reset() first."
 _FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
@@ -39,11 +40,13 @@ class Simulator:
     """Holds the state of many episodes, one in each *row*, and steps them together.
 
     Args:
-        scenarios: The rows take them in turn.
+        scenarios: The rows take them in turn. With fewer rows than scenarios, each reset moves a
+            row on by as many scenarios as there are rows, so that all are played.
         rows: The number of episodes.
-        reward: "cost" or "regret".
+        reward: "cost", "regret" or "vector". The envs turn outcomes into vectors with `rewards`.
         grid: Whether to show EVGrid-v0's observation, which scenarios of any shape can share.
         full_info: Whether a `Recorder` keeps the schedules, for traces and metrics.
+        constraint: None, "life" or "limits". It adds "cost" to `info_keys`.
 
     Attributes:
         solver_tolerance: Raise it for rougher solves behind the regret reward.
@@ -57,11 +60,15 @@ class Simulator:
         reward: str = "cost",
         grid: bool = False,
         full_info: bool = False,
+        constraint: str | None = None,
     ) -> None:
         check_choice("reward", reward, REWARDS)
         if not scenarios:
             raise InputError("Give at least one scenario.")
-        self.scenarios, self._pays_regret = list(scenarios), reward == "regret"
+        for scenario in scenarios:
+            check_constraint(constraint, scenario.nodes)
+        self.scenarios, self.constraint = list(scenarios), constraint
+        self._pays_regret, self.pays_vector = reward == "regret", reward == "vector"
         self.solver_tolerance, self.skips_idle = 0.0, False
         shape = templates.shape_of(scenarios)
         size = shape.size if grid else _paper_size(scenarios)
@@ -81,14 +88,11 @@ class Simulator:
         else:
             batch = batch._replace(templates=templates.paper_templates(scenarios), on_grid=None)
         self.batch, self.action_space = batch, paper.action_space(shape.slots)
-        batch.sites["pays_regret"] = self._pays_regret
-        for number, scenario in enumerate(scenarios):
-            its_rows = slice(number, None, len(scenarios))
-            scenario.prepare(batch, its_rows)
-            batch.sites["scenario"][its_rows] = number
-            batch.sites["has_history"][its_rows] = scenario.has_training_days
-        batch.sites["step"] = batch.sites["steps"]  # Ended, until a reset.
-        batch.slots[:] = state.NOBODY
+        self.info_keys += ("cost",) if constraint else ()
+        for index in range(min(len(scenarios), rows)):
+            self._prepare(index, slice(index, None, len(scenarios)))
+        # Each row's place in the endless repetition of the scenarios, at its next reset.
+        self._turns = np.arange(rows)
         self.seeds, self.streams = np.zeros(rows, np.uint64), SeedStreams(rows)
         self.has_been_reset = self.is_running = False
         self.recorder = Recorder(self.batch, self.scenarios) if full_info else None
@@ -97,20 +101,26 @@ class Simulator:
     def observation_space(self) -> Box:
         """The space of one row's observation."""
         if self.batch.on_grid:
-            return bounds.observation_space(self.scenarios)
+            return bounds.observation_space(self.scenarios, self.constraint == "limits")
         return paper.observation_space(self.action_shape[1])
 
     def reset(self, rows: Array, seeds: Array) -> None:
-        """Start each seed's episode in its row. Row r plays scenario r % len(scenarios)."""
+        """Start each seed's episode in its row, in the scenario whose turn it is there."""
         batch, count = self.batch, len(self.scenarios)
+        indices = self._turns[rows] % count
+        if count > len(self.seeds):
+            self._turns[rows] += len(self.seeds)
+            for row, index in zip(rows.tolist(), indices.tolist(), strict=True):
+                state.clear_rows(batch, slice(row, row + 1))
+                self._prepare(index, slice(row, row + 1))
         # Marked as ended and empty first, so that a failed reset cannot be played.
         self.is_running = False
         batch.sites["step"][rows] = batch.sites["steps"][rows]
         batch.nodes["end_slot"][rows] = 0
         # One scenario is the usual case, and skipping the masks makes its resets faster.
-        for index in np.unique(rows % count).tolist() if count > 1 else [0]:
+        for index in np.unique(indices).tolist() if count > 1 else [0]:
             scenario = self.scenarios[index]
-            chosen = rows % count == index if count > 1 else slice(None)
+            chosen = indices == index if count > 1 else slice(None)
             scenario.write(batch, rows[chosen], seeds[chosen])
             if scenario.node_slots != scenario.most_connected:
                 self._check_slots(scenario, rows[chosen], seeds[chosen])
@@ -121,6 +131,11 @@ class Simulator:
         if self.recorder is not None:
             self.recorder.begin(rows)
 
+    def rewind(self, rows: Array, seed: int) -> None:
+        """Let a seed choose where these rows begin in a list of more scenarios than rows."""
+        if len(self.scenarios) > len(self.seeds):
+            self._turns[rows] = rows + seed % len(self.scenarios)
+
     def restart(self, rows: Array, observations: Array, seeds: Array | None = None) -> None:
         """Auto-reset: start each row's next training episode, or a given one, and observe it."""
         self.reset(rows, self.streams.draw(rows) if seeds is None else seeds)
@@ -128,11 +143,11 @@ class Simulator:
 
     def scenario_of(self, row: int) -> WritableScenario:
         """The scenario that a row plays."""
-        return self.scenarios[row % len(self.scenarios)]
+        return self.scenarios[self.batch.sites["scenario"][row]]
 
     def seed_of(self, row: int, day: Any, split: str | None) -> int:
         """The seed with which a row plays a recorded date, if the split allows that date."""
-        seed = self.scenario_of(row).seed_of(day)
+        seed = self.scenarios[self._turns[row] % len(self.scenarios)].seed_of(day)
         if split == "train" and seed < FIRST_TRAINING_SEED:
             raise InputError(
                 f"{day} is held out for benchmarks, and this env plays training days only. "
@@ -165,6 +180,12 @@ class Simulator:
             self.recorder.record(self.seeds)
         return arrays
 
+    def rewards(self, outcomes: Array) -> Array:
+        """The rewards in outcomes: by row, or for `reward="vector"` as [row, 3]."""
+        if not self.pays_vector:
+            return outcomes[0]
+        return reward_vector(dict(zip(self.info_keys, outcomes[1:], strict=True)))
+
     def infos(self, outcomes: Array | None = None) -> dict[str, Array]:
         """Each info key's values by row, after a step with these outcomes or after a reset."""
         if outcomes is None:
@@ -190,12 +211,29 @@ class Simulator:
         wants, equipment = self.batch.chargers[rows, state.LEFT_KWH] > 0, self.batch.equipment
         return wants | (equipment.batteries[rows, state.DISCHARGE_KW] > 0) if equipment else wants
 
+    def _prepare(self, index: int, rows: slice) -> None:
+        """Write what all episodes of a scenario share into fresh rows, which count as ended."""
+        scenario, sites = self.scenarios[index], self.batch.sites[rows]
+        scenario.prepare(self.batch, rows)
+        sites["scenario"], sites["step"] = index, scenario.steps
+        sites["has_history"], sites["pays_regret"] = scenario.has_training_days, self._pays_regret
+        sites["constraint"] = _CONSTRAINTS[self.constraint]
+        sites["ignores_limit"] = self.constraint == "limits"
+        if self.constraint == "life":
+            self.batch.nodes["life_price"][rows] = 0.0
+        self.batch.slots[rows] = state.NOBODY
+
     def _price(self, scenario: WritableScenario, rows: Array, seeds: Array) -> None:
         """Solve the rows' episodes, and write the prices that the regret reward needs."""
         is_free = not any(scenario.extent.price_per_kwh)
         by_flow = offline.is_flow_problem(scenario, is_free)
         gap = max(self.solver_tolerance, offline.tolerance_of(scenario))
-        offline.price_rows(self.batch, rows, by_flow, gap, lambda i: scenario.episode(seeds[i]))
+
+        def episode(position: int) -> GridEpisode:
+            played = scenario.episode(seeds[position])
+            return played.at_life_price(0.0) if self.constraint == "life" else played
+
+        offline.price_rows(self.batch, rows, by_flow, gap, episode)
 
     def _check_slots(self, scenario: WritableScenario, rows: Array, seeds: Array) -> None:
         """Refuse an episode that needs more slots than its scenario was given."""
@@ -251,6 +289,18 @@ class Recorder:
                 charge_kwh = np.maximum(charge_kwh, charge_kwh * batteries.efficiency**2)
             trace = Trace(episode, charge_kwh.T / episode.step_hours, scenario.thermal)
             self.traces[row], self.metrics[:, row] = trace, attrgetter(*_METRICS)(trace)
+
+
+def reward_space() -> Box:
+    """The space of a vector reward. The rest has no bound, since prices may be negative."""
+    return Box(-np.inf, np.array([0.0, 0.0, np.inf]), dtype=np.float64)
+
+
+def reward_vector(info: dict[str, Any]) -> Array:
+    """Minus the aging, the unmet penalties and the rest of the cost, along a last axis."""
+    aging = info["aging_cost"]
+    rest = sum((info.get(key, 0.0) for key in ("price_cost", *FEATURE_COSTS)), np.zeros_like(aging))
+    return 0.0 - np.stack([aging, info["unmet_cost"], rest], axis=-1)
 
 
 def check_choice(name: str, value: object, choices: Sequence[object]) -> None:

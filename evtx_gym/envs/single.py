@@ -17,6 +17,8 @@ from evtx_gym.envs.simulator import (
     Simulator,
     check_choice,
     checked_actions,
+    reward_space,
+    reward_vector,
 )
 from evtx_gym.problem.episode import GridEpisode
 from evtx_gym.problem.trace import FEATURE_COSTS, Trace
@@ -108,18 +110,22 @@ class ChargingEnv(EpisodeFacts, gym.Env[Array, ArrayLike]):
         render_mode: str | None = None,
         split: str | None = None,
         full_info: bool = False,
+        constraint: str | None = None,
     ) -> None:
         check_choice("render_mode", render_mode, (None, *self.metadata["render_modes"]))
         self.render_mode, self._split = render_mode, checked_split(split)
         source = resolve(self._DEFAULT_SCENARIO if scenario is None else scenario)
-        super().__init__(Simulator([source], 1, reward, self._GRID, full_info))
+        super().__init__(Simulator([source], 1, reward, self._GRID, full_info, constraint))
         self.action_space = self._simulator.action_space
         self.observation_space = self._simulator.observation_space
         self._action_shape = (source.slots,)
         self._observation_size = self._simulator.observation_shape[1]
         self._steps_left = 0
         self._renderer = Renderer(render_mode, source.name) if render_mode else None
-        self._is_watched = render_mode is not None or full_info
+        if reward == "vector":  # As MO-Gymnasium has them.
+            self.reward_space, self.reward_dim = reward_space(), 3
+        # One flag, so that a plain step asks only once.
+        self._has_extras = bool(render_mode or full_info or constraint or reward == "vector")
 
     @property
     def spec(self) -> Any:
@@ -153,7 +159,7 @@ class ChargingEnv(EpisodeFacts, gym.Env[Array, ArrayLike]):
             self._renderer.begin(self.episode)
         return simulator.observe(_ROW)[0], _first_row(simulator.infos())
 
-    def step(self, action: ArrayLike) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+    def step(self, action: ArrayLike) -> tuple[Array, Any, bool, bool, dict[str, Any]]:
         """Charge for one step."""
         if not self._steps_left:
             raise gym.error.ResetNeeded(NOT_RUNNING)
@@ -179,14 +185,17 @@ class ChargingEnv(EpisodeFacts, gym.Env[Array, ArrayLike]):
             info["price_cost"], info["overheat_kelvin_hours"] = _FLOAT(price), _FLOAT(overheat)
             if batch.equipment is not None:
                 info.update(zip(FEATURE_COSTS, batch.equipment.costs[0], strict=True))
-        if self._is_watched:
+        if self._has_extras:
             self._record(info)
+            reward = reward_vector(info) if self._simulator.pays_vector else reward
         self._steps_left -= 1
         return observation, reward, not self._steps_left, False, info
 
     def _record(self, info: dict[str, Any]) -> None:
-        """Show the step to the renderer and the recorder, which adds its values to `info`."""
+        """Show the step to the renderer and the recorder, and complete `info`."""
         simulator = self._simulator
+        if simulator.constraint:
+            info["cost"] = simulator.batch.sites["constraint_cost"][0]
         if self._renderer is not None:
             self._renderer.record(simulator.power_kw(self.scenario.steps - self._steps_left)[0])
         if simulator.recorder is not None:

@@ -99,6 +99,8 @@ def _shared_blocks(scenario: WritableScenario) -> dict[str, Array]:
     if scenario.phases is not None:
         ohms = [astuple(node.impedance) if node.impedance else (0,) * 4 for node in scenario.nodes]
         layout.LINE.write(blocks["lines"], impedance_ohm=np.array(ohms))
+        low_pu, high_pu = scenario.phases.aim_pu
+        layout.PHASES.write(blocks["phases"], min_pu=low_pu, max_pu=high_pu)
     if scenario.has_training_days:
         _write_forecasts(scenario, scenario.usual.history(_HISTORY_VALUES), blocks)
     return blocks

@@ -10,7 +10,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
-from evtx_gym.envs.simulator import Simulator, check_choice
+from evtx_gym.envs.simulator import Simulator, check_choice, reward_space
 from evtx_gym.envs.single import EpisodeFacts
 from evtx_gym.scenarios.loading import ScenarioLike, WritableScenario, resolve
 from evtx_gym.scenarios.seeds import checked_split, day_asked, seed_array
@@ -53,6 +53,7 @@ class EVTransformerVectorEnv(VectorEnv[Array, ArrayLike, Array]):
         render_mode: None = None,
         split: str | None = None,
         full_info: bool = False,
+        constraint: str | None = None,
     ) -> None:
         if render_mode is not None:
             raise InputError('This vector env does not render. Use vectorization_mode="sync".')
@@ -60,13 +61,15 @@ class EVTransformerVectorEnv(VectorEnv[Array, ArrayLike, Array]):
         check_choice("autoreset_mode", mode, [choice.value for choice in AutoresetMode])
         self.autoreset_mode = AutoresetMode(mode)
         scenarios = resolve_each(self._DEFAULT_SCENARIO if scenario is None else scenario)
-        self._simulator = Simulator(scenarios, num_envs, reward, self._GRID, full_info)
+        self._simulator = Simulator(scenarios, num_envs, reward, self._GRID, full_info, constraint)
         self.num_envs, self._split = num_envs, checked_split(split)
         self.metadata = {"autoreset_mode": self.autoreset_mode, "render_modes": []}
         self.single_action_space = self._simulator.action_space
         self.single_observation_space = self._simulator.observation_space
         self.action_space = batch_space(self.single_action_space, num_envs)
         self.observation_space = batch_space(self.single_observation_space, num_envs)
+        if reward == "vector":  # As in MO-Gymnasium's vector envs, they describe one env.
+            self.reward_space, self.reward_dim = reward_space(), 3
         self._stream_seeds: dict[int, int] = {}  # By env, what seeded its draws of episodes.
         self._sub_envs: dict[int, SubEnv] = {}
         self._ended = np.zeros(0, np.int64)  # The envs that wait for a reset.
@@ -100,6 +103,8 @@ class EVTransformerVectorEnv(VectorEnv[Array, ArrayLike, Array]):
         seeds = np.empty(len(rows), np.uint64)
         seeds[seeded] = seed_array(given[row] for row in rows[seeded])
         self._seed_streams(rows[seeded], seeds[seeded])
+        if seeded.any():
+            self._simulator.rewind(rows[seeded], int(seeds[seeded][0]))
         seeds[dated] = [self._simulator.seed_of(i, days[i], self._split) for i in rows[dated]]
         seeds[drawn] = self._simulator.streams.draw(rows[drawn])
         if isinstance(seed, int):
@@ -118,6 +123,7 @@ class EVTransformerVectorEnv(VectorEnv[Array, ArrayLike, Array]):
                 "Call reset(options={'reset_mask': terminated}) first."
             )
         observations, outcomes, terminated = self._simulator.step(actions)
+        rewards = self._simulator.rewards(outcomes)
         if len(waiting):
             terminated[waiting] = False
             self._simulator.restart(waiting, observations)
@@ -135,7 +141,7 @@ class EVTransformerVectorEnv(VectorEnv[Array, ArrayLike, Array]):
             self._ended = self._ended[:0]
         for key, column in self._simulator.infos(outcomes).items():
             infos[key], infos["_" + key] = column, self._all.copy()
-        return observations, outcomes[0], terminated, np.zeros(self.num_envs, bool), infos
+        return observations, rewards, terminated, np.zeros(self.num_envs, bool), infos
 
     def action_mask(self) -> Array:
         """As [env, slot], whether the slot's EV still wants energy, or can give."""
@@ -252,6 +258,7 @@ def make_sb3_env(
     grid: bool = False,
     split: str = "train",
     full_info: bool = False,
+    constraint: str | None = None,
 ) -> "VecEnv":
     """The native vector env as a Stable-Baselines3 `VecEnv`. It plays no benchmark episode.
 
@@ -269,11 +276,18 @@ def make_sb3_env(
             then starts the same series of episodes again.
         full_info: As for the single env.
     """
+    if reward == "vector":
+        raise InputError(
+            'Stable-Baselines3 needs one number as its reward. Use "cost" or "regret", or weigh '
+            "the vector with MO-Gymnasium's LinearReward around gym.make."
+        )
     require_extra("rl", "The Stable-Baselines3 adapter")
     from evtx_gym.envs.sb3 import SB3Adapter
 
     scenarios = resolve_each(scenario)
     needs_grid = grid or any(source.grid_features for source in scenarios)
     kind = EVGridVectorEnv if needs_grid else EVTransformerVectorEnv
-    envs = kind(num_envs, scenarios, reward, split="train", full_info=full_info)
+    envs = kind(
+        num_envs, scenarios, reward, split="train", full_info=full_info, constraint=constraint
+    )
     return SB3Adapter(envs, skip_idle, checked_split(split, ("train", "validation")))

@@ -78,7 +78,7 @@ class Checked:
         object.__setattr__(self, name, value)  # The only way into a frozen dataclass.
 
 
-_IN_WORDS = {str: "text", NoneType: "None"}
+_IN_WORDS = {str: "text", bool: "true or false", NoneType: "None"}
 
 
 @cache

@@ -1,7 +1,7 @@
 """One instance of the problem: a network, its base load and the EVs that come."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields, is_dataclass
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from functools import cached_property
 from typing import Annotated, Any
 
@@ -14,11 +14,12 @@ from evtx_gym.problem.network import Impedance, Node, ProxyAging, ThermalAging, 
 from evtx_gym.problem.thermal import AMBIENT_RANGE_C, ThermalModel, ThermalState
 from evtx_gym.support import limits
 from evtx_gym.support.arrays import Array, checked_array
-from evtx_gym.support.errors import InputError
+from evtx_gym.support.errors import InputError, suggestion
 from evtx_gym.support.limits import MAX_KW, MAX_KWH, MAX_PENALTY, MAX_STATED_STEP, SMALLEST_AMOUNT
 
 DEFAULT_AMBIENT_C = 30.0
 ONLY_NODE = "transformer"  # The name of the node of a site that has no network.
+CONSTRAINTS = ("life", "limits")
 # Each optional feature, and the attribute of an episode that holds it.
 _FEATURES = {"batteries": "batteries", "meter": "meter", "phases": "phases", "sun": "solar_kw"}
 _Indices = Annotated[Values, Numbers(0, MAX_STATED_STEP, "ev", np.int64)]  # Of a node or a step.
@@ -177,6 +178,25 @@ class GridEpisode(CheckedArrays):
         """Per EV, the cost of getting nothing."""
         return self.penalty_per_kwh * self.energy_kwh
 
+    def budget(self, constraint: str) -> float:
+        """The most `info["cost"]` that an episode may have on average, under an env's `constraint`.
+
+        For "life" it is normal aging: an hour of life for each hour and each thermal transformer.
+        For "limits" it is 0.
+        """
+        check_constraint(constraint, self.nodes)
+        transformers = sum(isinstance(node.aging, ThermalAging) for node in self.nodes)
+        return transformers * self.steps * self.step_hours if constraint == "life" else 0.0
+
+    def at_life_price(self, price: float) -> "GridEpisode":
+        """A copy in which an hour of life has this price at every thermal transformer."""
+        check_constraint("life", self.nodes)
+        nodes = list(self.nodes)
+        for index, node in enumerate(nodes):
+            if isinstance(node.aging, ThermalAging):
+                nodes[index] = replace(node, aging=replace(node.aging, life_price=price))
+        return replace(self, nodes=nodes)
+
 
 @dataclass(frozen=True, eq=False, init=False)
 class Episode(GridEpisode):
@@ -256,6 +276,18 @@ def check_episode(episode: object) -> None:
         raise InputError(
             "This takes an Episode or a GridEpisode, such as load_scenario('S3').episode(seed=0), "
             f"not {episode!r}."
+        )
+
+
+def check_constraint(constraint: object, nodes: Sequence[Node]) -> None:
+    """Refuse a `constraint` that is unknown, or that this network cannot have. None is allowed."""
+    if constraint not in (None, *CONSTRAINTS):
+        advice = suggestion(str(constraint), CONSTRAINTS)
+        raise InputError(f"constraint cannot be {constraint!r}. {advice}")
+    if constraint == "life" and not any(isinstance(node.aging, ThermalAging) for node in nodes):
+        raise InputError(
+            'constraint="life" needs a transformer with thermal aging, as in the task `heat`. '
+            'Give the scenario `aging: thermal` and play it in EVGrid-v0, or use "limits".'
         )
 
 

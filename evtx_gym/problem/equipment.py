@@ -19,6 +19,10 @@ FEATURES = frozenset({"batteries", "sun", "meter", "phases"})
 NO_FEATURES: frozenset[str] = frozenset()
 TAPER_FALL = 0.9  # The share of a charger's power that is lost between `taper_soc` and full.
 _ROUNDING = 1e-9
+_LEAST_MODEL_ERROR_PU = 0.001
+_MOST_MARGIN = 0.4  # Of the voltage band, at each of its ends.
+# A phase's share is large where the phases of a node nearly cancel.
+_ByPhase = Annotated[Values, Numbers(-1e6, 1e6, "node_phase")]
 
 
 def require(who: str, supported: Collection[str], scenario: Any, advice: str = "") -> None:
@@ -152,17 +156,24 @@ class Phases(EpisodePart):
     Args:
         ev_phase: Per EV, 1, 2 or 3, or 0 for all three evenly.
         base_shares: How each node's own base load is split, as [node, 3]. By default, evenly.
+            They add up to 1, and a phase that feeds power back has a negative share.
         nominal_v: The voltage between phases.
         source_pu: The voltage that feeds the first node.
         min_pu: The lowest voltage that costs nothing.
         max_pu: The highest.
-        power_factor: The base load's. EVs have 1.
+        power_factor: The base load's. EVs and the sun have 1.
         voltage_price: The cost of about 0.01 pu past a limit, for an hour, at one node and phase.
         overload_price: The cost of a kW past a third of a node's `max_kw`, for an hour, on a phase.
+        solar_shares: How each node's own sun is split. By default, like its base load.
+        base_kvar_shares: The kvar that each phase draws per kW of the node's own load, before any
+            sun. The AC power flow uses these in place of `power_factor`.
+        solar_kvar_shares: The kvar that each phase feeds in per kW of the node's own sun.
+        ac_margin: Whether costs and agents aim inside `min_pu` and `max_pu` by the linear model's
+            error, so that the AC power flow keeps them.
     """
 
     ev_phase: Annotated[Values, Numbers(0, 3, "ev", np.int64)] = 0
-    base_shares: Annotated[Values, Numbers(0, 1, "node_phase")] = None
+    base_shares: _ByPhase = None
     nominal_v: Annotated[float, Number(10, 1e6)] = 400.0
     source_pu: Annotated[float, Number(0.8, 1.2)] = 1.0
     min_pu: Annotated[float, Number(0.6, 1.2)] = 0.9
@@ -170,6 +181,10 @@ class Phases(EpisodePart):
     power_factor: Annotated[float, Number(0.1, 1)] = 0.95
     voltage_price: Annotated[float, Number(0, MAX_PENALTY)] = 50.0
     overload_price: Annotated[float, Number(0, MAX_PENALTY)] = 10.0
+    solar_shares: _ByPhase = None
+    base_kvar_shares: _ByPhase = None
+    solar_kvar_shares: _ByPhase = None
+    ac_margin: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -178,21 +193,45 @@ class Phases(EpisodePart):
 
     def fitted(self, nodes: int, evs: int) -> Self:
         """Return these phases with a phase for each EV and three shares for each node."""
-        shares = np.full(3, 1 / 3) if self.base_shares is None else self.base_shares
-        if shares.shape == (3,):
-            shares = np.tile(shares, (nodes, 1))
-        fitted = replace(self, base_shares=shares).spread(ev=evs, node_phase=(nodes, 3))
-        totals = fitted.base_shares.sum(axis=1)
-        node = abs(totals - 1).argmax()
-        if abs(totals[node] - 1) > 1e-6:
-            raise InputError(f"phases.base_shares[{node}] adds up to {totals[node]:g}, and not 1.")
+        shares = {name: values for name, values in vars(self).items() if name.endswith("_shares")}
+        if self.base_shares is None:
+            shares["base_shares"] = np.full(3, 1 / 3)
+        tiled: Any = {k: np.tile(v, (nodes, 1)) for k, v in shares.items() if np.shape(v) == (3,)}
+        fitted = replace(self, **tiled).spread(ev=evs, node_phase=(nodes, 3))
+        for name, values in (("base", fitted.base_shares), ("solar", fitted.sun_by_phase)):
+            totals = values.sum(axis=1)
+            node = abs(totals - 1).argmax()
+            if abs(totals[node] - 1) > 1e-6:
+                raise InputError(
+                    f"phases.{name}_shares[{node}] adds up to {totals[node]:g}, not 1."
+                )
         return fitted
 
     @property
+    def sun_by_phase(self) -> Array:
+        """`solar_shares`, or its default."""
+        return self.base_shares if self.solar_shares is None else self.solar_shares
+
+    def model_error_pu(self, voltage_pu: float) -> float:
+        """Estimate the largest error of the linear model at this voltage, as seen on public grids.
+
+        A loaded phase lifts the other two, so the error of a rise grows with the deepest drop.
+        """
+        swing_pu = abs(self.source_pu - voltage_pu)
+        return max(swing_pu * max(swing_pu, self.source_pu - self.min_pu), _LEAST_MODEL_ERROR_PU)
+
+    @property
+    def aim_pu(self) -> tuple[float, float]:
+        """The lowest and highest voltage of the linear model that cost nothing; see `ac_margin`."""
+        most_pu = _MOST_MARGIN * (self.max_pu - self.min_pu) if self.ac_margin else 0.0
+        low_pu, high_pu = (min(self.model_error_pu(v), most_pu) for v in (self.min_pu, self.max_pu))
+        return self.min_pu + low_pu, self.max_pu - high_pu
+
+    @property
     def drop_range(self) -> tuple[float, float]:
-        """The voltage drops, as `voltage.py` defines them, that leave `max_pu` and `min_pu`."""
-        source = self.source_pu
-        return self.max_pu * (source - self.max_pu), self.min_pu * (source - self.min_pu)
+        """The least and the most voltage drop, as `voltage.py` defines it, that keep `aim_pu`."""
+        low_pu, high_pu = self.aim_pu
+        return high_pu * (self.source_pu - high_pu), low_pu * (self.source_pu - low_pu)
 
 
 def _refuse_any(is_wrong: Array, message: str) -> None:

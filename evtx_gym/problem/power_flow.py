@@ -1,16 +1,17 @@
 """The asymmetric AC power flow of a played episode, by power-grid-model.
 
-It sees the same loads as the linear model of `voltage.py`, at constant power, from a stiff source.
+Loads draw constant power, from a stiff source. Unlike the linear model of `voltage.py`, it has
+losses and each node's own reactive power.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from evtx_gym.problem.episode import GridEpisode
+from evtx_gym.problem.episode import GridEpisode, at_or_below
 from evtx_gym.problem.equipment import Phases
-from evtx_gym.problem.voltage import TURNS, kvar_per_kw, own_loads_kw, phases_of
+from evtx_gym.problem.voltage import TURNS, PhaseLoads, own_kvar, own_loads_kw, phases_of
 from evtx_gym.support.arrays import Array
 
 _STIFF_VA = 1e30
@@ -33,7 +34,7 @@ class Extreme(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ACFlow:
-    """The AC power flow of each step. Every value of a step without a solution is NaN.
+    """The AC power flow of each step. A step without a solution has NaN, but for its currents.
 
     Such a step asks for about as much as the grid can carry at any voltage, or more. It counts as
     outside the voltage band, and the other figures leave it out.
@@ -43,12 +44,15 @@ class ACFlow:
         voltage_pu: Between each phase and neutral, as [node, phase, step].
         unbalance: The negative-sequence voltage over the positive-sequence one, as [node, step].
         loss_kw: What cables and windings turn into heat, per step.
+        current_kva: The current that feeds each node, times the nominal voltage, as [node, phase,
+            step]. In a step without a solution, it is estimated at the linear model's voltages.
     """
 
     episode: GridEpisode
     voltage_pu: Array
     unbalance: Array
     loss_kw: Array
+    current_kva: Array = field(default_factory=lambda: np.zeros(0))
 
     @property
     def solved(self) -> Array:
@@ -84,13 +88,6 @@ class ACFlow:
         total_kw = np.nansum(self.loss_kw) if self.solved.any() else np.nan
         return float(total_kw * self.episode.step_hours)
 
-    def part(self, number: int, parts: int) -> "ACFlow":
-        """Cut the flow into equal parts and return one. They must start at one clock time."""
-        steps = self.episode.steps // parts
-        chosen = slice(number * steps, (number + 1) * steps)
-        values = self.voltage_pu, self.unbalance, self.loss_kw
-        return ACFlow(self.episode, *(series[..., chosen] for series in values))
-
     def _largest(self, values: Array) -> Extreme:
         """The voltage at the place where `values`, as [node, phase, step], is largest."""
         where = np.unravel_index(np.nan_to_num(values, nan=-np.inf).argmax(), values.shape)
@@ -102,20 +99,26 @@ def ac_flow(episode: GridEpisode, power_kw: Array, steps: Array | slice = slice(
     """Solve an episode with phases under this charging as [EV, step]: all its steps, or some."""
     phases = phases_of(episode)
     bus_of, lines = _buses_and_lines(episode, phases)
-    base_kw, charging_kw = (load_kw[..., steps] for load_kw in own_loads_kw(episode, power_kw))
-    load_kva = np.zeros((len(lines) + 1, *base_kw.shape[1:]), complex)  # As [bus, phase, step].
-    np.add.at(load_kva, bus_of, base_kw * (1 + 1j * kvar_per_kw(phases.power_factor)) + charging_kw)
+    base_kw, charging_kw = own_loads_kw(episode, power_kw)
+    own_kva = (base_kw + charging_kw + 1j * own_kvar(episode))[..., steps]
+    load_kva = np.zeros((len(lines) + 1, *own_kva.shape[1:]), complex)  # As [bus, phase, step].
+    np.add.at(load_kva, bus_of, own_kva)
     voltage = _solve(phases, lines, load_kva)
     with np.errstate(invalid="ignore"):
         positive, negative = np.abs(TURNS @ voltage), np.abs(TURNS.conj() @ voltage)
         # Each load's current, times the voltage that is lost on its way from the source.
         loss_kw = (load_kva * (voltage[0] / voltage - 1)).real.sum(axis=(0, 1))
-    return ACFlow(episode, np.abs(voltage)[bus_of], (negative / positive)[bus_of], loss_kw)
+    at_nodes = voltage[bus_of]
+    if np.isnan(loss_kw).any():
+        linear = PhaseLoads(episode, power_kw).voltage_pu[..., steps] * TURNS.conj()[:, None]
+        at_nodes = np.where(np.isnan(at_nodes), linear, at_nodes)
+    current_kva = np.abs(at_or_below(episode.parents, own_kva / at_nodes))
+    unbalance = (negative / positive)[bus_of]
+    return ACFlow(episode, np.abs(voltage)[bus_of], unbalance, loss_kw, current_kva)
 
 
-def ac_voltage_pu(episode: GridEpisode, power_kw: Array, steps: Array) -> Array:
-    """The voltages of these steps alone, as [node, phase, step]."""
-    return ac_flow(episode, power_kw, steps).voltage_pu
+def ac_voltage_pu(episode: GridEpisode, power_kw: Array, steps: Array) -> Array:  # FORWARD
+    return ac_flow(episode, power_kw, steps).voltage_pu  # FORWARD
 
 
 def _buses_and_lines(episode: GridEpisode, phases: Phases) -> tuple[list[int], list[Line]]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -15,6 +15,7 @@ from evtx_gym.support.jit import kernel
 AMBIENT_RANGE_C = (-90.0, 70.0)
 _PAPERS = ("upgraded", "plain")
 _MAX_LOAD_PU = 1e12
+_BISECTIONS = 45
 _MAX_K = 1e36  # No load gives more, so any state that a run reaches can start the next.
 
 
@@ -75,7 +76,7 @@ class ThermalModel(Checked):
         k22: The standard's constant that scales the hot spot's lags.
         paper: The insulation: thermally "upgraded" or "plain".
         power_factor: Turns an episode's kW into per-unit load: kW / (rated_kw · power_factor).
-            `run` takes per-unit load, so it does not use this.
+            Neither `run` nor the heat from an AC power flow needs it, since they know the current.
     """
 
     top_oil_rise_k: Annotated[float, Number(0, 200)] = 55.0
@@ -144,6 +145,7 @@ class Heating:
     Args:
         start: "steady", "periodic" or a top-oil temperature, as in `ThermalModel.run`. Or an array
             of the three lags, such as `start_lags` gives.
+        winding_pu: See `lag_targets`.
 
     Attributes:
         hot_spot_c: The hot spot at the end of each step.
@@ -156,9 +158,11 @@ class Heating:
         ambient_c: NDArray,
         step_hours: float,
         start: str | float | NDArray,
+        winding_pu: NDArray | None = None,
     ) -> None:
         self._model, self._step_hours = model, step_hours
-        self._targets = lag_targets(model, load_pu, ambient_c)
+        self._load_pu, self._ambient_c = np.abs(load_pu), ambient_c
+        self._targets = lag_targets(model, load_pu, ambient_c, winding_pu)
         self._lags = lags = np.zeros((3, len(load_pu) + 1))  # At every boundary between steps.
         rates = step_hours / model.lag_hours
         if isinstance(start, np.ndarray):
@@ -179,6 +183,20 @@ class Heating:
         top_oil_c, h1_k, minus_h2_k = self._lags[:, step]
         return top_oil_c, h1_k + minus_h2_k, -minus_h2_k
 
+    def allowed_pu(self, max_hot_spot_c: float) -> NDArray:
+        """In each step, as much of its load as would have ended it at or under this hot spot.
+
+        The hot spot grows with the load, so bisection finds that for all steps at once.
+        """
+        decays = np.exp(-self._step_hours / self._model.lag_hours)[:, None]
+        low_pu, high_pu = np.zeros_like(self._load_pu), self._load_pu
+        for _ in range(_BISECTIONS if self.hot_spot_c.max() > max_hot_spot_c else 0):
+            middle_pu = (low_pu + high_pu) / 2
+            targets = lag_targets(self._model, middle_pu, self._ambient_c)
+            fits = (targets + (self._lags[:, :-1] - targets) * decays).sum(axis=0) <= max_hot_spot_c
+            low_pu, high_pu = np.where(fits, [middle_pu, high_pu], [low_pu, middle_pu])
+        return high_pu
+
     def heat(self) -> Heat:
         """Integrate the aging rate inside every step, and find the peaks there too."""
         lag_hours, at_ends_c = self._model.lag_hours, self._lags.sum(axis=0)
@@ -193,11 +211,19 @@ class Heating:
         return Heat(self._lags[0, 1:], self.hot_spot_c, *totals, peak_c, life_hours)
 
 
-def lag_targets(model: ThermalModel, load_pu: ArrayLike, ambient_c: ArrayLike) -> NDArray:
-    """Where top oil, h1 and -h2 would settle under a lasting load."""
+def lag_targets(
+    model: ThermalModel, load_pu: ArrayLike, ambient_c: ArrayLike, winding_pu: Any = None
+) -> NDArray:
+    """Where top oil, h1 and -h2 would settle under a lasting load.
+
+    Args:
+        load_pu: The load. If the phases differ, their root mean square, since all heat the oil.
+        winding_pu: If the phases differ, the largest, since the hot spot lies in its winding.
+    """
     load = np.abs(load_pu)
     losses = (1 + model.loss_ratio * load**2) / (1 + model.loss_ratio)
-    rise_k = model.hot_spot_rise_k * load**model.winding_exponent
+    winding = load if winding_pu is None else winding_pu
+    rise_k = model.hot_spot_rise_k * winding**model.winding_exponent
     oil_c = ambient_c + model.top_oil_rise_k * losses**model.oil_exponent
     return np.array([oil_c, model.k21 * rise_k, (1 - model.k21) * rise_k])
 
@@ -206,7 +232,13 @@ def start_lags(
     model: ThermalModel, load_pu: float, ambient_c: float, heat: ThermalState | None, node: int
 ) -> NDArray:
     """A node's top oil, h1 and -h2: those of `heat`, or else steady under this load and air."""
-    steady = lag_targets(model, load_pu, ambient_c)
+    return carried_lags(model, lag_targets(model, load_pu, ambient_c), heat, node)
+
+
+def carried_lags(
+    model: ThermalModel, steady: NDArray, heat: ThermalState | None, node: int
+) -> NDArray:
+    """A node's three lags in `heat`, with those of `steady` for any that it leaves open."""
     if heat is None:
         return steady
     given = [heat.top_oil_c[node], heat.winding_k[node]]

@@ -1,20 +1,28 @@
 """What happened in one episode, and the metrics that follow from it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from evtx_gym.problem.episode import GridEpisode, at_or_below, check_episode
-from evtx_gym.problem.network import Node, ProxyAging, ThermalAging
+from evtx_gym.problem.episode import GridEpisode, at_or_below, check_constraint, check_episode
+from evtx_gym.problem.network import Node, ThermalAging
 from evtx_gym.problem.power_flow import ACFlow, ac_flow
-from evtx_gym.problem.thermal import Heat, Heating, ThermalModel, ThermalState, start_lags
+from evtx_gym.problem.thermal import (
+    Heat,
+    Heating,
+    ThermalModel,
+    ThermalState,
+    carried_lags,
+    lag_targets,
+    start_lags,
+)
 from evtx_gym.problem.voltage import PhaseLoads
 from evtx_gym.support.errors import InputError
 
 # Actions are float32, so a controller cannot land closer than this to a target.
-_RELATIVE_TOLERANCE = 1e-5
+LIMIT_TOLERANCE = 1e-5
 _TOLERANCE_K = 1e-3
 
 # The terms that batteries, a meter and phases add to the cost.
@@ -25,8 +33,31 @@ FEATURE_COSTS = (
 
 
 @dataclass(frozen=True, eq=False)
+class _Played:
+    """What a trace shares with its nodes, so that each AC power flow is solved once."""
+
+    episode: GridEpisode
+    power_kw: NDArray[np.float64]
+    thermal: ThermalModel
+
+    @cached_property
+    def ac_flow(self) -> ACFlow:
+        return ac_flow(self.episode, self.power_kw)
+
+    @cached_property
+    def first_base_kva(self) -> NDArray[np.float64]:
+        """The currents of the first step's base load alone, as [node, phase]."""
+        if not self.power_kw[:, 0].any():
+            return self.ac_flow.current_kva[..., 0]
+        return ac_flow(self.episode, 0 * self.power_kw, slice(1)).current_kva[..., 0]
+
+
+@dataclass(frozen=True, eq=False)
 class NodeTrace:
     """What one node of the network went through. `Trace.nodes` holds one for each.
+
+    In an episode with phases, `heat` and `current_kva` come from the AC power flow, with its
+    reactive power, losses and unbalance. The costs are always the env's, which heats by kW.
 
     Attributes:
         node: The node.
@@ -38,45 +69,108 @@ class NodeTrace:
     base_load_kw: NDArray[np.float64]
     load_kw: NDArray[np.float64]
     _index: int
-    _episode: GridEpisode
-    _thermal: ThermalModel
+    _played: _Played
+
+    @property
+    def _episode(self) -> GridEpisode:
+        return self._played.episode
+
+    @property
+    def _model(self) -> ThermalModel:
+        aging = self.node.aging
+        return aging.model if isinstance(aging, ThermalAging) else self._played.thermal
+
+    @property
+    def _full_load_kw(self) -> float:
+        """The kW at which the env's model reaches the rated current."""
+        return (self.node.rated_kw or np.nan) * self._model.power_factor
+
+    @cached_property
+    def _priced_heating(self) -> Heating:
+        """The temperatures of the env's model, under `load_kw`."""
+        episode, model, full_kw = self._episode, self._model, self._full_load_kw
+        first_pu = self.base_load_kw[0] / full_kw
+        start = start_lags(model, first_pu, episode.ambient_c[0], episode.start_heat, self._index)
+        return Heating(model, self.load_kw / full_kw, episode.ambient_c, episode.step_hours, start)
 
     @cached_property
     def _heating(self) -> Heating:
-        """The temperatures under `load_kw`, by the node's own model if it ages thermally."""
-        aging, episode = self.node.aging, self._episode
-        model = aging.model if isinstance(aging, ThermalAging) else self._thermal
-        rated_kw = (self.node.rated_kw or np.nan) * model.power_factor
-        first_pu = self.base_load_kw[0] / rated_kw
-        start = start_lags(model, first_pu, episode.ambient_c[0], episode.start_heat, self._index)
-        return Heating(model, self.load_kw / rated_kw, episode.ambient_c, episode.step_hours, start)
+        """The temperatures that are reported: under the AC currents, if there are phases."""
+        episode, model, index = self._episode, self._model, self._index
+        if episode.phases is None:
+            return self._priced_heating
+        # As [phase, step], after a first column for the base load whose steady state it starts in.
+        kva = self._played.first_base_kva[index], self._played.ac_flow.current_kva[index]
+        phase_pu = 3 * np.column_stack(kva) / (self.node.rated_kw or np.nan)
+        oil_pu, winding_pu = np.sqrt(np.square(phase_pu).mean(axis=0)), phase_pu.max(axis=0)
+        steady = lag_targets(model, oil_pu[0], episode.ambient_c[0], winding_pu[0])
+        start = carried_lags(model, steady, episode.start_heat, index)
+        air_c, hours = episode.ambient_c, episode.step_hours
+        return Heating(model, oil_pu[1:], air_c, hours, start, winding_pu[1:])
 
     @cached_property
     def heat(self) -> Heat | None:
         """Temperatures and life lost; None for a node without a rating."""
         return None if self.node.rated_kw is None else self._heating.heat()
 
+    @property
+    def current_kva(self) -> NDArray[np.float64]:
+        """Per step, the current of its most loaded phase, as three-phase kVA at nominal voltage.
+
+        Without phases it is the size of `load_kw`, over the power factor at a transformer.
+        """
+        if self._episode.phases is not None:
+            return 3 * self._played.ac_flow.current_kva[self._index].max(axis=0)
+        return np.abs(self.load_kw) / (self._model.power_factor if self.node.rated_kw else 1.0)
+
+    @property
+    def priced_hot_spot_c(self) -> NDArray[np.float64]:
+        """The hot spot at each step's end in the env's model, which its costs and limits use."""
+        return self._priced_heating.hot_spot_c
+
     @cached_property
     def overheat_kelvin_hours(self) -> float:
-        """The hot spot's excess over `max_hot_spot_c`, summed over time. 0 without such a limit."""
+        """That hot spot's excess over `max_hot_spot_c`, summed over time. 0 without a limit."""
         if not isinstance(aging := self.node.aging, ThermalAging):
             return 0.0
-        excess_k = np.maximum(self._heating.hot_spot_c - aging.max_hot_spot_c, 0.0)
+        excess_k = np.maximum(self.priced_hot_spot_c - aging.max_hot_spot_c, 0.0)
         return float(excess_k.sum() * self._episode.step_hours)
+
+    @cached_property
+    def _priced_life_hours(self) -> float:
+        """The hours of life that the env charges for. 0 unless the node ages thermally."""
+        if not isinstance(aging := self.node.aging, ThermalAging):
+            return 0.0
+        return float(
+            aging.model.aging_rate(self.priced_hot_spot_c).sum() * self._episode.step_hours
+        )
 
     @cached_property
     def aging_cost(self) -> float:
         """This node's part of the cost."""
         aging = self.node.aging
-        if isinstance(aging, ProxyAging):
-            return self._proxy_aging
-        if aging is None:
-            return 0.0
-        cost = (aging.overheat_price or 0.0) * self.overheat_kelvin_hours
-        if aging.life_price:  # Life is priced by the hot spot at each step's end, as in the env.
-            rates = aging.model.aging_rate(self._heating.hot_spot_c)
-            cost += float(aging.life_price * rates.sum() * self._episode.step_hours)
-        return cost
+        if not isinstance(aging, ThermalAging):
+            return self._proxy_aging if aging else 0.0
+        life_cost = aging.life_price * self._priced_life_hours if aging.life_price else 0.0
+        return life_cost + (aging.overheat_price or 0.0) * self.overheat_kelvin_hours
+
+    @property
+    def _kwh_past_limits(self) -> float:
+        """The energy that charging took past the node's headroom, or gave past its `max_kw`."""
+        episode, base_kw = self._episode, self.base_load_kw
+        most_kw = limit_kw = episode.limit_kw[self._index]
+        if self._index == 0 and episode.meter:
+            most_kw = np.minimum(most_kw, episode.meter.max_kw)
+        if isinstance(aging := self.node.aging, ThermalAging):
+            allowed_kw = self._priced_heating.allowed_pu(aging.max_hot_spot_c) * self._full_load_kw
+            most_kw = np.minimum(most_kw, np.maximum(allowed_kw, np.abs(base_kw)))
+        # Where the base load alone is past a limit, only what charging adds to it counts.
+        inside_kw = np.clip(
+            self.load_kw, np.minimum(-limit_kw, base_kw), np.maximum(most_kw, base_kw)
+        )
+        excess_kw = np.abs(self.load_kw - inside_kw)
+        is_past = excess_kw > LIMIT_TOLERANCE * np.maximum(np.abs(self.load_kw), 1.0)
+        return float(excess_kw[is_past].sum() * episode.step_hours)
 
     @property
     def _proxy_aging(self) -> float:
@@ -93,11 +187,11 @@ class NodeTrace:
     def hours_at_limit(self) -> float:
         """The time at or past a limit: `max_kw` in either direction, the meter's, or on heat."""
         max_kw = np.inf if self.node.max_kw is None else self.node.max_kw
-        at_limit = np.abs(self.load_kw) >= max_kw * (1 - _RELATIVE_TOLERANCE)
+        at_limit = np.abs(self.load_kw) >= max_kw * (1 - LIMIT_TOLERANCE)
         if self.node.parent is None and (meter := self._episode.meter):
-            at_limit |= self.load_kw >= meter.max_kw * (1 - _RELATIVE_TOLERANCE)
+            at_limit |= self.load_kw >= meter.max_kw * (1 - LIMIT_TOLERANCE)
         if isinstance(aging := self.node.aging, ThermalAging):
-            at_limit |= self._heating.hot_spot_c >= aging.max_hot_spot_c - _TOLERANCE_K
+            at_limit |= self.priced_hot_spot_c >= aging.max_hot_spot_c - _TOLERANCE_K
         return float(at_limit.sum() * self._episode.step_hours)
 
 
@@ -119,6 +213,10 @@ class Trace:
         check_episode(self.episode)
 
     @cached_property
+    def _played(self) -> _Played:
+        return _Played(self.episode, self.power_kw, self.thermal)
+
+    @cached_property
     def nodes(self) -> tuple[NodeTrace, ...]:
         """Load, heat and aging by node. The paper's problem has one."""
         episode = self.episode
@@ -128,7 +226,7 @@ class Trace:
         base_kw = at_or_below(episode.parents, episode.node_load_kw)
         load_kw = base_kw + at_or_below(episode.parents, charging_kw)
         return tuple(
-            NodeTrace(node, base_kw[index], load_kw[index], index, episode, self.thermal)
+            NodeTrace(node, base_kw[index], load_kw[index], index, self._played)
             for index, node in enumerate(episode.nodes)
         )
 
@@ -176,10 +274,10 @@ class Trace:
         """The voltages of the linear model, which the cost uses, as [node, phase, step]."""
         return self._phase_loads.voltage_pu
 
-    @cached_property
+    @property
     def ac_flow(self) -> ACFlow:
-        """The AC power flow: the extreme voltages, hours outside the band, unbalance and losses."""
-        return ac_flow(self.episode, self.power_kw)
+        """The AC power flow: voltages, hours outside the band, unbalance, losses and currents."""
+        return self._played.ac_flow
 
     @property
     def ac_voltage_pu(self) -> NDArray[np.float64]:
@@ -190,8 +288,9 @@ class Trace:
     def heat(self) -> Heat:
         """Temperatures and life lost.
 
-        They start from the episode's `start_heat`. With several transformers, the temperatures are
-        the hottest one's and life lost is their sum. With none, all are NaN.
+        They start from the episode's `start_heat`, and with phases they follow the AC currents.
+        With several transformers, the temperatures are the hottest one's and life lost is their
+        sum. With none, all are NaN.
         """
         heats = [node.heat for node in self.nodes if node.heat is not None]
         if not heats:
@@ -224,6 +323,20 @@ class Trace:
         """What agents minimise: the sum of all the terms whose names end in `_cost`."""
         cost = self.aging_cost + self.price_cost + self.unmet_cost
         return cost + sum(getattr(self, name) for name in FEATURE_COSTS if self.episode.features)
+
+    def cost_under(self, constraint: str | None) -> float:
+        """Minus the return of an env with this `constraint`. Under "life", life has no price."""
+        check_constraint(constraint, self.episode.nodes)
+        if constraint == "life":
+            return replace(self, episode=self.episode.at_life_price(0.0)).cost
+        return self.cost
+
+    def constraint_cost(self, constraint: str) -> float:
+        """The sum of `info["cost"]` in an env with this `constraint`: hours of life, or kWh."""
+        check_constraint(constraint, self.episode.nodes)
+        if constraint == "life":
+            return sum(node._priced_life_hours for node in self.nodes)
+        return sum(node._kwh_past_limits for node in self.nodes)
 
     @property
     def aging_cost(self) -> float:
@@ -341,7 +454,7 @@ class Trace:
 
     def _short_by_over(self, share: float) -> NDArray[np.bool_]:
         """For each EV with a driver, whether it lacks more than this share of its energy."""
-        short = self.shortfall_kwh > (share + _RELATIVE_TOLERANCE) * self.episode.energy_kwh
+        short = self.shortfall_kwh > (share + LIMIT_TOLERANCE) * self.episode.energy_kwh
         return short[~self.episode.is_storage]
 
     @property
@@ -351,9 +464,9 @@ class Trace:
 
     @property
     def hours_above_rating(self) -> float:
-        """The time in which any transformer's load is above its rating, in either direction."""
+        """The time in which any transformer's current is above its rating, in either direction."""
         above = np.zeros(self.episode.steps, bool)
         for played in self.nodes:
             if (rated_kw := played.node.rated_kw) is not None:
-                above |= np.abs(played.load_kw) > rated_kw * (1 + _RELATIVE_TOLERANCE)
+                above |= played.current_kva > rated_kw * (1 + LIMIT_TOLERANCE)
         return float(above.sum() * self.episode.step_hours)

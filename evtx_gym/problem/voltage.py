@@ -58,10 +58,25 @@ def own_loads_kw(episode: GridEpisode, power_kw: Array) -> tuple[Array, Array]:
     """Each node's own base load and charging, as [node, phase, step]."""
     phases = phases_of(episode)
     base_kw = phases.base_shares[:, :, None] * episode.node_load_kw[:, None]
+    if episode.solar_kw is not None:  # It has been taken off, but may be on other phases.
+        base_kw += (phases.base_shares - phases.sun_by_phase)[..., None] * episode.solar_kw[:, None]
     charging_kw = np.zeros_like(base_kw)
     by_phase = PHASE_SHARES[phases.ev_phase][:, :, None] * power_kw[:, None]
     np.add.at(charging_kw, episode.node, by_phase)
     return base_kw, charging_kw
+
+
+def own_kvar(episode: GridEpisode) -> Array:
+    """The reactive power that each node's own base load and sun draw, as [node, phase, step]."""
+    phases = phases_of(episode)
+    solar_kw = 0 * episode.node_load_kw if episode.solar_kw is None else episode.solar_kw
+    shares = phases.base_kvar_shares
+    if shares is None:
+        shares = phases.base_shares * kvar_per_kw(phases.power_factor)
+    kvar = shares[..., None] * (episode.node_load_kw + solar_kw)[:, None]
+    if phases.solar_kvar_shares is not None:
+        kvar -= phases.solar_kvar_shares[..., None] * solar_kw[:, None]
+    return kvar
 
 
 def voltage_pu(source_pu: float, drop: Array) -> Array:
