@@ -16,8 +16,7 @@ import pandas as pd
 
 from evtx_gym import GridEpisode, ThermalAging, Trace, optimum
 from evtx_gym.problem.episode import at_or_below
-from evtx_gym.problem.power_flow import ACFlow, ac_flow
-from evtx_gym.problem.voltage import PhaseLoads
+from evtx_gym.problem.power_flow import ACFlow
 from evtx_gym.rendering.text import clock_text
 from evtx_gym.support.arrays import Array
 
@@ -30,7 +29,8 @@ _ROUNDING_K = 0.01
 _LEAST_KW = 1e-3  # Nor can it ask a battery for exactly 0 kW.
 
 _NODES = "nodes"  # The column in which an episode's row carries its rows of nodes.csv.
-_NODE_COLUMNS = ("peak_kw", "peak_hot_spot_c", "life_lost_hours", "hours_at_limit")
+_NODE_COLUMNS = ["peak_kw", "peak_hot_spot_c", "life_lost_hours", "hours_at_limit"]
+_NODE_COLUMNS += ["peak_current_kva", "peak_loading"]  # Only with phases.
 # The properties of `Trace` that are columns of results.csv only for sites with the feature.
 _FEATURE_COLUMNS = {
     "batteries": ("wear_cost", "storage_cost", "drained_evs"),
@@ -85,7 +85,10 @@ class Measures:
 
     @cached_property
     def nodes(self) -> Columns:
-        """Load and heat, as [day, node]. Heat is NaN at a node that is no transformer."""
+        """Load and heat, as [day, node]. Heat is NaN at a node that is no transformer.
+
+        With phases, heat and overloads go by the AC power flow's current in the worst phase.
+        """
         episode, load_kw = self.trace.episode, self._load_kw
         max_hot_spot_c = [
             node.aging.max_hot_spot_c if isinstance(node.aging, ThermalAging) else np.inf
@@ -94,6 +97,12 @@ class Measures:
         excess_k = self._heat("hot_spot_c") - max_hot_spot_c
         # Of the limit on import or on export, whichever the load is nearer to.
         excess_kw = np.maximum(load_kw - self._import_limit_kw, -load_kw - episode.limit_kw)
+        by_current = {}
+        if episode.phases:
+            excess_kw = np.fmax(excess_kw, self._current_kva - episode.limit_kw)
+            peak_kva = np.fmax.reduce(self._current_kva, axis=1)
+            sizes_kva = [node.rated_kw or node.max_kw or np.nan for node in episode.nodes]
+            by_current = {"peak_current_kva": peak_kva, "peak_loading": peak_kva / sizes_kva}
         base_excess_kw = np.abs(self._base_kw).max(axis=1) - episode.limit_kw
         rounding_kw = _ROUNDING * np.maximum(np.abs(load_kw), 1)
         return {
@@ -106,6 +115,7 @@ class Measures:
             "hours_overloaded": self._hours(excess_kw > rounding_kw),
             "hours_too_hot": self._hours(excess_k > _ROUNDING_K),
             "base_past_limit_kw": np.maximum(base_excess_kw, 0),
+            **by_current,
         }
 
     @cached_property
@@ -146,10 +156,9 @@ class Measures:
 
         # Where the base load alone is past the limit, only the charging on top of it counts.
         overload_kw = self._load_kw - np.maximum(self._base_kw, self._import_limit_kw)
-        if episode.phases:
-            loads = PhaseLoads(episode, self.trace.power_kw)
-            worst_phase_kw = (loads.charging_kw - loads.load_room_kw[1]).max(axis=1)
-            overload_kw = np.maximum(overload_kw, self._by_day(worst_phase_kw))
+        if episode.phases and (self._current_kva > episode.limit_kw).any():
+            allowed_kva = np.fmax(self.without_charging._current_kva, episode.limit_kw)
+            overload_kw = np.fmax(overload_kw, self._current_kva - allowed_kva)
         overload_kw[overload_kw <= _ROUNDING * np.maximum(self._import_limit_kw, 1)] = 0
         return {
             "deliverable_kwh": summed(sessions["energy_kwh"] - sessions["unavoidable_unmet_kwh"]),
@@ -206,7 +215,7 @@ class Measures:
         """By an AC power flow of every step: [day]. It is empty for a site without phases."""
         if self.trace.episode.phases is None:
             return {}
-        flow = ac_flow(self.trace.episode, self.trace.power_kw)
+        flow = self.trace.ac_flow
         error_pu = np.abs(flow.voltage_pu - self.trace.voltage_pu)
         rows = [
             _voltage_row(flow, error_pu, slice(first, first + self.day_steps))
@@ -238,6 +247,10 @@ class Measures:
     @cached_property
     def _load_kw(self) -> Array:
         return self._by_day(np.array([node.load_kw for node in self.trace.nodes]))
+
+    @cached_property
+    def _current_kva(self) -> Array:
+        return self._by_day(np.array([node.current_kva for node in self.trace.nodes]))
 
     @cached_property
     def _base_kw(self) -> Array:
@@ -308,7 +321,7 @@ def measure_with_nodes(trace: Trace) -> dict[str, Any]:
     by_node = {key: values[0].tolist() for key, values in measures.nodes.items()}
     nodes = [
         {"node": node.node.name}
-        | {key: by_node[key][index] for key in _NODE_COLUMNS}
+        | {key: by_node[key][index] for key in _NODE_COLUMNS if key in by_node}
         | {"aging_cost": node.aging_cost, "overheat_kelvin_hours": node.overheat_kelvin_hours}
         for index, node in enumerate(trace.nodes)
     ]
@@ -318,7 +331,7 @@ def measure_with_nodes(trace: Trace) -> dict[str, Any]:
 def split_off_nodes(measured: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Split rows of `measure_with_nodes` into those of results.csv and those of nodes.csv."""
     repeated = measured.explode(_NODES, ignore_index=True)
-    labels, nodes = repeated[["scenario", "agent", "seed"]], pd.DataFrame(list(repeated[_NODES]))
+    labels, nodes = repeated.loc[:, :"seed"], pd.DataFrame(list(repeated[_NODES]))
     return measured.drop(columns=_NODES), labels.join([nodes, repeated.filter(["day", "run"])])
 
 

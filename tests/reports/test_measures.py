@@ -142,6 +142,17 @@ def test_each_day_has_its_ac_voltage_with_where_and_when():
     assert voltages["lowest_voltage_at"][1] == "end, phase 2, 15:00"
 
 
+def test_with_phases_a_cable_is_loaded_by_the_current_in_its_worst_phase():
+    nodes = [Node("top"), Node("end", "top", 21, impedance=Impedance(0.6, 0, 0.6, 0))]
+    episode = grid(nodes=nodes, phases=Phases(2), node=1, arrival=[0], base_load_kw=[[0], [0]])
+    measures = measure(Trace(episode, np.array([[7.0]])))
+    # 7 kW is just a third of the limit, but at a lower voltage it takes more current.
+    kva = 3 * 7 / ((1 + np.sqrt(1 - 4 * 7000 * 0.6 / (400**2 / 3))) / 2)
+    assert measures.nodes["peak_loading"][0, 1] == pytest.approx(kva / 21)
+    assert measures.nodes["hours_overloaded"].tolist() == [[0, 1]]
+    assert measures.service["overload_kw"][0] == pytest.approx([0, kva - 21], abs=1e-4)
+
+
 def test_each_days_bound_is_solved_once_and_compare_stays_flat(monkeypatch):
     solved = []
     monkeypatch.setattr(measures, "_bounds", {})
