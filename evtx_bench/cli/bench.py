@@ -21,6 +21,11 @@ _AGENT_HELP = (
 )
 _DAYS_HELP = "Recorded days in place of seeds: FROM:TO with both included, or a list of dates."
 _CEILING_HELP = "Also bound what an agent can score if it must go by what synthetic drivers state."
+_VARY_HELP = (
+    "A field of the scenario and values to try, such as aging.life_price=1,3,10 or ev_scale=1,2. "
+    "Repeat it for every combination."
+)
+Vary = Annotated[list[str] | None, typer.Option(help=_VARY_HELP, metavar="FIELD=A,B")]
 
 
 def bench(
@@ -30,6 +35,7 @@ def bench(
     seeds: Annotated[str | None, typer.Option(help=f"{SEEDS_HELP} [default: 0:30]")] = None,
     days: Annotated[str | None, typer.Option(help=_DAYS_HELP)] = None,
     ceiling: Annotated[bool, typer.Option("--ceiling", help=_CEILING_HELP)] = False,
+    vary: Vary = None,
     out: Out = None,
     jobs: Jobs = "1",
     resume: Resume = False,
@@ -37,6 +43,7 @@ def bench(
 ) -> None:
     """Compare agents on the same seeded episodes."""
     from evtx_bench.report.run_folder import RunFolder
+    from evtx_bench.scoring.options import parse_vary
     from evtx_bench.scoring.seed_lists import parse_seeds
     from evtx_bench.studies.bench import run_bench
     from evtx_gym import InputError
@@ -45,4 +52,6 @@ def bench(
         raise InputError("Give --seeds or --days, not both.")
     folder = RunFolder("bench", context.obj, out, overwrite, resume)
     chosen = parse_seeds("0:30" if seeds is None else seeds)
-    run_bench(scenario or ["S3"], agent or [], chosen, folder, jobs, days, ceiling)
+    run_bench(
+        scenario or ["S3"], agent or [], chosen, folder, jobs, days, ceiling, parse_vary(vary or [])
+    )

@@ -35,7 +35,7 @@ FAILURE_C = 140  # From about here, IEC 60076-7 warns of gas bubbles in the oil.
 _WORST_OF = dict.fromkeys(("peak_kw", "peak_hot_spot_c", "most_starts", "most_unbalance"), "max")
 _WORST_OF |= {"lowest_voltage_pu": "min", "highest_voltage_pu": "max", "linear_error_pu": "max"}
 # An agent that passes a limit by less is holding it, as far as its model of the site goes.
-_MARGINS = {"peak_hot_spot_c": 0.5, "peak_kw": 0.05}
+_MARGINS = {"peak_hot_spot_c": 0.5, "peak_kw": 0.05, "peak_current_kva": 0.05}
 _MARGINS |= {"lowest_voltage_pu": 0.005, "highest_voltage_pu": 0.005}
 _MOST_NODES = 12  # In one table.
 
@@ -56,14 +56,7 @@ def publish_comparison(
         template: `TEMPLATE`, or one that extends it.
         context: That template's further variables.
     """
-    comparison = Comparison(measured, matches)
-    folder.write_csv(RESULTS, comparison.results)
-    folder.write_csv(SUMMARY, comparison.summary)
-    folder.write_csv(NODES, comparison.nodes)
-    folder.write("table.md", paper_table(comparison.results, "markdown"))
-    folder.write("table.tex", paper_table(comparison.results, "latex"))
-    notes = [note for standing in comparison.standings for note in standing.scenario.notes]
-    publish(folder, template, list(dict.fromkeys(notes)), comparison=comparison, **context)
+    Comparison(measured, matches).publish(folder, template, **context)
 
 
 class Comparison:
@@ -87,6 +80,16 @@ class Comparison:
             Standing(self, [match for match in matches if match.labels["scenario"] == name])
             for name in self.summary["scenario"].unique()
         ]
+
+    def publish(self, folder: RunFolder, template: str, **context: Any) -> None:
+        """Write the files of `publish_comparison`."""
+        folder.write_csv(RESULTS, self.results)
+        folder.write_csv(SUMMARY, self.summary)
+        folder.write_csv(NODES, self.nodes)
+        folder.write("table.md", paper_table(self.results, "markdown"))
+        folder.write("table.tex", paper_table(self.results, "latex"))
+        notes = [note for standing in self.standings for note in standing.scenario.notes]
+        publish(folder, template, list(dict.fromkeys(notes)), comparison=self, **context)
 
     @cached_property
     def board(self) -> pd.DataFrame:
@@ -129,9 +132,9 @@ class Comparison:
     def past_limit(self, key: str) -> list[pd.Series]:
         """The worst episode of each agent that passes a limit on this metric, the worst first."""
         rows = pd.concat(standing.with_limit(key) for standing in self.standings)
-        if rows.empty:
+        if key not in rows:
             return []
-        excess = (rows[key] - rows["limit"]) * (-1 if _WORST_OF[key] == "min" else 1)
+        excess = (rows[key] - rows["limit"]) * (-1 if _WORST_OF.get(key) == "min" else 1)
         past = rows.assign(excess=excess)[excess > _MARGINS[key]]
         worst_first = past.sort_values("excess", ascending=False, kind="stable")
         return [row for _, row in worst_first.drop_duplicates("agent").iterrows()]
@@ -187,6 +190,7 @@ class Standing:
         summary = self._comparison.summary
         board = summary[summary["scenario"] == self.name].set_index("agent", drop=False)
         board["delivered_share"] = (1 - board["unmet_kwh"] / board["wanted_kwh"]).fillna(1.0)
+        board["outcome"] = list(map(_outcome, board["vs_urgency"], board["vs_urgency_margin"]))
         # Urgency is the yardstick, so these are exact for it.
         board.loc[REFERENCE, ["vs_urgency", "gap_closed_margin"]] = math.nan
         for agent, episodes in self.episodes.groupby("agent"):
@@ -208,15 +212,6 @@ class Standing:
             if not metric.key.endswith("_cost") or largest.get(metric.key, 0) > 1e-4
         }
 
-    def outcome(self, agent: str) -> str:
-        """Against urgency, by the 95% interval: "better", "worse", "undecided" or "too few"."""
-        difference, margin = self.board.loc[agent, ["vs_urgency", "vs_urgency_margin"]]
-        if math.isnan(margin):
-            return "too few"
-        if abs(difference) <= margin:
-            return "undecided"
-        return "better" if difference < 0 else "worse"
-
     def with_limit(self, key: str) -> pd.DataFrame:
         """The rows that hold a metric of `_MARGINS`, each with its `limit` and its `place`."""
         if key.endswith("_voltage_pu"):
@@ -228,7 +223,7 @@ class Standing:
         limits = {}
         for node in self.scenario.nodes:
             set_c = node.aging.max_hot_spot_c if isinstance(node.aging, ThermalAging) else math.inf
-            limits[node.name] = node.max_kw if key == "peak_kw" else min(set_c, FAILURE_C)
+            limits[node.name] = min(set_c, FAILURE_C) if key == "peak_hot_spot_c" else node.max_kw
         place = self.nodes["node"] if len(limits) > 1 else ""
         return self.nodes.assign(limit=self.nodes["node"].map(limits).astype(float), place=place)
 
@@ -243,7 +238,7 @@ class Standing:
         rows = self.with_limit("peak_kw").rename(columns={"limit": "limit_kw"})
         by_node = rows[rows["agent"] == agent].groupby("node", sort=False)
         means = pd.DataFrame({node: by_day(episodes).mean() for node, episodes in by_node}).T
-        nodes = by_node[["limit_kw", "peak_kw", "peak_hot_spot_c"]].max()
+        nodes = by_node[list(rows.filter(regex="^(limit|peak)_"))].max()
         nodes = nodes.join(means[["hours_at_limit", "life_lost_hours"]]).reset_index()
         worst_first = ["hours_at_limit", "life_lost_hours", "peak_kw"]
         return nodes.sort_values(worst_first, ascending=False).head(_MOST_NODES)
@@ -274,6 +269,15 @@ class Standing:
             drawn[agent] = figures.feeder_figure(flow, f"{agent}, {worst['episode']}")
         share_heights([figure.axes[0] for figure in drawn.values()])
         return drawn
+
+
+def _outcome(vs_urgency: float, margin: float) -> str:
+    """Judge a difference in cost by its interval: "better", "worse", "undecided" or "too few"."""
+    if math.isnan(margin):
+        return "too few"
+    if abs(vs_urgency) <= margin:
+        return "undecided"
+    return "better" if vs_urgency < 0 else "worse"
 
 
 def _worst(episodes: pd.DataFrame, key: str) -> pd.Series:

@@ -1,9 +1,12 @@
 """What every report's figures share, and the figures that compare agents."""
 
 import io
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
+from itertools import cycle
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
@@ -18,6 +21,8 @@ from evtx_gym.rendering.style import ALERT, FAINT, clock_axis, shortened, styled
 WIDTH_INCHES = 5.2  # Narrow, so that text stays legible on a phone.
 PLAIN_NUMBERS = FuncFormatter(lambda value, _: f"{value:g}")
 _NO_DATES = {"svg": {"Date": None}, "pdf": {"CreationDate": None}, "png": {}}
+_LINE_STYLES = ("-", "--", ":", "-.")
+_MOST_LEGEND_ENTRIES = 24
 
 Colors = Mapping[str, str]
 
@@ -56,6 +61,42 @@ def load_figure(traces: Mapping[str, Trace], colors: Colors, title: str) -> Figu
     clock_axis(panels[-1], episode.start_hour, episode.steps * episode.step_hours)
     panels[-1].set_xlabel("")
     figure.legend(loc="outside lower center", ncols=5, fontsize=8, columnspacing=0.8)
+    return figure
+
+
+@styled()
+def sweep_figure(sweep: pd.DataFrame, fields: Sequence[str], colors: Colors) -> Figure:
+    """Draw each agent's score against a varied field, and its trade-off of wear against the rest.
+
+    The field with the most values is the axis. Each combination of the others has a line style.
+    """
+    field = max(fields, key=lambda name: sweep[name].nunique())
+    others = [
+        name for name in ("base_name", *fields) if name != field and sweep[name].nunique() > 1
+    ]
+    has_heat = sweep["life_lost_hours"].notna().any()
+    figure = Figure((1.15 * WIDTH_INCHES, 3.9), layout="constrained")
+    panels = figure.subplots(1, 2 if has_heat else 1, squeeze=False)[0]
+    is_number = pd.api.types.is_numeric_dtype(sweep[field])
+    sweep = sweep.sort_values(field) if is_number else sweep.astype({field: str})
+    for agent, lines in sweep.query("keeps_limit").groupby("agent", sort=False):
+        for style, (values, rows) in zip(cycle(_LINE_STYLES), lines.groupby(["agent", *others])):
+            is_front = agent == "optimum" and field.endswith("life_price")
+            label = ", ".join(map(str, values)) + (" (best front)" if is_front else "")
+            line: dict[str, Any] = {"color": colors[agent], "linestyle": style, "marker": "."}
+            if is_front:  # Broad, so that it shows behind an agent that comes close.
+                line |= {"linewidth": 6, "alpha": 0.35}
+            panels[0].plot(rows[field], rows["gap_closed"], label=shortened(label, 30), **line)
+            if has_heat:
+                panels[1].plot(rows["life_lost_hours"], rows["cost"] - rows["aging_cost"], **line)
+                panels[1].set(xlabel="Life lost (h)", ylabel="All cost other than aging")
+    panels[0].set(xlabel=shortened(field, 30), ylabel="Gap closed")
+    if is_number and sweep[field].max() > 10 * sweep[field].min() > 0:
+        panels[0].set_xscale("log")
+        panels[0].set_xticks(sweep[field].unique(), [f"{x:g}" for x in sweep[field].unique()])
+        panels[0].minorticks_off()
+    if len(panels[0].lines) <= _MOST_LEGEND_ENTRIES:
+        figure.legend(loc="outside lower center", ncols=3, fontsize=8)
     return figure
 
 

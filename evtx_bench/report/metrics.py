@@ -22,6 +22,7 @@ class Metric:
         unit: A share from 0 to 1 has the unit "%", and is shown times 100.
         digits: The decimals to show. None suits a number of any size, as in `amount`.
         help: What it means, for a reader who has not seen the manual.
+        is_exact: Whether it is a value that the user chose, which is shown with all its digits.
     """
 
     key: str
@@ -29,6 +30,7 @@ class Metric:
     unit: str = ""
     digits: int | None = None
     help: str = ""
+    is_exact: bool = False
 
     def text(self, value: Any, margin: float = math.nan) -> str:
         """Write a value without its unit, and with ± its margin if it has one."""
@@ -36,6 +38,8 @@ class Metric:
             return MISSING
         if isinstance(value, str | date):
             return value if isinstance(value, str) else f"{value:%Y-%m-%d}"
+        if self.is_exact:
+            return f"{value:.10g}"
         if self.unit == "years" and value > _LONGEST_LIFE_YEARS:
             return f"over {_LONGEST_LIFE_YEARS}"
         if self.unit == "%" and 0.9995 < value < 0.99999:
@@ -84,6 +88,8 @@ _OTHERS = (
     Metric("node", "Node", help="A cable, panel or transformer, with all the load below it."),
     Metric("limit_kw", "Limit", "kW", 1),
     Metric("peak_kw", "Highest load", "kW", 1),
+    Metric("peak_current_kva", "Highest current", "kVA", 1, "The worst phase's, times three."),
+    Metric("peak_loading", "Highest loading", "%", 0, "That current over the node's rating."),
     Metric("peak_import_kw", "Highest import", "kW", 1),
     Metric("peak_export_kw", "Highest export", "kW", 1),
     Metric("overload_kw", "Overload", "kW", 1, "How far charging lifts the load past a limit."),

@@ -4,16 +4,22 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
+import pandas as pd
+
 import baselines
-from evtx_bench.report.comparison import publish_comparison
+from evtx_bench.report.comparison import TEMPLATE, Comparison, Standing
+from evtx_bench.report.figures import sweep_figure
+from evtx_bench.report.metrics import Metric
 from evtx_bench.report.run_folder import REPORT, RunFolder, describe
 from evtx_bench.report.run_record import START_OVER
 from evtx_bench.scoring.comparison import load_scenarios, pair_up, quick_on
 from evtx_bench.scoring.contenders import REFERENCE, installed, named
 from evtx_bench.scoring.kept_chunks import KeptChunks
 from evtx_bench.scoring.matches import ChangedAgentError, score
+from evtx_bench.scoring.options import Option, Vary, labelled, options_of
 from evtx_bench.scoring.parallel import workers
 from evtx_bench.scoring.seed_lists import seeds_on
+from evtx_bench.scoring.statistics import by_day, estimate
 from evtx_bench.studies.ceiling import ceiling_tables, hides_the_truth
 from evtx_gym import InputError, Scenario
 
@@ -26,6 +32,7 @@ def run_bench(
     jobs: str,
     days: str | None = None,
     ceiling: bool = False,
+    vary: Vary | None = None,
 ) -> None:
     """Play a benchmark, and write its results and report into the folder.
 
@@ -37,8 +44,12 @@ def run_bench(
         jobs: A number of processes, or the address of a Dask scheduler.
         days: Recorded dates to play in place of the seeds, as `--days` takes them.
         ceiling: Whether to bound what an agent can score by drivers' statements alone.
+        vary: Fields of the scenarios, each with values to try. Every combination is played.
     """
-    scenarios = load_scenarios(scenario_names)
+    options = [
+        one for base in load_scenarios(scenario_names) for one in options_of(base, vary or {})
+    ]
+    scenarios = [option.scenario for option in options]
     if ceiling:
         for scenario in scenarios:
             hides_the_truth(scenario)  # Refuses one without a ceiling, before anything is played.
@@ -46,7 +57,7 @@ def run_bench(
     contenders = named([*agents, REFERENCE] if agents else _all_baselines(folder, scenarios))
     matches = [
         replace(match, seeds=seeds_of_days.get(match.scenario.name, ()))
-        for match in pair_up(scenarios, contenders)
+        for match in labelled(pair_up(scenarios, contenders), options)
     ]
     settings = {
         "scenarios": [describe(scenario) for scenario in scenarios],
@@ -70,8 +81,53 @@ def run_bench(
         if ceiling:
             ceiling_days, ceiling_board = ceiling_tables(scenarios, results, pool)
             folder.write_csv("ceiling.csv", ceiling_days)
-        publish_comparison(folder, results, matches, ceiling=ceiling_board)
+        _publish(folder, Comparison(results, matches), options, ceiling_board)
         folder.discard(kept.names)
+
+
+def _publish(
+    folder: RunFolder, comparison: Comparison, options: list[Option], ceiling: pd.DataFrame | None
+) -> None:
+    """Write the usual report or, if fields were varied, the one that sets the options together."""
+    if not (fields := list(options[0].values)):
+        return comparison.publish(folder, TEMPLATE, ceiling=ceiling)
+    sweep = _sweep(comparison, options)
+    return comparison.publish(
+        folder,
+        "studies/bench_options.html.jinja",
+        ceiling=ceiling,
+        sweep=sweep,
+        fields=[Metric(field, field, is_exact=True) for field in fields],
+        figure=sweep_figure(sweep, fields, comparison.colors),
+    )
+
+
+def _sweep(comparison: Comparison, options: list[Option]) -> pd.DataFrame:
+    """A row for each option and agent, with the paired change from its scenario's first option."""
+    boards = []
+    firsts: dict[str, Standing] = {}
+    for option, standing in zip(options, comparison.standings, strict=True):
+        first = firsts.setdefault(option.base, standing)
+        board = standing.board.assign(base_name=option.base, **option.values)
+        if standing is not first:
+            changes = {agent: _changes(agent, standing, first) for agent in board.index}
+            board = board.join(pd.DataFrame(changes).T)
+        boards.append(board)
+    return pd.concat(boards, ignore_index=True)
+
+
+def _changes(agent: str, option: Standing, first: Standing) -> dict[str, float]:
+    """An agent's mean change from the first option, paired by training run and by day."""
+    runs, first_runs = (
+        [by_day(rows) for _, rows in episodes.groupby(episodes.get("run", episodes["agent"]))]
+        for episodes in (option.episodes_of(agent), first.episodes_of(agent))
+    )
+    dates = runs[0].index if option.episodes["is_dated"].all() else None
+    changes = {}
+    for key in ("cost", "life_lost_hours", "unmet_kwh"):
+        paired = [run[key] - before[key] for run, before in zip(runs, first_runs, strict=True)]
+        changes[f"{key}_change"], changes[f"{key}_change_margin"] = estimate(paired, dates)
+    return changes
 
 
 def _all_baselines(folder: RunFolder, scenarios: Sequence[Scenario]) -> list[str]:

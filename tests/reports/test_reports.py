@@ -99,13 +99,17 @@ def test_each_transformer_is_held_to_its_own_limit():
 
 
 def test_several_scenarios_share_one_verdict_and_one_table():
-    report = Report(["S1", load_scenario("S2", ambient=10)], range(6), optimum="optimum")
+    report = Report(
+        ["S1", load_scenario("S2", ambient=10, name="cold")], range(6), optimum="optimum"
+    )
     (verdict,) = report.verdict
-    assert "sees the future, beats urgency on S1 and S2, with a gap closed of 1.000" in verdict
+    assert "sees the future, beats urgency on S1 and cold, with a gap closed of 1.000" in verdict
     labels = [column.metric.label for column in report.tables[0].columns]
-    assert labels == ["Agent", "Gap closed", "S1", "S2", "Hottest"]
+    assert labels == ["Agent", "Gap closed", "S1", "cold", "Hottest"]
     assert report.first_screen.count("Drivers are assumed") == 1
-    assert re.search(r"always at 30 °C.* On S1\..* always at 10 °C.* On S2\.", report.first_screen)
+    assert re.search(
+        r"always at 30 °C.* On S1\..* always at 10 °C.* On cold\.", report.first_screen
+    )
 
 
 def test_the_first_screen_says_what_it_assumes_of_drivers():
