@@ -150,9 +150,11 @@ class TrainedAgent(Baseline):
         self.features = frozenset(card.features or ())
         require(f"the model in {folder}", self.features, self.scenario, advice)
         if scenario.grid_features and not self.needs_grid:
+            only_aging = all("aging" in feature for feature in scenario.grid_features)
+            proxy = "put `aging: proxy` in the scenario, " if only_aging else ""
             raise InputError(
                 f"This model plays EVTransformer-v0, but {scenario.name} uses "
-                f"{', '.join(scenario.grid_features)}. Use `ppo-grid`, or train on this scenario."
+                f"{', '.join(scenario.grid_features)}. Use `ppo-grid`, {proxy}or train on it."
             )
         simulator = Simulator([self.scenario], 1, grid=self.needs_grid)
         size = simulator.observation_shape[1]

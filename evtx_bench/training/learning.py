@@ -27,8 +27,8 @@ from baselines.learned.model_folder import (
 from evtx_bench.training import gradients
 from evtx_bench.training.config import TrainConfig
 from evtx_bench.training.evolution import Evolution
+from evtx_bench.training.irregular_sites import training_sites
 from evtx_bench.training.optimizer import MuonWithAdam
-from evtx_bench.training.random_sites import random_sites
 from evtx_gym import InputError, Scenario, make_sb3_env, optimum
 from evtx_gym.envs.rollouts import rollouts
 from evtx_gym.scenarios.seeds import FIRST_VALIDATION_SEED, draw_seeds, scattered_seeds
@@ -151,7 +151,7 @@ class Trainer(BaseCallback):
         config = self._config
         if not config.random_sites:
             return list(self._scenarios)
-        generated = random_sites(config.random_sites, config.policy == "site")
+        generated = training_sites(config.random_sites, config.policy == "site")
         is_named = random.random(config.num_envs) < 1 - config.random_share
         pools = [self._scenarios if named else generated for named in is_named]
         return [pool[int(random.integers(len(pool)))] for pool in pools]

@@ -33,13 +33,13 @@ from evtx_bench.scoring.matches import score
 from evtx_bench.scoring.parallel import Workers, workers
 from evtx_bench.scoring.progress import progress_bar
 from evtx_bench.training.config import TrainConfig, fitted
+from evtx_bench.training.irregular_sites import training_sites
 from evtx_bench.training.learning import CHECKPOINT, Curve, Trainer
-from evtx_bench.training.random_sites import random_sites
 from evtx_bench.training.remote import Train, train_remotely
 from evtx_gym import InputError, Scenario, make_sb3_env
 from evtx_gym.envs.templates import shape_of
 from evtx_gym.rendering.style import shortened, styled
-from evtx_gym.scenarios.loading import resolve
+from evtx_gym.scenarios.loading import resolve, resolve_as_stored
 from evtx_gym.support.limits import MAX_STATE_BYTES
 
 _BASELINES = ("oracle", "mpc", "mpc-myopic", "urgency", "llf", "proportional", "uncontrolled")
@@ -48,7 +48,11 @@ _GRID_BASELINES = ("optimum", "mpc", "urgency", "cheapest", "proportional", "unc
 
 def run_training(config: TrainConfig, seeds: Sequence[int], folder: RunFolder, jobs: str) -> None:
     """Train into the folder itself or, with several seeds, into `seed-N` inside it, and report."""
-    scenarios = load_scenarios(config.scenarios)
+    # A resumed run goes on with the defaults that its scenarios had when it began.
+    dumps = folder.earlier_settings.get("scenarios", [])
+    stored = map(resolve_as_stored, dict.fromkeys(config.scenarios), dumps)
+    is_resumed = len(dumps) == len(set(config.scenarios))
+    scenarios = load_scenarios(stored if is_resumed else config.scenarios)
     config = fitted(config, scenarios)
     on_grid = config.policy not in ("set", "mlp") or any(site.grid_features for site in scenarios)
     _check_trainable(config, scenarios, on_grid)
@@ -132,7 +136,10 @@ def _describe_model(config: TrainConfig, scenarios: Sequence[Scenario], on_grid:
     model = {"policy": config.policy, "width": config.width, "slots": scenarios[0].slots}
     if not on_grid:
         return model | {"site": PaperSite.of(scenarios[0])}
-    sites = [*map(resolve, scenarios), *random_sites(config.random_sites, config.policy == "site")]
+    sites = [
+        *map(resolve, scenarios),
+        *training_sites(config.random_sites, config.policy == "site"),
+    ]
     size = shape_of(sites[:1]).size if config.policy == "mlp" else None
     features = sorted(set().union(*(site.features for site in sites))) or None
     return model | {"ranges": ranges_of(sites), "observation_size": size, "features": features}

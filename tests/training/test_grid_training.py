@@ -19,8 +19,8 @@ from baselines.learned.ranges import ranges_of
 from baselines.learned.step import Step
 from evtx_bench.training import gradients
 from evtx_bench.training.config import TrainConfig, fitted, load_config
+from evtx_bench.training.irregular_sites import training_sites
 from evtx_bench.training.optimizer import MuonWithAdam
-from evtx_bench.training.random_sites import random_site
 from evtx_gym import (
     Batteries,
     Impedance,
@@ -36,6 +36,7 @@ from evtx_gym import (
 from evtx_gym.envs.simulator import Simulator
 from evtx_gym.problem.equipment import FEATURES
 from evtx_gym.scenarios.loading import resolve
+from evtx_gym.scenarios.random_sites import random_sites
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 SMALL = "num_envs: 16\nvalidation_episodes: 6\ntest_episodes: 2\n"
@@ -141,8 +142,12 @@ def test_the_shipped_grid_config_is_the_default():
 
 
 def test_random_sites_are_fixed_and_varied():
-    assert random_site(7).episode(0) == random_site(7).episode(0)
-    ranges = ranges_of(map(random_site, range(60)))
+    sites = random_sites(60)
+    assert random_sites(2)[1].episode(0) == sites[1].episode(0)
+    assert random_sites(2, seed=1)[1].episode(0) != sites[1].episode(0)
+    with pytest.raises(InputError, match="count must be"):
+        random_sites(10**9)
+    ranges = ranges_of(sites)
     assert ranges["stay_error"][0] == 0 < ranges["stay_error"][1]
     assert ranges["the median stay in hours"][1] > 4 * ranges["the median stay in hours"][0]
     assert {"proxy aging's alpha", "thermal aging's max_hot_spot_c"} <= set(ranges)
@@ -150,15 +155,15 @@ def test_random_sites_are_fixed_and_varied():
 
 def test_irregular_sites_have_busy_and_quiet_days_and_valid_episodes():
     spreads = []
-    for number in range(8):
-        counts = [len(random_site(number).episode(seed).arrival) for seed in range(12)]
+    for site in training_sites(8):
+        counts = [len(site.episode(seed).arrival) for seed in range(12)]
         spreads.append(np.std(counts) / np.mean(counts))
     assert min(spreads) == 0
     assert max(spreads) > 0.2
 
 
 def test_random_equipment_has_every_feature_and_valid_episodes():
-    sites = [random_site(number, equipment=True) for number in range(24)]
+    sites = training_sites(24, equipment=True)
     assert set().union(*(site.episode(2**32).features for site in sites)) == FEATURES
     ranges = ranges_of(sites)
     assert ranges["cars' discharge_kw over charger power"] == (0, 1)

@@ -1,14 +1,15 @@
 """The decoder: from observations of either env back to physical units.
 
-`decode` gives NumPy records, which compiled code can read too. `decode_observation` shows their
+`decode` gives NumPy records, which compiled code can read too. `decode_lazily` shows their
 fields as the attributes of the documented classes below.
 """
 
-from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import NDArray
 
 from evtx_gym.problem.observations import paper
 from evtx_gym.problem.observations.grid_layout import (
@@ -24,7 +25,11 @@ from evtx_gym.problem.observations.grid_layout import (
 from evtx_gym.support import limits
 from evtx_gym.support.arrays import Array
 
-# The fields that `decode_observation` does not give as floats.
+Floats = NDArray[np.float64]
+Flags = NDArray[np.bool_]
+Indices = NDArray[np.int64]
+
+# The attributes that are not floats.
 _WHOLE_NUMBERS: dict[str, type] = dict.fromkeys(("connected", "thermal", "stationary"), np.bool_)
 _WHOLE_NUMBERS |= dict.fromkeys(("node", "parent", "phase"), np.int64)
 
@@ -116,38 +121,27 @@ def _repeated_scales(scale: tuple[float, ...], dtype: np.dtype[np.void], count: 
 
 
 class _Named:
-    """Shows the fields of some records as attributes, each copied out when it is first read.
+    """Lets a dataclass below stand on records, and copy each field out when it is first read."""
 
-    Args:
-        *blocks: Records from `decode`.
-        **derived: Attributes that are not fields, or that replace one.
-    """
+    @classmethod
+    def _of(cls, *blocks: Array, **derived: Any) -> Self:
+        """Take `derived` attributes as they are, and the others from these records by name."""
+        named = object.__new__(cls)
+        named.__dict__.update(derived, _blocks=blocks)
+        return named
 
-    __slots__ = ("__dict__", "_blocks")
+    if not TYPE_CHECKING:  # So that a type checker still finds misspelt names.
 
-    def __init__(self, *blocks: Array, **derived: Any) -> None:
-        self._blocks = blocks
-        for name, value in derived.items():
-            setattr(self, name, value)
-
-    def __getattr__(self, name: str) -> Any:
-        for block in () if name.startswith("_") else self._blocks:
-            if name in (block.dtype.fields or ()):
-                # `[()]` turns an array without axes into a plain number.
-                values: Any = block[name].astype(_WHOLE_NUMBERS.get(name, float), order="C")[()]
-                setattr(self, name, values)
-                return values
-        raise AttributeError(f"{type(self).__name__} has no {name!r}", name=name, obj=self)
-
-    def __dir__(self) -> list[str]:
-        fields = (name for block in self._blocks for name in block.dtype.names or ())
-        return [name for name in {*super().__dir__(), *fields} if not name.startswith("_")]
-
-    def __repr__(self) -> str:
-        values = (f"{name}={getattr(self, name)!r}" for name in dir(self))
-        return f"{type(self).__name__}({', '.join(values)})"
+        def __getattr__(self, name: str) -> Any:
+            for block in self.__dict__.get("_blocks", ()):
+                if name in block.dtype.fields:
+                    values = block[name].astype(_WHOLE_NUMBERS.get(name, float), order="C")
+                    self.__dict__[name] = values[()]  # This is a plain number if it has no axes.
+                    return self.__dict__[name]
+            raise AttributeError(f"{type(self).__name__} has no {name!r}", name=name, obj=self)
 
 
+@dataclass(frozen=True, eq=False)
 class Observation(_Named):
     """An observation in physical units. A batch adds a leading axis to every attribute.
 
@@ -165,12 +159,17 @@ class Observation(_Named):
         penalty: Per slot, the cost if the EV got nothing.
     """
 
-    batteries: Any = None
-    sun = meter = phases = batteries
-
-    @cached_property
-    def clock_hour(self) -> Array:
-        return np.round(np.arctan2(self.clock_sin, self.clock_cos) * (12 / np.pi), 5) % 24
+    progress: Floats
+    clock_hour: Floats
+    base_load_kw: Floats
+    headroom_kw: Floats
+    arrivals: Floats
+    connected: Flags
+    energy_left_kwh: Floats
+    hours_left: Floats
+    max_kw: Floats
+    energy_kwh: Floats
+    penalty: Floats
 
 
 class PaperObservation(Observation):
@@ -179,8 +178,10 @@ class PaperObservation(Observation):
     It also has the neutral values of what a `GridObservation` adds, so that one agent plays both.
     """
 
+    batteries = sun = meter = phases = None
+
     @property
-    def penalty_per_kwh(self) -> Array:
+    def penalty_per_kwh(self) -> Floats:
         """Per slot, the penalty that one more kWh avoids."""
         return self.penalty / np.where(self.energy_kwh > 0, self.energy_kwh, 1.0)
 
@@ -191,6 +192,7 @@ class PaperObservation(Observation):
     prices_ahead = property(lambda self: self.price_per_kwh[..., None])
 
 
+@dataclass(frozen=True, eq=False)
 class NodeObservation(_Named):
     """What is seen of each node. Loads and arrivals count everything at or below it.
 
@@ -217,7 +219,26 @@ class NodeObservation(_Named):
         arriving_ahead_kw: The energy that usually arrives in each span, per hour.
     """
 
+    parent: Indices
+    base_load_kw: Floats
+    headroom_kw: Floats
+    max_kw: Floats
+    rated_kw: Floats
+    alpha: Floats
+    thermal: Flags
+    top_oil_c: Floats
+    hot_spot_c: Floats
+    life_price: Floats
+    max_hot_spot_c: Floats
+    overheat_price: Floats
+    arrivals: Floats
+    usual_arrivals: Floats
+    usual_base_load_kw: Floats
+    base_load_ahead_kw: Floats
+    arriving_ahead_kw: Floats
 
+
+@dataclass(frozen=True, eq=False)
 class BatteryObservation(_Named):
     """Each slot's battery, as `Batteries` describes it. All is 0 where a slot has none.
 
@@ -226,7 +247,19 @@ class BatteryObservation(_Named):
         usual_penalty_per_kwh: One value for the site: the drivers' mean v on training days.
     """
 
+    soc: Floats
+    capacity_kwh: Floats
+    target_soc: Floats
+    reserve_soc: Floats
+    taper_soc: Floats
+    efficiency: Floats
+    discharge_kw: Floats
+    wear_per_kwh: Floats
+    stationary: Flags
+    usual_penalty_per_kwh: Floats
 
+
+@dataclass(frozen=True, eq=False)
 class SunObservation(_Named):
     """The sun at or below each node. The base loads have it taken off already.
 
@@ -236,7 +269,12 @@ class SunObservation(_Named):
         solar_ahead_kw: That mean in each of `NodeObservation`'s eight spans.
     """
 
+    solar_kw: Floats
+    usual_solar_kw: Floats
+    solar_ahead_kw: Floats
 
+
+@dataclass(frozen=True, eq=False)
 class MeterObservation(_Named):
     """The meter, as `Meter` describes it.
 
@@ -247,7 +285,15 @@ class MeterObservation(_Named):
         max_kw_ahead: The same for the limit on import, with inf for none.
     """
 
+    peak_price_per_kw: Floats
+    peak_from_kw: Floats
+    peak_kw: Floats
+    base_peak_kw: Floats
+    export_prices_ahead: Floats
+    max_kw_ahead: Floats
 
+
+@dataclass(frozen=True, eq=False)
 class PhaseObservation(_Named):
     """The phases, as `Phases` describes them.
 
@@ -259,7 +305,21 @@ class PhaseObservation(_Named):
         last_kw: Per slot, its EV's power in the last step.
     """
 
+    nominal_v: Floats
+    source_pu: Floats
+    min_pu: Floats
+    max_pu: Floats
+    power_factor: Floats
+    voltage_price: Floats
+    overload_price: Floats
+    impedance_ohm: Floats
+    voltage_pu: Floats
+    base_load_kw: Floats
+    phase: Indices
+    last_kw: Floats
 
+
+@dataclass(frozen=True, eq=False)
 class GridObservation(Observation):
     """EVGrid-v0's observation. What it shares with `Observation` holds the drivers' statements.
 
@@ -296,27 +356,47 @@ class GridObservation(Observation):
         phases: Voltages, and loads by phase.
     """
 
+    step_hours: Floats
+    hours_to_end: Floats
+    ambient_c: Floats
+    price_per_kwh: Floats
+    prices_ahead: Floats
+    fairness: Floats
+    stay_error: Floats
+    stay_bias: Floats
+    energy_error: Floats
+    arrivals_spread: Floats
+    stay_errors: Floats
+    energy_errors: Floats
+    usual_stay_hours: Floats
+    usual_energy_kwh: Floats
+    nodes: NodeObservation
+    node: Indices
+    hours_connected: Floats
+    min_kw: Floats
+    penalty_per_kwh: Floats
+    batteries: BatteryObservation | None = None
+    sun: SunObservation | None = None
+    meter: MeterObservation | None = None
+    phases: PhaseObservation | None = None
+
 
 AnyObservation = PaperObservation | GridObservation
 
 
-def decode_observation(observation: ArrayLike, scenario: object = None) -> AnyObservation:
-    """Turn one observation, or a batch of them, into named arrays in kW, kWh and hours.
-
-    Args:
-        observation: From either env. EVGrid-v0's gives a `GridObservation`.
-        scenario: The scenario that it came from. It may be left out, since an observation states
-            its own layout.
-    """
-    records = decode(np.asarray(observation))
+def decode_lazily(observations: Array) -> AnyObservation:
+    """`decode_observation` for our own agents: it copies only the attributes that they read."""
+    records = decode(observations)
     site, slots = records.site, records.slots
+    clock_hour = np.round(np.arctan2(site["clock_sin"], site["clock_cos"]) * (12 / np.pi), 5) % 24
     if records.shape.prices == 0:
-        return PaperObservation(site, slots)
-    return GridObservation(
+        return PaperObservation._of(site, slots, clock_hour=clock_hour)
+    return GridObservation._of(
         site,
         slots,
         records.nodes[..., 0][["base_load_kw", "headroom_kw", "arrivals"]],
-        nodes=NodeObservation(records.nodes),
+        clock_hour=clock_hour,
+        nodes=NodeObservation._of(records.nodes),
         usual_stay_hours=site["usual_stay_hours"].reshape(*site.shape, ARRIVAL_PERIODS, -1),
         price_per_kwh=records.prices[..., 0].copy(),
         prices_ahead=records.prices,
@@ -329,12 +409,15 @@ def _optional_part(records: Records, feature: str) -> _Named:
     """The attribute that a `GridObservation` has for one optional feature."""
     added = records.added
     if feature == "batteries":
-        return BatteryObservation(added("batteries"), added("drivers")[..., 0])
+        return BatteryObservation._of(added("batteries"), added("drivers")[..., 0])
     if feature == "sun":
-        return SunObservation(added("sun"))
+        return SunObservation._of(added("sun"))
     if feature == "phases":
-        return PhaseObservation(added("phases")[..., 0], added("lines"), added("slot_phases"))
+        return PhaseObservation._of(added("phases")[..., 0], added("lines"), added("slot_phases"))
     max_kw, exports = added("limits")["max_kw"], added("exports")["export_price_per_kwh"]
     max_kw[max_kw < 0] = np.inf
     meter = added("meter")[..., 0]
-    return MeterObservation(meter, export_prices_ahead=exports, max_kw_ahead=max_kw)
+    return MeterObservation._of(meter, export_prices_ahead=exports, max_kw_ahead=max_kw)
+
+
+decode_observation = decode_lazily  # FORWARD

@@ -1,29 +1,26 @@
 """A generator of random sites, for domain randomisation: networks, drivers, loads and prices.
 
-`random_site` and `random_sites` are its interface. The rest draws the fields of a scenario file.
+`random_sites` is its interface. The rest draws the fields of a scenario file.
 The order of the draws fixes the sites, so a new draw belongs after the others.
 """
 
 import math
 import warnings
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from evtx_gym.core.draws import uniforms
-from evtx_gym.core.state import Batch
 from evtx_gym.rendering.text import clock_text
-from evtx_gym.scenarios.fields import ScenarioFields
-from evtx_gym.scenarios.loading import WritableScenario, fields_of, resolve
-from evtx_gym.scenarios.scenario import DescribedScenario
-from evtx_gym.support.arrays import Array
+from evtx_gym.scenarios.loading import resolve
+from evtx_gym.scenarios.scenario import Scenario
+from evtx_gym.support.errors import InputError
 
 Fields = dict[str, Any]
 
 _VALUE = 2.0  # The drivers' penalty per kWh, v. A policy counts money in it, so it need not vary.
 _KW_OHMS_PER_PU = 160.0  # The kW times ohms that drop the voltage by 1 pu, at 400 V.
-_MOST_DRAWS = 2000
+_MOST_DRAWS, _MOST_SITES = 2000, 10_000
 
 
 class _Random:
@@ -50,22 +47,27 @@ class _Random:
         return self.choice(*(name for name, weight in weights.items() for _ in range(weight)))
 
 
-@lru_cache(maxsize=1)
-def random_sites(count: int, equipment: bool = False) -> tuple[WritableScenario, ...]:
-    """Return the random sites 0 to `count` - 1, so that one model can train on many kinds."""
-    return tuple(random_site(number, equipment) for number in range(count))
+def random_sites(count: int, *, seed: int = 0, equipment: bool = False) -> list[Scenario]:
+    """Generate scenarios of many kinds, so that one model can train for many sites.
 
-
-def random_site(number: int, equipment: bool = False) -> WritableScenario:
-    """Generate one to three transformers with homes, workplaces or public chargers under them.
+    Each has one to three transformers, with homes, workplaces or public chargers under them. They
+    differ in size, network, aging, weather, prices, hours, step length and drivers' errors. Give
+    the list as the `scenario` of a vector env of EVGrid-v0, best with `observation="tables"`.
 
     Args:
-        number: The site's seed. A number gives the same site in every run and on every machine.
-        equipment: Whether the site may also have batteries, sun, a meter and phases.
-
-    Returns:
-        A scenario for EVGrid-v0. Three in four are an `IrregularSite`.
+        count: How many, up to 10,000. A longer list begins with the shorter one.
+        seed: From 0 to 2**31. A seed gives the same sites in every run and on every machine, and
+            another seed gives other sites, such as some to test on.
+        equipment: Whether the sites may also have batteries, sun, a meter and phases.
     """
+    for name, value, most in (("count", count, _MOST_SITES), ("seed", seed, 2**31)):
+        if not isinstance(value, int | np.integer) or not 0 <= value <= most:
+            raise InputError(f"{name} must be a whole number from 0 to {most:,}, not {value!r}.")
+    return [_site(int(seed) * _MOST_SITES + index, equipment) for index in range(count)]
+
+
+def _site(number: int, equipment: bool) -> Scenario:
+    """Draw the site that has this number among those of all seeds."""
     rng = _Random(number)
     kind = rng.weighted(evening=1, overnight=2, home=2, work=3, public=1)
     start_hour = 12 if kind in ("evening", "overnight", "home") else rng.choice(0, 3)
@@ -99,8 +101,7 @@ def random_site(number: int, equipment: bool = False) -> WritableScenario:
     if equipment:
         _add_equipment(fields, rng)
     with warnings.catch_warnings(action="ignore"):  # A policy should meet odd sites too.
-        site = resolve(fields)
-    return IrregularSite(fields_of(site), rng) if rng.bernoulli(0.75) else site
+        return resolve(fields)
 
 
 def _transformer(
@@ -399,56 +400,3 @@ def _impedance(r_ohm: float, x_per_r: float, zero_factor: float) -> Fields:
     """Make a line's impedance, whose zero sequence is `zero_factor` times its positive one."""
     positive = {"r_ohm": r_ohm, "x_ohm": x_per_r * r_ohm}
     return positive | {"r0_ohm": zero_factor * r_ohm, "x0_ohm": zero_factor * positive["x_ohm"]}
-
-
-class IrregularSite(DescribedScenario):
-    """A site as untidy as recorded ones: busy and quiet days, and long tails in all else.
-
-    Its days are drawn a batch at a time and pass its `extent`, so it serves for training only.
-    """
-
-    def __init__(self, fields: ScenarioFields, rng: _Random) -> None:
-        super().__init__(fields)
-        self._quiet_share = rng.choice(0, 0, 0.1, 0.3)
-        self._least_share, self._skew = rng.uniform(0.15, 0.7), rng.log_uniform(0.5, 2.5)
-        self._stay_spread, self._energy_spread = rng.uniform(0, 0.6), rng.uniform(0, 0.6)
-        self._stay_shift = rng.choice(0, 0, 0.4)  # Many stays then last to the day's end.
-        self._called_away_share = rng.uniform(0, 0.15) * (self.errors.stay_error > 0)
-        self._careful_share = rng.uniform(0, 0.7)
-
-    def write(self, batch: Batch, rows: Array, seeds: Array) -> None:
-        """Draw the episodes as the fields describe them, and then disturb them."""
-        super().write(batch, rows, seeds)
-        stores = sum(place.storage is not None for place in self.places)  # They come first.
-        random, cars = np.random.default_rng(seeds), slice(stores, self.most_evs)
-        evs = batch.evs[rows, cars]
-        stay, stated = (evs[end] - evs["arrival"] + 1 for end in ("departure", "stated_departure"))
-        # Some drivers state their stay well, and the others worse than the fields say.
-        is_careful = random.random(evs.shape) < self._careful_share
-        error = (stated / stay) ** np.where(is_careful, 0.25, 1.3)
-        stay = np.rint(stay * random.lognormal(self._stay_shift, self._stay_spread, evs.shape))
-        stay = np.clip(stay, 1, self.steps - evs["arrival"])
-        evs["stated_departure"] = evs["arrival"] + np.maximum(np.rint(stay * error), 1) - 1
-        called_away = random.random(evs.shape) < self._called_away_share
-        stay = np.where(called_away, np.ceil(stay * random.uniform(0.1, 0.8, evs.shape)), stay)
-        evs["departure"] = evs["arrival"] + stay - 1
-
-        # Energies vary from EV to EV and from day to day, as far as the batteries allow.
-        factor = random.lognormal(0, self._energy_spread, evs.shape)
-        factor *= random.lognormal(0, 0.15, (len(rows), 1))
-        if batch.equipment is not None:
-            batteries = batch.equipment.evs[rows, cars]
-            fitting_kwh = batteries["capacity_kwh"] * batteries["target_soc"]
-            np.minimum(factor, fitting_kwh / evs["energy_kwh"], out=factor, where=fitting_kwh > 0)
-        for name in ("energy_kwh", "stated_energy_kwh"):
-            evs[name] *= factor
-
-        # Only a share of the EVs come on any day. Those are moved to the front.
-        share = self._least_share ** (1 - random.random((len(rows), 1)) ** self._skew)
-        share *= np.where(random.random(share.shape) < self._quiet_share, 0.15, 1)
-        absent = random.random(evs.shape) > share
-        order = np.argsort(absent, axis=1, kind="stable")
-        batch.evs[rows, cars] = np.take_along_axis(evs, order, axis=1)
-        if batch.equipment is not None:
-            batch.equipment.evs[rows, cars] = np.take_along_axis(batteries, order, axis=1)
-        batch.sites["ev_count"][rows] = stores + (~absent).sum(axis=1)
