@@ -1,8 +1,10 @@
 """Whether a table holds charging sessions, load, solar power, weather or prices."""
 
 import re
-from itertools import groupby, pairwise
+from itertools import groupby, pairwise, product
 from typing import Any
+
+import numpy as np
 
 from evtx_gym.readers.hints import FileHints, SeriesHints, SessionHints, validated
 from evtx_gym.readers.meters import columns
@@ -11,7 +13,15 @@ from evtx_gym.readers.tables import words
 from evtx_gym.readers.tables.cells import is_number
 from evtx_gym.readers.tables.quantities import stated_unit, unit_of
 from evtx_gym.readers.tables.table import Column, Columns, Table, listed
-from evtx_gym.readers.tables.time_columns import add_missing_year, for_role, time_columns
+from evtx_gym.readers.tables.time_columns import (
+    add_missing_year,
+    for_role,
+    has_time,
+    is_later,
+    time_columns,
+    unnamed_times,
+)
+from evtx_gym.readers.tables.timestamps import rough_times
 
 
 def kind_of(table: Table, hints: dict[str, Any]) -> str:
@@ -54,13 +64,24 @@ def _is_priced_above(table: Table, column: Column, loads: Columns) -> bool:
     return is_titled or bool(stated_unit(table, column, words.sure_price_unit))
 
 
+def _is_irregular(table: Table, column: Column) -> bool:
+    minutes = np.diff(rough_times(table, column).wall) // 60
+    return 2 * len(np.unique(minutes[:200])) > len(minutes[:200])
+
+
 def _has_stays(table: Table) -> bool:
     """Whether rows have a start and an end that are not a meter's back-to-back intervals."""
     times, stays = time_columns(table), duration_columns(table)
     starts, ends = for_role(times, words.ARRIVAL), for_role(times, words.DEPARTURE)
     if Columns(starts + ends).saying(words.ARRIVAL[0], words.DEPARTURE[0]):
         return True
-    if not (starts and ends):  # Then durations must vary, if there are enough rows to tell.
+    if not (starts and ends):
+        # Whatever their names, two times in order are a stay, if they keep no meter's rhythm.
+        unnamed = unnamed_times(table)
+        pairs = product(starts.where(has_time) or unnamed, ends.where(has_time) or unnamed)
+        if any(is_later(table, end, start) and _is_irregular(table, start) for start, end in pairs):
+            return True
+        # Else durations must vary, if there are enough rows to tell.
         has_few_rows = bool(starts) and len(starts[0].sample) < 4
         return bool(stays) and (len(set(stays[0].sample)) > 2 or has_few_rows)
     start, end = (found.avoiding("date|datum|dato")[0].sample for found in (starts, ends))

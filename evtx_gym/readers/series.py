@@ -12,7 +12,7 @@ import pandas as pd
 
 from evtx_gym.readers.hints import SeriesHints, validated
 from evtx_gym.readers.meters import columns
-from evtx_gym.readers.meters.power import total_kw
+from evtx_gym.readers.meters.power import total_kw, unit_of_load
 from evtx_gym.readers.meters.readings import read_readings
 from evtx_gym.readers.meters.row_times import find_time, read_times
 from evtx_gym.readers.meters.steps import DARK_SHARE, MISSING, as_series, on_steps
@@ -110,35 +110,66 @@ def _open(path: str | os.PathLike[str], /, partial_days: bool = False, **hints: 
 
 
 def load_in(table: Table[SeriesHints]) -> pd.Series:
-    """Read the load in kW. A lone column that is named and shaped like sun becomes negative."""
-    find_time(table)
-    terms = columns.load_terms(table)
-    load_kw = total_kw(table, terms, "load")
-    sign, column = terms[0]
-    by_name, by_shape = column.says(words.FED_IN), _night_share(load_kw) <= DARK_SHARE
-    may_be_sun = len(terms) == 1 and sign > 0 and load_kw.sum() > 0
-    may_be_sun = may_be_sun and not column.says(words.CONSUMED, words.TARIFF)
-    if sign > 0 and load_kw.max() <= 0 > load_kw.min():
-        table.warn("every value is negative, which is read as feeding in.")
-    elif may_be_sun and by_name and by_shape and not table.hints.column:
-        table.warn(f"{column!r} is generated or fed in, so it is read as negative load.")
+    """Read the load in kW, positive where it is drawn."""
+    with table.asking_for_all(_try_times, columns.load_terms, _try_unit):
+        find_time(table)
+        terms = columns.load_terms(table)
+        load_kw = total_kw(table, terms, "load")
+    is_signed = (table.hints.column or "").lstrip().startswith(("+", "-"))
+    if len(terms) == 1 and not is_signed and _has_wrong_sign(table, terms[0].column, load_kw):
         load_kw = 0 - load_kw  # Unlike a plain minus, this leaves no -0.0.
-    elif may_be_sun and (by_name or by_shape):
-        advice = f"If it is solar power, set `column` to {'-' + column.name!r}."
-        table.warn(f"{column!r} is read as consumption. {advice}")
-    load_kw.attrs["notes"] = table.notes  # pandas has copied the attrs before the last warnings.
+    load_kw.attrs["notes"] = table.notes  # pandas has copied the attrs before the last notes.
     return load_kw
+
+
+def _has_wrong_sign(table: Table, column: Column, kw: pd.Series) -> bool:
+    """Whether a lone column is consumption with a minus, or sun without one. If unclear, ask."""
+    is_generated, is_consumed = column.says(words.FED_IN), column.says(words.CONSUMED, words.TARIFF)
+    at_night = kw[(kw.index.hour + 1) % 24 < 4]
+    signs = f"Set `column` to {'+' + column.name!r} to keep its sign, or to {'-' + column.name!r}."
+    night_kw = at_night.median() if len(at_night) else kw.median()
+    if night_kw < -DARK_SHARE * kw.abs().max() and not column.says(words.FED_IN, words.REGISTER):
+        if not (is_consumed and kw.max() <= 0):
+            raise table.error(f"{column!r} is negative at night, when no sun feeds in. {signs}")
+        table.note(f"{column!r} is consumption with a minus sign, which is left out.")
+        return True
+    is_dark = _night_share(kw) <= DARK_SHARE
+    # Nearly all of the sun's energy comes within six hours of noon.
+    by_day = kw[(kw.index.hour >= 7) & (kw.index.hour < 19)].sum() > 0.85 * kw.sum()
+    if is_consumed or kw.sum() <= 0 or not (is_generated or (is_dark and by_day)):
+        return False
+    if is_generated and is_dark and not table.hints.column:
+        table.note(f"{column!r} is generated or fed in, so it is read as negative load (assumed).")
+        return True
+    table.doubt(f"{column!r} may be solar power, and not consumption. {signs}", "column")
+    return False
+
+
+def _try_times(table: Table) -> None:
+    """Read only the times, to find what hints they need."""
+    if not table.time:
+        find_time(table)
+    read_times(table, np.full(len(table), np.nan))
+
+
+def _try_unit(table: Table) -> None:
+    """Read only a unit, to find whether it needs a hint. One column that has it is enough."""
+    found = columns.loads(measures := columns.measures(table)) or measures
+    if found and not found.where(lambda column: column.unit(words.LOAD_UNITS)):
+        unit_of_load(table, found[0])
 
 
 def solar_in(table: Table[SeriesHints]) -> pd.Series:
     """Read the solar power in kW, as positive numbers whatever its sign in the file."""
-    find_time(table)
-    solar_kw = total_kw(table, columns.solar_terms(table), "solar")
+    with table.asking_for_all(_try_times, columns.solar_terms, _try_unit):
+        find_time(table)
+        solar_kw = total_kw(table, columns.solar_terms(table), "solar")
     solar_kw = solar_kw if solar_kw.sum() >= 0 else 0 - solar_kw
     if solar_kw.min() < -DARK_SHARE * solar_kw.max():
-        table.warn(f"it falls to {solar_kw.min():,.4g} kW, as a net meter does. That is read as 0.")
-    if _night_share(solar_kw) > 5 * DARK_SHARE:
-        table.warn("there is power at midnight. Check `column` and `timezone`.")
+        problem = f"it falls to {solar_kw.min():,.4g} kW, as a net meter does"
+        table.doubt(f"{problem}. If you name its `column`, that is read as 0.", "column")
+    if _night_share(solar_kw) > 5 * DARK_SHARE and table.zone != "UTC":  # UTC has its own warning.
+        table.doubt("there is power at midnight. Check `timezone`, or name the `column`.", "column")
     solar_kw = solar_kw.clip(lower=0)  # An inverter draws a little while it waits.
     solar_kw.attrs["notes"] = table.notes
     return solar_kw
@@ -156,9 +187,9 @@ def ambient_in(table: Table[SeriesHints]) -> pd.Series:
     measures = columns.measures(table)
     # Without a column that says temperature, take one that says neither weather nor energy.
     unnamed = measures.without(words.WEATHER, words.LOAD, "wh?$")
-    column = table.choose(
-        columns.temperatures(measures) or unnamed, "the temperature", hint="column"
-    )
+    found = columns.temperatures(measures) or unnamed
+    with table.asking_for_all(_try_times):
+        column = table.choose(found, "the temperature", hint="column")
     if is_isd := column.holds(_ISD_CELL.fullmatch):
         column = table.put(column.name, column.map(_isd_value, object), column)
         table.preamble.append(["time zone", "UTC"])
@@ -194,11 +225,9 @@ def _refuse_tenths(table: Table, column: Column, series: pd.Series, values: np.n
     hourly_change = series.diff(max(1, round(1 / hours))).abs().median() / max(1, hours)
     daily_range = series.groupby(series.index.date).agg(np.ptp).median()
     too_cold = ((values < _COLDEST_C) & ~np.isin(values, [-99, -99.9])).sum() > 1
-    if hourly_change > 2.5 or daily_range > 28 or too_cold:
+    if hourly_change > 1 or daily_range > 28 or too_cold:
         problem = "has whole numbers without a unit, which swing too much for degrees"
         raise table.error(f"{column!r} {problem} and may be tenths. {_SET_DEGREES}")
-    if hourly_change > 1:
-        table.warn(f"{column!r} could be in tenths of a degree. {_SET_DEGREES}")
 
 
 def price_in(table: Table[SeriesHints]) -> pd.Series:
@@ -207,7 +236,8 @@ def price_in(table: Table[SeriesHints]) -> pd.Series:
     numbers = columns.amounts(table.columns - table.time - date_columns(table))
     # Without a column that says price, take one that says nothing else, such as a market's name.
     unnamed = numbers.without(words.NOT_A_MEASURE, words.LOAD, "wh?$")
-    column = table.choose(columns.prices(numbers) or unnamed, "the price", hint="column")
+    with table.asking_for_all(_try_times):
+        column = table.choose(columns.prices(numbers) or unnamed, "the price", hint="column")
     values = read_numbers(table, Column(column.name, columns.MONEY_IN_CELL.sub("", column.text)))
     values[np.isin(values, _NO_PRICE_CODES)] = np.nan
     typical = pd.Series(values).abs().median()
@@ -225,7 +255,8 @@ def price_in(table: Table[SeriesHints]) -> pd.Series:
     unit = f"per {unit}" if unit in ("kWh", "MWh") else unit
     if unit not in words.PRICE_PER_KWH:
         cause = f"{unit} is no unit of a price" if unit else f"{column!r} names no clear unit"
-        raise table.error(f"{cause}. Set `unit` to one of {listed(words.PRICE_PER_KWH)}.")
+        with table.asking_for_all(_try_times):
+            raise table.error(f"{cause}. Set `unit` to one of {listed(words.PRICE_PER_KWH)}.")
     table.note(f"Price is {column!r}, {unit.replace('cents', 'in cents')}.")
     return _level_series(table, values * words.PRICE_PER_KWH[unit], "price_per_kwh")
 

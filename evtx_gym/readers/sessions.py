@@ -1,24 +1,44 @@
 """Charging sessions from an operator's export: their energy and power, and which are usable."""
 
 import os
+import re
 from dataclasses import dataclass
+from itertools import permutations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from evtx_gym.readers.hints import SessionHints, validated
-from evtx_gym.readers.stays import MAX_ENERGY_KWH, MAX_STAY_SECONDS, read_statements, read_stays
+from evtx_gym.readers.stays import (
+    MAX_ENERGY_KWH,
+    MAX_STAY_SECONDS,
+    find_departure,
+    read_statements,
+    read_stays,
+)
 from evtx_gym.readers.tables import words
 from evtx_gym.readers.tables.cells import is_number
 from evtx_gym.readers.tables.opening import read_table
-from evtx_gym.readers.tables.quantities import read_numbers, unit_of
-from evtx_gym.readers.tables.table import Column, Table, listed
+from evtx_gym.readers.tables.quantities import numbers_or_nan, read_numbers, unit_of
+from evtx_gym.readers.tables.table import Column, Columns, Table, listed
+from evtx_gym.readers.tables.time_columns import date_columns
 
 MAX_POWER_KW = 2000
 # What the median session of a site can be. Beyond it, the unit is wrong.
 _LEAST_KWH, _MOST_KWH = 0.1, 400
 _LEAST_KW, _MOST_KW = 0.5, 500
+_OTHER_UNIT = re.compile(r"(?i)%|[(\[] ?(km|mi|miles|kg|g|l|a|v|h|min|s) ?[)\]]|[_ ](km|pct)$")
+_NO_ENERGY = r"\bid\b|range|reichweite|percent|share|anteil|odomet|kilomet|mileage"
+_BEFORE = rf"{words.ARRIVAL[1]}|arriv|initial|before"
+_AFTER = r"\b(end|stop)|(end|ende|stop)\b|eind|slut|\bfin|after"
+_IDENTIFIER = r"\b(id|uuid|pk|nr|evse|charger|connector|rfid)\b"
+# Each reads one part of a file alone, to find what else a refused file needs.
+_TRIALS = (
+    lambda table: find_departure(table, []),
+    lambda table: _read_energy(table, np.full(len(table), np.nan)),
+    lambda table: _read_power(table, "Wh"),
+)
 _ASSUMED = " (assumed: the file names no unit, and the sizes fit)"
 
 
@@ -64,15 +84,18 @@ def read_sessions(path: str | os.PathLike[str], **hints: Any) -> Sessions:
 
 def sessions_in(table: Table[SessionHints]) -> Sessions:
     """Read the sessions in a table that is already open."""
-    arrivals, stay_seconds = read_stays(table)
-    energy_kwh, energy_unit = _read_energy(table, stay_seconds)
-    max_kw = _read_power(table, energy_unit)
+    with table.asking_for_all(*_TRIALS):
+        arrivals, stay_seconds = read_stays(table)
+        energy_kwh, energy_unit = _read_energy(table, stay_seconds)
+        max_kw = _read_power(table, energy_unit)
     faults = {
         "missing or impossible time": arrivals.times.isna() | np.isnan(stay_seconds),
         "stay of zero or less": stay_seconds <= 0,
         "stay of over a year": stay_seconds > MAX_STAY_SECONDS,
         "no energy": ~(energy_kwh > 0),
+        "start reading lost": _lost_start_readings(table, arrivals.wall, energy_kwh),
         f"energy over {MAX_ENERGY_KWH} kWh": energy_kwh > MAX_ENERGY_KWH,
+        "repeats another row": _repeated_rows(table, arrivals.wall, stay_seconds),
     }
     keep = table.usable(faults)
     arrival = arrivals.times[keep]
@@ -80,7 +103,9 @@ def sessions_in(table: Table[SessionHints]) -> Sessions:
     sessions = pd.DataFrame({"arrival": arrival, "departure": departure})
     sessions = sessions.assign(energy_kwh=energy_kwh[keep], max_kw=max_kw[keep])
     if repeats := sessions.duplicated().sum():
-        table.warn(f"{repeats:,} sessions repeat another exactly. All were kept.")
+        table.warn(
+            f"{repeats:,} sessions are just like another. No id says that they are the same."
+        )
     stated_seconds, stated_kwh = read_statements(table, arrivals, energy_unit)
     if (keep & ~(np.isnan(stated_seconds) & np.isnan(stated_kwh))).any():
         sessions["stated_departure"] = arrival + pd.to_timedelta(stated_seconds[keep], "s")
@@ -91,19 +116,104 @@ def sessions_in(table: Table[SessionHints]) -> Sessions:
     return Sessions(sessions, table.dropped, table.notes, table.zone)
 
 
+def _repeated_rows(table: Table, arrivals: np.ndarray, stay_seconds: np.ndarray) -> np.ndarray:
+    """Find the rows that repeat an earlier one in every cell, as where two exports overlap.
+
+    Two cars can have the same rounded times and energy. So the row must also have times to the
+    second, or an id: a label that is named so, or that differs in all other rows.
+    """
+    repeats, rows = np.zeros(len(table), dtype=bool), np.arange(len(table))
+    keys = arrivals + 1j * stay_seconds
+    for column in reversed(table.columns):  # Each column parts more of the rows that look alike.
+        alike = pd.Index(keys).duplicated(keep=False)
+        if not alike.any():
+            return repeats
+        rows, cells = rows[alike], np.array(column.cells(), dtype=object)
+        keys = pd.factorize(keys[alike])[0] + 1j * pd.factorize(cells[rows])[0]
+    repeats[rows] = pd.Index(keys).duplicated()
+    labels = table.columns - date_columns(table) - _energy_columns(table)
+    ids = labels.where(lambda c: c.says(_IDENTIFIER) or len(c.distinct) == (~repeats).sum() > 10)
+    return repeats & (bool(ids) | (stay_seconds % 60 > 0))
+
+
+def _amounts(table: Table) -> Columns:
+    """Find the columns of numbers whose names do not rule out energy, as "Range (km)" does."""
+    numbers = (table.columns.holding(is_number) - date_columns(table)).without(_NO_ENERGY)
+    numbers = numbers.without(words.NOT_DELIVERED, words.MONEY)
+    return numbers.where(
+        lambda c: not (_OTHER_UNIT.search(c.name) or c.unit(words.LOAD_UNITS) in words.POWER_KW)
+    )
+
+
 def _energy_columns(table: Table[SessionHints]) -> list[Column]:
     """Find the column of energy, or those of the meter's readings at the end and at the start."""
-    numbers = table.columns.holding(is_number).without(words.NOT_DELIVERED, words.MONEY, r"\bid\b")
-    said = numbers.saying(words.ENERGY).without("time|duration|dauer")
-    said = said.where(lambda column: not column.unit(words.POWER_KW))
-    energies = numbers.where(lambda column: column.unit(words.ENERGY_KWH) or column in said)
-    readings = numbers.where(lambda column: column in energies or column.says(words.METER))
-    before = readings.saying(words.ARRIVAL[1], "arriv|initial|before")
-    after = readings.saying(r"\b(end|stop)|(end|ende|stop)\b|eind|slut|\bfin|after")
-    charged = (energies - before - after).without(words.REGISTER)
-    if not (charged or table.hints.energy) and len(before) == len(after) == 1:
-        return after + before
-    return [table.choose(charged.avoiding(words.STATED), "the energy charged", hint="energy")]
+    readings = _meter_readings(table)
+    charged = _amounts(table).where(_is_energy) - readings
+    charged = charged.without(_BEFORE, _AFTER, words.REGISTER).avoiding(words.STATED)
+    if len(charged) > 1:  # A meter's running total is far more than a car takes.
+        charged = charged.where(lambda c: _typical_kwh(table, c) <= _MOST_KWH) or charged
+    if len(charged) > (1 if readings else 2):
+        # The whole is what the meter counted, or else the sum of the others, such as sun and grid.
+        values = {c: np.nan_to_num(numbers_or_nan(table, c)) for c in charged + readings}
+        whole = values[readings[0]] - values[readings[1]] if readings else sum(values.values()) / 2
+        fitting = charged.where(lambda c: np.isclose(values[c], whole, 0.01, 0.02).mean() > 0.8)
+        charged = Columns(fitting[:1]) or charged
+    if readings and not (charged or table.hints.energy):
+        return readings
+    return [table.choose(charged, "the energy charged", hint="energy")]
+
+
+def _typical_kwh(table: Table, column: Column) -> float:
+    """A column's median in kWh. One without a unit counts as Wh, which is the least it can be."""
+    unit = column.unit(words.ENERGY_KWH) or "Wh"
+    return _positive_median(numbers_or_nan(table, column)) * words.ENERGY_KWH[unit]
+
+
+def _is_energy(column: Column) -> bool:
+    is_named = column.says(words.ENERGY) and not column.says("time|duration|dauer")
+    return bool(column.unit(words.ENERGY_KWH) or is_named)
+
+
+def _meter_readings(table: Table) -> list[Column]:
+    """Find the meter's readings at the end and at the start of each session, if there are any.
+
+    Either their names say so, or they rise from one to the other, and one session's end is mostly
+    another's start.
+    """
+    numbers = _amounts(table)
+    metered = numbers.where(lambda column: _is_energy(column) or column.says(words.METER, "value"))
+    if len(ends := metered.saying(_AFTER)) == len(starts := metered.saying(_BEFORE)) == 1:
+        return ends + starts
+    varied = numbers.where(lambda column: 2 * len({*column.sample}) > len(column.sample) > 4)
+    for end, start in permutations(varied[:30], 2):
+        if 2 * len({*start.sample} & {*end.sample}) > len(start.sample):
+            rises = numbers_or_nan(table, end) - numbers_or_nan(table, start)
+            if (rises > 0).mean() > 0.8 and len(np.unique(rises)) > 2:
+                return [end, start]
+    return []
+
+
+def _lost_start_readings(table: Table, arrivals: np.ndarray, energy_kwh: np.ndarray) -> np.ndarray:
+    """Find the sessions whose start reading is 0 after a restart, and so span the meter's life.
+
+    A new meter starts at 0 too. But then its energy is like that of the others, and no earlier
+    session ended on a lower reading that no other starts from.
+    """
+    lost = np.zeros(len(table), dtype=bool)
+    end, start = [numbers_or_nan(table, column) for column in _meter_readings(table)] or (
+        lost,
+        lost,
+    )
+    at_zero = start <= end / 1000
+    if 0 < at_zero.sum() < len(table) / 2:  # Some chargers count every session from 0.
+        loose_ends = ~np.isin(end, start)
+        for row in np.flatnonzero(at_zero)[:1000]:
+            lost[row] = (loose_ends & (arrivals < arrivals[row]) & (end < end[row])).any()
+        # A column of energy that the charger measured by itself is still right.
+        kwh_per_count = energy_kwh / np.where(end > start, end - start, np.nan)
+        lost &= kwh_per_count > 0.9 * _positive_median(kwh_per_count)
+        lost |= at_zero & (energy_kwh > 2 * np.nanmax(energy_kwh[~at_zero]))
+    return lost
 
 
 def _read_energy(table: Table[SessionHints], stay_seconds: np.ndarray) -> tuple[np.ndarray, str]:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from email.utils import parsedate
 from functools import partial
+from itertools import permutations
 
 import numpy as np
 import pandas as pd
@@ -53,9 +54,8 @@ def read_stays(table: Table[SessionHints]) -> tuple[Arrivals, np.ndarray]:
     if table.hints.table not in (None, 1) and not table.stacked:
         raise table.error(f"`table` cannot be {table.hints.table}: it holds one table.")
     time_columns.add_missing_year(table)
-    start = time_columns.required_source(table, "arrival", words.ARRIVAL)
-    by_duration = table.hints.duration and not table.hints.departure
-    end = [] if by_duration else time_columns.find_source(table, words.DEPARTURE, "departure")
+    start = find_arrival(table)
+    end = find_departure(table, start)
     if end == start:
         raise table.error(f"{start[0]!r} cannot be both times. Set `departure`.")
     table.note(f"Arrival is {' + '.join(map(repr, start))}.")
@@ -74,6 +74,41 @@ def read_stays(table: Table[SessionHints]) -> tuple[Arrivals, np.ndarray]:
     if len(end) == 2 and end[0] == start[0]:  # One date serves both times.
         departure[0].wall += DAY * _count_midnights(table, departure[0].wall - arrival.wall)
     return arrivals, arrivals.seconds_until(table, end, departure[0])
+
+
+def find_arrival(table: Table[SessionHints]) -> Source:
+    """Find the arrival's columns by their names, or else as the earlier of just two times."""
+    if not time_columns.find_source(table, words.ARRIVAL, "arrival"):
+        times = time_columns.unnamed_times(table)
+        for first, second in permutations(times) if len(times) == 2 else ():
+            if time_columns.is_later(table, second, first):
+                return [first]
+    return time_columns.required_source(table, "arrival", words.ARRIVAL)
+
+
+def find_departure(table: Table[SessionHints], start: Source) -> Source:
+    """Find the departure's columns, or return none if a duration gives the stay.
+
+    A plain "duration" is often only the time spent charging. So a time that follows the arrival
+    comes before it, whatever its name, and only a duration of parking comes before that.
+    """
+    if table.hints.duration and not table.hints.departure:
+        return []
+    end = time_columns.find_source(table, words.DEPARTURE, "departure")
+    if end or (durations := duration_columns(table)).saying(words.STAY[0]).without(words.CHARGING):
+        return end
+    others = time_columns.unnamed_times(table) - start
+    if len(start) == 1:
+        if later := others.where(lambda column: time_columns.is_later(table, column, *start)):
+            return [table.only(later, "the departure", hint="departure")]
+        others = Columns()
+    clocks = table.columns.holding(is_clock).without(words.FROM_OR_TO, words.STAY[1], "idle")
+    # Another date or time of day that is left over may be the departure's.
+    if others or clocks - start - durations or not durations.without(words.CHARGING):
+        problem = f"found no column for the departure or the stay among {listed(table.columns)}"
+        doubt = f" {listed(durations)} may be only the time spent charging." if durations else ""
+        raise table.error(f"{problem}.{doubt} Name one with `departure` or `duration`.")
+    return []
 
 
 def duration_columns(table: Table) -> Columns:
@@ -108,13 +143,7 @@ def _count_midnights(table: Table[SessionHints], same_day_seconds: np.ndarray) -
 
 
 def _read_duration(table: Table[SessionHints]) -> np.ndarray:
-    given, found = table.hints.duration, duration_columns(table)
-    if not (given or found):
-        problem = f"found no column for the departure or the stay among {listed(table.columns)}"
-        raise table.error(f"{problem}. Name one with `departure` or `duration`.")
-    column = table.choose(found, "the length of the stay", hint="duration")
-    if column.says(words.CHARGING) and not given:
-        table.warn(f"{column!r} may leave out the time parked after charging.")
+    column = table.choose(duration_columns(table), "the length of the stay", hint="duration")
     return read_seconds(table, column, table.hints.duration_unit)
 
 

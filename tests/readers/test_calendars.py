@@ -203,10 +203,11 @@ def test_swapped_days_and_months(write, form, stay):
         return found.table, any("--swapped" in note for note in found.notes)
 
     assert read(swap)[1]
+    assert read(swap)[0].equals(read(lambda time: time)[0])
     assert not read(swap, swapped=False)[1]
-    for table, warned in (read(swap, swapped=True), read(lambda time: time)):
+    for table, noted in (read(swap, swapped=True), read(lambda time: time)):
         assert (table.arrival.tolist(), table.departure.tolist()) == ([*starts], [*ends])
-        assert not warned
+        assert not noted
 
 
 TENTHS = np.round(25 + 20 * np.sin(np.arange(48) * np.pi / 12)).astype(int)

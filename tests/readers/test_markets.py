@@ -45,11 +45,11 @@ def test_a_zone_in_the_header(write, first, header, zone):
     assert_same(read_price(write(content), timezone="Asia/Tokyo"), times)
 
 
-def test_an_unknown_zone_in_the_header_gives_a_warning(write):
+def test_an_unknown_zone_in_the_header_is_asked_for(write):
     path = write(text("Time (SGT),$/MWh", times := days("2024-01-15", "Asia/Singapore")))
     path.write_text(path.read_text().replace("+08:00", ""))
-    notes = " ".join(read_price(path, timezone="Asia/Bangkok").attrs["notes"])
-    assert re.search("Warning: the zone in .*SGT.*`file_timezone`", notes)
+    with pytest.raises(InputError, match=r"the zone in .*SGT.*`file_timezone`"):
+        read_price(path, timezone="Asia/Bangkok")
     assert_same(read_price(path, timezone="Asia/Bangkok", file_timezone="UTC+8"), times)
 
 
@@ -62,7 +62,10 @@ def test_a_local_clock_on_days_of_utc(write, order):
     )
     price = read_price(write("\n".join([header, *rows[::order]])))
     assert_same(price, local)
-    assert re.search("Warning[^.]*. Set `stamp`", " ".join(price.attrs["notes"]))
+    alone = write(text("Hour,SpotPrice EUR/MWh", local), "alone.csv")
+    with pytest.raises(InputError, match=r"starts on days of UTC, or ends.*--stamp"):
+        read_price(alone)
+    assert_same(read_price(alone, stamp="start"), local)
 
 
 @pytest.mark.parametrize(

@@ -73,6 +73,20 @@ READ = {
         ),
         {"where": {"Register": ["Peak", "Off-peak", "Export"]}},
     ),
+    "consumption with a minus": (lines("time,Verbrauch (kWh)", -KWH), {}),
+    "export with a minus, by any name": (
+        lines("time,Pobor (kW),Dodavka (kW)", KWH + 1, -1),
+        {"column": "Pobor - Dodavka"},
+    ),
+    "hourly energy among zeros": (lines("time,kWh", in_quarter(3, 0), times=QUARTERS), {}),
+    "half hours among zeros": (
+        lines("time,kWh", np.outer(KWH, [0.3, 0, 0.7, 0]).ravel(), times=QUARTERS),
+        {},
+    ),
+    **{
+        unit: (lines(f"time,{unit}", KWH * factor), {})
+        for unit, factor in {"kiloWattHours": 1, "mega_watt": 1e-3, "Wattstunden": 1e3}.items()
+    },
     "a quality flag is no sensor": (lines("time,kWh,flag", KWH, ["A", "E", "A"] * 16), {}),
     "a unit by key": ("Max. power (kW),9\nUnit:,Wh\n\n" + lines("time,Value", KWH * 1000), {}),
     "a unit in the title": ("Alle Werte in MW\n" + lines("Zeit,Wert", KWH / 1000), {}),
@@ -226,6 +240,26 @@ REFUSED = {
         "2 tables.*--table",
         {"table": 1},
     ),
+    "columns that take turns": (
+        lines("time,Usage kWh,Eco", DAY, NIGHT),
+        r"left out.*'Usage kWh \+ Eco'",
+        {"column": "Usage kWh + Eco", "unit": "kWh"},
+    ),
+    "hourly energy in every quarter": (
+        lines("time,kWh", KWH.repeat(4), times=QUARTERS),
+        "repeat.*--unit. to kW",
+        {"unit": "kW"},
+    ),
+    "hourly energy spread evenly": (
+        lines("time,kWh", KWH.repeat(4) / 4, times=QUARTERS),
+        "repeat.*--cumulative. to false",
+        {"cumulative": False},
+    ),
+    "a minus under an unknown name": (
+        lines("time,Pobor (kW)", -KWH),
+        "negative at night.*--column",
+        {"column": "-Pobor"},
+    ),
     "a power that is no unit": (
         "Contracted power (kW),9\n" + lines("time,Value", KWH),
         "names no unit.*--unit",
@@ -250,32 +284,18 @@ WARNED = {
         "left out: 'NT (kWh)'. To count it, set `column` (--column) to 'HT (kWh) + NT (kWh)'",
         {"column": "HT (kWh) + NT (kWh)"},
     ),
-    "columns that take turns": (
-        lines("time,Usage kWh,Eco", DAY, NIGHT),
-        {},
-        "'Usage kWh + Eco'",
-        {"column": "Usage kWh + Eco", "unit": "kWh"},
-    ),
     "a tariff's rows": (
         mixed("time,OBIS,kWh", lines("", "1.8.1", DAY), lines("", "1.8.2", NIGHT)),
         {"where": {"OBIS": "1.8.1"}},
         "values '1.8.1', '1.8.2'",
         {"where": {"OBIS": ["1.8.1", "1.8.2"]}},
     ),
-    "hourly energy among zeros": (
-        lines("time,kWh", in_quarter(0, 0), times=QUARTERS),
-        {},
-        "(--blanks) to skip",
-        {"blanks": "skip"},
-    ),
-    "hourly energy in every quarter": (
-        lines("time,kWh", KWH.repeat(4), times=QUARTERS),
-        {},
-        "(--unit) to kW",
-        {"unit": "kW"},
-    ),
     "hourly energy for one day of two": (
-        lines("time,kWh", [*in_quarter(0, "")[:96], *KWH[24:].repeat(4) / 4], times=QUARTERS),
+        lines(
+            "time,kWh",
+            [*in_quarter(0, "")[:96], *np.outer(KWH[24:], [0.1, 0.2, 0.3, 0.4]).flat],
+            times=QUARTERS,
+        ),
         {},
         "days are left out (1)",
         {"blanks": "skip"},
@@ -337,3 +357,26 @@ def test_many_short_gaps_are_filled_only_on_request(write):
     with pytest.raises(InputError, match=r"would make up 2\d% of the energy.*--blanks"):
         read_load(path)
     assert read_load(path, blanks="gap").tolist() == [4] * 192
+
+
+def test_all_missing_hints_are_asked_for_at_once(write):
+    path = write(lines("time,a,b", KWH, OTHER, times=HOURS.strftime("%d/01/%Y %H:%M").str[1:]))
+    with pytest.raises(InputError, match=r"(?s)--column.*--date-order.*--unit"):
+        read_load(path)
+    assert read_load(path, column="a", date_order="dmy", unit="kW").tolist() == KWH.tolist()
+
+
+@pytest.mark.parametrize(("unit", "kw"), [("kW h", 4), ("k Watt", 1), ("GWh", None), ("mW", None)])
+def test_a_unit_is_never_taken_for_a_part_of_it(write, unit, kw):
+    path = write(lines(f"time,Load ({unit})", 1, times=QUARTERS))
+    if kw:
+        assert set(read_load(path)) == {kw}
+    else:
+        with pytest.raises(InputError, match="--unit"):
+            read_load(path)
+
+
+def test_a_meter_that_is_often_missing_from_a_sum_is_a_gap(write):
+    path = write(lines("time,a,b", np.where(np.arange(48) % 6 == 3, "", "2"), 1))
+    assert read_load(path, column="a + b", unit="kW").tolist() == [3] * 48
+    assert read_load(path, column="a + b", unit="kW", blanks="zero").min() == 1

@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 from pathlib import Path
 
 import pandas as pd
@@ -113,7 +112,6 @@ FOLLOWED = {
     "sparse-energy.csv": {"blanks": "skip"},
     "wrong-column.csv": {"column": "Electricity 1 + Electricity 2"},
     "two-blocks.csv": {"table": 2},
-    "swapped-iso.csv": {"swapped": True},
     "long-names.csv": {"column": "Whole Building:Facility Total Electricity Demand Rate"},
 }
 
@@ -128,9 +126,6 @@ def test_forms_that_mislead(path, case):
             InputError, match=f"(?i)({'|'.join(causes)}).*{min(followed, default='')}"
         ):
             figures(kind, path, hints)
-    elif followed:
-        notes = " ".join(read_sessions(path).notes)
-        assert re.search(f"Warning.*({'|'.join(case['or_warn_naming'])}).*--swapped", notes)
     if right := case["right"]:
         found, margin = figures(kind, path, hints | followed), 1e-6 if kind == "price" else 0.006
         assert {key: found[key] for key in right} == pytest.approx(right, abs=margin)

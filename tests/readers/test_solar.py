@@ -62,7 +62,7 @@ def test_nights_are_found_on_any_clock(write):
     in_utc = TIMES.tz_localize("Australia/Brisbane").tz_convert("UTC")
     path = write(table({"PV (kW)": SUN_KW}, AWAKE, in_utc))
     assert read_solar(path, timezone="Australia/Brisbane").tolist() == pytest.approx(SUN_KW)
-    assert "power at midnight" in warnings(read_solar(path))
+    assert "left in UTC" in warnings(read_solar(path))
 
 
 @pytest.mark.parametrize("lost_hours", [range(10, 15), range(24)])
@@ -86,8 +86,11 @@ def test_a_count_of_each_day_is_not_read_as_intervals(write):
         ({"Power (kW)": HOME_KW}, "power at midnight"),
     ],
 )
-def test_what_is_not_the_sun_warns(write, columns, warning):
-    assert warning in warnings(read_solar(write(table(columns))))
+def test_what_is_not_the_sun_is_read_only_when_named(write, columns, warning):
+    path = write(table(columns))
+    with pytest.raises(InputError, match=f"{warning}.*--column"):
+        read_solar(path)
+    assert warning in warnings(read_solar(path, column=[*columns][-1]))
 
 
 def test_sun_given_as_load(write):
@@ -97,12 +100,14 @@ def test_sun_given_as_load(write):
         ({"column": "Opbrengst"}, 1, "'-Opbrengst (kW)'"),
     ]:
         load = read_load(named, **hints)
-        assert (load.tolist(), warning in warnings(load)) == (pytest.approx(sign * SUN_KW), True)
+        assert load.tolist() == pytest.approx(sign * SUN_KW)
+        assert warning in " ".join(load.attrs["notes"])
     assert ": solar, " in (report := describe(named, None, {}))
     assert "\nsolar:\n  file:" in report
     assert "rated_kw: 100\n" in report  # The sun's 6 kW would not carry the default load.
     nameless = write(table({"Power (kW)": SUN_KW}, AWAKE))
-    assert "If it is solar power" in warnings(read_load(nameless, blanks="zero"))
+    with pytest.raises(InputError, match=r"may be solar power.*--column"):
+        read_load(nameless, blanks="zero")
     load = read_load(nameless, column="-Power")
     assert (load.tolist(), warnings(load)) == (pytest.approx(-SUN_KW), "")
 

@@ -14,17 +14,15 @@ from evtx_gym.readers.hints import SeriesHints
 from evtx_gym.readers.meters.readings import WHAT_IS_METERED
 from evtx_gym.readers.tables import words
 from evtx_gym.readers.tables.cells import is_number
-from evtx_gym.readers.tables.quantities import read_numbers
+from evtx_gym.readers.tables.quantities import numbers_or_nan
 from evtx_gym.readers.tables.table import Column, Columns, Table, listed
 from evtx_gym.readers.tables.time_columns import date_columns
-from evtx_gym.support.errors import InputError
 
 # Names of what is not active power, and of what is no flow of energy at all.
 NOT_ACTIVE = r"reactive|blind|varh?\b|factor|apparent|co ?2"
 NO_FLOW = r"capacit|rating|radia|per m\b|per m ?2|temp\b|temperat|voltage|spannung|frequen|\b[va]$"
 MONEY_IN_CELL = re.compile(r" ?([^\d\s\0]{1,5}/[kM]Wh|[€$£¥]|\b(EUR|USD|GBP|CHF|[NSD][OEK]K)\b) ?")
 _SIBLING_LEFT_OUT = "another register of the same load is left out"
-_EXPORT_LEFT_OUT = "what is fed in is not subtracted"
 _MOST_SIGNS = 100
 _MOST_COMPARED = 12  # In a wider table, the other columns are other customers.
 
@@ -86,7 +84,8 @@ def solar_terms(table: Table[SeriesHints]) -> list[Term]:
         found = found.saying(words.GENERATED, r"\bac\b") or exports or found
         terms = [Term(1, table.only(loads(found) or found, "the solar power", hint="column"))]
     if len(terms) == 1 and terms[0].column in exports:
-        table.warn(f"{terms[0].column!r} is what was fed in. It lacks what the site used itself.")
+        problem = f"{terms[0].column!r} is what was fed in, which lacks what the site used itself"
+        table.doubt(f"{problem}. To take it as the sun all the same, name its `column`.", "column")
     return terms
 
 
@@ -160,18 +159,15 @@ def _only_load(table: Table, candidates: Columns) -> Column:
         found = totals if np.allclose(_sizes(table, *totals), parts, 0.02, 0.002) else found
     if others := candidates - electric:
         table.note(f"Not electricity, by their names: {listed(others)}.")
-    if len(found) > 1:
+    if len(found) > 1:  # Even if they are equal, as three phases may be.
         advice = "Name one with `column`, or add and subtract them, as in 'day + night - export'."
         raise table.error(f"several columns could be the load: {listed(found)}. {advice}")
     return table.only(found, "the electrical load", hint="column")
 
 
 def _sizes(table: Table, column: Column) -> np.ndarray:
-    """Read absolute values, with 0 for blanks. An unused column must not stop the reading."""
-    try:
-        return np.abs(np.nan_to_num(read_numbers(table, column)))
-    except InputError:
-        return np.ones(len(table))
+    """Read a column's absolute values, with 0 for what cannot be read."""
+    return np.abs(np.nan_to_num(numbers_or_nan(table, column)))
 
 
 def _are_siblings(*names: str) -> bool:
@@ -199,10 +195,15 @@ def _warn_of_columns_left_out(
             siblings.append(Term(alike[0].sign if alike else 1, column))
         elif running.any() and is_export:
             exports.append(Term(-1, column))
-    for left_out, problem in ((siblings, _SIBLING_LEFT_OUT), (exports, _EXPORT_LEFT_OUT)):
-        if left_out:
-            names, whole = listed(term.column for term in left_out), as_formula(terms + left_out)
-            table.warn(f"{problem}: {names}. To count it, set `column` to {whole!r}.")
+
+    def advice(left_out: list[Term]) -> str:
+        names, whole = listed(term.column for term in left_out), as_formula(terms + left_out)
+        return f"{names}. To count it, set `column` to {whole!r}."
+
+    if siblings:
+        table.doubt(f"{_SIBLING_LEFT_OUT}: {advice(siblings)}", "column")
+    if exports:
+        table.warn(f"what is fed in is not subtracted: {advice(exports)}")
 
 
 def _warn_of_rows_left_out(table: Table) -> None:

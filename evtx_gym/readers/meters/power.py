@@ -47,7 +47,7 @@ class _Register(NamedTuple):
 
 def total_kw(table: Table[SeriesHints], terms: list[Term], kind: str) -> pd.Series:
     """Add up the terms on regular steps. The `kind` is "load" or "solar"."""
-    units = [_unit(table, term.column) for term in terms]
+    units = [unit_of_load(table, term.column) for term in terms]
     is_energy = units[0] not in words.POWER_KW
     if any((unit not in words.POWER_KW) != is_energy for unit in units):
         raise table.error(f"`column` adds power to energy: {listed(units)}.")
@@ -79,10 +79,11 @@ def total_kw(table: Table[SeriesHints], terms: list[Term], kind: str) -> pd.Seri
     else:
         total = _summed_readings(table, registers)
         lost_rows = total.isna().sum() if len(registers) > 1 else lost_rows
-        if blanks == "skip":
+        if blanks == "skip" or (is_energy and not blanks and _padded_rows(total).any()):
+            table.note("Each value also covers the empty or zero rows beside it (see `blanks`).")
             total, lost_rows = _without_empty_rows(total, times.are_ends), 0
-        if is_energy:
-            _warn_of_hourly_energy(table, total, units[0], times.are_ends)
+        if is_energy and table.hints.cumulative is None and "resolution" not in str(table.notes):
+            _refuse_repeated_energy(table, total, units[0], times.are_ends)
         steps = on_steps(table, total, are_ends=times.are_ends, is_energy=is_energy)
     steps, night_steps = steps._replace(zone=times.zone), 0
     if blanks == "zero" or (sleeps and blanks != "gap"):
@@ -91,7 +92,8 @@ def total_kw(table: Table[SeriesHints], terms: list[Term], kind: str) -> pd.Seri
     return as_series(table, steps, f"{kind}_kw", is_energy=is_energy and not cumulative)
 
 
-def _unit(table: Table[SeriesHints], column: Column) -> str:
+def unit_of_load(table: Table[SeriesHints], column: Column) -> str:
+    """Find a column's unit of power or energy, or ask for it."""
     if (unit := unit_of(table, column, words.LOAD_UNITS, table.hints.unit)) is None:
         advice = "Set `unit` to W, kW or MW if it is power, or to Wh, kWh or MWh if it is energy."
         problem = f"{column!r} names no unit of power or energy"
@@ -117,10 +119,13 @@ def _make_generation_positive(
     table: Table, terms: list[Term], columns: list[np.ndarray], is_solar: bool
 ) -> None:
     """Flip, in place, what the file has given a minus already, so that it is subtracted once."""
-    is_net = any((v < 0).any() for term, v in zip(terms, columns, strict=True) if term.sign > 0)
+    added = [values for term, values in zip(terms, columns, strict=True) if term.sign > 0]
+    is_net = any(-values[values < 0].sum() > 0.01 * values[values > 0].sum() for values in added)
     for (sign, column), values in zip(terms, columns, strict=True):
         is_negative = values[values < 0].sum() < -10 * values[values > 0].sum()
-        if is_negative and (is_solar or (sign < 0 and column.says(words.FED_IN) and not is_net)):
+        if is_negative and (
+            is_solar or (sign < 0 and not is_net and (added or column.says(words.FED_IN)))
+        ):
             values *= -1
             table.note(f"{column!r} is negative in the file. Its sign is left out.")
         elif is_negative and sign < 0 and len(terms) > 1:
@@ -158,8 +163,10 @@ def _summed_readings(table: Table, registers: list[_Register]) -> pd.Series:
     frame = pd.concat(signed, axis=1, sort=True)
     present = frame.count(axis=1)
     usual = present[present > 0].quantile(0.1, interpolation="lower")
-    if fewer := ((present >= usual) & (present < present.mode().max())).sum():
-        table.warn(f"at {fewer:,} times some of what is added up is empty, and counts as zero.")
+    # Where all that is added usually has a value, as two meters do, none of them rests.
+    is_drawn = all(part.sign > 0 and not part.column.says(words.FED_IN) for part in registers)
+    if is_drawn and present.mode().max() == len(signed) and table.hints.blanks != "zero":
+        usual = len(signed)
     return frame.sum(axis=1).where(present >= usual)
 
 
@@ -189,9 +196,7 @@ def _idle_rows(table: Table[SeriesHints], column: Column, values: np.ndarray) ->
 
 def _without_empty_rows(readings: pd.Series, are_ends: bool) -> pd.Series:
     """Keep the readings that have a value, each of which also covers the empty rows beside it."""
-    kept = readings.dropna()
-    if (place := _place_of_hourly_value(readings)) is not None:
-        kept = kept[kept.index % HOUR == place]
+    kept = readings[~_padded_rows(readings)].dropna()
     if 1 < len(kept) < len(readings):
         # An hour's value may stand in any of its rows, so move it to the hour's edge.
         seconds = kept.index.to_numpy()
@@ -201,25 +206,27 @@ def _without_empty_rows(readings: pd.Series, are_ends: bool) -> pd.Series:
     return kept
 
 
-def _warn_of_hourly_energy(table: Table, readings: pd.Series, unit: str, are_ends: bool) -> None:
-    """Warn where short intervals may carry the energy of whole hours, though none is empty."""
-    advice = "If that is the whole hour's energy, set"
-    if _place_of_hourly_value(readings) is not None:
-        table.warn(f"only one row of each hour is not zero. {advice} `blanks` to skip.")
+def _refuse_repeated_energy(table: Table, readings: pd.Series, unit: str, are_ends: bool) -> None:
+    """Ask where the rows of each hour repeat one energy, which may be the hour's or each row's."""
     hours = (readings.index.to_numpy() - are_ends) // HOUR
     same_hour, changes = np.diff(hours) == 0, np.abs(np.diff(readings)) > 0
     repeats = 2 * same_hour.sum() >= len(hours) and not (changes & same_hour).any()
     if repeats and changes.sum() >= max(_LEAST_HOURS, (~same_hour).sum() / 2):
-        table.warn(f"each hour's rows repeat one value. {advice} `unit` to {unit[:-1]}.")
+        advice = f"If that is the whole hour's energy, set `unit` to {unit[:-1]}."
+        advice += " If it is each row's own, set `cumulative` to false."
+        raise table.error(f"each hour's rows repeat one value. {advice}")
 
 
-def _place_of_hourly_value(readings: pd.Series) -> float | None:
-    """If each hour has one value and zeros in its other rows, find its seconds past the hour."""
-    past, values = readings.index.to_numpy() % HOUR, readings.to_numpy()
-    used = past[np.abs(values) > 0]
-    if len(used) < _LEAST_HOURS or np.ptp(used) > 0:
-        return None
-    return used[0] if (past[values == 0] != used[0]).sum() >= len(used) else None
+def _padded_rows(readings: pd.Series) -> np.ndarray:
+    """Find the zeros that only pad, where each hour or half hour has its energy in one same row."""
+    values = readings.to_numpy()
+    for period in (HOUR, HOUR // 2):
+        past = readings.index.to_numpy() % period
+        used = past[np.abs(values) > 0]
+        is_one_row = len(used) >= _LEAST_HOURS and np.ptp(used) == 0
+        if is_one_row and (past[values == 0] != used[0]).sum() >= len(used):
+            return past != used[0]
+    return np.zeros(len(values), dtype=bool)
 
 
 # Running totals, whose differences are the load.

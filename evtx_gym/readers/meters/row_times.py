@@ -107,11 +107,13 @@ def _are_ends(table: Table, wall: np.ndarray, has_24_00: bool) -> tuple[bool, st
     if len(times) > 2 and times[-1] % DAY == 0 and times[0] % DAY == times[1] - times[0]:
         # So do the starts in a file that is cut at the midnights of UTC, an hour to the west.
         in_utc = (time_columns.date_columns(table) - table.time).saying(words.UTC)
-        is_cut = any(map(_runs_from_midnight, in_utc))
-        if is_cut or (times[0] % DAY == HOUR and table.columns.saying(words.PRICE)):
-            table.warn("the times may be starts on days of UTC, or ends. Set `stamp`.")
-        if not is_cut:
-            return True, ", since they run from after one midnight to another (`stamp`)"
+        if any(map(_runs_from_midnight, in_utc)):
+            return False, ", since the file is cut at the midnights of UTC (`stamp`)"
+        is_market = table.columns.saying(words.PRICE) and not table.columns.saying(words.LOAD)
+        is_market = is_market and not any(c.unit(words.LOAD_UNITS) for c in table.columns)
+        if is_market and times[0] % DAY == HOUR:
+            raise table.error("the times may be starts on days of UTC, or ends. Set `stamp`.")
+        return True, ", since they run from after one midnight to another (`stamp`)"
     return False, " (assumed: `stamp` changes it)"
 
 

@@ -11,6 +11,7 @@ from evtx_gym.readers.formats import Row
 from evtx_gym.readers.tables import words
 from evtx_gym.readers.tables.cells import is_blank, is_number
 from evtx_gym.readers.tables.table import Column, Table, listed
+from evtx_gym.support.errors import InputError
 
 UnitIn = Callable[[str], str | None]  # Finds the unit that a label gives, if any.
 
@@ -60,6 +61,14 @@ def read_numbers(table: Table, column: Column) -> np.ndarray:
     values = np.where(np.abs(values) < 1e30, values, np.nan)[codes]
     table.require_readable(column, values, "a number", "Check the column and `decimal`.")
     return values
+
+
+def numbers_or_nan(table: Table, column: Column) -> np.ndarray:
+    """Read a column that may not be needed, so that its faults do not stop the reading."""
+    try:
+        return read_numbers(table, column)
+    except InputError:
+        return np.full(len(table), np.nan)
 
 
 def _bare(text: str) -> str:

@@ -2,7 +2,8 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Container, Iterable
+from collections.abc import Callable, Container, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress, filterfalse, islice
@@ -147,10 +148,36 @@ class Table(Generic[HintsT]):
 
     def note(self, message: str) -> None:
         """Record a step of the reading for the user."""
-        self.notes.append(with_flags(message))
+        if (line := with_flags(message)) not in self.notes:
+            self.notes.append(line)
 
     def warn(self, message: str) -> None:
         self.note(f"Warning: {message}")
+
+    def doubt(self, message: str, hint: str) -> None:
+        """Refuse what looks wrong. If the user has given the hint that says so, only warn."""
+        if getattr(self.hints, hint) is None:
+            raise self.error(message)
+        self.warn(message)
+
+    @contextmanager
+    def asking_for_all(self, *trials: Callable[["Table"], object]) -> Iterator[None]:
+        """If the block refuses the file, add what these trial readings still need.
+
+        A user can then give all missing hints at once. A trial's refusal is added only if it names
+        a hint that none before it did.
+        """
+        try:
+            yield
+        except InputError as error:
+            message = str(error)
+            for trial in trials:
+                try:
+                    trial(self.silent())
+                except InputError as other:
+                    if any(hint not in message for hint in re.findall(r"`\w+` \(--", str(other))):
+                        message += f"\n{other}"
+            raise InputError(message) from None
 
     def silent(self) -> "Table[HintsT]":
         """A view of the table whose notes are thrown away, for a trial reading."""
@@ -183,7 +210,8 @@ class Table(Generic[HintsT]):
 
     def only(self, candidates: list[Column], what: str, hint: str) -> Column:
         """Take the only candidate for `what`, such as "the price", or ask for the hint."""
-        if len(candidates) == 1:
+        # Columns with the same cells are one candidate, unless their names give them other units.
+        if len({(column.text, column.unit(words.LOAD_UNITS)) for column in candidates}) == 1:
             return candidates[0]
         problem = f"several columns could be {what}: {listed(candidates)}"
         if not candidates:

@@ -23,7 +23,7 @@ from evtx_gym.readers.tables.cells import (
     with_year,
 )
 from evtx_gym.readers.tables.table import Column, Columns, Table, listed
-from evtx_gym.readers.tables.timestamps import LEAP_YEAR, Source
+from evtx_gym.readers.tables.timestamps import LEAP_YEAR, Source, rough_times
 from evtx_gym.readers.tables.zones import DAY
 
 # Names that keep a column of numbers from being dates, and those of a session's other times.
@@ -103,7 +103,7 @@ def find_source(table: Table, role: words.Role, hint: str, *, any_date: bool = F
         return [date, table.only(times, what, hint)]
     if not found and not (any_date and (found := _without_role(dates))):
         return []
-    date = table.only(found.where(has_time) or found, what, hint)
+    date = table.only(_without_twins(table, found.where(has_time) or found), what, hint)
     times = _clocks_for(date, clocks, role) or _clocks_for(date, numbered - [date], role)
     if has_time(date) or not times:
         return [date]
@@ -122,6 +122,42 @@ def required_source(table: Table, hint: str, *roles: words.Role) -> Source:
         raise table.error(f"{problem}. Write them like 2024-01-31 18:30, or set `{hint}`.")
     names = listed(dates or table.columns)
     raise table.error(f"cannot tell which of {names} is the {hint}. Set `{hint}`.")
+
+
+def unnamed_times(table: Table) -> Columns:
+    """Find the columns with a date and time whose names say neither what nor which end they are."""
+    times = date_columns(table).without(words.FROM_OR_TO, _NOT_THE_EVENT, words.CHARGING)
+    return _without_twins(table, times.where(has_time))
+
+
+def is_later(table: Table, column: Column, start: Column) -> bool:
+    """Whether a column's times follow a start's as departures do: within days, and varying."""
+    seconds = rough_times(table, column).wall - rough_times(table, start).wall
+    stays = seconds[~np.isnan(seconds)]
+    follows = len(stays) and (stays > 0).mean() > 0.8 and np.median(stays) < 7 * DAY
+    return bool(follows) and len(np.unique(stays.round(-1))) > 2
+
+
+def _without_twins(table: Table, dates: Columns) -> Columns:
+    """Keep one of any columns that give the same instants, such as in text and as a Unix time.
+
+    Text shows the site's clock, so it is kept, unless the hint `timezone` says what that clock is.
+    """
+    stamps = {column: rough_times(table, column) for column in dates if len(dates) > 1}
+    is_exact = {column: not np.isnan(times.offset).all() for column, times in stamps.items()}
+    kept = Columns()
+
+    def are_twins(first: Column, second: Column) -> bool:
+        apart = np.abs(stamps[first].wall - stamps[second].wall)
+        apart = apart[~np.isnan(apart)]
+        # Clocks differ by whole quarters of an hour, and text may lack the seconds.
+        most = 14 * 3600 + 60 if is_exact[first] or is_exact[second] else 60
+        return len(apart) > 0 and bool(((apart < most) & ((apart + 60) % 900 < 120)).all())
+
+    for column in sorted(dates, key=lambda c: is_exact.get(c) != bool(table.hints.timezone)):
+        if not any(are_twins(column, other) for other in kept):
+            kept.append(column)
+    return dates.where(lambda column: column in kept)
 
 
 def has_time(column: Column) -> bool:

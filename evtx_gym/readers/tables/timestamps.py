@@ -15,6 +15,7 @@ from evtx_gym.readers.formats.epw import TYPICAL_YEAR
 from evtx_gym.readers.tables.cells import TO_SHAPE, clock_text, is_clock, match_stamp, month_number
 from evtx_gym.readers.tables.table import Column, Table
 from evtx_gym.readers.tables.zones import DAY, offset_seconds
+from evtx_gym.support.errors import InputError
 
 LAST_YEAR = 2100
 LEAP_YEAR = 2024  # It holds the place of a missing year, since it has every date.
@@ -70,9 +71,18 @@ def read_stamps(
         wall[absurd] = np.nan
         result.append(Stamps(wall, _offsets(fields), midnight))
         dates.append((year, month, day))
-    if table.hints.swapped is None:
-        _warn_if_swapped(table, result, dates)
+    if table.hints.swapped is None and _are_swapped(table, result, dates):
+        table.hints = table.hints.model_copy(update={"swapped": True})
+        return read_stamps(table, sources, first_year, series=series)
     return result
+
+
+def rough_times(table: Table, column: Column) -> Stamps:
+    """Read a column's times only to compare them with another's. What cannot be read is NaN."""
+    try:
+        return read_stamps(table.silent(), [[column]], first_year=0)[0]
+    except InputError:
+        return Stamps(*np.full((3, len(table)), np.nan))
 
 
 def _source_fields(table: Table, source: Source) -> _Fields:
@@ -272,8 +282,7 @@ def _assumed_years(table: Table, month: np.ndarray, day: np.ndarray) -> np.ndarr
     first = LEAP_YEAR - leap_days[0] if len(leap_days) else TYPICAL_YEAR - februaries[:1].sum()
     first = table.hints.year or first
     assumed = "" if table.hints.year else " (assumed, with its weekdays: `year` changes it)"
-    if not any(note.startswith("The dates have no year") for note in table.notes):
-        table.note(f"The dates have no year, and start in {first:.0f}{assumed}.")
+    table.note(f"The dates have no year, and start in {first:.0f}{assumed}.")
     return first + years_later
 
 
@@ -301,11 +310,15 @@ def _on_one_year(table: Table, year: np.ndarray, month: np.ndarray, day: np.ndar
     return result
 
 
-def _warn_if_swapped(table: Table, stamps: list[Stamps], dates: list[_Date]) -> None:
-    """Warn if exchanging day and month would take most jumps of several weeks out of the times."""
+def _are_swapped(table: Table, stamps: list[Stamps], dates: list[_Date]) -> bool:
+    """Whether exchanging day and month takes most jumps of several weeks out of the times.
+
+    1 October, 1 November, 1 December and then 13 January were the 10th to the 13th of January.
+    Without such a later day, or stays of a month, the dates could be true, and the user is asked.
+    """
     jumps, long_stays = _count_jumps([times.wall for times in stamps])
     if not (jumps or long_stays):
-        return
+        return False
     mended = []
     for times, (year, month, day) in zip(stamps, dates, strict=True):
         midnight = _midnights(year, *_exchanged(month, day, day <= 12))
@@ -316,9 +329,13 @@ def _warn_if_swapped(table: Table, stamps: list[Stamps], dates: list[_Date]) -> 
     elif jumps >= 3 and jumps > 3 * jumps_left and long_stays >= long_stays_left:
         sign = f"the rows jump between months {jumps:,} times"
     else:
-        return
-    advice = "Set `swapped` to true to swap them back, or to false if the dates are right."
-    table.warn(f"{sign}, as when day and month were swapped up to each month's 12th. {advice}")
+        return False
+    finding = f"{sign}, as when day and month were swapped up to each month's 12th"
+    if not (long_stays or any((day > 12).any() for _, _, day in dates)):
+        advice = "Set `swapped` to true to swap them back, or to false if the dates are right."
+        raise table.error(f"{finding}. {advice}")
+    table.note(f"As written, {finding}. They are swapped back (assumed: `swapped` changes it).")
+    return True
 
 
 def _count_jumps(walls: list[np.ndarray]) -> tuple[int, int]:

@@ -135,7 +135,7 @@ PRICE = (
     r"price|preis|prij[sz]|\bprix|pris(er)?\b|precio|prezz[oi]|\bcena|hinta|\bspot|unit rate"
     r"|\b(lb?mp|rrp|spp)\b"
 )
-PER_ENERGY = r"per ([km]w|(kilo|mega)watt) ?h"
+PER_ENERGY = r"per [km]wh"
 CURRENCY = r"\b(eur|euros?|usd|gbp|chf|[nsd][oek]k|kr|pln|czk|huf|[ac][ua]d|nzd|jpy|inr)\b"
 CENTS = r"\b((eur|euro|us) ?)?(cts?|cents?|centimes?|centimos?|pence|ore|rp|rappen|snt|gr)\b"
 
@@ -156,12 +156,12 @@ DEGREES = ("C", "0.1C", "F", "K")
 
 # How each unit is spelled. The first that matches wins.
 _UNITS = {
-    "kW": r"kwh per h\b|kw\b|kilowatts?\b(?! hours?\b)",
-    "kWh": r"kwh|kilowatt ?(hour|stund)",
+    "kW": r"kwh per h\b|kw\b",
+    "kWh": "kwh",
     "MWh": r"\bmwh\b",
-    "Wh": r"(\b|energy)wh\b|\bwatt ?hours?\b",
+    "Wh": r"(?<!\b[gm] )(?<!giga )(\b|energy)wh\b",  # Not the end of GWh or mWh.
     "MW": r"\bmw\b",
-    "W": r"\b(w|watts?)\b(?! per m| m ?2| hours?\b)",
+    "W": r"(?<!\b[gm] )\bw\b(?! per m| m ?2)",
     "0.1C": r"(\b0 1|\b1 per 10|tenths?( of)?( a)?|zehntel|dixiemes? de|deci)"
     r" ?(deg|grad|c\b|celsius)"
     r"|\b(c|celsius) (x ?|to |in )?(10|tenths?|1 per 10)$",
@@ -178,6 +178,8 @@ _MONEY_PER_ENERGY = rf"((({PRICE})\w*|{CURRENCY}|{CENTS}) (per )?|\b[cp] per )[k
 _BETWEEN_PARTS = re.compile(r"[()\[\],]|[ _](?=(?:in )?(?:[kM]?Wh?|\S+/[kM]Wh)\s*(?:$|[(\[]))")
 _UNIT_ALONE = re.compile(r"[(\[]([kM]?Wh?|\S+/[kM]Wh)[)\]]")
 _REMARK = re.compile(r"[(\[]([^\s()\[\]]+ ){2,}[^()\[\]]*[)\]]")
+_HOURS = r"h|hrs?|hours?|stunden?|uur|uren|timm?[ae]r?|heures?|horas?|or[ae]|tunti\w*"
+_SPELLED_UNIT = re.compile(rf"\b(?:(kilo|mega|k|m) ?)?watts?(?: ?({_HOURS})\b(?! st[ea]))?\b")
 _SIGNS = {"/": " per ", "ø": "o", "æ": "ae", "ß": "ss"} | dict.fromkeys("$€£¥", " price ")
 
 
@@ -189,7 +191,9 @@ def lowered(name: str) -> str:
     # Split camelCase, and a word from the digits after it.
     text = re.sub(r"(?<=[a-z])(?=[A-Z\d])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", text)
     text = " ".join(re.findall(r"[^\W_]+", text.lower().translate(str.maketrans(_SIGNS))))
-    return re.sub(r"\bk w(h?)\b", r"kw\1", text)
+    # However a unit is spelled or split, as in kiloWattHours or kW·h, it becomes its symbol.
+    text = _SPELLED_UNIT.sub(lambda m: f"{(m[1] or '')[:1]}w{'h' if m[2] else ''}", text)
+    return re.sub(r"\b([km]?w) hr?\b(?! \d)", r"\1h", re.sub(r"\bk w(h?)\b", r"kw\1", text))
 
 
 @lru_cache(maxsize=4096)
@@ -234,9 +238,9 @@ def sure_price_unit(label: str) -> str | None:
 def price_unit_in(name: str) -> str | None:
     """Which key of `PRICE_PER_KWH` a name such as 'Price (ct/kWh)' or 'EUR/MWh' gives."""
     text = lowered(re.sub(r"\bc[€$]|[€$]c\b|¢", " cents ", _without_remarks(name)))
-    if not (energy := re.search(r"(k|m|kilo|mega)(w ?h|watt ?hour)", text)):
+    if not (energy := re.search("([km])wh", text)):
         return None
-    is_kwh = energy[1][0] == "k"
+    is_kwh = energy[1] == "k"
     # Far from the unit, "Cent" may as well be a part of a market's name.
     cents = re.search(rf"({CENTS}|\b[cp]) (per )?{energy[0]}", text)
     if is_kwh and not cents:

@@ -53,7 +53,7 @@ _TIMES_ARE = re.compile(  # "All times are in UTC", or "Zeitangaben (MEZ)".
 )
 _ABOUT_THE_EXPORT = r"creat|generat|export|download|print|retriev|updat|erstellt|report (time|date)"
 _LIKE_A_ZONE = re.compile(r"[(\[](?!DST|LS?T)[A-Z]{2,3}T[)\]/]")
-_SET_ZONES = "If it is not the site's, set `file_timezone` and `timezone`."
+_SET_ZONES = "Name it with `file_timezone`, and the site's with `timezone`."
 
 
 class _StatedZone(NamedTuple):
@@ -156,7 +156,7 @@ def find_zones(
         site = stated.fixed if stated.likely_fixed else stated.changing
         site = None if site is dt.UTC else site
     if site and not (stated or written or has_offset) and _LIKE_A_ZONE.search(header):
-        table.warn(f"the zone in {header!r} is unknown, and is not used. {_SET_ZONES}")
+        raise table.error(f"the zone in {header!r} is unknown. {_SET_ZONES}")
     if site:
         table.zone = str(site)
         table.note(f"Times are on the clock of {site}.")
@@ -274,6 +274,8 @@ def _zone_above(table: Table, rows: list[Row], header: str) -> _StatedZone | Non
         return (named or zones)[0]
     is_stated = any(value and not words.says(value, words.ZONE) for _, value in keyed)
     if (readings or is_stated) and not table.hints.file_timezone:
+        if table.hints.timezone:  # The times would be put on the site's clock by a guess.
+            raise table.error(f"the time zone above the header is unclear. {_SET_ZONES}")
         table.warn(f"the time zone above the header is unclear, and is not used. {_SET_ZONES}")
     return None
 

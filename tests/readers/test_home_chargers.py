@@ -1,0 +1,113 @@
+"""Exports whose names say little, so that their values must tell. All hold the same sessions."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from evtx_bench.studies.inspection import describe
+from evtx_gym import InputError, read_sessions
+
+RANDOM = np.random.default_rng(0)
+START = pd.date_range("2025-01-14 16:00", periods=16) + pd.to_timedelta(
+    RANDOM.integers(0, 14_000, 16), "s"
+)
+END = START + pd.to_timedelta(RANDOM.integers(20_000, 50_000, 16), "s")
+KWH = RANDOM.integers(5_000, 30_000, 16) / 1000
+STOP_KWH = 900 + KWH.cumsum()
+START_KWH = STOP_KWH - KWH
+CHARGING = [f"{minutes // 60}h{minutes % 60}m" for minutes in (KWH * 6).astype(int)]
+TIMES = {"start": START, "end": END}
+
+
+def unix(times):
+    return times.tz_localize("Europe/Oslo").as_unit("s").asi8
+
+
+@pytest.fixture
+def export(write):
+    def export(columns, rows=slice(None)):
+        return write(pd.DataFrame(columns).iloc[rows].to_csv(index=False, float_format="%.3f"), "a")
+
+    return export
+
+
+FORMS = {
+    "a unit in words": TIMES | {"kiloWattHours": KWH},
+    "no known time": {"Koniec": END, "Poczatek": START, "kWh": KWH},
+    "an unknown end": {"Start": START, "Hotovo": END, "Duration": CHARGING, "kWh": KWH},
+    "an unknown start": {"Luotu": START, "End": END, "kWh": KWH},
+    "two equal ends": TIMES | {"commit end": END, "kWh": KWH},
+    "each time twice": {"start unix": unix(START), "end unix": unix(END)} | TIMES | {"kWh": KWH},
+    "km and %": TIMES | {"Energie": KWH, "Geladen (km)": 6 * KWH, "Solar energy %": 40},
+    "readings by name": TIMES | {"start_value": START_KWH, "stop_value": STOP_KWH},
+    "readings by their chain": TIMES | {"Licznik B": STOP_KWH, "Licznik A": START_KWH},
+    "readings beside energy": TIMES | {"A (kWh)": START_KWH, "B (kWh)": STOP_KWH, "C (kWh)": KWH},
+    "a total beside energy": TIMES | {"A (kWh)": STOP_KWH, "B (kWh)": KWH},
+    "parts beside the whole": TIMES | {"PV kWh": KWH - 3, "All kWh": KWH, "Net kWh": 3},
+}
+
+
+def assert_the_sessions(table, rows=slice(None)):
+    assert table.arrival.dt.tz_localize(None).tolist() == START[rows].tolist()
+    assert table.departure.dt.tz_localize(None).tolist() == END[rows].tolist()
+    assert table.energy_kwh.tolist() == pytest.approx(KWH[rows])
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("timezone", [None, "Europe/Oslo"])
+def test_every_form_gives_the_same_sessions(export, form, timezone):
+    path = export(FORMS[form], slice(None, None, -1))
+    assert_the_sessions(read_sessions(path, timezone=timezone).table)
+    assert ": sessions, " in describe(path, None, {})
+
+
+@pytest.mark.parametrize("row", [0, 1, 9])
+def test_a_start_reading_of_zero_drops_its_session(export, row):
+    others = np.arange(16) != row
+    found = read_sessions(
+        export(TIMES | {"meter start": START_KWH * others, "meter stop": STOP_KWH})
+    )
+    assert_the_sessions(found.table, others)
+    assert found.dropped == {"start reading lost": 1}
+
+
+def test_a_new_meter_may_start_at_zero_but_only_once(export):
+    readings = {"meter start": (START_KWH - 900).round(3), "meter stop": STOP_KWH - 900}
+    assert_the_sessions(read_sessions(export(TIMES | readings)).table)
+    readings["meter start"][1] = 0
+    assert_the_sessions(read_sessions(export(TIMES | readings)).table, np.arange(16) != 1)
+
+
+def test_energy_that_the_charger_measured_outlives_a_lost_reading(export):
+    readings = {"meter start": START_KWH * (np.arange(16) != 9), "meter stop": STOP_KWH}
+    assert_the_sessions(read_sessions(export(TIMES | readings | {"kWh": KWH})).table)
+
+
+@pytest.mark.parametrize(
+    ("label", "kept"), [({}, 20), ({"Tunnus": range(16)}, 16), ({"Charger ID": 1}, 16)]
+)
+def test_whole_rows_that_repeat_count_once_if_an_id_says_so(export, label, kept):
+    rounded = {name: times.round("min") for name, times in TIMES.items()}
+    path = export(label | rounded | {"kWh": KWH}, [*range(12), *range(8, 16)])
+    assert len(read_sessions(path).table) == kept
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"Charging time": CHARGING},
+        {"Duration": CHARGING, "Kl": END.strftime("%H:%M")},
+        {"Duration": CHARGING, "Valmis": END, "Taynna": START + (END - START) / 2},
+    ],
+)
+def test_time_spent_charging_is_no_stay(export, columns):
+    path = export({"Start": START, "kWh": KWH} | columns)
+    with pytest.raises(InputError, match="--departure"):
+        read_sessions(path)
+    assert len(read_sessions(path, duration=next(iter(columns))).table) == 16
+
+
+def test_all_missing_hints_are_asked_for_at_once(export):
+    times = {"A": START, "B": END, "C": END + (END - START)}
+    with pytest.raises(InputError, match=r"(?s)--arrival.*--departure.*--energy\b"):
+        read_sessions(export(times | {"D": KWH}))
