@@ -45,6 +45,7 @@ def with_defaults(given: Mapping[str, Any], valid: ScenarioFields) -> dict[str, 
         )
     if isinstance(valid.evs, RecordedEVs) and not valid.network and not given.get("base_load"):
         fields["base_load"] = {"scale": 0}  # A user's site gets no load that the user did not give.
+    _add_electrical_defaults(fields, valid)
     usual = {"start_time": "12:00", "step_hours": _USUAL_STEP_HOURS, "ev_scale": 1}
     if any(isinstance(owner.evs, RecordedEVs) for owner in nodes or [valid]):
         usual |= _defaults_from_sessions(fields, valid)
@@ -63,6 +64,9 @@ def migrated(stored: Mapping[str, Any]) -> dict[str, Any]:
     nodes = _listed(stored)
     if not stored.get("aging") and (not nodes or any(node.get("rated_kw") for node in nodes)):
         fields["aging"] = "thermal" if names_a_file(stored.get("network")) else "proxy"
+    if names_a_file(stored.get("network")):
+        fields["phases"] = {"ac_margin": False} | (stored.get("phases") or {})
+        fields["thermal"] = {"power_factor": 1} | (stored.get("thermal") or {})
     for owner in _listed(fields) or [fields]:
         if names_a_file(evs := owner.get("evs")) and not stored.get("evs", {}).get("stated"):
             evs["stated"] = evs.get("stated") or "drawn"
@@ -122,6 +126,22 @@ def _can_steer_by_heat(valid: ScenarioFields) -> bool:
     with suppress(InputError):
         return bool(ThermalAging(model=valid.thermal))
     return isinstance(valid.network, GridFile)  # That has no proxy, so its error is wanted.
+
+
+def _add_electrical_defaults(fields: dict[str, Any], valid: ScenarioFields) -> None:
+    """Give heat and voltage one power factor, and keep a grid file's voltage by the AC flow."""
+    phases, thermal = fields.get("phases") or {}, fields.get("thermal") or {}
+    power_factor = phases.get("power_factor")
+    has_impedance = any(node.get("impedance") for node in _listed(fields))
+    if isinstance(valid.network, GridFile):
+        from evtx_gym.scenarios.street import Street  # It loads pandas.
+
+        fields["phases"] = {"ac_margin": True} | phases
+        power_factor = round(Street(valid, valid.network).phases.power_factor, 4)
+    elif "power_factor" in thermal and (valid.phases or has_impedance):
+        fields["phases"] = {"power_factor": thermal["power_factor"]} | phases
+    if power_factor is not None:
+        fields["thermal"] = {"power_factor": power_factor} | thermal
 
 
 def _defaults_from_sessions(fields: dict[str, Any], valid: ScenarioFields) -> dict[str, Any]:

@@ -251,6 +251,8 @@ def _build(
         scenario = _scenario_of(valid)
     unused = _unused(scenario, reduce(_merge, changes))
     cautions = [f"{field} has no effect: {why}." for field, why in unused]
+    if defaults.uses_proxy(fields) and not defaults.uses_proxy(given):
+        cautions.append("Agents cannot steer by this thermal model, so aging is the paper's proxy.")
     cautions += _dearer_than_wanted(scenario)
     # Only here is it known what was given. Once it is handed out, a scenario is fixed.
     notes = (*(WARNING + caution for caution in cautions), *scenario.notes)

@@ -12,15 +12,14 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
-from evtx_gym.core import draws, state
+from evtx_gym.core import state
 from evtx_gym.core.state import Batch
 from evtx_gym.problem.episode import GridEpisode, at_or_below, slots_needed
 from evtx_gym.problem.thermal import Heating, ThermalState
-from evtx_gym.scenarios.fields import SyntheticEVs
-from evtx_gym.scenarios.recorded import Recorded, RecordedDays
+from evtx_gym.scenarios.fields import MOST_SCALE, SyntheticEVs
+from evtx_gym.scenarios.recorded import Recorded, RecordedDays, filled
 from evtx_gym.scenarios.recorded.series import ReplayedSeries
 from evtx_gym.scenarios.recorded.sessions import ReplayedEVs, ResampledStays, cut, is_full
 from evtx_gym.scenarios.scenario import DescribedScenario, WritableScenario
@@ -35,16 +34,14 @@ from evtx_gym.support.errors import InputError, checked_number
 _STEP_FIELDS = ("arrival", "departure", "stated_departure")
 # The attributes that a period takes from its site's scenario.
 _SHARED_WITH_SITE = "name nodes transformer thermal fairness errors features meter phases"
-_MOST_SCALE = 100
 _FEWEST_LEAD_DAYS, _MOST_LEAD_DAYS = 2, 14
 _WINDOW_DAYS = 2
 _HISTORY_DAYS = 336  # Forecasts learn from this many days at most.
 _CHUNK_DAYS = 64  # Long runs are worked through in parts, so that a large network fits in memory.
-_THINNING_STREAM = draws.STREAMS_PER_NODE - 1
 # Without files, a run is four weeks from the start of 2025 unless dates are chosen.
 _DRAWN_FROM, _DRAWN_DAYS, _YEARS = date(2025, 1, 1), 28, range(1900, 2200)
-# One day's seed holds its date in the lowest bits, then its layer of added cars, then the draw.
-_DATE_BITS, _LAYER_BITS, _DATE_OFFSET = 22, 7, 2**20
+# One day's seed holds its date in the lowest bits, and the draw in the others.
+_DATE_BITS, _DATE_OFFSET = 22, 2**20
 
 
 class Series(NamedTuple):
@@ -56,6 +53,7 @@ class Series(NamedTuple):
     price_per_kwh: Array
     export_price_per_kwh: Array  # The price, where the site has no export price.
     max_kw: Array  # The meter's limit, or inf.
+    paid_export_price_per_kwh: Array  # As it was given. Agents see it lowered to the price.
 
     def between(self, first_step: int, end_step: int) -> "Series":
         """The steps from `first_step` up to, but without, `end_step`."""
@@ -103,18 +101,20 @@ class Site:
 
     Args:
         scenario: The site.
-        ev_scale: A factor on the number of cars. Under 1, some are left out at random. Over 1,
-            the cars of the same weekday in the nearest weeks are added.
-        load_scale: A factor on the base load, but not on the sun.
-        session_days: The dates whose sessions `evs.count` draws from; by default, all `days`.
+        ev_scale: A factor on the number of cars, on top of the scenario's; see `Stays.scaled`.
+        load_scale: The same for the base load, but not for the sun.
+        session_days: The dates whose sessions `evs.count` draws from; by default, all.
             A date that is listed twice counts double.
+        all_series_days: Whether `days` are all those of the meter or weather files, whichever dates
+            the charging files cover. That suits `evs.count`, whose sessions can come on any date.
 
     Attributes:
         steps_per_day: The scenario's, or the next whole number if its steps do not fill a day.
         step_hours: The length of those steps.
         days: The dates that all files cover; None without files.
         training_days: Those of them that forecasts learn from.
-        arrivals: For each node with a charging file, its recorded arrivals on each of `days`.
+        session_days: The dates of the charging files; None without any.
+        arrivals: For each node with such a file, its recorded arrivals on each of those dates.
         lead_days: How many days to play before and after those that count, for the longest stay.
         storage: The batteries that stay, half full.
         node_slots: The slots that each node needs for one day's cars.
@@ -127,16 +127,23 @@ class Site:
         ev_scale: float = 1.0,
         load_scale: float = 1.0,
         session_days: ArrayLike | None = None,
+        all_series_days: bool = False,
     ) -> None:
         self.scenario = scenario
-        self.ev_scale = checked_number("The scale on the EVs", ev_scale, 0, _MOST_SCALE)
-        self.load_scale = checked_number("The scale on the base load", load_scale, 0, _MOST_SCALE)
+        self.ev_scale = scenario.fields.ev_scale * checked_number(
+            "ev_scale", ev_scale, 0, MOST_SCALE
+        )
+        self.load_scale = scenario.fields.load_scale * checked_number(
+            "load_scale", load_scale, 0, MOST_SCALE
+        )
         self.steps_per_day = math.ceil(24 / scenario.step_hours - 1e-6)
         self.step_hours = 24 / self.steps_per_day
         whole_day = {"start_time": "00:00", "horizon_hours": 24, "step_hours": self.step_hours}
-        self._fields = scenario.fields.model_copy(update=whole_day)
+        scales = {"ev_scale": self.ev_scale, "load_scale": self.load_scale}
+        self._fields = scenario.fields.model_copy(update=whole_day | scales)
         self.days: Array | None = None
         self.training_days: Array | None = None
+        self.session_days: Any = None
         self.arrivals: dict[int, Array] = {}
         self.notes = scenario.notes
 
@@ -147,51 +154,60 @@ class Site:
         }
         series: dict[Any, SeriesSource] = {}
         if (recorded := scenario.recorded) is not None:
-            series |= self._recorded_series(recorded)
+            series |= self._recorded_series(recorded, all_series_days)
+            if recorded.stays:
+                self.session_days = (
+                    RecordedDays(self._fields, recorded).candidates
+                    if all_series_days
+                    else self.days
+                )
             evs |= self._recorded_evs(recorded, session_days)
-        self._sources = sources = scenario.sources_with(self._fields, evs, series)
+        # Without files the dates mean nothing, unless a latitude asks for their seasons.
+        has_latitude = any(
+            getattr(place.solar, "latitude", None) is not None for place in scenario.places
+        )
+        dates_of = _dates_of if recorded or has_latitude else None
+        self._sources = sources = scenario.sources_with(self._fields, evs, series, dates_of)
         self.node_slots, self.storage = sources.node_slots(), Cars(*sources.storage)
-        self.most_per_day = math.ceil(ev_scale) * (sources.most_evs - len(self.storage.evs))
+        self.most_per_day = sources.most_evs - len(self.storage.evs)
 
         stays = np.concatenate([source.extremes for source in evs.values()])
-        stay_days = (stays["departure"] - stays["arrival"] + 1).max() / self.steps_per_day
+        stay_days = (stays["departure"] - stays["arrival"] + 1).max(initial=0) / self.steps_per_day
         self.lead_days = min(max(math.ceil(stay_days), _FEWEST_LEAD_DAYS), _MOST_LEAD_DAYS)
         # Cars that came earlier than this before a period are full, if nothing held them back.
-        charging_days = (stays["energy_kwh"] / stays["max_kw"]).max() / 24
+        charging_days = (stays["energy_kwh"] / stays["max_kw"]).max(initial=1) / 24
         self.charging_days = min(math.ceil(charging_days), self.lead_days)
 
-    def _recorded_series(self, recorded: Recorded) -> dict[Any, ReplayedSeries]:
+    def _recorded_series(self, recorded: Recorded, by_series: bool) -> dict[Any, ReplayedSeries]:
         """Set the days, and return the source of each series that comes from a file."""
-        found = RecordedDays(self._fields, recorded)
+        found = RecordedDays(self._fields, recorded, by_series)
         calendar, street = Calendar(found.days, 24), self.scenario.street
         self.days, self.training_days = found.days, found.days[calendar.training]
         self.notes = (*(street.notes if street else ()), *found.notes)
         # An episode from noon can reach one date past the last on which a day starts.
         dates = np.arange(found.candidates[0] - 1, found.candidates[-1] + 2)
-        sources = {}
-        for key, values in recorded.tables(self._fields, dates).items():
-            filled = pd.DataFrame(values).ffill().bfill().ffill(axis=1).bfill(axis=1)
-            sources[key] = ReplayedSeries(key, dates, filled.to_numpy(), _dates_of)
-        return sources
+        tables = recorded.tables(self._fields, dates)
+        return {
+            # A time of day that no date has takes the value of the time before it.
+            key: ReplayedSeries(key, dates, filled(filled(values).T).T, _dates_of)
+            for key, values in tables.items()
+        }
 
-    def _recorded_evs(self, recorded: Recorded, session_days: Any) -> dict[int, EVSource]:
+    def _recorded_evs(self, recorded: Recorded, drawn_from: Any) -> dict[int, EVSource]:
         """Count the arrivals, and return the source of each node's recorded EVs."""
-        assert self.days is not None
         sources: dict[int, EVSource] = {}
         for node, stays in recorded.stays.items():
-            place, count = stays.place, stays.section.count
             evs, dates = stays.by_date(self.step_hours)
-            drivers = place.drivers(self.scenario.errors)
-            self.arrivals[node] = _occurrences(self.days, dates)
-            if count is None:
-                sources[node] = ReplayedEVs(evs, dates, drivers, _dates_of)
+            drivers = stays.place.drivers(self.scenario.errors)
+            self.arrivals[node] = _occurrences(self.session_days, dates)
+            if (count := stays.section.count) is None:
+                scaled = stays.scaled(self.ev_scale).by_date(self.step_hours)
+                sources[node] = ReplayedEVs(*scaled, drivers, _dates_of)
                 continue
-            if session_days is None:
-                session_days = self.days if len(self.days) else np.unique(dates)
-            weights = _occurrences(dates, session_days)
+            weights = _occurrences(dates, self.session_days if drawn_from is None else drawn_from)
             if not weights.any():
                 raise InputError(f"{stays.name} has no session on the days to draw from.")
-            sources[node] = ResampledStays(evs, weights, drivers, count)
+            sources[node] = ResampledStays(evs, weights, drivers, self._fields.drawn_count(count))
         return sources
 
     @property
@@ -203,10 +219,7 @@ class Site:
     @cached_property
     def extent(self) -> Extent:
         """What no day goes beyond."""
-        extent = self._sources.extent()
-        sun_kw = np.outer(extent.solar_kw, [1, 0])  # The lowest load has the most sun taken off.
-        load_kw = self.load_scale * (extent.base_load_kw + sun_kw)
-        return extent._replace(base_load_kw=load_kw - sun_kw)
+        return self._sources.extent()
 
     def days_between(self, first: date = date.min, last: date = date.max) -> Array:
         """The days from `first` to `last` that the files cover. Without files, all of them."""
@@ -252,9 +265,12 @@ class Site:
         if (meter := self.scenario.meter) is not None:
             limit_kw = joined(series_in(batch, LIMIT))
             if meter.export_price_per_kwh is not None:
-                export_price = np.minimum(joined(series_in(batch, EXPORT_PRICE)), price)
-        net_kw += (self.load_scale - 1) * (net_kw + sun_kw)
-        return Series(net_kw, sun_kw, joined(batch.steps[AMBIENT]), price, export_price, limit_kw)
+                export_price = joined(series_in(batch, EXPORT_PRICE))
+        ambient_c, shown_export_price = (
+            joined(batch.steps[AMBIENT]),
+            np.minimum(export_price, price),
+        )
+        return Series(net_kw, sun_kw, ambient_c, price, shown_export_price, limit_kw, export_price)
 
     def cars_on(self, dates: Array, draw: int, days_before: int) -> Cars:
         """The whole stays of these dates, taken as consecutive days, by arrival.
@@ -262,38 +278,15 @@ class Site:
         Steps count from the midnight that follows the first `days_before` dates. For `draw`, see
         `series_on`.
         """
-        groups = [self.storage.pick(np.arange(0))]
-        for layer in range(math.ceil(self.ev_scale)):
-            seeds = _seeds(self._dates_of_layer(dates, layer), draw, layer)
-            batch = self._allocate(len(dates), self._sources.most_evs)
-            self._sources.write_evs(batch, np.arange(len(dates)), seeds)
-            wanted = state.drivers_of(batch)
-            if (share := self.ev_scale - layer) < 1:
-                for row, seed in zip(wanted, seeds, strict=True):
-                    row &= draws.uniforms(seed, _THINNING_STREAM, len(row)) < share
-            groups.append(Cars.of(batch, wanted))
-            for name in _STEP_FIELDS:
-                groups[-1].evs[name] += (wanted.nonzero()[0] - days_before) * self.steps_per_day
-        cars = Cars.joined(groups)
+        batch = self._allocate(len(dates), self._sources.most_evs)
+        self._sources.write_evs(batch, np.arange(len(dates)), _seeds(dates, draw))
+        wanted = state.drivers_of(batch)
+        cars = Cars.of(batch, wanted)
+        for name in _STEP_FIELDS:
+            cars.evs[name] += (wanted.nonzero()[0] - days_before) * self.steps_per_day
         order = np.argsort(cars.evs["arrival"], kind="stable")
         end = (len(dates) - days_before) * self.steps_per_day
         return cars.pick(order[cars.evs["arrival"][order] < end])
-
-    def _dates_of_layer(self, dates: Array, layer: int) -> Array:
-        """The dates whose cars a layer adds: a week later, then a week earlier, and so on.
-
-        Weeks beyond the files are skipped. Where too few remain, other weekdays stand in.
-        """
-        if layer == 0 or self.days is None or len(self.days) == 0:
-            return dates
-        first, last, moved = self.days[0], self.days[-1], dates.copy()
-        stride = 7 if last + 1 - first >= 7 * (layer + 1) else 1
-        for position in np.flatnonzero((first <= dates) & (dates <= last)):
-            day = dates[position]
-            others = np.arange(first + (day - first) % stride, last + 1, stride)
-            nearest_first = np.argsort(np.abs(others - day - 0.25), kind="stable")
-            moved[position] = others[nearest_first[layer % len(others)]]
-        return moved
 
     def _allocate(self, days: int, evs: int) -> Batch:
         nodes, features = len(self.scenario.nodes), self.scenario.features
@@ -498,10 +491,9 @@ def _uncontrolled_kw(evs: Array, series: Series, step_hours: float) -> Array:
     return changes_kw.cumsum(axis=1)[:, :-1]
 
 
-def _seeds(dates: Array, draw: int, layer: int = 0) -> Array:
+def _seeds(dates: Array, draw: int) -> Array:
     """The seed from which each date's values are drawn."""
-    upper_bits = ((int(draw) << _LAYER_BITS) + layer << _DATE_BITS) % 2**64
-    return (dates + _DATE_OFFSET).astype(np.uint64) + np.uint64(upper_bits)
+    return (dates + _DATE_OFFSET).astype(np.uint64) + np.uint64((int(draw) << _DATE_BITS) % 2**64)
 
 
 def _dates_of(seeds: Array) -> Array:

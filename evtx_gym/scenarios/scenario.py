@@ -1,8 +1,9 @@
 """A scenario: a family of episodes, one for each seed."""
 
+import copy
 import datetime
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
@@ -15,15 +16,17 @@ from evtx_gym.problem.episode import Episode, GridEpisode, Transformer
 from evtx_gym.problem.equipment import NO_FEATURES, Batteries, Meter, Phases
 from evtx_gym.problem.network import Node, ProxyAging
 from evtx_gym.problem.thermal import ThermalModel
-from evtx_gym.scenarios.fields import GridFile, ScenarioFields
+from evtx_gym.scenarios.fields import GridFile, ScenarioFields, SyntheticSolar
 from evtx_gym.scenarios.places import Errors, errors_of, fairness_of, places_of
 from evtx_gym.scenarios.seeds import (
     FIRST_FORECAST_SEED,
+    DatesOf,
     scattered_seeds,
     seed_array,
 )
 from evtx_gym.scenarios.series import METER_SERIES, Key
 from evtx_gym.scenarios.sources import EVSource, Extent, SeriesSource, Sources
+from evtx_gym.scenarios.synthetic import ASSUMED_LATITUDE
 from evtx_gym.support import limits
 from evtx_gym.support.arrays import Array
 from evtx_gym.support.errors import InputError
@@ -53,6 +56,7 @@ class Scenario(ABC):
         grid_features: What it uses beyond the paper's problem. With any, it needs EVGrid-v0.
         features: Which it has of "batteries", "meter", "phases" and "sun".
         notes: What was dropped or left out of its files, and how its days are split.
+        assumed: Short phrases for what it assumes, and that moves its results.
         cut_share: The share of recorded energy whose stays cross an episode's start or end.
     """
 
@@ -68,6 +72,7 @@ class Scenario(ABC):
     grid_features: tuple[str, ...]
     features: frozenset[str] = NO_FEATURES
     notes: tuple[str, ...] = ()
+    assumed: tuple[str, ...] = ()
     cut_share: float = 0.0
 
     @abstractmethod
@@ -134,6 +139,14 @@ class WritableScenario(Scenario):
     def usual(self) -> "WritableScenario":
         """The scenario whose training episodes say what is usual at this site."""
         return self
+
+    def with_nodes(self, nodes: Sequence[Node]) -> Self:
+        """A copy with the same episodes, on a network whose nodes have other limits."""
+        other = copy.copy(self)
+        for cached in ("node_records", "line_records"):
+            vars(other).pop(cached, None)
+        vars(other)["nodes"] = tuple(nodes)
+        return other
 
     def prepare(self, batch: Batch, rows: slice) -> None:
         """Write what all its episodes share into these rows."""
@@ -240,11 +253,17 @@ class DescribedScenario(WritableScenario):
 
             recorded = Recorded(fields, self.places)
             episodes = RecordedEpisodes(fields, self.places, recorded)
-            sources = self.sources_with(fields, episodes.evs, episodes.series)
+            sources = self.sources_with(
+                fields, episodes.evs, episodes.series, episodes.calendar.dates
+            )
             calendar, self.cut_share = episodes.calendar, episodes.cut_share
+            suns = [place.solar for place in self.places if isinstance(place.solar, SyntheticSolar)]
+            if any(sun.latitude is None for sun in suns):
+                self.assumed = (f"drawn sun at {ASSUMED_LATITUDE:g}° north",)
+                notes = [*notes, f"Assumed: {self.assumed[0]}. solar.latitude sets that."]
             notes, errors = notes + episodes.notes, episodes.errors or errors
         else:
-            sources = self.sources_with(fields, {}, {})
+            sources = self.sources_with(fields, {}, {}, None)
         self.recorded, self.calendar, self._sources = recorded, calendar, sources
         self.notes, self.errors = tuple(notes), errors
         self.has_training_days = calendar is None or len(calendar.training) > 0
@@ -260,11 +279,12 @@ class DescribedScenario(WritableScenario):
         fields: ScenarioFields,
         evs: Mapping[int, EVSource],
         series: Mapping[Key, SeriesSource],
+        dates_of: DatesOf | None,
     ) -> Sources:
         """Its nodes' sources, for episodes of these fields' start and length; see `Sources`."""
         if self.street is not None:
-            return self.street.sources(fields, self.places, evs, series)
-        return Sources(fields, self.places, evs, series)
+            return self.street.sources(fields, self.places, evs, series, dates_of)
+        return Sources(fields, self.places, evs, series, dates_of)
 
     @cached_property
     def extent(self) -> Extent:  # type: ignore[override]

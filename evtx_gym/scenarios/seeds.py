@@ -6,7 +6,7 @@ Recorded days are numbered from 1970-01-01, on the site's own clock.
 import math
 import warnings
 from calendar import month_name
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -23,6 +23,8 @@ FIRST_VALIDATION_SEED = 2**33
 FIRST_FORECAST_SEED = 2**34
 
 SPLITS = ("benchmark", "train", "validation")
+
+DatesOf = Callable[[Array], Array]  # Gives the date of each seed.
 
 _SCATTER = 7919
 _BENCHMARK_EVERY = 4  # Shares no factor with 7, so every weekday is held out in its turn.

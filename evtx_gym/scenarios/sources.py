@@ -12,6 +12,7 @@ from evtx_gym.problem.thermal import ThermalState
 from evtx_gym.scenarios import synthetic
 from evtx_gym.scenarios.fields import ScenarioFields, SyntheticEVs, SyntheticLoad, SyntheticSolar
 from evtx_gym.scenarios.places import Place, naming_node, phases_of
+from evtx_gym.scenarios.seeds import DatesOf
 from evtx_gym.scenarios.series import (
     AMBIENT,
     EXPORT_PRICE,
@@ -78,6 +79,7 @@ class Sources:
         places: Its nodes.
         evs: The EV sources of some nodes. The EVs of the others are drawn, if they have any.
         series: The sources of the series that come from files. The others are drawn or given.
+        dates_of: Gives each seed's date, where the days have dates.
     """
 
     def __init__(
@@ -86,13 +88,14 @@ class Sources:
         places: Sequence[Place],
         evs: Mapping[int, EVSource],
         series: Mapping[Key, SeriesSource],
+        dates_of: DatesOf | None,
     ) -> None:
         self._fields, self._places = fields, places
         self._evs: dict[int, EVSource] = {}
         self._series = dict(series)
         for place in places:
             with naming_node(fields, place.node.name):
-                self._add_node(place, evs.get(place.index))
+                self._add_node(place, evs.get(place.index), dates_of)
         if isinstance(fields.ambient, tuple):
             self._series[AMBIENT] = synthetic.DrawnAmbient(*fields.ambient)
         self._given = {k: v for k, v in given_series(fields).items() if k not in self._series}
@@ -110,7 +113,7 @@ class Sources:
         self.most_evs = sum(self._by_node("most_evs"))
         self.most_connected = self._by_node("most_connected")
 
-    def _add_node(self, place: Place, evs: EVSource | None) -> None:
+    def _add_node(self, place: Place, evs: EVSource | None, dates_of: DatesOf | None) -> None:
         fields, node = self._fields, place.index
         if evs is not None:
             self._evs[node] = evs
@@ -119,7 +122,7 @@ class Sources:
         if isinstance(place.base_load, SyntheticLoad):
             self._series[node] = synthetic.DrawnLoad(fields, place.base_load, node)
         if isinstance(place.solar, SyntheticSolar):
-            self._series[Sun(node)] = synthetic.DrawnSun(fields, place.solar.peak_kw, node)
+            self._series[Sun(node)] = synthetic.DrawnSun(fields, place.solar, node, dates_of)
 
     def node_slots(self) -> tuple[int, ...]:
         """How many slots each node gets. A site without any EV still gets one."""
@@ -142,7 +145,8 @@ class Sources:
             batteries.append(_largest_battery(recipe, self._evs[node].extremes))
         return Extent(
             evs,
-            np.array([ranges.get(node, nothing) for node in nodes]) - solar_kw[:, ::-1],
+            self._fields.load_scale * np.array([ranges.get(node, nothing) for node in nodes])
+            - solar_kw[:, ::-1],
             ranges[AMBIENT],
             ranges[PRICE],
             np.concatenate(batteries, dtype=state.EV_EQUIPMENT),
@@ -158,8 +162,10 @@ class Sources:
 
     def write_series(self, batch: Batch, rows: Array, seeds: Array) -> None:
         """Write each seed's series into its row, and take the sun off the base load."""
-        for source in self._series.values():
+        for key, source in self._series.items():
             source.write(batch, rows, seeds)
+            if isinstance(key, int) and self._fields.load_scale != 1:
+                series_in(batch, key)[rows] *= self._fields.load_scale
         for place in self._sunny:
             load_kw, solar_kw = series_in(batch, place.index), series_in(batch, Sun(place.index))
             load_kw[rows] = (load_kw[rows] if place.base_load else 0.0) - solar_kw[rows]
@@ -168,18 +174,36 @@ class Sources:
         """Write each seed's storage and cars into its row, whose prices value the storage."""
         batch.sites["ev_count"][rows] = stores = len(self.storage[0])
         if not self.features:
-            for source in self._evs.values():
-                source.write(batch, rows, seeds)
+            for node in self._evs:
+                self._write_cars(node, batch, rows, seeds)
             return
         assert batch.equipment is not None
         equipment = batch.equipment.evs
         if stores:
             batch.evs[rows, :stores], equipment[rows, :stores] = self.storage
             draws.value_storage(batch.sites, batch.steps, batch.evs, stores, rows)
-        for node, source in self._evs.items():
+        for node in self._evs:
             first, recipe = batch.sites["ev_count"][rows], self._equipment[node]
-            source.write(batch, rows, seeds)
+            self._write_cars(node, batch, rows, seeds)
             draws.draw_equipment(recipe, batch.sites, batch.evs, equipment, first, rows, seeds)
+
+    def _write_cars(self, node: int, batch: Batch, rows: Array, seeds: Array) -> None:
+        """Add a node's cars. Where `ev_scale` makes its count a fraction, leave some out."""
+        count = getattr(self._places[node].evs, "count", None) or 0
+        wanted, drawn = count * self._fields.ev_scale, self._fields.drawn_count(count)
+        if drawn - wanted < 1e-9:
+            self._evs[node].write(batch, rows, seeds)
+            return
+        counts, stream = (
+            batch.sites["ev_count"],
+            node * draws.STREAMS_PER_NODE + synthetic.THINNING_STREAM,
+        )
+        firsts = counts[rows]
+        self._evs[node].write(batch, rows, seeds)
+        for row, seed, first in zip(rows, seeds, firsts, strict=True):
+            evs = batch.evs[row, first : counts[row]]
+            kept = evs[draws.uniforms(seed, stream, len(evs)) < wanted / drawn]
+            evs[: len(kept)], counts[row] = kept, first + len(kept)
 
     def _by_node(self, count: str) -> tuple[int, ...]:
         """For each node, this attribute of its EV source, plus one if it has storage."""

@@ -29,6 +29,7 @@ from evtx_gym.scenarios.fields import (
 )
 from evtx_gym.scenarios.fields.values import counted
 from evtx_gym.scenarios.places import Place
+from evtx_gym.scenarios.seeds import DatesOf
 from evtx_gym.scenarios.series import Key, Sun
 from evtx_gym.scenarios.sources import EVSource, Extent, SeriesSource, Sources
 from evtx_gym.scenarios.synthetic import DrawnLoad
@@ -77,6 +78,8 @@ class Street:
         self.home_node = homes["node"].to_numpy()
         self.home_phase = np.where(shares.max(axis=1) == 1, shares.argmax(axis=1) + 1, 0)
         given = fields.phases.model_dump(exclude_none=True) if fields.phases else {}
+        if "power_factor" in given:  # It takes the place of the file's reactive power.
+            given["base_kvar_shares"] = None
         self.phases = replace(phases_of(grid, loads), **given).fitted(len(grid.nodes), 0)
 
         load_kw, sun_kw = kw_by_node(grid, loads), kw_by_node(grid, grid.solar)
@@ -141,9 +144,9 @@ class Street:
         sun, peak_kw = self._fields.solar, float(np.maximum(node_kw, 0).sum())
         if (node_kw < 0).any():
             self._remarks.append("Generators of negative power are left out.")
-        if sun is None and peak_kw:
+        if peak_kw and (sun is None or (isinstance(sun, SyntheticSolar) and sun.peak_kw is None)):
             self._remarks.append(f"Its generators are {peak_kw:,.1f} kW of drawn sun.")
-            return SyntheticSolar(peak_kw=peak_kw)
+            return SyntheticSolar(peak_kw=peak_kw, latitude=sun.latitude if sun else None)
         return sun
 
 
@@ -162,12 +165,15 @@ class StreetSources(Sources):
         places: Sequence[Place],
         evs: Mapping[int, EVSource],
         series: Mapping[Key, SeriesSource],
+        dates_of: DatesOf | None,
     ) -> None:
-        super().__init__(fields, places, evs, series)
+        super().__init__(fields, places, evs, series, dates_of)
         self._street, self.phases, homes = street, street.phases, len(street.home_node)
         per_home = max(math.ceil(self._evs[0].most_connected / homes), 1)
         self._chargers = per_home * homes
-        self._cars = min(fields.evs.count or self._chargers, self._chargers)
+        self._cars = min(
+            fields.drawn_count(fields.evs.count or 0) or self._chargers, self._chargers
+        )
         stores = [place.storage is not None for place in places]
         slots = per_home * np.bincount(street.home_node, minlength=len(places)) + stores
         self.most_connected = tuple(slots.tolist())
@@ -181,7 +187,7 @@ class StreetSources(Sources):
             return np.sort(np.outer(shares, ends))
 
         sun_kw = by_node(Sun(0), self._street.sun_shares)
-        net_kw = by_node(0, self._street.load_shares) - sun_kw[:, ::-1]
+        net_kw = by_node(0, self._fields.load_scale * self._street.load_shares) - sun_kw[:, ::-1]
         return super().extent()._replace(base_load_kw=net_kw, solar_kw=sun_kw[:, 1])
 
     def write_series(self, batch: Batch, rows: Array, seeds: Array) -> None:

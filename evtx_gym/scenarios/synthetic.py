@@ -7,9 +7,10 @@ import numpy as np
 
 from evtx_gym.core import draws
 from evtx_gym.core.state import EV, Batch
-from evtx_gym.scenarios.fields import ScenarioFields, SyntheticEVs, SyntheticLoad
+from evtx_gym.scenarios.fields import ScenarioFields, SyntheticEVs, SyntheticLoad, SyntheticSolar
 from evtx_gym.scenarios.fields.values import clock_hour
 from evtx_gym.scenarios.places import Place
+from evtx_gym.scenarios.seeds import DatesOf, day_of_year
 from evtx_gym.scenarios.series import step_edges
 from evtx_gym.support import limits
 from evtx_gym.support.arrays import Array
@@ -18,7 +19,10 @@ from evtx_gym.support.errors import InputError
 _BUILT_IN_SLOTS = 35  # Smaller fleets get as many, so that one model plays them and S1–S4.
 _SLACK_STEPS = 1e-6
 _NEGLIGIBLE_PROBABILITY = 1e-15
-_SUNRISE_HOUR, _DAYLIGHT_HOURS = 6, 14
+_SUNRISE_HOUR, _NOON_HOUR, _DAYLIGHT_HOURS = 6, 13, 14
+_TILT = math.radians(23.45)  # Of the earth's axis.
+ASSUMED_LATITUDE = 50.0
+THINNING_STREAM = draws.STREAMS_PER_NODE - 1  # Of the draws that leave EVs out.
 
 
 class DrawnEVs:
@@ -43,14 +47,16 @@ class DrawnEVs:
         stay = whole_steps("evs.stay_hours", *evs.stay_hours, fields.exact_step_hours)
         steps_per_day = 24 / fields.exact_step_hours
         days_overlapping = 1 + int((arrival[1] + stay[1] - arrival[0]) / int(steps_per_day))
-        self.most_evs = evs.count * days
+        count = fields.drawn_count(evs.count)
+        critical_count = round(evs.critical_count * count / max(evs.count, 1))
+        self.most_evs = count * days
         limits.check_size(self.most_evs, fields.steps)
-        self.most_connected = evs.count * min(days, days_overlapping)
+        self.most_connected = count * min(days, days_overlapping)
         self.default_slots = max(self.most_connected, 0 if fields.network else _BUILT_IN_SLOTS)
         present_share = (sum(stay) / 2 + 1) / (arrival[1] - arrival[0] + 1)
         self.ample_slots = _ample_slots(self.most_connected, present_share, fields.steps)
 
-        recipe = (evs.count, evs.critical_count, days, steps_per_day, arrival, stay, evs.energy_kwh)
+        recipe = (count, critical_count, days, steps_per_day, arrival, stay, evs.energy_kwh)
         penalties = place.penalty, place.critical_penalty
         self._recipe = np.array([(*recipe, evs.max_kw, *penalties)], draws.EV_RECIPE)
         self.drivers = place.drivers()
@@ -124,20 +130,40 @@ class DrawnLoad:
 
 
 class DrawnSun:
-    """A `SeriesSource` for the sun: a clear day's arc, dimmed by haze and by passing clouds."""
+    """A `SeriesSource` for the sun: a clear day's arc, dimmed by haze and by passing clouds.
 
-    def __init__(self, fields: ScenarioFields, peak_kw: float, node: int) -> None:
+    Undated days all have one arc. With `dates_of`, which gives each seed's date, the arc is the
+    sine of the sun's elevation, and `peak_kw` is reached at the highest noon of the year.
+    """
+
+    def __init__(
+        self, fields: ScenarioFields, sun: SyntheticSolar, node: int, dates_of: DatesOf | None
+    ) -> None:
+        if sun.peak_kw is None:
+            raise InputError("solar.peak_kw is missing. Add it.")
         days, clock = np.divmod(step_edges(fields)[:-1], 24)
-        arc = np.sin(np.pi * np.clip((clock - _SUNRISE_HOUR) / _DAYLIGHT_HOURS, 0, 1)) ** 2
+        arcs = np.sin(np.pi * np.clip((clock - _SUNRISE_HOUR) / _DAYLIGHT_HOURS, 0, 1))[None] ** 2
+        if dates_of is not None:
+            latitude = np.radians(ASSUMED_LATITUDE if sun.latitude is None else sun.latitude)
+            # Cooper's equation gives the declination, for each day of the year as a start.
+            declination = _TILT * np.sin(2 * np.pi * (285 + np.arange(365)[:, None] + days) / 365)
+            hour_angle = np.pi * (clock + fields.exact_step_hours / 2 - _NOON_HOUR) / 12
+            height = np.sin(latitude) * np.sin(declination)
+            height += np.cos(latitude) * np.cos(declination) * np.cos(hour_angle)
+            arcs = np.maximum(height, 0) / np.cos(max(abs(latitude) - _TILT, 0))
         # sin() may differ in its last bit between machines; rounding removes that.
-        self._clear_kw, self._days = peak_kw * np.round(arc, 6), days.astype(np.int64)
-        self._node, self.range = node, (0.0, self._clear_kw.max())
+        self._clear_kw, self._days = sun.peak_kw * np.round(arcs, 6), days.astype(np.int64)
+        self._node, self._dates_of, self.range = node, dates_of, (0.0, self._clear_kw.max())
 
     def write(self, batch: Batch, rows: Array, seeds: Array) -> None:
         """Write each seed's sun into its row."""
         assert batch.equipment is not None
-        solar_kw = batch.equipment.solar_kw
-        draws.draw_sun(self._clear_kw, self._days, self._node, solar_kw, rows, seeds)
+        out, steps = batch.equipment.solar_kw, len(self._days)
+        if self._dates_of is None:
+            draws.draw_sun(self._clear_kw[0], self._days, self._node, out, rows, seeds)
+        else:
+            draws.draw_sun(np.ones(steps), self._days, self._node, out, rows, seeds)
+            out[rows, :steps, self._node] *= self._clear_kw[day_of_year(self._dates_of(seeds))]
 
 
 class DrawnAmbient:

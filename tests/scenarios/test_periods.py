@@ -76,7 +76,7 @@ def test_forecasts_learn_from_training_days_only(site):
     dated = Site(site())
     history = dated.window([2]).batch(TRAINING + np.arange(60, dtype=np.uint64))
     numbers = set((dated.training_days - MARCH).tolist())
-    assert len(numbers) == 17
+    assert len(numbers) == 18
     assert set(history.base_load_kw[:, :-1].round().ravel()) == numbers
     assert set(history.evs["energy_kwh"][:, :2].ravel() - 1) == numbers
 

@@ -126,11 +126,11 @@ def test_resampling_keeps_energy(write, step_hours):
     assert day.base_load_kw.sum() * step_hours == pytest.approx(load_kw.sum() / 3)
 
 
-def test_days_with_long_gaps_are_left_out_and_reported(write):
-    times = pd.date_range("2024-03-01", "2024-03-09 23:00", freq="h").delete(range(100, 110))
+def test_days_that_are_mostly_a_gap_are_left_out_and_reported(write):
+    times = pd.date_range("2024-03-01", "2024-03-09 23:00", freq="h").delete(range(108, 129))
     series_file(write, times, 40 + times.hour)
     scenario = load_scenario(write("aging: proxy\nbase_load: {file: meter.csv}"))
-    assert [day[-2:] for day in all_days(scenario)] == ["01", "02", "03", "06", "07", "08"]
+    assert [day[-2:] for day in all_days(scenario)] == ["01", "02", "03", "04", "06", "07", "08"]
     assert any("not covered" in note for note in scenario.notes)
 
 

@@ -142,9 +142,8 @@ def test_a_gap_inside_a_series_borrows_from_its_nearest_year(write):
     series_file(write, times, times.year - 2000 + times.day / 100)
     scenario = load_scenario(write("evs: {file: sessions.csv}\nbase_load: {file: meter.csv}"))
     days = all_days(scenario)
-    assert days["2023-06-02"].base_load_kw[0, [0, 95]] == pytest.approx([23.02, 22.03])
-    assert days["2023-06-03"].base_load_kw[0, [0, 95]] == pytest.approx([22.03, 23.04])
-    assert "meter.csv: another year stands in for 2 days." in scenario.notes
+    assert days["2023-06-02"].base_load_kw[0, [0, 70, 95]] == pytest.approx([23.02, 22.03, 23.03])
+    assert "meter.csv: another year stands in for 1 day." in scenario.notes
 
 
 def test_real_statements_and_prices(real_data):

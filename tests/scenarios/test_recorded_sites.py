@@ -37,11 +37,11 @@ def test_a_charge_that_does_not_fit_raises_the_capacity(write):
 
 
 def test_sessions_that_raise_their_chargers_power_are_counted(write):
-    rows = ["2024-03-05 14:00,2024-03-05 16:00,40", "2024-03-05 15:00,2024-03-05 17:00,14"]
+    rows = ["2024-03-05 14:00,2024-03-05 16:00,40"] * 3 + ["2024-03-05 15:00,2024-03-05 17:00,14"]
     scenario = load_scenario("S3", evs={"file": sessions_file(write, rows)})
-    assert scenario.episode(0).max_kw == pytest.approx([20, 7])
-    assert "1 session of 2 took more than the charger" in " ".join(scenario.notes)
-    assert "to 20 kW at most" in " ".join(scenario.notes)
+    assert scenario.episode(0).max_kw == pytest.approx([20, 20, 20, 7])
+    assert "3 sessions of 4 took more than the charger" in " ".join(scenario.notes)
+    assert "to 19.8 kW at most" in " ".join(scenario.notes)
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 Their defaults are S3's values.
 """
 
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -146,9 +147,10 @@ class RecordedPower(RecordedSeries):
 
 
 class SyntheticSolar(Fields):
-    """Panels under drawn weather."""
+    """Panels under drawn weather. On dated days, the sun follows the seasons of the latitude."""
 
-    peak_kw: PowerOrZero
+    peak_kw: PowerOrZero | None = None  # Needed, unless a grid file has generators.
+    latitude: Annotated[float, Field(ge=-90, le=90)] | None = None
 
 
 class Storage(Fields):
@@ -187,6 +189,7 @@ class PhasesFields(Fields):
     power_factor: float | None = None
     voltage_price: float | None = None
     overload_price: float | None = None
+    ac_margin: bool | None = None
 
 
 class Aging(Fields):
@@ -329,6 +332,10 @@ class ScenarioFields(Fields):
     def start_hour(self) -> float:
         """The clock time at which an episode starts."""
         return clock_hour(self.start_time)
+
+    def drawn_count(self, count: int) -> int:
+        """How many EVs to draw for a day's `count`. Some are left out again, to meet `ev_scale`."""
+        return math.ceil(count * self.ev_scale - 1e-9)
 
     @property
     def has_recorded_days(self) -> bool:

@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from evtx_gym.readers.series import read_ambient, read_load, read_price, read_solar
 from evtx_gym.readers.sessions import Sessions, read_sessions
 from evtx_gym.scenarios.fields import WARNING, RecordedEVs, RecordedPower, ScenarioFields
-from evtx_gym.scenarios.fields.values import RecordedPrice, RecordedSeries, counted
+from evtx_gym.scenarios.fields.values import RecordedPrice, RecordedSeries, counted, names_a_file
 from evtx_gym.scenarios.places import Errors, Place
 from evtx_gym.scenarios.recorded.series import Recording, ReplayedSeries
 from evtx_gym.scenarios.recorded.sessions import (
@@ -43,8 +44,10 @@ _MOST_LOWERED = 0.25  # The share of steps past which a lowered export price loo
 # A longer run of days without any EV is taken as a hole in the export, not as no demand.
 _LONGEST_QUIET_DAYS = 14
 _LEAST_SHARE_KEPT = 0.75  # Of a file's dates of the year, before a warning.
-_STAMP_HOURS = 1 / 60  # Exports often give times to the minute.
+_MOST_FILLED_DAYS = 3  # How far away the day may be whose values fill a gap.
 _EDGE_DAYS = 3  # Episodes overhang a file's ends by up to this many.
+
+Section = RecordedEVs | RecordedSeries
 
 _READERS: dict[Any, Callable[..., Any]] = {
     int: read_load,
@@ -78,20 +81,22 @@ class Recorded:
         self.stays: dict[int, Stays] = {}
         self.series: dict[Key, SeriesFile] = {}
         self.notes: list[str] = []
+        zone = _site_zone(fields)
         for place in places:
             if isinstance(place.evs, RecordedEVs):
                 name = _name(fields, place.evs, place.index)
-                sessions = read_export(fields, place.evs)
+                sessions = _read_on_clock(read_sessions, place.evs, zone)
                 stays = self.stays[place.index] = Stays(sessions.table, place, name)
                 remarks = _remarks(sessions.dropped, sessions.notes)
-                remarks += _misfits(stays, fields.exact_step_hours)
+                remarks += _misfits(stays)
                 self.notes += [f"{name}: {remark}" for remark in remarks]
         sections: dict[Key, Any] = {place.index: place.base_load for place in places}
         sections |= {Sun(place.index): place.solar for place in places} | site_sections(fields)
         for key, section in sections.items():
             if isinstance(section, RecordedSeries):
                 name = _name(fields, section, key)
-                values = _read(_READERS[key if isinstance(key, str) else type(key)], section)
+                reader = _READERS[key if isinstance(key, str) else type(key)]
+                values = _read_on_clock(reader, section, zone)
                 remarks = _remarks(values.attrs["dropped"], values.attrs["notes"])
                 if filled := values.attrs["filled_steps"]:
                     remarks.append(f"Short gaps are filled, {counted(filled, 'step')} in all.")
@@ -131,7 +136,8 @@ class Recorded:
 class RecordedDays:
     """The days on which all the files have an episode of these fields' start and length.
 
-    The charging files set the days, or else the first series does.
+    The charging files set the days, or else the first series does. `by_series` lets that series
+    set them in any case. A gap takes the values of the same clock times on the day before.
 
     Attributes:
         candidates: The days before those that some series lacks are left out.
@@ -140,25 +146,29 @@ class RecordedDays:
         notes: What a user must know of the files and the days.
     """
 
-    def __init__(self, fields: ScenarioFields, recorded: Recorded) -> None:
+    def __init__(self, fields: ScenarioFields, recorded: Recorded, by_series: bool = False) -> None:
         if fields.horizon_hours > _LONGEST_HORIZON_HOURS:
             raise InputError(f"With files, horizon_hours can be {_LONGEST_HORIZON_HOURS} at most.")
         self._fields, self._recorded = fields, recorded
         self.notes = list(recorded.notes)
-        if recorded.stays:
+        if recorded.stays and not (by_series and recorded.series):
             self.candidates = self._days_with_charging()
         else:
             self.candidates = self._days_of(next(iter(recorded.series.values())).recording)
-        tables = recorded.tables(fields, self.candidates)
-        usable = np.ones(len(self.candidates), bool)
+        measured = recorded.tables(fields, self.candidates)
+        tables = {key: filled(values, _MOST_FILLED_DAYS) for key, values in measured.items()}
+        usable = self._usable(measured, tables)
         for key, file in recorded.series.items():
-            missing = np.isnan(tables[key]).any(axis=1)
-            usable &= ~missing
-            if missing.any():
-                self._note(file.name, f"left out {counted(missing.sum(), 'day')} not covered.")
+            gaps = np.isnan(measured[key]).any(axis=1)
             unaided = file.recording.resample(fields, self.candidates, other_years=False)
-            if borrowed := (np.isnan(unaided).any(axis=1) & ~missing).sum():
-                self._note(file.name, f"another year stands in for {counted(borrowed, 'day')}.")
+            counts = {
+                "left out {} not covered.": gaps & ~usable,
+                "gaps on {} are filled from the nearest days.": gaps & usable,
+                "another year stands in for {}.": np.isnan(unaided).any(axis=1) & ~gaps,
+            }
+            for remark, days in counts.items():
+                if days.any():
+                    self._note(file.name, remark.format(counted(days.sum(), "day")))
         self.days = self.candidates[usable]
         self.tables = {key: values[usable] for key, values in tables.items()}
         if len(self.days):
@@ -166,6 +176,28 @@ class RecordedDays:
             self._lower_export_price()
             self.notes += self._lost_seasons()
             self.notes.append(Calendar(self.days, fields.horizon_hours).summary())
+
+    def _usable(self, measured: dict[Key, Array], tables: dict[Key, Array]) -> Array:
+        """Which days to keep: those whose gaps can be filled, if most of each load was measured.
+
+        The day on which a load peaks is kept however little of it was measured.
+        """
+        fillable = np.ones(len(self.candidates), bool)
+        mostly_measured, has_peak = fillable.copy(), ~fillable
+        for key, values in measured.items():
+            fillable &= ~np.isnan(tables[key]).any(axis=1)
+            if isinstance(key, int) or not self._recorded.series[key].uses_other_years:
+                known = ~np.isnan(values)
+                mostly_measured &= known.mean(axis=1) > 0.5
+                # What lies before a file's first value or after its last is no gap.
+                mostly_measured &= np.maximum.accumulate(known.ravel())[:: known.shape[1]]
+                mostly_measured &= np.maximum.accumulate(known.ravel()[::-1])[:: known.shape[1]][
+                    ::-1
+                ]
+        for key in (key for key in measured if isinstance(key, int)):
+            peak_kw = np.fmax.reduce(np.abs(measured[key]), axis=1)
+            has_peak |= peak_kw > 1.001 * peak_kw[fillable & mostly_measured].max(initial=0)
+        return fillable & (mostly_measured | has_peak)
 
     def _note(self, file_name: str, remark: str) -> None:
         self.notes.append(f"{file_name}: {remark}")
@@ -269,7 +301,10 @@ class RecordedEpisodes:
         self.evs: dict[int, SessionSource] = {}
         crossing_kwh = total_kwh = 0.0
         for node, stays in recorded.stays.items():
-            section, visits = stays.section, stays.in_episodes(fields, days)
+            section = stays.section
+            if section.count is None:
+                stays = stays.scaled(fields.ev_scale)
+            visits = stays.in_episodes(fields, days)
             parts = cut(visits.evs, fields.steps, fields.exact_step_hours)
             crosses = (visits.evs["arrival"] < 0) | (visits.evs["departure"] >= fields.steps)
             crossing_kwh += parts["energy_kwh"][crosses].sum()
@@ -280,7 +315,7 @@ class RecordedEpisodes:
                 dates, slots = days[visits.day[wanted]], stays.most_connected(fields, days)
                 self.evs[node] = ReplayedEVs(parts[wanted], dates, drivers, calendar.dates, slots)
             else:
-                count = round(section.count * fields.horizon_hours / 24)
+                count = round(fields.drawn_count(section.count) * fields.horizon_hours / 24)
                 self.evs[node] = ResampledEpisodes(visits, parts, wanted, calendar, drivers, count)
         self.cut_share = float(crossing_kwh / total_kwh) if total_kwh else 0.0
 
@@ -299,15 +334,19 @@ def _stated_errors(
     return errors
 
 
-def _misfits(stays: Stays, step_hours: float) -> Iterator[str]:
+def _misfits(stays: Stays) -> Iterator[str]:
     """Say where sessions do not fit their chargers or batteries, or lack a statement."""
     section, sessions = stays.section, len(stays.begin)
-    too_fast = stays.energy_kwh > stays.max_kw * (stays.end - stays.begin + _STAMP_HOURS)
-    if len(raised_kw := stays.by_date(step_hours)[0]["max_kw"][too_fast]):
+    if len(stays.raised_kw):
         yield (
-            f"{counted(len(raised_kw), 'session')} of {sessions:,} took more than the charger "
-            f"could give, so its power is raised, to {raised_kw.max():.3g} kW at most. Check "
-            "evs.max_kw and the file's units."
+            f"{counted(len(stays.raised_kw), 'session')} of {sessions:,} took more than the "
+            f"charger could give, so its power is raised, to {stays.raised_kw.max():.3g} kW at "
+            "most. Check evs.max_kw and the file's units."
+        )
+    if stays.lengthened:
+        yield (
+            f"{counted(stays.lengthened, 'session')} ended far too soon for the energy. The end is "
+            "taken to be wrong, and the car stays until its charger has delivered that energy."
         )
     if section.battery and (large := (stays.energy_kwh > section.battery.fitting_kwh).sum()):
         yield (
@@ -327,6 +366,11 @@ def _misfits(stays: Stays, step_hours: float) -> Iterator[str]:
     yield f"{lacking:,} of {sessions:,} sessions lack a statement, and get a drawn one."
 
 
+def filled(values: Array, most_days: int | None = None) -> Array:
+    """A table [day, step] whose NaN take the same step of the day before, or else the day after."""
+    return pd.DataFrame(values).ffill(limit=most_days).bfill(limit=most_days).to_numpy()
+
+
 def _check_powers(tables: dict[Key, Array]) -> None:
     for key, values in tables.items():
         field = "meter.max_kw" if key == LIMIT else {int: "base_load", Sun: "solar"}.get(type(key))
@@ -344,7 +388,7 @@ def _in_long_gap(days: Array, busy: Array) -> Array:
     return quiet
 
 
-def _name(fields: ScenarioFields, section: RecordedEVs | RecordedSeries, key: Key) -> str:
+def _name(fields: ScenarioFields, section: Section, key: Key) -> str:
     """What notes call a file. Several nodes may read the same one."""
     if not isinstance(fields.network, tuple) or isinstance(key, str):
         return section.file.name
@@ -362,22 +406,51 @@ def _remarks(dropped: dict[str, int], notes: list[str]) -> list[str]:
 
 
 def read_export(fields: ScenarioFields, section: RecordedEVs) -> Sessions:
-    """Read one of a scenario's charging files."""
-    sessions: Sessions = _read(read_sessions, section)
+    """Read one of a scenario's charging files, on the site's clock."""
+    sessions: Sessions = _read_on_clock(read_sessions, section, _site_zone(fields))
     return sessions
 
 
-def _read(reader: Callable[..., Any], section: RecordedEVs | RecordedSeries) -> Any:
+def _site_zone(fields: ScenarioFields) -> str | None:
+    """The time zone of the site: a hint's, or else a file's. UTC says the least about a site."""
+    owners = [fields, *(fields.network if isinstance(fields.network, tuple) else ())]
+    by_field = {"evs": read_sessions, "base_load": read_load, "solar": read_solar}
+    files = [(read, getattr(owner, name)) for name, read in by_field.items() for owner in owners]
+    files += [(_READERS[key], section) for key, section in site_sections(fields).items()]
+    files = [(read, section) for read, section in files if names_a_file(section)]
+    hinted = [section.read.timezone for _, section in files if section.read]
+    stated = [_zone_of(_read(read, section)) for read, section in files]
+    zones = sorted(filter(None, stated), key=lambda zone: ("/" not in zone, zone == "UTC"))
+    return next(filter(None, [*hinted, *zones]), None)
+
+
+def _zone_of(content: Any) -> Any:
+    """The zone of a file that names exact instants, and None for one with plain clock times."""
+    return content.zone if isinstance(content, Sessions) else content.attrs["zone"]
+
+
+def _read_on_clock(reader: Callable[..., Any], section: Section, zone: str | None) -> Any:
+    """Read a file. If it names exact instants, show them on this zone's clock."""
+    content = _read(reader, section)
+    if _zone_of(content) in (None, zone) or (section.read and section.read.timezone):
+        return content
+    return _read(reader, section, timezone=zone)
+
+
+def _read(reader: Callable[..., Any], section: Section, **arguments: Any) -> Any:
     try:
         stat = section.file.stat()
     except OSError as error:
         advice = "A path is taken from the scenario file's folder."
         raise InputError(f"{section.file}: {error.strerror}. {advice}") from None
-    hints = section.read.model_dump_json(exclude_none=True) if section.read else "{}"
-    return _read_once(reader, section.file, hints, (stat.st_mtime_ns, stat.st_size))
+    if section.read:
+        arguments |= section.read.model_dump(mode="json", exclude_none=True)
+    if reader is not read_sessions:
+        arguments["partial_days"] = True
+    return _read_once(reader, section.file, json.dumps(arguments), (stat.st_mtime_ns, stat.st_size))
 
 
-@lru_cache(maxsize=32)
-def _read_once(reader: Callable[..., Any], path: Path, hints: str, version: tuple[int, int]) -> Any:
+@lru_cache(maxsize=256)
+def _read_once(reader: Callable[..., Any], path: Path, arguments: str, version: object) -> Any:
     """Read a file again only if its `version` changes: sweeps build many scenarios from one."""
-    return reader(path, **json.loads(hints))
+    return reader(path, **json.loads(arguments))

@@ -1,13 +1,11 @@
 """A recorded series, such as a load or a price, resampled to a scenario's steps."""
 
-from collections.abc import Callable
-
 import numpy as np
 import pandas as pd
 
 from evtx_gym.core.state import Batch
 from evtx_gym.scenarios.fields import ScenarioFields
-from evtx_gym.scenarios.seeds import day_of_year
+from evtx_gym.scenarios.seeds import DatesOf, day_of_year
 from evtx_gym.scenarios.series import Key, series_in, step_edges
 from evtx_gym.support.arrays import Array
 
@@ -47,12 +45,21 @@ class Recording:
         days = np.arange(self.first_day, self.last_day + 1)
         covered_hours = self._between(self._coverage, 24.0 * days, 24.0 * days + 24)
         self.whole_days = days[covered_hours >= 24 * _COVERED]
+        self._partial_days = np.setdiff1d(days[covered_hours > 0], self.whole_days)
 
     def resample(self, fields: ScenarioFields, days: Array, other_years: bool) -> Array:
         """The means of these days' episodes as [day, step], with NaN where a step is not covered.
 
-        With `other_years`, a date that the series lacks takes the same date of its nearest year.
+        With `other_years`, a step that the series lacks takes the same date of its nearest year.
         """
+        means = self._means(fields, days, False)
+        return (
+            np.where(np.isnan(means), self._means(fields, days, True), means)
+            if other_years
+            else means
+        )
+
+    def _means(self, fields: ScenarioFields, days: Array, other_years: bool) -> Array:
         step_hours = fields.exact_step_hours
         edges = step_edges(fields)
         total, covered = np.zeros((2, len(days), fields.steps))
@@ -69,10 +76,15 @@ class Recording:
         hours = self._between(self._coverage, 24.0 * dates + clock[0], 24.0 * dates + clock[-1])
         lacking = hours < (clock[-1] - clock[0]) * _COVERED
         lacking |= (dates <= self.first_day) | (dates >= self.last_day)
-        moved, wanted, offered = dates.copy(), day_of_year(dates), day_of_year(self.whole_days)
-        for position in np.flatnonzero(lacking):
-            if len(candidates := self.whole_days[offered == wanted[position]]):
-                moved[position] = candidates[np.abs(candidates - dates[position]).argmin()]
+        moved, wanted = dates.copy(), day_of_year(dates)
+        for offered in (
+            self._partial_days,
+            self.whole_days,
+        ):  # A whole day overrules a partial one.
+            offered_dates = day_of_year(offered)
+            for position in np.flatnonzero(lacking):
+                if len(same := offered[offered_dates == wanted[position]]):
+                    moved[position] = same[np.abs(same - dates[position]).argmin()]
         return moved
 
     def _between(self, running: Array, begin: Array, end: Array) -> Array:
@@ -89,9 +101,7 @@ class ReplayedSeries:
         dates_of: Gives the date of each seed.
     """
 
-    def __init__(
-        self, key: Key, days: Array, values: Array, dates_of: Callable[[Array], Array]
-    ) -> None:
+    def __init__(self, key: Key, days: Array, values: Array, dates_of: DatesOf) -> None:
         self._key, self._days, self._values, self._dates_of = key, days, values, dates_of
         self.range = values.min(), values.max()
 

@@ -1,7 +1,7 @@
 """Recorded charging sessions as EV records: whole, cut at an episode's edges, or resampled."""
 
+import copy
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,8 @@ from evtx_gym.problem.episode import slots_needed
 from evtx_gym.scenarios.fields import RecordedEVs, ScenarioFields
 from evtx_gym.scenarios.places import USUAL_ERRORS, Errors, Place
 from evtx_gym.scenarios.recorded.series import clock_hours
-from evtx_gym.scenarios.seeds import SPLITS, Calendar, split_numbers
+from evtx_gym.scenarios.seeds import SPLITS, Calendar, DatesOf, split_numbers
+from evtx_gym.scenarios.synthetic import THINNING_STREAM
 from evtx_gym.support import limits
 from evtx_gym.support.arrays import Array
 from evtx_gym.support.errors import InputError
@@ -23,6 +24,7 @@ _SLACK_STEPS = 0.05  # A stay that misses a whole number of steps by seconds kee
 # Above this power, a site's limit holds a charge back more than its charger, so lowering the
 # charger's power would not make up for a longer stay.
 _MOST_SLOW_KW = 22.0
+_STAMP_HOURS = 1 / 60  # Exports often give times to the minute.
 _FEWEST_STATEMENTS = 10
 _MEDIAN_SHOCK = 0.6745  # The median of |z|, for a standard normal z.
 
@@ -35,6 +37,10 @@ class Stays:
         place: The node. Drivers' statements are kept only if its `evs.stated` is `recorded`. A
             battery reports its charge, so with one the stated energies are not.
         name: What notes call the file.
+
+    Attributes:
+        raised_kw: The powers of the chargers that sessions show to be stronger than was given.
+        lengthened: The number of sessions whose end cannot be right, and was moved.
     """
 
     def __init__(self, table: pd.DataFrame, place: Place, name: str) -> None:
@@ -49,6 +55,53 @@ class Stays:
             self.stated_end = self._on_the_clock(table, "stated_departure")
         if place.states_as_recorded and "stated_energy_kwh" in table and not place.evs.battery:
             self.stated_energy_kwh = table["stated_energy_kwh"].to_numpy(float)
+        self._fit_energy()
+
+    def _fit_energy(self) -> None:
+        """Make each session's energy fit its charger and its stay.
+
+        A charger is taken to be stronger only as far as several sessions show, and stronger than an
+        AC charger only if many do. A session beyond that keeps its charger, and stays longer.
+        """
+        needed_kw = self.energy_kwh / (self.end - self.begin + _STAMP_HOURS)
+        fastest_kw = np.sort(needed_kw)[::-1]
+        shown_kw = fastest_kw[min(max(len(fastest_kw) // 50, 2), len(fastest_kw) - 1)]
+        common_kw = np.quantile(needed_kw, 0.9, method="lower")
+        credible_kw = min(1.25 * shown_kw, max(1.05 * _MOST_SLOW_KW, 1.5 * common_kw))
+        is_wrong = needed_kw > np.maximum(1.05 * self.max_kw, credible_kw)
+        self.end = np.where(is_wrong, self.begin + self.energy_kwh / self.max_kw, self.end)
+        self.raised_kw = needed_kw[(needed_kw > self.max_kw) & ~is_wrong]
+        self.lengthened = int(is_wrong.sum())
+        self.max_kw = np.where(is_wrong, self.max_kw, np.maximum(self.max_kw, needed_kw))
+
+    def scaled(self, factor: float) -> "Stays":
+        """These stays, `factor` times as many.
+
+        Each date gains the stays of a week later, then those of a week earlier, and so on, skipping
+        weeks beyond the file. Of the last set that is added, a share is kept at random.
+        """
+        dates = (self.begin // 24).astype(np.int64)
+        days = np.arange(dates.min(), dates.max() + 1)
+        chosen, shifts = [np.arange(len(dates))], [np.zeros(len(dates))]
+        for layer in range(1, math.ceil(factor)):
+            stride = 7 if len(days) >= 7 * (layer + 1) else 1  # A short file has too few weeks.
+            for day in days:
+                others = days[(day - days[0]) % stride :: stride]
+                source = others[np.argsort(np.abs(others - day - 0.25))[layer % len(others)]]
+                chosen.append(np.flatnonzero(dates == source))
+                shifts.append(np.full(len(chosen[-1]), 24.0 * (day - source)))
+        layers = np.repeat(
+            (np.arange(len(chosen)) + len(days) - 1) // len(days), list(map(len, chosen))
+        )
+        stream = self.place.index * draws.STREAMS_PER_NODE + THINNING_STREAM
+        kept = layers + draws.uniforms(0, stream, len(layers)) < factor
+        stay, shift_hours = np.concatenate(chosen)[kept], np.concatenate(shifts)[kept]
+        scaled = copy.copy(self)
+        for name in ("energy_kwh", "stated_energy_kwh", "max_kw"):
+            setattr(scaled, name, getattr(self, name)[stay])
+        for name in ("begin", "end", "stated_end"):
+            setattr(scaled, name, getattr(self, name)[stay] + shift_hours)
+        return scaled
 
     def _on_the_clock(self, table: pd.DataFrame, column: str) -> Array:
         """A stay over a clock change ends when the clock says, if that leaves time to charge."""
@@ -210,7 +263,7 @@ class ReplayedEVs(SessionSource):
         evs: Array,
         dates: Array,
         drivers: Array,
-        dates_of: Callable[[Array], Array],
+        dates_of: DatesOf,
         least_slots: int = 0,
     ) -> None:
         order = np.argsort(dates, kind="stable")
