@@ -68,7 +68,7 @@ def migrated(stored: Mapping[str, Any]) -> dict[str, Any]:
         fields["phases"] = {"ac_margin": False} | (stored.get("phases") or {})
         fields["thermal"] = {"power_factor": 1} | (stored.get("thermal") or {})
     for owner in _listed(fields) or [fields]:
-        if names_a_file(evs := owner.get("evs")) and not stored.get("evs", {}).get("stated"):
+        if names_a_file(evs := owner.get("evs") or {}) and not stored.get("evs", {}).get("stated"):
             evs["stated"] = evs.get("stated") or "drawn"
     return fields
 

@@ -172,7 +172,7 @@ def test_the_page_on_scenarios_names_every_field_and_its_default():
         for name, field in section.model_fields.items():
             assert name in words, prefix + name
             default = getattr(Phases, name) if prefix == "phases." else field.default
-            if isinstance(default, int | float):
+            if type(default) in (int, float):
                 own = rf"^ `{prefix}.*\b{name}`|^ `{prefix}{name}`"
                 (stated,) = (stated for names, stated in rows if re.search(own, names))
                 assert f"{default:g}" in re.findall(r"[\d.]+", stated), prefix + name
