@@ -5,17 +5,19 @@ from typing import TYPE_CHECKING
 import gymnasium
 import lazy_loader
 
+from evtx_gym.core.tables import COLUMNS
 from evtx_gym.envs.agents import Agent
+from evtx_gym.envs.decoding import decode_observation
 from evtx_gym.envs.multi_agent import parallel_env
 from evtx_gym.envs.rollouts import rollout
 from evtx_gym.envs.vector import make_sb3_env
 from evtx_gym.problem.episode import Episode, GridEpisode, Transformer
 from evtx_gym.problem.equipment import Batteries, Meter, Phases
 from evtx_gym.problem.network import Impedance, Node, ProxyAging, ThermalAging
-from evtx_gym.problem.observations.decoding import decode_observation
 from evtx_gym.problem.thermal import ThermalModel, ThermalState
 from evtx_gym.problem.trace import Trace
 from evtx_gym.scenarios.loading import load_scenario
+from evtx_gym.scenarios.random_sites import random_sites
 from evtx_gym.scenarios.scenario import Scenario
 from evtx_gym.solvers.offline import optimum
 from evtx_gym.support.errors import InputError
@@ -26,6 +28,7 @@ if TYPE_CHECKING:
     from evtx_gym.readers.sessions import read_sessions
 
 __all__ = [
+    "COLUMNS",
     "Agent",
     "Batteries",
     "Episode",
@@ -47,6 +50,7 @@ __all__ = [
     "make_sb3_env",
     "optimum",
     "parallel_env",
+    "random_sites",
     "read_ambient",
     "read_grid",
     "read_load",
