@@ -20,7 +20,7 @@ from evtx_gym.scenarios.scenario import Scenario
 from evtx_gym.support.arrays import Array
 from evtx_gym.support.errors import InputError
 
-Policy = Callable[[Array], ArrayLike]
+Policy = Callable[[Any], ArrayLike]
 
 _MOST_PARTS, _MOST_ITEMS = 1000, 64  # Where the search through an agent, and each container, stops.
 # What these packages define holds nothing of a user's agent.
@@ -40,6 +40,8 @@ class Agent(Protocol):
 
     - `features`: the set of "batteries", "sun", "meter" and "phases" that it was made for. A
       scenario with others is refused. By default, those that all the agents that it holds declare.
+    - `observation`: "tables", if it reads those and not the flat observation. An agent whose
+      `observation_space` is that of the tables, as an SB3 model's is, need not say so.
     - `holds`: a list of the agents, models and random generators that it uses. By default, they
       are looked for among its attributes and the names in its code.
 
@@ -148,9 +150,12 @@ def policy_with(agent: Any, normalize: Callable[[Array], Array] | None) -> Polic
     takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
     options: dict[str, Any] = {"state": None, "deterministic": True}
 
-    def policy(observation: Array) -> Any:
+    def policy(observation: Any) -> Any:
         is_first = "episode_start" not in options
-        options["episode_start"] = np.full(observation.shape[:-1] or 1, is_first)
+        flat = (
+            observation.get("site", np.zeros(1)) if isinstance(observation, dict) else observation
+        )
+        options["episode_start"] = np.full(flat.shape[:-1] or 1, is_first)
         wanted = {key: value for key, value in options.items() if key in parameters or takes_any}
         action = agent.predict(normalize(observation) if normalize else observation, **wanted)
         # SB3 returns (action, state). A pair of two numbers is an action for two slots.

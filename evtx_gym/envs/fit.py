@@ -5,10 +5,11 @@ import warnings
 from typing import Any
 
 import numpy as np
-from gymnasium.spaces import Box
+from gymnasium.spaces import Box, Dict
 
 from evtx_gym.envs.agents import adapted, declared_features, parts_of, traits
 from evtx_gym.envs.sb3_models import is_stock
+from evtx_gym.envs.simulator import Simulator
 from evtx_gym.envs.templates import shape_of
 from evtx_gym.problem.equipment import require
 from evtx_gym.problem.observations.paper import observation_size
@@ -16,6 +17,16 @@ from evtx_gym.scenarios.fixed import FixedScenario
 from evtx_gym.scenarios.loading import WritableScenario, resolve
 from evtx_gym.scenarios.scenario import Scenario
 from evtx_gym.support.errors import InputError
+
+_TABLES = {"site", "evs", "nodes", "mask", "ev_node", "node_parent"}
+
+
+def observation_of(agent: object) -> str:
+    """Whether an agent reads "tables" or the "flat" observation, by its word or by its space."""
+    declared, space = getattr(agent, "observation", None), getattr(agent, "observation_space", None)
+    if isinstance(declared, str) and declared in ("flat", "tables"):
+        return declared
+    return "tables" if isinstance(space, Dict) and space.keys() <= _TABLES else "flat"
 
 
 def plays_on_grid(agent: object, scenario: WritableScenario) -> bool:
@@ -76,8 +87,28 @@ def shape_in(agent: object, space: str) -> tuple[int, ...] | None:
     return getattr(getattr(agent, space, None), "shape", None)
 
 
+def check_shapes(agent: Any, given: Any, source: str) -> None:
+    """Refuse an agent whose `observation_space` has other shapes than the `given` space."""
+    wanted, shapes = _shapes(agent.observation_space), _shapes(given)
+    if wanted != shapes:
+        raise InputError(
+            f"This agent takes observations of shape {wanted}, but {source} gives {shapes}. Use a "
+            "scenario with the slots, nodes and features that it was trained on. Give all the "
+            "wrappers of its training to compare(wrappers=...), innermost first."
+        )
+
+
+def _shapes(space: Any) -> Any:
+    return (
+        {key: part.shape for key, part in space.items()} if isinstance(space, Dict) else space.shape
+    )
+
+
 def _check_spaces(agent: Any, scenario: WritableScenario) -> None:
     """Refuse an agent whose observations or actions are not those of the scenario's env."""
+    if observation_of(agent) == "tables":
+        given = Simulator([scenario], 1, grid=True, observation="tables").observation_space
+        check_shapes(agent, given, scenario.name)
     observed, on_grid = shape_in(agent, "observation_space"), plays_on_grid(agent, scenario)
     size = shape_of([scenario]).size if on_grid else observation_size(scenario.slots)
     policy = getattr(agent, "policy", agent)

@@ -1,7 +1,7 @@
 """Playing an agent through the dynamics: bare, or under the wrappers that it was trained under."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, nullcontext, suppress
+from contextlib import ExitStack, nullcontext
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -19,7 +19,14 @@ from evtx_gym.envs.agents import (
     reset_agent,
     traits,
 )
-from evtx_gym.envs.fit import check_fit, plays_on_grid, shape_in, warn_of_another_site, widened_for
+from evtx_gym.envs.fit import (
+    check_fit,
+    check_shapes,
+    observation_of,
+    plays_on_grid,
+    warn_of_another_site,
+    widened_for,
+)
 from evtx_gym.envs.sb3_models import check_statistics, guarding, is_stock, own_statistics
 from evtx_gym.envs.simulator import Simulator, checked_actions
 from evtx_gym.envs.single import ChargingEnv, EVGridEnv, EVTransformerEnv
@@ -98,8 +105,8 @@ def _play(
 ) -> Array:
     """Play these episodes side by side. Returns the power delivered, as [episode, EV, step]."""
     declared, policy, rows = traits(agent), as_policy(agent), np.arange(len(seeds))
-    grid = plays_on_grid(agent, scenario)
-    simulator = Simulator([scenario], len(seeds), grid=grid, constraint=constraint)
+    grid, shown = plays_on_grid(agent, scenario), observation_of(agent)
+    simulator = Simulator([scenario], len(rows), "cost", grid, False, constraint, shown)
     simulator.batch.sites["ignores_limit"] |= declared.ignores_limit
     simulator.reset(rows, seed_array(seeds))
     observations = simulator.observe(rows)
@@ -108,7 +115,8 @@ def _play(
         if declared.takes_batches:
             actions = policy(observations)
         else:
-            actions = checked_actions(policy(observations[0]), (scenario.slots,))[None]
+            action = policy(simulator.row_of(observations, 0))
+            actions = checked_actions(action, (scenario.slots,))[None]
         observations = simulator.step(actions)[0]
         power_kw[:, :, step] = simulator.power_kw(step)
     return power_kw
@@ -142,7 +150,10 @@ class Wrapped(NamedTuple):
         while not ended and bare.last_trace is None:
             if bare.episode_seed != seed:
                 raise InputError("A wrapper reset the env to another episode. Leave it out.")
-            action = np.asarray(policy(observation[0]))[None] if is_batch else policy(observation)
+            if is_batch:
+                action: Any = np.asarray(policy(_first(observation)))[None]
+            else:
+                action = policy(observation)
             observation, _, *flags, _ = env.step(action)  # SB3 has one flag, and Gymnasium two.
             ended = bool(np.any(flags))
         if bare.last_trace is None:
@@ -150,30 +161,32 @@ class Wrapped(NamedTuple):
         return bare.last_trace.power_kw
 
     def _envs(self, scenario: WritableScenario, **options: Any) -> tuple[ChargingEnv, Any]:
-        """The bare env and the wrapped one. The paper's scenarios may be played in either env."""
-        if scenario.grid_features or traits(self.agent).needs_grid:
-            return self._around(EVGridEnv(scenario, **options))
-        try:
-            return self._around(EVTransformerEnv(scenario, **options))
-        except InputError:
-            with suppress(InputError):
-                return self._around(EVGridEnv(scenario, **options))
-            raise
+        """The bare env and the wrapped one.
+
+        Wrappers hide which observation an SB3 model was trained on, so the first that fits counts.
+        """
+        needs_grid = scenario.grid_features or traits(self.agent).needs_grid
+        choices = [(EVTransformerEnv, "flat"), (EVGridEnv, "flat"), (EVGridEnv, "tables")]
+        first = 2 if observation_of(self.agent) == "tables" else 1 if needs_grid else 0
+        errors = []
+        for kind, observation in choices[first:]:
+            try:
+                return self._around(kind(scenario, observation=observation, **options))
+            except InputError as error:
+                errors.append(error)
+        raise errors[0]
 
     def _around(self, bare: ChargingEnv) -> tuple[ChargingEnv, Any]:
         """Wrap an env, and refuse the result if it does not give what a stock SB3 model takes."""
         env: Any = bare
         for wrapper in self.wrappers:
             env = _applied(wrapper, env)
-        space = "single_observation_space" if isinstance(env, VectorEnv) else "observation_space"
-        given, wanted = shape_in(env, space), shape_in(self.agent, "observation_space")
+        given = (
+            env.single_observation_space if isinstance(env, VectorEnv) else env.observation_space
+        )
         takes_any = getattr(getattr(self.agent, "policy", None), "takes_any_slots", False)
-        if is_stock(self.agent) and not takes_any and wanted != given:
-            raise InputError(
-                f"This agent takes observations of shape {wanted}, but under these wrappers "
-                f"{bare.scenario.name} gives {given}. Give all the wrappers of its training, "
-                "innermost first, and a scenario with the same slots and features."
-            )
+        if is_stock(self.agent) and not takes_any:
+            check_shapes(self.agent, given, f"{bare.scenario.name} under these wrappers")
         return bare, env
 
     def _rescaling(self, env: Any) -> Callable[[Array], Array] | None:
@@ -202,6 +215,13 @@ class Wrapped(NamedTuple):
                 "as `lambda envs: VecNormalize.load(statistics, envs)`."
             )
         return rescale
+
+
+def _first(observations: Any) -> Any:
+    """The observation of a vector env's one env, whatever its wrappers have made of it."""
+    if isinstance(observations, dict):
+        return {key: values[0] for key, values in observations.items()}
+    return observations[0]
 
 
 def _applied(wrapper: Wrapper, env: Any) -> Any:

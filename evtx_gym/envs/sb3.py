@@ -16,11 +16,11 @@ from evtx_gym.support.arrays import Array
 class SB3Adapter(VecEnv):
     """A native vector env as a `VecEnv`, which resets an env in the step in which it ends.
 
-    `make_sb3_env` makes it, and explains `skip_idle` and `split`.
+    `make_sb3_env` makes it, and explains `skip_idle`.
     """
 
-    def __init__(self, envs: Any, skip_idle: bool, split: str | None) -> None:
-        self._envs, self._validates = envs, split == "validation"
+    def __init__(self, envs: Any, skip_idle: bool) -> None:
+        self._envs, self._validates = envs, envs._simulator.split == "validation"
         self.simulator = envs._simulator
         self.simulator.skips_idle = skip_idle
         # By env: the running episode's return and length, and the episodes since the last reset.
@@ -34,7 +34,7 @@ class SB3Adapter(VecEnv):
         self._seeds = [*mixed_seeds(super().seed()[0] if seed is None else seed, self.num_envs)]
         return self._seeds
 
-    def reset(self) -> Array:
+    def reset(self) -> Any:
         self._returns[:] = self._lengths[:] = self._finished[:] = 0
         days, everyone = [day_asked(options) for options in self._options], np.arange(self.num_envs)
         observations = self._envs.reset(seed=self._seeds, options={"day": days})[0]
@@ -50,17 +50,17 @@ class SB3Adapter(VecEnv):
     def step_async(self, actions: Array) -> None:
         self._actions = actions
 
-    def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
+    def step_wait(self) -> tuple[Any, Array, Array, list[dict[str, Any]]]:
         observations, outcomes, ended = self.simulator.step(self._actions)
         infos = _by_env(self.simulator.infos(outcomes))
         self._returns += outcomes[0]
         self._lengths += 1
         if len(rows := ended.nonzero()[0]):
             seconds = round(time.time() - self._made_at, 6)
-            for row, observation in zip(rows.tolist(), observations[rows], strict=True):
+            for row in rows.tolist():
                 total, length = float(self._returns[row]), int(self._lengths[row])
                 infos[row]["episode"] = {"r": total, "l": length, "t": seconds}
-                infos[row]["terminal_observation"] = observation
+                infos[row]["terminal_observation"] = self.simulator.row_of(observations, row)
                 infos[row]["TimeLimit.truncated"] = False
             self._returns[rows] = self._lengths[rows] = 0
             self._finished[rows] += 1
@@ -70,7 +70,7 @@ class SB3Adapter(VecEnv):
                 self.reset_infos[row] = info
         return observations, outcomes[0].astype(np.float32), ended, infos
 
-    def _restart(self, rows: Array, observations: Array) -> None:
+    def _restart(self, rows: Array, observations: Any) -> None:
         """Start the next episode in these envs. In validation, they take the series in turn."""
         numbers = rows + self.num_envs * self._finished[rows]
         seeds = validation_seeds(numbers) if self._validates else None

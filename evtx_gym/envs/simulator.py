@@ -12,17 +12,19 @@ from numpy.typing import ArrayLike
 
 from evtx_gym.core import dynamics, state
 from evtx_gym.envs import bounds, templates
+from evtx_gym.envs.tables import Tables
 from evtx_gym.problem.episode import GridEpisode, check_constraint, slots_needed
 from evtx_gym.problem.observations import paper
 from evtx_gym.problem.trace import FEATURE_COSTS, Trace
 from evtx_gym.scenarios.loading import WritableScenario
-from evtx_gym.scenarios.seeds import FIRST_TRAINING_SEED, SeedStreams
+from evtx_gym.scenarios.seeds import SeedStreams, checked_split, split_of, validation_seeds
 from evtx_gym.solvers import offline
 from evtx_gym.support import limits
 from evtx_gym.support.arrays import Array
 from evtx_gym.support.errors import InputError, suggestion
 
 REWARDS = ("cost", "regret", "vector")
+Observations = Any  # An array as [row, value], or for tables a dict of arrays as [row, ...].
 _CONSTRAINTS = {None: state.NO_CONSTRAINT, "life": state.LIFE, "limits": state.LIMITS}
 NOT_FINITE = "An action holds NaN or infinity. Nothing was played; give numbers from -1 to 1."
 NOT_RUNNING = "No episode is running. Call reset() first."
@@ -47,6 +49,8 @@ class Simulator:
         grid: Whether to show EVGrid-v0's observation, which scenarios of any shape can share.
         full_info: Whether a `Recorder` keeps the schedules, for traces and metrics.
         constraint: None, "life" or "limits". It adds "cost" to `info_keys`.
+        observation: "flat" or "tables".
+        split: None, "train" or "validation". It bears on `seed_of`, `in_split` and `restart`.
 
     Attributes:
         solver_tolerance: Raise it for rougher solves behind the regret reward.
@@ -61,18 +65,27 @@ class Simulator:
         grid: bool = False,
         full_info: bool = False,
         constraint: str | None = None,
+        observation: str = "flat",
+        split: str | None = None,
     ) -> None:
         check_choice("reward", reward, REWARDS)
+        check_choice("observation", observation, ("flat", "tables"))
         if not scenarios:
             raise InputError("Give at least one scenario.")
         for scenario in scenarios:
             check_constraint(constraint, scenario.nodes)
-        self.scenarios, self.constraint = list(scenarios), constraint
+        self.scenarios, self.constraint, self.split = (
+            list(scenarios),
+            constraint,
+            checked_split(split),
+        )
         self._pays_regret, self.pays_vector = reward == "regret", reward == "vector"
         self.solver_tolerance, self.skips_idle = 0.0, False
         shape = templates.shape_of(scenarios)
         size = shape.size if grid else _paper_size(scenarios)
-        self.observation_shape, self.action_shape = (rows, size), (rows, shape.slots)
+        # With tables, the flat observation has no values, and the kernels skip it.
+        self.observation_shape = rows, size if observation == "flat" else 0
+        self.action_shape = rows, shape.slots
         self.info_keys: tuple[str, ...] = dynamics.PAPER_INFO_KEYS
 
         steps, evs = max(s.steps for s in scenarios), max(s.most_evs for s in scenarios)
@@ -96,10 +109,13 @@ class Simulator:
         self.seeds, self.streams = np.zeros(rows, np.uint64), SeedStreams(rows)
         self.has_been_reset = self.is_running = False
         self.recorder = Recorder(self.batch, self.scenarios) if full_info else None
+        self.tables = Tables(scenarios, batch) if observation == "tables" else None
 
     @cached_property
-    def observation_space(self) -> Box:
+    def observation_space(self) -> Any:
         """The space of one row's observation."""
+        if self.tables is not None:
+            return self.tables.space
         if self.batch.on_grid:
             return bounds.observation_space(self.scenarios, self.constraint == "limits")
         return paper.observation_space(self.action_shape[1])
@@ -136,33 +152,45 @@ class Simulator:
         if len(self.scenarios) > len(self.seeds):
             self._turns[rows] = rows + seed % len(self.scenarios)
 
-    def restart(self, rows: Array, observations: Array, seeds: Array | None = None) -> None:
-        """Auto-reset: start each row's next training episode, or a given one, and observe it."""
-        self.reset(rows, self.streams.draw(rows) if seeds is None else seeds)
+    def restart(self, rows: Array, observations: Observations, seeds: Array | None = None) -> None:
+        """Auto-reset: start each row's next drawn episode, or a given one, and observe it."""
+        self.reset(rows, self.in_split(self.streams.draw(rows)) if seeds is None else seeds)
         self.observe(rows, observations)
+
+    def in_split(self, seeds: Array) -> Array:
+        """The episodes that these seeds, given or drawn, name. In validation they only count."""
+        return validation_seeds(seeds) if self.split == "validation" else seeds
 
     def scenario_of(self, row: int) -> WritableScenario:
         """The scenario that a row plays."""
         return self.scenarios[self.batch.sites["scenario"][row]]
 
-    def seed_of(self, row: int, day: Any, split: str | None) -> int:
-        """The seed with which a row plays a recorded date, if the split allows that date."""
+    def seed_of(self, row: int, day: Any) -> int:
+        """The seed with which a row next plays a recorded date, if the split has that date."""
         seed = self.scenarios[self._turns[row] % len(self.scenarios)].seed_of(day)
-        if split == "train" and seed < FIRST_TRAINING_SEED:
+        if self.split not in (None, split_of(seed)):
             raise InputError(
-                f"{day} is held out for benchmarks, and this env plays training days only. "
-                'Choose another day, or use gym.make without split="train".'
+                f"{day} is held out for the {split_of(seed)} split, and this env has "
+                f'split="{self.split}". Choose another day, or use gym.make without a split.'
             )
         return seed
 
-    def observe(self, rows: Array, observations: Array | None = None) -> Array:
-        """Write the rows' observations, into a fresh array unless one is given."""
+    def observe(self, rows: Array, observations: Observations = None) -> Observations:
+        """Write the rows' observations, into fresh arrays unless some are given."""
+        if self.tables is not None:
+            return self.tables.observe(rows, observations)
         if observations is None:
             observations = np.empty(self.observation_shape, np.float32)
         dynamics.observe_rows(self.batch, rows, observations)
         return observations
 
-    def step(self, actions: ArrayLike) -> tuple[Array, Array, Array]:
+    def row_of(self, observations: Observations, row: int) -> Any:
+        """One row's observation, as a single env gives it. It is a copy."""
+        if self.tables is None:
+            return observations[row].copy()
+        return {key: table[row].copy() for key, table in observations.items()}
+
+    def step(self, actions: ArrayLike) -> tuple[Observations, Array, Array]:
         """Step the running rows.
 
         Returns:
@@ -178,7 +206,7 @@ class Simulator:
             raise InputError(NOT_FINITE)
         if self.recorder is not None:
             self.recorder.record(self.seeds)
-        return arrays
+        return arrays if self.tables is None else (self.tables.observe(), *arrays[1:])
 
     def rewards(self, outcomes: Array) -> Array:
         """The rewards in outcomes: by row, or for `reward="vector"` as [row, 3]."""

@@ -26,7 +26,7 @@ from evtx_gym.rendering.renderer import FRAMES_PER_SECOND, Renderer
 from evtx_gym.scenarios.fixed import FixedScenario
 from evtx_gym.scenarios.loading import ScenarioLike, resolve
 from evtx_gym.scenarios.scenario import Scenario
-from evtx_gym.scenarios.seeds import checked_split, day_asked, draw_seeds, seed_array
+from evtx_gym.scenarios.seeds import day_asked, draw_seeds, seed_array
 from evtx_gym.support.arrays import Array
 from evtx_gym.support.errors import InputError
 
@@ -111,11 +111,13 @@ class ChargingEnv(EpisodeFacts, gym.Env[Array, ArrayLike]):
         split: str | None = None,
         full_info: bool = False,
         constraint: str | None = None,
+        observation: str = "flat",
     ) -> None:
         check_choice("render_mode", render_mode, (None, *self.metadata["render_modes"]))
-        self.render_mode, self._split = render_mode, checked_split(split)
+        self.render_mode = render_mode
         source = resolve(self._DEFAULT_SCENARIO if scenario is None else scenario)
-        super().__init__(Simulator([source], 1, reward, self._GRID, full_info, constraint))
+        options = reward, self._GRID, full_info, constraint, observation, split
+        super().__init__(Simulator([source], 1, *options))
         self.action_space = self._simulator.action_space
         self.observation_space = self._simulator.observation_space
         self._action_shape = (source.slots,)
@@ -125,7 +127,8 @@ class ChargingEnv(EpisodeFacts, gym.Env[Array, ArrayLike]):
         if reward == "vector":  # As MO-Gymnasium has them.
             self.reward_space, self.reward_dim = reward_space(), 3
         # One flag, so that a plain step asks only once.
-        self._has_extras = bool(render_mode or full_info or constraint or reward == "vector")
+        is_plain = reward != "vector" and observation == "flat"
+        self._has_extras = bool(render_mode or full_info or constraint or not is_plain)
 
     @property
     def spec(self) -> Any:
@@ -142,24 +145,26 @@ class ChargingEnv(EpisodeFacts, gym.Env[Array, ArrayLike]):
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Array, dict[str, Any]]:
+    ) -> tuple[Any, dict[str, Any]]:
         """Start episode `seed`, a training episode, or the recorded date `options["day"]`."""
         day, simulator = day_asked(options), self._simulator
         if seed is not None:
             seeds = seed_array([seed])
             super().reset(seed=int(seed))
         if day is not None:
-            seeds = seed_array([simulator.seed_of(0, day, self._split)])
-        elif seed is None or self._split == "train":
-            seeds = draw_seeds(self.np_random.bit_generator, 1)
+            seeds = seed_array([simulator.seed_of(0, day)])
+        elif seed is None or simulator.split == "train":
+            seeds = simulator.in_split(draw_seeds(self.np_random.bit_generator, 1))
+        else:
+            seeds = simulator.in_split(seeds)
         self._steps_left = 0
         simulator.reset(_ROW, seeds)
         self._steps_left = self.scenario.steps
         if self._renderer is not None:
             self._renderer.begin(self.episode)
-        return simulator.observe(_ROW)[0], _first_row(simulator.infos())
+        return simulator.row_of(simulator.observe(_ROW), 0), _first_row(simulator.infos())
 
-    def step(self, action: ArrayLike) -> tuple[Array, Any, bool, bool, dict[str, Any]]:
+    def step(self, action: ArrayLike) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
         """Charge for one step."""
         if not self._steps_left:
             raise gym.error.ResetNeeded(NOT_RUNNING)
@@ -188,6 +193,8 @@ class ChargingEnv(EpisodeFacts, gym.Env[Array, ArrayLike]):
         if self._has_extras:
             self._record(info)
             reward = reward_vector(info) if self._simulator.pays_vector else reward
+            if self._simulator.tables is not None:
+                observation = self._simulator.row_of(self._simulator.observe(_ROW), 0)
         self._steps_left -= 1
         return observation, reward, not self._steps_left, False, info
 
@@ -251,6 +258,22 @@ class EVTransformerEnv(ChargingEnv, gym.Env[Array, ArrayLike]):
     unmet` for each EV that leaves after this step. The return is minus the episode's cost.
     With `reward="regret"`: minus the step's share of cost - optimal cost. The best policy is the
     same, but each mistake is charged in the step where it is made.
+    With `reward="vector"`: minus the aging, minus the unmet penalties, and minus all other costs.
+    The three add up to the cost reward, and the env has MO-Gymnasium's `reward_space` and
+    `reward_dim`.
+
+    ## Constraint
+
+    With a `constraint`, each info has a `cost`, as safe-RL libraries read it. An agent keeps the
+    constraint if an episode's sum of it is, on average, at most `episode.budget(constraint)`.
+
+    | Constraint | The env                       | `info["cost"]`              | Budget       |
+    |------------|-------------------------------|-----------------------------|--------------|
+    | "limits"   | cuts no power                 | kWh past each node's limits | 0            |
+    | "life"     | leaves life out of the reward | hours of insulation life    | normal aging |
+
+    Normal aging is 24 hours a day for each transformer. "life" needs thermal aging, and so
+    EVGrid-v0. Overheating stays in its reward.
 
     ## Episodes
 
@@ -263,11 +286,15 @@ class EVTransformerEnv(ChargingEnv, gym.Env[Array, ArrayLike]):
     Args:
         scenario: "S1" to "S4", the path of a YAML file, a dict of the same fields, a `Scenario`,
             or one `Episode`. By default, "S3".
-        reward: "cost" or "regret".
+        reward: "cost", "regret" or "vector".
         render_mode: None, "rgb_array", "human" or "ansi".
         split: With "train", a seed only seeds `np_random`, so none reaches a benchmark episode.
+            With "validation", seed s names validation episode s, which neither training nor the
+            benchmark plays, and an unseeded reset draws one of those.
         full_info: Add `action_mask`, `episode_seed` and the finished episode's metrics to the
             infos, and keep `last_trace`. Steps take longer.
+        constraint: None or "limits".
+        observation: "flat", as above, or "tables", which EVGrid-v0 explains.
     """
 
     _GRID, _DEFAULT_SCENARIO = False, "S3"
@@ -302,11 +329,75 @@ class EVGridEnv(ChargingEnv, gym.Env[Array, ArrayLike]):
 
     Batteries, sun, a meter and phases each add blocks after these. Without them there are none.
 
+    ## Tables
+
+    With `observation="tables"`, either env gives a `Dict` that shows no more than the above. Its
+    columns are the same for every scenario, and `evtx_gym.COLUMNS` lists them in order.
+
+    | Key           | Shape          | Holds                                                    |
+    |---------------|----------------|----------------------------------------------------------|
+    | `site`        | [column]       | The clock, the air, prices and the meter                 |
+    | `evs`         | [slot, column] | Each EV or storage; zeros in an empty slot               |
+    | `nodes`       | [node, column] | Load, headroom, heat, voltage and forecasts              |
+    | `mask`        | [slot]         | Whether the slot's action matters                        |
+    | `ev_node`     | [slot]         | The index of its EV's node; 0 in an empty slot           |
+    | `node_parent` | [node]         | The index of its parent; -1 for the first and in padding |
+
+    Power is a share of the node's *size*: its rating, or else its limit, or else the size above it.
+    Money is in units of v, the drivers' mean penalty per kWh on training days. Values are clipped
+    to ±10, and what a site lacks is 0. A name that ends in `_1h` stands for eight columns: the
+    means over spans that end 1, 2, 3, 5, 7, 10, 14 and 20 hours after this step.
+
+    | `site`                                   | Meaning                                          |
+    |------------------------------------------|--------------------------------------------------|
+    | `clock_sin`, `clock_cos`                 | The time of day                                  |
+    | `hours_to_end`, `step_hours`             | In days, and in hours                            |
+    | `ambient_c`                              | The air, in 100 °C                               |
+    | `fairness`, `stay_error`, `energy_error` | The scenario's                                   |
+    | `price`, `price_ahead_1h`                | Per kWh                                          |
+    | `export_price`, `peak_price`             | Per kWh, and per kW of peak                      |
+    | `peak_kw`                                | The peak so far, if it has a price               |
+    | `max_kw_soon`                            | The meter's lowest limit in 3 hours; at most 4   |
+    | `has_phases`                             | 1 or 0                                           |
+
+    | `evs`                             | Meaning                                                 |
+    |-----------------------------------|---------------------------------------------------------|
+    | `connected`, `is_storage`         | 1 or 0                                                  |
+    | `hours_connected`, `hours_left`   | So far, and until the stated departure, in 4 h          |
+    | `hours_needed`                    | At full power for the stated energy left, in 4 h        |
+    | `hours_spare`                     | Of discharging down to the reserve, in 4 h              |
+    | `share_left`                      | Of the stated energy                                    |
+    | `can_take`, `must_take`           | The share of full power that it can take in this step,  |
+    |                                   | and that it must take to be full in time                |
+    | `max_kw`                          | The charger's power                                     |
+    | `min_kw`, `discharge_kw`          | As shares of that                                       |
+    | `last_kw`                         | Its last power as such a share, on a site with phases   |
+    | `penalty_per_kwh`, `wear_per_kwh` | Money                                                   |
+    | `soc`, `taper_soc`                | The battery's                                           |
+    | `phase_1`, `phase_2`, `phase_3`   | Its share of power on each phase                        |
+    | `voltage_margin`                  | Its phase's last voltage above `min_pu`, in 0.05 pu     |
+
+    | `nodes`                                     | Meaning                                       |
+    |---------------------------------------------|-----------------------------------------------|
+    | `size`                                      | Over the first node's; 0 in padding           |
+    | `base_load_kw`, `solar_kw`                  | In this step                                  |
+    | `headroom_kw`, `max_kw`                     | At most 4, also where there is no limit       |
+    | `top_oil_c`, `hot_spot_c`, `max_hot_spot_c` | In 100 °C                                     |
+    | `life_price`                                | An hour of life, in 1% of v × size            |
+    | `proxy_price`, `alpha`                      | An hour at rated load under the proxy, in 10% |
+    |                                             | of v × size; and its exponent over 4          |
+    | `low_voltage_margin`, `high_voltage_margin` | The last voltages inside the band, in 0.05 pu |
+    | `arrivals`, `usual_arrivals`                | EVs so far, over a usual day's or over 10     |
+    | `usual_base_load_kw`, `usual_solar_kw`      | Means on training days                        |
+    | `base_load_ahead_kw_1h`                     | The usual base load in each span              |
+    | `arriving_ahead_kw_1h`                      | The energy that usually arrives, per hour     |
+
     ## Reward
 
     With `reward="cost"`: minus the step's aging, its energy bill, and the penalties of the EVs that
     leave after it. With `reward="regret"`: the same return, less the optimum's cost, but each
-    mistake is charged in the step where it is made.
+    mistake is charged in the step where it is made. `reward="vector"` and `constraint` are as in
+    EVTransformer-v0, and the aging includes the price of overheating.
 
     ## Episodes
 
@@ -318,10 +409,12 @@ class EVGridEnv(ChargingEnv, gym.Env[Array, ArrayLike]):
     Args:
         scenario: A built-in name, the path of a YAML file, a dict of the same fields, a
             `Scenario`, or one `GridEpisode` or `Episode`. By default, "heat".
-        reward: "cost" or "regret".
+        reward: "cost", "regret" or "vector".
         render_mode: None, "rgb_array", "human" or "ansi".
         split: As in EVTransformer-v0.
         full_info: As in EVTransformer-v0.
+        constraint: None, "life" or "limits".
+        observation: "flat" or "tables".
     """
 
     _GRID, _DEFAULT_SCENARIO = True, "heat"

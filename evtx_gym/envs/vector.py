@@ -34,12 +34,15 @@ class EVTransformerVectorEnv(VectorEnv[Array, ArrayLike, Array]):
 
     Args:
         num_envs: The number of episodes that run side by side.
-        scenario: As for the single env. With a list, the envs take its scenarios in turn.
-        reward: "cost" or "regret".
+        scenario: As for the single env. With a list, the envs take its scenarios in turn. If there
+            are more scenarios than envs, each env moves on at every reset, so that all are played.
+        reward: As for the single env. A vector reward is [env, 3].
         autoreset_mode: One of Gymnasium's three `AutoresetMode`s, or its value.
         render_mode: None. To render, make the envs with `vectorization_mode="sync"`.
         split: As for the single env.
         full_info: As for the single env.
+        constraint: As for the single env.
+        observation: As for the single env. Each table gains a first axis, the env.
     """
 
     _GRID, _DEFAULT_SCENARIO = False, "S3"
@@ -54,6 +57,7 @@ class EVTransformerVectorEnv(VectorEnv[Array, ArrayLike, Array]):
         split: str | None = None,
         full_info: bool = False,
         constraint: str | None = None,
+        observation: str = "flat",
     ) -> None:
         if render_mode is not None:
             raise InputError('This vector env does not render. Use vectorization_mode="sync".')
@@ -61,8 +65,8 @@ class EVTransformerVectorEnv(VectorEnv[Array, ArrayLike, Array]):
         check_choice("autoreset_mode", mode, [choice.value for choice in AutoresetMode])
         self.autoreset_mode = AutoresetMode(mode)
         scenarios = resolve_each(self._DEFAULT_SCENARIO if scenario is None else scenario)
-        self._simulator = Simulator(scenarios, num_envs, reward, self._GRID, full_info, constraint)
-        self.num_envs, self._split = num_envs, checked_split(split)
+        options = reward, self._GRID, full_info, constraint, observation, split
+        self.num_envs, self._simulator = num_envs, Simulator(scenarios, num_envs, *options)
         self.metadata = {"autoreset_mode": self.autoreset_mode, "render_modes": []}
         self.single_action_space = self._simulator.action_space
         self.single_observation_space = self._simulator.observation_space
@@ -82,7 +86,7 @@ class EVTransformerVectorEnv(VectorEnv[Array, ArrayLike, Array]):
 
     def reset(
         self, *, seed: Seeds = None, options: dict[str, Any] | None = None
-    ) -> tuple[Array, dict[str, Any]]:
+    ) -> tuple[Any, dict[str, Any]]:
         """Start new episodes.
 
         Args:
@@ -99,14 +103,15 @@ class EVTransformerVectorEnv(VectorEnv[Array, ArrayLike, Array]):
         rows = np.flatnonzero(mask)
         seeded = np.array([given[row] is not None for row in rows], bool)
         dated = np.array([days[row] is not None for row in rows], bool)
-        drawn = ~dated if self._split == "train" else ~dated & ~seeded
+        drawn = ~dated if self._simulator.split == "train" else ~dated & ~seeded
         seeds = np.empty(len(rows), np.uint64)
         seeds[seeded] = seed_array(given[row] for row in rows[seeded])
         self._seed_streams(rows[seeded], seeds[seeded])
         if seeded.any():
             self._simulator.rewind(rows[seeded], int(seeds[seeded][0]))
-        seeds[dated] = [self._simulator.seed_of(i, days[i], self._split) for i in rows[dated]]
+        seeds[dated] = [self._simulator.seed_of(i, days[i]) for i in rows[dated]]
         seeds[drawn] = self._simulator.streams.draw(rows[drawn])
+        seeds[~dated] = self._simulator.in_split(seeds[~dated])
         if isinstance(seed, int):
             super().reset(seed=seed)
         self._simulator.reset(rows, seeds)
@@ -114,7 +119,7 @@ class EVTransformerVectorEnv(VectorEnv[Array, ArrayLike, Array]):
         observations = self._simulator.observe(np.arange(self.num_envs))
         return observations, _masked(mask, self._simulator.infos())
 
-    def step(self, actions: ArrayLike) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+    def step(self, actions: ArrayLike) -> tuple[Any, Array, Array, Array, dict[str, Any]]:
         """Charge for one step in every env."""
         waiting = self._ended
         if len(waiting) and self.autoreset_mode is AutoresetMode.DISABLED:
@@ -132,7 +137,7 @@ class EVTransformerVectorEnv(VectorEnv[Array, ArrayLike, Array]):
         if len(self._ended) and self.autoreset_mode is AutoresetMode.SAME_STEP:
             final = np.full(self.num_envs, None, object)
             for row in self._ended.tolist():
-                final[row] = observations[row].copy()
+                final[row] = self._simulator.row_of(observations, row)
             final_info = _masked(terminated, self._simulator.infos(outcomes))
             for key, value in (("final_obs", final), ("final_info", final_info)):
                 infos[key], infos["_" + key] = value, terminated.copy()
@@ -259,13 +264,14 @@ def make_sb3_env(
     split: str = "train",
     full_info: bool = False,
     constraint: str | None = None,
+    observation: str = "flat",
 ) -> "VecEnv":
     """The native vector env as a Stable-Baselines3 `VecEnv`. It plays no benchmark episode.
 
     It reports returns as `Monitor` does, and runs with different seeds share no episodes.
 
     Args:
-        scenario: As for the single env. With a list, the envs take its scenarios in turn.
+        scenario: As for the single env, or a list of them. All are played, even on fewer envs.
         num_envs: The number of episodes that run side by side.
         reward: "cost" or "regret".
         skip_idle: Play through steps in which no EV wants energy or can give, without asking for
@@ -275,6 +281,8 @@ def make_sb3_env(
         split: "train", or "validation" for `EvalCallback` and `evaluate_policy`: each `reset()`
             then starts the same series of episodes again.
         full_info: As for the single env.
+        constraint: As for the single env.
+        observation: As for the single env. "tables" suits SB3's `MultiInputPolicy`.
     """
     if reward == "vector":
         raise InputError(
@@ -287,7 +295,6 @@ def make_sb3_env(
     scenarios = resolve_each(scenario)
     needs_grid = grid or any(source.grid_features for source in scenarios)
     kind = EVGridVectorEnv if needs_grid else EVTransformerVectorEnv
-    envs = kind(
-        num_envs, scenarios, reward, split="train", full_info=full_info, constraint=constraint
-    )
-    return SB3Adapter(envs, skip_idle, checked_split(split, ("train", "validation")))
+    checked_split(split, ("train", "validation"))
+    options: Any = {"full_info": full_info, "constraint": constraint, "observation": observation}
+    return SB3Adapter(kind(num_envs, scenarios, reward, split=split, **options), skip_idle)
