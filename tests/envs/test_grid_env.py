@@ -56,10 +56,8 @@ def test_the_papers_scenarios_are_the_same_in_both_envs(name, reward):
     paper, grid = (play(name, actions, reward, id_, 5) for id_ in ("EVTransformer-v0", "EVGrid-v0"))
     assert np.array_equal(paper[2], grid[2])
     in_grid = decode_observation(grid[1], name)
-    in_paper = decode_observation(paper[1])
-    for field in set(dir(in_paper)) - {"ambient_c", "hours_connected"}:
-        values = getattr(in_paper, field)
-        assert values is None or np.allclose(getattr(in_grid, field), values, rtol=1e-6), field
+    for field, values in vars(decode_observation(paper[1])).items():
+        assert getattr(in_grid, field) == pytest.approx(values, rel=1e-6), field
 
 
 def test_rules_play_the_same_on_either_observation():

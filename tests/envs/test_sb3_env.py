@@ -64,7 +64,7 @@ def test_scenarios_of_different_shapes_train_together():
     envs.reset()
     ends = sum(envs.step(np.zeros((2, 105)))[2].astype(int) for _ in range(12))
     assert ends[0] == 0 < ends[1]
-    assert [one.name for one in envs.get_attr("scenario")] == ["feeder", "S4"]
+    assert [one.name.split()[0] for one in envs.get_attr("scenario")] == ["feeder", "S4"]
     assert np.array_equal(envs.env_method("action_mask"), envs.simulator.action_masks())
 
 

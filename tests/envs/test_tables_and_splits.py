@@ -8,10 +8,9 @@ import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env, data_equivalence
 
-from evtx_gym import InputError, load_scenario, make_sb3_env, rollout
+from evtx_gym import COLUMNS, InputError, load_scenario, make_sb3_env, rollout
 from evtx_gym.envs.rollouts import Wrapped, rollouts
 from evtx_gym.envs.single import EVGridEnv
-from evtx_gym.envs.tables import COLUMNS
 
 SHORT = load_scenario("S1", name="short", step_hours=2)
 ENVS = [("EVTransformer-v0", SHORT), ("EVGrid-v0", "solar")]

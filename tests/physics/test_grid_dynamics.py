@@ -118,11 +118,9 @@ def test_the_observation_holds_no_truth_and_no_future(day, now):
     )
     seen = [decode_observation(play(one, np.ones((now, SLOTS)))[1]) for one in (day, other)]
     first, second = (
-        {k: getattr(one, k) for k in dir(one)}
-        | {f"node {k}": getattr(one.nodes, k) for k in dir(one.nodes)}
-        for one in seen
+        {**vars(one), **{f"node {k}": v for k, v in vars(one.nodes).items()}} for one in seen
     )
-    for name in first.keys() - {"nodes", "slot_count"}:
+    for name in first.keys() - {"nodes"}:
         a, b = first[name], second[name]
         if name in ("connected", "node", "hours_connected", "hours_left") or name.startswith(
             ("energy_k", "energy_l", "max_kw", "min_kw", "penalty")

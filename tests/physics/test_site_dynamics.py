@@ -86,7 +86,7 @@ def test_the_observation_holds_no_true_departure_and_no_future_sun(day, now):
     by_slot = {"phase", "last_kw", "soc", "hours_left", "energy_left_kwh", *vars(Batteries(1))}
     for part in ("batteries", "sun", "meter", "phases", "nodes", None):
         a, b = (getattr(seen, part) if part else seen for seen in (first, second))
-        for name in (dir(a) if a else {}) if part else ("hours_left", "energy_left_kwh"):
+        for name in (vars(a) if a else {}) if part else ("hours_left", "energy_left_kwh"):
             one, two = getattr(a, name), getattr(b, name)
             if name in by_slot:  # The blocks of slots are as large as each episode needs.
                 one, two = one[first.connected], two[second.connected]
