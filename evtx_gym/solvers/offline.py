@@ -1,7 +1,7 @@
 """The best schedule for an episode that is known in advance, from whichever solver fits it."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from evtx_gym.core import aging, regret
 from evtx_gym.core.state import THERMAL, Batch, Equipment, Row, batch_of, row_of
-from evtx_gym.problem.episode import GridEpisode, check_episode
+from evtx_gym.problem.episode import GridEpisode, check_constraint, check_episode
 from evtx_gym.problem.network import ProxyAging
 from evtx_gym.solvers import decomposition
 from evtx_gym.solvers.descent import Planner
@@ -27,6 +27,8 @@ SITE_TOLERANCE = 8e-4  # The same with batteries, sun, a meter or phases.
 # larger, since earnings can bring a cost near 0.
 _SMALLEST_COST, SMALLEST_SITE_COST = 2e-7, 0.01
 MOST_SWEEPS = 5000
+_LIFE_PRICES = 1e-4, 1e4  # The range in which `constrained_bounds` searches, per hour of life.
+_SEARCH_EPISODES = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +67,31 @@ def optimum(episode: GridEpisode) -> Optimum:
 def unproved_schedule(episode: GridEpisode, most_sweeps: int) -> Array:
     """The best power, as [EV, step], that block descent finds within so many sweeps."""
     return _power_kw(_descend(batch_of(episode), 0, TOLERANCE, most_sweeps)[0].best, episode)
+
+
+def constrained_bounds(episodes: Sequence[GridEpisode], constraint: str) -> Array:
+    """Bound the cost that stays in the reward, for agents that keep an env's `constraint`.
+
+    Under "limits" that is each episode's lower bound. Under "life" it is the bound at a price λ for
+    life, less λ times the budget. By weak duality the mean of these is a bound at any λ, for agents
+    whose mean loss of life keeps the budget. The best λ is searched for on the first episodes.
+    """
+    from scipy.optimize import minimize_scalar
+
+    check_constraint(constraint, episodes[0].nodes)
+    if constraint == "limits":
+        return np.array([optimum(episode).lower_bound for episode in episodes])
+
+    def bounds(chosen: Sequence[GridEpisode], price: float) -> Array:
+        budgets = np.array([episode.budget("life") for episode in chosen])
+        return [optimum(e.at_life_price(price)).lower_bound for e in chosen] - price * budgets
+
+    found = minimize_scalar(
+        lambda log_price: -bounds(episodes[:_SEARCH_EPISODES], np.exp(log_price)).mean(),
+        bounds=np.log(_LIFE_PRICES),
+        options={"xatol": 0.1},
+    )
+    return bounds(episodes, float(np.exp(found.x)))
 
 
 def _descend(batch: Batch, row: int, tolerance: float, most_sweeps: int) -> tuple[Planner, bool]:

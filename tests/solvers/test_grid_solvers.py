@@ -113,3 +113,17 @@ def test_all_solvers_start_from_the_episodes_heat(top_oil_c):
     assert best.cost == pytest.approx(Trace(day, best.power_kw).cost)
     assert best.cost == pytest.approx(baselines.solve_oracle(day).cost, rel=2e-4)
     assert best.cost != pytest.approx(optimum(steady).cost, rel=0.02)
+
+
+def test_the_bound_under_a_budget_on_life_is_the_cost_of_schedules_that_just_keep_it():
+    days = [load_scenario("heat").episode(seed) for seed in range(4)]
+    bound = offline.constrained_bounds(days, "life").mean()
+
+    def life_and_cost(price):
+        traces = [Trace(day, optimum(day.at_life_price(price)).power_kw) for day in days]
+        return np.mean([(t.constraint_cost("life"), t.cost_under("life")) for t in traces], axis=0)
+
+    # Mixing the optima at two neighbouring prices of life spends the budget exactly.
+    life, cost = np.transpose([life_and_cost(price) for price in np.geomspace(10, 0.01, 25)])
+    assert life[0] < 24 < life[-1]
+    assert 0.99 * np.interp(24, life, cost) < bound <= np.interp(24, life, cost)
