@@ -8,8 +8,10 @@ import typer
 # The panels of --help.
 _ANY, _SESSIONS, _SERIES = "Hints for any file", "Hints for sessions", "Hints for series"
 _GRID = "For a grid"
-_FILE = "CSV, a workbook, JSON, Parquet, EPW, NEM12, Green Button, or a pandapower grid."
-_KIND = "sessions, load, solar, weather, price or grid. Found if unset."
+_FILE = (
+    "CSV, a workbook, JSON, Parquet, EPW, NEM12, Green Button, a pandapower grid, or a scenario."
+)
+_KIND = "sessions, load, solar, weather, price, grid or scenario. Found if unset."
 _WHERE = "Keep the rows with COLUMN=VALUE. Repeat it for more."
 _PICTURE = "Draw it to this .png, .svg or .pdf."
 
@@ -52,7 +54,7 @@ def inspect(
     transformer: str | None = _hint(_GRID, "Read only what it feeds. Give its name or index."),
     picture: Annotated[Path | None, typer.Option(help=_PICTURE, rich_help_panel=_GRID)] = None,
 ) -> None:
-    """Show how a charging, load, solar, weather, price or grid file is read."""
+    """Show how a file is read, or what a scenario will play."""
     flags = {name: value for name, value in locals().items() if value is not None}
     from evtx_bench.studies.inspection import describe
 

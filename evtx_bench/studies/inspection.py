@@ -2,7 +2,7 @@
 
 import io
 import math
-from dataclasses import replace
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,6 @@ import pandas as pd
 from ruamel.yaml import YAML
 
 from evtx_gym.problem.episode import GridEpisode, at_or_below
-from evtx_gym.problem.equipment import Phases
 from evtx_gym.problem.power_flow import ACFlow, ac_flow
 from evtx_gym.readers.grids.grid import Grid, kw_by_node, phases_of, read_grid
 from evtx_gym.readers.grids.tables import is_grid_file
@@ -21,18 +20,31 @@ from evtx_gym.readers.series import ambient_in, load_in, price_in, solar_in
 from evtx_gym.readers.sessions import sessions_in
 from evtx_gym.readers.tables.opening import read_table
 from evtx_gym.readers.tables.table import Table
+from evtx_gym.scenarios.loading import BUILT_IN, comparable, resolve
+from evtx_gym.scenarios.scenario import WritableScenario
 from evtx_gym.support.arrays import Array
 from evtx_gym.support.errors import InputError, suggestion
 from evtx_gym.support.files import write_atomically
 from evtx_gym.support.yaml_files import FORMAT
 
-_KINDS = ("sessions", "load", "solar", "weather", "price", "grid")
+_KINDS = ("sessions", "load", "solar", "weather", "price", "grid", "scenario")
 _SERIES_READERS = {"load": load_in, "solar": solar_in, "weather": ambient_in, "price": price_in}
 _UNITS = {"load": "kW", "solar": "kW", "weather": "°C", "price": "per kWh"}
 # A scenario's section for each kind, where it has another name.
 _SECTIONS = {"sessions": "evs", "load": "base_load", "weather": "ambient"}
+_TO_START_FROM = "A scenario to start from. Paths are relative to its file."
 _GRID_FLAGS = ("transformer", "picture")
-_CHARGER_KW = 7
+_CHARGER_KW, _HOME_KW = 7, 1.5
+_EPISODES = 28  # A scenario's totals are of so many benchmark seeds.
+_PLAYED: dict[str, Callable[[GridEpisode], Any]] = {
+    "EVs in an episode": lambda day: len(day.arrival),
+    "Energy of an EV, kWh": lambda day: day.energy_kwh,
+    "Stay, h": lambda day: (day.departure - day.arrival + 1) * day.step_hours,
+    "Charger, kW": lambda day: day.max_kw,
+    "Base load less sun, kW": lambda day: day.node_load_kw.sum(axis=0),
+    "Air, °C": lambda day: day.ambient_c,
+    "Price per kWh": lambda day: day.price_per_kwh,
+}
 _DEFAULT_PEAK_KW = 100  # Of the synthetic base load.
 
 
@@ -46,6 +58,13 @@ def describe(path: Path, kind: str | None, flags: dict[str, Any]) -> str:
             flag = unfit[0] if unfit else f"kind {kind}"
             raise InputError(f"A grid takes --transformer and --picture, but not --{flag}.")
         return _describe_grid(path, **flags)
+    is_yaml = path.suffix.lower() in (".yaml", ".yml") or (
+        str(path) in BUILT_IN and not path.is_file()
+    )
+    if kind == "scenario" or (kind is None and is_yaml):
+        if flags:
+            raise InputError("A scenario takes no hints. Give them under its file's `read`.")
+        return _describe_scenario(resolve(str(path)))
     return _describe_table(path, kind, flags | {"where": _row_filter(flags.get("where") or [])})
 
 
@@ -56,8 +75,7 @@ def _report(sections: dict[str, Any], remarks: list[str], scenario: dict[str, An
         # A file's text must not reach the terminal as control codes.
         escaped = ("".join(c if c.isprintable() else repr(c)[1:-1] for c in line) for line in lines)
         print(title, *escaped, sep="\n  ", end="\n\n", file=text)
-    comments = ["# A scenario to start from. Paths are relative to its file.", *remarks]
-    print(*comments, sep="\n# ", file=text)
+    text.writelines(f"# {remark}\n" for remark in remarks)
     writer = YAML()
     writer.width = 1000
     writer.dump(scenario, text)
@@ -95,7 +113,7 @@ def _draft_scenario(path: Path, kind: str, hints: FileHints, data: Any) -> tuple
     source: dict[str, Any] = {"file": path.as_posix()}
     if given := hints.model_dump(exclude_none=True):
         source["read"] = given
-    remarks = ["Put in your transformer's ratings."]
+    remarks = [_TO_START_FROM, "Put in your transformer's ratings."]
     remarks.append("EVs and base load are synthetic, unless a file is named for them.")
     if kind == "sessions" and data["max_kw"].isna().any():
         mean_kw = data["energy_kwh"] / _hours_until(data, "departure")
@@ -164,17 +182,34 @@ def _series_totals(values: pd.Series, unit: str) -> list[str]:
     return totals
 
 
+def _describe_scenario(scenario: WritableScenario) -> str:
+    """Report on what a scenario plays, from its first episodes and its fields with all defaults."""
+    episodes = [scenario.episode(seed) for seed in range(_EPISODES)]
+    ranges = []
+    for label, values_in in _PLAYED.items():
+        values = pd.Series(np.concatenate([np.ravel(values_in(episode)) for episode in episodes]))
+        ranges.append(
+            f"{label}: {values.min():.4g} to {values.max():.4g}, mean {values.mean():.4g}"
+        )
+    env = "EVGrid-v0" if scenario.grid_features else "EVTransformer-v0"
+    size = f"For {env}, with {scenario.slots:,} slots and {scenario.steps:,} steps"
+    notes = [*(f"Assumed: {phrase}." for phrase in scenario.assumed), *scenario.notes] or ["none"]
+    sections = {f"{scenario.name}: scenario": [size], f"Seeds 0 to {_EPISODES - 1}": ranges}
+    fields = comparable(scenario.as_dict())
+    return _report(sections | {"Notes": notes}, ["Its fields, with their defaults."], fields)
+
+
 def _describe_grid(path: Path, transformer: str | None = None, picture: Path | None = None) -> str:
     """Report on a grid and its voltages at the file's powers. With a `picture`, also draw it."""
     grid = read_grid(path, transformer)
     homes_kw, solar_kw = kw_by_node(grid, grid.homes), kw_by_node(grid, grid.solar)
     try:
-        loaded = _flow(grid, homes_kw, phases_of(grid, grid.homes))
+        loaded = _flow(grid, homes_kw, 0 * solar_kw)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     flows = [f"All homes at that power, no sun: {_voltages(loaded)}"]
     if len(grid.solar):
-        sunny = _flow(grid, -solar_kw, replace(phases_of(grid, grid.solar), power_factor=1.0))
+        sunny = _flow(grid, 0 * homes_kw, solar_kw)
         flows.append(f"All generators at that power, no load: {_voltages(sunny)}")
     if picture is not None:
         _draw(grid, loaded, path.name, picture)
@@ -193,21 +228,36 @@ def _describe_grid(path: Path, transformer: str | None = None, picture: Path | N
             f"Cable: {sum(grid.length_m):,.0f} m",
         ],
         "Transformers": transformers or ["none"],
-        "AC power flow, at the homes' mean power factor": flows,
+        "AC power flow": flows,
         "Notes": grid.notes,
         "Picture": [str(picture or "Add --picture grid.png to draw it.")],
     }
-    network = {"file": path.as_posix()} | ({"transformer": transformer} if transformer else {})
-    evs = {"count": max(int(grid.homes["low_voltage"].sum()) // 4, 1), "max_kw": 7.4}
+    network: dict[str, Any] = {"file": path.as_posix()} | (
+        {"transformer": transformer} if transformer else {}
+    )
+    if not homes_kw.any():
+        network["home_kw"] = _HOME_KW
+    evs: dict[str, Any] = {
+        "count": max(int(grid.homes["low_voltage"].sum()) // 4, 1),
+        "max_kw": 7.4,
+    }
+    evs |= {"phase": "three"} if grid.no_single_phase else {}
     remark = "Each home peaks at its filed power. For another peak, give `network` a `home_kw`."
-    return _report(sections, [remark], {"network": network, "evs": evs, "phases": {"min_pu": 0.9}})
+    return _report(
+        sections,
+        [_TO_START_FROM, remark],
+        {"network": network, "evs": evs, "phases": {"min_pu": 0.9}},
+    )
 
 
-def _flow(grid: Grid, load_kw: Array, phases: Phases) -> ACFlow:
-    """Solve the AC power flow of one hour with this load at each node, and without EVs."""
-    no_evs: Any = dict.fromkeys(("node", "arrival", "departure", "energy_kwh", "max_kw"), ())
-    hour = GridEpisode(grid.nodes, 1, load_kw[:, None], **no_evs, penalty_per_kwh=0, phases=phases)
-    return ac_flow(hour, np.zeros((0, 1)))
+def _flow(grid: Grid, load_kw: Array, solar_kw: Array) -> ACFlow:
+    """Solve the AC power flow of one hour with this load and sun at each node, and without EVs."""
+    given: Any = dict.fromkeys(("node", "arrival", "departure", "energy_kwh", "max_kw"), ())
+    given |= {"penalty_per_kwh": 0, "phases": phases_of(grid, grid.homes)}
+    net_kw = (load_kw - solar_kw)[:, None]
+    return ac_flow(
+        GridEpisode(grid.nodes, 1, net_kw, solar_kw=solar_kw[:, None], **given), np.zeros((0, 1))
+    )
 
 
 def _voltages(flow: ACFlow) -> str:

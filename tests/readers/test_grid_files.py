@@ -9,12 +9,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from evtx_gym import GridEpisode, InputError, Phases, Trace, read_grid
+from evtx_gym.problem.power_flow import ac_flow
 from evtx_gym.readers.grids import tables
+from evtx_gym.readers.grids.grid import kw_by_node, phases_of
 
 CABLE = np.array([0.03, 0.008, 0.12, 0.032])  # 100 m, with Z0 = 4 Z1.
 WINDINGS = np.array([0.012, 0.016, 0.012, 0.016])  # 3% and 4% of (0.4 kV)² / 0.4 MVA.
 CABLE_KW = 3**0.5 * 0.4 * 200
 RATIO = {"tap_changer_type": "Ratio"}
+WARD = {"bus": 2, "ps_mw": 0.02, "qs_mvar": 0.005}
+IMPEDANCE = {"from_bus": 2, "to_bus": 3, "sn_mva": 0.1}
+IMPEDANCE |= dict.fromkeys(["rft_pu", "xft_pu", "rtf_pu", "xtf_pu"], 0.01)
 TWO_STATIONS = {
     "bus": buses(4),
     "trafo": [TRANSFORMER | {"name": "North"}, TRANSFORMER | {"name": "South", "lv_bus": 3}],
@@ -68,12 +73,11 @@ def test_homes_and_generators_are_scaled_and_in_the_order_of_their_indices(read)
         asymmetric_load=[one_phase],
         sgen=[load(3, 10, scaling=0.8, type="WP")],
         asymmetric_sgen=[one_phase],
-        storage=[load(2)],
+        storage=[load(2, 0)],
     )
     assert grid.homes[["node", "kw"]].to_numpy().tolist() == [[3, 1], [2, 2], [2, 4]]
     assert grid.homes["share_2"].tolist() == pytest.approx([1 / 3, 1 / 3, 0.75])
     assert grid.solar["kw"].tolist() == [8, 4]
-    assert noted(grid, "1 in storage")
     assert noted(grid, "'WP'")
 
 
@@ -85,6 +89,7 @@ def test_homes_and_generators_are_scaled_and_in_the_order_of_their_indices(read)
         (TAP | RATIO | {"tap_neutral": -3}, 1 / 1.025, 1),
         (TAP | RATIO | {"tap_step_degree": 90}, 1 / np.hypot(1, 0.05), 1),
         (TAP, 1, 1),
+        ({key.replace("tap", "tap2"): value for key, value in TAP.items()}, 1, 1),
         (TAP | {"tap_changer_type": "Ideal"}, 1, 1),
         ({"vn_lv_kv": 0.42, "vn_hv_kv": 20.5}, 1.05 / 1.025, 1.05**2),
     ],
@@ -264,6 +269,16 @@ def test_nothing_that_the_file_names_is_imported(read):
         ({"load": [load(2), load(3, p_mw="2,5")]}, "table load, row 1: p_mw must be"),
         ({"load": [load(2, in_service="no")]}, "in_service must be true or false"),
         ({"switch": [switch(2, 7, "l", False)]}, "table switch, row 0: element is 7"),
+        ({"storage": [load(2)]}, "table storage, row 0: the model has no storage"),
+        ({"gen": [load(2, vm_pu=1)]}, "the model has no gen"),
+        ({"shunt": [{"bus": 3, "p_mw": 0, "q_mvar": -0.01}]}, "the model has no shunt"),
+        ({"dcline": [{"from_bus": 1, "to_bus": 3}]}, "the model has no dcline"),
+        ({"load": [load(2, const_z_p_percent=50)]}, "const_z_p_percent is not 0"),
+        ({"ward": [WARD | {"pz_mw": 0.01}]}, "pz_mw is not 0"),
+        ({"sgen": [load(2, -3)]}, "table sgen, row 0: its power is negative"),
+        ({"line": [line(1, 2)], "impedance": [IMPEDANCE | {"xtf_pu": 0.02}]}, "its xtf_pu"),
+        ({"line": [line(1, 2)], "impedance": [IMPEDANCE | {"bf_pu": 0.02}]}, "its bf_pu"),
+        ({"trafo": [TRANSFORMER, TRANSFORMER | {"shift_degree": 150}]}, "same tap and shift"),
         ({"ext_grid": []}, "ext_grid"),
         ({"trafo": [TRANSFORMER | {"vkr_percent": 6}]}, "table trafo, row 0: vkr_percent"),
         ({"trafo": [TRANSFORMER | {"hv_bus": 1, "lv_bus": 0}]}, "vn_hv_kv is 20, but"),
@@ -335,3 +350,112 @@ def test_public_grids_match_their_reference_voltages(real_data, name):
     trace = Trace(episode, np.full((len(evs), 1), 7.4))
     assert trace.voltage_pu[homes].min() == pytest.approx(case["min_pu"], abs=0.004)
     assert trace.ac_voltage_pu[homes].min() == pytest.approx(case["min_pu"], abs=1e-4)
+
+
+def as_filed(grid, with_sun=True):
+    """The homes' voltages, and each node's current in kVA, at the file's own powers."""
+    solar_kw = kw_by_node(grid, grid.solar)[:, None] * with_sun
+    net_kw = kw_by_node(grid, grid.homes)[:, None] - solar_kw
+    more = {"phases": phases_of(grid, grid.homes), "solar_kw": solar_kw}
+    flow = ac_flow(GridEpisode(grid.nodes, 1, net_kw, *[()] * 5, 0, **more), np.zeros((0, 1)))
+    return flow.voltage_pu[grid.homes["node"]], 3 * flow.current_kva.max(axis=(1, 2))
+
+
+def by_phase(kva, **changes):
+    cells = {f"p_{phase}_mw": part.real / 1000 for phase, part in zip("abc", kva, strict=True)}
+    cells |= {f"q_{phase}_mvar": part.imag / 1000 for phase, part in zip("abc", kva, strict=True)}
+    return [{"bus": 3} | cells | changes]
+
+
+MOTOR = {"bus": 3, "pn_mech_mw": 0.045, "cos_phi": 0.8}
+MOTOR |= {"efficiency_percent": 90, "loading_percent": 80}
+
+
+# The lowest and highest voltage and the transformer's loading are those of pandapower 3.5.6.
+@pytest.mark.parametrize(
+    ("tables", "pu", "margin_pu", "percent"),
+    [
+        ({"motor": [MOTOR], "ward": [WARD]}, [0.96909, 0.97838], 1e-5, 17.88),
+        (
+            {"load": [load(3, 3, q_mvar=0.001)], "asymmetric_sgen": by_phase([0, 20 - 6j, 0])},
+            [0.97758, 1.04043],
+            1e-5,
+            14.44,
+        ),
+        (
+            {"asymmetric_load": by_phase([30 + 5j, 4, 0], type="delta")},
+            [0.9723, 0.9966],
+            1e-3,
+            14.26,
+        ),
+        ({"asymmetric_load": by_phase([10, -10, 0])}, [0.97243, 1.03297], 1e-3, 7.5),
+    ],
+)
+def test_voltages_and_loading_are_those_of_pandapower(read, tables, pu, margin_pu, percent):
+    voltage, kva = as_filed(read(**{"load": []} | tables))
+    assert [voltage.min(), voltage.max()] == pytest.approx(pu, abs=margin_pu)
+    assert kva[1] / 4 == pytest.approx(percent, abs=0.25)
+
+
+@pytest.mark.parametrize(
+    ("name", "pu", "percent"),
+    [
+        ("kerber-dorf", [0.95497, 0.98525], [88.05]),
+        ("cigre-lv", [0.91227, 0.98089], [84.73, 70.66, 85.25]),
+        ("ieee-european", [0.99624, 1.06797], [12.59]),
+        ("simbench-rural2", [0.98779, 1.0099], [39.62]),
+    ],
+)
+def test_public_grids_match_pandapower_with_their_kvar_and_sun(real_data, name, pu, percent):
+    voltage, kva = as_filed(grid := read_grid(real_data / f"grids/{name}.json"))
+    assert [voltage.min(), voltage.max()] == pytest.approx(pu, abs=1e-3)
+    loadings = [100 * kva[n] / node.rated_kw for n, node in enumerate(grid.nodes) if node.rated_kw]
+    assert loadings == pytest.approx(percent, rel=0.01)
+
+
+def test_only_loads_at_the_homes_level_set_the_power_factor_and_only_homes_take_evs(read):
+    grid = read(load=[load(0, 900, q_mvar=2), load(2, 0)], motor=[MOTOR])
+    assert (grid.power_factor, grid.homes["low_voltage"].tolist()) == (0.8, [False, True, False])
+
+
+def test_a_changed_home_keeps_its_shape_if_it_has_one(read):
+    grid = read(load=[load(2, 0)], asymmetric_load=by_phase([4 + 3j, 0, 0]))
+    phases = phases_of(grid, grid.homes.assign(kw=1.5))
+    assert phases.base_shares[2:] == pytest.approx(np.array([[1 / 3] * 3, [1, 0, 0]]))
+    assert phases.base_kvar_shares[2:] == pytest.approx(np.array([[0.25] * 3, [0.75, 0, 0]]))
+
+
+@pytest.mark.parametrize(
+    ("tables", "node"),
+    [
+        ({"switch": [switch(2, 1, "l", True, in_ka=0.05)]}, 3),
+        ({"switch": [switch(1, 0, "t", True, in_ka=0.05)]}, 1),
+        ({"switch": [switch(2, 3, "b", True, in_ka=0.05)], "line": [line(1, 2)]}, 3),
+    ],
+)
+def test_a_switch_limits_by_its_rated_current(read, tables, node):
+    grid = read(**tables)
+    assert grid.nodes[node].max_kw == pytest.approx(CABLE_KW / 4, abs=1e-3)
+    assert (grid.limited_by[node], grid.limited_by[2]) == ("switch 0, 50 A", "line 0, 200 A")
+
+
+def test_an_empty_zero_sequence_value_is_the_ordinary_one_and_earthing_counts_thrice(read):
+    grid = read(trafo=[TRANSFORMER | {"vk0_percent": 5, "vkr0_percent": 0, "xn_ohm": 0.01}])
+    assert ohms(grid.nodes[1])[2:] == pytest.approx([0.012, 0.046])
+
+
+@pytest.mark.parametrize("group", ["Dyn5", "Yzn11", "Dzn0", "Yyn0", "YNyn", "Dy5", "YNd"])
+def test_vector_groups_that_take_no_single_phase_load(read, group):
+    typed = {"trafo": [TRANSFORMER | {"std_type": "mine"}]}
+    typed["raw"] = {"std_types": {"trafo": {"mine": {"vector_group": group}}}}
+    if group in ("Dyn5", "Yzn11", "Dzn0"):
+        assert not read(**typed, asymmetric_load=by_phase([1, 0, 0])).no_single_phase
+        return
+    assert group in read(**typed).no_single_phase
+    with pytest.raises(InputError, match=f"uneven.*{group}"):
+        read(**typed, asymmetric_load=by_phase([1, 0, 0]))
+
+
+def test_an_idle_tap_and_loads_of_zero_are_noted(read):
+    assert noted(read(trafo=[TRANSFORMER | TAP | RATIO | {"tap_neutral": None}]), "tap_neutral")
+    assert noted(read(load=[load(2, 0)]), "home_kw")

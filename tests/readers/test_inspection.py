@@ -2,6 +2,7 @@
 
 import inspect as introspection
 import json
+import re
 
 import pytest
 import typer
@@ -151,3 +152,17 @@ def test_a_grid_is_known_in_any_order_of_its_keys(cli, write):
 
 def test_a_hint_for_another_kind_of_file_is_refused(cli):
     assert "but not --date-order" in cli("inspect", "hamlet", "--date-order", "dmy", exits=2)
+
+
+def test_a_grid_without_power_is_given_some(cli, write):
+    text = cli("inspect", write(grid_json(load=[load(3, 0)]), "grid.json"))
+    assert re.search(r"home_kw: 1\.5", text)
+
+
+def test_a_scenario_shows_what_it_will_play(cli, write):
+    fields = "evs: {count: 4, energy_kwh: 9, max_kw: 11}\nambient: [5, 5]\n"
+    text = cli("inspect", write(fields, "site.yml"))
+    for line in ("site: scenario", "episode: 4 to 4,", "kWh: 9 to 9,", "°C: 5 to 5,", "thermal"):
+        assert line in text
+    assert "EVTransformer-v0, with 35 slots" in cli("inspect", "S1")
+    assert "takes no hints" in cli("inspect", "S1", "--unit", "kW", exits=2)

@@ -2,13 +2,14 @@
 
 import json
 import os
+import re
 from pathlib import Path
 
 import pandas as pd
 import pytest
 
 from evtx_bench.studies.inspection import describe
-from evtx_gym import InputError, read_ambient, read_load, read_price, read_sessions
+from evtx_gym import InputError, read_ambient, read_grid, read_load, read_price, read_sessions
 
 DATA = Path(os.environ.get("EVTX_REAL_DATA", ""))
 pytestmark = pytest.mark.skipif(not os.environ.get("EVTX_REAL_DATA"), reason="no EVTX_REAL_DATA")
@@ -129,3 +130,38 @@ def test_forms_that_mislead(path, case):
     if right := case["right"]:
         found, margin = figures(kind, path, hints | followed), 1e-6 if kind == "price" else 0.006
         assert {key: found[key] for key in right} == pytest.approx(right, abs=margin)
+
+
+def third_faults():
+    listing = DATA / "faults3/expected.json"
+    cases = json.loads(listing.read_text(encoding="utf-8")) if listing.exists() else {}
+    return [pytest.param(listing.with_name(name), case, id=name) for name, case in cases.items()]
+
+
+def grid_figures(path):
+    grid, report = read_grid(path), describe(path, None, {})
+    found = {"homes": len(grid.homes), "base_kw": grid.homes.kw.sum(), "source_pu": grid.source_pu}
+    found["least_limit_kw"] = min(node.max_kw for node in grid.nodes if node.max_kw)
+    voltages = re.findall(r": ([\d.]+) pu \(.*?\) to ([\d.]+) pu", report)
+    found["min_pu"], found["max_pu"] = map(float, voltages[0])
+    return found | {"sun_curve": [grid.solar.kw.sum(), *map(float, voltages[-1])]}, grid.notes
+
+
+@pytest.mark.parametrize(("path", "case"), third_faults())
+def test_home_chargers_and_grid_files(path, case):
+    if case.get("inspect"):
+        assert f": {case['kind']}, " in describe(path, None, {})
+    right = case.get("or_right", case["right"])
+    if case["kind"] == "grid":
+        found, notes = grid_figures(path)
+        assert re.search("|".join(case.get("must_note_naming", [])), " ".join(notes).lower())
+        if "sun_curve" in right:
+            assert found["sun_curve"] == pytest.approx(right.pop("sun_curve")[-1], abs=0.003)
+    elif case["kind"] == "load":
+        found = figures("load", path, case["hints"])
+    else:
+        table = read_sessions(path, **case["hints"]).table
+        found = figures("sessions", path, case["hints"]) | {"sessions": len(table)}
+        found["stay_hours"] = (table.departure - table.arrival).sum() / pd.Timedelta("1h")
+        found["last"] = f"{table.departure.max():%Y-%m-%d %H:%M}"
+    assert {key: found[key] for key in right} == pytest.approx(right, abs=0.003)

@@ -6,13 +6,16 @@ counts where the phases are loaded unevenly.
 
 import cmath
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import numpy as np
+
 from evtx_gym.readers.grids.tables import Row, Tables
 
-HOMES = ("load", "asymmetric_load")
+HOMES = ("load", "asymmetric_load", "motor", "ward")
 SOLAR = ("sgen", "asymmetric_sgen")
 ZERO_SEQUENCE_FACTOR = 4.0  # A neutral like the phase conductors, and no return through earth.
 OVERLOAD_FACTOR = 1.5  # IEC 60076-7's limit on a distribution transformer's normal cyclic load.
@@ -21,6 +24,8 @@ _SWITCH_ANGLE = math.atan(1 / 2)  # pandapower gives a switch R = 2 X.
 _SWITCHED_TABLES = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
 _LINE_COLUMNS = ("r_ohm_per_km", "x_ohm_per_km", "r0_ohm_per_km", "x0_ohm_per_km", "max_i_ka")
 _MOST_MW = 1e4
+# The part of a load between two phases that the first of them carries. The second has the rest.
+_DELTA_SHARE = cmath.rect(1 / math.sqrt(3), -math.pi / 6)
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,7 @@ class Branch:
     max_kw: float = math.inf
     length_m: float = 0.0
     rated_kw: float = 0.0  # Only transformers have one.
+    limited_by: str = ""  # The element that sets `max_kw`, with its rating.
 
     @property
     def zero_sequence_ohm(self) -> complex:
@@ -55,9 +61,7 @@ class Connection(NamedTuple):
 
     row: Row
     bus: int
-    kw: float
-    kvar: float
-    shares: list[float]  # Of its power, by phase.
+    kva: np.ndarray  # By phase, in kW + j kvar.
 
 
 class Buses:
@@ -69,8 +73,9 @@ class Buses:
     def __init__(self, tables: Tables) -> None:
         self.rows = {row.index: row for row in tables.rows("bus")}
         self.kv = {row.index: row.number("vn_kv", 0.01, 2000) for row in tables.in_service("bus")}
-        self.resistive_switches: list[Branch] = []
+        self.switch_branches: list[Branch] = []
         self._open: set[tuple[str, int, int]] = set()  # The table, index and bus of each opening.
+        self._rated: dict[tuple[str, int], list[Row]] = defaultdict(list)  # Switches, by element.
         self._fused_with: dict[int, int] = {}  # A union-find forest.
         known = {(t, row.index) for t in _SWITCHED_TABLES.values() for row in tables.rows(t)}
         for switch in tables.rows("switch"):
@@ -82,6 +87,8 @@ class Buses:
                 self._open.add((table, element, bus))
             elif table == "bus" and bus in self.kv and element in self.kv:
                 self._close(switch, bus, element)
+            else:
+                self._rated[table, element].append(switch)
 
     def of(self, row: Row, column: str = "bus") -> int:
         """Read the bus that a cell names."""
@@ -109,11 +116,20 @@ class Buses:
             raise row.error(f"it joins {ends}, as only a transformer can. Check their vn_kv.")
         return self.kv[start]
 
+    def behind_switches(self, branch: Branch) -> Branch:
+        """Lower a branch's limit to the rated current of the closed switches at its ends."""
+        for switch in self._rated[branch.row.table, branch.row.index]:
+            if (bus := self.of(switch)) in (branch.start, branch.end):
+                branch = _limited(branch, switch, "in_ka", self.kv[bus])
+        return branch
+
     def _close(self, switch: Row, start: int, end: int) -> None:
-        """Fuse two buses, or join them by a branch if their switch has an impedance."""
+        """Fuse two buses, or join them by a branch if their switch has an impedance or a rating."""
         self.shared_kv(switch, start, end)
-        if z_ohm := cmath.rect(switch.number("z_ohm", 0, 1e6, default=0.0), _SWITCH_ANGLE):
-            self.resistive_switches.append(Branch(switch, start, end, z_ohm, 0j))
+        z_ohm = cmath.rect(switch.number("z_ohm", 0, 1e6, default=0.0), _SWITCH_ANGLE)
+        branch = _limited(Branch(switch, start, end, z_ohm, 0j), switch, "in_ka", self.kv[start])
+        if z_ohm or branch.limited_by:
+            self.switch_branches.append(branch)
         elif self.point(start) != self.point(end):
             self._fused_with[self.point(end)] = self.point(start)
 
@@ -121,13 +137,29 @@ class Buses:
 def read_connections(tables: Tables, buses: Buses, kinds: tuple[str, ...]) -> Iterator[Connection]:
     """Read the loads or generators in service, in the order of the tables and then by index."""
     for row in (row for table in kinds for row in tables.in_service(table)):
-        phases = ("_a", "_b", "_c") if row.table.startswith("asymmetric") else ("",)
         scale = 1000 * row.number("scaling", -1e6, 1e6, default=1.0)
-        mw = [row.number(f"p{phase}_mw", -_MOST_MW, _MOST_MW) for phase in phases]
-        mvar = [row.number(f"q{phase}_mvar", -_MOST_MW, _MOST_MW, 0.0) for phase in phases]
-        size = sum(map(abs, mw))
-        shares = [abs(part) / size for part in mw] if size and len(mw) == 3 else [1 / 3] * 3
-        yield Connection(row, buses.of(row), scale * sum(mw), scale * sum(mvar), shares)
+        yield Connection(row, buses.of(row), scale * _mva_by_phase(row))
+
+
+def _mva_by_phase(row: Row) -> np.ndarray:
+    """Read an element's complex power from each phase to neutral, before its scaling."""
+
+    def mva(suffix: str) -> complex:
+        mw = row.number(f"p{suffix}_mw", -_MOST_MW, _MOST_MW)
+        return complex(mw, row.number(f"q{suffix}_mvar", -_MOST_MW, _MOST_MW, default=0.0))
+
+    if row.table == "motor":
+        load = row.number("loading_percent", 0, 1e3, 100) / row.number(
+            "efficiency_percent", 1, 100, 100
+        )
+        mw, cos_phi = row.number("pn_mech_mw", 0, _MOST_MW) * load, row.number("cos_phi", 0.01, 1)
+        return np.full(3, cmath.rect(mw / cos_phi, math.acos(cos_phi)) / 3)
+    if not row.table.startswith("asymmetric"):
+        return np.full(3, mva("s" if row.table == "ward" else "") / 3)
+    filed = np.array([mva(f"_{phase}") for phase in "abc"])
+    if row.cells.get("type") == "delta":  # Then a, b and c stand for ab, bc and ca.
+        return _DELTA_SHARE * filed + (1 - _DELTA_SHARE) * np.roll(filed, 1)
+    return filed
 
 
 def read_branches(tables: Tables, buses: Buses) -> Iterator[Branch]:
@@ -140,15 +172,16 @@ def read_branches(tables: Tables, buses: Buses) -> Iterator[Branch]:
                 yield row, start, end
 
     for row, start, end in connected("trafo", "hv", "lv"):
-        row = tables.with_standard_type(row, "vk0_percent", "vkr0_percent")
+        row = tables.with_standard_type(row, "vk0_percent", "vkr0_percent", "vector_group")
         yield _transformer(_at_its_tap(tables, row), buses, start, end)
     for row in tables.in_service("trafo3w"):
+        row = tables.with_standard_type(row, "vector_group")
         yield from _three_windings(_at_its_tap(tables, row), buses)
     for row, start, end in connected("line", "from", "to"):
         yield _line(tables.with_standard_type(row, *_LINE_COLUMNS), buses, start, end)
     for row, start, end in connected("impedance", "from", "to"):
         yield _impedance(row, buses, start, end)
-    yield from buses.resistive_switches
+    yield from buses.switch_branches
 
 
 def _line(row: Row, buses: Buses, start: int, end: int) -> Branch:
@@ -157,14 +190,28 @@ def _line(row: Row, buses: Buses, start: int, end: int) -> Branch:
     if row.number("r0_ohm_per_km", 0, 1e4, 0.0) or row.number("x0_ohm_per_km", 0, 1e4, 0.0):
         z0 = complex(*(row.number(f"{part}0_ohm_per_km", 0, 1e4) for part in "rx"))
     z1, z0 = z1 * length_km / parallel, z0 * length_km / parallel
-    max_ka = row.number("max_i_ka", 0, math.inf, default=0.0)
-    max_kw = 1000 * math.sqrt(3) * buses.shared_kv(row, start, end) * max_ka
-    max_kw = max_kw * parallel * _derating(row) if 0 < max_ka < _NO_RATING_KA else math.inf
-    return Branch(row, start, end, z1, z0, max_kw=max_kw, length_m=1000 * length_km)
+    line = Branch(row, start, end, z1, z0, length_m=1000 * length_km)
+    return _limited(line, row, "max_i_ka", buses.shared_kv(row, start, end))
+
+
+def _limited(branch: Branch, row: Row, column: str, kv: float) -> Branch:
+    """Limit a branch by the rated current in a cell of a row, if that is lower than its limit."""
+    ka = row.number(column, 0, math.inf, default=0.0)
+    amperes = 1000 * ka * _parallel(row) * _derating(row)
+    if not 0 < ka < _NO_RATING_KA or (max_kw := math.sqrt(3) * kv * amperes) >= branch.max_kw:
+        return branch
+    name = str(row) if row.name == str(row) else f"{row} ({row.name})"
+    return replace(branch, max_kw=max_kw, limited_by=f"{name}, {amperes:,.0f} A")
 
 
 def _impedance(row: Row, buses: Buses, start: int, end: int) -> Branch:
     """Convert a row of table `impedance`. It is in per unit, so it may join two voltage levels."""
+    # With other values for its other direction, it would take in another current than it gives.
+    reverse = {c: c.replace("tf", "ft") for c in row.cells if c[1:3] == "tf" and row.has(c)}
+    unequal = [c for c, forward in reverse.items() if row.cells[c] != row.cells.get(forward)]
+    if unfit := unequal + row.nonzero("gf", "gt", "bf", "bt"):
+        advice = "Give both directions the same values, and no shunt."
+        raise row.error(f"with its {unfit[0]} it is no plain series impedance. {advice}")
     base_ohm = buses.kv[end] ** 2 / row.number("sn_mva", 1e-6, 1e6)
     z1 = complex(*(row.number(f"{part}ft_pu", 0, 1e6) for part in "rx"))
     z0 = complex(*(row.number(f"{part}ft0_pu", 0, 1e6, default=0.0) for part in "rx"))
@@ -176,13 +223,18 @@ def _transformer(row: Row, buses: Buses, start: int, end: int) -> Branch:
     mva = row.number("sn_mva", 1e-4, 5000) * _parallel(row)
     base_ohm, kw = lv_kv**2 / mva, 1000 * mva * _derating(row)
     z1 = _short_circuit_pu(row, "") * base_ohm
-    z0 = _short_circuit_pu(row, "0") * base_ohm if row.number("vk0_percent", 0, 1e4, 0.0) else 0j
+    z0 = 0j
+    if row.nonzero("vk0_", "vkr0_", "rn_ohm", "xn_ohm"):
+        earthing_ohm = complex(*(row.number(f"{part}n_ohm", 0, 1e4, 0.0) for part in "rx"))
+        z0 = _short_circuit_pu(row, "0") * base_ohm + 3 * earthing_ohm
     return Branch(row, start, end, z1, z0, lv_kv / hv_kv, OVERLOAD_FACTOR * kw, rated_kw=kw)
 
 
 def _three_windings(row: Row, buses: Buses) -> Iterator[Branch]:
     """Convert a transformer to its star equivalent: a branch from a star point to each side."""
     sides, star = ("hv", "mv", "lv"), -1 - row.index
+    if row.flag("tap_at_star_point", False) and tap_factor(row) != 1:
+        raise row.error("a tap_at_star_point cannot be read. Move the tap to its winding's end.")
     star_kv = buses.kv[star] = row.number("vn_hv_kv", 0.01, 2000)
     mva = [row.number(f"sn_{side}_mva", 1e-4, 5000) for side in sides]
     # vk_hv is between hv and mv, vk_mv between mv and lv, and vk_lv between lv and hv.
@@ -196,9 +248,18 @@ def _three_windings(row: Row, buses: Buses) -> Iterator[Branch]:
 
 
 def _short_circuit_pu(row: Row, suffix: str) -> complex:
-    """Compute an impedance in per unit from the short-circuit voltage vk and its real part vkr."""
-    size = row.number(f"vk{suffix}_percent", 0, 1e4)
-    real = row.number(f"vkr{suffix}_percent", 0, size)
+    """Compute an impedance in per unit from the short-circuit voltage vk and its real part vkr.
+
+    As in pandapower, a zero-sequence value (`suffix` "0") that is 0 or empty is the ordinary one.
+    """
+    size_column, real_column = (
+        f"{name}_percent"
+        if suffix == "0" and not row.nonzero(f"{name}0_")
+        else f"{name}{suffix}_percent"
+        for name in ("vk", "vkr")
+    )
+    size = row.number(size_column, 0, 1e4)
+    real = row.number(real_column, 0, size)
     return complex(real, math.sqrt(size**2 - real**2)) / 100
 
 
@@ -234,18 +295,19 @@ def tap_factor(row: Row, tap: str = "tap") -> float:
     if tap == "tap" and row.flag("tap_dependency_table", False):
         return row.number("voltage_ratio", 0.5, 2)
     # Version 3 gives a changer's type. Version 2 only flags those that leave the ratio alone.
-    version_2_kind = "Ideal" if row.flag(f"{tap}_phase_shifter", False) else "Ratio"
-    if row.cells.get(f"{tap}_changer_type", version_2_kind) not in ("Ratio", "Symmetrical"):
+    is_ratio = row.cells.get(f"{tap}_changer_type") in ("Ratio", "Symmetrical")
+    is_version_2 = "tap_changer_type" not in row.cells
+    if not (is_ratio or (is_version_2 and not row.flag(f"{tap}_phase_shifter", False))):
         return 1.0
     step = row.number(f"{tap}_step_percent", -100, 100, default=0.0) / 100
     angle = math.radians(row.number(f"{tap}_step_degree", -360, 360, default=0.0))
-    factor = abs(1 + cmath.rect(tap_steps(row, tap) * step, angle))
+    factor = abs(1 + cmath.rect(_tap_steps(row, tap) * step, angle))
     if not 0.5 <= factor <= 1.5:
         raise row.error(f"its tap changes the voltage by {factor - 1:+.0%}. Check {tap}_pos.")
     return factor
 
 
-def tap_steps(row: Row, tap: str = "tap") -> float:
+def _tap_steps(row: Row, tap: str = "tap") -> float:
     """Count the steps from neutral. As in pandapower, a tap is not moved if either is empty."""
     if not (row.has(f"{tap}_pos") and row.has(f"{tap}_neutral")):
         return 0.0

@@ -12,6 +12,7 @@ import pandas as pd
 
 from evtx_gym.problem.equipment import Phases
 from evtx_gym.problem.network import Impedance, Node
+from evtx_gym.problem.voltage import kvar_per_kw
 from evtx_gym.readers.grids import notes
 from evtx_gym.readers.grids.elements import HOMES, SOLAR, Buses, Connection, read_connections
 from evtx_gym.readers.grids.tables import Tables, located
@@ -22,10 +23,12 @@ from evtx_gym.support.errors import InputError
 
 SOURCE = "source"  # The name of the first node.
 SHARES = ["share_1", "share_2", "share_3"]
+_KVA = ["kva_1", "kva_2", "kva_3"]
+_LEAST_KW = 1e-3
 _LOW_KV = 1.0
 _SAME_PU = 5e-4
 _COLUMNS = {"name": str, "node": int, "kw": float, "kvar": float}
-_COLUMNS |= dict.fromkeys(SHARES, float) | {"low_voltage": bool}
+_COLUMNS |= dict.fromkeys(SHARES, float) | {"low_voltage": bool} | dict.fromkeys(_KVA, complex)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,11 +41,15 @@ class Grid:
         nominal_v: The homes' voltage between phases, to which all impedances are referred.
         source_pu: The homes' voltage without any load, taps included.
         homes: The loads in the file's order: `name`, `node` (an index), `kw`, `kvar`, the shares
-            `share_1` to `share_3` of each phase, and `low_voltage`, which is false for a load
-            that is fed above the homes' voltage level.
+            `share_1` to `share_3` of each phase, and `low_voltage`, which is false for what is no
+            home: a motor, a ward, or a load above the homes' voltage level. `kva_1` to `kva_3`
+            have each phase's signed power, as kW + j kvar.
         solar: The generators, with the same columns. Positive `kw` is generation.
         notes: What was assumed or left out.
         length_m: By node, the length of the cable that feeds it.
+        limited_by: By node, the cable or switch that sets its `max_kw`, with its rating, or "".
+        power_factor: That of all loads at the homes' voltage level together.
+        no_single_phase: Why its transformers allow no single-phase load, or "" if they do.
     """
 
     nodes: tuple[Node, ...]
@@ -52,6 +59,9 @@ class Grid:
     solar: pd.DataFrame
     notes: tuple[str, ...]
     length_m: tuple[float, ...]
+    limited_by: tuple[str, ...]
+    power_factor: float
+    no_single_phase: str
 
     def __repr__(self) -> str:
         return f"<Grid: {len(self.nodes)} nodes, {len(self.homes)} homes, {self.nominal_v:g} V>"
@@ -75,22 +85,44 @@ def read_grid(path: str | os.PathLike[str], transformer: str | int | None = None
 
 
 def kw_by_node(grid: Grid, table: pd.DataFrame) -> Array:
-    """Add up the `kw` of a table, such as the grid's `homes`, at each node."""
-    return np.bincount(table["node"], table["kw"], len(grid.nodes)).astype(float)
+    """Add up the `kw` of a table, such as the grid's `homes`, at each node.
+
+    Where phases or loads cancel, or draw only kvar, the node gets a watt for its shares to scale.
+    """
+    kw = np.bincount(table["node"], table["kw"], len(grid.nodes)).astype(float)
+    is_used = np.bincount(table["node"], table[_KVA].abs().sum(axis=1), len(grid.nodes)) > 0
+    return np.where(is_used & (np.abs(kw) < _LEAST_KW), _LEAST_KW, kw)
 
 
 def phases_of(grid: Grid, homes: pd.DataFrame) -> Phases:
-    """Make `Phases` from the grid's voltage and mean power factor, and these homes' shares."""
-    by_phase = np.zeros((len(grid.nodes), 3))
-    np.add.at(by_phase, homes["node"], homes[SHARES].mul(homes["kw"].abs(), axis=0).to_numpy())
-    by_phase[~by_phase.any(axis=1)] = 1
-    kw, kvar = grid.homes["kw"].abs().sum(), max(grid.homes["kvar"].sum(), 0.0)
+    """Make `Phases` from the grid's generators and these homes, whose `kw` may be changed."""
+    load_shares, sun_shares = _shares_by_node(grid, homes), _shares_by_node(grid, grid.solar)
     return Phases(
-        base_shares=by_phase / by_phase.sum(axis=1, keepdims=True),
+        base_shares=load_shares.real,
+        base_kvar_shares=load_shares.imag,
+        solar_shares=sun_shares.real,
+        solar_kvar_shares=sun_shares.imag,
         nominal_v=grid.nominal_v,
         source_pu=grid.source_pu,
-        power_factor=max(round(kw / math.hypot(kw, kvar), 3), 0.1) if kw else Phases.power_factor,
+        power_factor=grid.power_factor,
     )
+
+
+def _shares_by_node(grid: Grid, table: pd.DataFrame) -> Array:
+    """Compute each phase's complex power per kW of a table's load at a node, as [node, phase].
+
+    A row whose `kw` was changed keeps its proportions. If it had no power, or fed some in, it
+    becomes an even load at the grid's power factor.
+    """
+    kva, kw = table[_KVA].to_numpy(copy=True), table["kw"].to_numpy()
+    changed = ~np.isclose(kw, kva.real.sum(axis=1))
+    has_no_shape = (kva.real < 0).any(axis=1) | ~kva.real.any(axis=1)
+    kva[changed & has_no_shape] = 1 + 1j * kvar_per_kw(grid.power_factor)
+    kva[changed] *= (kw[changed] / kva[changed].real.sum(axis=1))[:, None]
+    by_node, node_kw = np.zeros((len(grid.nodes), 3), complex), kw_by_node(grid, table)[:, None]
+    np.add.at(by_node, table["node"], kva)
+    shares = by_node / np.where(node_kw, node_kw, 1.0)
+    return shares + (1 - shares.real.sum(axis=1, keepdims=True)) / 3  # Any rest is spread evenly.
 
 
 def _build_grid(tables: Tables, transformer: str | int | None) -> Grid:
@@ -106,13 +138,11 @@ def _build_grid(tables: Tables, transformer: str | int | None) -> Grid:
     homes, solar = ([(c, at) for c, at in placed if c.row.table in kind] for kind in (HOMES, SOLAR))
     used = [point for _, point in placed]
     level = _HomesLevel(buses, used or list(points.values()), advice)
-    nodes, length_m, node_of = _merge(buses, list(points.values()), set(used), level, advice)
-
-    def as_table(members: list[tuple[Connection, Point]]) -> pd.DataFrame:
-        rows = [(c.row.name, node_of[p], c.kw, c.kvar, *c.shares, level.has(p)) for c, p in members]
-        return pd.DataFrame(rows, columns=list(_COLUMNS)).astype(_COLUMNS)
-
-    remarks = []
+    nodes, chains, node_of = _merge(buses, list(points.values()), set(used), level, advice)
+    at_homes_level = [branch for point in node_of if level.has(point) for branch in point.branches]
+    no_single_phase = notes.on_vector_groups(at_homes_level)
+    notes.refuse_what_the_model_lacks(tables, buses, fed, [c for c, _ in placed], no_single_phase)
+    remarks = [no_single_phase] if no_single_phase else []
     if not is_whole:
         remarks.append(f"Only transformer {transformer!r} is read, with no drop above it.")
     elif cut_off := [str(c.row) for c in connections if buses.point(c.bus) not in fed]:
@@ -122,14 +152,41 @@ def _build_grid(tables: Tables, transformer: str | int | None) -> Grid:
         remarks.append(f"Warning: {problem}. Their own transformers and cables are missing.")
     if above := [str(c.row) for c, point in placed if not level.has(point)]:
         remarks.append(f"Above the homes' voltage level, and so without EVs: {listed(above)}.")
-    at_homes_level = [branch for point in node_of if level.has(point) for branch in point.branches]
     remarks += notes.on_lines([branch for branch in at_homes_level if branch.row.table == "line"])
     remarks += notes.on_transformers([b for point in node_of for b in point.branches if b.rated_kw])
-    remarks += notes.on_connections([c for c, _ in homes], [c for c, _ in solar])
-    remarks += notes.on_the_rest(tables, buses, points)
-    volts = round(1000 * level.nominal_kv, 3)  # Some files went through float32.
-    homes_table, solar_table = as_table(homes), as_table(solar)
-    return Grid(nodes, volts, level.source_pu, homes_table, solar_table, tuple(remarks), length_m)
+    remarks += notes.on_the_rest(tables, [c for c, _ in homes], [c for c, _ in solar])
+    kva = sum((load.kva.sum() for load, point in homes if level.has(point)), 0j)
+    power_factor = max(round(kva.real / abs(kva), 3), 0.1) if kva.real > 0 else Phases.power_factor
+    return Grid(
+        nodes=nodes,
+        nominal_v=round(1000 * level.nominal_kv, 3),  # Some files went through float32.
+        source_pu=level.source_pu,
+        homes=_as_table(homes, node_of, level),
+        solar=_as_table(solar, node_of, level),
+        notes=tuple(remarks),
+        length_m=tuple(sum(link.branches[0].length_m for link in chain) for chain in chains),
+        limited_by=tuple(map(_limited_by, chains)),
+        power_factor=power_factor,
+        no_single_phase=no_single_phase,
+    )
+
+
+def _as_table(
+    placed: list[tuple[Connection, Point]], node_of: dict[Point, int], level: "_HomesLevel"
+) -> pd.DataFrame:
+    """Make the table of `Grid.homes` or `Grid.solar`."""
+    rows = []
+    for (row, _, kva), point in placed:
+        sizes = np.abs(kva.real) if kva.real.any() else np.ones(3)
+        is_home = level.has(point) and row.table not in ("motor", "ward")
+        total, shares = kva.sum(), sizes / sizes.sum()
+        rows.append((row.name, node_of[point], total.real, total.imag, *shares, is_home, *kva))
+    return pd.DataFrame(rows, columns=list(_COLUMNS)).astype(_COLUMNS)
+
+
+def _limited_by(chain: list[Point]) -> str:
+    """Name the element with the lowest limit in a chain."""
+    return min(chain, key=_max_kw).branches[0].limited_by if chain else ""
 
 
 class _HomesLevel:
@@ -167,13 +224,13 @@ def _supply(point: Point) -> str:
 
 def _merge(
     buses: Buses, points: list[Point], used: set[Point], level: _HomesLevel, advice: str
-) -> tuple[tuple[Node, ...], tuple[float, ...], dict[Point, int]]:
+) -> tuple[tuple[Node, ...], list[list[Point]], dict[Point, int]]:
     """Turn the tree's points, in depth-first order, into nodes.
 
     Dead ends are dropped, and a chain of cables with nothing on it becomes one node.
 
     Returns:
-        The nodes, their cables' lengths, and the index of the node that each point is a part of.
+        The nodes, the chain of points in each, and the index of each point's node.
     """
     transformers = {point for point in points if point.is_transformer}
     needed = used | transformers
@@ -182,7 +239,8 @@ def _merge(
         if point in needed or children[point]:
             children[point.parent] += 1
     chain_ends = needed | {transformer.parent for transformer in transformers}
-    nodes, length_m, depths, names = [Node(SOURCE)], [0.0], [1], {SOURCE}
+    nodes, depths, names = [Node(SOURCE)], [1], {SOURCE}
+    chains: list[list[Point]] = [[]]
     node_of, chain = {}, []
     for point in (point for point in points if point in needed or children[point]):
         node_of[point] = len(nodes) if point.parent else 0
@@ -198,14 +256,14 @@ def _merge(
         names.add(name)
         parent = node_of[chain[0].parent or point]
         nodes.append(_node(name, nodes[parent].name, chain, level))
-        length_m.append(sum(link.branches[0].length_m for link in chain))
+        chains.append(chain)
         depths.append(depths[parent] + 1)
         chain = []
         if len(nodes) > limits.MAX_NODES or depths[-1] > limits.MAX_DEPTH:
             limit = f"{limits.MAX_NODES:,} nodes, or of {limits.MAX_DEPTH} in a row"
             advice = advice or " Save one feeder of it, or gather neighbouring loads at one bus."
             raise row.error(f"even merged, the grid here passes the limit of {limit}.{advice}")
-    return tuple(nodes), tuple(length_m), node_of
+    return tuple(nodes), chains, node_of
 
 
 def _node(name: str, parent: str, chain: Sequence[Point], level: _HomesLevel) -> Node:

@@ -55,6 +55,10 @@ class Row:
         except InputError as error:
             raise self.error(f"{error!s:.200}") from None
 
+    def nonzero(self, *prefixes: str) -> list[str]:
+        """Find the columns that start with any of these, and hold something other than 0."""
+        return [c for c in self.cells if c.startswith(prefixes) and self.has(c) and self.cells[c]]
+
     def reference(self, column: str) -> int:
         """Read a cell that holds the index of another row."""
         if not (value := self.number(column, 0, 2**53)).is_integer():
@@ -104,10 +108,12 @@ class Tables:
         found: Any = self._net
         for key in ("std_types", row.table, str(row.cells.get("std_type"))):
             found = found.get(key) if isinstance(found, dict) else None
-        lacking = [column for column in columns if isinstance(found, dict) and not row.has(column)]
-        # NumPy's numbers are stored wrapped, like any other object.
-        added = {column: _unwrapped(found.get(column), "std_types") for column in lacking}
-        return replace(row, cells=row.cells | added)
+        cells = dict(row.cells)
+        for column in columns if isinstance(found, dict) else ():
+            if not row.has(column):
+                value = found.get(column)  # NumPy's numbers are stored wrapped, like any object.
+                cells[column] = _unwrapped(value, "std_types") if isinstance(value, dict) else value
+        return replace(row, cells=cells)
 
 
 def located(path: Path) -> Path:

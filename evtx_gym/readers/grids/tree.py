@@ -38,7 +38,7 @@ class Wiring:
     """A grid as a graph: its sources, and the branches between each two points."""
 
     def __init__(self, tables: Tables, buses: Buses) -> None:
-        branches = list(read_branches(tables, buses))
+        branches = list(map(buses.behind_switches, read_branches(tables, buses)))
         self._point = buses.point
         self._transformers = [branch for branch in branches if branch.row.table == "trafo"]
         self._links: dict[int, dict[int, list[Branch]]] = defaultdict(dict)
@@ -140,6 +140,7 @@ def _ring_error(new: Point, known: Point, advice: str) -> InputError:
 def _require_equal_ratios(parallel: Sequence[Branch]) -> None:
     """Refuse parallel transformers between which a current would circle."""
     for branch in parallel[1:]:
-        if not math.isclose(branch.ratio, parallel[0].ratio, rel_tol=1e-4):
-            advice = "Give both the same tap, or take one out of service."
+        shifts = {b.row.number("shift_degree", -720, 720, 0) % 360 for b in (branch, parallel[0])}
+        if len(shifts) > 1 or not math.isclose(branch.ratio, parallel[0].ratio, rel_tol=1e-4):
+            advice = "Give both the same tap and shift, or take one out of service."
             raise branch.row.error(f"it runs beside {parallel[0].row} at another ratio. {advice}")
