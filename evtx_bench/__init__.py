@@ -10,9 +10,10 @@ if TYPE_CHECKING:
     from evtx_bench.report.tables import paper_table
     from evtx_bench.scoring.comparison import compare
     from evtx_bench.scoring.statistics import aggregate, summarize
+    from evtx_bench.scoring.validation import Validation
     from evtx_bench.studies.ceiling import ceiling
 
-__all__ = ["aggregate", "ceiling", "compare", "paper_table", "summarize"]
+__all__ = ["Validation", "aggregate", "ceiling", "compare", "paper_table", "summarize"]
 
 # These load on first use, so that `evtx-gym --help` loads no numerical library.
 _load = lazy_loader.attach(
@@ -21,6 +22,7 @@ _load = lazy_loader.attach(
         "report.tables": ["paper_table"],
         "scoring.comparison": ["compare"],
         "scoring.statistics": ["aggregate", "summarize"],
+        "scoring.validation": ["Validation"],
         "studies.ceiling": ["ceiling"],
     },
 )[0]

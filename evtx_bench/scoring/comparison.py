@@ -1,6 +1,7 @@
 """`compare`, which plays every agent on the same seeded episodes."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -9,10 +10,12 @@ from baselines import NAMES
 from evtx_bench.scoring.contenders import REFERENCE, Contender, contender, named
 from evtx_bench.scoring.matches import Match, score
 from evtx_bench.scoring.measures import measure_episode
+from evtx_bench.scoring.options import Vary, labelled, options_of
 from evtx_bench.scoring.parallel import workers
-from evtx_bench.scoring.seed_lists import benchmark_seeds
+from evtx_bench.scoring.seed_lists import benchmark_seeds, episode_seeds
 from evtx_gym import InputError, Scenario, load_scenario
 from evtx_gym.envs.rollouts import Wrapper
+from evtx_gym.problem.episode import check_constraint
 from evtx_gym.scenarios.loading import ScenarioLike
 
 Wrappers = Wrapper | Sequence[Wrapper]
@@ -28,6 +31,9 @@ def compare(
     baselines: Iterable[str] = USUAL_BASELINES,
     jobs: int | str = 1,
     wrappers: Wrappers | Mapping[str, Wrappers] = (),
+    split: str | None = None,
+    constraint: str | None = None,
+    vary: Vary | None = None,
 ) -> pd.DataFrame:
     """Play agents and baselines on the same episodes. Returns a row for each agent and episode.
 
@@ -43,11 +49,19 @@ def compare(
         wrappers: What your agents were trained under: a function that wraps an env, a list of
             those with the innermost first, or a dict of either by agent. Each may wrap a
             Gymnasium env, a Gymnasium vector env or a Stable-Baselines3 `VecEnv`.
+        split: "validation" makes the seeds name validation episodes, which neither training nor the
+            benchmark plays. The `seed` column then holds their own, larger seeds.
+        constraint: "life" or "limits", as the envs take it. The results gain `return`,
+            `constraint_cost` and `budget`, and `cost` and `regret` are the constrained problem's.
+        vary: Fields of the scenarios by their dotted paths, each with values to try. Every
+            combination is played as a scenario of its own, and each field becomes a column.
     """
     given = (
         dict(agents) if isinstance(agents, Mapping) else {text: text for text in _as_list(agents)}
     )
-    loaded = load_scenarios(_as_list(scenarios))
+    bases = load_scenarios(_as_list(scenarios))
+    options = [option for base in bases for option in options_of(base, vary or {})]
+    loaded = [option.scenario for option in options]
     if baselines is USUAL_BASELINES:
         baselines = quick_on(loaded, baselines)
     added = list(dict.fromkeys([*_as_list(baselines), REFERENCE]))
@@ -59,8 +73,8 @@ def compare(
     wrapping = _wrappers_by_agent(wrappers, given)
     contenders = [contender(name, agent, wrapping.get(name, ())) for name, agent in given.items()]
     contenders += named(name for name in added if name not in given)
-    valid_seeds = benchmark_seeds(seeds)
-    matches = pair_up(loaded, contenders)
+    valid_seeds = episode_seeds(benchmark_seeds(seeds), split)
+    matches = labelled(pair_up(loaded, contenders, constraint), options)
     with workers(jobs) as pool:
         return score(matches, valid_seeds, pool, measure_episode)
 
@@ -87,17 +101,20 @@ def load_scenarios(scenarios: Iterable[ScenarioLike]) -> list[Scenario]:
     return loaded
 
 
-def pair_up(scenarios: Sequence[Scenario], contenders: Sequence[Contender]) -> list[Match]:
+def pair_up(
+    scenarios: Sequence[Scenario], contenders: Sequence[Contender], constraint: str | None = None
+) -> list[Match]:
     """A match for each contender on each scenario, and for each of its training runs."""
     matches = []
     for scenario in scenarios:
+        check_constraint(constraint, scenario.nodes)
         for entry in contenders:
             labels = {"scenario": scenario.name, "agent": entry.name}
             if not entry.runs:
                 matches.append(Match(labels, scenario, entry.make(scenario)))
             for name, run in entry.runs.items():
                 matches.append(Match(labels | {"run": name}, scenario, run.make(scenario)))
-    return matches
+    return [replace(match, constraint=constraint) for match in matches]
 
 
 def _wrappers_by_agent(wrappers: Any, agents: Mapping[str, Any]) -> dict[str, list[Wrapper]]:

@@ -3,7 +3,7 @@
 import json
 import warnings
 import zlib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
@@ -20,6 +20,8 @@ from evtx_gym import InputError, Scenario, Trace
 from evtx_gym.envs.agents import traits
 from evtx_gym.envs.rollouts import rollouts
 from evtx_gym.problem.episode import episode_dict
+from evtx_gym.solvers.offline import constrained_bounds
+from evtx_gym.support.arrays import Array
 
 Measure = Callable[[Trace], Row]
 
@@ -37,6 +39,7 @@ class Match:
     agent: Any
     seeds: Sequence[int] = ()  # Its own, in place of those that all others play.
     chunk_episodes: int = 0  # How many it plays side by side, if not the usual number.
+    constraint: str | None = None  # As the envs take it.
 
 
 class ChangedAgentError(InputError):
@@ -44,7 +47,7 @@ class ChangedAgentError(InputError):
 
 
 def score(
-    matches: Iterable[Match],
+    matches: Sequence[Match],
     seeds: Sequence[int],
     workers: Workers,
     measure: Measure = measure_with_nodes,
@@ -70,7 +73,7 @@ def score(
         first = len(tasks)
         for number, chunk in enumerate(_chunks(match, match.seeds or seeds), first):
             tasks[number] = partial(_play, match, chunk, measure)
-            site_ids.append(site_id(match.scenario))
+            site_ids.append(site_id(match.scenario, match.constraint))
             if keep_in is not None:
                 labels[number] = [{**match.labels, "seed": seed} for seed in chunk]
         groups.append(range(first, len(tasks)))
@@ -83,15 +86,30 @@ def score(
                 keep_in.save(number, rows)
             advance(len(chunks), "")
     results = pd.DataFrame([row for number in tasks for row in chunks[number]])
+    if any(match.constraint for match in matches):
+        results["regret"] = results["cost"] - _constrained_bounds(matches, seeds)
+        results.loc[~results["keeps_limit"], "regret"] = np.nan
     results["site_id"] = np.repeat(site_ids, [len(chunks[number]) for number in tasks])
     if "run" in results:  # It goes last, so that the other columns stand where they always do.
         results["run"] = results.pop("run").fillna("")
     return results
 
 
-def _site_id(scenario: Scenario) -> str:
+def _constrained_bounds(matches: Sequence[Match], seeds: Sequence[int]) -> Array:
+    """The bound for each row of the results. A budget holds for all of a match's days together."""
+
+    @cache
+    def bounds(scenario: Scenario, seeds: tuple[int, ...], constraint: str) -> Array:
+        return constrained_bounds([scenario.episode(seed) for seed in seeds], constraint)
+
+    return np.concatenate(
+        [bounds(match.scenario, tuple(match.seeds or seeds), match.constraint) for match in matches]
+    )
+
+
+def _site_id(scenario: Scenario, constraint: str | None) -> str:
     """A short hash of a scenario's first episode, which tells apart two that share a name."""
-    text = json.dumps(episode_dict(scenario.episode(0)))
+    text = json.dumps([episode_dict(scenario.episode(0)), constraint])
     rounded = json.loads(text, parse_float=lambda number: f"{float(number):.5g}")
     return f"site-{zlib.crc32(json.dumps(rounded).encode()):08x}"
 
@@ -144,16 +162,31 @@ def _still_valid(
 def _play(match: Match, seeds: Sequence[int], measure: Measure) -> list[Row]:
     """Play one chunk, and give each episode's labels and metrics."""
     try:
-        traces = rollouts(match.agent, match.scenario, seeds)
+        traces = rollouts(match.agent, match.scenario, seeds, constraint=match.constraint)
     except InputError as error:
         raise InputError(f"{match.labels['agent']} on {match.scenario.name}: {error}") from None
     declared = traits(match.agent)
-    keeps_limit = not declared.ignores_limit
+    # Under "limits" the env cuts nobody, and the budget says who kept them.
+    keeps_limit = match.constraint == "limits" or not declared.ignores_limit
     rows = []
     for seed, trace in zip(seeds, traces, strict=True):
         row = {**match.labels, "seed": seed, **measure(trace)}
+        if match.constraint:
+            row |= _under_constraint(trace, match.constraint)
         if "regret" in row and not keeps_limit:
             row["regret"] = float("nan")  # The optimum is no bound for it.
         row |= {"keeps_limit": keeps_limit, "day": match.scenario.day(seed) or ""}
         rows.append({**row, "sees_future": declared.sees_future})
     return rows
+
+
+def _under_constraint(trace: Trace, constraint: str) -> Row:
+    """An episode's costs in the constrained problem, whose reward may leave out some aging."""
+    cost = trace.cost_under(constraint)
+    return {
+        "cost": cost,
+        "aging_cost": trace.aging_cost + cost - trace.cost,
+        "return": -cost,
+        "constraint_cost": trace.constraint_cost(constraint),
+        "budget": trace.episode.budget(constraint),
+    }

@@ -1,11 +1,16 @@
 """The episodes that a user asks for: benchmark seeds, or recorded dates."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from datetime import date
 from itertools import chain, islice
 
 from evtx_gym import InputError, Scenario
-from evtx_gym.scenarios.seeds import FIRST_TRAINING_SEED, seed_array
+from evtx_gym.scenarios.seeds import (
+    FIRST_TRAINING_SEED,
+    checked_split,
+    seed_array,
+    validation_seeds,
+)
 
 MAX_SEEDS = 100_000
 
@@ -21,6 +26,13 @@ def benchmark_seeds(seeds: Iterable[int]) -> list[int]:
     if max(unique) >= FIRST_TRAINING_SEED:
         raise InputError(f"Seed {max(unique)} names a training episode. Use seeds below 2**32.")
     return unique
+
+
+def episode_seeds(seeds: Sequence[int], split: str | None) -> list[int]:
+    """The episodes that seeds name: the benchmark's, or with "validation" that split's."""
+    if checked_split(split, (None, "validation")) is None:
+        return list(seeds)
+    return validation_seeds(seed_array(seeds)).tolist()
 
 
 def parse_seeds(text: str) -> list[int]:

@@ -5,7 +5,7 @@ their seasons and habits, so they tell less than as many independent ones.
 """
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -90,6 +90,9 @@ def summarize(results: pd.DataFrame) -> pd.DataFrame:
     and `gap_closed`. Those two, `cost` and `regret` have a `_margin`: half the width of their 95%
     interval, over days and runs together. `above_bound_share` is the mean regret as a share of the
     mean lower bound.
+
+    Under a constraint, `keeps_budget` says whether the mean `constraint_cost`, which has a margin
+    too, is within the `budget`. An agent that breaks it comes last, and has no gap closed.
     """
     summaries = []
     for scenario, rows, reference in _by_scenario(results):
@@ -99,12 +102,13 @@ def summarize(results: pd.DataFrame) -> pd.DataFrame:
                 "agent": agent,
                 "keeps_limit": bool(played["keeps_limit"].all()),
                 **_paired_with_urgency(played, reference),
+                **_varied_fields(played),
                 "sees_future": "sees_future" in played and bool(played["sees_future"].any()),
                 "runs": _runs(played).nunique(),
             }
             for agent, played in rows.groupby("agent", sort=False)
         ]
-        summaries += sorted(board, key=lambda row: (not row["keeps_limit"], row["cost"]))
+        summaries += sorted(board, key=_rank)
     return pd.DataFrame(summaries)
 
 
@@ -114,14 +118,18 @@ def aggregate(results: pd.DataFrame) -> pd.DataFrame:
     `iqm` is the interquartile mean: that of the middle half of the scores of every run on every
     scenario (Agarwal et al., 2021). `iqm_margin` is half the width of its 95% interval, from
     resampling runs and days. Scenarios in which urgency leaves no gap do not count, and `scenarios`
-    is the number that do. An agent that missed one of those, or ignores the limits, has no `iqm`.
+    is the number that do. An agent that missed one of those, or breaks limits or a budget, has no
+    `iqm`.
     """
     tasks = [(rows, urgency) for _, rows, urgency in _by_scenario(results) if _gap(urgency) > 0]
     board = []
     for agent in results["agent"].unique():
         regrets = []
         for rows, reference in tasks:
-            days, _, regret = _by_run_and_day(rows[rows["agent"] == agent])
+            played = rows[rows["agent"] == agent]
+            days, regret = _by_run_and_day(played, "regret")
+            if not _keeps_budget(played):
+                regret[:] = np.nan
             blocks = _MOST_BLOCKS if _dates(days) is None else _slow_waves(len(days)) + 1
             urgency = reference["regret"].reindex(days).to_numpy()
             regrets.append((_in_blocks(regret, blocks), _in_blocks(urgency, blocks)))
@@ -179,15 +187,16 @@ def _text(column: pd.Series) -> pd.Series:
     return column.astype(str).where(column.notna(), "")
 
 
-def _by_run_and_day(rows: pd.DataFrame) -> tuple[pd.Index, Array, Array]:
-    """One agent's days, and its cost and regret as [run, day]."""
-    (run, runs), (day, days) = (pd.factorize(key(rows), sort=True) for key in (_runs, _days))
-    sums = np.zeros((len(runs), len(days), 3))
-    np.add.at(sums, (run, day), np.column_stack([rows["cost"], rows["regret"], np.ones(len(run))]))
-    cost, regret, count = sums.transpose(2, 0, 1)
-    if not count.all():
+def _by_run_and_day(rows: pd.DataFrame, column: str) -> tuple[pd.Index, Array]:
+    """One agent's days, and its mean of a column as [run, day]."""
+    run, runs = pd.factorize(_runs(rows), sort=True)
+    day, days = pd.factorize(_days(rows), sort=True)
+    sums, counts = np.zeros((2, len(runs), len(days)))
+    np.add.at(sums, (run, day), rows[column].to_numpy())
+    np.add.at(counts, (run, day), 1)
+    if not counts.all():
         raise InputError(f"The runs of {rows['agent'].iloc[0]} did not all play the same days.")
-    return days, cost / count, regret / count
+    return days, sums / counts
 
 
 def _gap(reference: pd.DataFrame) -> float:
@@ -196,14 +205,15 @@ def _gap(reference: pd.DataFrame) -> float:
     return gap if gap > _SMALLEST_GAP * reference["cost"].abs().mean() else np.nan
 
 
-def _paired_with_urgency(rows: pd.DataFrame, reference: pd.DataFrame) -> dict[str, float]:
+def _paired_with_urgency(rows: pd.DataFrame, reference: pd.DataFrame) -> dict[str, Any]:
     """One agent's means and intervals on one scenario, paired day by day with urgency's.
 
     Args:
         rows: The agent's results.
         reference: Urgency's, with a row for each day.
     """
-    day_names, cost, regret = _by_run_and_day(rows)
+    day_names, cost = _by_run_and_day(rows, "cost")
+    regret = _by_run_and_day(rows, "regret")[1]
     days, reference = by_day(rows), reference.reindex(day_names)
     dates, gap = _dates(day_names), _gap(reference)
     difference = estimate(cost - reference["cost"].to_numpy(), dates)
@@ -214,7 +224,7 @@ def _paired_with_urgency(rows: pd.DataFrame, reference: pd.DataFrame) -> dict[st
     if abs(difference.mean) <= difference.margin and margin < abs(1 - share_left):
         margin = difference.margin / gap
     bound = (days["cost"] - days["regret"]).mean()
-    return {
+    summary = {
         "days": len(days),
         "vs_urgency": difference.mean,
         "vs_urgency_margin": difference.margin,
@@ -225,6 +235,35 @@ def _paired_with_urgency(rows: pd.DataFrame, reference: pd.DataFrame) -> dict[st
         "regret_margin": estimate(regret, dates).margin,
         "above_bound_share": days["regret"].mean() / bound if bound > 0 else np.nan,
     }
+    if _is_constrained(rows):
+        constraint_cost = _by_run_and_day(rows, "constraint_cost")[1]
+        summary["constraint_cost_margin"] = estimate(constraint_cost, dates).margin
+        summary["keeps_budget"] = _keeps_budget(rows)
+        if not summary["keeps_budget"]:  # The bound does not hold for it.
+            summary["gap_closed"] = summary["gap_closed_margin"] = np.nan
+    return summary
+
+
+def _varied_fields(rows: pd.DataFrame) -> dict[str, Any]:
+    """The values of the fields that `vary` set, whose columns stand between `agent` and `seed`."""
+    return rows.loc[:, "agent":"seed"].iloc[0, 1:-1].to_dict()
+
+
+def _is_constrained(rows: pd.DataFrame) -> bool:
+    return "budget" in rows and bool(rows["budget"].notna().any())
+
+
+def _keeps_budget(rows: pd.DataFrame) -> bool:
+    """Whether an agent's mean constraint cost is within the budget. True without a constraint."""
+    if not _is_constrained(rows):
+        return True
+    days = by_day(rows)
+    return bool(days["constraint_cost"].mean() <= days["budget"].mean() * (1 + 1e-9))
+
+
+def _rank(summary: dict[str, Any]) -> tuple[bool, bool, float]:
+    """Sorts by cost, with the agents that break limits or a budget last."""
+    return not summary["keeps_limit"], not summary.get("keeps_budget", True), summary["cost"]
 
 
 def _in_blocks(values: Array, blocks: int) -> Array:

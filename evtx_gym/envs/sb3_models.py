@@ -41,6 +41,8 @@ def is_stock(agent: object) -> bool:
 
 def is_rescaled(observations: Any) -> bool | None:
     """Whether a batch has lost the clock's sine and cosine. None if it shows nothing."""
+    if isinstance(observations, dict):  # Tables, whose `site` starts with the clock.
+        observations = observations.get("site")
     if not isinstance(observations, np.ndarray):
         return None
     squares = np.square(observations.reshape(len(observations), -1)[:, :_CLOCK_WITHIN])
@@ -90,7 +92,8 @@ def check_statistics(model: Any, normalizer: Any) -> None:
             "This model was trained on plain observations, and this VecNormalize would rescale "
             "them. Leave it out, or give it norm_obs=False."
         )
-    count = getattr(normalizer.obs_rms, "count", np.inf)
+    moments = normalizer.obs_rms  # Of tables, there is one for each that is rescaled.
+    count = (next(iter(moments.values())) if isinstance(moments, dict) else moments).count
     if count < _LEAST_COUNTED_SHARE * model.num_timesteps:
         doubt = (
             f"This model trained for {model.num_timesteps:,} steps, but the statistics of its "
@@ -104,9 +107,13 @@ def check_statistics(model: Any, normalizer: Any) -> None:
 
 def ended_together(last_seen: Any, normalizer: Any) -> bool:
     """Whether the last observation that a model saw is the last that a `VecNormalize` gave."""
-    if not isinstance(last_seen, np.ndarray) or "old_obs" not in vars(normalizer):
+    if last_seen is None or "old_obs" not in vars(normalizer):
         return False
     given = normalizer.normalize_obs(normalizer.old_obs)
+    if isinstance(given, dict) != isinstance(last_seen, dict):
+        return False
+    if isinstance(given, dict):
+        given, last_seen = given["site"], last_seen["site"]
     return given.shape == last_seen.shape and np.allclose(given, last_seen, atol=1e-4)
 
 
@@ -127,8 +134,8 @@ def _guard() -> Callable[[Any, tuple[Any, ...]], None]:
 
     def check(_: Any, inputs: tuple[Any, ...]) -> None:
         nonlocal plain_in_a_row
-        is_tensor = hasattr(inputs[0], "detach")
-        is_plain = is_tensor and is_rescaled(inputs[0].detach().cpu().numpy()) is False
+        given = inputs[0].get("site") if isinstance(inputs[0], dict) else inputs[0]
+        is_plain = hasattr(given, "detach") and is_rescaled(given.detach().cpu().numpy()) is False
         if (plain_in_a_row := plain_in_a_row + 1 if is_plain else 0) == 3:
             raise InputError(
                 "This agent gives plain observations to a model that was trained on rescaled ones, "

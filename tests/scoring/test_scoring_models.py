@@ -90,6 +90,16 @@ def test_statistics_are_found_under_the_usual_names_but_not_another_models(tmp_p
         score(tmp_path / "0.zip")
 
 
+def test_a_model_of_rescaled_tables_needs_its_statistics(tmp_path):
+    envs = VecNormalize(make_sb3_env(GRID, 2, observation="tables"), norm_obs_keys=["site", "evs"])
+    model = PPO("MultiInputPolicy", envs, n_steps=8, batch_size=8, n_epochs=1, seed=0).learn(8)
+    model.save(path := tmp_path / "model.zip")
+    with pytest.raises(InputError, match="rescaled"):
+        score(path, GRID)
+    envs.save(tmp_path / "model_vecnormalize.pkl")
+    assert score(path, GRID) == pytest.approx(score(model, GRID))
+
+
 def test_normalised_rewards_need_no_statistics(tmp_path):
     model = trained(VecNormalize(make_sb3_env(SHORT), norm_obs=False))
     model.save(tmp_path / "model.zip")
