@@ -8,9 +8,7 @@ import typer
 # The panels of --help.
 _ANY, _SESSIONS, _SERIES = "Hints for any file", "Hints for sessions", "Hints for series"
 _GRID = "For a grid"
-_FILE = (
-    "CSV, a workbook, JSON, Parquet, EPW, NEM12, Green Button, a pandapower grid, or a scenario."
-)
+_FILE = "CSV, a workbook, JSON, Parquet, EPW, NEM12, Green Button, a grid or a scenario."
 _KIND = "sessions, load, solar, weather, price, grid or scenario. Found if unset."
 _WHERE = "Keep the rows with COLUMN=VALUE. Repeat it for more."
 _PICTURE = "Draw it to this .png, .svg or .pdf."

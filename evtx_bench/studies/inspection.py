@@ -2,7 +2,9 @@
 
 import io
 import math
+import re
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -58,14 +60,20 @@ def describe(path: Path, kind: str | None, flags: dict[str, Any]) -> str:
             flag = unfit[0] if unfit else f"kind {kind}"
             raise InputError(f"A grid takes --transformer and --picture, but not --{flag}.")
         return _describe_grid(path, **flags)
-    is_yaml = path.suffix.lower() in (".yaml", ".yml") or (
-        str(path) in BUILT_IN and not path.is_file()
-    )
-    if kind == "scenario" or (kind is None and is_yaml):
+    if kind == "scenario" or (kind is None and _is_scenario(path)):
         if flags:
             raise InputError("A scenario takes no hints. Give them under its file's `read`.")
         return _describe_scenario(resolve(str(path)))
     return _describe_table(path, kind, flags | {"where": _row_filter(flags.get("where") or [])})
+
+
+def _is_scenario(path: Path) -> bool:
+    """Whether this is a built-in name, or a YAML file with a line that starts like a field."""
+    if not (path.is_file() and path.suffix.lower() in (".yaml", ".yml")):
+        return str(path) in BUILT_IN and not path.is_file()
+    with suppress(OSError), path.open("rb") as file:
+        return bool(re.search(rb'(?m)^\W*[a-z_]+"?:', file.read(100_000).replace(b"\0", b"")))
+    return False
 
 
 def _report(sections: dict[str, Any], remarks: list[str], scenario: dict[str, Any]) -> str:
@@ -187,10 +195,8 @@ def _describe_scenario(scenario: WritableScenario) -> str:
     episodes = [scenario.episode(seed) for seed in range(_EPISODES)]
     ranges = []
     for label, values_in in _PLAYED.items():
-        values = pd.Series(np.concatenate([np.ravel(values_in(episode)) for episode in episodes]))
-        ranges.append(
-            f"{label}: {values.min():.4g} to {values.max():.4g}, mean {values.mean():.4g}"
-        )
+        each = pd.Series(np.concatenate([np.ravel(values_in(episode)) for episode in episodes]))
+        ranges.append(f"{label}: {each.min():.4g} to {each.max():.4g}, mean {each.mean():.4g}")
     env = "EVGrid-v0" if scenario.grid_features else "EVTransformer-v0"
     size = f"For {env}, with {scenario.slots:,} slots and {scenario.steps:,} steps"
     notes = [*(f"Assumed: {phrase}." for phrase in scenario.assumed), *scenario.notes] or ["none"]
@@ -232,22 +238,16 @@ def _describe_grid(path: Path, transformer: str | None = None, picture: Path | N
         "Notes": grid.notes,
         "Picture": [str(picture or "Add --picture grid.png to draw it.")],
     }
-    network: dict[str, Any] = {"file": path.as_posix()} | (
-        {"transformer": transformer} if transformer else {}
-    )
+    network: dict[str, Any] = {"file": path.as_posix()}
+    network |= {"transformer": transformer} if transformer else {}
     if not homes_kw.any():
         network["home_kw"] = _HOME_KW
-    evs: dict[str, Any] = {
-        "count": max(int(grid.homes["low_voltage"].sum()) // 4, 1),
-        "max_kw": 7.4,
-    }
+    count = max(int(grid.homes["low_voltage"].sum()) // 4, 1)
+    evs: dict[str, Any] = {"count": count, "max_kw": 7.4}
     evs |= {"phase": "three"} if grid.no_single_phase else {}
     remark = "Each home peaks at its filed power. For another peak, give `network` a `home_kw`."
-    return _report(
-        sections,
-        [_TO_START_FROM, remark],
-        {"network": network, "evs": evs, "phases": {"min_pu": 0.9}},
-    )
+    scenario = {"network": network, "evs": evs, "phases": {"min_pu": 0.9}}
+    return _report(sections, [_TO_START_FROM, remark], scenario)
 
 
 def _flow(grid: Grid, load_kw: Array, solar_kw: Array) -> ACFlow:
@@ -255,9 +255,8 @@ def _flow(grid: Grid, load_kw: Array, solar_kw: Array) -> ACFlow:
     given: Any = dict.fromkeys(("node", "arrival", "departure", "energy_kwh", "max_kw"), ())
     given |= {"penalty_per_kwh": 0, "phases": phases_of(grid, grid.homes)}
     net_kw = (load_kw - solar_kw)[:, None]
-    return ac_flow(
-        GridEpisode(grid.nodes, 1, net_kw, solar_kw=solar_kw[:, None], **given), np.zeros((0, 1))
-    )
+    hour = GridEpisode(grid.nodes, 1, net_kw, solar_kw=solar_kw[:, None], **given)
+    return ac_flow(hour, np.zeros((0, 1)))
 
 
 def _voltages(flow: ACFlow) -> str:

@@ -21,6 +21,7 @@ from evtx_gym.readers.tables.opening import read_table
 from evtx_gym.readers.tables.quantities import read_numbers, stated_unit, unit_of
 from evtx_gym.readers.tables.table import Column, Table, listed
 from evtx_gym.readers.tables.time_columns import date_columns
+from evtx_gym.support.arrays import Array
 from evtx_gym.support.errors import checked_number
 
 _COLDEST_C, _HOTTEST_C = -70, 60
@@ -219,7 +220,7 @@ def _isd_value(cell: str) -> str:
     return match[1] if match and match[2] not in _ISD_ERRONEOUS else ""
 
 
-def _refuse_tenths(table: Table, column: Column, series: pd.Series, values: np.ndarray) -> None:
+def _refuse_tenths(table: Table, column: Column, series: pd.Series, values: Array) -> None:
     """Refuse whole numbers that change too fast for degrees, as tenths in a cold month do."""
     hours = series.attrs["step_hours"]
     hourly_change = series.diff(max(1, round(1 / hours))).abs().median() / max(1, hours)
@@ -261,7 +262,7 @@ def price_in(table: Table[SeriesHints]) -> pd.Series:
     return _level_series(table, values * words.PRICE_PER_KWH[unit], "price_per_kwh")
 
 
-def _level_series(table: Table[SeriesHints], values: np.ndarray, name: str) -> pd.Series:
+def _level_series(table: Table[SeriesHints], values: Array, name: str) -> pd.Series:
     """Put each row's temperature or price on regular steps. Unlike energy, these do not add up."""
     for hint in ("cumulative", "blanks"):
         if getattr(table.hints, hint):

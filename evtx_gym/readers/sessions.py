@@ -23,15 +23,16 @@ from evtx_gym.readers.tables.opening import read_table
 from evtx_gym.readers.tables.quantities import numbers_or_nan, read_numbers, unit_of
 from evtx_gym.readers.tables.table import Column, Columns, Table, listed
 from evtx_gym.readers.tables.time_columns import date_columns
+from evtx_gym.support.arrays import Array
 
 MAX_POWER_KW = 2000
 # What the median session of a site can be. Beyond it, the unit is wrong.
 _LEAST_KWH, _MOST_KWH = 0.1, 400
 _LEAST_KW, _MOST_KW = 0.5, 500
-_OTHER_UNIT = re.compile(r"(?i)%|[(\[] ?(km|mi|miles|kg|g|l|a|v|h|min|s) ?[)\]]|[_ ](km|pct)$")
-_NO_ENERGY = r"\bid\b|range|reichweite|percent|share|anteil|odomet|kilomet|mileage"
-_BEFORE = rf"{words.ARRIVAL[1]}|arriv|initial|before"
-_AFTER = r"\b(end|stop)|(end|ende|stop)\b|eind|slut|\bfin|after"
+_OTHER_UNIT = re.compile(r"(?i)%|[(\[] ?(km|mi|miles|kg|g|l|a|v|h|min|s) ?[)\]]|[_ ]pct$")
+_NO_ENERGY = r"\bid\b|range|reichweite|percent|share|anteil|odomet|kilomet|mile|\bkm\b"
+_BEFORE = rf"{words.ARRIVAL[1]}|arriv|initial|before|first"
+_AFTER = r"\b(end|stop)|(end|ende|stop)\b|eind|slut|\bfin|after|^last "
 _IDENTIFIER = r"\b(id|uuid|pk|nr|evse|charger|connector|rfid)\b"
 # Each reads one part of a file alone, to find what else a refused file needs.
 _TRIALS = (
@@ -103,9 +104,7 @@ def sessions_in(table: Table[SessionHints]) -> Sessions:
     sessions = pd.DataFrame({"arrival": arrival, "departure": departure})
     sessions = sessions.assign(energy_kwh=energy_kwh[keep], max_kw=max_kw[keep])
     if repeats := sessions.duplicated().sum():
-        table.warn(
-            f"{repeats:,} sessions are just like another. No id says that they are the same."
-        )
+        table.warn(f"{repeats:,} sessions are just like another, but have no id. All are kept.")
     stated_seconds, stated_kwh = read_statements(table, arrivals, energy_unit)
     if (keep & ~(np.isnan(stated_seconds) & np.isnan(stated_kwh))).any():
         sessions["stated_departure"] = arrival + pd.to_timedelta(stated_seconds[keep], "s")
@@ -116,7 +115,7 @@ def sessions_in(table: Table[SessionHints]) -> Sessions:
     return Sessions(sessions, table.dropped, table.notes, table.zone)
 
 
-def _repeated_rows(table: Table, arrivals: np.ndarray, stay_seconds: np.ndarray) -> np.ndarray:
+def _repeated_rows(table: Table, arrivals: Array, stay_seconds: Array) -> Array:
     """Find the rows that repeat an earlier one in every cell, as where two exports overlap.
 
     Two cars can have the same rounded times and energy. So the row must also have times to the
@@ -140,9 +139,8 @@ def _amounts(table: Table) -> Columns:
     """Find the columns of numbers whose names do not rule out energy, as "Range (km)" does."""
     numbers = (table.columns.holding(is_number) - date_columns(table)).without(_NO_ENERGY)
     numbers = numbers.without(words.NOT_DELIVERED, words.MONEY)
-    return numbers.where(
-        lambda c: not (_OTHER_UNIT.search(c.name) or c.unit(words.LOAD_UNITS) in words.POWER_KW)
-    )
+    numbers = numbers.where(lambda column: column.unit(words.LOAD_UNITS) not in words.POWER_KW)
+    return numbers.where(lambda column: not _OTHER_UNIT.search(column.name))
 
 
 def _energy_columns(table: Table[SessionHints]) -> list[Column]:
@@ -181,7 +179,9 @@ def _meter_readings(table: Table) -> list[Column]:
     another's start.
     """
     numbers = _amounts(table)
-    metered = numbers.where(lambda column: _is_energy(column) or column.says(words.METER, "value"))
+    metered = numbers.where(
+        lambda column: _is_energy(column) or column.says(words.METER, "value|read")
+    )
     if len(ends := metered.saying(_AFTER)) == len(starts := metered.saying(_BEFORE)) == 1:
         return ends + starts
     varied = numbers.where(lambda column: 2 * len({*column.sample}) > len(column.sample) > 4)
@@ -193,17 +193,16 @@ def _meter_readings(table: Table) -> list[Column]:
     return []
 
 
-def _lost_start_readings(table: Table, arrivals: np.ndarray, energy_kwh: np.ndarray) -> np.ndarray:
+def _lost_start_readings(table: Table, arrivals: Array, energy_kwh: Array) -> Array:
     """Find the sessions whose start reading is 0 after a restart, and so span the meter's life.
 
     A new meter starts at 0 too. But then its energy is like that of the others, and no earlier
     session ended on a lower reading that no other starts from.
     """
     lost = np.zeros(len(table), dtype=bool)
-    end, start = [numbers_or_nan(table, column) for column in _meter_readings(table)] or (
-        lost,
-        lost,
-    )
+    if not (readings := _meter_readings(table)):
+        return lost
+    end, start = (numbers_or_nan(table, column) for column in readings)
     at_zero = start <= end / 1000
     if 0 < at_zero.sum() < len(table) / 2:  # Some chargers count every session from 0.
         loose_ends = ~np.isin(end, start)
@@ -216,7 +215,7 @@ def _lost_start_readings(table: Table, arrivals: np.ndarray, energy_kwh: np.ndar
     return lost
 
 
-def _read_energy(table: Table[SessionHints], stay_seconds: np.ndarray) -> tuple[np.ndarray, str]:
+def _read_energy(table: Table[SessionHints], stay_seconds: Array) -> tuple[Array, str]:
     """Read each row's energy in kWh, and the unit that the file has it in."""
     column, *at_start = _energy_columns(table)
     values = read_numbers(table, column) - (read_numbers(table, at_start[0]) if at_start else 0)
@@ -234,7 +233,7 @@ def _read_energy(table: Table[SessionHints], stay_seconds: np.ndarray) -> tuple[
     return energy_kwh, unit
 
 
-def _read_power(table: Table[SessionHints], energy_unit: str) -> np.ndarray:
+def _read_power(table: Table[SessionHints], energy_unit: str) -> Array:
     """Read each row's maximum power in kW. It is optional, so it may be NaN throughout."""
     found = table.columns.saying(words.MAX_POWER).holding(is_number)
     found = found.without(r"req|wh\b|av(g|erage)|mean|time", words.MONEY)
@@ -255,6 +254,6 @@ def _read_power(table: Table[SessionHints], energy_unit: str) -> np.ndarray:
     return np.where((max_kw > 0) & (max_kw <= MAX_POWER_KW), max_kw, np.nan)
 
 
-def _positive_median(values: np.ndarray) -> float:
+def _positive_median(values: Array) -> float:
     """The median of the positive values, or NaN if there are none."""
     return pd.Series(values[values > 0]).median()

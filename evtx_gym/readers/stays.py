@@ -18,12 +18,14 @@ from evtx_gym.readers.tables.quantities import is_duration, read_numbers, read_s
 from evtx_gym.readers.tables.table import Columns, Table, listed
 from evtx_gym.readers.tables.timestamps import Source, Stamps, read_stamps
 from evtx_gym.readers.tables.zones import DAY
+from evtx_gym.support.arrays import Array
 from evtx_gym.support.errors import InputError
 
 FIRST_YEAR = 1990
 MAX_STAY_SECONDS = 366 * DAY
 MAX_ENERGY_KWH = 2000  # More than a truck's battery.
 
+_MAY_BE_CHARGING = f"{words.CHARGING}|session|total"
 _CLAIMED = r"^(is |was )?claimed$|^has (user ?inputs?|statement)$"
 _ANSWERS = words.YES | words.NO
 _KEY_AND_VALUE = re.compile(r"""["'](\w+)["']\s*:\s*(?:["']([^"']*)|([^,}]*))""")
@@ -34,12 +36,12 @@ class Arrivals:
     """Each row's arrival, from which its other times are counted."""
 
     times: pd.DatetimeIndex  # On the site's clock.
-    wall: np.ndarray  # As written, in seconds.
-    utc: np.ndarray  # NaN where neither an offset nor a zone tells it.
+    wall: Array  # As written, in seconds.
+    utc: Array  # NaN where neither an offset nor a zone tells it.
     written_zone: dt.tzinfo | None
     sources: list[Source]  # Its columns, then the departure's: they share a date order.
 
-    def seconds_until(self, table: Table, source: Source, stamps: Stamps) -> np.ndarray:
+    def seconds_until(self, table: Table, source: Source, stamps: Stamps) -> Array:
         """Compute the time until a later stamp, across any clock change that the file shows."""
         offsets = zones.stated_offsets(table, source, stamps.offset, words.DEPARTURE)
         seconds = _utc(stamps.wall, offsets, self.written_zone) - self.utc
@@ -49,7 +51,7 @@ class Arrivals:
         return np.where(np.isnan(seconds), stamps.wall - self.wall, seconds)
 
 
-def read_stays(table: Table[SessionHints]) -> tuple[Arrivals, np.ndarray]:
+def read_stays(table: Table[SessionHints]) -> tuple[Arrivals, Array]:
     """Read the arrivals, and the seconds until each departure, from a time or from a duration."""
     if table.hints.table not in (None, 1) and not table.stacked:
         raise table.error(f"`table` cannot be {table.hints.table}: it holds one table.")
@@ -95,7 +97,8 @@ def find_departure(table: Table[SessionHints], start: Source) -> Source:
     if table.hints.duration and not table.hints.departure:
         return []
     end = time_columns.find_source(table, words.DEPARTURE, "departure")
-    if end or (durations := duration_columns(table)).saying(words.STAY[0]).without(words.CHARGING):
+    durations = duration_columns(table)
+    if end or durations.saying(words.STAY[0]).without(_MAY_BE_CHARGING):
         return end
     others = time_columns.unnamed_times(table) - start
     if len(start) == 1:
@@ -121,9 +124,7 @@ def duration_columns(table: Table) -> Columns:
     return found.best(words.STAY).avoiding(words.CHARGING)
 
 
-def _utc(
-    wall: np.ndarray, offsets: np.ndarray, zone: dt.tzinfo | None, second_pass: bool = False
-) -> np.ndarray:
+def _utc(wall: Array, offsets: Array, zone: dt.tzinfo | None, second_pass: bool = False) -> Array:
     """Convert wall times to UTC by their offsets or else by the zone. Without either, give NaN."""
     utc = wall - offsets
     # A time in the skipped hour comes from a clock that was not yet put forward.
@@ -133,7 +134,7 @@ def _utc(
     return utc
 
 
-def _count_midnights(table: Table[SessionHints], same_day_seconds: np.ndarray) -> np.ndarray:
+def _count_midnights(table: Table[SessionHints], same_day_seconds: Array) -> Array:
     """Count the midnights within each stay, where the departure has a time of day but no date."""
     at_least = (same_day_seconds < 0).astype(float)
     if table.hints.duration or duration_columns(table):
@@ -142,14 +143,14 @@ def _count_midnights(table: Table[SessionHints], same_day_seconds: np.ndarray) -
     return at_least
 
 
-def _read_duration(table: Table[SessionHints]) -> np.ndarray:
+def _read_duration(table: Table[SessionHints]) -> Array:
     column = table.choose(duration_columns(table), "the length of the stay", hint="duration")
     return read_seconds(table, column, table.hints.duration_unit)
 
 
 def read_statements(
     table: Table[SessionHints], arrivals: Arrivals, energy_unit: str
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[Array, Array]:
     """Read each driver's stated stay in seconds and stated energy in kWh, NaN where there is none.
 
     A stated energy without a unit of its own has the `energy_unit` of the energy charged.
@@ -178,9 +179,7 @@ def read_statements(
     return seconds, kwh
 
 
-def _optional(
-    table: Table, hint: str, found: Columns, read: Callable[[str], np.ndarray]
-) -> np.ndarray:
+def _optional(table: Table, hint: str, found: Columns, read: Callable[[str], Array]) -> Array:
     """Read a statement by its column's name. Without a hint for it, failing is a warning."""
     if given := getattr(table.hints, hint):
         return read(given)
@@ -218,7 +217,7 @@ def _first_entry(cell: str) -> dict[str, str]:
     return min(entries, key=entered_at, default={})
 
 
-def _stated_stay(table: Table[SessionHints], arrivals: Arrivals, name: str) -> np.ndarray:
+def _stated_stay(table: Table[SessionHints], arrivals: Arrivals, name: str) -> Array:
     """Read the seconds until a stated departure: a date, a time of day, or a duration."""
     source = time_columns.hinted_source(table, name, "stated_departure")
     column = source[0]
@@ -235,7 +234,7 @@ def _stated_stay(table: Table[SessionHints], arrivals: Arrivals, name: str) -> n
     return seconds
 
 
-def _stated_kwh(table: Table, energy_unit: str, name: str) -> np.ndarray:
+def _stated_kwh(table: Table, energy_unit: str, name: str) -> Array:
     column = table.named(name, "stated_energy")
     unit = unit_of(table, column, words.ENERGY_KWH, None) or energy_unit
     values = read_numbers(table, column) * words.ENERGY_KWH[unit]
@@ -243,7 +242,7 @@ def _stated_kwh(table: Table, energy_unit: str, name: str) -> np.ndarray:
     return values
 
 
-def _claimed_rows(table: Table[SessionHints]) -> np.ndarray:
+def _claimed_rows(table: Table[SessionHints]) -> Array:
     """Find the rows whose driver made a statement. Some exports fill the others with the truth."""
     given, found = table.hints.claimed, table.columns.saying(_CLAIMED)
     if not (given or found):

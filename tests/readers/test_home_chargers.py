@@ -35,6 +35,7 @@ FORMS = {
     "a unit in words": TIMES | {"kiloWattHours": KWH},
     "no known time": {"Koniec": END, "Poczatek": START, "kWh": KWH},
     "an unknown end": {"Start": START, "Hotovo": END, "Duration": CHARGING, "kWh": KWH},
+    "a session's duration": {"Start": START, "Kon": END, "Session duration": CHARGING, "kWh": KWH},
     "an unknown start": {"Luotu": START, "End": END, "kWh": KWH},
     "two equal ends": TIMES | {"commit end": END, "kWh": KWH},
     "each time twice": {"start unix": unix(START), "end unix": unix(END)} | TIMES | {"kWh": KWH},

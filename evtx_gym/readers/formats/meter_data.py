@@ -15,6 +15,7 @@ import numpy as np
 
 from evtx_gym.readers.formats import USE_INSTEAD, Row, Sheet, check_limits, walk_xml
 from evtx_gym.readers.tables.cells import is_blank, number_text
+from evtx_gym.support.arrays import Array
 from evtx_gym.support.errors import InputError
 
 _BYTES_PER_CELL = 40
@@ -83,7 +84,7 @@ class _Nem12Day:
     serial: str  # Of the physical meter.
     midnight: int
     updated: str
-    kwh: np.ndarray  # NaN where quality N marks a zero that stands for no reading.
+    kwh: Array  # NaN where quality N marks a zero that stands for no reading.
 
 
 def is_nem12(head: list[Row]) -> bool:
@@ -121,7 +122,7 @@ def _rank(suffix: str) -> int:
     return (_DRAWN + _FED_IN).find(suffix[:1] or "?")
 
 
-def _overlaid(worse: _Nem12Day, better: _Nem12Day) -> np.ndarray:
+def _overlaid(worse: _Nem12Day, better: _Nem12Day) -> Array:
     """Take the better record of a day where it has readings. A meter and its successor add up."""
     count = math.lcm(len(worse.kwh), len(better.kwh))
     below, above = (day.kwh.repeat(n := count // len(day.kwh)) / n for day in (worse, better))
@@ -169,7 +170,7 @@ def _nem12_days(rows: Iterator[Row], source: str, notes: list[str]) -> list[_Nem
     return days
 
 
-def _nem12_day(cells: Row, count: int) -> tuple[int, str, np.ndarray]:
+def _nem12_day(cells: Row, count: int) -> tuple[int, str, Array]:
     """Parse a 300 row into its midnight, the time of its last update, and its `count` values."""
     midnight = dt.datetime.strptime(cells[0], "%Y%m%d").replace(tzinfo=dt.UTC)
     quality, _, _, updated = (cells[count + 1 :] + [""] * 4)[:4]

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from evtx_gym.readers.grids.tables import Row, Tables
+from evtx_gym.support.arrays import Array
 
 HOMES = ("load", "asymmetric_load", "motor", "ward")
 SOLAR = ("sgen", "asymmetric_sgen")
@@ -61,7 +62,7 @@ class Connection(NamedTuple):
 
     row: Row
     bus: int
-    kva: np.ndarray  # By phase, in kW + j kvar.
+    kva: Array  # By phase, in kW + j kvar.
 
 
 class Buses:
@@ -141,7 +142,7 @@ def read_connections(tables: Tables, buses: Buses, kinds: tuple[str, ...]) -> It
         yield Connection(row, buses.of(row), scale * _mva_by_phase(row))
 
 
-def _mva_by_phase(row: Row) -> np.ndarray:
+def _mva_by_phase(row: Row) -> Array:
     """Read an element's complex power from each phase to neutral, before its scaling."""
 
     def mva(suffix: str) -> complex:
@@ -149,9 +150,8 @@ def _mva_by_phase(row: Row) -> np.ndarray:
         return complex(mw, row.number(f"q{suffix}_mvar", -_MOST_MW, _MOST_MW, default=0.0))
 
     if row.table == "motor":
-        load = row.number("loading_percent", 0, 1e3, 100) / row.number(
-            "efficiency_percent", 1, 100, 100
-        )
+        efficiency = row.number("efficiency_percent", 1, 100, default=100)
+        load = row.number("loading_percent", 0, 1e3, default=100) / efficiency
         mw, cos_phi = row.number("pn_mech_mw", 0, _MOST_MW) * load, row.number("cos_phi", 0.01, 1)
         return np.full(3, cmath.rect(mw / cos_phi, math.acos(cos_phi)) / 3)
     if not row.table.startswith("asymmetric"):
@@ -252,14 +252,10 @@ def _short_circuit_pu(row: Row, suffix: str) -> complex:
 
     As in pandapower, a zero-sequence value (`suffix` "0") that is 0 or empty is the ordinary one.
     """
-    size_column, real_column = (
-        f"{name}_percent"
-        if suffix == "0" and not row.nonzero(f"{name}0_")
-        else f"{name}{suffix}_percent"
-        for name in ("vk", "vkr")
-    )
-    size = row.number(size_column, 0, 1e4)
-    real = row.number(real_column, 0, size)
+    names = f"vk{suffix}", f"vkr{suffix}"
+    vk, vkr = (name if row.nonzero(f"{name}_") else name.removesuffix("0") for name in names)
+    size = row.number(f"{vk}_percent", 0, 1e4)
+    real = row.number(f"{vkr}_percent", 0, size)
     return complex(real, math.sqrt(size**2 - real**2)) / 100
 
 

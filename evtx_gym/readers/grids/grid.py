@@ -141,7 +141,8 @@ def _build_grid(tables: Tables, transformer: str | int | None) -> Grid:
     nodes, chains, node_of = _merge(buses, list(points.values()), set(used), level, advice)
     at_homes_level = [branch for point in node_of if level.has(point) for branch in point.branches]
     no_single_phase = notes.on_vector_groups(at_homes_level)
-    notes.refuse_what_the_model_lacks(tables, buses, fed, [c for c, _ in placed], no_single_phase)
+    notes.check_elements(tables, buses, fed)
+    notes.check_connections([connection for connection, _ in placed], no_single_phase)
     remarks = [no_single_phase] if no_single_phase else []
     if not is_whole:
         remarks.append(f"Only transformer {transformer!r} is read, with no drop above it.")

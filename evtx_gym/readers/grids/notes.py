@@ -81,22 +81,18 @@ def on_vector_groups(branches: Sequence[Branch]) -> str:
     return ""
 
 
-def refuse_what_the_model_lacks(
-    tables: Tables,
-    buses: Buses,
-    fed: Mapping[int, Point],
-    placed: Sequence[Connection],
-    no_single_phase: str,
-) -> None:
-    """Refuse elements and cells that change pandapower's result, and that the model cannot use."""
+def check_elements(tables: Tables, buses: Buses, fed: Mapping[int, Point]) -> None:
+    """Refuse fed elements that change pandapower's result, and that the model lacks."""
     for row in (row for table in _LACKING.split() for row in tables.in_service(table)):
         is_idle = row.table in ("storage", "shunt") and not row.nonzero("p_mw", "q_mvar")
-        ends = [
-            buses.of(row, column) for column in ("bus", "from_bus", "to_bus") if row.has(column)
-        ]
+        ends = [buses.of(row, f"{end}bus") for end in ("", "from_", "to_") if row.has(f"{end}bus")]
         if not (is_idle or row.flag("slack", False)) and any(buses.point(b) in fed for b in ends):
             advice = "Take it out of service, or give its power as a load or an sgen."
             raise row.error(f"the model has no {row.table}. {advice}")
+
+
+def check_connections(placed: Sequence[Connection], no_single_phase: str) -> None:
+    """Refuse loads and generators whose power the model cannot hold."""
     for row, _, kva in placed:
         if varying := row.nonzero("const_", "pz_mw", "qz_mvar"):
             raise row.error(f"its {varying[0]} is not 0, but all loads must have constant power.")

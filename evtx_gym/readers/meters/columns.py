@@ -17,6 +17,7 @@ from evtx_gym.readers.tables.cells import is_number
 from evtx_gym.readers.tables.quantities import numbers_or_nan
 from evtx_gym.readers.tables.table import Column, Columns, Table, listed
 from evtx_gym.readers.tables.time_columns import date_columns
+from evtx_gym.support.arrays import Array
 
 # Names of what is not active power, and of what is no flow of energy at all.
 NOT_ACTIVE = r"reactive|blind|varh?\b|factor|apparent|co ?2"
@@ -165,7 +166,7 @@ def _only_load(table: Table, candidates: Columns) -> Column:
     return table.only(found, "the electrical load", hint="column")
 
 
-def _sizes(table: Table, column: Column) -> np.ndarray:
+def _sizes(table: Table, column: Column) -> Array:
     """Read a column's absolute values, with 0 for what cannot be read."""
     return np.abs(np.nan_to_num(numbers_or_nan(table, column)))
 

@@ -26,6 +26,7 @@ from evtx_gym.readers.tables import words
 from evtx_gym.readers.tables.cells import is_blank, is_clock, is_number, is_stamp
 from evtx_gym.readers.tables.quantities import read_numbers, unit_of
 from evtx_gym.readers.tables.table import Column, Table, listed
+from evtx_gym.support.arrays import Array
 
 # What loggers write for "no reading": a row of nines, or the largest integer they have.
 _SENTINELS = [10.0**digits - part for digits in range(2, 11) for part in (1, 0.1, 0.01, 0.001)]
@@ -103,7 +104,7 @@ def unit_of_load(table: Table[SeriesHints], column: Column) -> str:
     return unit
 
 
-def _without_sentinels(values: np.ndarray) -> np.ndarray:
+def _without_sentinels(values: Array) -> Array:
     """Put NaN for codes such as -9999 that lie far outside the rest, and for wild values."""
     size = np.abs(values)
     is_code = np.isin(size.round(3), np.round(_SENTINELS, 3))
@@ -116,23 +117,22 @@ def _without_sentinels(values: np.ndarray) -> np.ndarray:
 
 
 def _make_generation_positive(
-    table: Table, terms: list[Term], columns: list[np.ndarray], is_solar: bool
+    table: Table, terms: list[Term], columns: list[Array], is_solar: bool
 ) -> None:
     """Flip, in place, what the file has given a minus already, so that it is subtracted once."""
     added = [values for term, values in zip(terms, columns, strict=True) if term.sign > 0]
     is_net = any(-values[values < 0].sum() > 0.01 * values[values > 0].sum() for values in added)
     for (sign, column), values in zip(terms, columns, strict=True):
         is_negative = values[values < 0].sum() < -10 * values[values > 0].sum()
-        if is_negative and (
-            is_solar or (sign < 0 and not is_net and (added or column.says(words.FED_IN)))
-        ):
+        is_export = sign < 0 and not is_net and (added or column.says(words.FED_IN))
+        if is_negative and (is_solar or is_export):
             values *= -1
             table.note(f"{column!r} is negative in the file. Its sign is left out.")
         elif is_negative and sign < 0 and len(terms) > 1:
             table.warn(f"{column!r} is negative, so its minus raises the load. Check the sign.")
 
 
-def _row_labels(table: Table) -> np.ndarray | None:
+def _row_labels(table: Table) -> Array | None:
     """Label each row by its values in the columns of which `where` keeps several, if it does."""
     where = (table.hints.where or {}).items()
     names = [name for name, wanted in where if isinstance(wanted, list) and len(wanted) > 1]
@@ -140,9 +140,7 @@ def _row_labels(table: Table) -> np.ndarray | None:
     return np.array([*map(" ".join, zip(*cells, strict=True))], dtype=object) if cells else None
 
 
-def _rows_by_register(
-    table: Table, values: np.ndarray, labels: np.ndarray | None
-) -> list[tuple[int, np.ndarray]]:
+def _rows_by_register(table: Table, values: Array, labels: Array | None) -> list[tuple[int, Array]]:
     """Split a column into registers by its rows' labels. Each is a sign and a mask of rows."""
     if labels is None:
         return [(1, np.ones(len(table), dtype=bool))]
@@ -173,7 +171,7 @@ def _summed_readings(table: Table, registers: list[_Register]) -> pd.Series:
 # Empty cells: a gap, no consumption, or a row that holds no reading.
 
 
-def _idle_rows(table: Table[SeriesHints], column: Column, values: np.ndarray) -> np.ndarray:
+def _idle_rows(table: Table[SeriesHints], column: Column, values: Array) -> Array:
     """Find the rows whose empty cell stands for zero, by the hint or by a remark in the row."""
     idle = np.zeros(len(table), dtype=bool)
     if not np.isnan(values).any() or table.hints.blanks in ("gap", "skip"):
@@ -217,7 +215,7 @@ def _refuse_repeated_energy(table: Table, readings: pd.Series, unit: str, are_en
         raise table.error(f"each hour's rows repeat one value. {advice}")
 
 
-def _padded_rows(readings: pd.Series) -> np.ndarray:
+def _padded_rows(readings: pd.Series) -> Array:
     """Find the zeros that only pad, where each hour or half hour has its energy in one same row."""
     values = readings.to_numpy()
     for period in (HOUR, HOUR // 2):
@@ -305,7 +303,7 @@ def _rises(table: Table, readings: pd.Series) -> Steps:
     return Steps(start, step, per_hour)
 
 
-def _glitches(totals: np.ndarray) -> np.ndarray:
+def _glitches(totals: Array) -> Array:
     """Find single spikes, and dips such as zeros after which the total carries on.
 
     In 100, 101, 0, 103, 9000, 105 they are the 0 and the 9000. A new meter that starts low and
@@ -321,7 +319,7 @@ def _glitches(totals: np.ndarray) -> np.ndarray:
     return spikes | (dips & carries_on) | ((highest == 0) & starts_high)
 
 
-def _daily_resets(totals: np.ndarray) -> np.ndarray:
+def _daily_resets(totals: Array) -> Array:
     """Find where a count of each day's yield starts again."""
     return totals[1:] < totals[:-1] / 4
 

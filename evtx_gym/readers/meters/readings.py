@@ -13,6 +13,7 @@ from evtx_gym.readers.meters.row_times import RowTimes, number_runs
 from evtx_gym.readers.tables import words, zones
 from evtx_gym.readers.tables.cells import is_blank, is_clock, is_number, is_stamp
 from evtx_gym.readers.tables.table import Column, Table, listed
+from evtx_gym.support.arrays import Array
 from evtx_gym.support.errors import InputError
 
 # Names of columns of labels: for what is metered, for which series a row is of, and for a mark.
@@ -25,7 +26,7 @@ _MOST_LISTED = 12
 
 
 def read_readings(
-    table: Table, times: RowTimes, values: np.ndarray, among: np.ndarray | bool = True
+    table: Table, times: RowTimes, values: Array, among: Array | bool = True
 ) -> pd.Series:
     """Index the values of the rows `among` by their seconds, in order and without duplicates.
 
@@ -55,7 +56,7 @@ def read_readings(
     return ((each["min"] + each["max"]) / 2).mask(differs)
 
 
-def _clash_error(table: Table, times: RowTimes, clash: np.ndarray, count: int) -> InputError:
+def _clash_error(table: Table, times: RowTimes, clash: Array, count: int) -> InputError:
     """Explain why `count` times have different values. `clash` has the rows of the first."""
     causes = []
     for column in table.columns - table.time:
@@ -75,13 +76,11 @@ def _clash_error(table: Table, times: RowTimes, clash: np.ndarray, count: int) -
     return table.error(f"{problem}, {causes[0]}", clash[1])
 
 
-def _choice(column: Column, labels: np.ndarray) -> str:
+def _choice(column: Column, labels: Array) -> str:
     return f"{column!r} is {listed(sorted(labels), _MOST_LISTED)}. Choose with `where`."
 
 
-def _require_one_series(
-    table: Table, seconds: np.ndarray, values: np.ndarray, rows: np.ndarray
-) -> None:
+def _require_one_series(table: Table, seconds: Array, values: Array, rows: Array) -> None:
     """Refuse rows that a column of labels divides into series, even if their times never clash."""
     rows = rows[::-1] if (np.diff(seconds[rows]) < 0).all() else rows
     valued = rows[~np.isnan(values[rows])]
@@ -116,7 +115,7 @@ def _holds_labels(table: Table, column: Column) -> bool:
     return not (column.holds(is_stamp) or column.holds(is_clock))
 
 
-def _are_different_kinds(column: Column, labels: np.ndarray, values: np.ndarray) -> bool:
+def _are_different_kinds(column: Column, labels: Array, values: Array) -> bool:
     """Whether some rows are of gas, or are fed in without a minus sign, and others are not."""
     if not column.says(WHAT_IS_METERED) or len(labels) > _MOST_LISTED:
         return False
@@ -124,9 +123,7 @@ def _are_different_kinds(column: Column, labels: np.ndarray, values: np.ndarray)
     return any(len({words.says(label, kind) for label in labels}) > 1 for kind in kinds)
 
 
-def _are_two_series(
-    column: Column, times: np.ndarray, values: np.ndarray, codes: np.ndarray
-) -> bool:
+def _are_two_series(column: Column, times: Array, values: Array, codes: Array) -> bool:
     """Whether two labels, given by `codes`, each have a series over the same days.
 
     Otherwise they are marks on one series, such as "actual" and "estimated".
@@ -157,6 +154,6 @@ def _are_two_series(
     return jumps or (not is_mark and all(_is_regular(np.diff(times[mask])) for mask in masks))
 
 
-def _is_regular(spacings: np.ndarray) -> bool:
+def _is_regular(spacings: Array) -> bool:
     usual = np.median(spacings)
     return bool(usual > 0 and (np.abs(spacings - usual) <= usual / 10).mean() >= 0.8)

@@ -11,6 +11,7 @@ from evtx_gym.readers.tables.cells import is_range
 from evtx_gym.readers.tables.table import Column, Table
 from evtx_gym.readers.tables.timestamps import Stamps, read_stamps
 from evtx_gym.readers.tables.zones import DAY
+from evtx_gym.support.arrays import Array
 
 FIRST_YEAR = 1950
 HOUR = 3600
@@ -22,7 +23,7 @@ _SPRING_DATES = {(month, first + day) for month, first in _SPRING_WEEKS for day 
 class RowTimes(NamedTuple):
     """When each row of a series was measured."""
 
-    seconds: np.ndarray  # UTC if `zone` is known, else wall times. NaN without a usable time.
+    seconds: Array  # UTC if `zone` is known, else wall times. NaN without a usable time.
     zone: dt.tzinfo | None  # The site's.
     are_ends: bool  # Whether a time marks the end of its interval, and not the start.
     side_by_side: bool  # Whether the rows' groups share their times, as a meter's registers do.
@@ -43,14 +44,14 @@ def find_time(table: Table) -> None:
     table.time = [table.named(column.name, "time") for column in source]
 
 
-def number_runs(seconds: np.ndarray) -> np.ndarray:
+def number_runs(seconds: Array) -> Array:
     """Give each row the number of its run, from 1. A new run begins where the times start again."""
     changes = pd.Series(seconds).ffill().diff().to_numpy()
     direction = 1 if np.count_nonzero(changes > 0) >= np.count_nonzero(changes < 0) else -1
     return 1 + np.cumsum(direction * changes < -HOUR)
 
 
-def read_times(table: Table, values: np.ndarray, groups: np.ndarray | None = None) -> RowTimes:
+def read_times(table: Table, values: Array, groups: Array | None = None) -> RowTimes:
     """Read the times of a table whose `time` has been found.
 
     Args:
@@ -85,7 +86,7 @@ def read_times(table: Table, values: np.ndarray, groups: np.ndarray | None = Non
     return RowTimes(np.where(usable, seconds, np.nan), site, are_ends, side_by_side)
 
 
-def _late_midnights(wall: np.ndarray) -> np.ndarray:
+def _late_midnights(wall: Array) -> Array:
     """Find the rows where 00:00 follows 23:45 under the same date, and so means 24:00."""
     change = np.diff(wall, prepend=np.nan)
     late = (wall % DAY == 0) & (change > -DAY) & (change <= -DAY + HOUR)
@@ -94,7 +95,7 @@ def _late_midnights(wall: np.ndarray) -> np.ndarray:
     return late & (np.count_nonzero(change > 0) > 4 * np.count_nonzero(change < 0))
 
 
-def _are_ends(table: Table, wall: np.ndarray, has_24_00: bool) -> tuple[bool, str]:
+def _are_ends(table: Table, wall: Array, has_24_00: bool) -> tuple[bool, str]:
     """Decide whether the times end their intervals, and give the reason for the note."""
     name, given = " ".join(map(str, table.time)), table.hints.stamp
     if given or table.time[-1].holds(is_range):
@@ -125,8 +126,8 @@ def _runs_from_midnight(column: Column) -> bool:
 
 
 def _local_to_utc(
-    table: Table, keys: pd.Index, values: np.ndarray, zone: dt.tzinfo, are_ends: bool
-) -> np.ndarray:
+    table: Table, keys: pd.Index, values: Array, zone: dt.tzinfo, are_ends: bool
+) -> Array:
     """Convert wall times to UTC. A time that comes twice lies in the hour that autumn repeats.
 
     The `keys` are the wall times, each with its register where registers share their times.
@@ -157,7 +158,7 @@ def _local_to_utc(
     return utc
 
 
-def _strays(seconds: np.ndarray) -> np.ndarray:
+def _strays(seconds: Array) -> Array:
     """Find the times that are more than a year from every other, such as a logger's 1970."""
     times = np.unique(seconds[~np.isnan(seconds)])
     far = np.diff(times, prepend=-np.inf, append=np.inf) > 366 * DAY
@@ -165,8 +166,8 @@ def _strays(seconds: np.ndarray) -> np.ndarray:
 
 
 def _with_counted_days(
-    table: Table, stamps: Stamps, values: np.ndarray, zone: dt.tzinfo | None
-) -> tuple[np.ndarray, np.ndarray]:
+    table: Table, stamps: Stamps, values: Array, zone: dt.tzinfo | None
+) -> tuple[Array, Array]:
     """Handle days whose hours are counted and not read off the clock: 23 in spring, 25 in autumn.
 
     Returns:
@@ -206,7 +207,7 @@ def _with_counted_days(
 
 
 def _changing_days(
-    table: Table, stamps: Stamps, has_value: np.ndarray, extra: np.ndarray, zone: dt.tzinfo | None
+    table: Table, stamps: Stamps, has_value: Array, extra: Array, zone: dt.tzinfo | None
 ) -> list[tuple[float, float, float]]:
     """List the midnight, offset and length of each day with a clock change.
 
@@ -233,16 +234,14 @@ def _changing_days(
     return list(zip(days[changing], offsets[changing], lengths[changing], strict=True))
 
 
-def _stops_early(
-    elapsed: np.ndarray, values: np.ndarray, in_last_hour: np.ndarray, step: float
-) -> bool:
+def _stops_early(elapsed: Array, values: Array, in_last_hour: Array, step: float) -> bool:
     """Whether a day lacks its last hour, and not the one that the clock skips."""
     earlier = np.unique(elapsed[~in_last_hour & ~np.isnan(values)])
     is_padded = ((values == 0) == in_last_hour).all() or np.isnan(values[in_last_hour]).all()
     return len(earlier) == (DAY - HOUR) // step and bool(is_padded)
 
 
-def _in_turn(elapsed: np.ndarray, extra: np.ndarray) -> np.ndarray:
+def _in_turn(elapsed: Array, extra: Array) -> Array:
     """Renumber a day on which the repeated hour is called the 25th but is listed as 1, 2, 25, 3.
 
     Those hours become 1, 2, 3, 4. A day that lists its 25th hour last is returned as it is.

@@ -14,6 +14,7 @@ from evtx_gym.readers.formats import MAX_ROWS
 from evtx_gym.readers.meters.row_times import HOUR
 from evtx_gym.readers.tables.table import Table
 from evtx_gym.readers.tables.zones import DAY, as_seconds, as_times
+from evtx_gym.support.arrays import Array
 
 MAX_GAP = 2 * HOUR  # The longest gap that is filled.
 DARK_SHARE = 0.02  # Of the peak. Below it, solar power counts as night.
@@ -36,14 +37,14 @@ class Steps(NamedTuple):
 
     start: float
     step: int
-    values: np.ndarray
+    values: Array
     zone: dt.tzinfo | None = None
 
     def starts(self) -> pd.DatetimeIndex:
         return as_times(float(self.start) + self.step * np.arange(len(self.values)), self.zone)
 
 
-def usual_step(table: Table, seconds: np.ndarray) -> int:
+def usual_step(table: Table, seconds: Array) -> int:
     """Find the round step, in seconds, that is nearest to the readings' median spacing."""
     if len(seconds) < 2:
         raise table.error("a series needs readings at two times or more.")
@@ -106,18 +107,18 @@ def on_steps(table: Table, readings: pd.Series, *, are_ends: bool, is_energy: bo
     return Steps(starts[0], step, result)
 
 
-def _run_lengths(values: np.ndarray) -> np.ndarray:
+def _run_lengths(values: Array) -> Array:
     """For each value, the length of the run of equal ones that it is in."""
     runs = np.cumsum(np.diff(values.astype(float), prepend=np.nan) != 0)
     return np.bincount(runs)[runs]
 
 
-def _is_sustained(spacings: np.ndarray) -> np.ndarray:
+def _is_sustained(spacings: Array) -> Array:
     """Find the spacings that are a resolution and not gaps: a dozen equal, round ones in a row."""
     return (_run_lengths(spacings) >= 12) & np.isin(spacings, _ROUND_STEPS[_ROUND_STEPS <= HOUR])
 
 
-def _interval_lengths(starts: np.ndarray, usual: int) -> tuple[np.ndarray, np.ndarray]:
+def _interval_lengths(starts: Array, usual: int) -> tuple[Array, Array]:
     """Find the seconds that each reading covers: the resolution in force, up to the next reading.
 
     The second result marks the readings that could as well be longer as be followed by a gap.
@@ -207,7 +208,7 @@ def as_series(table: Table, steps: Steps, name: str, *, is_energy: bool = False)
     return series
 
 
-def _check_days_kept(table: Table, keep: np.ndarray, *, takes_blanks: bool) -> None:
+def _check_days_kept(table: Table, keep: Array, *, takes_blanks: bool) -> None:
     """Refuse if long gaps leave no step, and warn if they leave few. `blanks` may then help."""
     gap = f"a gap of more than {MAX_GAP // HOUR} hours."
     advice = f" {_WHAT_BLANKS_MEAN}." if takes_blanks else ""
@@ -218,9 +219,7 @@ def _check_days_kept(table: Table, keep: np.ndarray, *, takes_blanks: bool) -> N
         table.warn(f"{1 - keep.mean():.0%} of the days are left out, since they have {gap}{advice}")
 
 
-def _mostly_measured(
-    table: Table, days: np.ndarray, sizes: np.ndarray, missing: np.ndarray
-) -> np.ndarray:
+def _mostly_measured(table: Table, days: Array, sizes: Array, missing: Array) -> Array:
     """Mark the steps of the days whose energy is mostly measured. If those are few, refuse."""
     day = pd.factorize(days)[0]
     gaps = np.bincount(day, np.diff(missing.astype(int), prepend=0) > 0)

@@ -11,6 +11,7 @@ from evtx_gym.readers.formats import Row
 from evtx_gym.readers.tables import words
 from evtx_gym.readers.tables.cells import is_blank, is_number
 from evtx_gym.readers.tables.table import Column, Table, listed
+from evtx_gym.support.arrays import Array
 from evtx_gym.support.errors import InputError
 
 UnitIn = Callable[[str], str | None]  # Finds the unit that a label gives, if any.
@@ -43,7 +44,7 @@ _UNIT_IN_TITLE = re.compile(  # 'Values in kW', 'Load (kW)' and 'Prices 2024 EUR
 )
 
 
-def read_numbers(table: Table, column: Column) -> np.ndarray:
+def read_numbers(table: Table, column: Column) -> Array:
     """Read a column as floats, with NaN where a cell is not a finite number.
 
     Each number whose marks are plain is read by them, so a column may mix 1.5 and 1,5. Only one
@@ -63,7 +64,7 @@ def read_numbers(table: Table, column: Column) -> np.ndarray:
     return values
 
 
-def numbers_or_nan(table: Table, column: Column) -> np.ndarray:
+def numbers_or_nan(table: Table, column: Column) -> Array:
     """Read a column that may not be needed, so that its faults do not stop the reading."""
     try:
         return read_numbers(table, column)
@@ -125,7 +126,7 @@ def is_duration(cell: str) -> bool:
     return is_number(cell) or not np.isnan(_duration_seconds(cell, minutes_first=False))
 
 
-def read_seconds(table: Table, column: Column, unit: str | None) -> np.ndarray:
+def read_seconds(table: Table, column: Column, unit: str | None) -> Array:
     """Read a column of durations as seconds: numbers in a unit, 1:30:00, 1h 30m or PT1H30M."""
     if column.holds(is_number):
         if not (unit := unit or column.unit(words.DURATION_SECONDS)):

@@ -16,6 +16,7 @@ from evtx_gym.readers.formats import Row
 from evtx_gym.readers.hints import HintsT, with_flags
 from evtx_gym.readers.tables import words
 from evtx_gym.readers.tables.cells import is_blank
+from evtx_gym.support.arrays import Array
 from evtx_gym.support.errors import InputError, suggestion
 
 CellTest = Callable[[str], object]
@@ -67,7 +68,7 @@ class Column:
         return self._holds[test]
 
     @cached_property
-    def coded(self) -> tuple[np.ndarray, np.ndarray]:
+    def coded(self) -> tuple[Array, Array]:
         """The column factorized: each row's index into the distinct cells, and those cells."""
         # Many columns repeat one cell, which is far quicker to check than to factorize.
         first, rows = self.text[:100].partition("\0")[0] + "\0", self.text.count("\0") + 1
@@ -76,10 +77,10 @@ class Column:
         return pd.factorize(np.array(self.cells(), dtype=object))
 
     @property
-    def distinct(self) -> np.ndarray:
+    def distinct(self) -> Array:
         return self.coded[1]
 
-    def map(self, function: CellTest, dtype: type | None = None) -> np.ndarray:
+    def map(self, function: CellTest, dtype: type | None = None) -> Array:
         """Apply a function to each row's cell. It is called once for each distinct cell."""
         return np.array([function(cell) for cell in self.distinct], dtype=dtype)[self.coded[0]]
 
@@ -130,7 +131,7 @@ class Table(Generic[HintsT]):
     top_preamble: list[Row] = field(default_factory=list)  # Of the first table, if this is another.
     stacked: str = ""  # Describes the file's tables, if it has several.
     columns: Columns = field(default_factory=Columns)
-    row_numbers: np.ndarray = field(default_factory=lambda: np.empty(0))  # In the file, from 1.
+    row_numbers: Array = field(default_factory=lambda: np.empty(0))  # In the file, from 1.
     dropped: dict[str, int] = field(default_factory=dict)  # Rows, by reason.
     filtered_out: dict[str, list[str]] = field(default_factory=dict)  # By column, from `where`.
     time: list[Column] = field(default_factory=list)  # A series' date and time, once found.
@@ -227,7 +228,7 @@ class Table(Generic[HintsT]):
         self.columns.insert(index, column := Column.of(name, cells))
         return column
 
-    def keep_rows(self, keep: np.ndarray) -> None:
+    def keep_rows(self, keep: Array) -> None:
         """Cut every column down to the rows of a mask."""
         flags = keep.tolist()
         self.row_numbers = self.row_numbers[keep]
@@ -237,7 +238,7 @@ class Table(Generic[HintsT]):
         if rows:
             self.dropped[reason] = self.dropped.get(reason, 0) + int(rows)
 
-    def usable(self, faults: dict[str, np.ndarray]) -> np.ndarray:
+    def usable(self, faults: dict[str, Array]) -> Array:
         """Return a mask of the rows without a fault. The others are counted by their first one."""
         keep = np.ones(len(self), dtype=bool)
         for reason, faulty in faults.items():
@@ -248,7 +249,7 @@ class Table(Generic[HintsT]):
             raise self.error(f"no row is usable ({counts}).")
         return keep
 
-    def require_readable(self, column: Column, values: np.ndarray, what: str, advice: str) -> None:
+    def require_readable(self, column: Column, values: Array, what: str, advice: str) -> None:
         """Refuse a column if most of its cells that are not blank have NaN among the `values`."""
         if 2 * (failed := np.isnan(values)).sum() > len(values):
             unread = np.flatnonzero(failed & ~column.map(is_blank))

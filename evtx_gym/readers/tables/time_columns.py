@@ -25,11 +25,13 @@ from evtx_gym.readers.tables.cells import (
 from evtx_gym.readers.tables.table import Column, Columns, Table, listed
 from evtx_gym.readers.tables.timestamps import LEAP_YEAR, Source, rough_times
 from evtx_gym.readers.tables.zones import DAY
+from evtx_gym.support.arrays import Array
 
 # Names that keep a column of numbers from being dates, and those of a session's other times.
 _NOT_A_TIME = r"wh\b|\b(id|soc|hourly)\b|odometer|mileage|code| time ?step|power|demand"
 _NOT_THE_EVENT = "request|plan|expect|estimat|schedul|reserv"
 _NOT_THE_EVENT += "|modif|revis|updat|invoice|bill|pay|export"
+_UNIX_TIME = re.compile(r"1\d{9}(000)?")
 _TIME_OF_DAY = rf"{words.HOUR}|(^|start|end|stop|slutt?|uhr) ?(time|tid|tijd|zeit)$"
 # The names of a time's parts.
 _YEAR = r"^(year|yr|yyyy|jahr|jaar|ann?o|annee)$"
@@ -126,16 +128,17 @@ def required_source(table: Table, hint: str, *roles: words.Role) -> Source:
 
 def unnamed_times(table: Table) -> Columns:
     """Find the columns with a date and time whose names say neither what nor which end they are."""
-    times = date_columns(table).without(words.FROM_OR_TO, _NOT_THE_EVENT, words.CHARGING)
+    unix = table.columns.holding(_UNIX_TIME.fullmatch).without(_NOT_A_TIME, words.METER)
+    times = Columns(dict.fromkeys(date_columns(table) + unix))
+    times = times.without(words.FROM_OR_TO, _NOT_THE_EVENT, words.CHARGING)
     return _without_twins(table, times.where(has_time))
 
 
 def is_later(table: Table, column: Column, start: Column) -> bool:
-    """Whether a column's times follow a start's as departures do: within days, and varying."""
+    """Whether a column's times follow a start's as departures do, by minutes to days."""
     seconds = rough_times(table, column).wall - rough_times(table, start).wall
     stays = seconds[~np.isnan(seconds)]
-    follows = len(stays) and (stays > 0).mean() > 0.8 and np.median(stays) < 7 * DAY
-    return bool(follows) and len(np.unique(stays.round(-1))) > 2
+    return bool(len(stays) and (stays > 0).mean() > 0.8 and 300 < np.median(stays) < 7 * DAY)
 
 
 def _without_twins(table: Table, dates: Columns) -> Columns:
@@ -167,7 +170,7 @@ def has_time(column: Column) -> bool:
 
 def is_past_midnight(cell: str) -> bool:
     """Whether a date has a time of day other than midnight."""
-    if re.fullmatch(r"1\d{9}(000)?", cell):  # A Unix time.
+    if _UNIX_TIME.fullmatch(cell):
         return int(cell[:10]) % DAY > 0
     if not (match := match_stamp(cell)):
         return _is_numeric_stamp(cell) and not re.fullmatch(r"\d{5}([.,]0+)?", cell)
@@ -302,7 +305,7 @@ def _join_hour_with_its_part(table: Table) -> list[Column]:
     return []
 
 
-def _in_equal_parts(hour: Column, part: Column) -> np.ndarray | None:
+def _in_equal_parts(hour: Column, part: Column) -> Array | None:
     """Compute the times of day, if `part` divides each hour evenly, as 1 to 4 or 0 and 30 do.
 
     Hour 13 with quarter 2 gives 13:15, or 12:30 if hours run from 1 to 24 and so are ends. It

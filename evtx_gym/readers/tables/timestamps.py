@@ -15,6 +15,7 @@ from evtx_gym.readers.formats.epw import TYPICAL_YEAR
 from evtx_gym.readers.tables.cells import TO_SHAPE, clock_text, is_clock, match_stamp, month_number
 from evtx_gym.readers.tables.table import Column, Table
 from evtx_gym.readers.tables.zones import DAY, offset_seconds
+from evtx_gym.support.arrays import Array
 from evtx_gym.support.errors import InputError
 
 LAST_YEAR = 2100
@@ -29,17 +30,17 @@ _CLOCK_FIELDS = ("hour", "minute", "second", "tenth", "offset")
 _DATE_FIELDS = ("year", "month", "day", "short_year", "open_order", "dotted")
 
 Source = list[Column]  # A column of times, or one of dates and one of times of day.
-_Date = tuple[np.ndarray, np.ndarray, np.ndarray]  # Each row's year, month and day.
-_Fields = dict[str, np.ndarray]  # Each field's value in each row, or NaN.
+_Date = tuple[Array, Array, Array]  # Each row's year, month and day.
+_Fields = dict[str, Array]  # Each field's value in each row, or NaN.
 
 
 @dataclass
 class Stamps:
     """Each row's time, in seconds. NaN stands for unknown."""
 
-    wall: np.ndarray  # Since 1970 on the written clock, as if that were UTC.
-    offset: np.ndarray  # That clock's UTC offset, where the stamp states it.
-    midnight: np.ndarray  # The start of the written date. 24:00 and 25:00 lie a day or more later.
+    wall: Array  # Since 1970 on the written clock, as if that were UTC.
+    offset: Array  # That clock's UTC offset, where the stamp states it.
+    midnight: Array  # The start of the written date. 24:00 and 25:00 lie a day or more later.
 
 
 def read_stamps(
@@ -144,7 +145,7 @@ def _parse(text: str) -> _Fields:
     return fields
 
 
-def _written_fields(match: re.Match[str], characters: np.ndarray, starts: np.ndarray) -> _Fields:
+def _written_fields(match: re.Match[str], characters: Array, starts: Array) -> _Fields:
     """Cut the fields out of the cells at `starts`, at the places where their shape has matched."""
     groups = {key: text for key, text in match.groupdict().items() if text}
     found = {key: np.zeros(len(starts)) for key, text in groups.items() if text.isdigit()}
@@ -181,7 +182,7 @@ def _counted_fields(cells: list[str], shape: str) -> _Fields:
     return found | {key: getattr(times, key).to_numpy() for key in keys}
 
 
-def _offsets(fields: _Fields) -> np.ndarray:
+def _offsets(fields: _Fields) -> Array:
     """The stamps' UTC offsets, unless they only look like such."""
     offset = fields["offset"].astype(float)
     # In 13:00-14:00 the second time ends an interval: no zone lies that far, or changes so often.
@@ -190,13 +191,13 @@ def _offsets(fields: _Fields) -> np.ndarray:
     return offset
 
 
-def _seconds_of_day(fields: _Fields, latest: int) -> np.ndarray:
+def _seconds_of_day(fields: _Fields, latest: int) -> Array:
     minute, second, tenth = (np.nan_to_num(fields[key]) for key in ("minute", "second", "tenth"))
     seconds = 3600.0 * fields["hour"].astype(float) + 60 * minute + second + (tenth >= 5)
     return np.where((minute < 60) & (second <= 60) & (seconds <= latest), seconds, np.nan)
 
 
-def _midnights(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:
+def _midnights(year: Array, month: Array, day: Array) -> Array:
     """Compute the seconds from 1970 to each date, with NaN for one such as 30 February."""
     months = np.nan_to_num(12 * (year - 1970) + month - 1).astype("int64").astype("datetime64[M]")
     first, following = ((months + i).astype("datetime64[D]").astype("int64") for i in (0, 1))
@@ -215,7 +216,7 @@ def _date_order(table: Table, sources: list[Source], parsed: list[_Fields]) -> s
     is_open = every["open_order"] == 1
     first, middle, last = (every[key][is_open] for key in ("day", "month", "year"))
 
-    def refusal(examples: np.ndarray, problem: str) -> Exception:
+    def refusal(examples: Array, problem: str) -> Exception:
         source, row = divmod(int(np.flatnonzero(is_open)[examples.argmax()]), len(table))
         column = sources[source][0]
         return table.error(f"{column.cells()[row]!r} in {column!r} {problem}", row)
@@ -266,11 +267,11 @@ def _calendar_date(table: Table, fields: _Fields, order: str, series: bool) -> _
     return year, month, day
 
 
-def _exchanged(a: np.ndarray, b: np.ndarray, where: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _exchanged(a: Array, b: Array, where: Array) -> tuple[Array, Array]:
     return np.where(where, b, a), np.where(where, a, b)
 
 
-def _assumed_years(table: Table, month: np.ndarray, day: np.ndarray) -> np.ndarray:
+def _assumed_years(table: Table, month: Array, day: Array) -> Array:
     """Choose years for dates that have none, so that February has the days that the file has."""
     dated = (month >= 1) & (month <= 12)
     turns = np.diff(month[dated], prepend=month[dated][:1])
@@ -286,7 +287,7 @@ def _assumed_years(table: Table, month: np.ndarray, day: np.ndarray) -> np.ndarr
     return first + years_later
 
 
-def _on_one_year(table: Table, year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:
+def _on_one_year(table: Table, year: Array, month: Array, day: Array) -> Array:
     """Put a typical year, whose months are from different years, on one. Other years stay.
 
     January 1995 followed at once by February 2003 becomes January and February of 2023.
@@ -338,7 +339,7 @@ def _are_swapped(table: Table, stamps: list[Stamps], dates: list[_Date]) -> bool
     return True
 
 
-def _count_jumps(walls: list[np.ndarray]) -> tuple[int, int]:
+def _count_jumps(walls: list[Array]) -> tuple[int, int]:
     """Count how often weeks lie between a row and the next, and between a row's start and end."""
     starts, ends = walls[0], walls[-1]
     between_rows = np.abs(np.diff(starts[~np.isnan(starts)])) > _JUMP_SECONDS

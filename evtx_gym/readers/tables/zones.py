@@ -18,6 +18,7 @@ from evtx_gym.readers.tables import words
 from evtx_gym.readers.tables.cells import is_blank
 from evtx_gym.readers.tables.quantities import key_value_pairs
 from evtx_gym.readers.tables.table import Column, Table, listed
+from evtx_gym.support.arrays import Array
 
 DAY = 86400
 
@@ -64,7 +65,7 @@ class _StatedZone(NamedTuple):
     likely_fixed: bool
 
 
-def as_times(seconds: np.ndarray, zone: dt.tzinfo | None = None) -> pd.DatetimeIndex:
+def as_times(seconds: Array, zone: dt.tzinfo | None = None) -> pd.DatetimeIndex:
     """Convert wall times to naive times, or with a `zone`, convert UTC to that zone's clock."""
     whole = np.nan_to_num(seconds).astype("int64").astype("datetime64[s]")
     whole[np.isnan(seconds)] = np.datetime64("NaT", "s")
@@ -72,12 +73,12 @@ def as_times(seconds: np.ndarray, zone: dt.tzinfo | None = None) -> pd.DatetimeI
     return times.tz_localize("UTC").tz_convert(zone) if zone else times
 
 
-def as_seconds(times: pd.DatetimeIndex) -> np.ndarray:
+def as_seconds(times: pd.DatetimeIndex) -> Array:
     """Convert naive times to wall times, and times with a zone to UTC."""
     return np.where(times.isna(), np.nan, times.as_unit("s").asi8)
 
 
-def to_utc(wall: np.ndarray, zone: dt.tzinfo, second_pass: np.ndarray | bool = False) -> np.ndarray:
+def to_utc(wall: Array, zone: dt.tzinfo, second_pass: Array | bool = False) -> Array:
     """Convert wall times to UTC.
 
     A time in the hour that spring skips gives NaN. One in the hour that autumn repeats is taken
@@ -87,7 +88,7 @@ def to_utc(wall: np.ndarray, zone: dt.tzinfo, second_pass: np.ndarray | bool = F
     return as_seconds(as_times(wall).tz_localize(zone, ambiguous=is_summer, nonexistent="NaT"))
 
 
-def day_lengths(midnights: np.ndarray, zone: dt.tzinfo) -> tuple[np.ndarray, np.ndarray]:
+def day_lengths(midnights: Array, zone: dt.tzinfo) -> tuple[Array, Array]:
     """Compute the seconds in each day of a zone, and the offset with which the day starts."""
     # An hour before midnight, since some zones skip midnight itself.
     before, after = to_utc(midnights - 3600, zone), to_utc(midnights + 23 * 3600, zone)
@@ -105,13 +106,11 @@ def offset_seconds(label: str) -> float:
     return 0.0 if label.upper() in _UTC_NAMES else np.nan
 
 
-def stated_offsets(
-    table: Table, source: list[Column], in_cells: np.ndarray, role: words.Role
-) -> np.ndarray:
+def stated_offsets(table: Table, source: list[Column], in_cells: Array, role: words.Role) -> Array:
     """Find each time's offset: the one `in_cells`, or else from the header or a column of zones."""
     if table.hints.file_timezone:  # The hint wins over whatever the file says.
         return np.full(len(table), np.nan)
-    stated: np.ndarray | float = _offset_in_header(" ".join(map(str, source)))
+    stated: Array | float = _offset_in_header(" ".join(map(str, source)))
     if np.isnan(stated) and (columns := table.columns.saying(words.ZONE)):
         stated = (columns.best(role) or columns)[0].map(offset_seconds)
     return np.where(np.isnan(in_cells), stated, in_cells)
@@ -120,9 +119,9 @@ def stated_offsets(
 def find_zones(
     table: Table,
     source: list[Column],
-    wall: np.ndarray,
-    offsets: np.ndarray,
-    values: np.ndarray | None = None,
+    wall: Array,
+    offsets: Array,
+    values: Array | None = None,
 ) -> tuple[dt.tzinfo | None, dt.tzinfo | None]:
     """Find the site's zone, and the zone in which times without an offset were written.
 
@@ -165,7 +164,7 @@ def find_zones(
     return site, written or site
 
 
-def zone_with_offsets(table: Table, wall: np.ndarray, offsets: np.ndarray) -> dt.tzinfo | None:
+def zone_with_offsets(table: Table, wall: Array, offsets: Array) -> dt.tzinfo | None:
     """Find a common zone whose clock changes are exactly those of the offsets, if they change."""
     dated = offsets[~np.isnan(wall)]
     for name, hours, *_ in _COMMON_ZONES if len(dated) and np.ptp(dated) > 0 else ():
@@ -176,7 +175,7 @@ def zone_with_offsets(table: Table, wall: np.ndarray, offsets: np.ndarray) -> dt
     return None
 
 
-def note_unknown_zone(table: Table, offsets: np.ndarray) -> None:
+def note_unknown_zone(table: Table, offsets: Array) -> None:
     """Tell the user which clock the times show, when the site's zone is unknown."""
     known = offsets[~np.isnan(offsets)]
     table.zone = str(_fixed(pd.Series(known).mode()[0])) if len(known) else None
@@ -187,7 +186,7 @@ def note_unknown_zone(table: Table, offsets: np.ndarray) -> None:
         table.note("Times are taken as the site's clock, as written.")
 
 
-def _share_fitting(zone_name: str, utc: np.ndarray, offsets: np.ndarray) -> float:
+def _share_fitting(zone_name: str, utc: Array, offsets: Array) -> float:
     """Compute the share of the offsets that a zone really has at those times."""
     known = ~np.isnan(utc + offsets)
     wall = as_seconds(as_times(utc[known], ZoneInfo(zone_name)).tz_localize(None))
@@ -220,7 +219,7 @@ def _hinted_zone(table: Table, hint: str) -> dt.tzinfo | None:
     return zone
 
 
-def _zone_in_column(table: Table, wall: np.ndarray) -> dt.tzinfo | None:
+def _zone_in_column(table: Table, wall: Array) -> dt.tzinfo | None:
     """Find the site's zone in a column of names or abbreviations. UTC says nothing of the site."""
     if not (columns := table.columns.saying(words.ZONE)):
         return None
@@ -326,7 +325,7 @@ def _following_summer_time(name: str) -> _StatedZone:
     return _StatedZone(ZoneInfo(name), dt.timezone(min(offsets)), likely_fixed=False)
 
 
-def _shows_changes(wall: np.ndarray, values: np.ndarray, zone: dt.tzinfo) -> bool | None:
+def _shows_changes(wall: Array, values: Array, zone: dt.tzinfo) -> bool | None:
     """Whether the days of a zone's clock changes have an hour's rows more or fewer than others.
 
     Returns None if the file has no such day, or none that tells.
