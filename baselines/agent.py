@@ -16,7 +16,7 @@ from evtx_gym.problem.equipment import NO_FEATURES, TAPER_FALL
 from evtx_gym.problem.observations.decoding import (
     AnyObservation,
     GridObservation,
-    decode_observation,
+    decode_lazily,
     shape_of,
     slots_in,
 )
@@ -82,7 +82,7 @@ def without_discharge(actions: Array, observations: Array) -> Array:
     """
     if "batteries" not in shape_of(observations).features:
         return actions
-    obs = decode_observation(observations)
+    obs = decode_lazily(observations)
     power_kw = np.where(is_storage(obs), 0.0, (actions + 1) / 2 * obs.max_kw)
     return to_action(power_kw, obs.max_kw, discharge_kw(obs))
 

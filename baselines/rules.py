@@ -19,11 +19,16 @@ from baselines.agent import (
     without_discharge,
 )
 from baselines.allocator import discharge_in_order
-from evtx_gym import Scenario, decode_observation
+from evtx_gym import Scenario
 from evtx_gym.core.draws import uniforms
 from evtx_gym.core.state import drivers_of
 from evtx_gym.problem.equipment import FEATURES
-from evtx_gym.problem.observations.decoding import AnyObservation, GridObservation, slots_in
+from evtx_gym.problem.observations.decoding import (
+    AnyObservation,
+    GridObservation,
+    decode_lazily,
+    slots_in,
+)
 from evtx_gym.problem.observations.grid_layout import OUTLOOK_HOURS
 from evtx_gym.scenarios.scenario import WritableScenario
 from evtx_gym.support.arrays import Array
@@ -86,7 +91,7 @@ class PriorityRule(Rule):
         """Each slot's priority. The highest goes first, and ties go to the lowest slot."""
 
     def charge(self, observations: Array) -> Array:
-        obs = decode_observation(observations)
+        obs = decode_lazily(observations)
         priority = np.where(obs.connected, self.priority(obs), -np.inf)
         allocation = Allocation(self.scenario, obs)
         self.serve(allocation, priority, np.where(is_storage(obs), 0.0, obs.max_kw))
@@ -146,7 +151,7 @@ class Cheapest(Rule):
     """A car's own timer: full power, unless cheaper steps of its stated stay cover its need."""
 
     def charge(self, observations: Array) -> Array:
-        obs = decode_observation(observations)
+        obs = decode_lazily(observations)
         if not isinstance(obs, GridObservation):  # The paper's problem has no prices.
             return np.ones_like(obs.max_kw)
         step_hours = self.scenario.step_hours
@@ -177,7 +182,7 @@ class Droop(Rule):
         self._band_pu = checked_number("band_pu", band_pu, 1e-3, 1)
 
     def charge(self, observations: Array) -> Array:
-        obs = decode_observation(observations)
+        obs = decode_lazily(observations)
         if (phases := obs.phases) is None:
             return np.ones_like(obs.max_kw)
         # As [row, slot, phase]. A charger on phase 0 uses all three, and minds the lowest.
@@ -220,7 +225,7 @@ class PeakShaving(Baseline):
             self._usual_peak_kw = _usual_peak_kw(self.scenario.usual)
 
     def act(self, observations: Array) -> Array:
-        obs = decode_observation(observations)
+        obs = decode_lazily(observations)
         if not isinstance(obs, GridObservation):
             raise InputError("peak-shaving reads EVGrid-v0's observation. Play it on that env.")
         step_hours = self.scenario.step_hours

@@ -4,7 +4,8 @@ import copy
 import math
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from baselines.live import guard
+from baselines.live.cars import phase_volts
 from baselines.live.estimate import Estimate, Estimator, billing_days
 from baselines.live.readings import (
     ByNode,
@@ -23,13 +26,16 @@ from baselines.live.readings import (
     number_or,
 )
 from baselines.live.simulation import Simulation
-from baselines.live.state import read_state, to_json
+from baselines.live.state import SiteState, read_state, to_json
+from baselines.mpc import MPC
 from baselines.registry import NAMES, PACKAGED_MODEL, make
-from evtx_gym.envs.agents import check_agent, traits
+from baselines.rules import EarliestDeadline, LeastLaxity
+from evtx_gym.envs.agents import adapted, check_agent, declared_features, traits
 from evtx_gym.envs.fit import check_fit
+from evtx_gym.problem.equipment import Phases
 from evtx_gym.problem.thermal import AMBIENT_RANGE_C
 from evtx_gym.scenarios.fields.values import names_a_file
-from evtx_gym.scenarios.loading import ScenarioLike, resolve
+from evtx_gym.scenarios.loading import ScenarioLike, resolve, with_usual_errors
 from evtx_gym.scenarios.periods import Site
 from evtx_gym.scenarios.scenario import DescribedScenario
 from evtx_gym.scenarios.series import site_sections
@@ -40,6 +46,15 @@ from evtx_gym.support.limits import MAX_KW, MAX_PENALTY
 
 BACKUP = "llf"  # The rule that answers when the agent fails.
 _MAX_OIL_C = 300
+_CLOCK_ERROR_HOURS = 1 / 60  # A time that is this little before the last one counts as the same.
+_MOST_CLOCK_CHANGE_HOURS = 2.0
+_JUMP_STEPS = 1.5
+# What the room that the guard has left is used for, under the agents that mean to serve every car.
+_SPARE_USE: dict[type, Callable[[Estimate], Array]] = {
+    MPC: guard.trial_kw,
+    LeastLaxity: guard.full_power_kw,
+    EarliestDeadline: guard.full_power_kw,
+}
 # Each argument of `decide` that looks ahead, with its field in `Series` and its range.
 _AHEAD = (
     ("price_per_kwh", "price_per_kwh", -MAX_PENALTY, MAX_PENALTY),
@@ -64,30 +79,34 @@ class Controller:
         rolls: Whether the agent's horizon rolls. If it is an object, or a model with a fixed
             observation, it is shown the scenario's own episodes, and may hurry as each one ends.
         failures: How many decisions the backup rule has made since this controller was made.
+        amperes: The last answer as the current on each of a car's phases, by id.
     """
 
-    _may_lift_limits = False  # Only a replay lifts them, for agents such as `uncontrolled`.
+    # A replay has exact readings and the scenario's own physics, so it needs no doubt and no guard.
+    _is_replay = False
 
     def __init__(
         self,
-        scenario: ScenarioLike | Site,
+        scenario: ScenarioLike,
         agent: Any = "mpc",
         state: str | os.PathLike[str] | None = None,
         max_starts: int | None = None,
     ) -> None:
         if max_starts is not None and not (isinstance(max_starts, Integral) and max_starts >= 1):
             raise InputError(f"max_starts must be a whole number, 1 or more, not {max_starts!r}.")
-        self._site = site = _site_of(scenario)
+        described = described_site(scenario)
+        self._site = site = self._site_of(described)
         self._nodes = NodeNames([node.name for node in site.scenario.nodes])
-        self._estimator = Estimator(site, self._nodes, max_starts)
+        self._estimator = Estimator(site, self._nodes, max_starts, self._is_replay)
         self.state = None if state is None else read_state(Path(state), site.scenario)
         sections = site_sections(site.scenario.fields)
         self._recorded_series = {name for name, value in sections.items() if names_a_file(value)}
         self._agent = agent
         self.failures = 0
+        self.amperes: dict[Any, float] = {}
 
         is_named = isinstance(agent, str | os.PathLike)
-        episodes = _as_trained_on(agent, site.scenario) if is_named else site.scenario
+        episodes = _as_trained_on(agent, described) if is_named else described
         player = make(agent, episodes) if is_named else agent  # `make` warns of what does not fit.
         check_agent(player)
         check_fit(player, episodes, any_spaces=True)
@@ -96,7 +115,12 @@ class Controller:
                 f"{agent if is_named else 'This agent'} needs the whole future, which a running "
                 "site does not know. Use `mpc`, which plans on forecasts."
             )
-        self.lifts_limits = self._may_lift_limits and traits(player).ignores_limit
+        self.lifts_limits = self._is_replay and traits(player).ignores_limit
+        # To an agent that does not know of batteries, the action -1 means no power.
+        self._may_discharge = "batteries" in (declared_features(adapted(player, episodes)) or ())
+        self._spare_use = _SPARE_USE.get(
+            type(player), lambda estimate: np.zeros(len(estimate.cars))
+        )
         self._rolling: dict[tuple[Any, int], Simulation] = {}
         self.rolls = is_named and self._can_roll()
         if not self.rolls:
@@ -109,6 +133,7 @@ class Controller:
         base_load_kw: ByNode = None,
         ambient_c: float | None = None,
         *,
+        total_load_kw: ByNode = None,
         top_oil_c: ByNode = None,
         solar_kw: ByNode = None,
         voltage_pu: ByNode = None,
@@ -126,6 +151,8 @@ class Controller:
             base_load_kw: By node, its own load other than charging, less its sun. A missing one
                 is assumed to be the highest known, with a warning.
             ambient_c: The air temperature. If it is missing, the scenario's highest.
+            total_load_kw: By node and in place of its base load, a meter of all load at or below
+                it, chargers included. Give each EV's `power_kw` with it.
             top_oil_c: By transformer, a measured oil temperature, which replaces the computed one.
             solar_kw: By node, its sun, which sharpens the forecasts.
             voltage_pu: By node, the measured voltage, as one number or one for each phase.
@@ -133,26 +160,34 @@ class Controller:
             export_price_per_kwh: Likewise, if the scenario has a `meter`.
             meter_max_kw: Likewise, the limit on import.
         """
-        now, notes, nodes = self._checked_time(time), list[str](), self._nodes
+        notes, nodes = list[str](), self._nodes
+        now, before = self._checked_time(time, notes)
         readings = Readings(
             now,
+            (now.seconds - before.time.seconds) / 3600 if before else 0.0,
             evs,
             nodes.values("base_load_kw", base_load_kw, -MAX_KW, MAX_KW),
+            nodes.values("total_load_kw", total_load_kw, -MAX_KW, MAX_KW),
             number_or(np.nan, "ambient_c", ambient_c, *AMBIENT_RANGE_C),
             nodes.values("top_oil_c", top_oil_c, AMBIENT_RANGE_C[0], _MAX_OIL_C),
             nodes.values("solar_kw", solar_kw, -MAX_KW, MAX_KW).clip(0),
             nodes.values("voltage_pu", voltage_pu, 0, 2, phases=3),
             self._checked_ahead([price_per_kwh, export_price_per_kwh, meter_max_kw], now, notes),
         )
-        estimate = self._estimator.estimate(self.state, readings, notes)
-        power_kw, has_failed = self._ask(estimate, notes)
+        estimate = self._estimator.estimate(before, readings, notes)
+        power_kw, has_failed = self._answer(estimate, notes)
         for note in dict.fromkeys(notes):  # Before anything changes, since a warning may raise.
             warnings.warn(note, stacklevel=2)
 
-        self.state = estimate.state
+        self.state = state = estimate.state
+        state.is_first = before is None
+        if before and readings.hours > _JUMP_STEPS * self._site.step_hours:
+            state.before_jump = replace(before, before_jump=None)
         self.failures += has_failed
-        for stay, allowed_kw in zip(self.state.stays.values(), power_kw.tolist(), strict=True):
+        for stay, allowed_kw in zip(state.stays.values(), power_kw.tolist(), strict=True):
             stay.allow(allowed_kw)
+        amperes = 1000 * power_kw / (estimate.cars["phase_count"] * phase_volts(self._site))
+        self.amperes = dict(zip(estimate.ids, amperes.round(6).tolist(), strict=True))
         return dict(zip(estimate.ids, power_kw.tolist(), strict=True))
 
     @property
@@ -165,16 +200,33 @@ class Controller:
         """Write the state as JSON. An interruption leaves the earlier file whole."""
         write_atomically(Path(path), to_json(self.state, self._site.scenario))
 
-    def _checked_time(self, time: Time) -> Instant:
-        last = self.state.time if self.state else None
-        now = Instant.parse("time", time, last)
-        if last and now.seconds < last.seconds:
+    def _site_of(self, scenario: DescribedScenario) -> Site:
+        """The site, whose drivers misstate as real ones do unless the scenario says how."""
+        return Site(with_usual_errors(scenario))
+
+    def _checked_time(self, time: Time, notes: list[str]) -> tuple[Instant, SiteState | None]:
+        """The time and the state to go on from, which is older if the last time was wrong."""
+        last = self.state
+        now = Instant.parse("time", time, last.time if last else None)
+        if last is None or now.seconds >= last.time.seconds:
+            return now, last
+        hours_back = (last.time.seconds - now.seconds) / 3600
+        if hours_back <= _CLOCK_ERROR_HOURS:
+            return last.time, last
+        earlier = last.before_jump
+        if earlier and now.seconds >= earlier.time.seconds:
+            earlier = copy.deepcopy(earlier)
+            for key, stay in earlier.stays.items():  # It has had two offers since then.
+                stay.power_kw = max(stay.power_kw, last.stays.get(key, stay).power_kw)
+        elif not (last.is_first and hours_back > _MOST_CLOCK_CHANGE_HOURS):
             raise InputError(
-                f"time is {time}, {(last.seconds - now.seconds) / 3600:g} h before the last "
-                "decision. Time cannot run backwards. If the clocks went back, give times with "
-                "their zone."
+                f"time is {time}, {hours_back:g} h before the last decision. Time cannot run "
+                "backwards. If the clocks went back, give times with their zone."
             )
-        return now
+        notes.append(
+            f"time is {hours_back:,.4g} h before the last, which is taken to have been wrong."
+        )
+        return now, earlier
 
     def _checked_ahead(self, given: list[Any], now: Instant, notes: list[str]) -> dict[str, Array]:
         """Check the arguments that `_AHEAD` lists, and return them by their field in `Series`."""
@@ -191,18 +243,30 @@ class Controller:
                 )
         return ahead
 
-    def _ask(self, estimate: Estimate, notes: list[str]) -> tuple[Array, bool]:
-        """The agent's answer and False or, if the agent fails, the backup rule's and True."""
+    def _answer(self, estimate: Estimate, notes: list[str]) -> tuple[Array, bool]:
+        """Each car's power, and whether the agent failed, so that the backup rule answered."""
         cars, size = estimate.cars, 1
         while (cars["slot"] >= self._node_slots(size)[cars["node"]]).any():
             size *= 2
+        if not (self._may_discharge or self._is_replay):
+            cars["discharge_kw"] = 0.0
         try:
             simulation = self._rolling_simulation(self._agent, size) if self.rolls else self._fixed
-            return simulation.play(estimate), False
+            is_planner = self._spare_use is guard.trial_kw and not self._is_replay
+            shown = guard.with_time_in_hand(estimate) if is_planner else estimate
+            (asked_kw, network), has_failed = simulation.play(shown), False
         except Exception as error:
             cause = f"{type(error).__name__}: {error}"
             notes.append(f"The agent failed, so `{BACKUP}` answers: {cause}")
-            return self._rolling_simulation(BACKUP, size).play(estimate), True
+            (asked_kw, network), has_failed = (
+                self._rolling_simulation(BACKUP, size).play(estimate),
+                True,
+            )
+        if self._is_replay:
+            return asked_kw, has_failed
+        spare_use_kw = (guard.full_power_kw if has_failed else self._spare_use)(estimate)
+        band = self._site.scenario.phases or Phases()
+        return guard.guarded(asked_kw, spare_use_kw, estimate, network, band), has_failed
 
     def _node_slots(self, size: int) -> Array:
         """Each node's slots at `size` times the usual number. From 2 on, every node has some."""
@@ -226,21 +290,19 @@ class Controller:
         return True
 
 
-def _site_of(scenario: ScenarioLike | Site) -> Site:
-    """The scenario as a site that runs on from day to day."""
-    if not isinstance(scenario, Site):
-        if not isinstance(described := resolve(scenario), DescribedScenario):
-            raise InputError(
-                "One episode does not say what other days are like. Give the scenario that it came "
-                "from, or a file with its nodes."
-            )
-        scenario = Site(described)
-    if not math.isclose(scenario.step_hours, step_hours := scenario.scenario.step_hours):
+def described_site(scenario: ScenarioLike) -> DescribedScenario:
+    """Load a scenario, and refuse it unless it can run on from day to day."""
+    if not isinstance(described := resolve(scenario), DescribedScenario):
         raise InputError(
-            f"{scenario.scenario.name}: steps of {step_hours:g} h do not fill a day, so they "
+            "One episode does not say what other days are like. Give the scenario that it came "
+            "from, or a file with its nodes."
+        )
+    if not math.isclose(round(24 / described.step_hours) * described.step_hours, 24):
+        raise InputError(
+            f"{described.name}: steps of {described.step_hours:g} h do not fill a day, so they "
             "cannot run on from day to day. Use a step_hours such as 0.25."
         )
-    return scenario
+    return described
 
 
 def _as_trained_on(name: Any, scenario: DescribedScenario) -> DescribedScenario:

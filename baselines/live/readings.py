@@ -24,20 +24,23 @@ class PluggedEV:
     Args:
         id: Text or a whole number. The same id with another `arrival` is a new stay.
         node: The name or index of its node. A site of one node needs none.
-        arrival: When it was plugged in.
-        stated_departure: When its driver means to leave. It may have passed.
-        stated_energy_kwh: What its driver asked for.
-        delivered_kwh: What it has taken since its arrival. Without this reading, the controller
-            warns and assumes that it took all that it was allowed.
-        max_kw: Its charger's power. This and the next two default to the scenario's.
-        min_kw: The least power at which its charger runs.
-        penalty_per_kwh: What each kWh that it lacks at departure costs.
+        arrival: When it was plugged in. By default, when it is first reported.
+        stated_departure: When its driver means to leave. It may have passed. By default, as early
+            as the site's past sessions make likely.
+        stated_energy_kwh: What its driver asked for. By default, it is charged until it is full.
+        delivered_kwh: What it has taken since its arrival. It may lag by an hour. Without this or
+            `power_kw`, the controller warns and assumes that it took all that it was allowed.
+        max_kw: Its charger's power. By default, the scenario's.
+        min_kw: The least power at which its charger runs. By default the scenario's, or else 6 A
+            on each of its phases. With no phase given, up to 7.4 kW counts as one phase.
+        penalty_per_kwh: What each kWh that it lacks at departure costs. By default, the scenario's.
         full: Whether it has stopped taking energy before it got what was asked for.
         soc: Its battery's charge, from 0 to 1, which then says what it needs. Without this, or
             without `evs.battery` in the scenario, it is never asked to give.
         capacity_kwh: Its battery's size. By default, the middle of the scenario's range.
         phase: 1, 2 or 3, or 0 for all three. By default, the scenario's.
         stationary: Whether it is the `storage` of its node. That needs only `id`, `node` and `soc`.
+        power_kw: Its measured power now, which is negative while it gives.
     """
 
     id: str | int
@@ -54,6 +57,7 @@ class PluggedEV:
     capacity_kwh: float | None = None
     phase: int | None = None
     stationary: bool = False
+    power_kw: float | None = None
 
 
 class Instant(NamedTuple):
@@ -96,8 +100,10 @@ class Readings(NamedTuple):
     """All that a site reports at one decision. Arrays go by node, and NaN means not measured."""
 
     time: Instant
+    hours: float  # Since the last decision.
     evs: Iterable[PluggedEV]
     base_load_kw: Array
+    total_load_kw: Array
     ambient_c: float
     top_oil_c: Array
     solar_kw: Array

@@ -10,9 +10,10 @@ import numpy as np
 
 from baselines.agent import to_action
 from baselines.live.estimate import Estimate
+from baselines.live.guard import Network
 from evtx_gym.core import dynamics, state
 from evtx_gym.envs.agents import adapted, as_policy, reset_agent
-from evtx_gym.envs.fit import plays_on_grid
+from evtx_gym.envs.fit import observation_of, plays_on_grid
 from evtx_gym.envs.simulator import Simulator, checked_actions
 from evtx_gym.problem.episode import at_or_below
 from evtx_gym.scenarios.periods import Site
@@ -41,14 +42,16 @@ class Simulation:
         self._site = site
         self._scenario = scenario
         self._agent = agent
-        self._simulator = Simulator([scenario], 1, grid=plays_on_grid(agent, scenario))
+        self._simulator = Simulator(
+            [scenario], 1, grid=plays_on_grid(agent, scenario), observation=observation_of(agent)
+        )
         self._simulator.batch.sites["ignores_limit"] = lifts_limits
         self._every_steps = every_days * site.steps_per_day
         self._parents = scenario.node_records["parent"].tolist()
         self._first_step: int | None = None  # Of the running episode, counted from 1970.
 
-    def play(self, estimate: Estimate) -> Array:
-        """Ask the agent, and return each car's power within the limits on load and heat.
+    def play(self, estimate: Estimate) -> tuple[Array, Network]:
+        """Ask the agent. Returns each car's power within the limits on load and heat, and those.
 
         It also writes the voltages and the peaks that result into the estimate's state.
         """
@@ -61,19 +64,25 @@ class Simulation:
         self._write_site(estimate, step)
         self._write_cars(estimate, step, slots)
 
+        equipment = simulator.batch.equipment
+        lines = equipment.lines[0].copy() if equipment and equipment.lines.size else None
+        network = Network(simulator.batch.nodes[0].copy(), lines)
+
         actions = np.full(scenario.slots, -1.0)
         if cars["left_kwh"].any() or cars["discharge_kw"].any():
-            actions[:] = checked_actions(self._policy(simulator.observe(_ROW)[0]), actions.shape)
+            actions[:] = checked_actions(
+                self._policy(simulator.row_of(simulator.observe(_ROW), 0)), actions.shape
+            )
         if (must_run := cars["must_run"]).any():
             least = to_action(cars["min_kw"][must_run], cars["max_kw"][must_run])
             actions[slots[must_run]] = np.maximum(actions[slots[must_run]], least)
         simulator.is_running = True
         simulator.step(actions[None])
 
-        if (equipment := simulator.batch.equipment) is not None:
+        if equipment is not None:
             estimate.state.peaks_kw = equipment.sites[["peak_kw", "base_peak_kw"]][0].tolist()
             estimate.state.voltage_pu = equipment.lines["voltage_pu"][0].tolist()
-        return simulator.batch.chargers[0, state.POWER_KW, slots]
+        return simulator.batch.chargers[0, state.POWER_KW, slots], network
 
     def _move_to(self, site_step: int) -> int:
         """Start the episode that holds a step counted from 1970, and return its step in there."""

@@ -204,6 +204,8 @@ def translator_for(
     """
     if not isinstance(discrete, bool | np.bool_):
         raise InputError(f"discrete must be True or False, not {discrete!r}.")
+    if isinstance(observations, gym.spaces.Dict):
+        raise InputError('SiteControl reads the flat observation. Leave out observation="tables".')
     if isinstance(observations, SummarySpace):
         raise InputError("This env is under SiteControl already. Wrap it only once.")
     bare = env.unwrapped

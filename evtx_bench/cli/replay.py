@@ -41,10 +41,7 @@ def replay(
     from evtx_bench.replay.playing import Plan
     from evtx_bench.report.run_folder import RunFolder
     from evtx_bench.scoring.seed_lists import date_range
-    from evtx_gym.scenarios.loading import resolve
-    from evtx_gym.scenarios.periods import Site
 
     folder = RunFolder("replay", context.obj, out, overwrite, resume)
-    site = Site(resolve(scenario), ev_scale, load_scale)  # type: ignore[arg-type]
-    plan = Plan(site, site.days_between(*date_range(days)), max_starts)
+    plan = Plan(scenario, date_range(days), ev_scale, load_scale, max_starts)
     run_replay(plan, agent or ["uncontrolled", "mpc"], folder, jobs)

@@ -86,7 +86,7 @@ def run_replay(plan: Plan, names: Sequence[str], folder: RunFolder, jobs: str) -
     site, contenders = plan.site, named(names)
     agents = [_checked_agent(plan, contender) for contender in contenders]
     settings = {
-        "scenarios": [describe(site.scenario)],
+        "scenarios": [describe(plan.scenario)],
         "agents": [[contender.name, contender.fingerprint] for contender in contenders],
         "days": plan.days[[0, -1]].astype("datetime64[D]").astype(str).tolist(),
         "scales": {"ev_scale": site.ev_scale, "load_scale": site.load_scale},
@@ -108,10 +108,10 @@ def run_replay(plan: Plan, names: Sequence[str], folder: RunFolder, jobs: str) -
 def _checked_agent(plan: Plan, contender: Contender) -> Any:
     """The agent to give the controller. A bad one is refused here, before anything is written."""
     with warnings.catch_warnings(action="ignore"):  # The report gives them.
-        agent = contender.make(plan.site.scenario)
+        agent = contender.make(plan.scenario)
         if contender.name in baselines.NAMES or Path(contender.name).is_dir():
             agent = contender.name  # The controller can roll the horizon only of what it makes.
-        ReplayController(plan.site, agent, max_starts=plan.max_starts)
+        ReplayController(plan, agent)
     return agent
 
 

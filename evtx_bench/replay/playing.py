@@ -5,14 +5,18 @@ Each stretch yields a `Trace`, and a `Carry` from which the next one goes on.
 """
 
 import warnings
+from datetime import date
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from baselines import Controller, PluggedEV
+from baselines.live.controller import described_site
 from baselines.live.state import from_json, to_json
 from evtx_gym import Trace
+from evtx_gym.scenarios.loading import ScenarioLike, with_usual_errors
 from evtx_gym.scenarios.periods import Cars, Site
+from evtx_gym.scenarios.scenario import DescribedScenario
 from evtx_gym.support.arrays import Array
 from evtx_gym.support.limits import MAX_NODE_STEPS
 
@@ -33,18 +37,32 @@ class Plan:
     """What a replay plays.
 
     Args:
-        site: The site.
-        days: The days that count. Any holes between them are played, but not reported.
+        scenario: The scenario.
+        dates: The first and the last date that may count.
+        ev_scale: This and the next are as for `Site`.
+        load_scale: See `ev_scale`.
         max_starts: As for `Controller`.
 
     Attributes:
+        scenario: The scenario as it was given.
+        site: Its site, whose drivers misstate as real ones do unless the scenario says how.
+        days: The days that count. Any holes between them are played, but not reported.
         stretch_days: The length of a stretch.
         stretches: All that is played: a lead-in, which warms the transformers and fills the site,
             then the days that count, and a lead-out in which their last drivers finish.
     """
 
-    def __init__(self, site: Site, days: Array, max_starts: int | None = None) -> None:
-        self.site, self.days, self.max_starts = site, days, max_starts
+    def __init__(
+        self,
+        scenario: ScenarioLike,
+        dates: tuple[date, date],
+        ev_scale: float = 1.0,
+        load_scale: float = 1.0,
+        max_starts: int | None = None,
+    ) -> None:
+        self.scenario, self.max_starts = described_site(scenario), max_starts
+        self.site = site = Site(with_usual_errors(self.scenario), ev_scale, load_scale)
+        self.days = days = site.days_between(*dates)
         # A trace holds two stretches, and must fit in an episode.
         fitting_days = MAX_NODE_STEPS // (len(site.scenario.nodes) * site.steps_per_day)
         self.stretch_days = length = min(max(fitting_days // 2, 1), _STRETCH_DAYS)
@@ -78,9 +96,16 @@ Played = tuple[Trace, Carry, dict[str, Any]]
 
 
 class ReplayController(Controller):
-    """The controller of a real site, except that it lifts the limits for `uncontrolled`."""
+    """The controller for a plan's site. It believes its readings, and adds no rule of its own."""
 
-    _may_lift_limits = True
+    _is_replay = True
+
+    def __init__(self, plan: Plan, agent: Any) -> None:
+        self._site = plan.site
+        super().__init__(plan.scenario, agent, max_starts=plan.max_starts)
+
+    def _site_of(self, scenario: DescribedScenario) -> Site:
+        return self._site
 
 
 def play(plan: Plan, agent: Any, stretch: Stretch, before: Carry | None) -> Played:
@@ -91,7 +116,7 @@ def play(plan: Plan, agent: Any, stretch: Stretch, before: Carry | None) -> Play
     site = plan.site
     carry = _advanced(plan, before or _storage_alone(site, stretch.first_day), stretch)
     with warnings.catch_warnings(record=True, action="default") as caught:
-        controller = ReplayController(site, agent, max_starts=plan.max_starts)
+        controller = ReplayController(plan, agent)
         controller.state = from_json(carry.state, site.scenario, "A kept stretch")
         _play_steps(plan, controller, stretch, carry)
     facts = {name: getattr(controller, name) for name in ("rolls", "lifts_limits", "failures")}
@@ -150,14 +175,16 @@ def _play_steps(plan: Plan, controller: Controller, stretch: Stretch, carry: Car
         from_before = evs[(evs["arrival"] < first_step) & (equipment["stationary"] == 0)]
         steps = steps[steps <= from_before["departure"].max(initial=-1)]
     statements = _statements(plan, carry)
-    soc_per_kwh = equipment["efficiency"] / np.array([ev["capacity_kwh"] for ev in statements])
+    has_battery = equipment["capacity_kwh"] > 0
+    soc_per_kwh = equipment["efficiency"] / np.where(has_battery, equipment["capacity_kwh"], np.inf)
     delivered_kwh = carry.power_kw.sum(axis=1) * hours
 
     for row, time in enumerate(plan.times(carry.first_day, steps).tolist()):
-        # A car with a battery reports its charge. Any other has NaN there, and reports being full.
+        # A car with a battery reports its charge. Any other reports whether it is full.
         here = np.flatnonzero((evs["arrival"] <= steps[row]) & (steps[row] <= evs["departure"]))
-        soc = (equipment["target_soc"] - carry.left_kwh * soc_per_kwh).clip(0)
-        is_full = (carry.left_kwh == 0) & np.isnan(soc)
+        charge = (equipment["target_soc"] - carry.left_kwh * soc_per_kwh).clip(0)
+        soc: Any = np.where(has_battery, charge, np.array(None))
+        is_full = (carry.left_kwh == 0) & ~has_battery
         reports = [
             PluggedEV(
                 **statements[ev], delivered_kwh=delivered_kwh[ev], full=is_full[ev], soc=soc[ev]
@@ -184,14 +211,15 @@ def _play_steps(plan: Plan, controller: Controller, stretch: Stretch, carry: Car
 
 def _statements(plan: Plan, carry: Carry) -> list[dict[str, Any]]:
     """For each EV, those arguments of `PluggedEV` that do not change during its stay."""
-    evs, capacity_kwh = carry.evs, carry.equipment["capacity_kwh"]
+    evs, equipment = carry.evs, carry.equipment
     same_name = ("node", "stated_energy_kwh", "max_kw", "min_kw", "penalty_per_kwh")
-    columns = {name: evs[name] for name in same_name} | {
-        "id": carry.ids,
-        "arrival": plan.times(carry.first_day, evs["arrival"]),
-        "stated_departure": plan.times(carry.first_day, evs["stated_departure"] + 1),
-        "capacity_kwh": np.where(capacity_kwh > 0, capacity_kwh, np.nan),
-        "phase": carry.equipment["phase"],
-        "stationary": carry.equipment["stationary"] > 0,
+    columns = {name: evs[name].tolist() for name in same_name} | {
+        "id": carry.ids.tolist(),
+        "arrival": plan.times(carry.first_day, evs["arrival"]).tolist(),
+        "stated_departure": plan.times(carry.first_day, evs["stated_departure"] + 1).tolist(),
+        "capacity_kwh": [kwh or None for kwh in equipment["capacity_kwh"].tolist()],
+        "stationary": (equipment["stationary"] > 0).tolist(),
     }
-    return [{name: values[ev].item() for name, values in columns.items()} for ev in range(len(evs))]
+    if plan.scenario.phases:
+        columns["phase"] = equipment["phase"].tolist()
+    return [{name: values[ev] for name, values in columns.items()} for ev in range(len(evs))]

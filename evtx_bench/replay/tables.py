@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from baselines.live.estimate import billing_days
-from evtx_bench.replay.playing import Plan, Played, Stretch
+from evtx_bench.replay.playing import Carry, Plan, Played, Stretch
 from evtx_bench.scoring.measures import Columns, measure
+from evtx_gym.scenarios.periods import Series
 from evtx_gym.support.arrays import Array
 
 NORMAL_LIFE_HOURS = 180_000
@@ -37,6 +38,8 @@ def measure_stretch(plan: Plan, stretch: Stretch, played: Played) -> Measured:
         "stated_departure": plan.times(carry.first_day, sessions["stated_departure"] + 1),
     }
     tables = {"sessions": _rows(sessions, counts), "carry": carry._asdict()}
+    series = site.series(stretch.first_day, stretch.days)
+    facts = facts | _at_the_edges(plan, carry, steps, series, trace.load_kw[first_step:])
     tables["agent"] = {"facts": np.array(json.dumps(facts))}
 
     days = stretch.first_day + np.arange(stretch.days)
@@ -48,13 +51,46 @@ def measure_stretch(plan: Plan, stretch: Stretch, played: Played) -> Measured:
     by_node["base_life_lost_hours"] = base.nodes["life_lost_hours"]
     by_node["hours_overloaded_by_base"] = base.nodes["hours_overloaded"]
     by_day = found.days | found.energy | found.voltages
-    by_day["base_energy_bill"] = base.energy["energy_bill"]
+    # An episode never pays more for export than it asks for import, but a tariff may.
+    for name, load_kw in (
+        ("energy_bill", trace.load_kw),
+        ("base_energy_bill", trace.nodes[0].base_load_kw),
+    ):
+        bill = load_kw[first_step:] * _price_paid(series, load_kw[first_step:]) * site.step_hours
+        by_day[name] = bill.reshape(stretch.days, -1).sum(axis=1)
+    by_day["mean_price_per_kwh"] = series.price_per_kwh.reshape(stretch.days, -1).mean(axis=1)
     by_day["base_peak_kw"] = base.days["peak_import_kw"]
     by_step = {"time": plan.times(carry.first_day, np.array(steps))} | found.steps
     return tables | {
         "steps": _rows(by_step, counts.repeat(site.steps_per_day)),
         "nodes": _rows(by_node, counts),
         "days": _rows(by_day, counts),
+    }
+
+
+def _price_paid(series: Series, load_kw: Array) -> Array:
+    """The price of the last kWh in each step: that of import or of export."""
+    return np.where(load_kw > 0, series.price_per_kwh, series.paid_export_price_per_kwh)
+
+
+def _at_the_edges(plan: Plan, carry: Carry, steps: range, series: Series, load_kw: Array) -> Any:
+    """A stretch's part in settling what cars and storage hold as the counted days begin and end.
+
+    A session counts whole or not at all. So what a counted one charges on other days is added, and
+    what another charges on counted days is taken off, each at the price of its step.
+    """
+    steps_per_day, step_hours = plan.site.steps_per_day, plan.site.step_hours
+    step_counts = np.isin(carry.first_day + np.array(steps) // steps_per_day, plan.days)
+    session_counts = np.isin(carry.first_day + carry.evs["arrival"] // steps_per_day, plan.days)
+    is_storage, power_kw = carry.equipment["stationary"] > 0, carry.power_kw[:, steps.start :]
+    sign = session_counts[:, None].astype(int) - step_counts
+    moved_kwh = (sign * power_kw)[~is_storage] * step_hours
+    storage_kw = power_kw[is_storage] * step_counts
+    round_trip = carry.equipment["efficiency"][is_storage, None] ** 2
+    return {
+        "edge_kwh": (sign * power_kw.clip(0))[~is_storage].sum() * step_hours,
+        "edge_bill": moved_kwh.sum(axis=0) @ _price_paid(series, load_kw),
+        "stored_kwh": np.minimum(storage_kw, storage_kw / round_trip).sum() * step_hours,
     }
 
 
@@ -112,13 +148,14 @@ class Result:
         """The agent's row in the report's tables. Energy and money are for a year at this rate."""
         days, nodes, sessions = self.days, self.nodes, self.sessions
         yearly = days.sum(numeric_only=True) * YEAR_DAYS / len(days)
-        bill = yearly["energy_bill"] + yearly["peak_bill"]
+        bill = yearly["energy_bill"] + yearly["peak_bill"] + yearly["edge_bill"]
         added_bill = bill - yearly["base_energy_bill"] - yearly["base_peak_bill"]
         wanted_kwh, unmet_kwh = sessions["energy_kwh"].sum(), sessions["unmet_kwh"].sum()
         return {
             "agent": self.agent,
             **self.facts.agg({"lifts_limits": "all", "failures": "sum"}),
-            **yearly.filter(regex="(charged|base|given|solar|exported)_kwh|peak_bill|wear_cost"),
+            **yearly.filter(regex="(base|given|solar|exported)_kwh|peak_bill|wear_cost"),
+            "charged_kwh": yearly["charged_kwh"] + yearly["edge_kwh"],
             "yearly_bill": bill,
             "added_bill": added_bill,
             **days[["peak_kw", "peak_import_kw", "peak_export_kw", "peak_hot_spot_c"]].max(),
@@ -134,7 +171,7 @@ class Result:
             "sessions_short": sessions["is_short"].sum(),
             "sessions_under_half": sessions["is_under_half"].sum(),
             "sessions_drained": sessions["is_drained"].sum(),
-            **sessions[["unmet_kwh", "unavoidable_unmet_kwh", "delivered_kwh"]].sum(),
+            **sessions[["unmet_kwh", "unavoidable_unmet_kwh"]].sum(),
             "mean_starts": sessions["starts"].mean(),
             "most_starts": sessions["starts"].max(),
         }
@@ -150,6 +187,11 @@ class Result:
         days["given_kwh"] += days["storage_given_kwh"]
         days["peak_bill"] = self._peak_bill(days["peak_import_kw"])
         days["base_peak_bill"] = self._peak_bill(days["base_peak_kw"])
+        # The edges are settled on the last day. What storage has gained is worth the mean price.
+        edges, is_last = self.facts.sum(numeric_only=True), days.index == len(days) - 1
+        stored_worth = edges["stored_kwh"] * max(days["mean_price_per_kwh"].mean(), 0.0)
+        days["edge_kwh"] = np.where(is_last, edges["edge_kwh"], 0.0)
+        days["edge_bill"] = np.where(is_last, edges["edge_bill"] - stored_worth, 0.0)
         # A stretch does not know how its last sessions end, so they are summed here.
         day = np.searchsorted(self._dates, self.sessions["arrival"].to_numpy("datetime64[D]"))
         days["sessions_short"] = np.bincount(day[self.sessions["is_short"]], minlength=len(days))

@@ -217,6 +217,7 @@ def test_sb3_envs_give_what_wrapped_single_envs_give(native):
         (lambda: gym.make("CartPole-v1"), "needs EVTransformer-v0"),
         (lambda: gym.make_vec("CartPole-v1", 2, "sync"), "needs EVTransformer-v0"),
         (lambda: single("S1"), "only once"),
+        (lambda: gym.make("EVGrid-v0", observation="tables"), "flat observation"),
         (lambda: gym.wrappers.NormalizeObservation(gym.make("EVGrid-v0")), "SiteControl first"),
         (lambda: gym.wrappers.ClipAction(gym.make("EVGrid-v0")), "SiteControl first"),
         (lambda: VecNormalize(make_sb3_env("S1")), "VecNormalize has changed"),

@@ -3,6 +3,7 @@ import warnings
 from dataclasses import replace
 from datetime import datetime, timedelta
 from pathlib import Path
+from types import SimpleNamespace
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -19,6 +20,12 @@ SMALL = {
     "evs": {"count": 2},
     "base_load": {"scale": 0.1},
 }
+
+
+class Unguarded(Controller):
+    """As in a replay: it believes its readings, and keeps the scenario's own physics."""
+
+    _is_replay = True
 
 
 def car(name="a", hours=4, kwh=20, at=NOON, **more):
@@ -43,6 +50,7 @@ def drive(controller, scenario, seed=0, renew=None):
                 stated_energy_kwh=day.stated_energy_kwh[ev],
                 delivered_kwh=power_kw[ev].sum() * day.step_hours,
                 max_kw=day.max_kw[ev],
+                min_kw=day.min_kw[ev],
                 soc=cells and min(cells.soc(left_kwh)[ev], 1),
                 capacity_kwh=cells and cells.capacity_kwh[ev],
                 stationary=day.is_storage[ev],
@@ -78,7 +86,7 @@ def drive(controller, scenario, seed=0, renew=None):
 def test_a_rule_gives_the_envs_powers(name, changes, agent):
     scenario = load_scenario(name, **changes)
     expected_kw = rollout(baselines.make(agent, scenario), scenario, 3).power_kw
-    controller = Controller(scenario, agent)
+    controller = Unguarded(scenario, agent)
     assert controller.rolls
     assert expected_kw.any()
     assert drive(controller, scenario, 3) == pytest.approx(expected_kw, abs=1e-3)
@@ -91,7 +99,7 @@ def test_an_agent_that_gives_gets_the_envs_powers():
         return np.sin(np.arange(scenario.slots) + 40 * observation[3])  # By the progress.
 
     expected_kw = rollout(swinging, scenario, 1).power_kw
-    controller = Controller(scenario, swinging)
+    controller = Unguarded(scenario, swinging)
     assert not controller.rolls
     assert expected_kw.min() < -10
     assert drive(controller, scenario, 1) == pytest.approx(expected_kw, abs=1e-3)
@@ -104,11 +112,11 @@ def test_saved_and_restored_it_gives_the_same_answers(name, agent, tmp_path):
 
     def renew(controller):
         controller.save(path)
-        return Controller(first._site, agent, path, max_starts=2)
+        return Controller(scenario, agent, path, max_starts=2)
 
     expected_kw = drive(first, scenario)
     assert (
-        drive(Controller(first._site, agent, max_starts=2), scenario, 0, renew) == expected_kw
+        drive(Controller(scenario, agent, max_starts=2), scenario, 0, renew) == expected_kw
     ).all()
     assert [one.name for one in tmp_path.iterdir()] == ["state.json"]
 
@@ -133,12 +141,14 @@ def test_a_car_on_its_last_start_is_paused_last():
     controller = Controller(site, "edf", max_starts=1)
     assert controller.decide(NOON, [car(hours=9)], 0, 10) == {"a": 7}
     evs = [car(hours=9, delivered_kwh=1.75), car("b", hours=1, at=NOON + STEP)]
-    assert controller.decide(NOON + STEP, evs, 24, 10) == pytest.approx({"a": 4, "b": 0}, abs=1e-5)
+    assert controller.decide(NOON + STEP, evs, 24, 10) == pytest.approx({"a": 6, "b": 0}, abs=1e-5)
 
 
 def test_no_agent_hurries_for_the_end_of_a_day():
     """The cheap hours come after noon, where this scenario's episodes end, and after midnight."""
-    site = load_scenario(SMALL, price={"13:00": 0.1, "15:00": 0.4}, step_hours=1)
+    site = load_scenario(
+        SMALL, price={"13:00": 0.1, "15:00": 0.4}, step_hours=1, evs={"stay_error": 0}
+    )
     for agent in ("cheapest", "mpc"):
         controller, came, taken = Controller(site, agent), NOON + timedelta(hours=8), {}
         for hour in range(20):
@@ -220,7 +230,7 @@ def test_a_car_without_a_meter_takes_what_it_was_allowed():
             controller.decide(NOON + step * STEP, [car(kwh=2, delivered_kwh=None)], 0, 0)["a"]
             for step in range(3)
         ]
-    assert answers == pytest.approx([7, 1, 0])
+    assert answers == pytest.approx([7, 1.38, 0])  # The last kW is offered as 6 A.
 
 
 @pytest.mark.parametrize("agent", [lambda _: 1 / 0, lambda _: [1], lambda _: np.full(35, np.nan)])
@@ -233,9 +243,19 @@ def test_a_rule_answers_if_the_agent_fails(agent):
     assert controller.failures == 1
 
 
+def test_an_agent_may_ask_for_tables():
+    def agent(tables):
+        assert isinstance(tables, dict)
+        return np.ones(load_scenario(SMALL).slots)
+
+    agent.observation = "tables"
+    controller = Controller(SMALL, agent)
+    assert (controller.decide(NOON, [car()], 5, 10), controller.failures) == ({"a": 7}, 0)
+
+
 def test_it_keeps_the_limits_for_more_cars_than_the_scenario_has():
     answer = Controller(SMALL, "uncontrolled").decide(NOON, [car(n) for n in range(90)], 3, 0)
-    assert list(answer.values()) == pytest.approx([0.3] * 90)
+    assert sorted(answer.values()) == pytest.approx([0] * 71 + [27 / 19] * 19)  # 6 A at least.
 
 
 @pytest.mark.parametrize(
@@ -246,7 +266,6 @@ def test_it_keeps_the_limits_for_more_cars_than_the_scenario_has():
         ({"time": NOON.replace(tzinfo=ZoneInfo("UTC"))}, "has a time zone"),
         ({"evs": [replace(car(), node="trafo")]}, "EV 'a': node: there is no node 'trafo'"),
         ({"evs": [car(), car()]}, "Two EVs have the id"),
-        ({"evs": [car(kwh=-1)]}, "stated_energy_kwh must be"),
         ({"evs": [car(stationary=True)]}, "has no storage"),
         ({"base_load_kw": {"north": 3}}, "base_load_kw: there is no node 'north'"),
         ({"base_load_kw": float("inf")}, "must be a number"),
@@ -309,4 +328,11 @@ def test_the_manuals_example(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(page.split("```python")[1].split("```")[0], names := {})
     assert 0 < names["kw_by_id"]["bay 4"] <= 11
-    assert Controller("heat", "llf", "state.json").hot_spot_c == names["controller"].hot_spot_c
+    exec(page.split("```python")[2].split("```")[0], names)
+    currents = []
+    charger = SimpleNamespace(session_id="s", session_kwh=0, power_kw=0, rated_kw=11, phase=0)
+    charger.set_current = currents.append
+    names["controller"] = Controller(SMALL, "llf")
+    names["control_one_step"](names["controller"], [charger], SimpleNamespace(kw=22, air_c=0), NOON)
+    assert currents == [11]  # 8 kW are left, on three phases.
+    assert Controller(SMALL, "llf", "state.json").hot_spot_c == names["controller"].hot_spot_c

@@ -90,9 +90,9 @@ def test_uncontrolled_is_a_plain_sum_of_the_sessions(replay):
     assert f"load reaches {load_kw.max():.1f} kW ({times[load_kw.argmax()]:%Y-%m-%d})" in said
     assert f"past its limit for {(load_kw > 18).sum()}.0 h" in said
     assert said.index(f"reaches {heat.peak_hot_spot_c:.0f} °C") < said.index("lasts")
-    assert "assumed to state their departure exactly" in said
+    assert "Drivers misstate their stay and energy as real ones do" in said
     assert "10 °C" in said
-    assert "three days in every four: 7 days from 2024-03-04 to 2024-03-12" in said
+    assert "learned from the training days" in said
     assert "`" not in said
     assert "(s)" not in said
 
@@ -168,7 +168,7 @@ def test_drivers_who_leave_early_are_counted(replay):
     short = (sessions["unmet_kwh"] > 0.01 * sessions["energy_kwh"]).sum()
     assert short > 0
     assert f"{short} of 40 drivers" in said
-    assert "assumed to state" not in said
+    assert "Drivers misstate" not in said
 
 
 def test_storage_sun_and_the_meter_add_up(replay):
@@ -181,7 +181,8 @@ def test_storage_sun_and_the_meter_add_up(replay):
     load_kw, hour = steps["base_kw"] + steps["charging_kw"], pd.to_datetime(steps["time"]).dt.hour
     price = np.where(load_kw < 0, 0.05, np.where((hour >= 6) & (hour < 22), 0.3, 0.1))
     peaks_kw = load_kw.to_numpy().reshape(-1, 24).max(axis=1).clip(3)
-    bill = (price @ load_kw + 0.5 * peaks_kw.sum()) * 365.25 / 4
+    assert days["energy_bill"].sum() == pytest.approx(price @ load_kw, abs=1e-3)
+    bill = (price @ load_kw + 0.5 * peaks_kw.sum() + days["edge_bill"].sum()) * 365.25 / 4
     assert f"the yearly bill is {bill:,.0f} and" in said
     assert days["given_kwh"].sum() > 10
     assert days["wear_cost"].to_numpy() == pytest.approx(0.02 * days["given_kwh"], abs=1e-5)
@@ -201,13 +202,46 @@ def test_a_site_that_grew_is_not_judged_by_its_mean(replay, write):
     assert "--days 2024-03-05: plays only those" in said
 
 
-def test_charging_that_is_put_off_past_the_last_day_is_owned_up_to(replay, write):
-    rows = [f"2024-03-0{day} 18:00,2024-03-0{day + 1} 07:00,7" for day in (4, 5, 6, 7)]
-    site = {"evs": {"file": sessions_file(write, rows).name}, "price": {"01:00": 0.1, "06:00": 0.3}}
-    options = "--agent", "cheapest", "--agent", "uncontrolled", "--days", ":2024-03-07"
-    said = replay(*options, **site)[1]
-    assert "Under cheapest, the yearly figures hold 25.0% less energy" in said
-    assert said.count("less energy") == 1
+def test_sessions_are_billed_whole_and_storage_for_what_it_has_used(replay, write):
+    rows = [f"2024-03-{day:02} 18:00,2024-03-{day + 1:02} 07:00,{day}" for day in range(4, 11)]
+    evs = {"file": sessions_file(write, rows).name, "stay_error": 0}
+
+    def added(agent, **site):
+        options = "--agent", agent, "--days", "2024-03-05:2024-03-07", "--overwrite"
+        days = replay(*options, evs=evs, **site)[0]["days"].sum(numeric_only=True)
+        bill = days["energy_bill"] + days["edge_bill"] - days["base_energy_bill"]
+        return bill, days["charged_kwh"] + days["edge_kwh"]
+
+    # Each car charges after the next midnight: 4 kWh on the first day, and 7 after the last.
+    assert added("cheapest", price={"01:00": 0.1, "06:00": 0.3}) == pytest.approx((1.8, 18))
+    # This battery is still filling, and has lost nothing.
+    storage = {"capacity_kwh": 400, "max_kw": 1}
+    bill, charged_kwh = added(
+        "peak-shaving", price=0.2, storage=storage, transformer={"rated_kw": 90, "max_kw": 90}
+    )
+    assert (bill, charged_kwh) == pytest.approx((0.2 * 18, 18 + 72), abs=1e-3)
+
+
+def test_export_is_paid_as_given_even_above_the_price(replay, write):
+    price = series_file(
+        write, HOURS, 0.25 + np.arange(len(HOURS)) % 2 / 1e4, "time,Price EUR/kWh", "price.csv"
+    )
+    site = {"price": {"file": price.name}, "meter": {"export_price": 0.4}, "solar": {"peak_kw": 90}}
+    tables = replay("--agent", "uncharged", "--days", "2024-03-05", **site)[0]
+    load_kw = tables["steps"]["base_kw"]
+    assert load_kw.min() < 0
+    bill = 0.25 * load_kw.clip(lower=0).sum() + 0.4 * load_kw.clip(upper=0).sum()
+    assert tables["days"]["energy_bill"].item() == pytest.approx(bill, abs=0.02)
+
+
+def test_drivers_misstate_unless_the_scenario_says_otherwise(replay):
+    def exact_share(out, **evs):
+        site = {"evs": {"file": "sessions.csv"} | evs, "out": out}
+        sessions = replay("--agent", "llf", "--days", ":2024-03-07", **site)[0]["sessions"]
+        return (sessions["stated_departure"] == sessions["departure"]).mean()
+
+    assert exact_share("usual") < 0.3
+    assert exact_share("exact", stay_error=0) == 1
 
 
 def test_a_failing_agent_is_named_first(replay, write):
@@ -221,7 +255,7 @@ def test_a_failing_agent_is_named_first(replay, write):
     [
         (["--days", "2023-01-01:2023-12-31"], "holds none of the days that the files cover"),
         (["--agent", "optimum"], "needs the whole future"),
-        (["--ev-scale", "-1"], "The scale on the EVs must be"),
+        (["--ev-scale", "-1"], "ev_scale must be"),
         (["--max-starts", "0"], "max_starts must be"),
     ],
 )
