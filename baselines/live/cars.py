@@ -209,7 +209,7 @@ class Fleet:
         else:
             if math.isnan(energy_kwh):
                 energy_kwh = self._cautious_need_kwh(stay.delivered_kwh, car["max_kw"])
-            left_kwh = energy_kwh - max(stay.delivered_kwh, 0.0)
+            left_kwh = energy_kwh - max(stay.delivered_kwh - stay.doubted_kwh, 0.0)
         car["energy_kwh"] = energy_kwh = max(energy_kwh, _TINY_KWH)
         car["left_kwh"] = left_kwh if left_kwh > _TINY_KWH and not entry.ev.full else 0.0
         usual = place.penalty if place.per_kwh else min(place.penalty / energy_kwh, MAX_PENALTY)
@@ -268,8 +268,8 @@ class Fleet:
             entry.notes.append(
                 "An EV has no delivered_kwh. It is assumed to take what it is allowed."
             )
+        hours = max(readings.time.seconds - stay.arrival_seconds, 0) / 3600
         if entry.before is None:
-            hours = max(readings.time.seconds - stay.arrival_seconds, 0) / 3600
             if ev.arrival is None and reading > 0:  # It came at least as long ago as that took.
                 hours = min(
                     reading / max(max_kw, RUNNING_KW), 24 if was_unwatched else readings.hours
@@ -282,7 +282,10 @@ class Fleet:
                 stay.unconfirmed_kwh = float(np.fmin(max_kw * unseen_hours, most_kwh))
             stay.unoffered_kwh = max(stay.delivered_kwh, 0.0) + stay.unconfirmed_kwh
         else:
-            is_believed = counters.next_reading(stay, reading, max_kw, readings.hours, can_give)
+            known_hours = math.inf if ev.arrival is None else hours
+            is_believed = counters.next_reading(
+                stay, reading, max_kw, readings.hours, can_give, known_hours
+            )
             if stay.blind_hours and not math.isnan(measured_kw):
                 stay.delivered_kwh = (
                     entry.before.delivered_kwh + float(measured_kw) * readings.hours

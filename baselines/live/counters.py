@@ -16,6 +16,7 @@ MAX_LAG_HOURS = 1.0
 PROBE_FACTOR = 1.15
 _SURE_FACTOR = 1.1  # A car's power may pass its rating by this much, as when the voltage is high.
 _NOISE_SHARE, _NOISE_KWH = 0.03, 0.02  # A counter agrees with an offer that is this near.
+_LEAST_JUMP_KWH = 1.0  # A coarse counter moves in such steps.
 _LEAST_WINDOW_HOURS = 0.2  # In less time, a shortfall would drown in that noise.
 _HISTORY_HOURS = 3 * MAX_LAG_HOURS
 
@@ -34,17 +35,21 @@ def first_reading(stay: Stay, reading: float, max_kw: float, hours: float, can_g
     return is_possible
 
 
-def next_reading(stay: Stay, reading: float, max_kw: float, hours: float, can_give: bool) -> bool:
+def next_reading(
+    stay: Stay, reading: float, max_kw: float, hours: float, can_give: bool, stay_hours: float
+) -> bool:
     """Take a counter some `hours` after the last decision. Returns whether it was believed.
 
-    A missing reading is NaN. It updates the stay's `delivered_kwh`, and all that follows from it.
+    A missing reading is NaN, and `stay_hours` is the time since the car came.
+    It updates the stay's `delivered_kwh`, and all that follows from it.
     """
     counter_kwh = stay.delivered_kwh if stay.counter_kwh is None else stay.counter_kwh
     stay.blind_hours += hours
     stay.unconfirmed_kwh += stay.power_kw * hours
     reach_kwh = _SURE_FACTOR * max_kw * (stay.blind_hours + MAX_LAG_HOURS)
     least_kwh = counter_kwh - (reach_kwh if can_give else _NOISE_KWH)
-    is_possible = least_kwh <= reading <= counter_kwh + reach_kwh
+    most_kwh = max(_SURE_FACTOR * max_kw * (stay_hours + _LEAST_WINDOW_HOURS), counter_kwh)
+    is_possible = least_kwh <= reading <= min(counter_kwh + reach_kwh, most_kwh)
     found_kwh = _repaired(stay, reading, counter_kwh, least_kwh, is_possible)
     if is_possible := is_possible and (found_kwh is None or abs(found_kwh - reading) < _NOISE_KWH):
         found_kwh = reading
@@ -56,8 +61,12 @@ def next_reading(stay: Stay, reading: float, max_kw: float, hours: float, can_gi
         stay.unoffered_kwh = 0.0
         return False
     # A rise is matched against the offers that the counter has not shown yet, if it has lagged.
-    balance_kwh = stay.unconfirmed_kwh - max(found_kwh - counter_kwh, least_kwh - counter_kwh)
+    balance_kwh = stay.unconfirmed_kwh - (max(found_kwh, least_kwh) - counter_kwh)
     stay.unoffered_kwh = max(-balance_kwh, 0.0)
+    if found_kwh < least_kwh:
+        stay.doubted_kwh = max(stay.doubted_kwh - (counter_kwh - found_kwh), 0.0)
+    elif stay.unoffered_kwh > _LEAST_JUMP_KWH and hours <= MAX_LAG_HOURS:
+        stay.doubted_kwh += stay.unoffered_kwh
     stay.unconfirmed_kwh = min(max(balance_kwh, 0.0), max_kw * MAX_LAG_HOURS)
     stay.delivered_kwh = stay.counter_kwh = found_kwh
     stay.blind_hours = 0.0

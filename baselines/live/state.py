@@ -43,6 +43,7 @@ class Stay:
         rejected_kwh: Its last reading, if that was impossible.
         unconfirmed_kwh: What it was offered that its counter may not show yet.
         unoffered_kwh: What the last reading showed beyond all offers.
+        doubted_kwh: The sum of such jumps. They count as heat, but not against its need.
         offers: The hours and power of its last offers, the newest first.
         checked_kwh: Its `delivered_kwh` when that was last compared with those offers.
         unchecked_hours: The time since then.
@@ -62,6 +63,7 @@ class Stay:
     rejected_kwh: float | None = None
     unconfirmed_kwh: float = 0.0
     unoffered_kwh: float = 0.0
+    doubted_kwh: float = 0.0
     offers: list[tuple[float, float]] = field(default_factory=list)
     checked_kwh: float = 0.0
     unchecked_hours: float = 0.0

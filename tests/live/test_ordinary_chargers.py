@@ -220,6 +220,18 @@ def test_a_bad_reading_is_named_and_costs_nobody_anything(name, value):
         assert controller.hot_spot_c == pytest.approx(clean.hot_spot_c)
 
 
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(("jump_kwh", "steps"), [(8, 1), (8, 99), (70, 99), (-9, 99)])
+def test_a_counter_that_jumps_strands_nobody(jump_kwh, steps):
+    site = load_scenario(SMALL, evs={"max_kw": 22})
+    controller, got_kwh = Controller(site, "llf"), 0.0
+    for step in range(12):
+        shown_kwh = got_kwh + jump_kwh * (4 <= step < 4 + steps)
+        ev = car(stated_energy_kwh=30, delivered_kwh=shown_kwh, max_kw=22)
+        got_kwh += controller.decide(time_of(step), [ev], 20, -20)["a"] / 4
+    assert got_kwh == pytest.approx(30)
+
+
 @pytest.mark.parametrize("wrong_step", [0, 2])
 def test_one_time_in_the_future_does_not_block_the_true_ones(wrong_step, tmp_path):
     controller = Controller(SMALL, "llf")
