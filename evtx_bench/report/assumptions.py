@@ -9,7 +9,7 @@ from evtx_gym.scenarios.scenario import DescribedScenario
 
 
 def assumptions_of(scenario: Scenario) -> Iterator[str]:
-    """Yield a sentence on the air, and one on what a scenario with files draws at random."""
+    """Yield sentences on the air, and on what a scenario with files lacks or draws at random."""
     if not isinstance(scenario, DescribedScenario):
         return
     places, air = scenario.places, scenario.fields.ambient
@@ -33,6 +33,8 @@ def assumptions_of(scenario: Scenario) -> Iterator[str]:
     if any(getattr(place.base_load, "scale", 0) for place in places):
         drawn.append("the base load's daily shape" if is_street else "the base load")
     if any(isinstance(place.solar, SyntheticSolar) for place in places):
-        drawn.append("the sun")
+        drawn += scenario.assumed or ["the sun"]  # With its latitude, if that was not given.
+    if not scenario.extent.base_load_kw.any():
+        yield "The EVs are the only load. Give `base_load` if anything else draws power here."
     if drawn:
         yield f"Assumed, and not from a file: {listing(drawn)}."
