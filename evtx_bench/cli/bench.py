@@ -21,6 +21,8 @@ _AGENT_HELP = (
 )
 _DAYS_HELP = "Recorded days in place of seeds: FROM:TO with both included, or a list of dates."
 _CEILING_HELP = "Also bound what an agent can score if it must go by what synthetic drivers state."
+_SPLIT_HELP = "With 'validation', seeds name episodes that are kept for tuning."
+_CONSTRAINT_HELP = "Score against a budget on 'life', or on the energy past the 'limits'."
 _VARY_HELP = (
     "A field of the scenario and values to try, such as aging.life_price=1,3,10 or ev_scale=1,2. "
     "Repeat it for every combination."
@@ -36,6 +38,8 @@ def bench(
     days: Annotated[str | None, typer.Option(help=_DAYS_HELP)] = None,
     ceiling: Annotated[bool, typer.Option("--ceiling", help=_CEILING_HELP)] = False,
     vary: Vary = None,
+    split: Annotated[str | None, typer.Option(help=_SPLIT_HELP)] = None,
+    constraint: Annotated[str | None, typer.Option(help=_CONSTRAINT_HELP)] = None,
     out: Out = None,
     jobs: Jobs = "1",
     resume: Resume = False,
@@ -44,14 +48,23 @@ def bench(
     """Compare agents on the same seeded episodes."""
     from evtx_bench.report.run_folder import RunFolder
     from evtx_bench.scoring.options import parse_vary
-    from evtx_bench.scoring.seed_lists import parse_seeds
+    from evtx_bench.scoring.seed_lists import episode_seeds, parse_seeds
     from evtx_bench.studies.bench import run_bench
     from evtx_gym import InputError
 
-    if seeds is not None and days is not None:
-        raise InputError("Give --seeds or --days, not both.")
+    if days is not None and (seeds is not None or split):
+        raise InputError("Give --days, or --seeds and --split, not both.")
+    if ceiling and constraint:
+        raise InputError("The ceiling is not known under a constraint. Leave one of them out.")
     folder = RunFolder("bench", context.obj, out, overwrite, resume)
-    chosen = parse_seeds("0:30" if seeds is None else seeds)
     run_bench(
-        scenario or ["S3"], agent or [], chosen, folder, jobs, days, ceiling, parse_vary(vary or [])
+        scenario or ["S3"],
+        agent or [],
+        episode_seeds(parse_seeds("0:30" if seeds is None else seeds), split),
+        folder,
+        jobs,
+        days=days,
+        ceiling=ceiling,
+        vary=parse_vary(vary or []),
+        constraint=constraint,
     )

@@ -6,7 +6,7 @@ This module works out the findings, and `comparison.html.jinja` puts them into w
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import pandas as pd
@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 import baselines
 from evtx_bench.report import figures
 from evtx_bench.report.agents import agent_colors
-from evtx_bench.report.metrics import COSTS, Metric
+from evtx_bench.report.metrics import CONSTRAINT_COSTS, COSTS, Metric
 from evtx_bench.report.page import publish
 from evtx_bench.report.run_folder import NODES, RESULTS, SUMMARY, RunFolder
 from evtx_bench.report.tables import paper_table
@@ -26,7 +26,7 @@ from evtx_bench.scoring.statistics import aggregate, by_day, summarize
 from evtx_gym import ProxyAging, ThermalAging, Trace, rollout
 from evtx_gym.rendering.style import share_heights, shortened
 from evtx_gym.scenarios.loading import resolve
-from evtx_gym.scenarios.seeds import FIRST_TRAINING_SEED
+from evtx_gym.scenarios.seeds import split_of
 
 TEMPLATE = "report/comparison.html.jinja"
 FAILURE_C = 140  # From about here, IEC 60076-7 warns of gas bubbles in the oil.
@@ -66,7 +66,9 @@ class Comparison:
         results: The rows of results.csv.
         summary: The rows of summary.csv.
         nodes: The rows of nodes.csv.
-        training_days: How many of the days played are ones that models may have learned from.
+        constraint: The one that all agents played under, if any.
+        constraint_cost: The metric of its cost.
+        splits: For each row of `results`, "benchmark", "validation" or "train".
         colors: Each agent's colour.
         standings: Each scenario's share of them, in the order of play.
     """
@@ -74,7 +76,9 @@ class Comparison:
     def __init__(self, measured: pd.DataFrame, matches: Sequence[Match]) -> None:
         self.results, self.nodes = split_off_nodes(measured)
         self.summary = summarize(self.results)
-        self.training_days = self.results.query(f"seed >= {FIRST_TRAINING_SEED}")["day"].nunique()
+        self.constraint = matches[0].constraint
+        self.constraint_cost = CONSTRAINT_COSTS.get(self.constraint or "")
+        self.splits = self.results["seed"].map(split_of)
         self.colors = agent_colors(self.summary["agent"])
         self.standings = [
             Standing(self, [match for match in matches if match.labels["scenario"] == name])
@@ -100,16 +104,24 @@ class Comparison:
         """
         if len(self.standings) == 1:
             return self.standings[0].board
-        by_agent = pd.concat(standing.board for standing in self.standings).groupby("agent")
+        by_agent = self.boards.groupby("agent")
         board = aggregate(self.results).set_index("agent", drop=False).rename_axis(index=None)
         board["gap_closed"], board["gap_closed_margin"] = board["iqm"], board["iqm_margin"]
         board.loc[REFERENCE, "gap_closed_margin"] = math.nan
         board["delivered_share"] = by_agent["delivered_share"].mean()
         for key in ("sees_future", "keeps_limit", "runs", "peak_hot_spot_c"):
             board[key] = by_agent[key].max()
+        if self.constraint:  # Those that keep every budget come first, the best return first.
+            board = board.join(by_agent.agg({"keeps_budget": "all", "return": "mean"}))
+            board = board.sort_values(["keeps_budget", "return"], ascending=False)
         for metric, standing in zip(self.score_metrics, self.standings, strict=True):
             board[metric.key] = standing.board["gap_closed"]
         return board
+
+    @property
+    def boards(self) -> pd.DataFrame:
+        """A row for each scenario and agent."""
+        return pd.concat((standing.board for standing in self.standings), ignore_index=True)
 
     @property
     def score_metrics(self) -> list[Metric]:
@@ -121,6 +133,8 @@ class Comparison:
         """The agent that the verdict judges: the user's best, or else the best real baseline."""
         board = self.board
         rivals = board[board["keeps_limit"] & (board["agent"] != REFERENCE)]
+        if self.constraint:  # Urgency is no yardstick here, and may be the best within the budget.
+            rivals = board[board["keeps_limit"]]
         users = board[~board["agent"].isin(baselines.NAMES)]
         preferred = pd.concat([users, rivals[~rivals["sees_future"]], rivals])
         return next(iter(preferred["agent"]), REFERENCE)
@@ -191,6 +205,10 @@ class Standing:
         board = summary[summary["scenario"] == self.name].set_index("agent", drop=False)
         board["delivered_share"] = (1 - board["unmet_kwh"] / board["wanted_kwh"]).fillna(1.0)
         board["outcome"] = list(map(_outcome, board["vs_urgency"], board["vs_urgency_margin"]))
+        if self._comparison.constraint:
+            board["outcome"] = board["keeps_budget"].map({True: "keeps", False: "breaks"})
+            board["return_margin"] = board["cost_margin"]
+            board.loc[~board["keeps_budget"], "regret"] = math.nan  # The bound is not for it.
         # Urgency is the yardstick, so these are exact for it.
         board.loc[REFERENCE, ["vs_urgency", "gap_closed_margin"]] = math.nan
         for agent, episodes in self.episodes.groupby("agent"):
@@ -203,7 +221,8 @@ class Standing:
     def costs(self) -> dict[str, Metric]:
         """The metrics of cost that are not all 0, with enough decimals for differences to show."""
         urgency = self.board.loc[REFERENCE]
-        scale = max(urgency["regret"], 1e-2 * abs(urgency["cost"]), 1e-3)
+        gap = abs(urgency["cost"]) if self._comparison.constraint else urgency["regret"]
+        scale = max(gap, 1e-2 * abs(urgency["cost"]), 1e-3)
         digits = max(2 - math.floor(math.log10(scale)), 1)
         largest = self.board.select_dtypes("number").abs().max()
         return {
@@ -245,8 +264,9 @@ class Standing:
 
     def traces(self, agents: Sequence[str], seed: int) -> dict[str, Trace]:
         """Play one episode again with each of these agents that took part."""
+        play = partial(rollout, constraint=self._comparison.constraint)
         played = (agent for agent in dict.fromkeys(agents) if agent in self.agents)
-        return {agent: rollout(self.agents[agent], self.scenario, int(seed)) for agent in played}
+        return {agent: play(self.agents[agent], self.scenario, int(seed)) for agent in played}
 
     def day_figures(self) -> dict[str, Figure]:
         """Draw how each main agent plays the featured agent's worst episode."""

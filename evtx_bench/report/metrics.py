@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from datetime import date
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 MISSING = "–"
@@ -36,6 +37,8 @@ class Metric:
         """Write a value without its unit, and with ± its margin if it has one."""
         if pd.isna(value):
             return MISSING
+        if isinstance(value, bool | np.bool_):
+            return "yes" if value else "no"
         if isinstance(value, str | date):
             return value if isinstance(value, str) else f"{value:%Y-%m-%d}"
         if self.is_exact:
@@ -54,6 +57,7 @@ class Metric:
 
 COSTS = (
     Metric("cost", "Cost", "", 2, "What agents minimise: the sum of all terms of the cost."),
+    Metric("return", "Return", "", 2, "The sum of the rewards, which is minus the cost."),
     Metric("vs_urgency", "Against urgency", "", 2, "The cost less urgency's on the same episodes."),
     Metric("regret", "Regret", "", 2, "The cost above a proved bound that no agent can beat."),
     Metric("aging_cost", "Aging", "", 2, "The price of life lost and overheating, or the proxy."),
@@ -70,6 +74,7 @@ _OTHERS = (
     Metric("scenario", "Scenario"),
     Metric("gap_closed", "Gap closed", "", 2, "The share of urgency's regret that is saved."),
     Metric("left_to_win", "Left to win", "", 2, "The ceiling less the gap closed, day by day."),
+    Metric("keeps_budget", "Keeps budget", help="By its mean over all episodes."),
     # Drivers.
     Metric("sessions", "Sessions", "", 0),
     Metric("sessions_short", "Left short", "", 0, "Drivers who lack over 1% of their energy."),
@@ -123,6 +128,12 @@ _OTHERS = (
     Metric("linear_error_pu", "Model error", "pu", 3, "Of the linear model that agents go by."),
 )
 METRICS = {metric.key: metric for metric in COSTS + _OTHERS}
+
+# What `info["cost"]` holds under each constraint.
+CONSTRAINT_COSTS = {
+    "life": Metric("constraint_cost", "Life used", "h", 1, "The life that the budget counts."),
+    "limits": Metric("constraint_cost", "Past limits", "kWh", 1, "Of those on load and heat."),
+}
 
 
 def show(value: Any, key: str) -> str:

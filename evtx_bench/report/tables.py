@@ -98,7 +98,7 @@ def for_terminal(table: TextTable, width: int) -> rich.table.Table:
     shown = []
     for column, heading, narrowest, end in zip(table.columns, headings, widths, ends, strict=True):
         if end > width + 1:
-            grid.caption += " The report has more columns."
+            grid.caption = f"{table.legend} The report has more columns.".strip()
             break
         if column.is_number:
             grid.add_column(heading, justify="right", width=narrowest)
@@ -166,8 +166,10 @@ def _caption(results: pd.DataFrame, summary: pd.DataFrame) -> str:
         sentences.append("†Sees the future.")
     if not results["keeps_limit"].all():
         sentences.append("Agents that ignore the limits have no score.")
+    if "keeps_budget" in summary:
+        sentences.append("An agent that breaks the constraint's budget has no score.")
     if (results["seed"] >= FIRST_TRAINING_SEED).any():
-        sentences.append("It includes training days, so this is no benchmark.")
+        sentences.append("It includes training or validation days, so this is no benchmark.")
     return " ".join(sentences)
 
 

@@ -30,9 +30,11 @@ def run_bench(
     seeds: Sequence[int],
     folder: RunFolder,
     jobs: str,
+    *,
     days: str | None = None,
     ceiling: bool = False,
     vary: Vary | None = None,
+    constraint: str | None = None,
 ) -> None:
     """Play a benchmark, and write its results and report into the folder.
 
@@ -45,6 +47,7 @@ def run_bench(
         days: Recorded dates to play in place of the seeds, as `--days` takes them.
         ceiling: Whether to bound what an agent can score by drivers' statements alone.
         vary: Fields of the scenarios, each with values to try. Every combination is played.
+        constraint: "life" or "limits", as the envs take it.
     """
     options = [
         one for base in load_scenarios(scenario_names) for one in options_of(base, vary or {})
@@ -57,13 +60,14 @@ def run_bench(
     contenders = named([*agents, REFERENCE] if agents else _all_baselines(folder, scenarios))
     matches = [
         replace(match, seeds=seeds_of_days.get(match.scenario.name, ()))
-        for match in labelled(pair_up(scenarios, contenders), options)
+        for match in labelled(pair_up(scenarios, contenders, constraint), options)
     ]
     settings = {
         "scenarios": [describe(scenario) for scenario in scenarios],
         "agents": [[contender.name, contender.fingerprint] for contender in contenders],
         "seeds": seeds_of_days or list(seeds),
         **({"ceiling": True} if ceiling else {}),
+        **({"constraint": constraint} if constraint else {}),
     }
     with workers(jobs) as pool, folder.running(settings):
         if folder.is_finished:

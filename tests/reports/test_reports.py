@@ -157,11 +157,11 @@ def test_chosen_days_are_played_and_training_days_are_owned_up_to(cli, tmp_path)
     command = ("bench", "--scenario", SITE, "--agent", "urgency", "--out", "o", "--overwrite")
     days = [str(held_out + n) for n in (-1, 0, 1)]
     printed = cli(*command, "--days", f"{days[0]},{days[1]}:{days[2]}")
-    assert "2 training days" in " ".join(printed.split())
+    assert "2 training or validation days" in " ".join(printed.split())
     assert list(pd.read_csv(tmp_path / "o/results.csv")["day"]) == days
-    assert "training days" in (tmp_path / "o/table.tex").read_text()
+    assert "no benchmark" in (tmp_path / "o/table.tex").read_text()
     assert "other seeds" in cli(*command, "--days", days[1], "--resume", exits=2)
-    assert "training day" not in Report(scenario).first_screen
+    assert "no benchmark" not in Report(scenario).first_screen
     for wrong, message in [
         (("--days", "1999-01-01:1999-02-01"), "The nearest is"),
         (("--days", f"{days[1]}:{days[0]}"), "ends before"),
@@ -218,6 +218,25 @@ def test_a_bench_on_a_network_reports_each_node_the_bill_and_the_service(cli, wr
     assert "&lt;b&gt;south" in html
     assert "proportional 57.5 17.0 11.0" in Markup(html).striptags()
     assert "57.5% of drivers' energy" in " ".join(printed.split())
+
+
+def test_under_a_constraint_the_best_agent_within_the_budget_is_judged(cli, write, tmp_path):
+    agents = ("--agent", "uncontrolled", "--agent", "llf", "--seeds", "0:2", "--out", "o")
+    options = ("--constraint", "limits", "--split", "validation")
+    printed = " ".join(cli("bench", "--scenario", write(STREETS), *agents, *options).split())
+    # For three hours, north's EV takes 7 kW under a limit of 5 kW.
+    assert re.search(r"uncontrolled .* 6\.0 ±0\.0 no –", printed)
+    assert "keeps the budget of 0 kWh" in printed
+    assert "2 validation days" in printed
+    assert pd.read_csv(tmp_path / "o/results.csv")["seed"].min() >= 2**33
+    assert "ceiling is not known" in cli("bench", *options, "--ceiling", exits=2)
+
+
+def test_it_says_what_files_leave_out(write):
+    write("start,end,kWh\n2024-11-04 18:00,2024-11-04 22:00,9", "sessions.csv")
+    assert "EVs are the only load" in Report(write("evs: {file: sessions.csv}")).first_screen
+    sunny = write("evs: {file: sessions.csv}\nsolar: {peak_kw: 5}")
+    assert "sun at 50° north" in Report(sunny).first_screen
 
 
 def test_a_large_network_shows_its_worst_nodes():
