@@ -13,9 +13,9 @@ from evtx_gym.readers.hints import SessionHints, validated
 from evtx_gym.readers.stays import (
     MAX_ENERGY_KWH,
     MAX_STAY_SECONDS,
-    find_departure,
     read_statements,
     read_stays,
+    try_departure,
 )
 from evtx_gym.readers.tables import words
 from evtx_gym.readers.tables.cells import is_number
@@ -36,7 +36,7 @@ _AFTER = r"\b(end|stop)|(end|ende|stop)\b|eind|slut|\bfin|after|^last "
 _IDENTIFIER = r"\b(id|uuid|pk|nr|evse|charger|connector|rfid)\b"
 # Each reads one part of a file alone, to find what else a refused file needs.
 _TRIALS = (
-    lambda table: find_departure(table, []),
+    try_departure,
     lambda table: _read_energy(table, np.full(len(table), np.nan)),
     lambda table: _read_power(table, "Wh"),
 )

@@ -3,6 +3,7 @@
 import datetime as dt
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from email.utils import parsedate
 from functools import partial
@@ -56,8 +57,8 @@ def read_stays(table: Table[SessionHints]) -> tuple[Arrivals, Array]:
     if table.hints.table not in (None, 1) and not table.stacked:
         raise table.error(f"`table` cannot be {table.hints.table}: it holds one table.")
     time_columns.add_missing_year(table)
-    start = find_arrival(table)
-    end = find_departure(table, start)
+    start = _find_arrival(table)
+    end = _find_departure(table, start)
     if end == start:
         raise table.error(f"{start[0]!r} cannot be both times. Set `departure`.")
     table.note(f"Arrival is {' + '.join(map(repr, start))}.")
@@ -78,7 +79,7 @@ def read_stays(table: Table[SessionHints]) -> tuple[Arrivals, Array]:
     return arrivals, arrivals.seconds_until(table, end, departure[0])
 
 
-def find_arrival(table: Table[SessionHints]) -> Source:
+def _find_arrival(table: Table[SessionHints]) -> Source:
     """Find the arrival's columns by their names, or else as the earlier of just two times."""
     if not time_columns.find_source(table, words.ARRIVAL, "arrival"):
         times = time_columns.unnamed_times(table)
@@ -88,7 +89,7 @@ def find_arrival(table: Table[SessionHints]) -> Source:
     return time_columns.required_source(table, "arrival", words.ARRIVAL)
 
 
-def find_departure(table: Table[SessionHints], start: Source) -> Source:
+def _find_departure(table: Table[SessionHints], start: Source) -> Source:
     """Find the departure's columns, or return none if a duration gives the stay.
 
     A plain "duration" is often only the time spent charging. So a time that follows the arrival
@@ -112,6 +113,14 @@ def find_departure(table: Table[SessionHints], start: Source) -> Source:
         doubt = f" {listed(durations)} may be only the time spent charging." if durations else ""
         raise table.error(f"{problem}.{doubt} Name one with `departure` or `duration`.")
     return []
+
+
+def try_departure(table: Table[SessionHints]) -> None:
+    """Look for the departure alone, even if the arrival is unclear, to see if it needs a hint."""
+    start = []
+    with suppress(InputError):
+        start = _find_arrival(table)
+    _find_departure(table, start)
 
 
 def duration_columns(table: Table) -> Columns:

@@ -108,6 +108,12 @@ def test_time_spent_charging_is_no_stay(export, columns):
     assert len(read_sessions(path, duration=next(iter(columns))).table) == 16
 
 
+def test_only_the_missing_hint_is_asked_for(export):
+    with pytest.raises(InputError, match="--energy") as refusal:
+        read_sessions(export({"A": START, "B": END, "C": KWH}))
+    assert "--departure" not in str(refusal.value)
+
+
 def test_all_missing_hints_are_asked_for_at_once(export):
     times = {"A": START, "B": END, "C": END + (END - START)}
     with pytest.raises(InputError, match=r"(?s)--arrival.*--departure.*--energy\b"):

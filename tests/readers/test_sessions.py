@@ -88,7 +88,7 @@ def test_finds_the_columns_and_reads_their_spelling(read, header, row):
         (
             "a,b,c",
             f"{START},{END},11.5",
-            "--arrival",
+            "--energy",
             {"arrival": "A", "departure": "b", "energy": "c"},
         ),
         (
