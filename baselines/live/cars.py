@@ -49,7 +49,7 @@ CAR = record_type(
     columns("f8", "spare_kw", "tried_kw"),
     columns("f8", "measured_kw", "phase_count"),  # The first is NaN if it was not measured.
     columns("?", "must_run"),  # It has used its last start, so it must go on charging.
-    columns("?", "is_idle"),  # It wants energy by its statement, but takes none.
+    columns("f8", "idle_kw"),  # What it is offered while it wants energy, but takes none.
     columns("?", "has_spare_start", "has_unknown_phase"),
 )
 
@@ -217,8 +217,13 @@ class Fleet:
         car["tried_kw"] = stay.tried_kw
         self._keep_to_max_starts(car, stay)
         if stay.draws_kw == 0 or car["max_kw"] == 0:
-            car["is_idle"], car["must_run"] = car["left_kwh"] > 0, False
-            car["left_kwh"] = 0.0
+            # It may wake, so it keeps its minimum. A counter that has never moved may be dead.
+            least_kw = car["charger_min_kw"] or self._one_phase_min_kw
+            if car["left_kwh"]:
+                car["idle_kw"] = (
+                    min(least_kw, car["max_kw"]) if stay.delivered_kwh else car["max_kw"]
+                )
+            car["left_kwh"], car["must_run"] = 0.0, False
         elif stay.draws_kw is not None:
             car["max_kw"] = min(stay.draws_kw, car["max_kw"])
         car["max_kw"] = max(car["max_kw"], RUNNING_KW)  # The agent's action is a share of it.

@@ -62,9 +62,9 @@ def next_reading(
         return False
     # A rise is matched against the offers that the counter has not shown yet, if it has lagged.
     balance_kwh = stay.unconfirmed_kwh - (max(found_kwh, least_kwh) - counter_kwh)
-    stay.unoffered_kwh = max(-balance_kwh, 0.0)
+    jump_kwh, stay.unoffered_kwh = stay.unoffered_kwh, max(-balance_kwh, 0.0)
     if found_kwh < least_kwh:
-        stay.doubted_kwh = max(stay.doubted_kwh - (counter_kwh - found_kwh), 0.0)
+        stay.doubted_kwh = max(stay.doubted_kwh - jump_kwh, 0.0)
     elif stay.unoffered_kwh > _LEAST_JUMP_KWH and hours <= MAX_LAG_HOURS:
         stay.doubted_kwh += stay.unoffered_kwh
     stay.unconfirmed_kwh = min(max(balance_kwh, 0.0), max_kw * MAX_LAG_HOURS)

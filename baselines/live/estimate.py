@@ -114,7 +114,7 @@ class Estimator:
                 "the site carries. Is it in kW? It counts as missing, and no car charges."
             )
             measured_kw = np.where(is_wild, np.nan, measured_kw)
-            cars["left_kwh"] = cars["discharge_kw"] = cars["is_idle"] = 0
+            cars["left_kwh"] = cars["discharge_kw"] = cars["idle_kw"] = 0
         usual_kw = self._extent.base_load_kw
         known_kw = np.maximum(before.highest_base_load_kw if before else usual_kw[:, 1], 0.0)
         has_load = usual_kw.any(axis=1) | (known_kw > 0)

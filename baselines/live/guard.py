@@ -66,10 +66,9 @@ def guarded(
     is_topped_up = (spare_use_kw > RUNNING_KW) & may_start
     offers.raise_to(np.where(is_topped_up, np.clip(spare_use_kw, least_kw, most_kw), 0.0), order)
 
-    # An idle car may wake, so it keeps its minimum. That counts as heat, so it gets no overload.
+    # What an idle car is offered counts as heat, so it must not overload a transformer.
     offers.limits.keep_to_ratings(cars, offers.power_kw)
-    idle_kw = np.minimum(np.maximum(least_kw, _SLOWEST_KW), most_kw)
-    offers.raise_to(np.where(cars["is_idle"] & may_start, idle_kw, 0.0), order)
+    offers.raise_to(np.where(may_start, cars["idle_kw"], 0.0), order)
     return offers.power_kw
 
 

@@ -225,11 +225,11 @@ def test_a_bad_reading_is_named_and_costs_nobody_anything(name, value):
 def test_a_counter_that_jumps_strands_nobody(jump_kwh, steps):
     site = load_scenario(SMALL, evs={"max_kw": 22})
     controller, got_kwh = Controller(site, "llf"), 0.0
-    for step in range(12):
+    for step in range(16):
         shown_kwh = got_kwh + jump_kwh * (4 <= step < 4 + steps)
         ev = car(stated_energy_kwh=30, delivered_kwh=shown_kwh, max_kw=22)
         got_kwh += controller.decide(time_of(step), [ev], 20, -20)["a"] / 4
-    assert got_kwh == pytest.approx(30)
+    assert 30 - 1e-6 < got_kwh < 30 + 4.14 / 4  # Its last step is at 6 A at least.
 
 
 @pytest.mark.parametrize("wrong_step", [0, 2])
