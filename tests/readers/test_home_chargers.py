@@ -108,6 +108,13 @@ def test_time_spent_charging_is_no_stay(export, columns):
     assert len(read_sessions(path, duration=next(iter(columns))).table) == 16
 
 
+@pytest.mark.parametrize(("origin", "unit"), [("1899-12-30", "1D"), ("1970-01-01", "1s")])
+def test_an_unknown_end_may_be_a_number(export, origin, unit):
+    start, end = ((times - pd.Timestamp(origin)) / pd.Timedelta(unit) for times in (START, END))
+    times = {"Start": start.map("{:.12g}".format), "Kon": end.map("{:.12g}".format)}
+    assert_the_sessions(read_sessions(export(times | {"Duration": CHARGING, "kWh": KWH})).table)
+
+
 def test_only_the_missing_hint_is_asked_for(export):
     with pytest.raises(InputError, match="--energy") as refusal:
         read_sessions(export({"A": START, "B": END, "C": KWH}))

@@ -32,6 +32,7 @@ _NOT_A_TIME = r"wh\b|\b(id|soc|hourly)\b|odometer|mileage|code| time ?step|power
 _NOT_THE_EVENT = "request|plan|expect|estimat|schedul|reserv"
 _NOT_THE_EVENT += "|modif|revis|updat|invoice|bill|pay|export"
 _UNIX_TIME = re.compile(r"1\d{9}(000)?")
+_EXCEL_TIME = re.compile(r"4\d{4}[.,]\d{3,}")
 _TIME_OF_DAY = rf"{words.HOUR}|(^|start|end|stop|slutt?|uhr) ?(time|tid|tijd|zeit)$"
 # The names of a time's parts.
 _YEAR = r"^(year|yr|yyyy|jahr|jaar|ann?o|annee)$"
@@ -128,8 +129,8 @@ def required_source(table: Table, hint: str, *roles: words.Role) -> Source:
 
 def unnamed_times(table: Table) -> Columns:
     """Find the columns with a date and time whose names say neither what nor which end they are."""
-    unix = table.columns.holding(_UNIX_TIME.fullmatch).without(_NOT_A_TIME, words.METER)
-    times = Columns(dict.fromkeys(date_columns(table) + unix))
+    counted = table.columns.holding(_UNIX_TIME.fullmatch, _EXCEL_TIME.fullmatch)
+    times = Columns(dict.fromkeys(date_columns(table) + counted.without(_NOT_A_TIME, words.METER)))
     times = times.without(words.FROM_OR_TO, _NOT_THE_EVENT, words.CHARGING)
     return _without_twins(table, times.where(has_time))
 
