@@ -3,7 +3,8 @@
 A *setting* is a scenario, an agent, the aging exponent α, and a scale on every EV's penalty π.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
@@ -13,9 +14,11 @@ import pandas as pd
 from evtx_bench.report.comparison import publish_comparison
 from evtx_bench.report.figures import figure_bytes
 from evtx_bench.report.run_folder import RunFolder
+from evtx_bench.scoring.comparison import pair_up
 from evtx_bench.scoring.contenders import installed, named
 from evtx_bench.scoring.matches import Match, score
 from evtx_bench.scoring.measures import measure_with_nodes
+from evtx_bench.scoring.options import options_of
 from evtx_bench.scoring.parallel import workers
 from evtx_bench.studies.paper import claims
 from evtx_bench.studies.paper.claims import ALPHAS, BLIND, OFFLINE, ONLINE, PAPER_ALPHA
@@ -35,7 +38,7 @@ def run_paper(seeds: Sequence[int], folder: RunFolder, jobs: str) -> None:
     if len(seeds) < 2:
         raise InputError("The verdicts rest on intervals, which need two seeds or more.")
     with workers(jobs) as pool, folder.running({"seeds": list(seeds)}):
-        matches = [m for s in product(PAPER, _PENALTY_SCALES, ALPHAS) for m in _matches(*s)]
+        matches = [match for pair in product(PAPER, _PENALTY_SCALES) for match in _matches(*pair)]
         results = score(matches, seeds, pool, _measure, progress="Case study")
         verdicts = pd.concat(claims.verdicts(results, scale) for scale in _PENALTY_SCALES)
         folder.write_csv("claims.csv", verdicts)
@@ -60,19 +63,20 @@ def run_paper(seeds: Sequence[int], folder: RunFolder, jobs: str) -> None:
         )
 
 
-def _matches(name: str, scale: float, alpha: float) -> list[Match]:
-    """Set up the agents that play a scenario with this α, and all its penalties times `scale`."""
+def _matches(name: str, scale: float) -> Iterator[Match]:
+    """Set up a scenario's sweep over α, with all its penalties times `scale`."""
     (place,) = places_of(fields_of(load_scenario(name)))
     evs = {"penalty": scale * place.penalty, "critical_penalty": scale * place.critical_penalty}
-    scenario = load_scenario(name, evs=evs, transformer={"alpha": alpha})
-    agents = [OFFLINE]
-    if alpha == PAPER_ALPHA:
-        agents = installed(_WEIGH_THE_PENALTY + (_IGNORE_ITS_SCALE if scale == 1 else ()))
-    setting = {"penalty_scale": scale, "alpha": alpha}
-    return [
-        Match({"scenario": name, "agent": agent.name, **setting}, scenario, agent.make(scenario))
-        for agent in named(agents)
-    ]
+    everyone = installed(_WEIGH_THE_PENALTY + (_IGNORE_ITS_SCALE if scale == 1 else ()))
+    for option in options_of(
+        load_scenario(name, name=name, evs=evs), {"transformer.alpha": ALPHAS}
+    ):
+        (alpha,) = option.values.values()
+        # The published setting is named as the task itself, since the leaderboards show it.
+        scenario = load_scenario(name) if (scale, alpha) == (1, PAPER_ALPHA) else option.scenario
+        setting = {"scenario": name, "penalty_scale": scale, "alpha": alpha}
+        for match in pair_up([scenario], named(everyone if alpha == PAPER_ALPHA else [OFFLINE])):
+            yield replace(match, labels=match.labels | setting)
 
 
 def _measure(trace: Trace) -> dict[str, Any]:
