@@ -3,7 +3,7 @@
 python benchmarks/capacity_coverage.py [EXPORTS [FIRST_SEED]]
 
 The population is the process behind the example site's files, and its answer is that of a
-four-year export. The site is as release 0.1.0 shipped it.
+four-year export.
 """
 
 import runpy
@@ -22,6 +22,7 @@ from evtx_bench.capacity.study import Study
 from evtx_bench.scoring.contenders import named
 from evtx_bench.scoring.parallel import Workers, workers
 from evtx_gym import load_scenario
+from evtx_gym.scenarios.loading import with_usual_errors
 from evtx_gym.scenarios.scenario import DescribedScenario
 
 EXAMPLE = Path(__file__).parents[1] / "configs/site"
@@ -46,7 +47,7 @@ def study_of(tables: list[pd.DataFrame], pool: Workers, seeds: int = 100) -> Stu
     for (section, name), table in zip(SECTIONS.items(), tables, strict=True):
         table.to_csv(folder / f"{name}.csv", index=False, date_format="%Y-%m-%d %H:%M")
         fields[section] = {"file": folder / f"{name}.csv"}
-    site = load_scenario(fields)
+    site = with_usual_errors(load_scenario(fields))
     assert isinstance(site, DescribedScenario)
     return Study(site, LIMITS, 500, range(seeds), pool)
 
@@ -54,7 +55,8 @@ def study_of(tables: list[pd.DataFrame], pool: Workers, seeds: int = 100) -> Stu
 def capacities(study: Study) -> list[Capacity]:
     """Each agent's answer."""
     cases = [Case(agent, study.scenario) for agent in named(AGENTS)]
-    return [one.capacity for one in study.find(cases).values()]
+    study.find(cases)
+    return [study.findings[case].capacity for case in cases]
 
 
 def coverage(pool: Workers, exports: int = 12, first_seed: int = 1) -> None:

@@ -6,10 +6,11 @@ A variant has other limits, drivers or chargers. `with_count` then gives it any 
 import heapq
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
-from evtx_bench.capacity.limits import HOT_SPOT, Limit
+from evtx_bench.capacity.limits import BAND_FIELDS, HIGH_VOLTAGE, HOT_SPOT, RANGES, VOLTAGES, Limit
 from evtx_bench.scoring.contenders import Contender, named
 from evtx_gym import InputError, Phases, ProxyAging, ThermalAging, ThermalModel
 from evtx_gym.scenarios.fields import ScenarioFields, SyntheticEVs
@@ -17,6 +18,7 @@ from evtx_gym.scenarios.periods import Site
 from evtx_gym.scenarios.places import Place, default_penalty
 from evtx_gym.scenarios.scenario import DescribedScenario
 from evtx_gym.scenarios.street import MOST_SINGLE_PHASE_KW
+from evtx_gym.support.arrays import Array
 from evtx_gym.support.limits import MAX_HOT_SPOT_C, MAX_KW, MAX_PENALTY
 from evtx_gym.support.yaml_files import validate
 
@@ -24,11 +26,11 @@ Fields = dict[str, Any]
 
 _RULES = ("llf", "edf", "proportional")
 _IGNORE_STATEMENTS = ("uncontrolled", "proportional", "droop")  # One case serves both kinds.
-_TYPICAL_ERRORS = {"stay_error": 0.5, "energy_error": 0.6}  # About those of ACN-Data's drivers.
-# The load that each control allows, over the rating: what IEC 60076-7 allows a distribution unit in
-# normal cycles, and the fixed limit of the paper's scenarios.
+_KNOWLEDGE = ("real drivers", "truthful drivers", "whole day known")
+_TRUTHFUL = {"stated": "drawn", "stay_error": 0, "energy_error": 0}
+# Loads over the rating: what IEC 60076-7 allows a distribution unit in normal cycles if its heat is
+# watched, and the fixed limit of the paper's scenarios.
 _HEAT_CONTROL_PER_UNIT, _FIXED_PER_UNIT = 1.5, 1.2
-_MARGIN_K = 5.0  # Rising base load can heat warm oil further after charging has been cut.
 # Block descent stalls on penalties that dwarf the other costs, and ten times is enough for it.
 _PAPER_PENALTY_FACTOR, _GRID_PENALTY_FACTOR = 1000, 10
 _USUAL_PENALTY_PER_KWH = 2.0  # What the default life_price and overheat_price are set against.
@@ -39,8 +41,15 @@ _MOST_FAIRNESS = 0.75  # At 1, the last kWh of a charge is worth nothing at any 
 class Case:
     """One agent on one variant of the scenario."""
 
-    agent: Contender = field(hash=False)
+    agent: Contender
     scenario: DescribedScenario
+
+    def __eq__(self, other: Any) -> bool:
+        """Compare agents by name, so that a case which two tables share is played once."""
+        return self.scenario is other.scenario and self.agent.name == other.agent.name
+
+    def __hash__(self) -> int:
+        return hash((self.agent.name, self.scenario))
 
 
 # The answer's table. A cell is keyed by its row, a control or an agent, and by its column, a kind
@@ -68,7 +77,7 @@ def by_control(
 
     Args:
         scenario: The site.
-        limits: What a count must keep. The limit on temperature stays under that on the hot spot.
+        limits: What a count must keep. The limit on temperature is no higher.
         controllers: The agents that share out the power, by default three simple rules.
         fixed_kw: The fixed limit, if the user gave one.
     """
@@ -79,62 +88,61 @@ def by_control(
         )
     if fixed_kw is not None and not 0 < fixed_kw <= MAX_KW:
         raise InputError(f"--fixed-kw must be a power above 0, not {fixed_kw:g}.")
-    judged_c = next((limit.bound for limit in limits if limit.measure == HOT_SPOT), None)
     rules = named(controllers or _RULES)
     uncontrolled, optimum = named(["uncontrolled", "optimum"])
-    evs = scenario.fields.evs
-    truthful_evs: Fields = {"stay_error": 0, "energy_error": 0, "stated": None}
-    real_evs = {}
-    if not any(scenario.errors) and evs.stated != "recorded":
-        # A battery reports its charge, so its driver can misstate only the stay.
-        real_evs = _TYPICAL_ERRORS | ({"energy_error": 0} if evs.battery else {})
-
-    cells: Cells = {}
-    for control, sections in _controls(scenario, judged_c, fixed_kw).items():
-        truthful = changed(scenario, **sections, evs=truthful_evs)
-        real = changed(scenario, **sections, evs=real_evs)
-        is_controlled = control != "no control"
-        agents, planner = (rules, optimum) if is_controlled else ([uncontrolled], uncontrolled)
-        cells[control, "real drivers"] = [
-            Case(agent, truthful if agent.name in _IGNORE_STATEMENTS else real) for agent in agents
-        ]
-        cells[control, "truthful drivers"] = [Case(agent, truthful) for agent in agents]
-        cells[control, "whole day known"] = [Case(planner, truthful)]
+    # No limit acts on uncontrolled charging, and it reads no statement.
+    cells: Cells = {("no control", column): [Case(uncontrolled, scenario)] for column in _KNOWLEDGE}
+    for control, real in _controls(scenario, limits, fixed_kw).items():
+        truthful = changed(real, evs=_TRUTHFUL)
+        by_column = (
+            [Case(rule, real) for rule in rules],
+            [Case(rule, real if rule.name in _IGNORE_STATEMENTS else truthful) for rule in rules],
+            [Case(optimum, truthful)],
+        )
+        cells |= {(control, c): cases for c, cases in zip(_KNOWLEDGE, by_column, strict=True)}
     return cells
 
 
 def _controls(
-    scenario: DescribedScenario, judged_c: float | None, fixed_kw: float | None
-) -> dict[str, Fields]:
-    """Return each kind of control's name and its changes to the scenario, no control first.
+    scenario: DescribedScenario, limits: Sequence[Limit], fixed_kw: float | None
+) -> dict[str, DescribedScenario]:
+    """Return the scenario under a fixed limit and under one on temperature, by their names.
 
-    `judged_c` is the hot spot that a count must keep, and `fixed_kw` the user's fixed limit.
+    Both keep the scenario's `max_kw`, unless the user's `fixed_kw` is higher.
     """
     assert scenario.transformer is not None
     rated_kw, max_kw = scenario.transformer.rated_kw, scenario.transformer.max_kw
     aging = scenario.nodes[0].aging
-    heat_control_kw = min(max(max_kw, _HEAT_CONTROL_PER_UNIT * rated_kw), MAX_KW)
     if fixed_kw is None:
         # A max_kw this high is safe only under the scenario's limit on temperature.
-        needs_heat_limit = isinstance(aging, ThermalAging) and max_kw == heat_control_kw
-        fixed_kw = _FIXED_PER_UNIT * rated_kw if needs_heat_limit else max_kw
-    aging = aging if isinstance(aging, ThermalAging) else ThermalAging()
-    limit_c = aging.max_hot_spot_c
-    if judged_c is not None:
-        limit_c = min(limit_c, max(judged_c - _MARGIN_K, 0))
-
+        is_high = isinstance(aging, ThermalAging) and max_kw >= _HEAT_CONTROL_PER_UNIT * rated_kw
+        fixed_kw = _FIXED_PER_UNIT * rated_kw if is_high else max_kw
+    name, fixed = f"a fixed limit of {fixed_kw:g} kW", {"max_kw": fixed_kw}
+    if not _can_steer_by(scenario.thermal):
+        return {name: changed(scenario, transformer=fixed, aging={"kind": "none"})}
+    if not isinstance(aging, ThermalAging):
+        scenario = under_limits(changed(scenario, aging={"kind": "thermal"}), limits)
+    heat_limit_c = getattr(scenario.nodes[0].aging, "max_hot_spot_c", MAX_HOT_SPOT_C)
     # Without a limit on temperature, planners still weigh the life lost.
-    thermal = {"kind": "thermal", "life_price": aging.life_price, "max_hot_spot_c": MAX_HOT_SPOT_C}
-    no_heat_limit = {"aging": thermal if _can_steer_by(scenario.thermal) else {"kind": "none"}}
-    controls: dict[str, Fields] = {
-        "no control": no_heat_limit,
-        f"a fixed limit of {fixed_kw:g} kW": {"transformer": {"max_kw": fixed_kw}, **no_heat_limit},
-    }
-    if _can_steer_by(scenario.thermal):
-        heat_limit = thermal | {"max_hot_spot_c": limit_c}
-        sections = {"transformer": {"max_kw": heat_control_kw}, "aging": heat_limit}
-        controls[f"a limit of {limit_c:g} °C"] = sections
-    return controls
+    uncut = scenario.fields.as_dict()["aging"] | {"max_hot_spot_c": MAX_HOT_SPOT_C}
+    fixed_limit = changed(scenario, transformer=fixed, aging=uncut)
+    return {name: fixed_limit, f"a limit of {heat_limit_c:g} °C": scenario}
+
+
+def under_limits(scenario: DescribedScenario, limits: Sequence[Limit]) -> DescribedScenario:
+    """Tell the site's controllers the voltages that are judged, and a stricter hot spot."""
+    fields = scenario.fields.as_dict()
+    for limit in limits:
+        if limit.measure in VOLTAGES:
+            widest_pu = RANGES[limit.measure][limit.measure == HIGH_VOLTAGE]
+            band = {BAND_FIELDS[limit.measure]: limit.bound or widest_pu, "ac_margin": True}
+            fields["phases"] = (fields.get("phases") or {}) | band
+        elif limit.measure == HOT_SPOT and limit.bound is not None and not limit.node_bounds:
+            for node_fields, place in _fields_by_node(scenario, fields):
+                if getattr(place.node.aging, "max_hot_spot_c", 0) > limit.bound:
+                    stricter = {"kind": "thermal", "max_hot_spot_c": limit.bound}
+                    node_fields["aging"] = (node_fields.get("aging") or {}) | stricter
+    return _built(fields)
 
 
 def _can_steer_by(model: ThermalModel) -> bool:
@@ -149,15 +157,6 @@ def changed(scenario: DescribedScenario, **sections: Fields) -> DescribedScenari
     fields = scenario.fields.as_dict()
     for name, values in sections.items():
         fields[name] = values if name == "aging" else (fields.get(name) or {}) | values
-    return _built(fields)
-
-
-def without_sessions(scenario: DescribedScenario) -> DescribedScenario:
-    """Drop the EVs and their files, so that the meter or the weather file sets the days."""
-    fields: Fields = scenario.fields.as_dict() | {"evs": {}, "price": None, "meter": None}
-    for node_fields, _ in _fields_by_node(scenario, fields):
-        node_fields.pop("slots", None)
-        node_fields["evs"] = {"count": 0, "arrival": scenario.fields.start_time, "stay_hours": 0}
     return _built(fields)
 
 
@@ -227,14 +226,23 @@ def _raised_penalty(scenario: DescribedScenario) -> float:
     return min(_GRID_PENALTY_FACTOR * max(costs_per_kwh), MAX_PENALTY)
 
 
-def usual_counts(scenario: DescribedScenario) -> list[float]:
-    """Return each node's arrivals a day: its `evs.count`, or else the mean of its charging file."""
-    arrivals = Site(scenario).arrivals if scenario.recorded else {}
+def usual_counts(scenario: DescribedScenario, last_days: int = 0) -> list[float]:
+    """Return each node's arrivals a day: its `evs.count`, or else the mean of its charging file.
+
+    With `last_days`, the mean is over only that many days at the file's end.
+    """
+    arrivals = _arrivals(scenario)
     counts = [0.0] * len(scenario.places)
     for index, place in enumerate(scenario.places):
         if place.evs:
-            counts[index] = arrivals[index].mean() if place.evs.count is None else place.evs.count
+            count = place.evs.count
+            counts[index] = arrivals[index][-last_days:].mean() if count is None else count
     return counts if any(counts) else [float(place.evs is not None) for place in scenario.places]
+
+
+@lru_cache(maxsize=16)
+def _arrivals(scenario: DescribedScenario) -> dict[int, Array]:
+    return Site(scenario, all_series_days=True).arrivals if scenario.recorded else {}
 
 
 def apportioned(weights: list[float], total: int) -> list[int]:

@@ -1,12 +1,12 @@
-"""The limits that a count of EVs must keep, and the voltage band that agents steer by."""
+"""The limits that a count of EVs must keep."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from evtx_gym import InputError, Phases
+from evtx_gym import InputError
 from evtx_gym.scenarios.scenario import DescribedScenario
 from evtx_gym.support.arrays import Array
 
@@ -17,9 +17,11 @@ ROUNDING = 1e-5  # Relative. Float32 actions cannot land closer to a bound.
 
 # A hot spot that is held at a bound at the ends of the steps passes it a little inside them.
 _TOLERANCES = {HOT_SPOT: 0.05, LOW_VOLTAGE: 1e-6, HIGH_VOLTAGE: 1e-6}
-_RANGES = {DELIVERED: (0, 1), LOW_VOLTAGE: (0.6, 1.2), HIGH_VOLTAGE: (0.8, 1.5)}
-_BAND_FIELDS = {LOW_VOLTAGE: "min_pu", HIGH_VOLTAGE: "max_pu"}
-_LEAST_MODEL_ERROR_PU = 0.001
+RANGES = {DELIVERED: (0, 1), LOW_VOLTAGE: (0.6, 1.2), HIGH_VOLTAGE: (0.8, 1.5)}
+BAND_FIELDS = {LOW_VOLTAGE: "min_pu", HIGH_VOLTAGE: "max_pu"}
+_FAILURE_C = (
+    140.0  # Past it a transformer can fail at once. It holds where a scenario sets no limit.
+)
 
 
 @dataclass(frozen=True)
@@ -29,17 +31,23 @@ class Limit:
     Attributes:
         measure: What is bounded.
         bound: Its worst allowed value. With None the limit is off, and the measure is only shown.
+        node_bounds: Each node's own bound, if they may differ. `bound` is then the strictest.
         by_median_day: Whether the median day is judged in place of the worst.
     """
 
     measure: str
     bound: float | None
+    node_bounds: tuple[float, ...] = ()
     by_median_day: bool = False
 
     @property
     def by_worst_day(self) -> bool:
         """Whether one day can break it. The other limits are judged on all days together."""
         return self.measure not in (AGING, DELIVERED)
+
+    def leveled(self, by_node: Array) -> Array:
+        """Shift values as [..., node] so that `bound` is to each what its node's own bound was."""
+        return by_node - np.array(self.node_bounds) + self.bound if self.node_bounds else by_node
 
     def excess(self, values: Array | float) -> Array:
         """Return how far values of the measure pass the bound. Above 0, they break the limit.
@@ -70,9 +78,9 @@ def worst_of(measure: str, values: Array, axis: int = 0) -> Array:
 def limits_of(scenario: DescribedScenario, options: Mapping[str, str | None]) -> list[Limit]:
     """Make the limits from the text of the command's options, by measure.
 
-    An option that is None was not given. The voltages then keep the scenario's own band.
+    An option that is None was not given. Hot spot and voltage then keep the scenario's own limits.
     """
-    bounds: dict[str, float | None] = {}
+    limits = []
     for measure, text in options.items():
         if measure in VOLTAGES and text is not None and not has_voltage(scenario):
             raise InputError(
@@ -80,18 +88,22 @@ def limits_of(scenario: DescribedScenario, options: Mapping[str, str | None]) ->
                 "give its nodes an impedance."
             )
         if text is not None:
-            bounds[measure] = _parse_bound(measure, text)
-        elif measure in VOLTAGES and has_voltage(scenario):
-            bounds[measure] = getattr(scenario.phases, _BAND_FIELDS[measure])
-    if all(bound is None for bound in bounds.values()):
+            limits.append(Limit(measure, _parse_bound(measure, text)))
+        elif measure == HOT_SPOT:
+            by_node_c = [getattr(n.aging, "max_hot_spot_c", _FAILURE_C) for n in scenario.nodes]
+            rated_c = [c for c, n in zip(by_node_c, scenario.nodes, strict=True) if n.rated_kw]
+            limits.append(Limit(measure, min(rated_c, default=_FAILURE_C), tuple(by_node_c)))
+        elif has_voltage(scenario):
+            limits.append(Limit(measure, getattr(scenario.phases, BAND_FIELDS[measure])))
+    if all(limit.bound is None for limit in limits):
         raise InputError("All limits are off, so any number of EVs passes. Keep one on.")
-    return [Limit(measure, bound) for measure, bound in bounds.items()]
+    return limits
 
 
 def _parse_bound(measure: str, text: str) -> float | None:
     if text.strip().lower() in ("off", "none"):
         return None
-    least, most = _RANGES.get(measure, (0, math.inf))
+    least, most = RANGES.get(measure, (0, math.inf))
     try:
         bound = float(text)
     except ValueError:
@@ -107,25 +119,3 @@ def _parse_bound(measure: str, text: str) -> float | None:
 def has_voltage(scenario: DescribedScenario) -> bool:
     """Tell whether a scenario's voltages move with its load."""
     return any(node.impedance for node in scenario.nodes)
-
-
-def steering_band(phases: Phases, limits: Sequence[Limit]) -> dict[str, float]:
-    """Narrow the limits on voltage by the error of the linear model, which agents steer by.
-
-    It returns fields of `Phases`. A limit that is off gets the widest value that those take.
-    """
-    bounds, band = {limit.measure: limit.bound for limit in limits}, {"min_pu": 0.6, "max_pu": 1.5}
-    for measure, name in _BAND_FIELDS.items():
-        if (bound := bounds[measure]) is not None:
-            margin_pu = model_error_pu(phases, bound, bounds[LOW_VOLTAGE] or band["min_pu"])
-            band[name] = round(bound - worse_sign(measure) * margin_pu, 6)
-    return band
-
-
-def model_error_pu(phases: Phases, voltage_pu: float, lowest_pu: float) -> float:
-    """Estimate the largest error of the linear model at this voltage, as seen on public grids.
-
-    A loaded phase lifts the other two, so the error of a rise grows with the deepest drop.
-    """
-    swing_pu = abs(phases.source_pu - voltage_pu)
-    return max(swing_pu * max(swing_pu, phases.source_pu - lowest_pu), _LEAST_MODEL_ERROR_PU)

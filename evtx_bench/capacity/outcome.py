@@ -1,8 +1,11 @@
 """What happened with one count of EVs: its measures by day and node, and why it breaks a limit."""
 
-from dataclasses import dataclass
+import io
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,20 +20,17 @@ from evtx_bench.capacity.limits import (
     ROUNDING,
     VOLTAGES,
     Limit,
-    model_error_pu,
     worse_sign,
     worst_of,
 )
 from evtx_bench.scoring.measures import Columns, measure
-from evtx_gym import ThermalAging, Trace
-from evtx_gym.problem.power_flow import ac_voltage_pu, phases_of
+from evtx_gym import Node, ThermalAging, Trace
 from evtx_gym.problem.voltage import PhaseLoads
 from evtx_gym.scenarios.scenario import DescribedScenario
 from evtx_gym.support.arrays import Array
 
-# What `measure_days` gives. The first are in results.csv, and the voltages need impedances.
+# The measures in results.csv. The voltages need impedances.
 CSV_COLUMNS = (AGING, HOT_SPOT, OVERLOAD, "delivered_kwh", "deliverable_kwh", *VOLTAGES)
-COLUMNS = (*CSV_COLUMNS, "peak_kw", "withheld_kwh")
 # The constraints by which a node can slow charging.
 _MAX_KW, _HEAT, _METER, _VOLTAGE = _CONSTRAINTS = range(4)
 _NEARLY_FULL_SHARE, _NEARLY_FULL_PU = 0.01, 0.002  # With less to spare, a constraint is active.
@@ -60,6 +60,19 @@ class Outcome:
     seeds: Array
     nodes: Columns
     keeps_limit: bool = True
+
+    def as_bytes(self) -> bytes:
+        """Write it as an .npz file, for `load`."""
+        arrays: Any = {"days": self.days, "seeds": self.seeds, "keeps_limit": self.keeps_limit}
+        np.savez_compressed(buffer := io.BytesIO(), **(arrays | self.nodes))
+        return buffer.getvalue()
+
+    @classmethod
+    def load(cls, path: Path) -> "Outcome":
+        """Read the file that `as_bytes` gave."""
+        with path.open("rb") as file, np.load(file) as arrays:
+            nodes = dict(arrays)
+        return cls(nodes.pop("days"), nodes.pop("seeds"), nodes, bool(nodes.pop("keeps_limit")))
 
     @cached_property
     def day_count(self) -> int:
@@ -93,9 +106,10 @@ class Outcome:
 
     def judged(self, limit: Limit) -> float:
         """Return the value that a limit's bound is compared with."""
-        if limit.by_median_day and limit.by_worst_day:
-            return float(np.median(self.by_row(limit.measure)))
-        return self.value(limit.measure)
+        if not limit.by_worst_day:
+            return self.value(limit.measure)
+        by_row = worst_of(limit.measure, limit.leveled(self.nodes[limit.measure]), axis=1)
+        return float(np.median(by_row) if limit.by_median_day else worst_of(limit.measure, by_row))
 
     def broken(self, limits: list[Limit]) -> list[Limit]:
         """Return the limits that these days do not keep."""
@@ -120,23 +134,25 @@ class Outcome:
         measure, bound = limit.measure, limit.bound or 0
         if measure == DELIVERED:
             return self._cause_of_shortfall(bound, scenario)
-        index = int(np.nanargmax(worse_sign(measure) * self.by_node(measure)))
-        node = scenario.nodes[index]
+        index = int(np.nanargmax(worse_sign(measure) * limit.leveled(self.by_node(measure))))
+        node, bound = (
+            scenario.nodes[index],
+            limit.node_bounds[index] if limit.node_bounds else bound,
+        )
         of_node = "" if scenario.transformer else f" of {node.name}"
         if measure == AGING:
             return Cause(f"the mean aging rate{of_node} passes {bound:g} h/h", node.name)
-        load_limits = [] if node.max_kw is None else [_kw(node.max_kw + bound)]
-        if node.max_kw and scenario.phases:
-            load_limits.append(f"{_kw(node.max_kw / 3 + bound)} on one phase")
+        load_limits = [] if node.max_kw is None else [_load_limit(scenario, index)]
         if index == 0 and scenario.extent.meter_max_kw[0] < np.inf:
             load_limits.append("the meter's limit")
+        by_over = f" by over {bound:g} kW" if bound else ""
         text = {
             HOT_SPOT: f"the hot spot{of_node} passes {bound:g} °C",
-            OVERLOAD: f"the load{of_node} passes {' or '.join(load_limits)}",
+            OVERLOAD: f"the load passes {' or '.join(load_limits)}{by_over}",
             LOW_VOLTAGE: f"the voltage at {node.name} falls under {bound:g} pu",
             HIGH_VOLTAGE: f"the voltage at {node.name} passes {bound:g} pu",
         }[measure]
-        day = str(self.by_day(measure).index[0])
+        day = str(self.days[np.nanargmax(worse_sign(measure) * self.nodes[measure][:, index])])
         return Cause(f"{text} on {day}", node.name, day)
 
     def _cause_of_shortfall(self, share: float, scenario: DescribedScenario) -> Cause:
@@ -149,9 +165,8 @@ class Outcome:
         index, constraint = divmod(int(withheld_kwh.argmax()), len(_CONSTRAINTS))
         node = scenario.nodes[index]
         of_node = "" if scenario.transformer else f" of {node.name}"
-        by_phase = ", a third on each phase" if scenario.phases else ""
         name = {
-            _MAX_KW: f"the {_kw(node.max_kw or 0.0)} limit{of_node}{by_phase}",
+            _MAX_KW: _load_limit(scenario, index),
             _HEAT: f"the {getattr(node.aging, 'max_hot_spot_c', 0):g} °C limit{of_node}",
             _METER: "the meter's limit",
             _VOLTAGE: f"the voltage at {node.name}",
@@ -166,55 +181,48 @@ def _share(delivered_kwh: Array, deliverable_kwh: Array) -> Array:
     return np.divide(delivered_kwh, deliverable_kwh, out=whole, where=deliverable_kwh > 0)
 
 
-def _kw(power_kw: float) -> str:
-    return f"{round(power_kw, 1):g} kW"
+def _load_limit(scenario: DescribedScenario, index: int) -> str:
+    """Name a node's limit on load. With phases, it gives the current too."""
+    node = scenario.nodes[index]
+    name = f"the {round(node.max_kw or 0, 1):g} kW limit"
+    if scenario.transformer is None:
+        name += f" of {node.name}"
+    if scenario.phases:
+        name += f" ({1000 * (node.max_kw or 0) / (3**0.5 * scenario.phases.nominal_v):.0f} A)"
+    return name
 
 
-def measure_days(trace: Trace, days: int) -> Columns:
-    """Pick what the limits need from the measures of an episode of `days` days, as [day, node]."""
+def measure_days(trace: Trace, days: int, nodes: Sequence[Node]) -> Columns:
+    """Pick what the limits need from the measures of an episode of `days` days, as [day, node].
+
+    `nodes` have the limits that count. The trace's own may be lower, for the agent to aim at.
+    """
     episode, day_steps = trace.episode, trace.episode.steps // days
-    measures = measure(trace, day_steps=day_steps)
+    judged = trace
+    if episode.nodes != nodes:
+        judged = replace(trace, episode=replace(episode, nodes=nodes))
+    measures = measure(judged, day_steps=day_steps)
     aging_rate = measures.nodes["life_lost_hours"] / (day_steps * episode.step_hours)
     columns = {
         AGING: np.minimum(aging_rate, 1e300),  # An infinite rate could not be interpolated.
         HOT_SPOT: measures.nodes["peak_hot_spot_c"],
         **{key: measures.service[key] for key in (OVERLOAD, "delivered_kwh", "deliverable_kwh")},
+        "peak_kw": measures.nodes["peak_kw"],
+        "withheld_kwh": _withheld_kwh(trace, measures.sessions, days),
     }
-    phase_loads = PhaseLoads(episode, trace.power_kw) if episode.phases else None
-    if phase_loads and any(node.impedance for node in episode.nodes):
-        columns |= ac_extremes(trace, phase_loads.voltage_pu, days)
-    withheld_kwh = _withheld_kwh(trace, phase_loads, measures.sessions, days)
-    return columns | {"peak_kw": measures.nodes["peak_kw"], "withheld_kwh": withheld_kwh}
+    if any(node.impedance for node in nodes):
+        voltage_pu = judged.ac_voltage_pu.reshape(len(nodes), 3, days, day_steps)
+        lowest_pu = np.fmin.reduce(voltage_pu, axis=(1, 3)).T
+        # A step without a solution counts as 0, at the node that the linear model has lowest.
+        unsolved = np.flatnonzero(~judged.ac_flow.solved)
+        if len(unsolved):
+            weakest = judged.voltage_pu[..., unsolved].min(axis=1).argmin(axis=0)
+            lowest_pu[unsolved // day_steps, weakest] = 0.0
+        columns |= {LOW_VOLTAGE: lowest_pu, HIGH_VOLTAGE: np.fmax.reduce(voltage_pu, axis=(1, 3)).T}
+    return columns
 
 
-def ac_extremes(trace: Trace, linear_pu: Array, days: int) -> Columns:
-    """Find each day's lowest and highest AC voltage, as [day, node]. 0 means no solution.
-
-    The AC flow is slow, so it solves only each day's worst step by the linear model, `linear_pu`,
-    and those that the model's error could make worse and put outside the band. So only the worst
-    node's value is exact.
-    """
-    phases = phases_of(trace.episode)
-    is_chosen = np.zeros((days, trace.episode.steps // days), bool)
-    for sign, band_pu in ((-1, phases.min_pu), (1, phases.max_pu)):
-        severity = (sign * linear_pu).max(axis=(0, 1)).reshape(is_chosen.shape)
-        threshold = np.maximum(severity.max(axis=1, keepdims=True), sign * band_pu)
-        is_chosen |= severity >= threshold - 2 * model_error_pu(phases, band_pu, phases.min_pu)
-        is_chosen[np.arange(days), severity.argmax(axis=1)] = True
-    steps = np.flatnonzero(is_chosen)
-    ac_pu = ac_voltage_pu(trace.episode, trace.power_kw, steps)
-    lowest_pu, highest_pu = ac_pu.min(axis=1), ac_pu.max(axis=1)
-    # A step without a solution is blamed on the node that the linear model has lowest.
-    unsolved = np.flatnonzero(np.isnan(lowest_pu[0]))
-    lowest_pu[linear_pu.min(axis=1)[:, steps[unsolved]].argmin(axis=0), unsolved] = 0.0
-    day_starts = np.searchsorted(steps, np.arange(days) * is_chosen.shape[1])
-    return {
-        LOW_VOLTAGE: np.fmin.reduceat(lowest_pu, day_starts, axis=1).T,
-        HIGH_VOLTAGE: np.fmax.reduceat(highest_pu, day_starts, axis=1).T,
-    }
-
-
-def _withheld_kwh(trace: Trace, loads: PhaseLoads | None, sessions: Columns, days: int) -> Array:
+def _withheld_kwh(trace: Trace, sessions: Columns, days: int) -> Array:
     """Blame the energy that drivers lack on constraints, as [day of arrival, node, constraint].
 
     An EV's avoidable shortfall is spread evenly over the steps in which it was slowed while a
@@ -226,7 +234,7 @@ def _withheld_kwh(trace: Trace, loads: PhaseLoads | None, sessions: Columns, day
     short = np.flatnonzero(short_kwh > ROUNDING * sessions["energy_kwh"])
     if len(short):
         evs, steps = sessions["ev"][short], np.arange(episode.steps)
-        blamed = _active_constraints(trace, loads)[episode.node[evs]]
+        blamed = _active_constraints(trace)[episode.node[evs]]
         is_parked = (episode.arrival[evs, None] <= steps) & (steps <= episode.departure[evs, None])
         is_slowed = trace.power_kw[evs] < (1 - ROUNDING) * episode.max_kw[evs, None]
         rows, columns = np.nonzero(is_parked & is_slowed & (blamed >= 0))
@@ -235,13 +243,14 @@ def _withheld_kwh(trace: Trace, loads: PhaseLoads | None, sessions: Columns, day
     return withheld_kwh.reshape(days, len(episode.nodes), len(_CONSTRAINTS))
 
 
-def _active_constraints(trace: Trace, loads: PhaseLoads | None) -> Array:
+def _active_constraints(trace: Trace) -> Array:
     """Find what slows charging at each node, as [node, step].
 
     That is the active constraint with the least power to spare between the node and the source,
     or else a voltage at its limit. It is given as an index into [node, constraint], or as -1.
     """
     episode = trace.episode
+    loads = PhaseLoads(episode, trace.power_kw) if episode.phases else None
     spare_kw = np.full((len(episode.nodes), len(_CONSTRAINTS), episode.steps), np.inf)
     spare_kw[:, _MAX_KW] = episode.limit_kw[:, None] - [node.load_kw for node in trace.nodes]
     if loads:
@@ -249,8 +258,8 @@ def _active_constraints(trace: Trace, loads: PhaseLoads | None) -> Array:
     if episode.meter:
         spare_kw[0, _METER] = episode.meter.max_kw - trace.load_kw
     for node_spare_kw, played, node in zip(spare_kw, trace.nodes, episode.nodes, strict=True):
-        if isinstance(node.aging, ThermalAging) and played.heat:
-            spare_k = node.aging.max_hot_spot_c - played.heat.hot_spot_c
+        if isinstance(node.aging, ThermalAging):
+            spare_k = node.aging.max_hot_spot_c - played.priced_hot_spot_c
             node_spare_kw[_HEAT] = spare_k / _KELVIN_PER_UNIT * (node.rated_kw or 0)
         nearly_full_kw = _NEARLY_FULL_SHARE * (node.max_kw or node.rated_kw or played.peak_kw)
         node_spare_kw[node_spare_kw > max(episode.min_kw.max(), nearly_full_kw)] = np.inf
@@ -263,7 +272,8 @@ def _active_constraints(trace: Trace, loads: PhaseLoads | None) -> Array:
         least_kw[index] = np.minimum(least_kw[parent], least_kw[index])
     otherwise = np.full(episode.steps, -1)
     if loads and (phases := episode.phases):
-        spare_pu = np.minimum(loads.voltage_pu - phases.min_pu, phases.max_pu - loads.voltage_pu)
+        low_pu, high_pu = phases.aim_pu
+        spare_pu = np.minimum(loads.voltage_pu - low_pu, high_pu - loads.voltage_pu)
         worst_voltage = len(_CONSTRAINTS) * spare_pu.min(axis=1).argmin(axis=0) + _VOLTAGE
         otherwise = np.where(spare_pu.min(axis=(0, 1)) < _NEARLY_FULL_PU, worst_voltage, -1)
     return np.where(np.isfinite(least_kw), tightest, otherwise)

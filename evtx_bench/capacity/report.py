@@ -40,6 +40,7 @@ _METRICS = {
     LOW_VOLTAGE: METRICS["lowest_voltage_pu"],
     HIGH_VOLTAGE: METRICS["highest_voltage_pu"],
 }
+_RECENT_DAYS = 28  # The template calls them the last four weeks.
 _BAR_COLORS = ("#0072B2", "#88CCEE", "#CCCCCC")
 
 
@@ -79,8 +80,9 @@ def write_results(
         "capacity/report.html.jinja",
         scenario.notes,
         study=study,
-        site=Site(scenario) if scenario.recorded else None,
-        usual_count=sum(cases.usual_counts(scenario)),
+        site=Site(scenario, all_series_days=True) if scenario.recorded else None,
+        mean_count=sum(cases.usual_counts(scenario)),
+        recent_count=sum(cases.usual_counts(scenario, _RECENT_DAYS)),
         counts=counts,
         leading=leading,
         side_by_side=best if side_by_side else None,
@@ -96,6 +98,7 @@ def _cell_rows(cells: Cells, findings: Mapping[Case, Finding]) -> pd.DataFrame:
         {"control": control, "column": column} | _finding_row(findings[case])
         for (control, column), rivals in cells.items()
         for case in rivals
+        if case in findings  # A rule that lost the race has no count.
     )
     best = rows.groupby(["control", "column"])["evs_per_day"].idxmax()
     return rows.assign(shown=rows.index.isin(best))
@@ -119,6 +122,7 @@ def _finding_row(finding: Finding) -> dict[str, Any]:
         "finding": finding,
         "EVs a day": finding.count_text,
         "With one EV more": finding.cause_text,
+        "Aims under the limits by": finding.margin_text,
         **{metric.key: outcome.value(measure) for measure, metric in _METRICS.items()},
         "worst_day_share": outcome.by_day(DELIVERED).min(),
     }

@@ -1,30 +1,27 @@
 """The search for the largest count of EVs that keeps the limits, and for its 95% interval.
 
-It doubles the count until one fails, and then closes in by regula falsi on `Limit.excess`. The
-interval is a percentile bootstrap over the days. Recorded sessions are themselves a sample, so the
-interval is widened to cover the spread between resampled charging exports.
+It raises the count until one fails, and then closes in by regula falsi on `Limit.excess`. The
+interval is a percentile bootstrap over the days. Recorded sessions are themselves a sample, so it
+is widened by the uncertainty of their mean energy.
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtrit
 
 from evtx_bench.capacity.limits import VOLTAGES, Limit
 from evtx_bench.capacity.outcome import Outcome
 from evtx_gym.core.draws import uniforms
 from evtx_gym.support.arrays import Array
 
-_LEAST_FIRST_COUNT = 8
+FIRST_COUNT = 8
 _COUNTS_CHECKED_BELOW = 4
 _BOOTSTRAP_SAMPLES = 1000
-_CLOSE_RATIO = 1.35  # Between counts this close, a curve is read by interpolation.
-_EXPORT_RATIO = 1.1  # A little past the answer, few exports have no shortfall to measure.
+_CLOSE_RATIO = 1.6  # Between counts this close, a curve is read by interpolation.
 
 
 @dataclass(frozen=True)
@@ -67,20 +64,22 @@ class Search:
         limits: What a count must keep.
         max_evs: The largest count to try.
         outcomes: What was played, by count. It starts with the count 0.
-        first_count: Where the doubling starts, if that is more than 8.
+        first_count: Where to start.
+        growth: The factor by which the count rises until one fails.
         is_unbalanced: Whether one EV more can lift the lowest voltage, by loading another phase.
             Where voltage then binds, the few counts under the answer are played too.
-        export_count: The count that the resampled exports were played with.
-        exports: Their outcomes.
+        energy_margin: Half the 95% interval of the recorded sessions' mean energy, as a share.
+        are_dates: Whether the days follow each other, so that neighbours may be alike.
     """
 
     limits: list[Limit]
     max_evs: int
     outcomes: dict[int, Outcome]
-    first_count: int = 0
+    first_count: int = FIRST_COUNT
+    growth: float = 2.0
     is_unbalanced: bool = False
-    export_count: int = 0
-    exports: Sequence[Outcome] = ()
+    energy_margin: float = 0.0
+    are_dates: bool = False
 
     def __post_init__(self) -> None:
         self._samples_by_count: dict[int, Array] = {}
@@ -93,13 +92,7 @@ class Search:
     def by_median_day(self) -> "Search":
         """Start from what is known on the search in which the median day replaces the worst."""
         limits = [replace(limit, by_median_day=True) for limit in self.limits]
-        return replace(self, limits=limits, outcomes=dict(self.outcomes), exports=())
-
-    def count_for_exports(self) -> int:
-        """Return the count to play resampled exports with, or 0 if the interval needs none."""
-        found = self.capacity()
-        count = min(round(_EXPORT_RATIO * (found.evs + 1)), self.max_evs)
-        return count if found.is_two_sided else 0
+        return replace(self, limits=limits, outcomes=dict(self.outcomes))
 
     def next_counts(self) -> list[int]:
         """Return the counts to play next, which are none once the search is over."""
@@ -108,11 +101,13 @@ class Search:
         if estimate < 0 or estimate == self.max_evs:
             return []
         if estimate == largest:
-            return [min(max(2 * largest, self.first_count, _LEAST_FIRST_COUNT), self.max_evs)]
+            return [min(max(math.ceil(self.growth * largest), self.first_count), self.max_evs)]
         low, high = self._played_around(estimate)
         if high - low > 1:
             # An overload is 0 until it begins, so its curve does not say where: bisect instead.
             guess = estimate if estimate > low else (low + high) / 2
+            # After a count that passed, round up, so that the next is likely to close the bracket.
+            guess = math.ceil(guess) if list(self.outcomes)[-1] == low else guess
             least_step = max((high - low) // 8, 1)  # So that a poor guess still narrows the gap.
             return [int(np.clip(guess, low + least_step, high - least_step))]
 
@@ -121,9 +116,9 @@ class Search:
         if self.is_unbalanced and broken.intersection(VOLTAGES):
             wanted.update(range(max(low - _COUNTS_CHECKED_BELOW, 0), low))
         # The interval is read off the curve at these points, so each needs counts close by.
-        for point in (*_interval(crossings), *self._equivalent_counts().ravel()):
+        for point in _interval(crossings):
             if point >= largest:
-                wanted.add(min(math.ceil(largest * _CLOSE_RATIO), self.max_evs))
+                wanted.add(min(max(int(largest * _CLOSE_RATIO), largest + 1), self.max_evs))
             elif point >= 0:
                 low, high = self._played_around(point)
                 wanted.add((low + high) // 2 if high > _CLOSE_RATIO * low else low)
@@ -137,8 +132,10 @@ class Search:
         found = Capacity(evs, evs, evs, tuple(failing.broken(self.limits)) if failing else ())
         if evs < 0:
             return found
-        (low, high), margin = _interval(crossings), self._export_margin()
-        low, high = min(low, crossings[0] - margin), max(high, crossings[0] + margin)
+        # Sessions that want 5% more energy leave room for 5% fewer. The two errors are independent.
+        (low, high), margin = _interval(crossings), self.energy_margin * crossings[0]
+        low = crossings[0] - math.hypot(crossings[0] - low, margin)
+        high = crossings[0] + math.hypot(high - crossings[0], margin)
         # No sample can do better than the worst day that has been seen allows.
         by_worst_day = self._crossings_by_limit()[[limit.by_worst_day for limit in self.limits], 0]
         high = min(high, *by_worst_day, self.max_evs)
@@ -150,8 +147,9 @@ class Search:
         for count, outcome in sorted(self.outcomes.items()):
             row: dict[str, Any] = {"evs_per_day": count, "passes": not outcome.broken(self.limits)}
             for limit, samples in zip(self.limits, self._samples(count), strict=True):
-                name, (low, high) = limit.measure, _interval(samples)
-                row |= {name: samples[0], f"{name}_low": low, f"{name}_high": high}
+                name, value = limit.measure, outcome.value(limit.measure)
+                low, high = (value, value) if limit.by_worst_day else _interval(samples)
+                row |= {name: value, f"{name}_low": low, f"{name}_high": high}
             rows.append(row)
         return pd.DataFrame(rows)
 
@@ -159,7 +157,7 @@ class Search:
         """Return a count's measures as [limit, sample]. Sample 0 is the days as they are."""
         if count not in self._samples_by_count:
             outcome = self.outcomes[count]
-            weights = _day_weights(outcome.day_count)
+            weights = _day_weights(outcome.day_count, self.are_dates)
             samples = [outcome.resampled(limit, weights) for limit in self.limits]
             self._samples_by_count[count] = np.array(samples)
         return self._samples_by_count[count]
@@ -193,40 +191,17 @@ class Search:
         below = max(count for count in self.outcomes if count <= point)
         return below, min(count for count in self.outcomes if count > point)
 
-    def _equivalent_counts(self) -> Array:
-        """Find the count that gives the real days each export's result, as [limit, export].
-
-        It is NaN for a limit that one day can break, and for one that no count has broken.
-        """
-        counts, excess = self._excess_curves()
-        equivalent = np.full((len(self.limits), len(self.exports)), np.nan)
-        for row, limit, curve in zip(equivalent, self.limits, excess[..., 0], strict=True):
-            if not limit.by_worst_day and curve[-1] > 0:
-                values = np.array([export.value(limit.measure) for export in self.exports])
-                row[:] = np.interp(limit.excess(values), curve, counts)
-        return equivalent
-
-    def _export_margin(self) -> float:
-        """Return half the width of the Student's t interval that the resampled exports give."""
-        days = self.day_count
-        if not self.exports or days < 2:
-            return 0.0
-        # An export that acts like 5% more EVs has room for 5% fewer.
-        room = 2 - self._equivalent_counts() / self.export_count
-        answers = np.fmin.reduce(self._crossings_by_limit()[:, :1] * room)
-        spread = answers.std(ddof=1) * math.sqrt(days / (days - 1))
-        return float(stdtrit(min(len(self.exports), days) - 1, 0.975) * spread)
-
-
-def bootstrap_picks(days: int, samples: int) -> Array:
-    """Draw days with replacement, as [sample, draw]. The draws are the same in every run."""
-    return (uniforms(0, 0, samples * days) * days).astype(int).reshape(samples, days)
-
 
 @lru_cache(maxsize=2)
-def _day_weights(days: int) -> Array:
-    """Count how often each sample holds each day. Sample 0 holds every day once."""
-    picks = bootstrap_picks(days, _BOOTSTRAP_SAMPLES)
+def _day_weights(days: int, are_dates: bool) -> Array:
+    """Count how often each bootstrap sample holds each day. Sample 0 holds every day once.
+
+    Dates are drawn in runs, by the circular block bootstrap with the usual length of the cube root
+    of their number, since a heat wave or a holiday spans several. Every run draws the same samples.
+    """
+    length = round(days ** (1 / 3)) if are_dates else 1
+    starts = (uniforms(0, 0, _BOOTSTRAP_SAMPLES * math.ceil(days / length)) * days).astype(int)
+    picks = (starts[:, None] + np.arange(length)).reshape(_BOOTSTRAP_SAMPLES, -1)[:, :days] % days
     return np.array([np.ones(days), *(np.bincount(row, minlength=days) for row in picks)])
 
 

@@ -1,138 +1,59 @@
-"""Choosing the days to judge, and playing on them the counts that the searches ask for."""
+"""Playing the counts that the searches ask for, and keeping what was played."""
 
-import json
-import math
+import itertools
+import sys
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+import zipfile
+from collections.abc import Callable, Generator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
-from pathlib import Path
-from typing import Any, NamedTuple, Self
+from functools import cached_property, partial
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
-import pandas as pd
 
 from baselines.foresight import Foresight
-from evtx_bench.capacity.cases import Case, with_count, without_sessions
-from evtx_bench.capacity.limits import Limit, has_voltage
-from evtx_bench.capacity.outcome import COLUMNS, Cause, Outcome, measure_days
-from evtx_bench.capacity.search import Capacity, Search, bootstrap_picks
-from evtx_bench.report.run_folder import describe
+from evtx_bench.capacity.cases import Case, Cells, with_count
+from evtx_bench.capacity.days import Days, was_trained_on
+from evtx_bench.capacity.limits import HOT_SPOT, OVERLOAD, Limit, has_voltage
+from evtx_bench.capacity.outcome import Cause, Outcome, measure_days
+from evtx_bench.capacity.search import FIRST_COUNT, Capacity, Search
+from evtx_bench.report.run_folder import RunFolder
 from evtx_bench.scoring.contenders import Contender, contender
-from evtx_bench.scoring.matches import Match, score
+from evtx_bench.scoring.kept_chunks import UNFINISHED
+from evtx_bench.scoring.measures import Columns
 from evtx_bench.scoring.parallel import Workers
-from evtx_gym import InputError
-from evtx_gym.scenarios.periods import Site
+from evtx_bench.scoring.progress import Advance, progress_bar
+from evtx_gym import Node, ThermalAging
+from evtx_gym.envs.agents import traits
+from evtx_gym.envs.rollouts import rollouts
 from evtx_gym.scenarios.scenario import DescribedScenario, WritableScenario
-from evtx_gym.scenarios.seeds import FIRST_TRAINING_SEED
 from evtx_gym.solvers.offline import unproved_schedule
-from evtx_gym.support.limits import MAX_EV_STEPS, MAX_NODE_STEPS
+from evtx_gym.support.arrays import Array
 
-_MOST_JUDGED_DAYS = 5  # Of a period. A schedule grows with the square of a period's length.
-_LEAD_DAYS = 1  # Played but not judged, at each end of a period.
-_EXPORTS = 12  # Each is played in full, so they are few, and Student's t makes up for that.
-_MOST_SWEEPS = 200  # Of the optimum's descent. More changed no result in its fourth digit.
+_MOST_SWEEPS = 100  # Of the optimum's descent. Twice as many served about 0.01% more energy.
 _BATCH_EPISODES, _BATCH_VALUES, _VALUES_PER_NODE = 100, 20_000_000, 8
-
-
-@dataclass(frozen=True)
-class Days:
-    """The days on which a count is judged. Without files, they are one episode for each seed.
-
-    Recorded dates are played in overlapping periods. A period's first day only brings in parked
-    cars and heat, its last lets stays end, and those between are judged.
-
-    Attributes:
-        seeds: The episodes to play. They take the periods in turn.
-        dates: The dates that are judged, and whose sessions are drawn from. They may repeat.
-        first_dates: Where each period starts.
-        period_days: How long each period is.
-    """
-
-    seeds: tuple[int, ...]
-    dates: tuple[int, ...] = ()
-    first_dates: tuple[int, ...] = ()
-    period_days: int = 1
-
-    @classmethod
-    def of(
-        cls, scenario: DescribedScenario, seeds: Sequence[int], max_evs: int, held_out: bool = False
-    ) -> Self:
-        """Choose periods that judge each recorded date, or each held-out one.
-
-        All periods are played at least once. If `seeds` has several for each date, they are played
-        that many times over, each time with other EVs.
-        """
-        if scenario.recorded is None:
-            return cls(tuple(seeds))
-        site, nodes = Site(scenario), len(scenario.nodes)
-        # An episode's size is limited in [node, step] and in [EV, step]. Both its EVs and its steps
-        # grow with its days, hence the square root.
-        most_days = min(
-            MAX_NODE_STEPS // (nodes * site.steps_per_day),
-            math.isqrt(MAX_EV_STEPS // ((max_evs + nodes) * site.steps_per_day)),
-        )
-        judged_days = min(max(most_days - 2 * _LEAD_DAYS, 1), _MOST_JUDGED_DAYS)
-        dates = np.asarray(site.held_out_days if held_out else site.days_between()).tolist()
-        first_judged = [dates[0]]
-        for date in dates:  # The first date that a period leaves unjudged starts the next.
-            if date >= first_judged[-1] + judged_days:
-                first_judged.append(date)
-        first_dates = tuple(date - _LEAD_DAYS for date in first_judged)
-        # Each value of the first seed names its own block of seeds, which begins with the first
-        # period and stays under the training seeds.
-        block = len(first_dates) * max(len(seeds) // len(dates), 1)
-        start = seeds[0] % (FIRST_TRAINING_SEED // block) * block
-        period_days = judged_days + 2 * _LEAD_DAYS
-        return cls(tuple(range(start, start + block)), tuple(dates), first_dates, period_days)
-
-    def episodes(self, scenario: DescribedScenario) -> WritableScenario:
-        """Return a scenario in which `seeds` play these days of the given one."""
-        if not self.dates:
-            return scenario
-        site = Site(scenario, session_days=np.array(self.dates))
-        return site.periods(self.first_dates, self.period_days, self.seeds)
-
-    def outcome(self, results: pd.DataFrame) -> Outcome:
-        """Collect the judged days from the results of `seeds`, which have a row for each."""
-        seeds = np.repeat(self.seeds, self.period_days)
-        columns = results.filter(COLUMNS).items()
-        nodes = {key: np.concatenate(by_seed.tolist()) for key, by_seed in columns}
-        keeps_limit = bool(results["keeps_limit"].all())
-        if not self.dates:
-            return Outcome(np.array([f"seed {seed}" for seed in seeds]), seeds, nodes, keeps_limit)
-        day_in_period = np.arange(len(seeds)) % self.period_days
-        dates = np.array(self.first_dates)[seeds % len(self.first_dates)] + day_in_period
-        is_judged = (day_in_period >= _LEAD_DAYS) & (day_in_period < self.period_days - _LEAD_DAYS)
-        # For each of `self.dates`, repeats included, the rows of all its draws.
-        rows = (
-            pd.Series(np.flatnonzero(is_judged), dates[is_judged]).loc[list(self.dates)].to_numpy()
-        )
-        names = dates[rows].astype("datetime64[D]").astype(str)
-        nodes = {key: values[rows] for key, values in nodes.items()}
-        return Outcome(names, seeds[rows], nodes, keeps_limit)
-
-    def resampled_exports(self, scenario: DescribedScenario) -> list[Self]:
-        """Draw the dates with replacement, for charging exports that the site might have given."""
-        if not (scenario.recorded and scenario.recorded.stays):
-            return []
-        site, dates, exports = Site(scenario), np.array(self.dates), []
-        for picks in bootstrap_picks(len(dates), _EXPORTS):
-            for on_all_dates in site.arrivals.values():
-                arrivals = on_all_dates[np.searchsorted(site.days_between(), dates)]
-                if not arrivals[picks].any():  # A quiet node still needs sessions to draw from.
-                    picks = np.append(picks, arrivals.argmax())
-            exports.append(replace(self, dates=tuple(dates[picks].tolist())))
-        return exports
+_GROWTH_FROM_A_GUESS = 1.4
+_MARGIN_UNITS = {HOT_SPOT: "K", OVERLOAD: "kW"}
+# The factors on an overshoot by which a margin widens in each round. They grow, since a limit that
+# is lowered only a little may still lie above all that the agent asks for.
+_CORRECTIONS = (1.2, 3.0, 9.0)
 
 
 class Trial(NamedTuple):
-    """A case to play with one count on some days."""
+    """A case to play with one count.
+
+    `margins` says how far under each node's limits the agent aims, as [`_MARGIN_UNITS`, node].
+    """
 
     case: Case
     evs: int
     days: Days
+    margins: Array
+
+
+Result = TypeVar("Result")
+Playing = Generator[Trial, Outcome, Result]  # A routine that yields trials and gets their outcomes.
 
 
 @dataclass(frozen=True)
@@ -142,18 +63,18 @@ class Finding:
     Attributes:
         case: The agent and its scenario.
         days: The days that it was judged on.
-        held_out: Whether those are only the held-out ones, since the agent trained on the rest.
         search: Its finished search.
         capacity: The answer.
         by_median_day: The answer by the median day, where a worst day binds on a site with voltage.
+        margins: How far under the limits the agent aims at its capacity; see `Trial`.
     """
 
     case: Case
     days: Days
-    held_out: bool
     search: Search
     capacity: Capacity
     by_median_day: Capacity | None
+    margins: Array
 
     @property
     def passing(self) -> Outcome:
@@ -177,6 +98,12 @@ class Finding:
         return self.capacity.is_two_sided and self.search.day_count > 1
 
     @property
+    def margin_text(self) -> str | None:
+        """How far under the limits the agent must aim, at the node where that is furthest."""
+        largest = zip(self.margins.max(axis=1), _MARGIN_UNITS.values(), strict=True)
+        return ", ".join(f"{margin:.1f} {unit}" for margin, unit in largest if margin) or None
+
+    @property
     def count_text(self) -> str:
         """The count with its interval, or with the count by the median day."""
         found = self.capacity
@@ -190,14 +117,13 @@ class Study:
     """Finds the capacities of cases at one site. It plays the base load as it is made.
 
     Attributes:
-        scenario: The site as the user wrote it.
+        scenario: The site.
         limits: What a count must keep.
         max_evs: The largest count to try.
         seeds: The days to draw. With files, their number says how often each day is played.
         pool: Where the trials are played.
-        base_load: The site without EVs, on every day that is judged.
-        metered: The same on every day of its meter or weather file, which may have more.
-        overloaded: The first of those two that breaks a limit, if either does.
+        folder: The running run's folder, in which each trial is kept for `--resume`.
+        base_load: The site without EVs, on every day.
         findings: What has been found so far, by case.
         homes: How many homes its grid file has, or 0 without one.
     """
@@ -207,73 +133,198 @@ class Study:
     max_evs: int
     seeds: Sequence[int]
     pool: Workers
+    folder: RunFolder | None = None
 
     def __post_init__(self) -> None:
-        scenario, limits = self.scenario, self.limits
         self.findings: dict[Case, Finding] = {}
-        self._outcomes: dict[Trial, Outcome] = {}
-        self.base_load = self.metered = self._without_evs(scenario)
-        if scenario.recorded and scenario.recorded.stays:
-            with suppress(InputError):  # The other files may hold no whole day of their own.
-                if (wider := without_sessions(scenario)).recorded:
-                    self.metered = self._without_evs(wider)
-        failing = (outcome for outcome in (self.base_load, self.metered) if outcome.broken(limits))
-        self.overloaded = next(failing, None)
-        self.homes = len(scenario.street.home_node) if scenario.street else 0
+        self._trial_numbers = itertools.count()
+        self._advance: Advance = lambda _done, _remark: None
+        self.homes = len(self.scenario.street.home_node) if self.scenario.street else 0
+        case = Case(contender("uncharged", "uncharged"), self.scenario)
+        days = Days.of(self.scenario, self.seeds, self.max_evs)
+        (self.base_load,) = self._play([Trial(case, 0, days, _no_margins(self.scenario))])
 
-    def find(self, cases: Sequence[Case]) -> dict[Case, Finding]:
-        """Search for all cases in step, so that the workers always have several trials to play."""
-        searches = [self._search(case) for case in cases]
-        while trials := [trial for search in searches for trial in next(search, [])]:
-            self._play(trials, f"Trying up to {max(trial.evs for trial in trials)} EVs")
-        return {case: self.findings[case] for case in cases}
+    def fill(self, cells: Cells, others: Sequence[Case], races: bool) -> None:
+        """Find the cases of a table and some others, in the order that needs the fewest trials.
 
-    def _search(self, case: Case) -> Iterator[list[Trial]]:
-        """Add a case to `findings`. It yields trials, and goes on once they have been played."""
+        The first cell goes first, so that there is soon a count to show, and then column by
+        column. Each search starts from the count of the cell to its left.
+
+        Args:
+            cells: The table.
+            others: Cases to find in any event.
+            races: Whether to drop a cell's later cases if they fail at one EV past its first.
+        """
+        columns: dict[str, list[Case]] = {}
+        near: dict[Case, Case | None] = {}
+        last_in_row: dict[str, Case] = {}
+        for (row, column), (leader, *rivals) in cells.items():
+            columns.setdefault(column, []).extend([leader] if races else [leader, *rivals])
+            near |= dict.fromkeys([leader, *rivals], last_in_row.get(row))
+            near |= dict.fromkeys(rivals if races else (), leader)
+            last_in_row[row] = leader
+        stages = [[*near, *others][:1], *columns.values(), others]
+        with progress_bar("Searching", len(set(itertools.chain(*stages)))) as self._advance:
+            for stage in stages:
+                self.find(stage, near)
+            self.find(list(near), near, must_beat=True)
+
+    def find(
+        self, cases: Sequence[Case], near: Mapping[Case, Any] = {}, must_beat: bool = False
+    ) -> None:
+        """Add cases to `findings`. They search in step, so that workers have several trials.
+
+        Args:
+            cases: Those that are found already are skipped.
+            near: For some cases, another whose count is likely near, if that has been found.
+            must_beat: Whether to drop a case that takes no more than that one.
+        """
+        searches = [
+            self._search(case, self.findings.get(near.get(case, case)), must_beat)
+            for case in dict.fromkeys(cases)
+            if case not in self.findings
+        ]
+        # Each search is sent the outcome of the trial that it last asked for, until it ends.
+        replies: dict[Any, Outcome | None] = dict.fromkeys(searches)
+        while replies:
+            trials = {}
+            for search, outcome in replies.items():
+                with suppress(StopIteration):
+                    trials[search] = search.send(outcome)
+            replies = dict(zip(trials, self._play(list(trials.values())), strict=True))
+            self._advance(len(self.findings), "")
+
+    def _search(self, case: Case, near: Finding | None, must_beat: bool) -> Playing[None]:
+        """Add a case to `findings`. See `find` for the arguments."""
         held_out = was_trained_on(case.agent.name, self.scenario)
         days = Days.of(case.scenario, self.seeds, self.max_evs, held_out)
+        margins = {0: _no_margins(case.scenario)}
 
-        def finish(search: Search) -> Iterator[list[Trial]]:
-            while trials := [Trial(case, count, days) for count in search.next_counts()]:
-                yield trials
-                search.outcomes |= {trial.evs: self._outcomes[trial] for trial in trials}
+        def play(search: Search, count: int) -> Playing[None]:
+            # It starts from the margins that sufficed for fewer EVs.
+            trial = Trial(case, count, days, margins[max(n for n in margins if n < count)])
+            search.outcomes[count], margins[count] = yield from self._aimed(trial)
 
-        phases = {place.evs.phase or "three" for place in case.scenario.places if place.evs}
-        without_evs = {0: self.overloaded or self.base_load}
-        search = Search(self.limits, self.max_evs, without_evs, self.homes, phases != {"three"})
-        yield from finish(search)
-        count = search.export_count = search.count_for_exports()
-        if count and (exports := days.resampled_exports(case.scenario)):
-            yield (trials := [Trial(case, count, export) for export in exports])
-            search.exports = [self._outcomes[trial] for trial in trials]
-            yield from finish(search)
-        found, by_median_day = search.capacity(), None
+        def finish(search: Search) -> Playing[Capacity]:
+            while counts := search.next_counts():
+                yield from play(search, counts[0])
+            return search.capacity()
+
+        search = Search(
+            self.limits, self.max_evs, {0: self.base_load}, max(self.homes, FIRST_COUNT)
+        )
+        search.is_unbalanced = any(
+            p.evs and p.evs.phase not in (None, "three") for p in case.scenario.places
+        )
+        search.are_dates, search.energy_margin = bool(days.dates), days.energy_margin(case.scenario)
+        if near:
+            search.first_count, search.growth = max(near.capacity.evs, 0) + 1, _GROWTH_FROM_A_GUESS
+        if near and must_beat:
+            if not 0 <= near.capacity.evs < self.max_evs:
+                return
+            yield from play(search, search.first_count)
+            if search.outcomes[search.first_count].broken(self.limits):
+                return
+        found, by_median_day = (yield from finish(search)), None
         # On a street the worst day is one unlucky placement of the EVs, so the median is given too.
         if has_voltage(self.scenario) and found.at_most and found.evs >= 0:
-            yield from finish(median_search := search.by_median_day())
-            by_median_day = median_search.capacity()
-        self.findings[case] = Finding(case, days, held_out, search, found, by_median_day)
+            by_median_day = yield from finish(search.by_median_day())
+        needed = margins[max(found.evs, 0)]
+        self.findings[case] = Finding(case, days, search, found, by_median_day, needed)
+        if len(self.findings) == 1:
+            print(f"A first count, with {case.agent.name}: {found} a day.", file=sys.stderr)
 
-    def _without_evs(self, scenario: DescribedScenario) -> Outcome:
-        case = Case(contender("uncharged", "uncharged"), scenario)
-        trial = Trial(case, 0, Days.of(scenario, self.seeds, self.max_evs))
-        self._play([trial], None)
-        return self._outcomes[trial]
+    def _aimed(self, trial: Trial) -> Playing[tuple[Outcome, Array]]:
+        """Play a trial, and again with wider margins while its agent overshoots a limit.
 
-    def _play(self, trials: list[Trial], progress: str | None) -> None:
-        """Play trials on the workers, and keep their outcomes."""
-        # Trials of several agents share their episodes, and a case's exports share its variant.
-        variant_of, episodes_of, matches = cache(with_count), cache(Days.episodes), []
-        with warnings.catch_warnings(action="ignore"):  # They were shown once, at the start.
-            for number, (case, count, days) in enumerate(trials):
-                episodes = episodes_of(days, variant_of(case.scenario, count))
-                labels = {"agent": case.agent.name, "trial": number}
-                agent = _make(case.agent, episodes)
-                matches.append(Match(labels, episodes, agent, days.seeds, _batch_size(episodes)))
-        measure = partial(measure_days, days=trials[0].days.period_days)
-        results = score(matches, (), self.pool, measure, progress=progress)
-        for trial, (_, rows) in zip(trials, results.groupby("trial"), strict=True):
-            self._outcomes[trial] = trial.days.outcome(rows)
+        Agents steer by kW, one step ahead. But base load can heat warm oil further after charging
+        has been cut, and AC currents include losses. Returns the last outcome and its margins.
+        """
+        outcome = yield trial
+        for correction in _CORRECTIONS:
+            overshoots = self._overshoots(trial.case.scenario, outcome)
+            if not overshoots.any():
+                break
+            trial = trial._replace(margins=trial.margins + correction * overshoots)
+            outcome = yield trial
+        return outcome, trial.margins
+
+    def _overshoots(self, scenario: DescribedScenario, outcome: Outcome) -> Array:
+        """Return how far each node passed the limits that its agent steers by, like `margins`."""
+        overshoots = _no_margins(scenario)
+        for limit in outcome.broken(self.limits) if outcome.keeps_limit else ():
+            values = outcome.by_node(limit.measure)
+            if limit.measure == HOT_SPOT:  # Under a fixed limit, that on heat is out of reach.
+                steers = values > [
+                    getattr(n.aging, "max_hot_spot_c", np.inf) for n in scenario.nodes
+                ]
+            elif limit.measure == OVERLOAD and scenario.phases:
+                steers = np.array([node.max_kw is not None for node in scenario.nodes])
+            else:
+                continue
+            row = list(_MARGIN_UNITS).index(limit.measure)
+            overshoots[row] = np.fmax(limit.leveled(values) - limit.bound, 0) * steers
+        return overshoots
+
+    def _play(self, trials: Sequence[Trial]) -> list[Outcome]:
+        """Return the outcome of each trial: the one that an interrupted run kept, or a new one."""
+        # A run asks for the same trials in the same order each time, so their number names them.
+        names = [f"{UNFINISHED}{next(self._trial_numbers)}.npz" for _ in trials]
+        outcomes = [self._kept(name) for name in names]
+        tasks = {
+            (number, batch): task
+            for number, trial in enumerate(trials)
+            if outcomes[number] is None
+            for batch, task in enumerate(_tasks(trial))
+        }
+        results = dict(self.pool.run(tasks))
+        for number, (trial, name) in enumerate(zip(trials, names, strict=True)):
+            if batches := [results[key] for key in tasks if key[0] == number]:
+                outcomes[number] = outcome = trial.days.outcome(batches)
+                if self.folder:
+                    self.folder.write(name, outcome.as_bytes())
+        return cast(list[Outcome], outcomes)
+
+    def _kept(self, name: str) -> Outcome | None:
+        if self.folder and name in self.folder.files:
+            with suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):  # Damaged.
+                return Outcome.load(self.folder.path / name)
+        return None
+
+
+def _no_margins(scenario: DescribedScenario) -> Array:
+    return np.zeros((len(_MARGIN_UNITS), len(scenario.nodes)))
+
+
+def _tasks(trial: Trial) -> list[Callable[[], tuple[Columns, bool]]]:
+    """Split a trial into batches of episodes, each of which any worker can play."""
+    case, days = trial.case, trial.days
+    with warnings.catch_warnings(action="ignore"):  # They were shown once, at the start.
+        episodes = days.episodes(with_count(case.scenario, trial.evs))
+        judged_nodes = episodes.nodes
+        if trial.margins.any():
+            episodes = episodes.with_nodes(list(map(_lowered, judged_nodes, *trial.margins)))
+        agent = _make(case.agent, episodes)
+    size = _batch_size(episodes)
+    play = partial(_play_batch, agent, episodes, days.period_days, judged_nodes)
+    return [partial(play, days.seeds[n : n + size]) for n in range(0, len(days.seeds), size)]
+
+
+def _lowered(node: Node, margin_k: float, margin_kw: float) -> Node:
+    """Take margins off a node's limits, but never more than half of one."""
+    if isinstance(aging := node.aging, ThermalAging):
+        aim_c = max(aging.max_hot_spot_c - margin_k, aging.max_hot_spot_c / 2)
+        node = replace(node, aging=replace(aging, max_hot_spot_c=aim_c))
+    return replace(node, max_kw=node.max_kw and max(node.max_kw - margin_kw, node.max_kw / 2))
+
+
+def _play_batch(
+    agent: Any, episodes: WritableScenario, days: int, nodes: Sequence[Node], seeds: Sequence[int]
+) -> tuple[Columns, bool]:
+    """Return the measures of these episodes' days, and whether the agent keeps the limits."""
+    measured = [measure_days(trace, days, nodes) for trace in rollouts(agent, episodes, seeds)]
+    columns = {key: np.concatenate([episode[key] for episode in measured]) for key in measured[0]}
+    return columns, not traits(agent).ignores_limit
 
 
 def _batch_size(scenario: WritableScenario) -> int:
@@ -290,23 +341,3 @@ def _make(agent: Contender, scenario: WritableScenario) -> Any:
     if agent.name == "optimum" and scenario.grid_features:
         return Foresight(scenario, partial(unproved_schedule, most_sweeps=_MOST_SWEEPS))
     return agent.make(scenario)
-
-
-def was_trained_on(agent: str, scenario: DescribedScenario) -> bool:
-    """Tell whether `agent` is a model folder that has seen the scenario's sessions or base load."""
-    with suppress(OSError, ValueError, LookupError, TypeError, AttributeError):  # It is no model.
-        card = json.loads((Path(agent) / "model.json").read_bytes())
-        files = set(_file_identities(describe(scenario)))
-        return any(files & set(_file_identities(one)) for one in card["training"]["scenarios"])
-    return False
-
-
-def _file_identities(described: Mapping[str, Any]) -> Iterator[tuple[str, ...]]:
-    """Identify each file by its content and, since exports grow, by its name and its scenario's."""
-    network = described.get("network")
-    for node_fields in network if isinstance(network, list) else [described]:
-        for section in (node_fields.get("evs"), node_fields.get("base_load")):
-            if section and "file" in section:
-                rows = json.dumps((section.get("read") or {}).get("where"), sort_keys=True)
-                yield section["sha256"], rows
-                yield described["name"], section["file"], rows

@@ -5,15 +5,15 @@ from typing import Annotated, Any
 
 import typer
 
-from evtx_bench.cli.options import AGENT_HELP, SCENARIO_HELP, Jobs, Out, Overwrite, Seeds
+from evtx_bench.cli.options import AGENT_HELP, SCENARIO_HELP, Jobs, Out, Overwrite, Resume, Seeds
 
 _AGENTS_HELP = f"""{AGENT_HELP} Repeat for more. Naming agents leaves out the side-by-side of a
-single transformer. [default: uncontrolled, urgency, optimum and, on the paper's problem, mpc; with
-voltage, uncontrolled and llf]"""
+single transformer. [default: uncontrolled, llf]"""
 _CONTROLLER_HELP = """An agent to share out the charging in the side-by-side. Repeat for more; the
 best counts. [default: llf, edf, proportional]"""
 _FIXED_KW_HELP = """The fixed limit of the side-by-side. [default: max_kw; 1.2 times the rating if a
 scenario with thermal aging allows 1.5 times or more]"""
+_OWN_HOT_SPOT = "aging.max_hot_spot_c, or else 140"
 _DAYS_HELP = "The days to draw, such as 0:100 or 3,7. [default: 0:100; with voltage, 0:40]"
 
 
@@ -28,7 +28,7 @@ def capacity(
     controller: Annotated[list[str] | None, typer.Option(help=_CONTROLLER_HELP)] = None,
     fixed_kw: Annotated[float | None, typer.Option(help=_FIXED_KW_HELP)] = None,
     max_aging_rate: Annotated[str, _limit("Mean hours of life lost per hour")] = "1",
-    max_hot_spot_c: Annotated[str, _limit("The hottest hot spot of any day")] = "140",
+    max_hot_spot_c: Annotated[str | None, _limit("The highest hot spot", _OWN_HOT_SPOT)] = None,
     max_overload_kw: Annotated[str, _limit("How far charging may lift load above max_kw")] = "0",
     min_delivered: Annotated[str, _limit("The share of deliverable energy delivered")] = "0.99",
     max_evs: Annotated[int, typer.Option(help="Where the sweep stops, in EVs a day.")] = 500,
@@ -36,6 +36,7 @@ def capacity(
     out: Out = None,
     jobs: Jobs = "1",
     overwrite: Overwrite = False,
+    resume: Resume = False,
     min_voltage_pu: Annotated[str | None, _limit("The lowest AC voltage", "phases.min_pu")] = None,
     max_voltage_pu: Annotated[str | None, _limit("The highest", "phases.max_pu")] = None,
 ) -> None:
@@ -57,7 +58,7 @@ def capacity(
         "min_voltage_pu": min_voltage_pu,
         "max_voltage_pu": max_voltage_pu,
     }
-    folder = RunFolder("capacity", context.obj, out, overwrite)
+    folder = RunFolder("capacity", context.obj, out, overwrite, resume)
     agents, controllers = agent or [], controller or []
     seed_list = [] if seeds is None else parse_seeds(seeds)
     run_capacity(scenario, agents, limits, max_evs, seed_list, folder, jobs, controllers, fixed_kw)

@@ -6,24 +6,26 @@ import pandas as pd
 import pytest
 
 import baselines
+from evtx_bench.capacity import study as study_module
 from evtx_bench.capacity.cases import Case, apportioned, by_control
+from evtx_bench.capacity.days import was_trained_on
 from evtx_bench.capacity.limits import Limit
 from evtx_bench.capacity.outcome import Outcome
 from evtx_bench.capacity.search import Search
-from evtx_bench.capacity.study import Days, Study, was_trained_on
+from evtx_bench.capacity.study import Study
 from evtx_bench.report import page
 from evtx_bench.report.run_folder import describe
 from evtx_bench.scoring.contenders import Contender, contender
 from evtx_bench.scoring.parallel import workers
-from evtx_gym import load_scenario
+from evtx_gym import load_scenario, rollout
 from evtx_gym.scenarios.periods import Site
 
 # Every EV wants 14 kWh within the same four hours, over a flat 50 kW: 70 kW are free.
 EVS = """
 step_hours: 1
-evs: {arrival: "18:00", stay_hours: 3, energy_kwh: 14, max_kw: 7}
+evs: {arrival: "18:00", stay_hours: 3, energy_kwh: 14, max_kw: 7, stay_error: 0}
 """
-ALIKE = EVS + "base_load: {scale: 1, floor_kw: 50, peaks: [], noise: 0}\n"
+ALIKE = EVS + "aging: proxy\nbase_load: {scale: 1, floor_kw: 50, peaks: [], noise: 0}\n"
 DATES = pd.date_range("2025-06-02", periods=12)
 
 
@@ -61,7 +63,8 @@ def recorded(write):
         hours = pd.date_range(DATES[0], periods=24 * len(DATES), freq="h")
         rows = [f"{t},{load_kw if n // 24 == day else 50}" for n, t in enumerate(hours)]
         write("time,kW\n" + "\n".join(rows), "meter.csv")
-        return "step_hours: 1\nevs: {file: sessions.csv}\nbase_load: {file: meter.csv}\n"
+        files = "evs: {file: sessions.csv, max_kw: 7, stay_error: 0}\nbase_load: {file: meter.csv}"
+        return f"aging: proxy\nstep_hours: 1\n{files}\n"
 
     return recorded
 
@@ -70,10 +73,9 @@ def find(path, agent, seeds=(0, 1), **bounds):
     site = load_scenario(path)
     agent = contender(agent, agent) if isinstance(agent, str) else agent
     with workers(1) as pool:
-        (found,) = (
-            Study(site, limits(**bounds), 500, seeds, pool).find([Case(agent, site)]).values()
-        )
-        return found
+        study = Study(site, limits(**bounds), 500, seeds, pool)
+        study.find([case := Case(agent, site)])
+        return study.findings[case]
 
 
 def test_a_site_worked_by_hand(capacity, tmp_path):
@@ -91,26 +93,29 @@ def test_a_site_worked_by_hand(capacity, tmp_path):
 
 
 def test_the_side_by_side_worked_by_hand(capacity, tmp_path):
-    # In such cold air the hot spot stays under 120 °C, so the 150 kW behind that limit bind.
+    # In such cold air the hot spot stays under 120 °C, so the site's 150 kW bind.
     options = ("--agent", "uncontrolled", "--controller", "llf", "--fixed-kw", "106")
-    printed = capacity(*options, scenario=ALIKE + "ambient: -20")
-    assert "at most 10 EVs a day with no control" in printed
-    assert "lets the load reach 150.0 kW" in report(tmp_path)
+    site = (
+        ALIKE.replace(", stay_error: 0", "")
+        + "ambient: -20\ntransformer: {rated_kw: 100, max_kw: 150}"
+    )
+    printed = capacity(*options, scenario=site)
+    assert "at most 14 EVs a day with no control" in printed
     assert "<code>stay_error</code> of 0.5" in report(tmp_path)
     rows = pd.read_csv(tmp_path / "out/side_by_side.csv")
     counts = rows.pivot(index="drivers", columns="control", values="evs_per_day")
     counts = counts[["no control", "a fixed limit of 106 kW", "a limit of 120 °C"]]
-    by_hand = [70 // 7, 56 * 4 // 14, 100 * 4 // 14]
+    by_hand = [100 // 7, 56 * 4 // 14, 100 * 4 // 14]
     assert counts.loc["truthful drivers"].tolist() == by_hand
     assert counts.loc["whole day known"].tolist() == by_hand
     assert np.sign(by_hand - counts.loc["real drivers"]).tolist() == [0, 1, 1]
 
 
-def test_the_limit_on_temperature_leaves_a_margin_or_says_why_it_is_missing(
+def test_the_limit_on_temperature_is_the_judged_one_or_says_why_it_is_missing(
     capacity, write, tmp_path
 ):
-    cells = by_control(load_scenario(write(ALIKE)), limits(hot_spot_c=120), [], None)
-    assert list(cells)[-1][0] == "a limit of 115 °C"
+    cells = by_control(load_scenario(write(ALIKE)), limits(hot_spot_c=110), [], None)
+    assert list(cells)[-1][0] == "a limit of 110 °C"
     options = ("--agent", "uncontrolled", "--controller", "llf", "--max-evs", "1")
     assert (
         "°C" not in capacity(*options, scenario=ALIKE + "thermal: {k21: 2}").partition("Control")[2]
@@ -130,7 +135,7 @@ network:
 def test_a_network_grows_in_proportion_and_names_the_cable_that_binds(capacity, tmp_path):
     printed = capacity("--agent", "uncontrolled", "--agent", "llf", scenario=EVS + NETWORK)
     assert "already has 30 EVs a day" in printed
-    assert "and only 11 EVs, the load of <lane> passes 21 kW on seed 0" in printed
+    assert "and only 11 EVs, the load passes the 21 kW limit of <lane> on seed 0" in printed
     found = pd.read_csv(tmp_path / "out/capacity.csv")
     # The lane has a third of the EVs, and room for 21 / 7 at once or 21 * 4 / 14 in turn.
     assert found["evs_per_day"].tolist() == [3 + 7, 6 + 13]
@@ -170,7 +175,7 @@ def test_the_worst_day_binds_wherever_it_falls(write, recorded, day):
     found = find(write(recorded(day, load_kw=92)), "uncontrolled")
     assert (found.capacity.evs, found.capacity.high) == (28 // 7, 28 // 7)
     assert str(found.capacity) == "at most 4"
-    assert found.cause_text == f"the load passes 120 kW on {DATES[day]:%F}"
+    assert found.cause_text == f"the load passes the 120 kW limit on {DATES[day]:%F}"
 
 
 @pytest.mark.parametrize("days_of_sessions", [12, 6])
@@ -185,10 +190,9 @@ def test_a_heat_wave_leaves_no_room_even_beyond_the_export(
     assert (found.evs_per_day, found.high, found.base_load_passes) == (0, 0, False)
 
 
-def test_a_hotter_day_beyond_the_export_is_pointed_out(capacity, recorded, tmp_path):
-    capacity("--agent", "uncontrolled", scenario=recorded(8, load_kw=100, energies_kwh=[14] * 6))
-    # Rated load lifts the hot spot 55 + 23 K over the air's 30 °C.
-    assert "hot spot 108 °C (2025-06-10), outside the days" in report(tmp_path)
+def test_days_of_the_meter_beyond_the_export_are_judged_too(write, recorded):
+    found = find(write(recorded(8, load_kw=92, energies_kwh=[14] * 6)), "uncontrolled")
+    assert (found.capacity.evs, found.causes[0].day) == (28 // 7, "2025-06-10")
 
 
 def test_a_model_trained_on_the_site_is_judged_on_held_out_days(write, recorded, tmp_path):
@@ -200,11 +204,11 @@ def test_a_model_trained_on_the_site_is_judged_on_held_out_days(write, recorded,
     assert set(found.passing.days) == set(
         Site(site).held_out_days.astype("datetime64[D]").astype(str)
     )
-    assert (found.held_out, found.capacity.evs) == (True, 10)
+    assert (found.days.held_out, found.capacity.evs) == (True, 10)
 
     recorded(5, load_kw=160, energies_kwh=[14] * 11)  # New exports under the same names.
     found = find(path, model)
-    assert (found.held_out, found.capacity.evs) == (True, -1)
+    assert (found.days.held_out, found.capacity.evs) == (True, -1)
     assert not was_trained_on(str(tmp_path), load_scenario(path, name="another"))
 
 
@@ -240,7 +244,7 @@ def test_every_date_is_judged_with_whole_stays_and_the_full_count(write, recorde
 @pytest.mark.parametrize(
     ("fields", "agent", "evs", "why"),
     [
-        ("meter: {max_kw: 85}", "uncontrolled", 35 // 7, "120 kW or the meter's limit"),
+        ("meter: {max_kw: 85}", "uncontrolled", 35 // 7, "120 kW limit or the meter's limit"),
         ("meter: {max_kw: 85}", "llf", 35 * 4 // 14, "held back by the meter's limit"),
         ("storage: {capacity_kwh: 90, max_kw: 30}", "llf", 70 * 4 // 14, "the 120 kW limit"),
     ],
@@ -257,14 +261,6 @@ def test_what_a_taper_withholds_is_not_held_against_the_site(write):
     assert found.passing.by_row("deliverable_kwh").max() < 13.5 * found.capacity.evs
     assert found.passing.value("delivered") == pytest.approx(1)
     assert found.capacity.evs >= 70 // 7
-
-
-def test_a_quiet_node_keeps_its_sessions_in_every_resampled_export(write, recorded):
-    site = load_scenario(write(recorded(energies_kwh=[14, *[0] * 10, 14])))
-    days = Days.of(site, [0], 500)
-    exports = days.resampled_exports(site)
-    assert len(exports) > 1
-    assert all({days.dates[0], days.dates[11]} & set(export.dates) for export in exports)
 
 
 @pytest.mark.parametrize(
@@ -330,3 +326,99 @@ def test_the_interval_follows_the_spread_between_days():
     assert found.evs == int(1 / rates.mean())
     expected = 1 / (rates.mean() + margin), 1 / (rates.mean() - margin)
     assert (found.low, found.high) == pytest.approx(expected, abs=2)
+
+
+def test_a_heat_wave_of_several_days_widens_the_interval():
+    rates = np.repeat(np.random.default_rng(0).normal(0.01, 0.003, 8), 8)
+
+    def width(**options):
+        days_of = lambda count: [{"aging_rate": count * rate} for rate in rates]  # noqa: E731
+        found = searched([Limit("aging_rate", 1)], days_of, **options).capacity()
+        return found.high - found.low
+
+    assert width(are_dates=True) > 1.5 * width()
+
+
+def test_each_transformer_is_judged_by_its_own_limit_on_temperature(capacity, tmp_path):
+    network = """
+ambient: 20
+network:
+  - {name: feeder}
+  - {name: old, parent: feeder, rated_kw: 100, aging: {kind: thermal, max_hot_spot_c: 90},
+     evs: {count: 1}}
+  - {name: new, parent: feeder, rated_kw: 100, aging: {kind: thermal, max_hot_spot_c: 125},
+     base_load: {scale: 1, floor_kw: 110, peaks: [], noise: 0}}
+"""
+    printed = capacity("--agent", "uncontrolled", "--max-aging-rate", "off", scenario=EVS + network)
+
+    def hot_spot_c(evs):  # After two hours at full power from no load, by IEC 60076-7.
+        idle_k, loaded_k = (55 * ((1 + 5 * (kw / 100) ** 2) / 6) ** 0.8 for kw in (0, 7 * evs))
+        return 20 + loaded_k + (idle_k - loaded_k) * np.exp(-2 / 3) + 23 * (0.07 * evs) ** 1.6
+
+    (found,) = pd.read_csv(tmp_path / "out/capacity.csv").itertuples()
+    assert hot_spot_c(found.evs_per_day) <= 90 < hot_spot_c(found.evs_per_day + 1)
+    assert found.node == "old"
+    assert "90 °C" in printed
+
+
+def test_no_control_lifts_the_sites_max_kw(capacity, tmp_path):
+    capacity("--controller", "proportional", scenario=ALIKE + "ambient: -20")
+    assert pd.read_csv(tmp_path / "out/side_by_side.csv")["evs_per_day"].max() == 70 * 4 // 14
+
+
+def test_a_controller_aims_under_a_limit_that_rising_base_load_would_pass(write):
+    # Cars heat the oil to the limit all day, and then the evening's peak comes on top.
+    site = """
+step_hours: 1
+aging: {kind: thermal, max_hot_spot_c: 110}
+transformer: {rated_kw: 100, max_kw: 200}
+base_load: {scale: 1, floor_kw: 20, peaks: [{kw: 90, time: "21:00", width_hours: 0.4}], noise: 0}
+evs: {arrival: "12:00", stay_hours: 20, energy_kwh: 70, max_kw: 7}
+"""
+    path = write(site)
+    found = find(path, "llf", hot_spot_c=110, aging_rate=None)
+    unaimed = rollout(
+        baselines.make("llf", path), load_scenario(path, evs={"count": found.capacity.evs})
+    )
+    assert unaimed.heat.peak_hot_spot_c > 111
+    assert found.passing.value("hot_spot_c") <= 110.05
+    assert [limit.measure for limit in found.capacity.binding] == ["delivered"]
+
+
+def test_drivers_on_a_network_misstate_their_plans_unless_the_scenario_says(capacity, tmp_path):
+    counts = []
+    for evs in (EVS, EVS.replace(", stay_error: 0", "")):
+        site = evs.replace("stay_hours: 3", "stay_hours: [1, 8]") + NETWORK
+        capacity("--agent", "llf", "--seeds", "0:20", "--overwrite", scenario=site)
+        counts.append(pd.read_csv(tmp_path / "out/capacity.csv")["evs_per_day"][0])
+    assert counts[1] < counts[0]
+
+
+def test_a_growing_site_is_compared_with_its_last_four_weeks(capacity, write):
+    days = pd.date_range("2025-01-06", periods=84)
+    rows = [
+        f"{d:%F} 18:00,{d:%F} 22:00,{14 - car / 100}"
+        for n, d in enumerate(days)
+        for car in range(2 if n < 56 else 12)
+    ]
+    write("start,end,kWh\n" + "\n".join(rows), "sessions.csv")
+    site = "transformer: {rated_kw: 70, max_kw: 70}\nevs: {file: sessions.csv, max_kw: 7}"
+    printed = capacity("--agent", "uncontrolled", scenario=site)
+    assert "already has 12 EVs a day in its last four weeks" in printed
+
+
+def test_an_interrupted_run_goes_on_without_playing_again(capacity, monkeypatch, tmp_path):
+    played, measure_days = [], study_module.measure_days
+
+    def counted(trace, *arguments):
+        played.append(len(trace.episode.arrival))
+        if played == [0, 0, 8, 8, 16]:
+            raise KeyboardInterrupt
+        return measure_days(trace, *arguments)
+
+    monkeypatch.setattr(study_module, "measure_days", counted)
+    capacity("--agent", "uncontrolled", exits=130)
+    capacity("--agent", "uncontrolled", "--resume")
+    assert played[5] == 16
+    assert pd.read_csv(tmp_path / "out/capacity.csv")["evs_per_day"].tolist() == [70 // 7]
+    assert not list(tmp_path.glob("out/unfinished/*"))

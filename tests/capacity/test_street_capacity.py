@@ -1,18 +1,17 @@
 import io
 import json
+import re
 
 import numpy as np
 import pandas as pd
 import power_grid_model as pgm
 import pytest
 import yaml
-from grid_files import TRANSFORMER, grid_json, line, load
+from grid_files import TRANSFORMER, grid_json, line
 
-import baselines
 from evtx_bench.capacity import report
-from evtx_bench.capacity.outcome import ac_extremes
 from evtx_bench.report import page
-from evtx_gym import load_scenario, read_grid, rollout
+from evtx_gym import load_scenario, read_grid
 
 # One home behind 0.03 Ω on every wire, which makes 0.06 Ω for a load between phase and neutral.
 CABLE = line(1, 2, x_ohm_per_km=0, max_i_ka=1)
@@ -21,7 +20,7 @@ STREET = """
 network: {file: grid.json}
 step_hours: 1
 base_load: {scale: 0}
-evs: {arrival: "18:00", stay_hours: 3, energy_kwh: 14, max_kw: 7}
+evs: {arrival: "18:00", stay_hours: 3, energy_kwh: 14, max_kw: 7, stay_error: 0}
 phases: {min_pu: 0.95}
 """
 
@@ -70,7 +69,7 @@ def test_one_phase_fills_a_cable_three_times_as_soon(capacity, tmp_path):
     options = ("--agent", "uncontrolled", "--min-voltage-pu", "off")
     capacity(*options, cable=CABLE | {"max_i_ka": 0.1})  # 69.3 kW.
     assert list(counts(tmp_path).values()) == [23.1 // 7, 69.3 // 7]
-    assert "23.1 kW on one phase" in html(tmp_path)
+    assert re.search(r"69.3 kW limit of bus 2 \(100 A\)", html(tmp_path))
 
 
 def test_a_controller_keeps_the_phases_that_charging_lifts_inside_the_band(capacity, tmp_path):
@@ -103,18 +102,6 @@ def test_homes_that_break_the_limit_by_themselves_leave_no_room(capacity):
 def test_a_limit_on_voltage_needs_voltages(capacity):
     assert "no voltages" in capacity("--min-voltage-pu", "0.9", scenario="base: S2", exits=2)
     assert "from 0.6 to 1.2" in capacity("--min-voltage-pu", "95", exits=2)
-
-
-@pytest.mark.parametrize("agent", ["uncontrolled", "llf"])
-def test_the_steps_that_are_solved_hold_each_days_extremes(write, agent):
-    path = write(grid_json(load=[load(2), load(3)], sgen=[load(3, 60)]), "grid.json")
-    fields = {"evs": {"count": 9}, "phases": {"min_pu": 0.95}, "horizon_hours": 48}
-    site = load_scenario({"network": {"file": path}, **fields})
-    trace = rollout(baselines.make(agent, site), site)
-    found = ac_extremes(trace, trace.voltage_pu, 2)
-    for day, whole_pu in enumerate(np.split(trace.ac_voltage_pu, 2, axis=2)):
-        assert found["min_voltage_pu"][day].min() == pytest.approx(whole_pu.min(), abs=1e-6)
-        assert found["max_voltage_pu"][day].max() == pytest.approx(whole_pu.max(), abs=1e-6)
 
 
 def lowest_by_power_grid_model(net, load_kw):
