@@ -4,6 +4,7 @@ from typing import Annotated
 
 import typer
 
+from evtx_bench.cli.bench import Vary
 from evtx_bench.cli.options import AGENT_HELP, SCENARIO_HELP, Jobs, Out, Overwrite, Resume
 
 
@@ -28,6 +29,7 @@ def replay(
     max_starts: Annotated[
         int | None, typer.Option(help="How often one stay's charging may start. [default: no cap]")
     ] = None,
+    vary: Vary = None,
     out: Out = None,
     jobs: Jobs = "1",
     resume: Resume = False,
@@ -40,8 +42,13 @@ def replay(
     from evtx_bench.replay import run_replay
     from evtx_bench.replay.playing import Plan
     from evtx_bench.report.run_folder import RunFolder
+    from evtx_bench.scoring.options import options_of, parse_vary
     from evtx_bench.scoring.seed_lists import date_range
+    from evtx_gym import load_scenario
 
     folder = RunFolder("replay", context.obj, out, overwrite, resume)
-    plan = Plan(scenario, date_range(days), ev_scale, load_scale, max_starts)
-    run_replay(plan, agent or ["uncontrolled", "mpc"], folder, jobs)
+    plans = [
+        Plan(option.scenario, date_range(days), ev_scale, load_scale, max_starts, option.values)
+        for option in options_of(load_scenario(scenario), parse_vary(vary or []))
+    ]
+    run_replay(plans, agent or ["uncontrolled", "mpc"], folder, jobs)

@@ -14,17 +14,17 @@ import pandas as pd
 
 import baselines
 from baselines.live.estimate import billing_days
-from evtx_bench.replay import figures
+from evtx_bench.replay import figures, options
 from evtx_bench.replay.playing import Carry, Plan, ReplayController, Stretch, play
 from evtx_bench.replay.tables import Measured, Result, measure_stretch
 from evtx_bench.report.page import publish
-from evtx_bench.report.run_folder import NODES, REPORT, RunFolder, csv_text, describe
+from evtx_bench.report.run_folder import REPORT, RunFolder, csv_text, describe
 from evtx_bench.scoring.contenders import Contender, named
 from evtx_bench.scoring.kept_chunks import UNFINISHED
 from evtx_bench.scoring.measures import Columns
 from evtx_bench.scoring.parallel import Workers, workers
 from evtx_bench.scoring.progress import progress_bar
-from evtx_gym import ProxyAging
+from evtx_gym import InputError, ProxyAging
 from evtx_gym.support.files import write_atomically
 
 _DECIMALS = 6
@@ -81,27 +81,37 @@ class KeptStretches:
         return len(self.names)
 
 
-def run_replay(plan: Plan, names: Sequence[str], folder: RunFolder, jobs: str) -> None:
-    """Play the named agents through the same days, or go on with an interrupted run."""
-    site, contenders = plan.site, named(names)
-    agents = [_checked_agent(plan, contender) for contender in contenders]
+def run_replay(plans: Sequence[Plan], names: Sequence[str], folder: RunFolder, jobs: str) -> None:
+    """Play the named agents through the same days, or go on with an interrupted run.
+
+    There is one plan, or with `--vary` one for each option.
+    """
+    first, contenders = plans[0], named(names)
+    if not all(np.array_equal(plan.days, first.days) for plan in plans):
+        raise InputError("These options cover different days. Give --days that all of them have.")
+    runs = [(plan, contender) for plan in plans for contender in contenders]
+    agents = [(plan, _checked_agent(plan, contender)) for plan, contender in runs]
     settings = {
-        "scenarios": [describe(plan.scenario)],
+        "scenarios": [describe(plan.scenario) for plan in plans],
         "agents": [[contender.name, contender.fingerprint] for contender in contenders],
-        "days": plan.days[[0, -1]].astype("datetime64[D]").astype(str).tolist(),
-        "scales": {"ev_scale": site.ev_scale, "load_scale": site.load_scale},
-        "max_starts": plan.max_starts,
+        "days": first.days[[0, -1]].astype("datetime64[D]").astype(str).tolist(),
+        "scales": {"ev_scale": first.site.ev_scale, "load_scale": first.site.load_scale},
+        "max_starts": first.max_starts,
     }
     with workers(jobs) as pool, folder.running(settings):
         if folder.is_finished:
             print(f"The run has finished already. Its report is {folder.path / REPORT}.")
             return
-        kept = [KeptStretches(folder.path, n, len(plan.stretches)) for n in range(len(agents))]
+        kept = [KeptStretches(folder.path, n, len(run[0].stretches)) for n, run in enumerate(runs)]
         folder.claim(name for stretches in kept for name in stretches.names)
-        _play_all(plan, agents, kept, pool)
-        results = [Result(plan, each.name, kept[n].tables) for n, each in enumerate(contenders)]
+        _play_all(agents, kept, pool)
+        results = [Result(plan, each.name, kept[n].tables) for n, (plan, each) in enumerate(runs)]
         _write_tables(results, folder)
-        _write_report(plan, results, folder)
+        if first.varied:
+            context = options.report_context(results)
+            _write_report(results[: len(contenders)], folder, "replay/options.html.jinja", context)
+        else:
+            _write_report(results, folder, "replay/report.html.jinja", {})
         folder.discard(name for name in folder.files if name.startswith(UNFINISHED))
 
 
@@ -115,21 +125,22 @@ def _checked_agent(plan: Plan, contender: Contender) -> Any:
     return agent
 
 
-def _play_all(plan: Plan, agents: list[Any], kept: list[KeptStretches], pool: Workers) -> None:
+def _play_all(agents: list[tuple[Plan, Any]], kept: list[KeptStretches], pool: Workers) -> None:
     """Play what is not kept yet. A stretch needs the one before, so only agents run in parallel."""
     whole = [stretches.count_whole() for stretches in kept]
-    days_before = np.cumsum([0, *(stretch.days for stretch in plan.stretches)])
-    done = int(days_before[whole].sum())
-    with progress_bar("Playing", int(days_before[-1]) * len(agents), done) as advance:
-        for number, stretch in enumerate(plan.stretches):
+    days = [[stretch.days for stretch in plan.stretches] for plan, _ in agents]
+    done = sum(sum(lengths[:count]) for lengths, count in zip(days, whole, strict=True))
+    with progress_bar("Playing", sum(map(sum, days)), done) as advance:
+        for number in range(max(map(len, days))):
             tasks = {}
-            for index, agent in enumerate(agents):
-                if number >= whole[index]:
+            for index, (plan, agent) in enumerate(agents):
+                if whole[index] <= number < len(plan.stretches):
+                    stretch = plan.stretches[number]
                     before = kept[index].carry(number - 1) if number else None
                     tasks[index] = partial(play_and_measure, plan, agent, stretch, before)
             for index, measured in pool.run(tasks):
                 kept[index].write(number, measured)
-                done += stretch.days
+                done += days[index][number]
                 reached = np.clip(stretch.first_day + stretch.days - 1, *plan.days[[0, -1]])
                 advance(done, f"to {reached.astype('datetime64[D]')}")
 
@@ -140,12 +151,14 @@ def play_and_measure(plan: Plan, agent: Any, stretch: Stretch, before: Carry | N
 
 
 def _write_tables(results: Sequence[Result], folder: RunFolder) -> None:
-    pieces = enumerate(piece for result in results for piece in result.steps())
-    folder.write("steps.csv", (csv_text(_for_csv(piece), header=n == 0) for n, piece in pieces))
-    sessions = pd.concat(result.sessions for result in results)
-    folder.write_csv("sessions.csv", _for_csv(sessions.drop(columns=["ev", "day"])))
-    folder.write_csv("days.csv", _for_csv(pd.concat(result.days for result in results)))
-    folder.write_csv(NODES, _for_csv(pd.concat(result.nodes for result in results)))
+    """Write the CSV files. Each varied field is a last column."""
+    steps = (piece.assign(**each.plan.varied) for each in results for piece in each.steps())
+    folder.write("steps.csv", (csv_text(_for_csv(one), n == 0) for n, one in enumerate(steps)))
+    for name in ("sessions", "days", "nodes"):
+        table = pd.concat(getattr(each, name).assign(**each.plan.varied) for each in results)
+        folder.write_csv(
+            f"{name}.csv", _for_csv(table.drop(columns=["ev", "day"], errors="ignore"))
+        )
 
 
 def _for_csv(table: pd.DataFrame) -> pd.DataFrame:
@@ -162,12 +175,16 @@ def _for_csv(table: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
-def _write_report(plan: Plan, results: Sequence[Result], folder: RunFolder) -> None:
+def _write_report(
+    results: Sequence[Result], folder: RunFolder, template: str, context: dict[str, Any]
+) -> None:
+    """Fill a template from one plan's results, and from any further `context`."""
+    plan = results[0].plan
     site, sessions, dates = plan.site, results[0].sessions, results[0].days["date"]
     since = dates.iloc[-_RECENT_DAYS:].iloc[0]
     publish(
         folder,
-        "replay/report.html.jinja",
+        template,
         site.notes,
         plan=plan,
         results={result.agent: result for result in results},
@@ -181,4 +198,5 @@ def _write_report(plan: Plan, results: Sequence[Result], folder: RunFolder) -> N
         ages_by_proxy=any(isinstance(node.aging, ProxyAging) for node in site.scenario.nodes),
         billing_days=billing_days(site),
         figures=figures,
+        **context,
     )

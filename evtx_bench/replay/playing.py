@@ -42,6 +42,7 @@ class Plan:
         ev_scale: This and the next are as for `Site`.
         load_scale: See `ev_scale`.
         max_starts: As for `Controller`.
+        varied: The values that `--vary` gave the scenario, by field.
 
     Attributes:
         scenario: The scenario as it was given.
@@ -59,7 +60,9 @@ class Plan:
         ev_scale: float = 1.0,
         load_scale: float = 1.0,
         max_starts: int | None = None,
+        varied: dict[str, Any] | None = None,
     ) -> None:
+        self.varied = varied or {}
         self.scenario, self.max_starts = described_site(scenario), max_starts
         self.site = site = Site(with_usual_errors(self.scenario), ev_scale, load_scale)
         self.days = days = site.days_between(*dates)

@@ -55,6 +55,43 @@ def test_a_sweep_resumes_and_keeps_values_as_text(cli, write, tmp_path, monkeypa
     assert list(pd.read_csv(tmp_path / "o/results.csv")["ambient"]) == ["5", "[0, 20]"]
 
 
+# Each evening two cars take 14 kWh each at 7 kW, and stay for eight hours.
+EVENINGS = """
+step_hours: 2
+transformer: {rated_kw: 10, max_kw: 10}
+base_load: {scale: 0}
+ambient: 0
+price: 0.5
+evs: {count: 2, arrival: "18:00", stay_hours: 8, energy_kwh: 14, max_kw: 7, stay_error: 0}
+"""
+
+
+def test_a_replay_names_the_growth_that_each_option_carries(cli, write, tmp_path):
+    path, agents = write(EVENINGS), ("--agent=uncontrolled", "--agent=llf")
+    command = ("replay", "--scenario", path, *agents, "--days=2025-01-06:2025-01-07")
+    vary = ("--vary=transformer.rated_kw=10,15", "--vary=evs.count=2,8")
+    printed = " ".join(cli(*command, *vary, "--out=o").split())
+    # Two cars at once draw 14 kW. Eight need 112 kWh, and 10 kW bring 100 at most.
+    for carried in ("none of these with uncontrolled", "2 with llf"):
+        assert f"{carried} at transformer.rated_kw 10" in printed
+    assert "2 with uncontrolled at transformer.rated_kw 15" in printed
+    assert "3 of 8 options break a limit" in printed
+
+    write(EVENINGS.replace("10, max_kw: 10", "15, max_kw: 15").replace("count: 2", "count: 8"))
+    cli(*command, "--out=alone")
+    for name in ("steps", "sessions", "days", "nodes"):
+        alone, varied = (pd.read_csv(tmp_path / run / f"{name}.csv") for run in ("alone", "o"))
+        option = varied.query("`transformer.rated_kw` == 15 and `evs.count` == 8")
+        pd.testing.assert_frame_equal(option[alone.columns].reset_index(drop=True), alone)
+
+
+def test_a_replays_saving_is_against_the_first_option(cli, write):
+    command = ("replay", "--scenario", write(EVENINGS), "--agent=llf", "--vary=price=0.5,0.25")
+    printed = " ".join(cli(*command, "--days=2025-01-06:2025-01-07").split())
+    assert f"{28 * 0.25 * 365.25:,.0f} ±" in printed
+    assert "the lowest bill of those is with price 0.25, llf" in printed
+
+
 @pytest.mark.parametrize(
     ("texts", "message"),
     [
