@@ -172,17 +172,20 @@ class RunFolder:
         return record
 
     def _go_on(self, settings: Settings, migrate: Callable[[Settings], Settings]) -> None:
-        """Check that this is the folder's run, and drop the work that another release kept."""
-        self._record = self._record_to_resume()  # Again: only now is it locked.
-        migrated = self._record.model_copy(update={"settings": migrate(self._record.settings)})
-        migrated.check_same_run(self.path, self._typed_command, settings)
-        owned_files.remove_drafts(self.path, [RECORD, *self._record.files])
-        if self._record.code != _code_hash() and self._kept_work():
-            # A correction may move only a few days, so no sample of them would show it.
+        """Check that this is the folder's run, or play it again if another release began it."""
+        record = self._record = self._record_to_resume()  # Again: only now is it locked.
+        if record.code == _code_hash() or self._kind == "train":
+            migrated = record.model_copy(update={"settings": migrate(record.settings)})
+            migrated.check_same_run(self.path, self._typed_command, settings)
+        elif not self.is_finished:
+            # A correction may move only a few days, so no sample of them would show it. With
+            # nothing kept, nothing can be mixed, and the run takes today's defaults too.
             print("Another release began this run, so its episodes are played again.")
             owned_files.remove(self.path, self._kept_work())
-            self._record.code, self._record.versions = _code_hash(), versions()
-            self._record.write(self.path)
+            record.code, record.versions, record.settings = _code_hash(), versions(), settings
+            record.command = self.command = self._typed_command
+            record.write(self.path)
+        owned_files.remove_drafts(self.path, [RECORD, *record.files])
 
     def _kept_work(self) -> list[str]:
         return [name for name in self._record.files if name.startswith(UNFINISHED)]
