@@ -90,6 +90,7 @@ def for_terminal(table: TextTable, width: int) -> rich.table.Table:
     grid = rich.table.Table(box=rich.box.SIMPLE_HEAD, show_edge=False, padding=(0, 1, 0, 0))
     grid.caption, grid.caption_justify = table.legend, "left"
     headings = [f"{column.metric.label} {column.metric.unit}".strip() for column in table.columns]
+    headings = [heading.replace(".", ".\n") for heading in headings]  # A field's path may break.
     widths = [
         min(max(map(len, [*heading.split(), *column.cells])), _FOLD_WIDTH)
         for heading, column in zip(headings, table.columns, strict=True)
