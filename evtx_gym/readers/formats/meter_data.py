@@ -71,7 +71,7 @@ _KILO = {"W": 1e-3, "KW": 1.0, "MW": 1e3}
 # meter, and net energy. Each measures the same as the others of its direction and number.
 _DRAWN, _FED_IN = "EDFN", "BAC"
 _NEM12_FORMS = {
-    "200": "the meter in its second cell, the channel in its fifth, the unit and the minutes",
+    "200": "the meter in its second cell, the channel in its fifth, a unit such as kWh, and minutes",
     "300": "a date such as 20240131, a number for each interval of the day, and their quality",
     "400": "the first and the last interval that it describes, and their quality",
 }
@@ -97,7 +97,7 @@ def is_nem12(head: list[Row]) -> bool:
 def nem12_sheet(rows: Iterator[Row], source: str) -> Sheet:
     """Read NEM12 so that each interval counts once, from its best channel and its last update."""
     notes = ["NEM12, in market time (UTC+10 all year). Each interval's last update is read."]
-    days = _nem12_days(rows, source, notes)
+    days = _nem12_days(rows, source)
     # A stream is what the main and check meters both measure: a site, a direction and a number.
     streams: dict[tuple[str, bool, str], dict[int, _Nem12Day]] = defaultdict(dict)
     for day in sorted(days, key=lambda day: (-_rank(day.suffix), day.updated)):  # The best last.
@@ -139,7 +139,7 @@ def _nem12_cells(row: Row) -> Row:
     return [cell.strip().removesuffix(".0") for cell in row]
 
 
-def _nem12_days(rows: Iterator[Row], source: str, notes: list[str]) -> list[_Nem12Day]:
+def _nem12_days(rows: Iterator[Row], source: str) -> list[_Nem12Day]:
     """Parse the days of the channels of active energy or power, in the file's order."""
     days: list[_Nem12Day] = []
     to_kwh = 0.0  # The open channel's factor. It is 0 if that channel is left out.
@@ -156,7 +156,7 @@ def _nem12_days(rows: Iterator[Row], source: str, notes: list[str]) -> list[_Nem
                 hours = 1 if "H" in unit else 24 / count  # Power is the mean of its interval.
                 to_kwh = _KILO.get(unit.removesuffix("H"), 0) * hours if _rank(suffix) >= 0 else 0
                 if suffix.startswith(("E", "B")) and not to_kwh and "VA" not in unit:
-                    notes.append(f"Warning: row {number} has no unit of energy, and is left out.")
+                    raise ValueError  # To leave it out would lose load.
             elif kind == "300" and to_kwh:
                 midnight, updated, values = _nem12_day(cells, count)
                 days.append(_Nem12Day(site, suffix, serial, midnight, updated, values * to_kwh))
