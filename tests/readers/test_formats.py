@@ -216,7 +216,7 @@ REFUSED = {
     "such as gas": lambda: feed(channel(1, WH, commodity=7)),
     "electricity meter": lambda: feed(GAS_METER, channel(1, WH)),
     "row 2: a NEM12 row of type 300": lambda: nem12("E1", "kWh", 15, 1).replace(",15,", ",30,"),
-    "row 1: .*a unit such as": lambda: nem12("E2", "", 30, 1) + nem12("E1", "kWh", 30, 1),
+    "row 1: .*a unit like": lambda: nem12("E2", "", 30, 1) + nem12("E1", "kWh", 30, 1),
     "row 3: a NEM12 row of type 300": lambda: nem12("E1", "kWh", 30, 1) + "300,20240116,1,A",
     "no readings of electrical energy": lambda: feed(channel(1, WH, uom=169)),
     "not Green Button": lambda: '<?xml version="1.0"?><prices/>',

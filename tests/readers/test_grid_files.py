@@ -279,6 +279,8 @@ def test_nothing_that_the_file_names_is_imported(read):
         ({"line": [line(1, 2)], "impedance": [IMPEDANCE | {"xtf_pu": 0.02}]}, "its xtf_pu"),
         ({"line": [line(1, 2)], "impedance": [IMPEDANCE | {"bf_pu": 0.02}]}, "its bf_pu"),
         ({"trafo": [TRANSFORMER, TRANSFORMER | {"shift_degree": 150}]}, "same tap and shift"),
+        ({"trafo": [TRANSFORMER | {"pfe_kw": 5}]}, "pfe_kw must be a number from 0 to 4,"),
+        ({"trafo": [TRANSFORMER | {"i0_percent": 5}]}, "i0_percent must be"),
         ({"ext_grid": []}, "ext_grid"),
         ({"trafo": [TRANSFORMER | {"vkr_percent": 6}]}, "table trafo, row 0: vkr_percent"),
         ({"trafo": [TRANSFORMER | {"hv_bus": 1, "lv_bus": 0}]}, "vn_hv_kv is 20, but"),
@@ -454,6 +456,22 @@ def test_vector_groups_that_take_no_single_phase_load(read, group):
     assert group in read(**typed).no_single_phase
     with pytest.raises(InputError, match=f"uneven.*{group}"):
         read(**typed, asymmetric_load=by_phase([1, 0, 0]))
+
+
+def test_a_weak_source_takes_no_single_phase_load(read):
+    weak, strong = (read(ext_grid=[{"bus": 0, "vm_pu": 1, "s_sc_max_mva": s}]) for s in (10, 100))
+    assert ("s_sc_max_mva" in weak.no_single_phase, strong.no_single_phase) == (True, "")
+
+
+def test_capacitance_is_refused_where_it_lifts_the_voltage(read):
+    def fed_through(km):
+        cable = line(4, 0, length_km=km, x_ohm_per_km=0.12, c_nf_per_km=300)
+        above = {"bus": [*buses(4), {"vn_kv": 20}], "ext_grid": [{"bus": 4, "vm_pu": 1}]}
+        return read(**above, line=[line(1, 2), line(2, 3), cable])
+
+    assert len(fed_through(5).homes) == 2
+    with pytest.raises(InputError, match=r"capacitance.*c_nf_per_km"):
+        fed_through(20)  # An open cable rises by X B / 2, which is 0.002 pu here.
 
 
 def test_an_idle_tap_and_loads_of_zero_are_noted(read):

@@ -71,7 +71,7 @@ _KILO = {"W": 1e-3, "KW": 1.0, "MW": 1e3}
 # meter, and net energy. Each measures the same as the others of its direction and number.
 _DRAWN, _FED_IN = "EDFN", "BAC"
 _NEM12_FORMS = {
-    "200": "the meter in its second cell, the channel in its fifth, a unit such as kWh, and minutes",
+    "200": "the meter in its second cell, the channel in its fifth, a unit like kWh, and minutes",
     "300": "a date such as 20240131, a number for each interval of the day, and their quality",
     "400": "the first and the last interval that it describes, and their quality",
 }

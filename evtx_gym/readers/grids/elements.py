@@ -42,6 +42,7 @@ class Branch:
     max_kw: float = math.inf
     length_m: float = 0.0
     rated_kw: float = 0.0  # Only transformers have one.
+    siemens: float = 0.0  # A cable's susceptance at 50 Hz.
     limited_by: str = ""  # The element that sets `max_kw`, with its rating.
 
     @property
@@ -190,7 +191,8 @@ def _line(row: Row, buses: Buses, start: int, end: int) -> Branch:
     if row.number("r0_ohm_per_km", 0, 1e4, 0.0) or row.number("x0_ohm_per_km", 0, 1e4, 0.0):
         z0 = complex(*(row.number(f"{part}0_ohm_per_km", 0, 1e4) for part in "rx"))
     z1, z0 = z1 * length_km / parallel, z0 * length_km / parallel
-    line = Branch(row, start, end, z1, z0, length_m=1000 * length_km)
+    farad = 1e-9 * row.number("c_nf_per_km", 0, 1e6, default=0.0) * length_km * parallel
+    line = Branch(row, start, end, z1, z0, length_m=1000 * length_km, siemens=100 * math.pi * farad)
     return _limited(line, row, "max_i_ka", buses.shared_kv(row, start, end))
 
 
@@ -221,6 +223,9 @@ def _impedance(row: Row, buses: Buses, start: int, end: int) -> Branch:
 def _transformer(row: Row, buses: Buses, start: int, end: int) -> Branch:
     hv_kv, lv_kv = _winding_kv(row, "hv", buses.kv[start]), _winding_kv(row, "lv", buses.kv[end])
     mva = row.number("sn_mva", 1e-4, 5000) * _parallel(row)
+    # Up to these, what it draws without load moves its loading by less than a hundredth.
+    row.number("pfe_kw", 0, 10 * row.number("sn_mva", 1e-4, 5000), default=0.0)
+    row.number("i0_percent", 0, 3, default=0.0)
     base_ohm, kw = lv_kv**2 / mva, 1000 * mva * _derating(row)
     z1 = _short_circuit_pu(row, "") * base_ohm
     z0 = 0j

@@ -49,7 +49,7 @@ class Grid:
         length_m: By node, the length of the cable that feeds it.
         limited_by: By node, the cable or switch that sets its `max_kw`, with its rating, or "".
         power_factor: That of all loads at the homes' voltage level together.
-        no_single_phase: Why its transformers allow no single-phase load, or "" if they do.
+        no_single_phase: Why the transformers or the source allow no single-phase load, or "".
     """
 
     nodes: tuple[Node, ...]
@@ -141,6 +141,8 @@ def _build_grid(tables: Tables, transformer: str | int | None) -> Grid:
     nodes, chains, node_of = _merge(buses, list(points.values()), set(used), level, advice)
     at_homes_level = [branch for point in node_of if level.has(point) for branch in point.branches]
     no_single_phase = notes.on_vector_groups(at_homes_level)
+    no_single_phase = no_single_phase or notes.on_the_source(filter(level.has, node_of))
+    _check_capacitance(list(points.values()), level, advice)
     notes.check_elements(tables, buses, fed)
     notes.check_connections([connection for connection, _ in placed], no_single_phase)
     remarks = [no_single_phase] if no_single_phase else []
@@ -215,6 +217,18 @@ class _HomesLevel:
         z0_ohm = _in_parallel([branch.zero_sequence_ohm for branch in point.branches])
         # A delta winding keeps the homes' zero-sequence current from the grid above it.
         return z1_ohm * scale, z0_ohm * scale if self.has(point) else 0j
+
+
+def _check_capacitance(points: list[Point], level: _HomesLevel, advice: str) -> None:
+    """Refuse cables whose charging current, which the model lacks, may lift a voltage 0.001 pu."""
+    x_ohm, rise_pu = dict.fromkeys(points, 0.0), 0.0  # The reactance from the source.
+    for point in (point for point in points if point.parent):
+        x_ohm[point] = x_ohm[point.parent or point] + level.impedances(point)[0].imag
+        mvar = sum(branch.siemens for branch in point.branches) * point.no_load_kv**2
+        rise_pu += mvar * x_ohm[point] / level.nominal_kv**2
+    if rise_pu > 1e-3:
+        problem = f"its cables' capacitance may lift the voltage by {rise_pu:.3f} pu"
+        raise InputError(f"{problem}, which the model lacks. Set c_nf_per_km to 0.{advice}")
 
 
 def _supply(point: Point) -> str:

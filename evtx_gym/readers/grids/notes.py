@@ -1,7 +1,7 @@
 """What a grid's model assumes, as notes, and what it cannot hold, as refusals."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from evtx_gym.readers.grids.tables import Row, Tables
 from evtx_gym.readers.grids.tree import Point, listed
 
 # The tables of elements that the model lacks.
+_ONLY_THREE_PHASE = "so single-phase loads cannot be modelled. Set evs.phase to three."
 _LACKING = "gen storage shunt xward svc ssc tcsc dcline vsc vsc_stacked vsc_bipolar"
 
 
@@ -77,7 +78,17 @@ def on_vector_groups(branches: Sequence[Branch]) -> str:
         if not ("zn" in low_side or (has_delta and "yn" in low_side)):
             kind = "star-star" if group.lower().startswith(("yy", "yny")) else "without a neutral"
             problem = f"The vector group of {row} is {group[:20]}, {kind}"
-            return f"{problem}, so single-phase loads cannot be modelled. Set evs.phase to three."
+            return f"{problem}, {_ONLY_THREE_PHASE}"
+    return ""
+
+
+def on_the_source(points: Iterable[Point]) -> str:
+    """Say why a source is too weak to be taken as stiff under uneven loads, or return ""."""
+    for point in (point for point in points if point.is_transformer):
+        # A tenth of the rating on one phase then moves the source's own voltages by 0.001 pu.
+        least_mva = 100 * point.branches[0].rated_kw / 1000
+        if point.source.number("s_sc_max_mva", 0, math.inf, default=math.inf) < least_mva:
+            return f"The s_sc_max_mva of {point.source} is under {least_mva:g}, {_ONLY_THREE_PHASE}"
     return ""
 
 
