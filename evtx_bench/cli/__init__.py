@@ -12,7 +12,7 @@ from typing import Any
 
 import typer
 
-from evtx_bench.cli import bench, inspect, replay, studies, train
+from evtx_bench.cli import bench, fit, inspect, replay, studies, train
 from evtx_bench.installation import check_baselines
 
 app = typer.Typer(
@@ -27,12 +27,15 @@ for command in (
     train.train,
     studies.paper,
     inspect.inspect,
+    fit.fit,
     replay.replay,
     studies.capacity,
     studies.gif,
 ):
     # Left to itself, the list of commands cuts a summary to one line.
-    app.command(short_help=(command.__doc__ or "").partition("\n")[0])(command)
+    summary = (command.__doc__ or "").partition("\n")[0]
+    settings = fit.TAKES_HINTS if command is fit.fit else None
+    app.command(short_help=summary, context_settings=settings)(command)
 
 
 def main(arguments: list[str] | None = None) -> None:

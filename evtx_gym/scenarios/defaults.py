@@ -146,7 +146,7 @@ def _add_electrical_defaults(fields: dict[str, Any], valid: ScenarioFields) -> N
 
 def _defaults_from_sessions(fields: dict[str, Any], valid: ScenarioFields) -> dict[str, Any]:
     """Mark in `fields` the files whose statements are used, and choose the start and the step."""
-    from evtx_gym.scenarios.recorded import read_export  # It loads pandas.
+    from evtx_gym.scenarios.recorded import sessions_of  # It loads pandas.
     from evtx_gym.scenarios.recorded.series import clock_hours
 
     owners: Any = valid.network if isinstance(valid.network, tuple) else [valid]
@@ -159,7 +159,7 @@ def _defaults_from_sessions(fields: dict[str, Any], valid: ScenarioFields) -> di
         if isinstance(owner.evs, SyntheticEVs):
             drawn.append(evs)
             continue
-        table = read_export(valid, owner.evs).table
+        table = sessions_of(valid, owner.evs)
         times = clock_hours(table["arrival"]), clock_hours(table["departure"])
         stays.append([*times, table["energy_kwh"].to_numpy()])
         statements = table.filter(like="stated_departure" if evs["battery"] else "stated_")

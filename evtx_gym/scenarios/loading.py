@@ -26,12 +26,14 @@ from evtx_gym.support.yaml_files import FORMAT, read_yaml, validate
 PAPER = ("S1", "S2", "S3", "S4")
 TASKS = ("heat", "drivers", "tariff", "feeder", "district")
 SITE_TASKS = ("v2g", "solar", "hub", "village")
-BUILT_IN = PAPER + TASKS + SITE_TASKS
+FITTED_TASKS = ("homes", "workplace", "homes-uk", "workplace-office")
+BUILT_IN = PAPER + TASKS + SITE_TASKS + FITTED_TASKS
 ScenarioLike = str | os.PathLike[str] | Mapping[str, Any] | Scenario | GridEpisode
 
 # A file replaces a synthetic section, but for what it says of the drivers and not of their days.
 _KEPT_FOR_A_FILE = {"penalty_per_kwh", "fairness", "min_kw", "stay_error", "energy_error"}
 _KEPT_FOR_A_FILE |= {"battery", "phase"}
+_BUILT_IN_FOLDER = Path(__file__).with_name("built_in")
 _NOTHING_GIVEN: dict[str, Any] = {"evs": {}, "base_load": {}}
 _SIZES = ("storage.capacity_kwh", "storage.max_kw", "solar.peak_kw", "battery.capacity_kwh")
 _BY_CLOCK = ("price", "export_price", "max_kw")  # A new table replaces the old one whole.
@@ -200,7 +202,7 @@ def resolve_as_stored(source: str | os.PathLike[str], dump: Mapping[str, Any]) -
 
 @cache
 def _built_in(name: str) -> DescribedScenario:
-    given = _fields_in(Path(__file__).with_name("built_in") / f"{name}.yaml")
+    given = _fields_in(_BUILT_IN_FOLDER / f"{name}.yaml")
     return _build(_base_of(given, name), [given], name, is_built_in=True)
 
 
@@ -306,6 +308,9 @@ def _anchored(fields: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     for section in file_sections(anchored):
         if isinstance(section["file"], str | os.PathLike):
             section["file"] = folder / Path(str(section["file"]).replace("\\", "/")).expanduser()
+            # A dump may come from a machine that has the package in another place.
+            if section["file"].parent.parts[-3:] == _BUILT_IN_FOLDER.parts[-3:]:
+                section["file"] = _BUILT_IN_FOLDER / section["file"].name
     return anchored
 
 

@@ -152,6 +152,7 @@ class Site:
             for place in scenario.places
             if isinstance(place.evs, SyntheticEVs)
         }
+        evs |= {node: model.for_one_day(self._fields) for node, model in scenario.fitted.items()}
         series: dict[Any, SeriesSource] = {}
         if (recorded := scenario.recorded) is not None:
             series |= self._recorded_series(recorded, all_series_days)
@@ -207,7 +208,8 @@ class Site:
             weights = _occurrences(dates, self.session_days if drawn_from is None else drawn_from)
             if not weights.any():
                 raise InputError(f"{stays.name} has no session on the days to draw from.")
-            sources[node] = ResampledStays(evs, weights, drivers, self._fields.drawn_count(count))
+            counts = np.array([self._fields.drawn_count(count)])
+            sources[node] = ResampledStays(evs, weights, drivers, counts)
         return sources
 
     @property

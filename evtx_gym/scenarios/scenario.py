@@ -16,8 +16,14 @@ from evtx_gym.problem.episode import Episode, GridEpisode, Transformer
 from evtx_gym.problem.equipment import NO_FEATURES, Batteries, Meter, Phases
 from evtx_gym.problem.network import Node, ProxyAging
 from evtx_gym.problem.thermal import ThermalModel
-from evtx_gym.scenarios.fields import GridFile, ScenarioFields, SyntheticSolar
-from evtx_gym.scenarios.places import Errors, errors_of, fairness_of, places_of
+from evtx_gym.scenarios.fields import (
+    GridFile,
+    RecordedEVs,
+    ScenarioFields,
+    SyntheticSolar,
+    is_fitted_file,
+)
+from evtx_gym.scenarios.places import Errors, Place, errors_of, fairness_of, places_of
 from evtx_gym.scenarios.seeds import (
     FIRST_FORECAST_SEED,
     DatesOf,
@@ -32,6 +38,7 @@ from evtx_gym.support.arrays import Array
 from evtx_gym.support.errors import InputError
 
 if TYPE_CHECKING:
+    from evtx_gym.scenarios.recorded.fitted import FittedEVs
     from evtx_gym.scenarios.street import Street
 
 _HISTORY_EPISODES = 256
@@ -233,6 +240,7 @@ class DescribedScenario(WritableScenario):
         given: The same as plain data and without the defaults, for changes to start from.
         places: Each node, with what stands at it.
         street: What it takes from a grid file, if it has one.
+        fitted: The EVs of each node that draws them from a fitted file.
         recorded: What its other files hold, if it has any.
         calendar: With such files, which day each seed plays.
     """
@@ -248,13 +256,16 @@ class DescribedScenario(WritableScenario):
         self.fairness, errors = fairness_of(self.places), errors_of(self.places)
         notes = street.notes if street else []
         recorded = calendar = None
+        self.fitted = _fitted_evs(fields, self.places)
+        evs = {node: fitted.for_episodes(fields) for node, fitted in self.fitted.items()}
+        errors = next((fitted.errors for fitted in self.fitted.values() if fitted.errors), errors)
         if fields.has_recorded_days:
             from evtx_gym.scenarios.recorded import Recorded, RecordedEpisodes  # It loads pandas.
 
             recorded = Recorded(fields, self.places)
             episodes = RecordedEpisodes(fields, self.places, recorded)
             sources = self.sources_with(
-                fields, episodes.evs, episodes.series, episodes.calendar.dates
+                fields, episodes.evs | evs, episodes.series, episodes.calendar.dates
             )
             calendar, self.cut_share = episodes.calendar, episodes.cut_share
             suns = [place.solar for place in self.places if isinstance(place.solar, SyntheticSolar)]
@@ -263,7 +274,7 @@ class DescribedScenario(WritableScenario):
                 notes = [*notes, f"Assumed: {self.assumed[0]}. solar.latitude sets that."]
             notes, errors = notes + episodes.notes, episodes.errors or errors
         else:
-            sources = self.sources_with(fields, {}, {}, None)
+            sources = self.sources_with(fields, evs, {}, None)
         self.recorded, self.calendar, self._sources = recorded, calendar, sources
         self.notes, self.errors = tuple(notes), errors
         self.has_training_days = calendar is None or len(calendar.training) > 0
@@ -346,6 +357,15 @@ def _street_of(fields: ScenarioFields) -> "Street | None":
     from evtx_gym.scenarios.street import Street  # It loads pandas.
 
     return Street(fields, fields.network)
+
+
+def _fitted_evs(fields: ScenarioFields, places: Sequence[Place]) -> dict[int, "FittedEVs"]:
+    fitted = [p for p in places if isinstance(p.evs, RecordedEVs) and is_fitted_file(p.evs.file)]
+    if not fitted:
+        return {}
+    from evtx_gym.scenarios.recorded.fitted import FittedEVs  # It loads pandas.
+
+    return {place.index: FittedEVs(fields, place) for place in fitted}
 
 
 def _date(day: object) -> np.datetime64:

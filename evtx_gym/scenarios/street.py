@@ -46,6 +46,7 @@ class Street:
     """What a scenario takes from its grid file.
 
     Attributes:
+        grid: What the file holds.
         listed: Its nodes, as if `network` listed them.
         phases: Its voltage, and how each node's base load is split over the phases.
         load_shares: By node, its part of the first node's base load.
@@ -66,7 +67,7 @@ class Street:
         self._fields, path = fields, network.file
         version = (path.stat().st_mtime_ns, path.stat().st_size) if path.is_file() else None
         transformer = None if network.transformer is None else str(network.transformer)
-        grid = _read_once(path, transformer, version)
+        self.grid = grid = _read_once(path, transformer, version)
         limits.check_network(len(grid.nodes), fields.steps)
         self._remarks, loads = list(grid.notes), grid.homes.copy()
         if network.home_kw is not None:
@@ -86,10 +87,12 @@ class Street:
         if fields.solar and not sun_kw.any():
             sun_kw = np.bincount(self.home_node, minlength=len(grid.nodes)).astype(float)
             self._remarks.append("It has no generators, so all homes share `solar`.")
-        self.load_shares, self.sun_shares = _shares(load_kw), _shares(np.maximum(sun_kw, 0))
+        self.load_shares, self.sun_shares = _shares(load_kw), _shares(sun_kw)
         nodes: list[dict[str, Any]] = [vars(node) | {"aging": None} for node in grid.nodes]
         rated = [node for node in nodes if node["rated_kw"]]
         nodes[0].update(evs=self._evs(), base_load=self._load(load_kw), solar=self._sun(sun_kw))
+        if grid.no_single_phase and nodes[0]["evs"].phase != "three":
+            raise InputError(f"{path.name}: {grid.no_single_phase}")
         if fields.storage:
             node = rated[0] if len(rated) == 1 else nodes[0]
             node["storage"] = fields.storage
@@ -141,9 +144,7 @@ class Street:
 
     def _sun(self, node_kw: Array) -> SyntheticSolar | RecordedPower | None:
         """The `solar` section, or else drawn sun at the power of the file's generators."""
-        sun, peak_kw = self._fields.solar, float(np.maximum(node_kw, 0).sum())
-        if (node_kw < 0).any():
-            self._remarks.append("Generators of negative power are left out.")
+        sun, peak_kw = self._fields.solar, float(node_kw.sum())
         if peak_kw and (sun is None or (isinstance(sun, SyntheticSolar) and sun.peak_kw is None)):
             self._remarks.append(f"Its generators are {peak_kw:,.1f} kW of drawn sun.")
             return SyntheticSolar(peak_kw=peak_kw, latitude=sun.latitude if sun else None)

@@ -7,6 +7,7 @@ from numbers import Real
 
 # The modules that each optional extra of the package brings.
 _EXTRAS = {
+    "fit": ("sklearn",),
     "rl": ("stable_baselines3", "torch"),
     "dask": ("distributed",),
     "pettingzoo": ("pettingzoo",),

@@ -4,7 +4,9 @@ Their defaults are S3's values.
 """
 
 import math
+import re
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -46,6 +48,7 @@ from evtx_gym.support import limits
 from evtx_gym.support.yaml_files import FORMAT, Fields, Format
 
 MOST_SCALE = 100
+FITTED_KIND = "evtx-gym fitted sessions"
 WARNING = "Warning: "  # Starts those of a scenario's notes that are also raised as warnings.
 
 _Phase = Annotated[Literal["single", "three", "1", "2", "3"], BeforeValidator(str)]
@@ -109,11 +112,18 @@ class SyntheticEVs(Drivers):
 
 
 class RecordedEVs(Drivers):
-    """EVs from a charging export."""
+    """EVs from a charging export, or from a model that `evtx-gym fit` made of one."""
 
     file: Path
     read: SessionHints | None = None
     count: Count | None = None
+
+
+def is_fitted_file(path: Path) -> bool:
+    """Whether a file holds a fitted model of sessions, which says so near its start."""
+    with suppress(OSError), Path(path).open("rb") as file:
+        return re.search(rf'"kind":\s*"{FITTED_KIND}"'.encode(), file.read(2**16)) is not None
+    return False
 
 
 EVs = Annotated[Annotated[SyntheticEVs, GIVEN] | Annotated[RecordedEVs, RECORDED], BY_SOURCE]
@@ -339,8 +349,9 @@ class ScenarioFields(Fields):
 
     @property
     def has_recorded_days(self) -> bool:
-        """Whether it names any file other than a grid file, which has no dates."""
-        return len(file_sections(self.as_dict())) > isinstance(self.network, GridFile)
+        """Whether it names any file with dates. A grid file and a fitted one have none."""
+        dated = [part for part in file_sections(self.as_dict()) if not is_fitted_file(part["file"])]
+        return len(dated) > isinstance(self.network, GridFile)
 
     def as_dict(self, mode: str = "python") -> dict[str, Any]:
         """The fields as plain data.

@@ -11,17 +11,22 @@ import pandas as pd
 
 from evtx_gym.readers.series import read_ambient, read_load, read_price, read_solar
 from evtx_gym.readers.sessions import Sessions, read_sessions
-from evtx_gym.scenarios.fields import WARNING, RecordedEVs, RecordedPower, ScenarioFields
+from evtx_gym.scenarios.fields import (
+    WARNING,
+    RecordedEVs,
+    RecordedPower,
+    ScenarioFields,
+    is_fitted_file,
+)
 from evtx_gym.scenarios.fields.values import RecordedPrice, RecordedSeries, counted, names_a_file
 from evtx_gym.scenarios.places import Errors, Place
+from evtx_gym.scenarios.recorded.fitted import FittedSessions
 from evtx_gym.scenarios.recorded.series import Recording, ReplayedSeries
 from evtx_gym.scenarios.recorded.sessions import (
     ReplayedEVs,
     ResampledEpisodes,
     SessionSource,
     Stays,
-    cut,
-    is_full,
     measured_errors,
 )
 from evtx_gym.scenarios.seeds import Calendar, covered, day_of_year, episode_starts
@@ -83,7 +88,7 @@ class Recorded:
         self.notes: list[str] = []
         zone = _site_zone(fields)
         for place in places:
-            if isinstance(place.evs, RecordedEVs):
+            if isinstance(place.evs, RecordedEVs) and not is_fitted_file(place.evs.file):
                 name = _name(fields, place.evs, place.index)
                 sessions = _read_on_clock(read_sessions, place.evs, zone)
                 stays = self.stays[place.index] = Stays(sessions.table, place, name)
@@ -305,18 +310,20 @@ class RecordedEpisodes:
             if section.count is None:
                 stays = stays.scaled(fields.ev_scale)
             visits = stays.in_episodes(fields, days)
-            parts = cut(visits.evs, fields.steps, fields.exact_step_hours)
+            parts, wanted = stays.parts_of(visits, fields)
             crosses = (visits.evs["arrival"] < 0) | (visits.evs["departure"] >= fields.steps)
             crossing_kwh += parts["energy_kwh"][crosses].sum()
             total_kwh += parts["energy_kwh"].sum()
-            wanted = ~is_full(parts) | bool(section.battery and section.battery.discharge_kw)
             drivers = places[node].drivers(self.errors)
             if section.count is None:
                 dates, slots = days[visits.day[wanted]], stays.most_connected(fields, days)
                 self.evs[node] = ReplayedEVs(parts[wanted], dates, drivers, calendar.dates, slots)
             else:
                 count = round(fields.drawn_count(section.count) * fields.horizon_hours / 24)
-                self.evs[node] = ResampledEpisodes(visits, parts, wanted, calendar, drivers, count)
+                by_split = [days[positions] for positions in calendar.by_split]
+                self.evs[node] = ResampledEpisodes(
+                    stays, fields, by_split, drivers, np.array([count])
+                )
         self.cut_share = float(crossing_kwh / total_kwh) if total_kwh else 0.0
 
 
@@ -405,10 +412,11 @@ def _remarks(dropped: dict[str, int], notes: list[str]) -> list[str]:
     return remarks
 
 
-def read_export(fields: ScenarioFields, section: RecordedEVs) -> Sessions:
-    """Read one of a scenario's charging files, on the site's clock."""
-    sessions: Sessions = _read_on_clock(read_sessions, section, _site_zone(fields))
-    return sessions
+def sessions_of(fields: ScenarioFields, section: RecordedEVs) -> Any:
+    """The table of a charging export on the site's clock, or a sample of a fitted model."""
+    if is_fitted_file(section.file):
+        return FittedSessions.read(section.file).sample()
+    return _read_on_clock(read_sessions, section, _site_zone(fields)).table
 
 
 def _site_zone(fields: ScenarioFields) -> str | None:
@@ -418,6 +426,7 @@ def _site_zone(fields: ScenarioFields) -> str | None:
     files = [(read, getattr(owner, name)) for name, read in by_field.items() for owner in owners]
     files += [(_READERS[key], section) for key, section in site_sections(fields).items()]
     files = [(read, section) for read, section in files if names_a_file(section)]
+    files = [(read, section) for read, section in files if not is_fitted_file(section.file)]
     hinted = [section.read.timezone for _, section in files if section.read]
     stated = [_zone_of(_read(read, section)) for read, section in files]
     zones = sorted(filter(None, stated), key=lambda zone: ("/" not in zone, zone == "UTC"))

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from evtx_gym.problem.episode import slots_needed
 from evtx_gym.scenarios.fields import RecordedEVs, ScenarioFields
 from evtx_gym.scenarios.places import USUAL_ERRORS, Errors, Place
 from evtx_gym.scenarios.recorded.series import clock_hours
-from evtx_gym.scenarios.seeds import SPLITS, Calendar, DatesOf, split_numbers
+from evtx_gym.scenarios.seeds import SPLITS, DatesOf, split_numbers
 from evtx_gym.scenarios.synthetic import THINNING_STREAM
 from evtx_gym.support import limits
 from evtx_gym.support.arrays import Array
@@ -161,6 +162,14 @@ class Stays:
         connected = (evs["arrival"] < fields.steps) & (evs["departure"] >= 0)
         return Visits(evs[connected], day[connected])
 
+    def parts_of(self, visits: "Visits", fields: ScenarioFields) -> tuple[Array, Array]:
+        """The visits cut at their episodes' edges, and which of them can take or give anything."""
+        parts, battery = (
+            cut(visits.evs, fields.steps, fields.exact_step_hours),
+            self.section.battery,
+        )
+        return parts, ~is_full(parts) | bool(battery and battery.discharge_kw)
+
     def most_connected(self, fields: ScenarioFields, days: Array) -> int:
         """The most cars that are plugged in during any part of one step of these days' episodes."""
         step_hours, opens = fields.exact_step_hours, 24.0 * days + fields.start_hour
@@ -230,6 +239,13 @@ class SessionSource:
         """Each seed's records."""
         raise NotImplementedError
 
+    def _count(self, counts: Array, seed: int) -> int:
+        """Draw one of some counts, and round it to a whole number without bias."""
+        if len(counts) == 1:
+            return int(counts[0])
+        pick, rounding = draws.uniforms(seed, self._first_stream + draws.DAY, 2).tolist()
+        return int(counts[int(pick * len(counts))] + rounding)
+
     def write(self, batch: Batch, rows: Array, seeds: Array) -> None:
         """Add each seed's EVs to its row."""
         counts = batch.sites["ev_count"]
@@ -279,64 +295,70 @@ class ReplayedEVs(SessionSource):
 
 
 class ResampledStays(SessionSource):
-    """`count` whole stays for each seed, drawn with replacement in proportion to their weights.
+    """Whole stays for each seed, drawn with replacement in proportion to their weights.
 
-    A higher count keeps the first stays. Each draw is first made from all the stays, and stands if
-    its weight allows. So other weights change only a few draws, and their results compare well.
+    Their number is one of `counts`, which are equally likely. A higher count keeps the first stays.
+    Each draw is first made from all the stays, and stands if its weight allows. So other weights
+    change only a few draws, and their results compare well.
     """
 
-    def __init__(self, evs: Array, weights: Array, drivers: Array, count: int) -> None:
-        super().__init__(evs, drivers, count, count)
-        self._acceptance = weights / weights.max()
+    def __init__(self, evs: Array, weights: Array, drivers: Array, counts: Array) -> None:
+        super().__init__(evs, drivers, math.ceil(counts.max()), math.ceil(counts.max()))
+        self._counts, self._acceptance = counts, weights / weights.max()
         self._pool = np.repeat(np.arange(len(weights)), weights)
 
     def evs_by_seed(self, seeds: Array) -> list[Array]:
-        stream, count = self._first_stream + draws.SESSION, self.most_evs
-        uniforms = np.array([draws.uniforms(seed, stream, 3 * count) for seed in seeds])
+        stream = self._first_stream + draws.SESSION
+        uniforms = np.array([draws.uniforms(seed, stream, 3 * self.most_evs) for seed in seeds])
         first, accepting, second = uniforms[:, 0::3], uniforms[:, 1::3], uniforms[:, 2::3]
         picks = (first * len(self._acceptance)).astype(int)
         others = self._pool[(second * len(self._pool)).astype(int)]
-        return list(self.extremes[np.where(accepting < self._acceptance[picks], picks, others)])
+        drawn = self.extremes[np.where(accepting < self._acceptance[picks], picks, others)]
+        return [
+            evs[: self._count(self._counts, seed)] for evs, seed in zip(drawn, seeds, strict=True)
+        ]
 
 
 class ResampledEpisodes(SessionSource):
-    """A chosen number of arrivals in each episode, from the days on the seed's side of the split.
+    """Each seed's arrivals, drawn with replacement from the episodes of its split.
 
     EVs that are still connected from before come on top, in the recorded proportion.
 
     Args:
-        visits: The whole stays.
-        parts: The same stays, cut.
-        wanted: Which of the parts take part in an episode.
-        calendar: The days of the visits.
+        stays: The sessions.
+        fields: The scenario's fields.
+        days_by_split: The dates of the episodes to draw from, for each of `SPLITS`.
         drivers: The node's `draws.DRIVERS` record.
-        arrivals: The number of arrivals.
+        counts: Equally likely numbers of arrivals.
     """
 
     def __init__(
         self,
-        visits: Visits,
-        parts: Array,
-        wanted: Array,
-        calendar: Calendar,
+        stays: Stays,
+        fields: ScenarioFields,
+        days_by_split: Sequence[Array],
         drivers: Array,
-        arrivals: int,
+        counts: Array,
     ) -> None:
-        self._arrivals, self._pools = arrivals, {}
-        arrived, most_evs = visits.evs["arrival"] >= 0, 0
-        for split, positions in zip(SPLITS, calendar.by_split, strict=True):
-            in_split = np.isin(visits.day, positions)
-            new, carried = parts[in_split & arrived], parts[in_split & ~arrived]
-            if len(new):
+        days = np.unique(np.concatenate(days_by_split))
+        visits, most_arrivals, most_carried = (
+            stays.in_episodes(fields, days),
+            math.ceil(counts.max()),
+            0,
+        )
+        parts, wanted = stays.parts_of(visits, fields)
+        arrived, self._counts, self._pools = visits.evs["arrival"] >= 0, counts, {}
+        for split, dates in zip(SPLITS, days_by_split, strict=True):
+            in_split = np.isin(days[visits.day], dates)
+            if len(new := parts[in_split & arrived]):
+                self._pools[split] = new, parts[in_split & ~arrived & wanted]
                 # Full cars are left out of the draws, but they take a slot at the site.
-                most_evs = max(most_evs, arrivals + math.ceil(arrivals * len(carried) / len(new)))
-                carried = parts[in_split & ~arrived & wanted]
-                self._pools[split] = new, carried, arrivals * len(carried) / len(new)
-        super().__init__(parts, drivers, most_evs, most_evs)
+                carried = math.ceil(most_arrivals * (in_split & ~arrived).sum() / len(new))
+                most_carried = max(most_carried, carried)
+        super().__init__(parts, drivers, most_arrivals + most_carried, most_arrivals + most_carried)
 
     def evs_by_seed(self, seeds: Array) -> list[Array]:
-        splits = split_numbers(seeds).tolist()
-        return list(map(self._drawn, seeds.tolist(), splits))
+        return list(map(self._drawn, seeds.tolist(), split_numbers(seeds).tolist()))
 
     def _drawn(self, seed: int, split: int) -> Array:
         if SPLITS[split] not in self._pools:
@@ -344,10 +366,11 @@ class ResampledEpisodes(SessionSource):
                 f"evs.count draws from the sessions of the {SPLITS[split]} days, but they have "
                 "none. Give more days, or leave evs.count out."
             )
-        new, carried, mean_carried = self._pools[SPLITS[split]]
-        picks = draws.uniforms(seed, self._first_stream + draws.SESSION, self._arrivals)
+        (new, carried), arrivals = self._pools[SPLITS[split]], self._count(self._counts, seed)
+        picks = draws.uniforms(seed, self._first_stream + draws.SESSION, arrivals)
         others = draws.uniforms(seed, self._first_stream + draws.CARRIED, self.most_evs + 1)
-        others = others[1:][: int(mean_carried + others[0])]  # The first rounds without bias.
+        # The first of these rounds their number without bias.
+        others = others[1:][: int(arrivals * len(carried) / len(new) + others[0])]
         drawn = [carried[(others * len(carried)).astype(int)], new[(picks * len(new)).astype(int)]]
         return np.concatenate(drawn, dtype=EV)
 
