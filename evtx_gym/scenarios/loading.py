@@ -307,10 +307,10 @@ def _anchored(fields: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     anchored = copy.deepcopy(dict(fields))
     for section in file_sections(anchored):
         if isinstance(section["file"], str | os.PathLike):
-            section["file"] = folder / Path(str(section["file"]).replace("\\", "/")).expanduser()
+            path = folder / Path(str(section["file"]).replace("\\", "/")).expanduser()
             # A dump may come from a machine that has the package in another place.
-            if section["file"].parent.parts[-3:] == _BUILT_IN_FOLDER.parts[-3:]:
-                section["file"] = _BUILT_IN_FOLDER / section["file"].name
+            is_packaged = path.parent.parts[-3:] == _BUILT_IN_FOLDER.parts[-3:]
+            section["file"] = _BUILT_IN_FOLDER / path.name if is_packaged else path
     return anchored
 
 

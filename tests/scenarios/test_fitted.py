@@ -13,7 +13,6 @@ from evtx_gym.scenarios.loading import FITTED_TASKS
 from evtx_gym.scenarios.periods import Site
 
 
-
 @pytest.fixture
 def export(write):
     """On three days in four, 8 cars come near 23:30 for 8 h, with 20,000 Wh, and say 12 h."""
@@ -21,7 +20,9 @@ def export(write):
     days = pd.date_range("2024-01-01", periods=41).delete(range(1, 41, 4)).repeat(8)
     start = days + pd.to_timedelta(random.normal(23.5, 1, len(days)), "h")
     stay = pd.to_timedelta(random.lognormal(np.log(8), 0.1, len(days)), "h")
-    table = pd.DataFrame({"start": start, "end": start + stay, "estimated departure": start + 1.5 * stay})
+    table = pd.DataFrame(
+        {"start": start, "end": start + stay, "estimated departure": start + 1.5 * stay}
+    )
     table["energy"] = random.lognormal(np.log(20_000), 0.1, len(days)).round()
     return write(table.to_csv(index=False, date_format="%F %R"), "export.csv")
 
@@ -42,8 +43,12 @@ def test_a_fit_draws_endless_days_like_the_exports(cli, export, write):
     stated_hours = (evs["stated_departure"] - evs["arrival"] + 1) / 4
     assert (site.day(0), set(counts), site.extent.base_load_kw.max()) == (None, {0, 8}, 0)
     assert counts.mean() == pytest.approx(6, rel=0.08)
-    assert site.start_hour + np.quantile(evs["arrival"], [0.16, 0.5, 0.84]) / 4 == pytest.approx([22.5, 23.5, 24.5], abs=0.3)
-    assert np.median([stay_hours, stated_hours, evs["energy_kwh"]], axis=1) == pytest.approx([8, 12, 20], rel=0.04)
+    assert site.start_hour + np.quantile(evs["arrival"], [0.16, 0.5, 0.84]) / 4 == pytest.approx(
+        [22.5, 23.5, 24.5], abs=0.3
+    )
+    assert np.median([stay_hours, stated_hours, evs["energy_kwh"]], axis=1) == pytest.approx(
+        [8, 12, 20], rel=0.04
+    )
     assert len({site.episode(seed).energy_kwh.sum() for seed in range(40)}) > 20
 
     assert set(episodes(load_scenario(site, evs={"count": 3}), 20)[1]) == {3}
@@ -63,7 +68,12 @@ def test_what_cannot_be_fitted_or_drawn_from_is_refused(cli, export, write):
     ]:
         assert message in cli("fit", *arguments, exits=2)
     model = json.loads(load_scenario("homes").fields.evs.file.read_text("utf-8"))
-    for damage in ({"means": [[1]]}, {"weights": []}, {"covariances": (-np.array(model["covariances"])).tolist()}, {"format": 9}):
+    for damage in (
+        {"means": [[1]]},
+        {"weights": []},
+        {"covariances": (-np.array(model["covariances"])).tolist()},
+        {"format": 9},
+    ):
         with pytest.raises(InputError, match="is damaged"):
             load_scenario({"evs": {"file": write(json.dumps(model | damage), "bad.json")}})
 

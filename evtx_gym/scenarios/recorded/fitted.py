@@ -124,7 +124,7 @@ class FittedSessions(Fields):
         mean_kw = np.exp(values["log_energy_kwh"] - values["log_stay_hours"])
         return cls(
             about=about,
-            columns=values.columns.tolist(),  # type: ignore[arg-type]
+            columns=values.columns.tolist(),
             weights=mixture.weights_[kept].round(6).tolist(),
             means=mixture.means_[kept].round(4).tolist(),
             covariances=mixture.covariances_[kept].round(6).tolist(),
