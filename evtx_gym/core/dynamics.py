@@ -89,6 +89,8 @@ def step_rows(
         row = row_of(batch, number)
         ahead = min(number + (1 if row.on_grid else 2), len(batch.sites) - 1)
         _read_ahead(batch, on_grid, equipment, ahead)
+        if row.on_grid:
+            _prefetch_all(actions[ahead])
         site, first_step = row.site, row.site.step
         allocation.take_action(row, actions[number])
         while site.step < site.steps:
@@ -327,8 +329,11 @@ def _read_ahead(batch: Batch, on_grid: bool | None, equipment: Equipment | None,
         _prefetch_all(batch.nodes[row])
         _prefetch_all(batch.chargers[row])
         _prefetch_all(batch.labels[row])
+        _prefetch_all(batch.slots[row])
     if equipment is not None:
-        prefetch(equipment.steps[row, step:], 0)
+        _prefetch_all(equipment.steps[row, site.step : step + 1])
+        _prefetch_all(equipment.batteries[row])
+        _prefetch_all(equipment.battery_blocks[row])
 
 
 @inner_kernel(inline="source")

@@ -2,6 +2,7 @@
 
 Both are views of the same state. `problem/observations` says where each value stands (`at`) and
 what it is divided by (`scale`). What all episodes of a scenario share is copied from its template.
+All of it is inlined into the step: passing a `Row` to a real call costs as much as the writing.
 """
 
 import numpy as np
@@ -69,7 +70,7 @@ def _observe_paper(row: Row, out: Array) -> None:
         slots[start + at.penalty] = penalty_per_kwh[slot] * energy_kwh[slot] / scale.penalty
 
 
-@inner_kernel(inline="never")
+@inner_kernel
 def _observe_grid(row: Row, out: Array) -> None:
     """Write the blocks of the site, the nodes and the slots, and then the prices ahead."""
     site, template = row.site, row.template[row.site.step]
@@ -146,7 +147,7 @@ def _observe_slots(row: Row, index: int, out: Array) -> None:
         out[start + at.penalty_per_kwh] = per_kwh[slot] / scale.penalty_per_kwh
 
 
-@inner_kernel(inline="never")
+@inner_kernel
 def _observe_features(row: Row, equipment: Equipment, out: Array) -> None:
     """Write the added blocks, which follow the prices. One that the layout lacks has no length."""
     site, starts = row.site, equipment.starts

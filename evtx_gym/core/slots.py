@@ -49,14 +49,13 @@ def admit(row: Row, on_grid: bool | None, equipment: Equipment | None, number: i
     chargers[state.MAX_KW, slot] = ev.max_kw
     chargers[state.LEFT_KWH, slot] = chargers[state.ENERGY_KWH, slot] = ev.energy_kwh
     chargers[state.PENALTY_PER_KWH, slot] = ev.penalty_per_kwh
-    labels[state.END, slot] = ev.departure + 1
+    labels[state.ARRIVAL, slot], labels[state.END, slot] = ev.arrival, ev.departure + 1
     if on_grid is not None:  # The paper's problem reads none of these, so it skips their memory.
         chargers[state.MIN_KW, slot] = ev.min_kw
         chargers[state.SENIORITY, slot] = -(np.int64(ev.arrival) * row.site.ev_count + number)
         chargers[state.STATED_LEFT_KWH, slot] = ev.stated_energy_kwh
         labels[state.STATED_KWH, slot] = ev.stated_energy_kwh
         labels[state.STATED_END, slot] = ev.stated_departure + 1
-        labels[state.ARRIVAL, slot] = ev.arrival
     if equipment is not None:
         charger.plug_in_battery(row, equipment, number)
         if equipment.evs[row.number, number].stationary:
@@ -84,7 +83,7 @@ def release(row: Row, equipment: Equipment | None, node: Record, slot: int) -> f
 
 @inner_kernel
 def empty(row: Row, slot: int) -> None:
-    """Clear all that `admit` wrote into a slot. The power that it drew last stays readable."""
+    """Clear what an observation shows of a slot. The power that it drew last stays readable."""
     row.slots[slot] = NOBODY
     for value in range(len(row.chargers) if row.on_grid else state.MIN_KW):
         if value != state.POWER_KW:

@@ -285,7 +285,8 @@ def allocate(
 
 def clear_rows(batch: Batch, rows: slice) -> None:
     """Make these rows as `allocate` made them, so that another scenario can be written in."""
-    for arrays in filter(None, (batch, batch.equipment)):
+    groups: list[Any] = [batch] if batch.equipment is None else [batch, batch.equipment]
+    for arrays in groups:
         for array in arrays[: arrays._fields.index("templates")]:
             array[rows] = 0
     if batch.equipment is not None:

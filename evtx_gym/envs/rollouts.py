@@ -110,7 +110,7 @@ def _play(
     simulator.batch.sites["ignores_limit"] |= declared.ignores_limit
     simulator.reset(rows, seed_array(seeds))
     observations = simulator.observe(rows)
-    power_kw = np.empty((len(seeds), scenario.most_evs, scenario.steps))
+    power_kw = np.empty((scenario.steps, len(seeds), scenario.most_evs))  # Each step in one piece.
     for step in range(scenario.steps):
         if declared.takes_batches:
             actions = policy(observations)
@@ -118,8 +118,8 @@ def _play(
             action = policy(simulator.row_of(observations, 0))
             actions = checked_actions(action, (scenario.slots,))[None]
         observations = simulator.step(actions)[0]
-        power_kw[:, :, step] = simulator.power_kw(step)
-    return power_kw
+        power_kw[step] = simulator.power_kw(step)
+    return np.ascontiguousarray(np.moveaxis(power_kw, 0, 2))
 
 
 class Wrapped(NamedTuple):

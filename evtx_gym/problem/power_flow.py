@@ -117,10 +117,6 @@ def ac_flow(episode: GridEpisode, power_kw: Array, steps: Array | slice = slice(
     return ACFlow(episode, np.abs(voltage)[bus_of], unbalance, loss_kw, current_kva)
 
 
-def ac_voltage_pu(episode: GridEpisode, power_kw: Array, steps: Array) -> Array:  # FORWARD
-    return ac_flow(episode, power_kw, steps).voltage_pu  # FORWARD
-
-
 def _buses_and_lines(episode: GridEpisode, phases: Phases) -> tuple[list[int], list[Line]]:
     """Return each node's bus, and the lines. The source is bus 0, and line n feeds bus n + 1.
 

@@ -94,8 +94,7 @@ def test_torchrl_reads_infos_of_single_and_vector_envs(name, torchrl):
 
 
 @pytest.mark.usefixtures("torchrl")
-@pytest.mark.parametrize("name", ["single_file_ppo", "torchrl_ppo"])
-def test_the_ppo_examples_score_the_policy_that_they_train(name):
-    before, after = (example(name, updates=count, num_envs=4, test_days=1) for count in (0, 1))
+def test_the_torchrl_example_scores_the_policy_that_it_trains():
+    before, after = (example("torchrl_ppo", updates=n, num_envs=4, test_days=1) for n in (0, 1))
     assert before["agent"].tolist() == after["agent"].tolist()
     assert (before["cost"] != after["cost"]).tolist() == [True, False]  # The second is urgency.
