@@ -68,7 +68,7 @@ def read_stays(table: Table[SessionHints]) -> tuple[Arrivals, Array]:
     offsets = zones.stated_offsets(table, start, arrival.offset, words.ARRIVAL)
     utc = _utc(arrival.wall, offsets, written)
     if site is None:
-        zones.note_unknown_zone(table, arrival.wall - utc)
+        zones.note_unknown_zone(table, arrival.wall, arrival.wall - utc)
     times = zones.as_times(utc if site else arrival.wall, site)
     arrivals = Arrivals(times, arrival.wall, utc, written, sources)
     if not end:

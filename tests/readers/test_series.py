@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from evtx_gym import InputError, read_ambient, read_load
+from evtx_gym import InputError, read_ambient, read_load, read_sessions
 
 
 @pytest.fixture
@@ -243,6 +243,14 @@ def test_the_zone_of_exact_times_can_be_given_back_as_a_hint(write, above, suffi
     load = read_load(path)
     assert load.attrs["zone"] == zone
     assert read_load(path, timezone=zone).index.tz_localize(None).equals(load.index)
+
+
+@pytest.mark.parametrize("zone", ["Europe/Oslo", "America/Halifax", "America/Santiago"])
+def test_a_meter_in_utc_can_follow_the_clock_changes_of_sessions(write, zone):
+    times = pd.date_range("2023-03-01 18:00", periods=45, tz=zone)
+    stays = (f"{time.isoformat()},2,7" for time in times)
+    sessions = read_sessions(write("arrival,duration_hours,energy_kwh", *stays))
+    assert list(times.tz_convert("UTC").tz_convert(sessions.zone).hour) == [18] * 45
 
 
 def test_a_day_with_a_long_gap_can_keep_what_was_measured(write):

@@ -76,7 +76,7 @@ def read_times(table: Table, values: Array, groups: Array | None = None) -> RowT
     seconds = wall if site is None else wall - offsets
     if site is None:
         in_utc = zones.to_utc(wall, written) if written else np.nan
-        zones.note_unknown_zone(table, np.where(np.isnan(offsets), wall - in_utc, offsets))
+        zones.note_unknown_zone(table, wall, np.where(np.isnan(offsets), wall - in_utc, offsets))
     elif written is not None and np.isnan(offsets).any():
         local = np.where(np.isnan(offsets), wall, np.nan)
         keys = pd.MultiIndex.from_arrays([local, groups]) if side_by_side else pd.Index(local)

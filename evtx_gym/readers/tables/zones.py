@@ -42,6 +42,7 @@ _COMMON_ZONES = (
     ("Pacific/Auckland", 12, "NZST", "NZDT"),
     ("Asia/Tokyo", 9, "JST", "JDT"),
 )
+_COMMON_NAMES = [name for name, *_ in _COMMON_ZONES]
 # Zones that are spelled out, by their abbreviation. The first that matches wins.
 _SPELLED = {"EET": "eastern european", "CET": "central european", "GMT": r"\buk time"}
 _SPELLED |= {"AEST": "australian eastern", "PST": r"pacific|\bp?pt$", "MST": r"mountain|\bmp?t$"}
@@ -166,24 +167,37 @@ def find_zones(
 
 def zone_with_offsets(table: Table, wall: Array, offsets: Array) -> dt.tzinfo | None:
     """Find a common zone whose clock changes are exactly those of the offsets, if they change."""
-    dated = offsets[~np.isnan(wall)]
-    for name, hours, *_ in _COMMON_ZONES if len(dated) and np.ptp(dated) > 0 else ():
-        if 3600 * hours == dated.min() and _share_fitting(name, wall - offsets, offsets) == 1:
-            table.note(f"Times are on the clock of {name}, which has the file's offsets.")
-            table.zone = name
-            return ZoneInfo(name)
-    return None
+    name = _zone_changing_like(wall, offsets, _COMMON_NAMES)
+    if name is None or np.isnan(offsets[~np.isnan(wall)]).any():
+        return None
+    table.note(f"Times are on the clock of {name}, which has the file's offsets.")
+    table.zone = name
+    return ZoneInfo(name)
 
 
-def note_unknown_zone(table: Table, offsets: Array) -> None:
+def note_unknown_zone(table: Table, wall: Array, offsets: Array) -> None:
     """Tell the user which clock the times show, when the site's zone is unknown."""
     known = offsets[~np.isnan(offsets)]
     table.zone = str(_fixed(pd.Series(known).mode()[0])) if len(known) else None
+    if len(known) and np.ptp(known):  # Other files must follow this one's clock changes.
+        names = _COMMON_NAMES + sorted(name for name in _zone_names().values() if "/" in name)
+        table.zone = _zone_changing_like(wall, offsets, names) or table.zone
     if len(known) and not known.any():
         problem = "the times are in UTC and the site's zone is unknown, so they were left in UTC"
         table.warn(f"{problem}. Set `timezone`, such as Europe/Oslo, to get the site's clock.")
     else:
         table.note("Times are taken as the site's clock, as written.")
+
+
+def _zone_changing_like(wall: Array, offsets: Array, names: list[str]) -> str | None:
+    """Find the first of these zones that has all the known offsets, if those change."""
+    known = ~np.isnan(wall - offsets)
+    utc, offsets = (wall - offsets)[known], offsets[known]
+    if not len(utc) or not np.ptp(offsets):
+        return None
+    few = [offsets.argmin(), offsets.argmax()]  # Two rows rule out most zones quickly.
+    likely = (name for name in names if _share_fitting(name, utc[few], offsets[few]) == 1)
+    return next((name for name in likely if _share_fitting(name, utc, offsets) == 1), None)
 
 
 def _share_fitting(zone_name: str, utc: Array, offsets: Array) -> float:
