@@ -121,7 +121,7 @@ def code_on_the_page(word):
 
 
 def test_the_recipe_for_a_reward_weighs_the_terms_as_it_says():
-    env, total = code_on_the_page("DriversFirst")["env"], 0.0
+    env, total = code_on_the_page("TransformReward")["env"], 0.0
     env.reset(seed=0)
     action = np.full(env.action_space.shape, -0.2)
     for _ in range(96):
@@ -135,4 +135,4 @@ def test_the_recipe_for_a_reward_weighs_the_terms_as_it_says():
 
 
 def test_the_recipe_for_wrappers_scores_the_model():
-    assert code_on_the_page("wrappers")["results"].query("agent == 'mine'")["regret"].min() > 0
+    assert code_on_the_page("wrappers=")["results"].query("agent == 'mine'")["regret"].min() > 0
