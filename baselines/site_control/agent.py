@@ -3,7 +3,7 @@
 Users' SB3 zips hold the path of `SummarySpace`, so it must stay importable from here.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -12,11 +12,18 @@ from gymnasium.spaces import Box, Discrete
 from numpy.typing import ArrayLike
 
 from baselines.agent import without_discharge
+from baselines.shaving import PeakShaving
 from baselines.site_control import kernels
+from baselines.site_control.equipment import (
+    ACTION_VALUES,
+    ADDED_VALUES,
+    added_summary,
+    slot_actions,
+)
 from evtx_gym.envs.agents import AgentLike, as_policy, check_agent, reset_agent, traits
-from evtx_gym.envs.simulator import NOT_RUNNING, Simulator, checked_actions
+from evtx_gym.envs.simulator import NOT_FINITE, NOT_RUNNING, Simulator, checked_actions
 from evtx_gym.problem.equipment import FEATURES, require
-from evtx_gym.problem.observations.decoding import decode, shape_of
+from evtx_gym.problem.observations.decoding import decode, decode_lazily, shape_of
 from evtx_gym.problem.observations.paper import observation_size
 from evtx_gym.scenarios.scenario import WritableScenario
 from evtx_gym.support.arrays import Array
@@ -30,17 +37,21 @@ _PRICES = (-1, 0, 0.25, 0.5)
 _DISCRETE_CONTROLS = np.array([(target, price) for price in _PRICES for target in _TARGETS], float)
 
 
-def action_space(discrete: bool) -> Box | Discrete:
-    """A load target and a price, or the number of one such pair."""
-    return Discrete(len(_DISCRETE_CONTROLS)) if discrete else Box(-1.0, 1.0, (2,), np.float32)
+def action_space(discrete: bool, equipment: bool = False) -> Box | Discrete:
+    """A load target and a price, the number of one such pair, or the controls for equipment."""
+    if discrete and equipment:
+        raise InputError("SiteControl has no discrete actions for equipment. Leave one out.")
+    if discrete:
+        return Discrete(len(_DISCRETE_CONTROLS))
+    return Box(-1.0, 1.0, (ACTION_VALUES if equipment else 2,), np.float32)
 
 
 class SummarySpace(Box):
     """SiteControl's observation space. Its class marks the models that were trained on it."""
 
-    def __init__(self) -> None:
-        bound = kernels.SUMMARY_BOUND
-        super().__init__(-bound, bound, (kernels.SUMMARY_SIZE,), np.float32)
+    def __init__(self, equipment: bool = False) -> None:
+        size = kernels.SUMMARY_SIZE + (ADDED_VALUES if equipment else 0)
+        super().__init__(-kernels.SUMMARY_BOUND, kernels.SUMMARY_BOUND, (size,), np.float32)
 
     def adapt_agent(self, agent: AgentLike, scenario: WritableScenario) -> "SlotAgent":
         """Let such a model play the bare env. `evtx_gym.envs.agents.adapted` calls this."""
@@ -51,21 +62,34 @@ class Translator:
     """Turns a batch of envs' observations into summaries, and the answers into slots' actions.
 
     Args:
-        scenarios: What the envs play. Env i plays number i modulo their count.
-        discrete: Whether an answer is the number of a pair of controls, and not the pair.
+        scenarios: What the envs play.
+        discrete: As for `SiteControl`.
+        equipment: As for `SiteControl`.
+        simulator: Tells which scenario each env plays now. Without it, env i plays number i.
     """
 
-    def __init__(self, scenarios: Sequence[WritableScenario], discrete: bool) -> None:
-        for scenario in scenarios:
-            require("SiteControl", SUPPORTED, scenario, "Use the env without this wrapper.")
-        self._scenarios = scenarios
-        self._discrete = discrete
+    def __init__(
+        self,
+        scenarios: Sequence[WritableScenario],
+        discrete: bool,
+        equipment: bool,
+        simulator: Simulator | None = None,
+    ) -> None:
+        self.observation_space = SummarySpace(equipment)
+        self.action_space = action_space(discrete, equipment)
+        for scenario in () if equipment else scenarios:
+            require("SiteControl", SUPPORTED, scenario, "Give it equipment=True.")
+        self._scenarios, self._discrete, self._equipment = scenarios, discrete, equipment
+        self._simulator = simulator if len(scenarios) > 1 else None
         self._observations: Array | None = None
 
     def observe(self, observations: ArrayLike) -> Array:
         """The summaries of all envs' observations, which the next `act` then answers."""
         values = np.array(observations, np.float32)
-        if self._observations is None or self._observations.shape != values.shape:
+        is_new = self._observations is None or self._observations.shape != values.shape
+        if self._simulator is not None:  # With more scenarios than envs, each takes them in turn.
+            is_new = is_new or (self._simulator.batch.sites["scenario"] != self._numbers).any()
+        if is_new:
             self._make_records(values)
         self._observations = values
         return self._summarize(values, slice(None))
@@ -79,6 +103,8 @@ class Translator:
         if self._observations is None:
             raise gym.error.ResetNeeded(NOT_RUNNING)
         controls = self._controls(actions)
+        if self._equipment:
+            return self._act_with_equipment(self._observations, controls)
         charging = kernels.allocate(
             self._sites, self._nodes, self._evs, self._capacity_kw, controls
         )
@@ -86,21 +112,43 @@ class Translator:
             return without_discharge(charging, self._observations)
         return charging
 
+    def _act_with_equipment(self, observations: Array, controls: Array) -> Array:
+        if not np.isfinite(controls).all():
+            raise InputError(NOT_FINITE)
+        actions = np.empty(self._evs.shape)
+        for scenario, rows, obs in self._by_scenario(observations, slice(None)):
+            size_kw = _capacity_kw(scenario.node_records)
+            size_kw[0] = _size_kw(scenario.node_records)
+            # The rule is quick to make, since what it has picked for a scenario is remembered.
+            rule = PeakShaving(scenario)
+            actions[rows] = slot_actions(rule, obs, controls[rows].clip(-1, 1), size_kw)
+        return actions
+
+    def _by_scenario(self, observations: Array, envs: slice) -> Iterator[tuple[Any, Array, Any]]:
+        """For each scenario of these envs: it, a mask of its rows, and their decoded values."""
+        for number in np.unique(self._numbers[envs]):
+            rows = self._numbers[envs] == number
+            yield self._scenarios[number], rows, decode_lazily(observations[rows])
+
     def _make_records(self, observations: Array) -> None:
         """Make the kernels' records for a batch of this shape, with each scenario's constants."""
-        self._shape = shape_of(observations)
+        self._shape, envs = shape_of(observations), len(observations)
         if any(len(scenario.nodes) > self._shape.nodes for scenario in self._scenarios):
             raise InputError(f"These observations are not from {self._scenarios[0].name}.")
-        envs, count = len(observations), len(self._scenarios)
+        if self._equipment and not self._shape.prices:
+            raise InputError("SiteControl with equipment=True needs EVGrid-v0.")
+        self._numbers = np.arange(envs) % len(self._scenarios)
+        if self._simulator is not None:
+            self._numbers = self._simulator.batch.sites["scenario"].copy()
         self._sites = np.zeros(envs, kernels.SITE)
         self._nodes = np.zeros((envs, self._shape.nodes), self._scenarios[0].node_records.dtype)
         self._evs = np.zeros((envs, self._shape.slots), kernels.EV)
-        for first, scenario in enumerate(self._scenarios):
-            nodes, sites = scenario.node_records, self._sites[first::count]
-            self._nodes[first::count, : len(nodes)] = nodes
-            sites["step_hours"] = scenario.step_hours
-            sites["node_count"] = len(nodes)
-            sites["size_kw"] = _size_kw(nodes)
+        for number in np.unique(self._numbers):
+            scenario, rows = self._scenarios[number], self._numbers == number
+            self._nodes[rows, : len(scenario.nodes)] = scenario.node_records
+            self._sites["step_hours"][rows] = scenario.step_hours
+            self._sites["node_count"][rows] = len(scenario.nodes)
+            self._sites["size_kw"][rows] = _size_kw(scenario.node_records)
         self._capacity_kw = _capacity_kw(self._nodes)
 
     def _summarize(self, observations: Array, rows: slice) -> Array:
@@ -109,15 +157,25 @@ class Translator:
         records = self._sites[rows], self._nodes[rows], self._evs[rows]
         if "batteries" in self._shape.features:  # SiteControl steers only cars.
             obs.slots["connected"][obs.added("batteries")["stationary"] > 0.5] = 0
-        if self._shape.prices:
-            return kernels.summarize_grid(*records, obs.site, obs.slots, obs.nodes, obs.prices)
-        return kernels.summarize_paper(*records, obs.site, obs.slots)
+        if not self._shape.prices:
+            return kernels.summarize_paper(*records, obs.site, obs.slots)
+        summary = kernels.summarize_grid(*records, obs.site, obs.slots, obs.nodes, obs.prices)
+        if not self._equipment:
+            return summary
+        added = np.empty((len(summary), ADDED_VALUES), np.float32)
+        for scenario, part, values in self._by_scenario(observations, rows):
+            added[part] = added_summary(
+                values, _size_kw(scenario.node_records), scenario.step_hours
+            )
+        return np.hstack([summary, added.clip(-kernels.SUMMARY_BOUND, kernels.SUMMARY_BOUND)])
 
     def _controls(self, actions: Any) -> Array:
-        """Check the envs' actions, and return each one's load target and price."""
+        """Check the envs' actions, and return each one's controls."""
         envs = len(self._sites)
         if not self._discrete:
-            return checked_actions(actions, (envs, 2)).astype(np.float64)
+            return checked_actions(actions, (envs, ACTION_VALUES if self._equipment else 2)).astype(
+                np.float64
+            )
         chosen = np.asarray(actions)
         are_whole = chosen.shape == (envs,) and chosen.dtype.kind in "iu"
         if not are_whole or chosen.min() < 0 or chosen.max() >= len(_DISCRETE_CONTROLS):
@@ -147,10 +205,10 @@ def _size_kw(nodes: Array) -> float:
 class SitePolicy:
     """Any library's policy, marked with SiteControl's spaces. `SiteControl.agent` makes it."""
 
-    def __init__(self, policy: AgentLike, discrete: bool) -> None:
+    def __init__(self, policy: AgentLike, discrete: bool, equipment: bool) -> None:
         check_agent(policy)
-        self.observation_space = SummarySpace()
-        self.action_space = action_space(discrete)
+        self.observation_space = SummarySpace(equipment)
+        self.action_space = action_space(discrete, equipment)
         self.inner = policy
 
     def __call__(self, observation: Array) -> Any:
@@ -164,11 +222,12 @@ class SitePolicy:
 class SlotAgent:
     """A policy for SiteControl, as an agent for the bare env. It plays one batch of episodes."""
 
-    features = SUPPORTED
-
     def __init__(self, agent: Any, scenario: WritableScenario) -> None:
+        equipment = agent.observation_space.shape == SummarySpace(equipment=True).shape
+        self.features, self.needs_grid = FEATURES if equipment else SUPPORTED, equipment
         actions = getattr(agent, "action_space", None)
-        if actions not in (action_space(False), action_space(True)):
+        discrete = actions == action_space(True) and not equipment
+        if actions != action_space(discrete, equipment):
             raise InputError(
                 f"This agent reads SiteControl's observations, but its action_space is {actions}, "
                 "which is not SiteControl's. Give SiteControl and the other wrappers of its "
@@ -177,7 +236,7 @@ class SlotAgent:
         agent = agent.inner if isinstance(agent, SitePolicy) else agent
         self.takes_batches = traits(agent).takes_batches
         self._policy = as_policy(agent)
-        self._translator = Translator([scenario], discrete=actions == action_space(True))
+        self._translator = Translator([scenario], discrete, equipment)
 
     def predict(self, observation: Array) -> Array:
         """Every slot's action."""
@@ -190,7 +249,7 @@ class SlotAgent:
 
 
 def translator_for(
-    env: Any, observations: gym.Space[Any], actions: gym.Space[Any], discrete: bool
+    env: Any, observations: gym.Space[Any], actions: gym.Space[Any], discrete: bool, equipment: bool
 ) -> Translator:
     """Make the `Translator` between SiteControl's spaces and an env's, whatever its kind.
 
@@ -201,9 +260,11 @@ def translator_for(
         observations: The observation space of one env in it.
         actions: The action space of one env in it.
         discrete: As for `SiteControl`.
+        equipment: As for `SiteControl`.
     """
-    if not isinstance(discrete, bool | np.bool_):
-        raise InputError(f"discrete must be True or False, not {discrete!r}.")
+    for name, value in ("discrete", discrete), ("equipment", equipment):
+        if not isinstance(value, bool | np.bool_):
+            raise InputError(f"{name} must be True or False, not {value!r}.")
     if isinstance(observations, gym.spaces.Dict):
         raise InputError('SiteControl reads the flat observation. Leave out observation="tables".')
     if isinstance(observations, SummarySpace):
@@ -212,14 +273,14 @@ def translator_for(
     # Our SB3 env and our Gymnasium envs hold their simulator under different names.
     simulator = getattr(bare, "simulator", None) or getattr(bare, "_simulator", None)
     if isinstance(simulator, Simulator):
-        scenarios = simulator.scenarios
+        scenarios, shown = simulator.scenarios, simulator
     else:  # A vector env that loops over single ones. A new simulator shows their bare spaces.
-        scenarios = _scenarios_of(bare)
+        scenarios, simulator = _scenarios_of(bare), None
         grid = observations.shape != (observation_size(scenarios[0].slots),)
-        simulator = Simulator(scenarios[:1], 1, grid=grid)
-    if observations != simulator.observation_space or actions != simulator.action_space:
+        shown = Simulator(scenarios[:1], 1, grid=grid)
+    if observations != shown.observation_space or actions != shown.action_space:
         raise wrapped_too_late_error(inner_wrapper="A wrapper")
-    return Translator(scenarios, discrete)
+    return Translator(scenarios, discrete, equipment, simulator)
 
 
 def wrapped_too_late_error(inner_wrapper: str) -> InputError:

@@ -5,8 +5,6 @@ from typing import Any
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, unwrap_vec_normalize
 
 from baselines.site_control.agent import (
-    SummarySpace,
-    action_space,
     summarize_finals,
     translator_for,
     wrapped_too_late_error,
@@ -17,12 +15,13 @@ from evtx_gym.support.arrays import Array
 class VecSiteControl(VecEnvWrapper):
     """What `SiteControl` makes of a `VecEnv`."""
 
-    def __init__(self, venv: VecEnv, discrete: bool) -> None:
+    def __init__(self, venv: VecEnv, discrete: bool, equipment: bool) -> None:
         normalizer = unwrap_vec_normalize(venv)
         if normalizer is not None and normalizer.norm_obs:  # It leaves the space as it was.
             raise wrapped_too_late_error("VecNormalize")
-        self._translator = translator_for(venv, venv.observation_space, venv.action_space, discrete)
-        super().__init__(venv, SummarySpace(), action_space(discrete))
+        spaces = venv.observation_space, venv.action_space
+        self._translator = translator_for(venv, *spaces, discrete, equipment)
+        super().__init__(venv, self._translator.observation_space, self._translator.action_space)
 
     def reset(self) -> Array:
         return self._translator.observe(self.venv.reset())  # type: ignore[arg-type]

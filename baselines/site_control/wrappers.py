@@ -10,8 +10,6 @@ from gymnasium.vector.utils import batch_space
 
 from baselines.site_control.agent import (
     SitePolicy,
-    SummarySpace,
-    action_space,
     summarize_finals,
     translator_for,
 )
@@ -48,45 +46,61 @@ class SiteControl(gym.Wrapper[Array, Any, Array, Any], gym.utils.RecordConstruct
     | 15 + 3i | The worthy energy that can still be delivered | size × 4 h |
 
     Margins are to `max_hot_spot_c`. The last three rows are sums over the EVs at four prices, for i
-    from 0 to 3: 0, 0.8, 1.25 and 2.5 usual values.
+    from 0 to 3: 0, 0.8, 1.25 and 2.5 usual values. With `equipment`, these follow. Each is 0 where
+    the site lacks the part.
+
+    | Index | Value | Divided by |
+    |---|---|---|
+    | 25 | The charge above their reserves of all batteries that can give | their capacity |
+    | 26 | The power that cars can give | size |
+    | 27, 28 | The meter's peak so far, and the sun | size |
+    | 29 | The tariff now | the highest still to come |
+    | 30 | The share of later steps that are cheaper | |
+    | 31 | The usual base load over the next 3 hours | size |
+    | 32 | The lowest voltage, less the band's lower end | 0.05 pu |
 
     Args:
         env: EVTransformer-v0 or EVGrid-v0, as a Gymnasium env, a Gymnasium vector env or a
             Stable-Baselines3 `VecEnv`. The result is of the same kind. Wrappers that change
             observations or actions go outside this one.
         discrete: Choose among 36 pairs of a target and a price, as DQN must.
+        equipment: Also drive storage and cars that give, and keep the limits of phases. The action
+            is then three numbers that move the thresholds of `peak-shaving`.
     """
 
-    def __new__(cls, env: Any = None, discrete: bool = False) -> Any:
+    def __new__(cls, env: Any = None, discrete: bool = False, equipment: bool = False) -> Any:
         """Choose the wrapper for this kind of env. Pickle and copy call this without one."""
         if isinstance(env, VectorEnv):
-            return VectorSiteControl(env, discrete)
+            return VectorSiteControl(env, discrete, equipment)
         # An env can be SB3's only if SB3 is loaded, so nobody else waits for torch.
         sb3 = sys.modules.get("stable_baselines3.common.vec_env")
         if sb3 is not None and isinstance(env, sb3.VecEnv):
             from baselines.site_control.sb3 import VecSiteControl
 
-            return VecSiteControl(env, discrete)
+            return VecSiteControl(env, discrete, equipment)
         return super().__new__(cls)
 
-    def __init__(self, env: Any, discrete: bool = False) -> None:
+    def __init__(self, env: Any, discrete: bool = False, equipment: bool = False) -> None:
         if not isinstance(env, gym.Env):
             raise InputError(f"SiteControl wraps an env, as gym.make() gives, not {env!r}.")
-        self._translator = translator_for(env, env.observation_space, env.action_space, discrete)
-        gym.utils.RecordConstructorArgs.__init__(self, discrete=discrete)
+        spaces = env.observation_space, env.action_space
+        self._translator = translator_for(env, *spaces, discrete, equipment)
+        gym.utils.RecordConstructorArgs.__init__(self, discrete=discrete, equipment=equipment)
         gym.Wrapper.__init__(self, env)
-        self.observation_space, self.action_space = SummarySpace(), action_space(discrete)
+        self.observation_space = self._translator.observation_space
+        self.action_space = self._translator.action_space
 
     @staticmethod
-    def agent(policy: AgentLike, discrete: bool = False) -> Any:
+    def agent(policy: AgentLike, discrete: bool = False, equipment: bool = False) -> Any:
         """Mark a policy from another library as SiteControl's, for `compare` and `rollout`.
 
         Args:
             policy: A function from SiteControl's observation to its action, or an object with
                 such a `predict()`.
             discrete: As in training.
+            equipment: As in training.
         """
-        return SitePolicy(policy, discrete)
+        return SitePolicy(policy, discrete, equipment)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -104,12 +118,12 @@ class SiteControl(gym.Wrapper[Array, Any, Array, Any], gym.utils.RecordConstruct
 class VectorSiteControl(VectorWrapper):
     """What `SiteControl` makes of a Gymnasium vector env, in any autoreset mode."""
 
-    def __init__(self, env: VectorEnv[Any, Any, Any], discrete: bool) -> None:
+    def __init__(self, env: VectorEnv[Any, Any, Any], discrete: bool, equipment: bool) -> None:
         super().__init__(env)
         spaces = env.single_observation_space, env.single_action_space
-        self._translator = translator_for(env, *spaces, discrete)
-        self.single_observation_space = SummarySpace()
-        self.single_action_space = action_space(discrete)
+        self._translator = translator_for(env, *spaces, discrete, equipment)
+        self.single_observation_space = self._translator.observation_space
+        self.single_action_space = self._translator.action_space
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.autoreset_mode = env.metadata.get("autoreset_mode")  # TorchRL looks for it here.

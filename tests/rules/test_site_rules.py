@@ -9,7 +9,17 @@ from grids import grid, random_site
 
 import baselines
 from baselines import SiteControl
-from evtx_gym import Batteries, Impedance, InputError, Meter, Node, Phases, load_scenario, rollout
+from evtx_gym import (
+    Batteries,
+    Impedance,
+    InputError,
+    Meter,
+    Node,
+    Phases,
+    load_scenario,
+    make_sb3_env,
+    rollout,
+)
 from evtx_gym.envs.rollouts import rollouts
 
 RELEASED = ("urgency", "edf", "llf", "cheapest", "proportional", "random", "uncharged")
@@ -115,6 +125,57 @@ def test_site_control_sees_and_charges_only_the_cars(name):
         (seen, *_, info), (own_seen, *_, own_info) = (env.step([-0.3, 0]) for env in envs)
         assert own_seen == pytest.approx(seen, abs=1e-3)
         assert own_info["load_kw"] == pytest.approx(info["load_kw"], abs=0.01)
+
+
+def test_peak_shaving_picks_a_threshold_that_beats_the_rating():
+    site = load_scenario("solar", step_hours=0.5)
+
+    def cost(**options):
+        agent = baselines.make("peak-shaving", site, **options)
+        return sum(rollout(agent, site, seed).cost for seed in range(3))
+
+    assert cost() < 0.7 * cost(threshold_kw=100)
+
+
+@pytest.mark.parametrize("name", ["solar", "v2g", "village"])
+def test_with_equipment_site_control_moves_the_thresholds_of_peak_shaving(name):
+    site = load_scenario(name, step_hours=1)
+
+    def played(*action):
+        return rollout(SiteControl.agent(lambda _: action, equipment=True), site)
+
+    neutral = played(0, 0, 0)
+    expected = rollout(baselines.make("peak-shaving", site), site)
+    assert neutral.power_kw == pytest.approx(expected.power_kw, abs=1e-3)
+    assert (played(0, 0, 1).power_kw != played(0, 0, -1).power_kw).any()
+    if site.phases:
+        assert played(1, 0, 1).overload_cost + played(1, 0, 1).voltage_cost < 1e-2
+    else:
+        assert played(0, 1, 0).given_kwh.sum() > neutral.given_kwh.sum()
+
+    envs = SiteControl(gym.make_vec("EVGrid-v0", 2, scenario=site), equipment=True)
+    envs.reset(seed=0)
+    steps = [envs.step(np.zeros((2, 3))) for _ in range(site.steps)]
+    assert all(summary in envs.observation_space for summary, *_ in steps)
+    assert sum(reward[0] for _, reward, *_ in steps) == pytest.approx(-expected.cost, abs=1e-2)
+
+
+@pytest.mark.parametrize("equipment", [False, True])
+def test_site_control_follows_an_env_from_one_scenario_to_the_next(equipment):
+    sites = [load_scenario(name, step_hours=4) for name in ("tariff", "district")]
+    bare = make_sb3_env(sites, 1)
+    envs = SiteControl(bare, equipment=equipment)
+    action, played = np.zeros(envs.action_space.shape), set()
+    summary = envs.reset()
+    for _ in range(2):
+        site = bare.get_attr("scenario")[0]
+        alone = SiteControl(gym.make("EVGrid-v0", scenario=site), equipment=equipment)
+        expected, _ = alone.reset(seed=bare.get_attr("episode_seed")[0])
+        played.add(site.name)
+        for _ in range(site.steps):
+            assert summary[0] == pytest.approx(expected, abs=1e-5)
+            summary, expected = envs.step(action[None])[0], alone.step(action)[0]
+    assert len(played) == 2
 
 
 def test_site_control_refuses_phases_by_name():
