@@ -170,6 +170,9 @@ class Phases(EpisodePart):
         solar_kvar_shares: The kvar that each phase feeds in per kW of the node's own sun.
         ac_margin: Whether costs and agents aim inside `min_pu` and `max_pu` by the linear model's
             error, so that the AC power flow keeps them.
+        reads_high_pu: The most by which the linear model is above the AC flow without any EVs.
+            With `ac_margin`, the margin above `min_pu` grows by this.
+        reads_low_pu: The same for a model that is below it, and the margin under `max_pu`.
     """
 
     ev_phase: Annotated[Values, Numbers(0, 3, "ev", np.int64)] = 0
@@ -185,6 +188,8 @@ class Phases(EpisodePart):
     base_kvar_shares: _ByPhase = None
     solar_kvar_shares: _ByPhase = None
     ac_margin: bool = False
+    reads_high_pu: Annotated[float, Number(0, 2)] = 0.0
+    reads_low_pu: Annotated[float, Number(0, 2)] = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -224,7 +229,8 @@ class Phases(EpisodePart):
     def aim_pu(self) -> tuple[float, float]:
         """The lowest and highest voltage of the linear model that cost nothing; see `ac_margin`."""
         most_pu = _MOST_MARGIN * (self.max_pu - self.min_pu) if self.ac_margin else 0.0
-        low_pu, high_pu = (min(self.model_error_pu(v), most_pu) for v in (self.min_pu, self.max_pu))
+        low_pu = min(self.model_error_pu(self.min_pu) + self.reads_high_pu, most_pu)
+        high_pu = min(self.model_error_pu(self.max_pu) + self.reads_low_pu, most_pu)
         return self.min_pu + low_pu, self.max_pu - high_pu
 
     @property

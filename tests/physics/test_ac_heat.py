@@ -71,7 +71,7 @@ def test_heat_starts_from_the_base_load_alone_and_survives_a_step_without_a_solu
 
 
 def test_a_margin_narrows_the_band_that_agents_see_and_not_the_one_that_is_judged():
-    trace = idle(30, Phases(ac_margin=True))
+    trace = idle(30, Phases(ac_margin=True, reads_high_pu=0.005))
     seen = decode_observation(play(trace.episode, [])[1][0]).phases
-    assert (seen.min_pu, seen.max_pu) == pytest.approx((0.91, 1.09))
+    assert (seen.min_pu, seen.max_pu) == pytest.approx((0.915, 1.09))
     assert trace.episode.phases.min_pu == 0.9
