@@ -8,9 +8,10 @@ from functools import cache
 import numpy as np
 
 from baselines.agent import Baseline, discharge_kw, to_action
-from evtx_gym import InputError, Scenario, decode_observation
+from evtx_gym import InputError, Scenario
 from evtx_gym.problem.episode import GridEpisode
 from evtx_gym.problem.equipment import FEATURES
+from evtx_gym.problem.observations.decoding import decode_lazily
 from evtx_gym.support.arrays import Array
 
 _OWED_SHARE = 1e-4  # Of an EV's energy. Less than this is rounding, and starts no charger.
@@ -47,7 +48,7 @@ class Foresight(Baseline):
                 "with evtx_gym.rollout(agent, scenario, seed)."
             )
         tables = self._batch_tables()
-        view, steps = decode_observation(observations), tables.shape[1]
+        view, steps = decode_lazily(observations), tables.shape[1]
         step = np.minimum(np.rint(view.progress * steps).astype(int), steps - 1)
         planned, due_kwh, total_kwh = tables[np.arange(len(tables)), step].swapaxes(0, 1)
         if not self.scenario.grid_features:

@@ -28,7 +28,7 @@ if __name__ == "__main__":
     for task in sys.argv[1:] or (*TASKS, *SITE_TASKS):
         scenario, rows = load_scenario(task), []
         optimum(scenario.episode(0))  # Loads the compiled code.
-        with mock.patch.object(oracle, "solve_oracle", wraps=oracle.solve_oracle) as fallback:
+        with mock.patch.object(oracle, "solve_within", wraps=oracle.solve_within) as fallback:
             for seed in SEEDS:
                 day, start = scenario.episode(seed), time.process_time()
                 best = optimum(day)

@@ -1,29 +1,41 @@
 """Model predictive control: at each step, plan the rest of the day and play the first step."""
 
+from typing import Any
+
 import numpy as np
 
 from baselines.agent import Baseline, discharge_kw, is_storage, observed_nodes, to_action
 from baselines.mpc.drivers import Drivers, LearnedDrivers, Needs, Statements, staying_probability
 from baselines.mpc.forecast import ArrivalForecast, SiteForecast
-from evtx_gym import InputError, Scenario, decode_observation
+from evtx_gym import InputError, Scenario
 from evtx_gym.core.state import BATTERY_INPUTS, NO_AGING, drivers_of
 from evtx_gym.problem.episode import at_or_below
 from evtx_gym.problem.equipment import FEATURES
 from evtx_gym.problem.network import NO_PARENT
-from evtx_gym.problem.observations.decoding import AnyObservation, GridObservation
+from evtx_gym.problem.observations.decoding import AnyObservation, GridObservation, decode_lazily
 from evtx_gym.solvers.descent import Planner
 from evtx_gym.solvers.descent.constraints import LIMITS
 from evtx_gym.solvers.descent.inputs import Site
+from evtx_gym.solvers.descent.schedules import cut_to_phase_limits
 from evtx_gym.support import limits
 from evtx_gym.support.arrays import Array
 
 _SWEEPS = 25
-_SHORT_STEPS = 100  # So short an episode has time for more sweeps, which batteries that give need.
+_NEAR_STEPS = 12  # After these, the plan merges short steps into ones of about _FAR_STEP_HOURS.
+_FAR_STEP_HOURS = 0.25
 _HISTORY_VALUES = 1_000_000
 _COOLING_HOURS = 6.0  # The plan runs on past the last departure, since heat lingers.
 # Per kelvin-hour and rated kW, in kWh of penalty. The env enforces the hot spot's limit whatever
 # `overheat_price` is, so the plan must find overheating dearer than any shortfall.
 _LEAST_OVERHEAT_KWH = 0.05
+_SERIES = (
+    "base_load_kw",
+    "solar_kw",
+    "price_per_kwh",
+    "ambient_c",
+    "meter_max_kw",
+    "export_price_per_kwh",
+)
 
 _Slots = tuple[int, Array]  # A row of a batch, and some of its slots.
 
@@ -59,7 +71,7 @@ class MPC(Baseline):
             self._arrivals = ArrivalForecast(scenario, history, self._drivers)
 
     def act(self, observations: Array) -> Array:
-        view = decode_observation(observations)
+        view = decode_lazily(observations)
         if self.needs_grid and not isinstance(view, GridObservation):
             raise InputError(f"This MPC was made for {self.scenario.name}, which needs EVGrid-v0.")
         nodes, power_kw = observed_nodes(self.scenario, view), np.zeros_like(view.max_kw)
@@ -84,6 +96,8 @@ class MPC(Baseline):
             staying = np.append(staying, theirs)
         end = step + (evs["arrival"] + evs["steps"]).max() + round(_COOLING_HOURS / hours)
         site = self._site.ahead(view, row, nodes, range(step, min(end, scenario.steps)))
+        if (merged := round(_FAR_STEP_HOURS / hours)) > 1:
+            site, staying = _lengthen_far_steps(site, evs, staying, step, merged)
         planned_kw = self._first_step_kw(site, evs, staying)[: len(slots)]
 
         # The plan is in expected power. An EV that may be nearly full must be offered more.
@@ -110,11 +124,43 @@ class MPC(Baseline):
         planner, nodes = Planner(site, evs, staying, rough=True), site.nodes
         planner.constraints.upper[LIMITS : LIMITS + len(nodes), 0] = nodes["headroom_kw"]
         nodes["start_top_oil_c"], nodes["start_winding_k"] = nodes["top_oil_c"], nodes["winding_k"]
-        least = _LEAST_OVERHEAT_KWH * planner.fleet.typical_price / site.step_hours
+        least = _LEAST_OVERHEAT_KWH * planner.fleet.typical_price / site.step_hours[0]
         nodes["overheat_price"] = np.maximum(nodes["overheat_price"], least * nodes["rated_kw"])
-        takes_longer = evs["discharge_kw"].any() and self.scenario.steps <= _SHORT_STEPS
-        planner.sweep(2 * _SWEEPS if takes_longer else _SWEEPS)
+        planner.sweep(2 * _SWEEPS if evs["discharge_kw"].any() else _SWEEPS)
+        if len(site.lines):  # So few sweeps leave the voltages some way past their limits.
+            cut_to_phase_limits(planner.constraints, planner.fleet, 1)
         return (planner.fleet.plans.taken_kw - planner.fleet.plans.given_kw)[evs["offset"]]
+
+
+def _lengthen_far_steps(
+    site: Site, evs: Array, staying: Array, step: int, merged: int
+) -> tuple[Site, Array]:
+    """Merge every few of a plan's later steps, at whole multiples of `merged` in the episode.
+
+    It changes the EVs' `arrival` and `steps`, and returns the new site and `staying`.
+    No step is merged across the certain departure of an EV that is there now. An EV arrives as its
+    merged step starts, and is there with the mean of its probabilities.
+    """
+    count = len(site.step_hours)
+    numbers = np.arange(count)
+    is_certain = (evs["arrival"] == 0) & (staying[evs["steps"].cumsum() - 1] == 1)
+    is_start = (step + numbers) % merged == 0
+    is_start |= (numbers < _NEAR_STEPS) | np.isin(numbers, evs["steps"][is_certain])
+    starts = numbers[is_start]
+    lengths = np.diff(starts, append=count)
+
+    def means(values: Any) -> Any:
+        return (np.add.reduceat(values, starts).T / lengths).T if np.ndim(values) else values
+
+    evs["arrival"] = np.searchsorted(starts, evs["arrival"], side="right") - 1
+    first = starts[evs["arrival"], None]
+    by_step = np.zeros((count, len(evs)))
+    by_step.T[(numbers >= first) & (numbers < first + evs["steps"][:, None])] = staying
+    probability = means(by_step).T
+    evs["steps"] = (probability > 0).sum(axis=1)
+    series = {name: means(getattr(site, name)) for name in _SERIES}
+    site = site._replace(step_hours=site.step_hours[0] * lengths, **series)
+    return site, probability[probability > 0]
 
 
 def _observed_fields(view: AnyObservation, at: _Slots) -> dict[str, Array]:

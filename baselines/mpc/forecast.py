@@ -41,16 +41,15 @@ class SiteForecast:
             solar_kw = _without_children(nodes, view.sun.solar_kw[row, :count])
             loads_kw = [loads_kw[0] + solar_kw, solar_kw]
         series = self._series_ahead(np.append(loads_kw, view.ambient_c[row]), steps)
-        base_load_kw = series[:, :count]
-        if len(loads_kw) > 1:
-            base_load_kw = base_load_kw - np.maximum(series[:, count:-1], 0.0)
+        sun_kw = np.maximum(series[:, count:-1], 0.0) if len(loads_kw) > 1 else 0.0
 
         def announced(values: Array) -> Array:
             """What the observation shows of the steps ahead, continued by its last value."""
             return values[row].take(np.arange(len(steps)), mode="clip")
 
         prices = announced(view.prices_ahead)
-        site = Site(scenario.step_hours, nodes, base_load_kw, prices, series[:, -1])
+        hours, base_load_kw = np.full(len(steps), scenario.step_hours), series[:, :count] - sun_kw
+        site = Site(hours, nodes, base_load_kw, prices, series[:, -1], solar_kw=sun_kw)
         if scenario.line_records is not None:
             site = site._replace(lines=scenario.line_records)
         if (meter := view.meter) is None or scenario.meter is None:

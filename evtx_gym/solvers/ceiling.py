@@ -4,10 +4,13 @@ This is an information relaxation: the agent is shown the arrivals, statements, 
 The network's cost is convex, so it is at least the cost of the expected load. Against prices on
 that load each EV plans by itself, and any prices give a true bound. The planner finds good ones.
 
-An EV whose energy is hidden says nothing until it is full, so its plan is how much it is offered by
-the end of each step. The best plan at given prices is found by dynamic programming on a grid of
-offers. Its cost is not convex in the plan, so the EV follows a random mixture of such plans, which
-pairwise Frank-Wolfe steps improve.
+An EV's hidden energy comes out before it is full. The env caps a request at the true need before it
+shares a shortage, so what an EV gets depends on its need once that is less than one step's energy.
+Its need is therefore split. The *tail*, its last step's worth, counts as known as soon as it is
+reached, and is then bought when it pays best. For the part before, a plan says how much the EV is
+offered by the end of each step. The best plan at given prices is found by dynamic programming on a
+grid of offers. Its cost is not convex in the plan, so the EV follows a random mixture of such
+plans, which pairwise Frank-Wolfe steps improve.
 """
 
 import math
@@ -19,7 +22,7 @@ import numpy as np
 from evtx_gym.core.state import batch_of
 from evtx_gym.problem.episode import GridEpisode
 from evtx_gym.solvers.descent import Planner
-from evtx_gym.solvers.descent.constraints import Constraints, add_penalty_terms
+from evtx_gym.solvers.descent.constraints import Constraints, add_penalty_terms, add_scaled
 from evtx_gym.solvers.descent.inputs import Fleet, leaving, plan_of, read_episode
 from evtx_gym.solvers.descent.node_costs import NodeCosts
 from evtx_gym.solvers.descent.sweeps import add_load, model_node_costs, penalty_scale
@@ -33,7 +36,8 @@ _CELLS = 128  # About so many make up an EV's grid of offers.
 _PLANS = 16  # In a mixture.
 _SWEEPS_PER_NEW_PLAN = 3
 _FRANK_WOLFE_STEPS = 4
-_OFFERED, _TAKEN, _SHORTFALL, _TAKEN_SLACK, _SHORTFALL_SLACK = range(5)  # See `_offer_table`.
+_TAKEN, _SHORTFALL, _TAILS = range(3)  # The rows of `_offer_table`. There are several for the tail.
+_TAIL_VALUES = 6
 
 
 class Belief(NamedTuple):
@@ -63,6 +67,7 @@ class _Mixtures(NamedTuple):
     """The plans of the EVs that hide their energy. The first axis is the EV."""
 
     tables: Array  # From `_offer_table`, with zeros after its `points`.
+    tail_values: Array
     points: Array
     stride: Array
     load_kw: Array  # [EV, plan, step]: expected.
@@ -92,19 +97,24 @@ class _MixingPlanner(Planner):
 
         hiding = np.flatnonzero(evs["hides_energy"]).tolist()
         tables = {j: _offer_table(day, j, beliefs[j]) for j in hiding}
-        most_points = max((table.shape[1] for table, _ in tables.values()), default=0)
+        most_points = max((table.shape[1] for table, *_ in tables.values()), default=0)
         most_steps = evs["steps"][hiding].max(initial=0)
         self._mixtures = mixtures = _Mixtures(
-            tables=np.zeros((len(evs), 5, most_points)),
+            tables=np.zeros((len(evs), _TAILS + _TAIL_VALUES, most_points)),
+            tail_values=np.zeros((len(evs), _TAIL_VALUES)),
             points=np.zeros(len(evs), np.int64),
             stride=np.zeros(len(evs), np.int64),
             load_kw=np.zeros((len(evs), _PLANS, most_steps)),
             shortfall=np.zeros((len(evs), _PLANS)),
             probability=np.zeros((len(evs), _PLANS)),
         )
-        for j, (table, stride) in tables.items():  # Each starts with one plan, to take nothing.
+        for j, (
+            table,
+            tail_values,
+            stride,
+        ) in tables.items():  # Each starts with one plan, to take nothing.
             mixtures.points[j], mixtures.stride[j] = table.shape[1], stride
-            mixtures.tables[j, :, : table.shape[1]] = table
+            mixtures.tables[j, :, : table.shape[1]], mixtures.tail_values[j] = table, tail_values
             mixtures.shortfall[j], mixtures.probability[j, 0] = table[_SHORTFALL, 0], 1.0
 
     def sweep(self, count: int) -> None:
@@ -114,13 +124,11 @@ class _MixingPlanner(Planner):
             super().sweep(1)
 
     def _least_ev_costs(self) -> float:
-        least, self._bound_slack = super()._least_ev_costs(), 0.0
+        least = super()._least_ev_costs()
         load_kw = np.empty(self._mixtures.load_kw.shape[2])
         for j in np.flatnonzero(self._mixtures.points).tolist():
             prices = self.fleet.plans.price_per_kw[self.fleet.evs["offset"][j] :]
-            bound, shortfall, bill = _best_plan(self.fleet, self._mixtures, j, prices, load_kw)
-            least += bound
-            self._bound_slack += shortfall + bill - bound
+            least += _best_plan(self.fleet, self._mixtures, j, prices, load_kw)[0]
         return least
 
     def _update_cost(self) -> None:
@@ -138,8 +146,9 @@ class _MixingPlanner(Planner):
             wear_per_kwh, round_trip = ev["wear_per_kwh"], ev["efficiency"] ** 2
         offered_kwh = np.cumsum(plans.taken_kw[stay] - given_kw / round_trip) * hours
         if ev["hides_energy"]:  # Its plan has what it expects to take.
-            table = self._mixtures.tables[j, :, : self._mixtures.points[j]]
-            offered_kwh = np.interp(offered_kwh, table[_TAKEN], table[_OFFERED])
+            offers_kwh = np.linspace(0, belief.energy_kwh.max(), _CELLS)
+            taken_kwh = np.minimum(offers_kwh[:, None], belief.energy_kwh) @ belief.probability
+            offered_kwh = np.interp(offered_kwh, taken_kwh, offers_kwh)
         # From here on, arrays are [energy, last step], with the true energy last.
         energy_kwh = np.append(belief.energy_kwh, day.energy_kwh[j])[:, None]
         gained_kwh = np.minimum(offered_kwh, energy_kwh)
@@ -156,26 +165,38 @@ def _penalty(day: GridEpisode, j: int, energy_kwh: Array, left_kwh: Array) -> Ar
     return day.penalty_per_kwh[j] * left_kwh * unfairness
 
 
-def _offer_table(day: GridEpisode, j: int, belief: Belief) -> tuple[Array, int]:
-    """For each offer on a grid, what EV j expects to take, and its expected penalty.
+def _offer_table(day: GridEpisode, j: int, belief: Belief) -> tuple[Array, Array, int]:
+    """What EV j can expect from each offer on a grid, for the part of its need before the tail.
 
-    A step at full power spans a whole number of cells, the *stride*, which is returned too. So if
-    the costs were linear between the grid's points, a best plan would lie on them. They are not,
-    and the table's slacks bound the difference: a convex or concave curve is nowhere further from
-    a chord than twice as far as in the middle.
+    That part is rounded down to the grid, and a step at full power spans a whole number of cells.
+    So no plan off the grid beats the best one on it. Every rounding here is in the EV's favour.
+
+    Returns:
+        A table with a column for each offer. Its rows are the energy that the EV takes, its penalty
+        if it buys no tail, and the kWh of tail that it has reached, by their value. Then those
+        values, and the number of cells in a step.
     """
     step_kwh, energy_kwh = day.max_kw[j] * day.step_hours, belief.energy_kwh
-    most_kwh = min(energy_kwh.max(), step_kwh * len(belief.leaving))
+    most_kwh = np.clip(energy_kwh.max() - step_kwh, 1e-9, step_kwh * len(belief.leaving))
     stride = math.ceil(_CELLS * min(step_kwh / most_kwh, 1))
     cell_kwh = min(step_kwh, most_kwh) / stride
-    offered_kwh = np.arange(2 * math.ceil(most_kwh / cell_kwh) + 1) * cell_kwh / 2
-    left_kwh = np.maximum(energy_kwh - offered_kwh[:, None], 0)
-    penalties = _penalty(day, j, energy_kwh, left_kwh)
-    curves = np.array([energy_kwh - left_kwh, penalties]) @ belief.probability
-    by_cell = np.abs(curves[:, :-1:2] + curves[:, 2::2] - 2 * curves[:, 1::2])
-    by_cell = np.pad(by_cell, ((0, 0), (1, 1)))
-    slacks = np.maximum(by_cell[:, :-1], by_cell[:, 1:])
-    return np.vstack([offered_kwh[::2], curves[:, ::2], slacks]), stride
+    before_tail = np.maximum(energy_kwh - step_kwh, 0) // cell_kwh  # In cells, as are the offers.
+    offers = np.arange(math.ceil(most_kwh / cell_kwh) + 1)[:, None]
+    taken_kwh = np.minimum(offers, before_tail) * cell_kwh
+    # Between two offers the penalty is a parabola, which dips under its chord by this at the most.
+    dip = day.penalty_per_kwh[j] * day.fairness * cell_kwh**2 / (4 * energy_kwh)
+    penalties = _penalty(day, j, energy_kwh, energy_kwh - taken_kwh) - dip
+
+    # A kWh of tail is worth more, the larger the share that is unmet. Each is split between the two
+    # nearest of a few such shares, by integrating their hat functions. That keeps its mean value.
+    tail_shares = 1 - before_tail * cell_kwh / energy_kwh
+    spacing = tail_shares.max() / (_TAIL_VALUES - 1)
+    shares = spacing * np.arange(-1, _TAIL_VALUES + 1)
+    hats = np.diff(np.maximum(tail_shares[:, None] - shares, 0) ** 2, 2) / (2 * spacing)
+    hats[:, 0] -= spacing / 2
+    tails_kwh = (offers >= before_tail) @ (hats * (energy_kwh * belief.probability)[:, None])
+    values = day.penalty_per_kwh[j] * (1 - day.fairness + 2 * day.fairness * shares[1:-1])
+    return np.vstack([[taken_kwh, penalties] @ belief.probability, tails_kwh.T]), values, stride
 
 
 @kernel
@@ -204,34 +225,45 @@ def _remix(
 @kernel
 def _best_plan(
     fleet: Fleet, mixtures: _Mixtures, j: int, price_per_kw: Array, load_kw: Array
-) -> tuple[float, float, float]:
+) -> tuple[float, float]:
     """Write the expected load of EV j's best plan at these prices, by dynamic programming.
 
     Returns:
-        A cost that no plan can beat, on the grid or off it, and this plan's penalty and bill.
+        Its expected cost, and the penalty in that.
     """
-    staying, hours = plan_of(fleet, fleet.evs[j]).staying, fleet.step_hours
+    staying, hours = plan_of(fleet, fleet.evs[j]).staying, fleet.step_hours[0]
     table, points, stride = mixtures.tables[j], mixtures.points[j], mixtures.stride[j]
     cost_to_go, later, next_price = np.empty((len(staying), points)), np.zeros(points), 0.0
+    # A kWh of tail is bought in the step that gains most of all those that are still to come.
+    best_gains, buys = np.zeros(_TAIL_VALUES), np.zeros((len(staying), _TAIL_VALUES))
     for i in range(len(staying) - 1, -1, -1):
         # What has been taken by now was bought in this step or before, and not in the next.
         price = staying[i] * price_per_kw[i] / hours
-        per_kwh, leaves = price - next_price, leaving(staying, i)
+        add_scaled(later, price - next_price, table[_TAKEN, :points])
+        add_scaled(later, leaving(staying, i), table[_SHORTFALL, :points])
+        for m, value in enumerate(mixtures.tail_values[j]):
+            gain = staying[i] * value - price
+            if gain > best_gains[m]:
+                add_scaled(later, best_gains[m] - gain, table[_TAILS + m, :points])
+                best_gains[m], buys[i, m] = gain, True
         for k in range(points):
-            bill = per_kwh * table[_TAKEN, k] + min(per_kwh, 0.0) * table[_TAKEN_SLACK, k]
-            later[k] += bill + leaves * (table[_SHORTFALL, k] - table[_SHORTFALL_SLACK, k])
             cost_to_go[i, k] = later[k]
         _sliding_minimum(later, stride)
         next_price = price
-    k, shortfall, bill = 0, 0.0, 0.0
+    k, shortfall, bought_kwh = 0, 0.0, np.zeros(_TAIL_VALUES)
     for i in range(len(staying)):
         before = k
         for reached in range(before, min(before + stride + 1, points)):
             k = reached if cost_to_go[i, reached] < cost_to_go[i, k] else k
-        load_kw[i] = staying[i] * (table[_TAKEN, k] - table[_TAKEN, before]) / hours
+        taken_kwh = table[_TAKEN, k] - table[_TAKEN, before]
         shortfall += leaving(staying, i) * table[_SHORTFALL, k]
-        bill += price_per_kw[i] * load_kw[i]
-    return later[0], shortfall, bill
+        for m, value in enumerate(mixtures.tail_values[j]):
+            tail_kwh = buys[i, m] * (table[_TAILS + m, k] - bought_kwh[m])
+            bought_kwh[m] += tail_kwh
+            taken_kwh += tail_kwh
+            shortfall -= staying[i] * value * tail_kwh
+        load_kw[i] = staying[i] * taken_kwh / hours
+    return later[0], shortfall
 
 
 @inner_kernel

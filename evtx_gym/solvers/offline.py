@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,10 @@ from evtx_gym.core import aging, regret
 from evtx_gym.core.state import THERMAL, Batch, Equipment, Row, batch_of, row_of
 from evtx_gym.problem.episode import GridEpisode, check_constraint, check_episode
 from evtx_gym.problem.network import ProxyAging
-from evtx_gym.solvers import decomposition
+from evtx_gym.solvers import decomposition, one_way
 from evtx_gym.solvers.descent import Planner
 from evtx_gym.solvers.descent.battery_plan import battery_in, left_after
-from evtx_gym.solvers.descent.constraints import LIMITS, PEAK
+from evtx_gym.solvers.descent.constraints import LIMITS, PEAK, binding_phases
 from evtx_gym.solvers.descent.inputs import Fleet, plan_of, read_episode
 from evtx_gym.support.arrays import Array
 from evtx_gym.support.jit import inner_kernel, kernel
@@ -27,6 +28,8 @@ SITE_TOLERANCE = 8e-4  # The same with batteries, sun, a meter or phases.
 # larger, since earnings can bring a cost near 0.
 _SMALLEST_COST, SMALLEST_SITE_COST = 2e-7, 0.01
 MOST_SWEEPS = 5000
+_MOST_PHASE_SWEEPS = 2300  # Where many voltages bind, the oracle is faster from there on.
+_MOST_ONE_WAY_SWEEPS = 300
 _LIFE_PRICES = 1e-4, 1e4  # The range in which `constrained_bounds` searches, per hour of life.
 _SEARCH_EPISODES = 32
 
@@ -35,15 +38,15 @@ _SEARCH_EPISODES = 32
 class Optimum:
     """The best schedule with perfect foresight, if chargers had no `min_kw` and heat no hard limit.
 
-    A battery may also take and give in one step, which pays only where wasting energy does.
-
     Attributes:
-        power_kw: The schedule, as [EV, step]. It is net of what a battery gives.
+        power_kw: The schedule, as [EV, step]. It is negative where a battery gives.
         cost: Its cost.
         price_per_kwh: Per EV, the dual price μ of its energy. With a battery, as it arrives.
         lower_bound: A cost that no agent that keeps the limits can beat. It is within 1e-4 of
             `cost`, and equals it on the paper's problem, which is solved exactly. With batteries,
             sun, a meter or phases, it is within 1e-3 of `cost`, or of 1% of all penalties.
+            The gap can be wider where a battery earns by its losses, under negative prices: the
+            bound lets it share a step between taking and giving.
     """
 
     power_kw: NDArray[np.float64]
@@ -58,15 +61,16 @@ def optimum(episode: GridEpisode) -> Optimum:
     if is_flow_problem(episode, not episode.price_per_kwh.any()):
         power_kw, cost, price_per_kwh = decomposition.schedule(episode)
         return Optimum(power_kw, cost, price_per_kwh, lower_bound=cost)
-    planner, is_proved = _descend(batch_of(episode), 0, tolerance_of(episode), MOST_SWEEPS)
-    power_kw, prices = _power_kw(planner.best, episode), planner.fleet.evs["price"].copy()
-    best = Optimum(power_kw, planner.cost, prices, float(min(planner.bound, planner.cost)))
-    return best if is_proved else _with_the_oracle(episode, best)
+    planner, is_proved = _descend(batch_of(episode), 0, lambda: episode, tolerance_of(episode))
+    prices, bound = planner.fleet.evs["price"].copy(), float(min(planner.bound, planner.cost))
+    best = Optimum(_power_kw(planner.best, episode), planner.cost, prices, bound)
+    return best if is_proved else _with_the_oracle(episode, best, planner)
 
 
 def unproved_schedule(episode: GridEpisode, most_sweeps: int) -> Array:
     """The best power, as [EV, step], that block descent finds within so many sweeps."""
-    return _power_kw(_descend(batch_of(episode), 0, TOLERANCE, most_sweeps)[0].best, episode)
+    planner, _ = _descend(batch_of(episode), 0, lambda: episode, TOLERANCE, most_sweeps)
+    return _power_kw(planner.best, episode)
 
 
 def constrained_bounds(episodes: Sequence[GridEpisode], constraint: str) -> Array:
@@ -94,20 +98,42 @@ def constrained_bounds(episodes: Sequence[GridEpisode], constraint: str) -> Arra
     return bounds(episodes, float(np.exp(found.x)))
 
 
-def _descend(batch: Batch, row: int, tolerance: float, most_sweeps: int) -> tuple[Planner, bool]:
-    """Plan a batch's row with certain stays. Returns the planner, and whether it has a proof."""
-    planner = Planner(*read_episode(batch, row), staying=1.0)
+def _descend(
+    batch: Batch, row: int, episode: Callable[[], GridEpisode], tolerance: float, sweeps: int = 0
+) -> tuple[Planner, bool]:
+    """Plan a batch's row with certain stays. Returns the planner, and whether it has a proof.
+
+    `episode` gives the row's episode, which is seldom needed. `sweeps` replaces the usual limit.
+    """
+    site, evs = read_episode(batch, row)
+    planner = Planner(site, evs, staying=1.0)
     share = _SMALLEST_COST if batch.equipment is None else SMALLEST_SITE_COST
-    return planner, planner.solve(tolerance, share, most_sweeps)
+    sweeps = sweeps or min(_MOST_PHASE_SWEEPS if len(site.lines) else MOST_SWEEPS, MOST_SWEEPS)
+    is_proved, bound = planner.solve(tolerance, share, sweeps), planner.bound
+    plans = planner.best.plans
+    if batch.equipment is not None and one_way.is_mixed(plans.taken_kw, plans.given_kw):
+        day = episode()
+        taken_kw, given_kw = (_by_step(kw, day) for kw in (plans.taken_kw, plans.given_kw))
+        planner.restrict(one_way.choose_directions(day, taken_kw, given_kw)[_is_there(day)])
+        planner.solve(tolerance, share, _MOST_ONE_WAY_SWEEPS)
+        planner.bound = bound  # The new one holds only for these directions.
+    return planner, is_proved
+
+
+def _is_there(episode: GridEpisode) -> Array:
+    steps = np.arange(episode.steps)
+    return (episode.arrival[:, None] <= steps) & (steps <= episode.departure[:, None])
+
+
+def _by_step(by_stay: Array, episode: GridEpisode) -> Array:
+    """Spread the values of all stays, one after the other, into [EV, step]."""
+    values = np.zeros((len(episode.arrival), episode.steps))
+    values[_is_there(episode)] = by_stay
+    return values
 
 
 def _power_kw(fleet: Fleet, episode: GridEpisode) -> Array:
-    """The fleet's net power as [EV, step]."""
-    steps = np.arange(episode.steps)
-    is_there = (episode.arrival[:, None] <= steps) & (steps <= episode.departure[:, None])
-    power_kw = np.zeros(is_there.shape)
-    power_kw[is_there] = fleet.plans.taken_kw - fleet.plans.given_kw
-    return power_kw
+    return _by_step(fleet.plans.taken_kw - fleet.plans.given_kw, episode)
 
 
 def tolerance_of(site: Any) -> float:
@@ -115,12 +141,13 @@ def tolerance_of(site: Any) -> float:
     return SITE_TOLERANCE if site.features else TOLERANCE
 
 
-def _with_the_oracle(episode: GridEpisode, best: Optimum) -> Optimum:
+def _with_the_oracle(episode: GridEpisode, best: Optimum, planner: Planner) -> Optimum:
     """The better of the two solvers' schedules, and the higher of their bounds."""
     from evtx_gym.solvers import oracle  # Pyomo takes a second to import.
 
     with suppress(oracle.SolverError):
-        solution = oracle.solve_oracle(episode)
+        binding = binding_phases(planner.constraints)
+        solution = oracle.solve_within(episode, 0.5 * tolerance_of(episode), binding)
         if solution.cost < best.cost:
             best = replace(best, power_kw=solution.power_kw, cost=solution.cost)
         bound = max(best.lower_bound, solution.lower_bound)
@@ -162,7 +189,7 @@ def price_rows(
         decomposition.price_rows(batch, rows)
         return
     for position, row in enumerate(rows.tolist()):
-        planner, is_proved = _descend(batch, row, tolerance, MOST_SWEEPS)
+        planner, is_proved = _descend(batch, row, partial(episode_at, position), tolerance)
         _, step_costs, values = planner.evaluate(planner.best)
         if not is_proved and tolerance <= SITE_TOLERANCE:
             # The rewards sum to the plan's cost less the agent's, at any prices.
@@ -200,7 +227,7 @@ def _write_optimal_losses(
         loss = cost - regret.stored_cost(row, equipment, t)
         for n, node in enumerate(row.nodes[: len(kw)]):  # The planner left them at the start.
             if node.aging == THERMAL:
-                aging.heat_up(node, kw[n, t], row.steps[t].ambient_c, fleet.step_hours)
+                aging.heat_up(node, kw[n, t], row.steps[t].ambient_c, row.site.step_hours)
         if equipment is not None:
             meter = equipment.sites[number]
             meter.peak_kw = max(meter.peak_kw, kw[0, t])
@@ -212,12 +239,12 @@ def _write_optimal_losses(
 @inner_kernel
 def _add_ev_losses(row: Row, equipment: Equipment | None, fleet: Fleet, j: int) -> None:
     """Give EV j its dual prices, and add its wear and the change in its potential to the losses."""
-    ev, hours = fleet.evs[j], fleet.step_hours
+    ev, hours = fleet.evs[j], row.site.step_hours
     plan, battery, left_kwh = plan_of(fleet, ev), battery_in(ev), ev.need_kwh
     row.evs[j].price = ev.price
     if equipment is not None and ev.capacity_kwh > 0.0:
-        for i, value in enumerate(plan.kwh_value):
-            equipment.prices[row.number, j, ev.arrival + i] = value
+        for i, step in enumerate(plan.battery):
+            equipment.prices[row.number, j, ev.arrival + i] = step.kwh_value
     for i, t in enumerate(range(ev.arrival, ev.arrival + ev.steps)):
         before_kwh = left_kwh
         left_kwh = left_after(battery, hours, left_kwh, plan.taken_kw[i], plan.given_kw[i])

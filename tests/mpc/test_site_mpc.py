@@ -61,3 +61,18 @@ def test_it_plays_any_mix_and_never_beats_the_bound(day):
     cost = play("mpc", day).cost
     assert np.isfinite(cost)
     assert cost >= optimum(day).lower_bound - 1e-6 * (1 + abs(cost))
+
+
+def test_it_adds_nothing_to_a_voltage_that_the_sun_has_taken_past_its_limit():
+    street = {"network": {"file": "hamlet"}, "solar": {"peak_kw": 400}, "phases": {"max_pu": 1.05}}
+    evs = {"count": 6, "arrival": ["07:00", "09:00"], "stay_hours": [7, 9], "max_kw": 7.4}
+    scenario = load_scenario(street | {"start_time": "03:00", "price": 0.2, "evs": evs})
+    own, idle = (play(name, scenario, 2**33 + 1) for name in ("mpc", "uncharged"))
+    assert np.nanmax(idle.ac_voltage_pu) > 1.05
+    assert own.voltage_cost < 0.02 * own.cost < 0.02 * idle.cost
+
+
+def test_at_short_steps_it_is_still_near_the_optimum_when_nothing_is_uncertain():
+    evs = {"count": 12, "arrival": "17:05", "stay_hours": 5.25, "energy_kwh": 20}
+    scenario = load_scenario("S3", step_hours=1 / 12, evs=evs, base_load={"noise": 0})
+    assert play("mpc", scenario).cost == pytest.approx(optimum(scenario.episode(0)).cost, rel=1e-4)

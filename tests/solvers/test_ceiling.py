@@ -14,7 +14,7 @@ from recordings import sessions_file
 import evtx_bench
 from evtx_bench.studies.ceiling import left_to_win
 from evtx_bench.studies.ceiling.beliefs import beliefs_of
-from evtx_gym import Batteries, InputError, Node, ProxyAging, load_scenario, optimum
+from evtx_gym import Batteries, InputError, Node, ProxyAging, load_scenario, optimum, rollout
 from evtx_gym.solvers.ceiling import Belief, online_bound
 
 STEPS = 3
@@ -78,11 +78,61 @@ def best_online_cost(day, beliefs, powers_kw=(0, 1, 2)):
     return least(0, (0,) * len(beliefs), tuple(product(*map(outcomes_of, beliefs))))
 
 
+def best_cost_of_one_ev(day, belief):
+    """Tries every whole power up to 4 kW. The EV is told its need once a step could fill it."""
+    f, needs = day.fairness, dict(zip(belief.energy_kwh, belief.probability, strict=True))
+
+    @cache
+    def least(t, taken, possible):
+        if t == day.steps or not possible:
+            return 0
+        told = [need for need in possible if need - taken <= 4]
+        if told and len(possible) > 1:
+            others = tuple(need for need in possible if need not in told)
+            return least(t, taken, others) + sum(least(t, taken, (need,)) for need in told)
+
+        def cost(kw, need):
+            short = (need - taken - kw) / need
+            penalty = 2 * need * ((1 - f) * short + f * short**2)
+            return (
+                belief.leaving[t:].sum() * day.price_per_kwh[t] * kw + belief.leaving[t] * penalty
+            )
+
+        return min(
+            sum(needs[need] * cost(kw, need) for need in possible)
+            + least(t + 1, taken + kw, possible)
+            for kw in range(int(min(4, possible[0] - taken)) + 1)
+        )
+
+    return least(0, 0, tuple(needs))
+
+
 @pytest.mark.parametrize("seed", range(8))
-def test_it_is_the_best_policys_cost_for_one_ev_that_pays_a_price(seed):
-    day, beliefs = tiny_case(seed, 1)
-    best = best_online_cost(day, beliefs, np.arange(9) / 4 if day.fairness else (0, 1, 2))
-    assert best - 0.02 * day.fairness - 1e-9 <= online_bound(day, beliefs).cost <= best + 1e-9
+def test_it_is_just_under_the_best_policys_cost_for_one_ev_that_pays_a_price(seed):
+    random = np.random.default_rng(seed)
+    energy_kwh = np.sort(random.choice(np.arange(2.0, 40), 8, replace=False))
+    belief = Belief(random.dirichlet([1] * 14), energy_kwh, random.dirichlet([2] * 8))
+    site = {"nodes": [Node("cable")], "base_load_kw": [[0] * 14], "fairness": seed % 2 * 0.75}
+    day = grid(**site, arrival=[0], max_kw=4, price_per_kwh=random.uniform(-0.2, 1.5, 14))
+    best = best_cost_of_one_ev(day, belief)
+    assert 0.94 * best < online_bound(day, [belief]).cost <= best + 1e-9
+
+
+def test_an_agent_cannot_beat_it_by_letting_the_env_share_a_shortage_by_true_needs():
+    evs = {
+        "count": 20,
+        "arrival": "12:00",
+        "stay_hours": 0.5,
+        "energy_kwh": [15, 45],
+        "max_kw": 100,
+    }
+    evs |= {"energy_error": 0.6, "penalty_per_kwh": 2, "fairness": 0.75}
+    site = {"transformer": {"rated_kw": 400, "max_kw": 600}, "aging": "none", "horizon_hours": 2}
+    scenario = load_scenario(site | {"base_load": {"scale": 0}, "evs": evs})
+    greedy = [rollout(lambda _: np.ones(scenario.slots), scenario, seed) for seed in range(20)]
+    bounds = [online_bound(day.episode, beliefs_of(scenario, day.episode)) for day in greedy]
+    paid = np.mean([day.cost for day in greedy])
+    assert 0.94 * paid < np.mean([bound.cost + bound.luck for bound in bounds]) < paid
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -91,15 +141,6 @@ def test_it_never_passes_the_best_policys_cost(seed):
     day, beliefs = tiny_case(seed, 2, nodes=[node])
     best = best_online_cost(day, beliefs)
     assert 0.8 * best < online_bound(day, beliefs).cost <= best + 1e-9
-
-
-def test_energies_between_the_grids_points_round_in_the_evs_favour():
-    # The best plan takes 1.01 kWh while that is cheap, and the rest only if it is needed.
-    belief = Belief(np.array([0, 0, 1.0]), np.array([0.3, 1.01, 3.3]), np.array([0.2, 0.7, 0.1]))
-    day = grid(base_load_kw=[[0] * 3], arrival=[0], max_kw=0.7, price_per_kwh=[0.1, 0.5, 3])
-    taken_kwh = [np.minimum(belief.energy_kwh, kwh) @ belief.probability for kwh in (0.7, 1.4, 4)]
-    best = np.diff(taken_kwh, prepend=0) @ [0.1, 0.5, 2]
-    assert best - 0.01 < online_bound(day, [belief]).cost <= best
 
 
 @pytest.mark.parametrize("batteries", [None, Batteries(10, discharge_kw=2, taper_soc=0.5)])

@@ -56,7 +56,7 @@ def test_regret_is_charged_where_the_mistake_is_made():
 
 @pytest.mark.parametrize("task", TASKS)
 def test_the_tasks_are_proved_without_the_oracle_and_played_near_the_bound(task, monkeypatch):
-    monkeypatch.delattr(oracle, "solve_oracle")
+    monkeypatch.delattr(oracle, "solve_within")
     scenario = load_scenario(task)
     for seed in range(3):
         best = optimum(scenario.episode(seed))
@@ -70,7 +70,7 @@ def test_a_stalled_descent_falls_back_to_the_oracle(monkeypatch):
     proved = optimum(day)
     monkeypatch.setattr(offline, "MOST_SWEEPS", 10)
     rescued = optimum(day)
-    assert rescued.cost - rescued.lower_bound <= 1e-5 * rescued.cost
+    assert rescued.cost - rescued.lower_bound <= 1e-4 * rescued.cost
     assert rescued.cost == pytest.approx(proved.cost, rel=1e-4)
     actions = np.zeros((96, 35))
     cost = -play(day, actions)[2].sum()

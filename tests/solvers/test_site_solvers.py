@@ -1,18 +1,22 @@
 """The solvers on sites with batteries, sun, a meter and phases."""
 
+import subprocess
+import sys
+from itertools import product
+
 import numba
 import numpy as np
 import pytest
 from grids import grid, play, random_actions, sites
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.optimize import minimize
+from scipy.optimize import linprog, minimize
 
 import baselines
-from evtx_gym import Batteries, Meter, Node, load_scenario, optimum, rollout
+from evtx_gym import Batteries, Meter, Node, Trace, load_scenario, optimum, rollout
 from evtx_gym.solvers import oracle
 from evtx_gym.solvers.descent.battery_plan import Curves, plan_battery
-from evtx_gym.solvers.descent.inputs import PLANNED_EV, Plans
+from evtx_gym.solvers.descent.inputs import BATTERY_STEP, PLANNED_EV, Plans
 
 RULES = ("optimum", "urgency", "peak-shaving", "droop", "random", "uncharged")
 # Means and standard errors of an independent prototype's linear program.
@@ -78,7 +82,8 @@ def test_a_batterys_plan_agrees_with_a_general_solver(seed):
     limits = {"bounds": [(0, 7)] * 5 + [(0, 6)] * 5, "constraints": {"type": "ineq", "fun": room}}
     best = minimize(cost, np.zeros(2 * steps), tol=1e-12, **limits)
     plan_kw, unused = old_kw.copy(), np.zeros(steps)
-    replan(ev, hours, Plans(staying, *plan_kw, unused, unused), slope, curvature)
+    plan = Plans(staying, *plan_kw, unused, np.zeros(steps, BATTERY_STEP))
+    replan(ev, np.full(steps, hours), plan, slope, curvature)
     assert room(plan_kw.ravel()).min() > -1e-9
     assert cost(plan_kw.ravel()) == pytest.approx(best.fun, abs=1e-6)
 
@@ -87,7 +92,10 @@ def test_a_batterys_plan_agrees_with_a_general_solver(seed):
 def test_the_two_solvers_agree_and_no_agent_beats_their_bounds(day):
     fast, slow = optimum(day), baselines.solve_oracle(day)
     scale = max(abs(slow.cost), 0.01 * day.penalty.sum(), 1e-3)
-    assert fast.cost == pytest.approx(slow.cost, abs=1e-3 * scale)
+    assert fast.lower_bound == pytest.approx(slow.lower_bound, abs=1e-3 * scale)
+    assert fast.cost == pytest.approx(Trace(day, fast.power_kw).cost, abs=1e-3 * scale)
+    if slow.cost - slow.lower_bound < 1e-4 * scale and day.price_per_kwh.min() >= 0:
+        assert fast.cost == pytest.approx(slow.cost, abs=1e-3 * scale)
     bound = max(fast.lower_bound, slow.lower_bound) - 1e-6 * scale
     assert bound <= min(fast.cost, slow.cost)
     for name in RULES:
@@ -105,7 +113,7 @@ def test_regret_rewards_sum_to_the_optimums_cost_less_the_cost(day, seed):
 
 @pytest.mark.parametrize("task", PROTOTYPE)
 def test_the_tasks_are_proved_without_the_oracle_and_agree_with_a_prototype(task, monkeypatch):
-    monkeypatch.delattr(oracle, "solve_oracle")
+    monkeypatch.delattr(oracle, "solve_within")
     scenario, (mean, error) = load_scenario(task), PROTOTYPE[task]
     days = [scenario.episode(seed) for seed in range(12)]
     best = [optimum(day) for day in days]
@@ -121,3 +129,53 @@ def test_regret_is_charged_when_a_battery_misses_its_chance():
     actions = np.full((96, 25), 0.0)  # 0 kW, so the homes alone overload the transformer.
     regrets = play("v2g", actions, "regret")[2]
     assert regrets.max() < 0.01 * -regrets.sum()
+
+
+@pytest.mark.parametrize("max_kw", [4, 10, 40])
+def test_under_negative_prices_storage_takes_and_gives_in_turns(max_kw):
+    # It holds 10 kWh at the plug, starts half full, and loses a fifth on a round trip.
+    prices = np.array([0.1, -1, -1, -1, -1, -1, -1, 0.1])
+    battery = Batteries(10 * 0.8**0.5, 1, 0, 1, 0.8**0.5, max_kw, wear_per_kwh=0, stationary=True)
+    storage = {"energy_kwh": 5, "max_kw": max_kw, "penalty_per_kwh": 0, "batteries": battery}
+    site = {"nodes": [Node("site")], "base_load_kw": [[0] * 8], "price_per_kwh": prices}
+    day = grid(**site, arrival=[0], departure=7, **storage)
+
+    def least_cost(signs):
+        gains = np.tril(np.ones((8, 8))) * np.where(signs > 0, 1, -1 / 0.8)
+        return linprog(prices * signs, np.vstack([gains, -gains]), [5] * 16, bounds=(0, max_kw)).fun
+
+    best = min(least_cost(np.array([-1, *signs, -1])) for signs in product((1, -1), repeat=6))
+    for name, solve in (("optimum", optimum), ("oracle", baselines.solve_oracle)):
+        found, played = solve(day), rollout(baselines.make(name, day), day)
+        assert 1.15 * best < found.lower_bound <= best + 1e-6
+        assert played.cost == pytest.approx(found.cost, abs=1e-4)
+        assert played.cost == pytest.approx(best, rel=0.05)
+
+
+def test_the_optimum_is_proved_without_the_oracle_where_voltage_binds_all_night(monkeypatch):
+    monkeypatch.delattr(oracle, "solve_within")
+    street = {"network": {"file": "hamlet"}, "phases": {"min_pu": 0.98}}
+    day = load_scenario(street | {"evs": {"count": 40, "max_kw": 7.4}}).episode(0)
+    best = optimum(day)
+    assert best.cost - best.lower_bound <= 1e-3 * max(best.cost, 0.01 * day.penalty.sum())
+    assert Trace(day, best.power_kw).voltage_pu.min() == pytest.approx(
+        day.phases.aim_pu[0], abs=1e-5
+    )
+
+
+def test_ctrl_c_while_solving_raises_keyboard_interrupt():
+    program = """
+import signal, threading, evtx_gym
+signal.signal(signal.SIGINT, signal.default_int_handler)
+day = evtx_gym.load_scenario("v2g").episode(0)
+evtx_gym.optimum(day)
+for attempt in range(8):
+    try:
+        threading.Timer(0.01 + 0.002 * attempt, signal.raise_signal, [signal.SIGINT]).start()
+        while True:
+            evtx_gym.optimum(day)
+    except KeyboardInterrupt:
+        print("interrupted")
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert (done.returncode, done.stdout.count("interrupted")) == (0, 8), done.stderr

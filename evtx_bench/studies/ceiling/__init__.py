@@ -140,6 +140,6 @@ def _day_results(scenario: Scenario, seed: int, misreport: bool) -> list[dict[st
         ceiling_cost, open_gap = found.cost + found.luck, found.open_gap
     day = {"seed": seed, "day": scenario.day(seed) or "", "keeps_limit": True, "open_gap": open_gap}
     return [
-        {"scenario": scenario.name, "agent": agent, "cost": cost, "regret": cost - bound, **day}
+        {"scenario": scenario.name, "agent": agent, **day, "cost": cost, "regret": cost - bound}
         for agent, cost in ((CEILING, ceiling_cost), (REFERENCE, urgency.cost))
     ]

@@ -11,9 +11,9 @@ In this package, n is a node, c a constraint, t a step of the plan, and i a step
 import numpy as np
 
 from evtx_gym.solvers.descent.constraints import EXPORT, LIMITS, new_constraints
-from evtx_gym.solvers.descent.inputs import Fleet, Plans, Site
+from evtx_gym.solvers.descent.inputs import BATTERY_STEP, Fleet, Plans, Site
 from evtx_gym.solvers.descent.node_costs import new_node_costs
-from evtx_gym.solvers.descent.schedules import cut_to_limits, true_cost
+from evtx_gym.solvers.descent.schedules import cut_to_limits, cut_to_phase_limits, true_cost
 from evtx_gym.solvers.descent.sweeps import least_ev_costs, run_sweeps
 from evtx_gym.support.arrays import Array
 
@@ -41,16 +41,16 @@ class Planner:
         base_kw = self.constraints.base[LIMITS : LIMITS + len(site.nodes)]
         self.costs = new_node_costs(site, base_kw)
         evs["offset"] = evs["steps"].cumsum() - evs["steps"]
-        plans = Plans(*np.zeros((len(Plans._fields), evs["steps"].sum())))
+        size = evs["steps"].sum()
+        plans = Plans._make([*np.zeros((4, size)), np.zeros(size, BATTERY_STEP)])
         plans.staying[:] = staying
         self._penalties = evs["penalty_per_kwh"] @ evs["energy_kwh"]
         typical_value = self._penalties / max(evs["energy_kwh"].sum(), 1e-300)
-        typical_price = site.step_hours * (max(typical_value, -site.price_per_kwh.min()) or 0.1)
+        typical_price = site.step_hours[0] * (max(typical_value, -site.price_per_kwh.min()) or 0.1)
         accuracy = _ROUGH if rough else _EXACT
         self.fleet = self.best = Fleet(evs, plans, site.step_hours, typical_price, *accuracy)
         self.cost, self.bound = np.inf, -np.inf
         self._site, self._sweeps, self._intercept = site, 0, 0.0
-        self._bound_slack = 0.0  # The part of the gap that more sweeps cannot close.
 
     def sweep(self, count: int) -> None:
         """Run so many more sweeps."""
@@ -58,7 +58,7 @@ class Planner:
         self._intercept = run_sweeps(self.costs, self.constraints, self.fleet, first, self._sweeps)
 
     def solve(self, tolerance: float, smallest_share: float, most_sweeps: int) -> bool:
-        """Sweep until `cost` and `bound` meet, and say whether they did.
+        """Run up to so many more sweeps until `cost` and `bound` meet, and say whether they did.
 
         They meet within `tolerance` times the cost, which counts as at least `smallest_share` of
         all penalties together.
@@ -67,14 +67,20 @@ class Planner:
         site, base_kw = self._site, self.costs.base_kw[0]
         unbilled = site.peak_price_per_kw * max(base_kw.max() - site.peak_from_kw, 0.0)
         unbilled -= self.constraints.max_multiplier[EXPORT] @ np.minimum(base_kw, 0.0)
-        while self._sweeps < most_sweeps:
-            self.sweep(_SWEEPS_PER_CHECK)
+        last_sweep = self._sweeps + most_sweeps
+        while self._sweeps < last_sweep:
+            self.sweep(_SWEEPS_PER_CHECK * (1 + self._sweeps // 200))  # Long runs check less often.
             self.bound = max(self.bound, self._intercept - unbilled + self._least_ev_costs())
             self._update_cost()
             allowed = tolerance * max(abs(self.cost), smallest_share * self._penalties, 1e-9)
-            if -allowed <= self.cost - self.bound <= allowed + self._bound_slack < np.inf:
+            if -allowed <= self.cost - self.bound <= allowed < np.inf:
                 return True
         return False
+
+    def restrict(self, directions: Array) -> None:
+        """Let each battery only take or only give in each step, and forget the best plans."""
+        self.fleet.plans.battery["direction"] = directions
+        self.cost, self.bound = np.inf, -np.inf
 
     def evaluate(self, fleet: Fleet, excess_price: float = 0.0) -> tuple[float, Array, Array]:
         """The cost of a fleet's plans, the network's part by step, and the constraints' values.
@@ -94,5 +100,7 @@ class Planner:
         plans = self.fleet.plans
         copies = plans._replace(taken_kw=plans.taken_kw.copy(), given_kw=plans.given_kw.copy())
         fleet = self.fleet._replace(plans=copies)
+        if len(self._site.lines):
+            cut_to_phase_limits(self.constraints, fleet, len(self._site.step_hours))
         if cut_to_limits(self.constraints, fleet) and (cost := self.evaluate(fleet)[0]) < self.cost:
             self.best, self.cost = fleet, cost

@@ -61,15 +61,52 @@ def left_after(
     return left_kwh + hours * (given_kw / battery.round_trip - taken_kw)
 
 
+@inner_kernel
+def most_powers_kw(battery: Battery, max_kw: float, hours: float) -> tuple[float, float]:
+    """The most that a battery can take and give in one step, which cannot pass its whole range."""
+    range_kw = battery.deepest_kwh / hours
+    return min(max_kw, range_kw), min(battery.discharge_kw, range_kw * battery.round_trip)
+
+
+@inner_kernel
+def busy_share(ev: Record, hours: float, plan: Plans, i: int) -> float:
+    """The share of step i that a battery needs for what it takes and gives, each at full power."""
+    max_kw, discharge_kw = most_powers_kw(battery_in(ev), ev.max_kw, hours)
+    return plan.taken_kw[i] / max_kw + plan.given_kw[i] / max(discharge_kw, 1e-300)
+
+
+@inner_kernel
+def price_busy_shares(
+    ev: Record, hours: Array, plan: Plans, gradient: Array, curvature: Array
+) -> None:
+    """Keep each `busy_share` at 1 or less, by the method of multipliers, and add its curvature.
+
+    A battery takes and gives in one step only where energy has a negative price, so that its losses
+    earn more than its wear costs. A real one then takes and gives in turns, as this limit mimics.
+    """
+    battery = battery_in(ev)
+    for i, step in enumerate(plan.battery if battery.discharge_kw > 0.0 else plan.battery[:0]):
+        earned_per_kw = max(-gradient[i], 0.0) * (1.0 / battery.round_trip - 1.0)
+        if earned_per_kw > hours[i] * battery.wear_per_kwh or step.share_price + step.multiplier:
+            least_kw = min(most_powers_kw(battery, ev.max_kw, hours[i]))
+            weight = earned_per_kw * least_kw + step.multiplier
+            push = weight * (busy_share(ev, hours[i], plan, i) - 1.0)
+            step.multiplier = max(step.multiplier + push, 0.0)
+            step.share_price = max(step.multiplier + push, 0.0)
+            curvature[i] += 2.0 * weight / least_kw**2
+            if step.multiplier < 1e-9 * abs(gradient[i]):
+                step.multiplier = 0.0
+
+
 @inner_kernel(allocates=True)
 def plan_battery(
-    ev: Record, hours: float, plan: Plans, gradient: Array, curvature: Array, curves: Curves
+    ev: Record, hours: Array, plan: Plans, gradient: Array, curvature: Array, curves: Curves
 ) -> Curves:
-    """Replace an EV's powers by those with the least expected cost. It may take and give at once.
+    """Replace an EV's powers by those with the least expected cost.
 
     Args:
         ev: Its `PLANNED_EV` record.
-        hours: The length of a step.
+        hours: The length of each step of its stay.
         plan: Its present plan.
         gradient: The cost of one more kW in each step, at the present plan.
         curvature: How that grows with each kW of change. With 0, `gradient` is a plain price.
@@ -82,12 +119,12 @@ def plan_battery(
         k, share = _locate(curves, i, left_kwh)
         plan.taken_kw[i] = _between(curves.points, k, share, _TAKEN)
         plan.given_kw[i] = _between(curves.points, k, share, _GIVEN)
-        left_kwh = left_after(battery, hours, left_kwh, plan.taken_kw[i], plan.given_kw[i])
+        left_kwh = left_after(battery, hours[i], left_kwh, plan.taken_kw[i], plan.given_kw[i])
     return curves
 
 
 @inner_kernel(inline="never")
-def write_kwh_values(ev: Record, hours: float, plan: Plans, curves: Curves) -> None:
+def write_kwh_values(ev: Record, hours: Array, plan: Plans, curves: Curves) -> None:
     """Write the value of a kWh along the plan just made. At a kink it keeps near the last."""
     battery, left_kwh, value = battery_in(ev), ev.need_kwh, -np.inf
     near_kwh = _NEAR * battery.deepest_kwh
@@ -98,19 +135,17 @@ def write_kwh_values(ev: Record, hours: float, plan: Plans, curves: Curves) -> N
         if left_kwh < battery.deepest_kwh - near_kwh:
             k, share = _locate(curves, i, left_kwh + near_kwh)
             value = min(value, _between(curves.points, k, share, _VALUE))
-        plan.kwh_value[i] = value
-        left_kwh = left_after(battery, hours, left_kwh, plan.taken_kw[i], plan.given_kw[i])
-    ev.price = plan.kwh_value[0]
+        plan.battery[i].kwh_value = value
+        left_kwh = left_after(battery, hours[i], left_kwh, plan.taken_kw[i], plan.given_kw[i])
+    ev.price = plan.battery[0].kwh_value
 
 
 @inner_kernel(inline="never")
 def _backward_pass(
-    ev: Record, hours: float, plan: Plans, gradient: Array, curvature: Array, curves: Curves
+    ev: Record, hours: Array, plan: Plans, gradient: Array, curvature: Array, curves: Curves
 ) -> bool:
     """Write each step's curve, the last step's first. Returns False if there is no room."""
     battery, points = battery_in(ev), curves.points
-    max_kw, discharge_kw = ev.max_kw, battery.discharge_kw
-    discharge_kwh = hours * discharge_kw / battery.round_trip
     start: Any = np.int64(0)
     end = start + 2
     points[0, _LEFT], points[1, _LEFT] = 0.0, battery.deepest_kwh
@@ -119,6 +154,15 @@ def _backward_pass(
         count, leaves = end - start, leaving(plan.staying, i)
         if end + 4 * (count + 4) > len(points):
             return False
+        step_hours, step = hours[i], plan.battery[i]
+        max_kw, discharge_kw = most_powers_kw(battery, ev.max_kw, step_hours)
+        taking_price = giving_price = gradient[i]
+        if step.share_price > 0.0:
+            taking_price += step.share_price / max_kw
+            giving_price -= step.share_price / discharge_kw
+        max_kw = 0.0 if step.direction < 0.0 else max_kw
+        discharge_kw = 0.0 if step.direction > 0.0 else discharge_kw
+        discharge_kwh = step_hours * discharge_kw / battery.round_trip
         # Copy the next step's curve, add the penalty for leaving now, and give all it can.
         for k in range(count):
             left_kwh = points[start + k, _LEFT]
@@ -128,21 +172,23 @@ def _backward_pass(
             points[end + k, _VALUE] = points[start + k, _VALUE] + penalty
         start, end = end, end + count
 
-        price = gradient[i] * plan.staying[i] / hours  # Expected, and per kWh.
-        price_per_kw = curvature[i] * plan.staying[i] / hours
+        to_kwh = plan.staying[i] / step_hours  # From a price per kW to an expected one per kWh.
+        price_per_kw = curvature[i] * to_kwh
         if discharge_kw > 0.0:  # As the value of a kWh rises, the battery first stops giving.
-            wear = plan.staying[i] * battery.wear_per_kwh
-            high = battery.round_trip * (price - wear + price_per_kw * plan.given_kw[i])
+            earned = giving_price * to_kwh - plan.staying[i] * battery.wear_per_kwh
+            high = battery.round_trip * (earned + price_per_kw * plan.given_kw[i])
             low = high - battery.round_trip * price_per_kw * discharge_kw
             end = _add_ramp(points, start, end, low, high, _GIVEN, -discharge_kw, discharge_kwh)
-        low = price - price_per_kw * plan.taken_kw[i]
+        low = taking_price * to_kwh - price_per_kw * plan.taken_kw[i]
         high = low + price_per_kw * max_kw
-        end = _add_ramp(points, start, end, low, high, _TAKEN, max_kw, hours * max_kw)
+        end = _add_ramp(points, start, end, low, high, _TAKEN, max_kw, step_hours * max_kw)
         if battery.taper_kw < max_kw:
             per_hour = battery.taper_per_hour
-            if abs(per_hour * hours - 1.0) < _NEARLY_ONE:  # `_put_on_taper` would divide by zero.
-                per_hour = (1.0 + _NEARLY_ONE) / hours
-            taper = _Taper(battery.taper_kw, per_hour, hours, low, price_per_kw)
+            if (
+                abs(per_hour * step_hours - 1.0) < _NEARLY_ONE
+            ):  # `_put_on_taper` would divide by zero.
+                per_hour = (1.0 + _NEARLY_ONE) / step_hours
+            taper = _Taper(battery.taper_kw, per_hour, step_hours, low, price_per_kw)
             start, end = end, _apply_taper(points, start, end, taper)
         start, end = _clip(points, start, end, battery.deepest_kwh)
         curves.spans[i, 0], curves.spans[i, 1] = start, end

@@ -3,7 +3,8 @@
 A constraint is a weighted sum of the EVs' powers that should lie between two bounds in each step.
 The method of multipliers (an augmented Lagrangian) enforces it: after each sweep, its multiplier
 moves by a penalty weight times the violation. A soft constraint may be violated at a price, which
-caps its multiplier. Most constraints never bind, so each becomes active only once it is violated.
+caps its multiplier. Most constraints never bind, so each becomes active only once it is violated,
+and one on a phase is dropped again when it no longer binds.
 """
 
 from typing import NamedTuple
@@ -19,10 +20,12 @@ from evtx_gym.support.jit import inner_kernel, kernel
 # LIMITS + n is the limit on node n's load. With phases, loads and drops have three kinds each.
 PEAK, EXPORT, LIMITS = range(3)
 _TOTAL_LOAD, _PHASE_LOAD, _DROP, _KINDS = 0, 1, 4, 7
+_BOOST_UP, _BOOST_DOWN, _LEAST_BOOST, _MOST_BOOST = 1.1, 0.9, 0.3, 300.0
+_PERSISTENT = 0.9  # A violation persists if it keeps this share of its size for a sweep.
 
 
 class Constraints(NamedTuple):
-    """The first six arrays are [constraint, step]."""
+    """The first eight arrays are [constraint, step]."""
 
     base: Array  # What the base load adds. The bounds and values leave it out.
     lower: Array
@@ -30,7 +33,9 @@ class Constraints(NamedTuple):
     max_multiplier: Array  # The price of violating it: infinite for a hard limit.
     value: Array  # Under the expected load. Only the active ones are always up to date.
     multiplier: Array  # Negative where the lower bound binds.
-    penalty_weight: Array  # By constraint; 0 until it is active.
+    last_move: Array  # The multiplier's, over its boost.
+    boost: Array  # A factor on the penalty weight; see `adapted_boost`.
+    penalty_weight: Array  # By constraint; 0 until it is first active.
     active: Array  # The active constraints' indices, and spare room.
     active_count: Array  # One number.
     weights: Array  # [position in `active`, node, an EV's phase]: what a kW there adds.
@@ -44,13 +49,19 @@ def new_constraints(site: Site) -> Constraints:
     (steps, count), lines = site.base_load_kw.shape, site.lines
     kinds = _KINDS if len(lines) else 1
     total, parents = LIMITS + kinds * count, site.nodes["parent"].astype(np.int64)
-    tables = np.zeros((6, total, steps))
+    tables = np.zeros((8, total, steps))
+    tables[-1] = 1.0
     # These views leave out the meter's two, and are [kind, node, step].
     base, lower, upper, max_multiplier = tables[:4, LIMITS:].reshape(4, kinds, count, steps)
     base[_TOTAL_LOAD] = site.base_load_kw.T
     upper[_TOTAL_LOAD], max_multiplier[_TOTAL_LOAD] = site.nodes["max_kw"][:, None], np.inf
     if len(lines):
-        base[_PHASE_LOAD:_DROP] = lines["base_shares"].T[..., None] * base[_TOTAL_LOAD]
+        load_shares, sun_shares = (
+            lines["base_shares"].T[..., None],
+            lines["solar_shares"].T[..., None],
+        )
+        moved_kw = (load_shares - sun_shares) * np.transpose(site.solar_kw)
+        base[_PHASE_LOAD:_DROP] = load_shares * base[_TOTAL_LOAD] + moved_kw
         upper[_PHASE_LOAD:_DROP] = lines["most_kw"][:, None]
         lower[_DROP:], upper[_DROP:] = lines["least_drop"][:, None], lines["most_drop"][:, None]
         max_multiplier[_PHASE_LOAD:_DROP] = site.step_hours * lines["overload_price"][:, None]
@@ -131,23 +142,30 @@ def violation(constraints: Constraints, c: int, t: int, value: float) -> float:
 
 
 @inner_kernel(allocates=True)
-def activate_violated(constraints: Constraints, fleet: Fleet, rated_kw: float) -> None:
-    """Activate the constraints that the fleet's plans violate.
+def activate_violated(constraints: Constraints, fleet: Fleet, rated_kw: float, prune: bool) -> None:
+    """Activate the constraints that the fleet's plans violate. With `prune`, drop the slack ones.
 
     The nodes along a cable violate nearly the same constraint. So one waits while that of a child
     is violated by more, unless the child's multiplier is at its cap and can push no harder.
     `rated_kw` is the first node's rating, twice which is a likely range for the meter.
     """
     measure(constraints, fleet, constraints.value)
-    worst_child = np.zeros(len(constraints.value))
+    worst_child, is_active = np.zeros((2, len(constraints.value)))
+    if prune:
+        constraints.active_count[0] = 0
+    for c in constraints.active[: constraints.active_count[0]]:
+        is_active[c] = True
     for c in range(len(worst_child) - 1, -1, -1):
-        worst, is_capped = 0.0, False
+        worst, binds, is_capped = 0.0, False, False
         for t, cap in enumerate(constraints.max_multiplier[c]):
             if cap > 0.0:
                 worst = max(worst, violation(constraints, c, t, constraints.value[c, t]))
+                binds |= constraints.multiplier[c, t] != 0.0
                 is_capped |= abs(constraints.multiplier[c, t]) >= cap
         kind, node = divmod(max(c - LIMITS, 0), len(constraints.parents))
-        if worst > worst_child[c] and constraints.penalty_weight[c] == 0.0:
+        # Only the phases have enough constraints to be worth the jolt of dropping one too soon.
+        stays = binds or (kind == _TOTAL_LOAD and constraints.penalty_weight[c] > 0.0)
+        if (stays or worst > worst_child[c]) and not is_active[c]:
             _activate(constraints, c, fleet.typical_price, 2 * rated_kw if c < LIMITS else 0.0)
         if node > 0 and not is_capped:
             above = _index(kind, constraints.parents[node], constraints.parents)
@@ -180,7 +198,8 @@ def _activate(constraints: Constraints, c: int, typical_price: float, least_size
         bound = abs(upper if upper < np.inf else constraints.lower[c, t])
         size = max(size, bound if bound < np.inf else 0.0, abs(constraints.value[c, t]))
         cap = max(cap, constraints.max_multiplier[c, t])
-    constraints.penalty_weight[c] = min(typical_price / heaviest, cap) / size
+    if constraints.penalty_weight[c] == 0.0:
+        constraints.penalty_weight[c] = min(typical_price / heaviest, cap) / size
 
 
 @inner_kernel
@@ -189,20 +208,21 @@ def add_penalty_terms(
 ) -> None:
     """Add the augmented Lagrangian's terms to the model of what an EV's load costs.
 
-    A constraint adds curvature where this EV alone could take it to a bound, or back from its cap.
+    A constraint adds curvature where this EV alone may soon take it to a bound, or off its cap.
     `scale` multiplies all penalty weights.
     """
-    stay, range_kw = slice(ev.arrival, None), ev.weight * (ev.max_kw + ev.discharge_kw)
+    stay, range_kw = slice(ev.arrival, None), ev.weight * ev.reach_kw
     for position, c in enumerate(constraints.active[: constraints.active_count[0]]):
         weight = constraints.weights[position, ev.node, ev.phase]
         if weight == 0.0:
             continue
-        penalty = scale * constraints.penalty_weight[c]
-        reach = penalty * abs(weight) * range_kw
+        penalty_weight = scale * constraints.penalty_weight[c]
         lower, upper = constraints.lower[c, stay], constraints.upper[c, stay]
         value, multiplier = constraints.value[c, stay], constraints.multiplier[c, stay]
-        cap = constraints.max_multiplier[c, stay]
+        cap, boost = constraints.max_multiplier[c, stay], constraints.boost[c, stay]
         for i in range(len(gradient)):
+            penalty = penalty_weight * boost[i]
+            reach = penalty * abs(weight) * range_kw
             above = multiplier[i] + penalty * (value[i] - upper[i])
             below = multiplier[i] + penalty * (value[i] - lower[i])
             gradient[i] += weight * _next_multiplier(above, below, cap[i])
@@ -218,7 +238,7 @@ def _next_multiplier(above: float, below: float, cap: float) -> float:
 
 
 @inner_kernel(inline="never")
-def update_multipliers(constraints: Constraints, scale: float) -> float:
+def update_multipliers(constraints: Constraints, scale: float, adapts: bool) -> float:
     """Move the multipliers after a sweep. Returns their term in the Lagrangian at zero charging."""
     intercept = 0.0
     for c in constraints.active[: constraints.active_count[0]]:
@@ -226,13 +246,29 @@ def update_multipliers(constraints: Constraints, scale: float) -> float:
         lower, upper, value = constraints.lower[c], constraints.upper[c], constraints.value[c]
         if c == PEAK:
             intercept += _choose_peak(constraints, penalty)
+        boost, last_move = constraints.boost[c], constraints.last_move[c]
         for t, cap in enumerate(constraints.max_multiplier[c]):
-            above = multiplier[t] + penalty * (value[t] - upper[t])
-            below = multiplier[t] + penalty * (value[t] - lower[t])
+            before = multiplier[t]
+            above = before + penalty * boost[t] * (value[t] - upper[t])
+            below = before + penalty * boost[t] * (value[t] - lower[t])
             multiplier[t] = _next_multiplier(above, below, cap)
+            if adapts and c != PEAK:  # `_choose_peak` needs one penalty weight for all steps.
+                move = (multiplier[t] - before) / boost[t]
+                boost[t], last_move[t] = adapted_boost(boost[t], move, last_move[t]), move
             if multiplier[t] != 0.0:
                 intercept -= multiplier[t] * (upper[t] if multiplier[t] > 0.0 else lower[t])
     return intercept
+
+
+@inner_kernel
+def adapted_boost(boost: float, move: float, last_move: float) -> float:
+    """Raise the penalty weight of one step while its violation persists, and else lower it.
+
+    A high weight finds the multiplier fast, and a low one lets the EVs trade places fast.
+    """
+    if move * last_move > _PERSISTENT * last_move * last_move:
+        return min(boost * _BOOST_UP, _MOST_BOOST)
+    return max(boost * _BOOST_DOWN, _LEAST_BOOST)
 
 
 @inner_kernel
@@ -257,3 +293,9 @@ def _choose_peak(constraints: Constraints, penalty: float) -> float:
     for t in range(len(base_kw)):
         constraints.upper[PEAK, t] = peak_kw - base_kw[t]
     return price * (peak_kw - constraints.peak_from_kw)
+
+
+def binding_phases(constraints: Constraints) -> Array:
+    """The phase constraints with a multiplier, as its sign by [load or drop, phase, node, step]."""
+    count, steps = len(constraints.parents), constraints.value.shape[1]
+    return np.sign(constraints.multiplier[LIMITS + count :]).reshape(2, -1, count, steps)

@@ -18,7 +18,15 @@ PLANNED_EV = record_type(
     # While it lacks x kWh, one more kWh avoids a penalty of last_kwh_value + value_slope * x.
     columns("f8", "last_kwh_value", "value_slope"),
     columns("f8", "price"),  # A result: the dual price of a kWh in its first step.
+    columns("f8", "reach_kw"),  # About how far its power may move in the next sweep.
     columns("i8", "hides_energy"),  # If so, the sweeps leave it to `solvers.ceiling`.
+)
+# A battery in one step. It may take and give in shares of the step that add up to 1 at the most.
+BATTERY_STEP = record_type(
+    columns("f8", "multiplier"),  # Of that limit.
+    columns("f8", "share_price"),  # The multiplier plus its penalty term: what a whole step costs.
+    columns("f8", "direction"),  # 1 if it may only take, -1 if it may only give, and else 0.
+    columns("f8", "kwh_value"),  # A result: the dual price of a kWh in it.
 )
 _COPIED_FIELDS = frozenset(PLANNED_EV.names or ()) - {"price"}
 
@@ -26,12 +34,13 @@ _COPIED_FIELDS = frozenset(PLANNED_EV.names or ()) - {"price"}
 class Site(NamedTuple):
     """A network and its series over the steps to plan. The defaults mean no phases and no meter."""
 
-    step_hours: float
-    nodes: Array  # `state.NODE` records, with the heat at the start.
+    step_hours: Array  # By step. Later steps may be several times as long as the first.
+    nodes: Array  # `state.NODE` records for the first step's length, with the heat at the start.
     base_load_kw: Array  # [step, node]: each node's own.
     price_per_kwh: Array
     ambient_c: Array
     lines: Array = np.zeros(0, LINE)
+    solar_kw: Array | float = 0.0  # The sun that was taken off `base_load_kw`.
     meter_max_kw: Array | float = np.inf
     export_price_per_kwh: Array | float = np.inf  # Export never earns more than the price.
     peak_price_per_kw: float = 0.0
@@ -45,7 +54,7 @@ class Plans(NamedTuple):
     taken_kw: Array  # What it takes if it is still there.
     given_kw: Array
     price_per_kw: Array  # What its load cost in the last lower bound.
-    kwh_value: Array  # For a battery, the dual price of a kWh in it.
+    battery: Array  # `BATTERY_STEP` records.
 
 
 class Fleet(NamedTuple):
@@ -53,7 +62,7 @@ class Fleet(NamedTuple):
 
     evs: Array  # `PLANNED_EV` records.
     plans: Plans
-    step_hours: float
+    step_hours: Array  # By step of the plan.
     typical_price: float  # About what a kW is worth for one step. It scales the penalty weights.
     damping: float  # The least curvature that an EV plans against, in typical prices at max_kw.
     precision: float  # The share of its need within which an EV's plan is solved.
@@ -68,8 +77,14 @@ def plan_of(fleet: Fleet, ev: Record) -> Plans:
         plans.taken_kw[stay],
         plans.given_kw[stay],
         plans.price_per_kw[stay],
-        plans.kwh_value[stay],
+        plans.battery[stay],
     )
+
+
+@inner_kernel(inline="source")
+def hours_of(fleet: Fleet, ev: Record) -> Array:
+    """The length of each step of an EV's stay."""
+    return fleet.step_hours[ev.arrival : ev.arrival + ev.steps]
 
 
 @inner_kernel
@@ -84,6 +99,7 @@ def planned_evs(fields: Mapping[str, Array], fairness: float) -> Array:
     for name in _COPIED_FIELDS.intersection(fields):
         evs[name] = fields[name]
     evs["weight"], evs["need_kwh"] = 1.0, fields["energy_kwh"]
+    evs["reach_kw"] = evs["max_kw"] + evs["discharge_kw"]
     # Fairness makes this part of the penalty quadratic. Storage values every kWh alike.
     quadratic = fields["penalty_per_kwh"] * fairness * (evs["stationary"] == 0)
     evs["last_kwh_value"] = fields["penalty_per_kwh"] - quadratic
@@ -107,7 +123,7 @@ def read_episode(batch: Batch, row: int) -> tuple[Site, Array]:
     evs = planned_evs(fields, sizes["fairness"])
     evs["steps"] = fields["departure"] - fields["arrival"] + 1
     site = Site(
-        sizes["step_hours"],
+        np.full(sizes["steps"], sizes["step_hours"]),
         batch.nodes[row, by_node],
         batch.base_load_kw[row, by_step, by_node],
         batch.steps["price_per_kwh"][row, by_step],
@@ -119,6 +135,7 @@ def read_episode(batch: Batch, row: int) -> tuple[Site, Array]:
     export_price = series["export_price_per_kwh"] if meter["has_export_price"] else np.inf
     site = site._replace(
         lines=equipment.lines[row, by_node] if meter["has_phases"] else site.lines,
+        solar_kw=equipment.solar_kw[row, by_step, by_node] if equipment.solar_kw.size else 0.0,
         meter_max_kw=series["max_kw"],
         export_price_per_kwh=export_price,
         peak_price_per_kw=meter["peak_price_per_kw"],

@@ -17,7 +17,9 @@ from pyomo.contrib.solver.solvers.highs import Highs
 from evtx_gym.problem.episode import GridEpisode, check_episode
 from evtx_gym.problem.network import ThermalAging
 from evtx_gym.problem.trace import Trace
-from evtx_gym.solvers.oracle.model import build_model, net_kw, network_cost, price_phase_violations
+from evtx_gym.solvers import one_way
+from evtx_gym.solvers.oracle.model import PhaseCosts, build_model, network_cost
+from evtx_gym.support.arrays import Array
 
 _RELATIVE_GAP = 2e-7
 _RELATIVE_GAP_WITH_HEAT = 1e-5
@@ -41,7 +43,7 @@ class OracleSolution:
     """The best schedule with perfect foresight.
 
     Attributes:
-        power_kw: The schedule, as [EV, step]. It is net of what a battery gives.
+        power_kw: The schedule, as [EV, step]. It is negative where a battery gives.
         cost: Its cost.
         lower_bound: A cost that no schedule within the limit can beat.
     """
@@ -57,18 +59,29 @@ def solve_oracle(episode: GridEpisode) -> OracleSolution:
     It solves the same relaxed problem as `optimum`, so it bounds every agent.
     """
     check_episode(episode)
+    heats = any(isinstance(node.aging, ThermalAging) for node in episode.nodes)
+    return solve_within(episode, _RELATIVE_GAP_WITH_HEAT if heats else _RELATIVE_GAP)
+
+
+def solve_within(episode: GridEpisode, gap: float, binding: Array | None = None) -> OracleSolution:
+    """Solve to this relative gap. `binding` has the `PhaseCosts` limits that are likely to bind."""
     if len(episode.arrival) == 0:
         idle = Trace(episode, np.zeros((0, episode.steps)))
         return OracleSolution(idle.power_kw, idle.cost, idle.cost)
     model = build_model(episode)
-    model.phase_cost, model.phase_costs = pyo.Var(bounds=(0, None)), {}
-    ev_costs = model.unmet_cost + model.battery_cost
-    model.cost = pyo.Objective(expr=network_cost(model, episode) + model.phase_cost + ev_costs)
-    heats = any(isinstance(node.aging, ThermalAging) for node in episode.nodes)
-    gap = _RELATIVE_GAP_WITH_HEAT if heats else _RELATIVE_GAP
-    trace, bound = _cutting_planes(episode, model, partial(_cost, model), gap)
-    cost = _cost(model, trace)
-    return OracleSolution(trace.power_kw, cost, min(bound, cost))
+    cost = network_cost(model, episode) + model.unmet_cost + model.battery_cost
+    phases = PhaseCosts(model, episode) if episode.phases else None
+    if phases and binding is not None:
+        phases.add(binding)
+    model.cost = pyo.Objective(expr=cost + (phases.cost if phases else 0.0))
+    trace, bound = _cutting_planes(episode, model, partial(_cost, model), gap, phases)
+    taken_kw, given_kw = _values(episode, model.power_kw), _values(episode, model.given_kw)
+    if one_way.is_mixed(taken_kw, given_kw):
+        directions = one_way.choose_directions(episode, taken_kw, given_kw)
+        for j, t in model.givers:
+            (model.given_kw if directions[j, t] > 0 else model.power_kw)[j, t].setub(0.0)
+        trace, _ = _cutting_planes(episode, model, partial(_cost, model), gap, phases)
+    return OracleSolution(trace.power_kw, trace.cost, min(bound, trace.cost))
 
 
 def _cost(model: Any, trace: Trace) -> float:
@@ -107,7 +120,11 @@ def aging_blind_schedule(episode: GridEpisode) -> NDArray[np.float64]:
 
 
 def _cutting_planes(
-    episode: GridEpisode, model: Any, cost_of: Callable[[Trace], float], relative_gap: float
+    episode: GridEpisode,
+    model: Any,
+    cost_of: Callable[[Trace], float],
+    relative_gap: float,
+    phases: PhaseCosts | None = None,
 ) -> tuple[Trace, float]:
     """Solve, and add tangents where the solution lies, until its true cost meets the bound."""
     solver, pieces = _solver(), model.pieces
@@ -125,9 +142,8 @@ def _cutting_planes(
         if cost - bound <= allowed_gap:
             return trace, bound
         before = len(model.rules)
-        # Only `solve_oracle` prices voltages and phase loads.
-        if episode.phases is not None and hasattr(model, "phase_costs"):
-            price_phase_violations(model, episode, trace.power_kw)
+        if phases:
+            phases.add_violated(trace.power_kw)
         for piece in pieces:
             point = pyo.value(piece.argument)
             slack = 0.1 * allowed_gap / len(pieces) if piece.is_cost else _SLACK_KELVIN
@@ -160,11 +176,16 @@ def _solve(solver: Any, model: Any) -> float:
     return float(result.incumbent_objective)
 
 
-def _schedule(episode: GridEpisode, model: Any) -> NDArray[np.float64]:
+def _schedule(episode: GridEpisode, model: Any) -> Array:
     """The solution's net power as [EV, step], clipped to take off the solver's tolerance."""
-    power_kw = np.zeros((len(episode.arrival), episode.steps))
-    for j, t in model.power_kw:
-        power_kw[j, t] = pyo.value(net_kw(model, j, t))
-    batteries = episode.batteries
-    least_kw = -batteries.discharge_kw[:, None] if batteries else 0.0
+    power_kw = _values(episode, model.power_kw) - _values(episode, model.given_kw)
+    least_kw = -episode.batteries.discharge_kw[:, None] if episode.batteries else 0.0
     return np.clip(power_kw, least_kw, episode.max_kw[:, None])
+
+
+def _values(episode: GridEpisode, variables: Any) -> Array:
+    """The values of variables that are indexed by EV and step, and else 0."""
+    values = np.zeros((len(episode.arrival), episode.steps))
+    for at, variable in variables.items():
+        values[at] = variable.value
+    return values

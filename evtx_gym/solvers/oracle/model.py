@@ -6,7 +6,7 @@ node, t for a step and p for a phase.
 """
 
 from collections.abc import Callable, Iterable
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +22,7 @@ from evtx_gym.problem.voltage import (
     drop_weights,
     phases_of,
 )
+from evtx_gym.solvers.one_way import most_powers_kw
 from evtx_gym.support.arrays import Array
 
 Tangent = tuple[float, float]  # A convex function's value and slope at a point.
@@ -29,7 +30,7 @@ Tangent = tuple[float, float]  # A convex function's value and slope at a point.
 _DUST = 1e-12  # HiGHS drops smaller coefficients, and prints a warning for them.
 _FIRST_TANGENTS = 6
 _FIRST_HOT_SPOTS_C = (60.0, 80.0, 95.0, 110.0, 125.0, 140.0)
-_CONSTRAINTS_PER_STEP = 6  # So many voltages and phase loads are added in a round: the worst.
+_NODES_PER_ROUND = 2  # A round adds the limits of so many nodes for each phase and step: the worst.
 
 
 class Piece(NamedTuple):
@@ -107,11 +108,14 @@ def _add_energy_balance(model: Any, episode: GridEpisode, j: int, stay: range) -
     # The taper is a line in what the battery lacks, so two points give it.
     full_kw = float(batteries.most_kw(episode.max_kw, np.array(0))[j])
     per_hour = float(batteries.most_kw(episode.max_kw, np.array(1))[j]) - full_kw
+    max_kw, discharge_kw = (float(kw[j]) for kw in most_powers_kw(episode))
     cost, left_kwh = 0.0, energy_kwh
     for t in stay:
         if full_kw < episode.max_kw[j]:
             model.rules.add(model.power_kw[j, t] <= full_kw + per_hour * left_kwh)
         given_kw = model.given_kw[j, t] if (j, t) in model.givers else 0.0
+        if discharge_kw:  # Taking and giving share the step's time.
+            model.rules.add(model.power_kw[j, t] / max_kw + given_kw / discharge_kw <= 1)
         gain_kw = model.power_kw[j, t] - given_kw / float(batteries.efficiency[j]) ** 2
         after_kwh = model.unmet_kwh[j] if t == stay[-1] else model.amounts.add()
         after_kwh.setub(deepest_kwh)
@@ -216,32 +220,51 @@ def _convex_in_load(
     return variable
 
 
-def price_phase_violations(model: Any, episode: GridEpisode, power_kw: Array) -> None:
-    """Add to `model.phase_cost` the voltages and phase loads that this schedule takes too far.
+class PhaseCosts:
+    """The cost of voltages and phase loads past their limits, as the variable `cost`.
 
-    There are too many to state them all at the start. `model.phase_costs` keeps those so far.
+    There are too many limits to state them all, so each is added once a schedule violates it.
+    Arrays are [load or drop, phase, node, step].
     """
-    loads, phases, priced = PhaseLoads(episode, power_kw), phases_of(episode), model.phase_costs
-    count_before = len(priced)
-    for is_drop, added, (low, high), price in (
-        (True, loads.charging_drop, loads.drop_room, PRICE_PER_DROP * phases.voltage_price),
-        (False, loads.charging_kw, loads.load_room_kw, phases.overload_price),
-    ):
-        violation = abs(added - np.clip(added, low, high)) * (price > 0)
-        for t in np.flatnonzero(violation.max(axis=(0, 1)) > _DUST).tolist():
-            places = np.argwhere(violation[..., t] > _DUST)
-            worst_first = places[np.argsort(-violation[places[:, 0], places[:, 1], t])].tolist()
-            new = [(n, p) for n, p in worst_first if (is_drop, n, p, t) not in priced]
-            for n, p in new[:_CONSTRAINTS_PER_STEP]:
-                weights = _phase_weights(episode, n, p, is_drop)
-                unit = abs(weights).max()  # Drops are tiny, so each constraint is scaled to kW.
-                kw = sum(weights[j] / unit * net_kw(model, j, t) for j in model.present[0, t])
-                excess_kw = model.amounts.add()
-                model.rules.add(excess_kw >= kw - float(high[n, p, t] / unit))
-                model.rules.add(excess_kw >= float(low[n, p, t] / unit) - kw)
-                priced[is_drop, n, p, t] = float(episode.step_hours * price * unit) * excess_kw
-    if len(priced) > count_before:
-        model.rules.add(model.phase_cost >= sum(priced.values()))
+
+    def __init__(self, model: Any, episode: GridEpisode) -> None:
+        self._model, self._episode, phases = model, episode, phases_of(episode)
+        self.cost, self._costs = model.amounts.add(), []
+        idle = PhaseLoads(episode, np.zeros((len(episode.arrival), episode.steps)))
+        self._low, self._high = np.array([idle.load_room_kw, idle.drop_room]).transpose(
+            1, 0, 3, 2, 4
+        )
+        self._prices = np.array([phases.overload_price, PRICE_PER_DROP * phases.voltage_price])
+        self._has_low, self._has_high = np.zeros((2, *self._low.shape), bool)
+        self._weights = cache(partial(_phase_weights, episode))
+
+    def add_violated(self, power_kw: Array) -> None:
+        """Add the limits that a schedule violates by most in each step."""
+        loads = PhaseLoads(self._episode, power_kw)
+        values = np.array([loads.charging_kw, loads.charging_drop]).swapaxes(1, 2)
+        excess = (values - np.clip(values, self._low, self._high)) * self._prices[
+            :, None, None, None
+        ]
+        excess[np.where(excess > 0, self._has_high, self._has_low)] = 0.0
+        worst = np.sort(abs(excess), axis=2)[:, :, -_NODES_PER_ROUND:][:, :, :1]
+        self.add(np.sign(excess) * (abs(excess) >= np.maximum(worst, _DUST)))
+
+    def add(self, signs: Array) -> None:
+        """Add the upper limits where `signs` is 1, and the lower ones where it is -1."""
+        model, hours = self._model, self._episode.step_hours
+        for is_drop, p, n, t in np.argwhere(signs).tolist():
+            at, weights = (is_drop, p, n, t), self._weights(n, p, is_drop)
+            unit = abs(weights).max()  # Drops are tiny, so each constraint is scaled to kW.
+            evs = [j for j in model.present[0, t] if abs(weights[j]) > _DUST * unit]
+            kw = pyo.quicksum(float(weights[j] / unit) * net_kw(model, j, t) for j in evs)
+            limit_kw = float((self._high if signs[at] > 0 else self._low)[at] / unit)
+            excess_kw = model.amounts.add()
+            model.rules.add(excess_kw >= int(signs[at]) * (kw - limit_kw))
+            self._costs.append(float(hours * self._prices[is_drop] * unit) * excess_kw)
+        self._has_low |= signs < 0
+        self._has_high |= signs > 0
+        if signs.any():
+            model.rules.add(self.cost >= pyo.quicksum(self._costs))
 
 
 def _phase_weights(episode: GridEpisode, n: int, p: int, is_drop: bool) -> Array:
