@@ -115,6 +115,7 @@ class Fleet:
         self._max_starts = max_starts or math.inf
         self._step_seconds = 3600 * site.step_hours
         self._one_phase_min_kw = MIN_AMPERES * phase_volts(site) / 1000
+        self._has_phases = site.scenario.phases is not None
         self._places = site.scenario.places
         self._recipes = {place.index: place.gear()[0] for place in self._places if place.evs}
 
@@ -233,14 +234,20 @@ class Fleet:
         """Fill in the charger's phases and its range of power."""
         car, evs, phase = entry.car, place.evs, entry.ev.phase
         most_kw = MAX_KW if self._is_exact else _MOST_CAR_KW
-        car["max_kw"] = car["charger_max_kw"] = max_kw = entry.number(
-            "max_kw", evs.max_kw, 0, most_kw
-        )
+        max_kw = entry.number("max_kw", entry.stay.charger_kw or evs.max_kw, 0, most_kw)
+        car["max_kw"] = car["charger_max_kw"] = entry.stay.charger_kw = max_kw
         if phase is not None and not (
             isinstance(phase, int | float | np.number) and phase in range(4)
         ):
             entry.warn("phase", "It counts as not given.")
             phase = None
+        if (
+            phase is None
+            and evs.phase is None
+            and max_kw <= _MOST_ONE_PHASE_KW
+            and self._has_phases
+        ):
+            phase = ANY_PHASE
         if phase is None and evs.phase is None:
             car["phase_count"] = 1 if max_kw <= _MOST_ONE_PHASE_KW else 3
         else:

@@ -48,6 +48,8 @@ BACKUP = "llf"  # The rule that answers when the agent fails.
 _MAX_OIL_C = 300
 _CLOCK_ERROR_HOURS = 1 / 60  # A time that is this little before the last one counts as the same.
 _MOST_CLOCK_CHANGE_HOURS = 2.0
+# For this long after the first decision, and after a jump ahead, the clock may still be put back.
+_FIRST_DOUBT_HOURS, _JUMP_DOUBT_HOURS = 1.0, 24.0
 _JUMP_STEPS = 1.5
 # What the room that the guard has left is used for, under the agents that mean to serve every car.
 _SPARE_USE: dict[type, Callable[[Estimate], Array]] = {
@@ -180,7 +182,9 @@ class Controller:
             warnings.warn(note, stacklevel=2)
 
         self.state = state = estimate.state
-        state.is_first = before is None
+        state.doubt_hours = before.doubt_hours - readings.hours if before else _FIRST_DOUBT_HOURS
+        if readings.hours > _MOST_CLOCK_CHANGE_HOURS:
+            state.doubt_hours = _JUMP_DOUBT_HOURS
         if before and readings.hours > _JUMP_STEPS * self._site.step_hours:
             state.before_jump = replace(before, before_jump=None)
         self.failures += has_failed
@@ -218,7 +222,11 @@ class Controller:
             earlier = copy.deepcopy(earlier)
             for key, stay in earlier.stays.items():  # It has had two offers since then.
                 stay.power_kw = max(stay.power_kw, last.stays.get(key, stay).power_kw)
-        elif not (last.is_first and hours_back > _MOST_CLOCK_CHANGE_HOURS):
+        elif last.doubt_hours > 0 and hours_back > _MOST_CLOCK_CHANGE_HOURS:
+            # The wrong clock has run on, so the state is right but for its date.
+            step_ago = now._replace(seconds=now.seconds - 3600 * self._site.step_hours)
+            earlier = replace(last, time=step_ago, before_jump=None)
+        else:
             raise InputError(
                 f"time is {time}, {hours_back:g} h before the last decision. Time cannot run "
                 "backwards. If the clocks went back, give times with their zone."

@@ -36,6 +36,7 @@ class Stay:
         left_kwh: What it still wanted.
         power_kw: What it was offered.
         starts: How often its power has started or turned around.
+        charger_kw: Its charger's power, as it was last reported.
         tried_kw: The most that it has been offered.
         draws_kw: The most that it draws, if it has drawn less than it was offered.
         counter_kwh: The last reading of its counter that was believed or repaired.
@@ -56,6 +57,7 @@ class Stay:
     left_kwh: float = 0.0
     power_kw: float = 0.0
     starts: int = 0
+    charger_kw: NonNegativeFloat | None = None
     tried_kw: float = 0.0
     draws_kw: NonNegativeFloat | None = None
     counter_kwh: float | None = None
@@ -93,7 +95,7 @@ class SiteState:
         arrivals: The step and the node of each recent arrival, since agents see their count.
         voltage_pu: The linear model's voltages after the decision. Empty without phases.
         peaks_kw: The peak of all load and that of the base load, in this billing period.
-        is_first: Whether there was no decision before it.
+        doubt_hours: How much longer the clock may turn out to have been far ahead.
         before_jump: The state before it, if the clock jumped ahead to it and may come back.
     """
 
@@ -107,7 +109,7 @@ class SiteState:
     arrivals: list[tuple[int, int]] = field(default_factory=list)
     voltage_pu: list[tuple[float, float, float]] = field(default_factory=list)
     peaks_kw: tuple[float, float] = (0.0, 0.0)
-    is_first: bool = False
+    doubt_hours: float = 0.0
     before_jump: "SiteState | None" = None
 
 

@@ -232,18 +232,26 @@ def test_a_counter_that_jumps_strands_nobody(jump_kwh, steps):
     assert 30 - 1e-6 < got_kwh < 30 + 4.14 / 4  # Its last step is at 6 A at least.
 
 
-@pytest.mark.parametrize("wrong_step", [0, 2])
-def test_one_time_in_the_future_does_not_block_the_true_ones(wrong_step, tmp_path):
-    controller = Controller(SMALL, "llf")
-    for step in range(wrong_step):
-        controller.decide(time_of(step), [car()], 2, 0)
-    with warnings.catch_warnings(action="ignore"):
-        controller.decide(time_of(wrong_step) + timedelta(days=3650), [car()], 2, 0)
+@pytest.mark.parametrize("wrong_steps", [[0], [2], [0, 1], [6, 7, 8]])
+def test_a_time_in_the_future_does_not_block_the_true_ones(wrong_steps, tmp_path):
+    controller, end = Controller(SMALL, "llf"), wrong_steps[-1] + 1
+    for step in range(end):
+        time = time_of(step) + timedelta(days=3650 * (step in wrong_steps))
+        with warnings.catch_warnings(action="ignore"):
+            controller.decide(time, [car(delivered_kwh=2.75 * step)], 2, 0)
     controller.save(tmp_path / "state.json")
     controller = Controller(SMALL, "llf", tmp_path / "state.json")
     with pytest.warns(UserWarning, match="time is .* before the last"):
-        assert controller.decide(time_of(wrong_step + 1), [car()], 2, 0) == {"a": 11}
-    assert controller.hot_spot_c["transformer"] < 35
+        answer = controller.decide(time_of(end), [car(delivered_kwh=2.75 * end)], 2, 0)
+    assert answer == {"a": 11}
+    assert controller.hot_spot_c["transformer"] < 50
+
+
+def test_a_missing_charger_power_is_the_last_one_reported():
+    controller = Controller(SMALL, "llf")
+    controller.decide(START, [car(max_kw=3.7)], 2, 0)
+    with pytest.warns(UserWarning, match="max_kw"):
+        assert controller.decide(START, [car(max_kw=math.nan)], 2, 0) == pytest.approx({"a": 3.7})
 
 
 def test_clocks_that_are_seconds_apart_change_nothing():
@@ -289,8 +297,9 @@ def test_the_voltage_is_kept_as_predicted_and_as_measured(agent):
 
 
 @pytest.mark.filterwarnings("ignore:An EV has no phase")
-def test_a_car_of_unknown_phase_must_fit_on_each():
-    site = load_scenario(SMALL, evs={"phase": "single", "max_kw": 7.4}, phases={})
+@pytest.mark.parametrize("given", [{}, {"phase": "single"}])
+def test_a_car_of_unknown_phase_must_fit_on_each(given):
+    site = load_scenario(SMALL, evs={"max_kw": 7.4} | given, phases={})
     evs = [car(max_kw=7.4), car("b", max_kw=7.4, phase=2)]
     assert sum(Controller(site, "proportional").decide(START, evs, 0, 0).values()) <= 10 + 1e-9
 
