@@ -14,7 +14,7 @@ from evtx_gym.core.state import PROXY, THERMAL, Batch, Equipment, Row, columns, 
 from evtx_gym.problem.observations import grid_layout as flat
 from evtx_gym.problem.observations.grid_layout import OUTLOOK_HOURS, Block, block_of
 from evtx_gym.support.arrays import Array, Record
-from evtx_gym.support.jit import inner_kernel, kernel
+from evtx_gym.support.jit import inner_kernel, kernel, prefetch
 
 BOUND = 10.0  # No value is further from 0.
 MOST_ROOM = 4.0  # A limit or a headroom shows as at most this, also where there is none.
@@ -84,7 +84,9 @@ COLUMNS = {"site": _column_names(SITE), "evs": _column_names(EV), "nodes": _colu
 # One over each of a node's sizes: its power, the site's money per kWh, and its EVs in an episode.
 UNITS = record_type(columns("f8", "per_kw", "per_money", "per_ev"))
 _SOON_HOURS = 3.0  # How far `max_kw_soon` looks.
-_EDGES = np.array(OUTLOOK_HOURS)
+_EDGES, _STEP_BYTES = np.array(OUTLOOK_HOURS), state.STEP.itemsize
+# The loop over the EVs stays in float32, which is faster.
+_ZERO, _ONE, _TINY, _BOUND = np.array([0, 1, 1e-30, BOUND], np.float32)
 
 _SITE_AT, _SITE_SCALE, _ = SITE.constants
 _EV_AT, _EV_SCALE, _EV_SIZE = EV.constants
@@ -112,7 +114,7 @@ class TableArrays(NamedTuple):
 def write_tables(
     batch: Batch, templates: Array, units: Array, price_steps: int, rows: Array, out: TableArrays
 ) -> None:
-    """Write every value of these rows' tables.
+    """Write these rows' tables into `out`, which holds zeros there.
 
     Args:
         templates: Those of EVGrid-v0's flat observation, also for a batch of the paper's problem.
@@ -121,14 +123,11 @@ def write_tables(
     """
     for number in rows:
         row = row_of(batch, number)
+        # A later row's air is the one value here that the step has not just brought into the cache.
+        prefetch(batch.steps[min(number + 2, len(batch.sites) - 1)], row.site.step * _STEP_BYTES)
         template, its_units = templates[row.site.scenario, row.site.step], units[row.site.scenario]
         site, evs, nodes = out.site[number], out.evs[number], out.nodes[number]
         mask, ev_node, parents = out.mask[number], out.ev_node[number], out.node_parent[number]
-        for values in (evs, nodes):
-            for index in range(values.size):
-                values.flat[index] = 0.0
-        for slot in range(len(mask)):
-            mask[slot], ev_node[slot] = False, 0
         for index in range(len(parents)):
             parents[index] = row.nodes[index].parent if index < row.node_count else -1
         _write_site(row, template, its_units[0], price_steps, site)
@@ -143,10 +142,10 @@ def write_tables(
 
 
 @inner_kernel
-def _put(out: Array, at: int, value: float) -> None:
+def _put(out: Array, at: int, value: Any) -> None:
     """Store a value within the bounds. Written so, each bound takes one instruction."""
-    value = value if value < BOUND else BOUND
-    out[at] = value if value > -BOUND else -BOUND
+    capped = np.float32(value) if np.float32(value) < _BOUND else _BOUND
+    out[at] = capped if capped > -_BOUND else -_BOUND
 
 
 @inner_kernel
@@ -160,7 +159,6 @@ def _write_site(row: Row, template: Array, unit: Record, price_steps: int, out: 
     _put(out, at.stay_error, template[shown.stay_error])
     _put(out, at.energy_error, template[shown.energy_error])
     out[at.fairness], out[at.max_kw_soon] = site.fairness, MOST_ROOM
-    out[at.peak_price] = out[at.peak_kw] = out[at.has_phases] = 0.0
     prices = row.prices[site.step : min(site.steps, site.step + price_steps)]
     _put(out, at.price, prices[0] * unit.per_money if len(prices) else 0.0)
     out[at.export_price] = out[at.price]
@@ -197,7 +195,7 @@ def _write_node(
     _put(out, at.arrivals, node.arrivals * unit.per_ev)
     usual_arrivals = shared[shown.usual_arrivals] * shown_scale.usual_arrivals
     _put(out, at.usual_arrivals, usual_arrivals * unit.per_ev)
-    per_shown_kw = shown_scale.usual_base_load_kw * unit.per_kw  # The forecasts share this scale.
+    per_shown_kw = np.float32(shown_scale.usual_base_load_kw * unit.per_kw)  # For all forecasts.
     _put(out, at.usual_base_load_kw, shared[shown.usual_base_load_kw] * per_shown_kw)
     for span in range(_SPANS):
         base_kw, arriving_kw = shown.base_load_ahead_kw + span, shown.arriving_ahead_kw + span
@@ -222,25 +220,26 @@ def _write_evs(
     max_kw, penalty = chargers[state.MAX_KW, used], chargers[state.PENALTY_PER_KWH, used]
     min_kw, arrivals = chargers[state.MIN_KW, used], labels[state.ARRIVAL, used]
     # These are read once, since the compiler must assume that writing the table could change them.
-    now, hours, per_kw, per_money = row.site.step, row.site.step_hours, unit.per_kw, unit.per_money
+    now, hours = np.float32(row.site.step), np.float32(row.site.step_hours)
+    per_step = np.float32(hours / _HOURS)
+    per_kw, per_money = np.float32(unit.per_kw), np.float32(unit.per_money)
     for slot, ev in enumerate(row.slots[used]):
         if ev == state.NOBODY:
             continue
-        out, steps_left = table[slot], ends[slot] - np.float64(now)
-        arrival = row.evs[np.uint32(ev)].arrival if on_grid is None else arrivals[slot]
-        energy_kwh = true_kwh[slot] if on_grid is None else stated_kwh[slot]
-        steps_needed = left_kwh[slot] / (max_kw[slot] * hours + 1e-30)
-        mask[slot], out[at.connected] = left_kwh[slot] > 0, 1.0
-        _put(out, at.hours_connected, (now - arrival) * (hours / _HOURS))
-        _put(out, at.hours_left, steps_left * (hours / _HOURS))
-        _put(out, at.hours_needed, steps_needed * (hours / _HOURS))
-        _put(out, at.share_left, left_kwh[slot] / (energy_kwh + 1e-30))
-        out[at.can_take] = min(steps_needed, 1.0)
-        out[at.must_take] = min(max(steps_needed - max(steps_left - 1.0, 0.0), 0.0), 1.0)
-        _put(out, at.max_kw, max_kw[slot] * per_kw)
-        _put(out, at.penalty_per_kwh, penalty[slot] * per_money)
+        out, left, charger_kw = table[slot], np.float32(left_kwh[slot]), np.float32(max_kw[slot])
+        energy = np.float32(true_kwh[slot]) if on_grid is None else stated_kwh[slot]
+        steps_left, steps_needed = ends[slot] - now, left / (charger_kw * hours + _TINY)
+        mask[slot], out[at.connected] = left > _ZERO, _ONE
+        _put(out, at.hours_connected, (now - arrivals[slot]) * per_step)
+        _put(out, at.hours_left, steps_left * per_step)
+        _put(out, at.hours_needed, steps_needed * per_step)
+        _put(out, at.share_left, left / (energy + _TINY))
+        out[at.can_take] = min(steps_needed, _ONE)
+        out[at.must_take] = min(max(steps_needed - max(steps_left - _ONE, _ZERO), _ZERO), _ONE)
+        _put(out, at.max_kw, charger_kw * per_kw)
+        _put(out, at.penalty_per_kwh, np.float32(penalty[slot]) * per_money)
         if on_grid is not None:
-            _put(out, at.min_kw, min_kw[slot] / (max_kw[slot] + 1e-30))
+            _put(out, at.min_kw, np.float32(min_kw[slot]) / (charger_kw + _TINY))
 
 
 @inner_kernel

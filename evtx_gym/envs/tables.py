@@ -51,8 +51,12 @@ class Tables:
         self, rows: Array | None = None, out: dict[str, Array] | None = None
     ) -> dict[str, Array]:
         """Write these rows, or all, into `out` or else into fresh arrays as [row, ...]."""
-        out = out or {key: np.empty(*form) for key, form in self._forms.items()}
         rows = self._rows if rows is None else rows
+        if out is None:
+            out = {key: np.zeros(*form) for key, form in self._forms.items()}
+        else:
+            for values in out.values():
+                values[rows] = 0
         arrays = TableArrays(**out)
         write_tables(self._batch, self._templates, self._units, self._price_steps, rows, arrays)
         return out

@@ -418,6 +418,3 @@ def _optional_part(records: Records, feature: str) -> _Named:
     max_kw[max_kw < 0] = np.inf
     meter = added("meter")[..., 0]
     return MeterObservation._of(meter, export_prices_ahead=exports, max_kw_ahead=max_kw)
-
-
-decode_observation = decode_lazily  # FORWARD
