@@ -13,7 +13,6 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import configure
 
-import baselines
 from baselines.learned.grid_policy import is_narrow
 from baselines.learned.model_folder import (
     LINEAR,
@@ -24,45 +23,23 @@ from baselines.learned.model_folder import (
     write_card,
     write_tensors,
 )
+from evtx_bench.scoring.validation import Validation
 from evtx_bench.training import gradients
 from evtx_bench.training.config import TrainConfig
 from evtx_bench.training.evolution import Evolution
 from evtx_bench.training.irregular_sites import training_sites
 from evtx_bench.training.optimizer import MuonWithAdam
-from evtx_gym import InputError, Scenario, make_sb3_env, optimum
-from evtx_gym.envs.rollouts import rollouts
-from evtx_gym.scenarios.seeds import FIRST_VALIDATION_SEED, draw_seeds, scattered_seeds
+from evtx_gym import InputError, Scenario, make_sb3_env
+from evtx_gym.scenarios.seeds import draw_seeds
 from evtx_gym.support.files import write_atomically
 
 CHECKPOINT = "checkpoint.pt"
 _CURVE_BASELINES = ("mpc-myopic", "proportional")
 _GRID_CURVE_BASELINES = ("proportional",)  # MPC takes longer there than all validations.
 _ROUGH_SOLVE = 3e-3  # The regret reward has the same best policy however rough its prices are.
-_SMALLEST_GAP = 1e-4  # Of the cost. Where urgency is optimal, gap closed would divide by zero.
 
 Curve = list[dict[str, Any]]  # The rows of learning_curve.csv.
 OnProgress = Callable[[int, float], None]  # Gets the steps so far, and the best score so far.
-
-
-class Validation:
-    """Scores agents on a scenario's fixed episodes that are neither trained on nor benchmarked."""
-
-    def __init__(self, scenario: Scenario, episodes: int) -> None:
-        self._scenario, self._seeds = scenario, scattered_seeds(FIRST_VALIDATION_SEED, episodes)
-        self._urgency = self._cost("urgency")
-        bound = np.mean([optimum(scenario.episode(seed)).lower_bound for seed in self._seeds])
-        self._gap = float(max(self._urgency - bound, _SMALLEST_GAP * abs(self._urgency), 1e-12))
-
-    def score(self, agent: Any, name: str, steps: int) -> dict[str, Any]:
-        """Return a row of the learning curve. `agent` may be a baseline's name."""
-        cost = self._cost(agent)
-        row = {"scenario": self._scenario.name, "agent": name, "steps": steps, "cost": cost}
-        return row | {"gap_closed": (self._urgency - cost) / self._gap}
-
-    def _cost(self, agent: Any) -> float:
-        if isinstance(agent, str):
-            agent = baselines.make(agent, self._scenario)
-        return float(np.mean([day.cost for day in rollouts(agent, self._scenario, self._seeds)]))
 
 
 class Trainer(BaseCallback):
@@ -201,13 +178,22 @@ class Trainer(BaseCallback):
             self._policy.load_state_dict(self._first_weights)
         on_paper = self._config.policy in ("set", "mlp")
         for name in _CURVE_BASELINES if on_paper else _GRID_CURVE_BASELINES:
-            self._saved["curve"] += [days.score(name, name, 0) for days in self._validations]
+            self._saved["curve"] += self._curve_rows(name, name)
         self._validate()
+
+    def _curve_rows(self, agent: Any, name: str) -> Curve:
+        """Score a policy, or a baseline by its name, on each scenario's validation episodes."""
+        rows = []
+        for validation in self._validations:
+            score = validation.score(agent)
+            row = {"scenario": validation.scenario.name, "agent": name, "steps": self._steps}
+            rows.append(row | {"cost": score.cost, "gap_closed": score.gap_closed})
+        return rows
 
     def _validate(self) -> float:
         """Score the policy and write a checkpoint. Returns the mean gap closed."""
         saved, weights = self._saved, self._policy.state_dict()
-        rows = [days.score(self._policy, "model", self._steps) for days in self._validations]
+        rows = self._curve_rows(self._policy, "model")
         score = float(np.mean([row["gap_closed"] for row in rows]))
         if is_best := score > saved["best_score"]:
             saved.update(best_score=score, best_weights=copy.deepcopy(weights))

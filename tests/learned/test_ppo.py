@@ -105,3 +105,11 @@ def test_stock_ppo_learns_without_a_wrapper():
     before = mean_cost()
     model.learn(4096)
     assert mean_cost() < 0.9 * before
+
+
+def test_a_model_of_the_papers_problem_refuses_thermal_aging_and_names_the_way_back():
+    site = {"name": "mine", "evs": {"count": 10}}
+    with pytest.raises(InputError, match="aging: proxy"):
+        baselines.make("ppo", site)
+    proxy = load_scenario(site, aging="proxy")
+    assert rollout(baselines.make("ppo", proxy), proxy).power_kw.any()

@@ -1,4 +1,5 @@
 import json
+import shutil
 from pathlib import Path
 
 import pandas as pd
@@ -77,3 +78,14 @@ def test_an_interrupted_run_leaves_a_model_and_resumes(cli, write, tmp_path):
 def test_a_bad_config_is_refused_before_anything_is_written(cli, write, tmp_path, text, message):
     assert message in cli("train", "--config", write(text), "--out", "run", exits=2)
     assert not (tmp_path / "run").exists()
+
+
+def test_a_training_of_0_3_0_goes_on_with_the_aging_that_was_then_the_default(cli, tmp_path):
+    shutil.copytree(Path(__file__).with_name("interrupted-0.3.0"), tmp_path, dirs_exist_ok=True)
+    assert "aging" in load_scenario(tmp_path / "mine.yaml").grid_features  # It is thermal today.
+    cli("train", "--out", "run", "--resume")
+    assert curve_of(tmp_path / "run")["steps"].tolist() == [0, 128, 256]
+    proxy = load_scenario(tmp_path / "mine.yaml", aging="proxy")
+    results = pd.read_csv(tmp_path / "run/results.csv").set_index(["agent", "seed"])
+    cost = rollout(baselines.make("urgency", proxy), proxy, seed=0).cost
+    assert results.loc[("urgency", 0), "cost"] == pytest.approx(cost)

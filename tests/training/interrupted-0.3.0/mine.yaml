@@ -1,0 +1,3 @@
+name: mine
+step_hours: 1
+evs: {count: 6}
