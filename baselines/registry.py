@@ -10,7 +10,7 @@ from baselines import rules
 from baselines.agent import Baseline
 from baselines.foresight import Foresight
 from baselines.mpc import MPC
-from baselines.rules import PeakShaving
+from baselines.shaving import PeakShaving
 from evtx_gym import InputError, Scenario, load_scenario, optimum
 from evtx_gym.problem.episode import GridEpisode
 from evtx_gym.scenarios.loading import ScenarioLike

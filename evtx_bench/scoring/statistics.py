@@ -100,9 +100,9 @@ def summarize(results: pd.DataFrame) -> pd.DataFrame:
             {
                 "scenario": scenario,
                 "agent": agent,
+                **_varied_fields(played),
                 "keeps_limit": bool(played["keeps_limit"].all()),
                 **_paired_with_urgency(played, reference),
-                **_varied_fields(played),
                 "sees_future": "sees_future" in played and bool(played["sees_future"].any()),
                 "runs": _runs(played).nunique(),
             }
