@@ -15,7 +15,6 @@ from baselines.agent import (
     to_action,
     without_discharge,
 )
-from baselines.shaving import PeakShaving  # noqa: F401  # FORWARD
 from evtx_gym import Scenario
 from evtx_gym.core.draws import uniforms
 from evtx_gym.problem.equipment import FEATURES
