@@ -146,11 +146,11 @@ def _add_electrical_defaults(fields: dict[str, Any], valid: ScenarioFields) -> N
 
 def _defaults_from_sessions(fields: dict[str, Any], valid: ScenarioFields) -> dict[str, Any]:
     """Mark in `fields` the files whose statements are used, and choose the start and the step."""
-    from evtx_gym.scenarios.recorded import sessions_of  # It loads pandas.
+    from evtx_gym.scenarios.recorded import sessions_of, site_zone  # It loads pandas.
     from evtx_gym.scenarios.recorded.series import clock_hours
 
     owners: Any = valid.network if isinstance(valid.network, tuple) else [valid]
-    stays, drawn = [], []
+    stays, drawn, zone = [], [], site_zone(valid)
     for owner, given in zip(owners, _listed(fields) or [fields], strict=True):
         if not isinstance(owner.evs, RecordedEVs | SyntheticEVs):
             continue
@@ -159,7 +159,7 @@ def _defaults_from_sessions(fields: dict[str, Any], valid: ScenarioFields) -> di
         if isinstance(owner.evs, SyntheticEVs):
             drawn.append(evs)
             continue
-        table = sessions_of(valid, owner.evs)
+        table = sessions_of(owner.evs, zone)
         times = clock_hours(table["arrival"]), clock_hours(table["departure"])
         stays.append([*times, table["energy_kwh"].to_numpy()])
         statements = table.filter(like="stated_departure" if evs["battery"] else "stated_")

@@ -15,6 +15,10 @@ import numpy as np
 
 from evtx_gym.core import draws
 from evtx_gym.core.state import Batch
+from evtx_gym.problem.episode import GridEpisode
+from evtx_gym.problem.equipment import Phases
+from evtx_gym.problem.power_flow import ac_flow
+from evtx_gym.problem.voltage import PhaseLoads
 from evtx_gym.readers.grids.grid import SHARES, Grid, kw_by_node, phases_of, read_grid
 from evtx_gym.scenarios.fields import (
     WARNING,
@@ -178,18 +182,23 @@ class StreetSources(Sources):
         stores = [place.storage is not None for place in places]
         slots = per_home * np.bincount(street.home_node, minlength=len(places)) + stores
         self.most_connected = tuple(slots.tolist())
+        if street.phases.ac_margin:
+            load_kw, sun_kw = self._ranges_kw()
+            self.phases = _with_model_error(street, load_kw[:, 1], sun_kw[:, 1])
 
     def node_slots(self) -> tuple[int, ...]:
         return self.most_connected
 
     def extent(self) -> Extent:
-        def by_node(key: Key, shares: Array) -> Array:
-            ends = self._series[key].range if key in self._series else (0, 0)
-            return np.sort(np.outer(shares, ends))
-
-        sun_kw = by_node(Sun(0), self._street.sun_shares)
-        net_kw = by_node(0, self._fields.load_scale * self._street.load_shares) - sun_kw[:, ::-1]
+        load_kw, sun_kw = self._ranges_kw()
+        net_kw = load_kw - sun_kw[:, ::-1]
         return super().extent()._replace(base_load_kw=net_kw, solar_kw=sun_kw[:, 1])
+
+    def _ranges_kw(self) -> tuple[Array, Array]:
+        """The range of the gross base load and that of the sun, as [node, lowest and highest]."""
+        load, sun = (self._series[k].range if k in self._series else (0, 0) for k in (0, Sun(0)))
+        load_kw = self._fields.load_scale * np.outer(self._street.load_shares, load)
+        return np.sort(load_kw), np.outer(self._street.sun_shares, sun)
 
     def write_series(self, batch: Batch, rows: Array, seeds: Array) -> None:
         super().write_series(batch, rows, seeds)
@@ -227,6 +236,20 @@ class StreetSources(Sources):
                 charger = (charger + 1) % self._chargers
             chosen[ev], busy_until[charger] = charger, departure[ev]
         return chosen
+
+
+def _with_model_error(street: Street, load_kw: Array, sun_kw: Array) -> Phases:
+    """The street's phases, with how far its linear voltages are from the AC flow's without EVs.
+
+    That is measured at each node's peak load, at its peak sun, and at both.
+    """
+    loads_kw, suns_kw = np.outer(load_kw, [1, 0, 1]), np.outer(sun_kw, [0, 1, 1])
+    given: Any = dict.fromkeys(("node", "arrival", "departure", "energy_kwh", "max_kw"), ())
+    given |= {"penalty_per_kwh": 0, "solar_kw": suns_kw, "phases": street.phases}
+    peaks, idle = GridEpisode(street.grid.nodes, 1, loads_kw - suns_kw, **given), np.zeros((0, 3))
+    error_pu = np.nan_to_num(PhaseLoads(peaks, idle).voltage_pu - ac_flow(peaks, idle).voltage_pu)
+    high_pu, low_pu = np.clip([error_pu.max(), -error_pu.min()], 0, 1).round(6).tolist()
+    return replace(street.phases, reads_high_pu=high_pu, reads_low_pu=low_pu)
 
 
 def _about(file_name: str, remark: str) -> str:

@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 from grid_files import grid_json, load
 
-from evtx_gym import InputError, ThermalAging, load_scenario, read_grid
+import baselines
+from evtx_gym import InputError, ThermalAging, load_scenario, read_grid, rollout
 from evtx_gym.problem.episode import slots_needed
 
 HAMLET = {"network": {"file": "hamlet"}}
@@ -120,3 +121,13 @@ def test_the_env_stays_in_its_bounds_and_the_scenario_travels():
 def test_what_does_not_fit_a_grid_file_is_refused(street, changes, message):
     with pytest.raises(InputError, match=message):
         street(**changes)
+
+
+def test_agents_aim_inside_the_band_by_the_error_that_the_grid_shows(street):
+    """The linear model gives the sun the homes' power factor, so it reads too high under sun."""
+    tables = {"load": [load(3, 8) | {"q_mvar": 0.006}], "sgen": [load(3, 40)]}
+    site = street(tables, base_load=FLAT, evs={"count": 0})
+    trace = rollout(baselines.make("uncharged", site), site, 0)
+    error_pu = (trace.voltage_pu - trace.ac_voltage_pu).max()
+    assert 0.001 < error_pu <= site.phases.reads_high_pu + 1e-6
+    assert street(tables, phases={"ac_margin": False}).phases.aim_pu == (0.9, 1.1)

@@ -86,7 +86,7 @@ class Recorded:
         self.stays: dict[int, Stays] = {}
         self.series: dict[Key, SeriesFile] = {}
         self.notes: list[str] = []
-        zone = _site_zone(fields)
+        zone = site_zone(fields)
         for place in places:
             if isinstance(place.evs, RecordedEVs) and not is_fitted_file(place.evs.file):
                 name = _name(fields, place.evs, place.index)
@@ -412,14 +412,14 @@ def _remarks(dropped: dict[str, int], notes: list[str]) -> list[str]:
     return remarks
 
 
-def sessions_of(fields: ScenarioFields, section: RecordedEVs) -> Any:
-    """The table of a charging export on the site's clock, or a sample of a fitted model."""
+def sessions_of(section: RecordedEVs, zone: str | None) -> Any:
+    """The table of a charging export on a zone's clock, or a sample of a fitted model."""
     if is_fitted_file(section.file):
         return FittedSessions.read(section.file).sample()
-    return _read_on_clock(read_sessions, section, _site_zone(fields)).table
+    return _read_on_clock(read_sessions, section, zone).table
 
 
-def _site_zone(fields: ScenarioFields) -> str | None:
+def site_zone(fields: ScenarioFields) -> str | None:
     """The time zone of the site: a hint's, or else a file's. UTC says the least about a site."""
     owners = [fields, *(fields.network if isinstance(fields.network, tuple) else ())]
     by_field = {"evs": read_sessions, "base_load": read_load, "solar": read_solar}
