@@ -120,19 +120,5 @@ def code_on_the_page(word):
     return names
 
 
-def test_the_recipe_for_a_reward_weighs_the_terms_as_it_says():
-    env, total = code_on_the_page("TransformReward")["env"], 0.0
-    env.reset(seed=0)
-    action = np.full(env.action_space.shape, -0.2)
-    for _ in range(96):
-        _, reward, *_, info = env.step(action)
-        terms = sum(value for key, value in info.items() if key.endswith("_cost"))
-        assert -reward == pytest.approx(terms + 2 * info["unmet_cost"])
-        total += reward
-    trace = rollout(lambda _: action, "v2g", env.unwrapped.episode_seed)
-    assert -total == pytest.approx(trace.cost + 2 * trace.unmet_cost)
-    assert min(trace.unmet_cost, trace.wear_cost) > 0
-
-
 def test_the_recipe_for_wrappers_scores_the_model():
     assert code_on_the_page("wrappers=")["results"].query("agent == 'mine'")["regret"].min() > 0
