@@ -10,6 +10,8 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
+
 from evtx_bench.capacity.limits import BAND_FIELDS, HIGH_VOLTAGE, HOT_SPOT, RANGES, VOLTAGES, Limit
 from evtx_bench.scoring.contenders import Contender, named
 from evtx_gym import InputError, Phases, ProxyAging, ThermalAging, ThermalModel
@@ -59,7 +61,9 @@ Cells = dict[tuple[str, str], list[Case]]
 
 def by_chargers(scenario: DescribedScenario, agents: Sequence[Contender]) -> Cells:
     """Set single-phase beside three-phase chargers for each agent, on a network with voltage."""
-    variants = {f"{phase}-phase": _with_chargers(scenario, phase) for phase in ("single", "three")}
+    has_no_neutral = scenario.street and scenario.street.grid.no_single_phase
+    phases = ("three",) if has_no_neutral else ("single", "three")
+    variants = {f"{phase}-phase": _with_chargers(scenario, phase) for phase in phases}
     return {
         (agent.name, column): [Case(agent, variant)]
         for agent in agents
@@ -117,6 +121,7 @@ def _controls(
         # A max_kw this high is safe only under the scenario's limit on temperature.
         is_high = isinstance(aging, ThermalAging) and max_kw >= _HEAT_CONTROL_PER_UNIT * rated_kw
         fixed_kw = _FIXED_PER_UNIT * rated_kw if is_high else max_kw
+        fixed_kw = min(fixed_kw, scenario.extent.meter_max_kw[1] or fixed_kw)
     name, fixed = f"a fixed limit of {fixed_kw:g} kW", {"max_kw": fixed_kw}
     if not _can_steer_by(scenario.thermal):
         return {name: changed(scenario, transformer=fixed, aging={"kind": "none"})}
@@ -242,7 +247,9 @@ def usual_counts(scenario: DescribedScenario, last_days: int = 0) -> list[float]
 
 @lru_cache(maxsize=16)
 def _arrivals(scenario: DescribedScenario) -> dict[int, Array]:
-    return Site(scenario, all_series_days=True).arrivals if scenario.recorded else {}
+    """Return each node's recorded arrivals by day. A fitted model has only their mean."""
+    fitted = {node: np.array([model.mean_count]) for node, model in scenario.fitted.items()}
+    return fitted | (Site(scenario, all_series_days=True).arrivals if scenario.recorded else {})
 
 
 def apportioned(weights: list[float], total: int) -> list[int]:

@@ -142,8 +142,11 @@ class Outcome:
         of_node = "" if scenario.transformer else f" of {node.name}"
         if measure == AGING:
             return Cause(f"the mean aging rate{of_node} passes {bound:g} h/h", node.name)
-        load_limits = [] if node.max_kw is None else [_load_limit(scenario, index)]
-        if index == 0 and scenario.extent.meter_max_kw[0] < np.inf:
+        # The meter's limit may vary, so either it or the node's own may be the lower.
+        least_kw, most_kw = scenario.extent.meter_max_kw if index == 0 else (np.inf, np.inf)
+        node_kw = np.inf if node.max_kw is None else node.max_kw
+        load_limits = [_load_limit(scenario, index)] if node_kw < most_kw else []
+        if least_kw <= node_kw:
             load_limits.append("the meter's limit")
         by_over = f" by over {bound:g} kW" if bound else ""
         text = {
@@ -182,8 +185,10 @@ def _share(delivered_kwh: Array, deliverable_kwh: Array) -> Array:
 
 
 def _load_limit(scenario: DescribedScenario, index: int) -> str:
-    """Name a node's limit on load. With phases, it gives the current too."""
+    """Name a node's limit on load. On a grid file that is a cable or switch, with its amperes."""
     node = scenario.nodes[index]
+    if scenario.street and (element := scenario.street.grid.limited_by[index]):
+        return f"the rating of {element}"
     name = f"the {round(node.max_kw or 0, 1):g} kW limit"
     if scenario.transformer is None:
         name += f" of {node.name}"

@@ -66,7 +66,7 @@ def write_results(
     folder.write_csv("curves.csv", pd.concat(curves, names=["agent", None]).reset_index("agent"))
     folder.write_csv("capacity.csv", agent_rows.loc[:, "agent":last_csv_column])
     if side_by_side:
-        kind = "chargers" if rows["column"][0] == "single-phase" else "drivers"
+        kind = "chargers" if rows["column"][0].endswith("-phase") else "drivers"
         table = rows.loc[:, :last_csv_column].rename(columns={"column": kind})
         folder.write_csv("side_by_side.csv", table.assign(shown=rows["shown"]))
 

@@ -104,10 +104,17 @@ class Search:
             return [min(max(math.ceil(self.growth * largest), self.first_count), self.max_evs)]
         low, high = self._played_around(estimate)
         if high - low > 1:
-            # An overload is 0 until it begins, so its curve does not say where: bisect instead.
-            guess = estimate if estimate > low else (low + high) / 2
+            # An overload is 0 until it begins, so its curve does not say where. And on a curve that
+            # bends, the estimates creep down from above. Bisect in both cases.
+            *_, before_last, last = self.outcomes
+            is_creeping = last == high < before_last
+            guess = (
+                (low + high) / 2
+                if estimate == low or (is_creeping and high - low > 4)
+                else estimate
+            )
             # After a count that passed, round up, so that the next is likely to close the bracket.
-            guess = math.ceil(guess) if list(self.outcomes)[-1] == low else guess
+            guess = math.ceil(guess) if last == low else guess
             least_step = max((high - low) // 8, 1)  # So that a poor guess still narrows the gap.
             return [int(np.clip(guess, low + least_step, high - least_step))]
 

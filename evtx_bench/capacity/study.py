@@ -13,9 +13,18 @@ from typing import Any, NamedTuple, TypeVar, cast
 import numpy as np
 
 from baselines.foresight import Foresight
-from evtx_bench.capacity.cases import Case, Cells, with_count
+from evtx_bench.capacity.cases import Case, Cells, changed, with_count
 from evtx_bench.capacity.days import Days, was_trained_on
-from evtx_bench.capacity.limits import HOT_SPOT, OVERLOAD, Limit, has_voltage
+from evtx_bench.capacity.limits import (
+    HIGH_VOLTAGE,
+    HOT_SPOT,
+    LOW_VOLTAGE,
+    OVERLOAD,
+    VOLTAGES,
+    Limit,
+    has_voltage,
+    worse_sign,
+)
 from evtx_bench.capacity.outcome import Cause, Outcome, measure_days
 from evtx_bench.capacity.search import FIRST_COUNT, Capacity, Search
 from evtx_bench.report.run_folder import RunFolder
@@ -34,10 +43,11 @@ from evtx_gym.support.arrays import Array
 _MOST_SWEEPS = 100  # Of the optimum's descent. Twice as many served about 0.01% more energy.
 _BATCH_EPISODES, _BATCH_VALUES, _VALUES_PER_NODE = 100, 20_000_000, 8
 _GROWTH_FROM_A_GUESS = 1.4
-_MARGIN_UNITS = {HOT_SPOT: "K", OVERLOAD: "kW"}
+_MARGIN_UNITS = {HOT_SPOT: "K", OVERLOAD: "kW", LOW_VOLTAGE: "pu", HIGH_VOLTAGE: "pu"}
 # The factors on an overshoot by which a margin widens in each round. They grow, since a limit that
 # is lowered only a little may still lie above all that the agent asks for.
 _CORRECTIONS = (1.2, 3.0, 9.0)
+_MOST_VOLTAGE_ERROR_PU = 0.02
 
 
 class Trial(NamedTuple):
@@ -101,7 +111,7 @@ class Finding:
     def margin_text(self) -> str | None:
         """How far under the limits the agent must aim, at the node where that is furthest."""
         largest = zip(self.margins.max(axis=1), _MARGIN_UNITS.values(), strict=True)
-        return ", ".join(f"{margin:.1f} {unit}" for margin, unit in largest if margin) or None
+        return ", ".join(f"{margin:.2g} {unit}" for margin, unit in largest if margin) or None
 
     @property
     def count_text(self) -> str:
@@ -238,7 +248,8 @@ class Study:
         """Play a trial, and again with wider margins while its agent overshoots a limit.
 
         Agents steer by kW, one step ahead. But base load can heat warm oil further after charging
-        has been cut, and AC currents include losses. Returns the last outcome and its margins.
+        has been cut, AC currents include losses, and a car that fills early stops balancing the
+        phases. Returns the last outcome and its margins.
         """
         outcome = yield trial
         for correction in _CORRECTIONS:
@@ -260,10 +271,14 @@ class Study:
                 ]
             elif limit.measure == OVERLOAD and scenario.phases:
                 steers = np.array([node.max_kw is not None for node in scenario.nodes])
+            elif limit.measure in VOLTAGES and scenario.phases:
+                # An agent that ignores voltage goes far past the band. No margin would help it.
+                steers = np.abs(values - limit.bound) < _MOST_VOLTAGE_ERROR_PU
             else:
                 continue
             row = list(_MARGIN_UNITS).index(limit.measure)
-            overshoots[row] = np.fmax(limit.leveled(values) - limit.bound, 0) * steers
+            past_bound = worse_sign(limit.measure) * (limit.leveled(values) - limit.bound)
+            overshoots[row] = np.fmax(past_bound, 0) * steers
         return overshoots
 
     def _play(self, trials: Sequence[Trial]) -> list[Outcome]:
@@ -298,12 +313,18 @@ def _no_margins(scenario: DescribedScenario) -> Array:
 
 def _tasks(trial: Trial) -> list[Callable[[], tuple[Columns, bool]]]:
     """Split a trial into batches of episodes, each of which any worker can play."""
-    case, days = trial.case, trial.days
+    case, days, scenario = trial.case, trial.days, trial.case.scenario
+    margins_k, margins_kw, low_margins_pu, high_margins_pu = trial.margins
     with warnings.catch_warnings(action="ignore"):  # They were shown once, at the start.
-        episodes = days.episodes(with_count(case.scenario, trial.evs))
+        if (phases := scenario.phases) and (low_margins_pu.any() or high_margins_pu.any()):
+            most_pu = (phases.max_pu - phases.min_pu) / 4
+            band = {"min_pu": phases.min_pu + min(low_margins_pu.max(), most_pu)}
+            band["max_pu"] = phases.max_pu - min(high_margins_pu.max(), most_pu)
+            scenario = changed(scenario, phases=band)
+        episodes = days.episodes(with_count(scenario, trial.evs))
         judged_nodes = episodes.nodes
-        if trial.margins.any():
-            episodes = episodes.with_nodes(list(map(_lowered, judged_nodes, *trial.margins)))
+        if margins_k.any() or margins_kw.any():
+            episodes = episodes.with_nodes(list(map(_lowered, judged_nodes, margins_k, margins_kw)))
         agent = _make(case.agent, episodes)
     size = _batch_size(episodes)
     play = partial(_play_batch, agent, episodes, days.period_days, judged_nodes)

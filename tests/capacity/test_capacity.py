@@ -244,7 +244,7 @@ def test_every_date_is_judged_with_whole_stays_and_the_full_count(write, recorde
 @pytest.mark.parametrize(
     ("fields", "agent", "evs", "why"),
     [
-        ("meter: {max_kw: 85}", "uncontrolled", 35 // 7, "120 kW limit or the meter's limit"),
+        ("meter: {max_kw: 85}", "uncontrolled", 35 // 7, "the load passes the meter's limit"),
         ("meter: {max_kw: 85}", "llf", 35 * 4 // 14, "held back by the meter's limit"),
         ("storage: {capacity_kwh: 90, max_kw: 30}", "llf", 70 * 4 // 14, "the 120 kW limit"),
     ],

@@ -69,7 +69,18 @@ def test_one_phase_fills_a_cable_three_times_as_soon(capacity, tmp_path):
     options = ("--agent", "uncontrolled", "--min-voltage-pu", "off")
     capacity(*options, cable=CABLE | {"max_i_ka": 0.1})  # 69.3 kW.
     assert list(counts(tmp_path).values()) == [23.1 // 7, 69.3 // 7]
-    assert re.search(r"69.3 kW limit of bus 2 \(100 A\)", html(tmp_path))
+    assert re.search(r"the rating of line [^<]*100 A", html(tmp_path))
+
+
+def test_a_controller_keeps_a_cables_current_though_the_voltage_sags(capacity, tmp_path):
+    cable = CABLE | {"r_ohm_per_km": 1.5, "max_i_ka": 0.1}  # 0.15 Ω, and 100 A.
+    site = STREET.replace("max_kw: 7", "max_kw: 11").replace("energy_kwh: 14", "energy_kwh: 5")
+    capacity("--agent", "llf", "--min-voltage-pu", "off", cable=cable, scenario=site)
+    (found,) = pd.read_csv(tmp_path / "out/capacity.csv").itertuples()
+    # At 100 A the cable loses 15 V of 231 V, so it delivers 64.8 kW and not 69.3 kW.
+    most = 3 * 100 * (400 / 3**0.5 - 15) / 1000 * 4 / (0.99 * 5)
+    assert found.binding == "delivered"
+    assert 0.95 * most <= found.evs_per_day <= most
 
 
 def test_a_controller_keeps_the_phases_that_charging_lifts_inside_the_band(capacity, tmp_path):
