@@ -76,3 +76,10 @@ def test_at_short_steps_it_is_still_near_the_optimum_when_nothing_is_uncertain()
     evs = {"count": 12, "arrival": "17:05", "stay_hours": 5.25, "energy_kwh": 20}
     scenario = load_scenario("S3", step_hours=1 / 12, evs=evs, base_load={"noise": 0})
     assert play("mpc", scenario).cost == pytest.approx(optimum(scenario.episode(0)).cost, rel=1e-4)
+
+
+@pytest.mark.parametrize("agent", ["llf", "mpc", "optimum"])
+def test_on_a_grid_file_it_keeps_the_voltage_of_the_ac_flow(agent):
+    street = {"network": {"file": "hamlet"}, "phases": {"min_pu": 0.98}, "step_hours": 1}
+    scenario = load_scenario(street | {"evs": {"count": 60, "max_kw": 7.4}})
+    assert 0.98 <= play(agent, scenario, 2**33).ac_voltage_pu.min() < 0.99
