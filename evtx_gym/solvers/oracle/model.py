@@ -229,7 +229,8 @@ class PhaseCosts:
 
     def __init__(self, model: Any, episode: GridEpisode) -> None:
         self._model, self._episode, phases = model, episode, phases_of(episode)
-        self.cost, self._costs = model.amounts.add(), []
+        self.cost = model.amounts.add()
+        self._costs: list[Any] = []
         idle = PhaseLoads(episode, np.zeros((len(episode.arrival), episode.steps)))
         self._low, self._high = np.array([idle.load_room_kw, idle.drop_room]).transpose(
             1, 0, 3, 2, 4
