@@ -33,12 +33,15 @@ class Baseline(ABC):
         takes_batches: Whether `predict` takes many observations at once.
         needs_grid: Whether it reads only the observation of EVGrid-v0.
         features: Which of batteries, sun, a meter and phases it can play with.
+        plans_voltage: Whether it means to keep the voltage band by a plan of its own. `predict`
+            then cuts what would hold only if no car stopped early.
         ignores_limit: Whether studies lift the site's limits for it.
     """
 
     takes_batches = True
     needs_grid = False
     features = NO_FEATURES
+    plans_voltage = False
     ignores_limit = False
     _action_dtype: type = np.float32
 
@@ -55,7 +58,10 @@ class Baseline(ABC):
         """The action for one observation or a batch, and no state, as in Stable-Baselines3."""
         values = np.asarray(observation, dtype=np.float32)
         slots = slots_in(values)
-        actions = self.act(values.reshape(-1, values.shape[-1]))
+        batch = values.reshape(-1, values.shape[-1])
+        actions = self.act(batch)
+        if self.plans_voltage and _distrusts_lift(self.scenario):
+            actions = _without_lift(self.scenario, decode_lazily(batch), actions)
         return actions.astype(self._action_dtype).reshape(*values.shape[:-1], slots), None
 
     @abstractmethod
@@ -134,6 +140,25 @@ def observed_nodes(scenario: WritableScenario, obs: AnyObservation) -> Array:
     return nodes
 
 
+def _distrusts_lift(scenario: WritableScenario) -> bool:
+    """Whether the AC voltage must hold although any car may be full before its step is over.
+
+    A single-phase car lifts the other phases' voltage, and stops early if its driver overstated.
+    """
+    return bool(scenario.phases and scenario.phases.ac_margin and scenario.errors.energy_error)
+
+
+def _without_lift(scenario: WritableScenario, obs: AnyObservation, actions: Array) -> Array:
+    """Cut the charging that actions ask for to what `Allocation` allows, by least laxity."""
+    power_kw = (actions.clip(-1, 1) + 1) / 2 * (obs.max_kw + discharge_kw(obs)) - discharge_kw(obs)
+    asked_kw = np.where(power_kw >= obs.min_kw / 2, power_kw, 0.0)  # As the charger rounds it.
+    allocation = Allocation(scenario, obs)
+    allocation.nodes["headroom_kw"] = np.inf  # The env keeps the limits on load itself.
+    allocation.serve(obs.energy_left_kwh / obs.max_kw.clip(1e-9) - obs.hours_left, asked_kw)
+    power_kw = np.where(power_kw > 0, allocation.requests_kw(), power_kw)
+    return to_action(power_kw, obs.max_kw, discharge_kw(obs))
+
+
 class Allocation:
     """Shares out one step's headroom among the slots, in one round of `serve` or several.
 
@@ -150,12 +175,14 @@ class Allocation:
         self._obs = obs
         self._step_hours = scenario.step_hours
         self._acceptable_kw = acceptable_kw(obs, scenario.step_hours)
-        self._lines = None
+        self._lines = self._unlifted = None
         self._phase = np.zeros_like(obs.node)
         if obs.phases is not None and scenario.line_records is not None:
             self._lines = np.repeat(scenario.line_records[None], len(self.nodes), axis=0)
             self._lines["base_kw"] = obs.phases.base_load_kw[:, : len(scenario.nodes)]
             self._phase = obs.phases.phase
+            if _distrusts_lift(scenario):
+                self._unlifted = self._lines.copy()
 
     def serve(
         self,
@@ -180,6 +207,7 @@ class Allocation:
         self.power_kw += serve_in_order(
             self.nodes,
             self._lines,
+            self._unlifted,
             np.argsort(-priority, axis=1, kind="stable"),
             self._obs.node,
             self._phase,

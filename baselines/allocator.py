@@ -16,6 +16,7 @@ from evtx_gym.support.jit import inner_kernel, kernel
 def serve_in_order(
     nodes: Array,
     lines: Array | None,
+    unlifted: Array | None,
     order: Array,
     node: Array,
     phase: Array,
@@ -31,6 +32,8 @@ def serve_in_order(
     Args:
         nodes: Node records as [row, node]. The power served is added to them.
         lines: The nodes' records by phase, or None on a site without phases.
+        unlifted: A second such set, or None. A single-phase EV lifts the other phases' voltage,
+            and these records leave that lift out. The band then holds even if any EV stops.
         order: The slots' indices, from the first served to the last.
         node: Each slot's node. This and the next four are [row, slot].
         phase: Each slot's phase.
@@ -45,18 +48,28 @@ def serve_in_order(
     for row in range(len(order)):
         if lines is not None:
             phases.drop_by_base(lines[row])
+        if unlifted is not None:
+            phases.drop_by_base(unlifted[row])
         for slot in order[row]:
             at, most_kw = node[row, slot], wanted_kw[row, slot]
             if lines is not None and most_kw > 0.0:
                 # Cut the request to what the voltage band and each phase's limit allow.
                 phases.trace_unit(lines[row], at, phase[row, slot])
                 most_kw = phases.room_kw(lines[row], most_kw)
+            if unlifted is not None and most_kw > 0.0:
+                phases.trace_unit(unlifted[row], at, phase[row, slot])
+                for line in unlifted[row]:
+                    for p in range(3):
+                        line.unit_drop[p] = max(line.unit_drop[p], 0.0)
+                most_kw = phases.room_kw(unlifted[row], most_kw)
             floor_kw, worth = least_kw[row, slot], benefit[row, slot]
             power_kw[row, slot] = serve_one(
                 nodes[row], at, most_kw, floor_kw, worth, ambient_c[row], step_hours, update_cost
             )
             if lines is not None and power_kw[row, slot] > 0.0:
                 phases.add_load(lines[row], power_kw[row, slot])
+            if unlifted is not None and power_kw[row, slot] > 0.0:
+                phases.add_load(unlifted[row], power_kw[row, slot])
     return power_kw
 
 

@@ -127,6 +127,14 @@ def test_site_control_sees_and_charges_only_the_cars(name):
         assert own_info["load_kw"] == pytest.approx(info["load_kw"], abs=0.01)
 
 
+def test_a_rule_does_not_count_on_the_lift_from_a_car_that_may_be_full():
+    evs = {"count": 25, "max_kw": 7.4, "energy_error": 0.6}
+    site = {"network": {"file": "hamlet"}, "evs": evs, "phases": {"min_pu": 0.95}, "step_hours": 1}
+    site = load_scenario(site)
+    traces = rollouts(baselines.make("llf", site), site, range(12))
+    assert 0.95 - 1e-4 < min(trace.ac_voltage_pu.min() for trace in traces) < 0.96
+
+
 def test_peak_shaving_picks_a_threshold_that_beats_the_rating():
     site = load_scenario("solar", step_hours=0.5)
 
