@@ -25,11 +25,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Inlining = Literal["compiled", "never", "source"]
 
 _ROOT = Path(__file__).parents[2]
-# A kernel may use functions and constants from its own folder here, and from those before it.
-_LAYERS = (
-    *("evtx_gym/support", "evtx_gym/problem", "evtx_gym/core", "evtx_gym/solvers"),
-    *("baselines", "evtx_bench"),
-)
+# A kernel may use functions and constants from these folders, and from any file with kernels.
+_SHARED_FOLDERS = ("support", "problem", "core", "solvers")
+_PACKAGES = ("evtx_gym", "baselines", "evtx_bench")
 _LEAST_FREE_BYTES = 2**26  # numba raises if the disk fills while it saves.
 
 _keys: dict[Any, str | None] = {}  # The hash of each kernel's sources; None if it is not cached.
@@ -122,13 +120,24 @@ def _compile(function: Any, **options: bool) -> Any:
 
 @cache
 def _sources_key(folder: Path) -> str:
-    """One hash of all the sources that the kernels in a folder may use."""
-    paths = set(folder.glob("*.py"))
-    for layer in _LAYERS:
-        paths.update((_ROOT / layer).rglob("*.py"))
-        if folder.is_relative_to(_ROOT / layer):
-            break
-    return digest(sorted(paths))
+    """The hash under which the kernels of a folder are cached.
+
+    All of ours share one. Even a callee's cache depends on its callers, since it names their types.
+    """
+    if any(folder.is_relative_to(_ROOT / package) for package in _PACKAGES):
+        return _our_sources_key()
+    return digest(sorted(folder.glob("*.py")))
+
+
+@cache
+def _our_sources_key() -> str:
+    shared = [_ROOT / "evtx_gym" / name for name in _SHARED_FOLDERS]
+    paths = (path for package in _PACKAGES for path in sorted((_ROOT / package).rglob("*.py")))
+    return digest(
+        path
+        for path in paths
+        if any(map(path.is_relative_to, shared)) or __name__.encode() in path.read_bytes()
+    )
 
 
 def _refuse_to_interpret(*_: Any) -> None:
