@@ -7,7 +7,8 @@ import typer
 
 SCENARIO_HELP = (
     "A YAML file, or a built-in: the paper's S1 to S4, or one of the tasks heat, drivers, "
-    "tariff, feeder, district, v2g, solar, hub and village."
+    "tariff, feeder, district, v2g, solar, hub, village, homes, homes-uk, workplace and "
+    "workplace-office."
 )
 SEEDS_HELP = "Episodes, as START:STOP without STOP itself, a list such as 3,7, or one."
 AGENT_HELP = (

@@ -134,7 +134,7 @@ def _guard() -> Callable[[Any, tuple[Any, ...]], None]:
 
     def check(_: Any, inputs: tuple[Any, ...]) -> None:
         nonlocal plain_in_a_row
-        given = inputs[0].get("site") if isinstance(inputs[0], dict) else inputs[0]
+        given: Any = inputs[0].get("site") if isinstance(inputs[0], dict) else inputs[0]
         is_plain = hasattr(given, "detach") and is_rescaled(given.detach().cpu().numpy()) is False
         if (plain_in_a_row := plain_in_a_row + 1 if is_plain else 0) == 3:
             raise InputError(
