@@ -47,9 +47,9 @@ def study_of(tables: list[pd.DataFrame], pool: Workers, seeds: int = 100) -> Stu
     for (section, name), table in zip(SECTIONS.items(), tables, strict=True):
         table.to_csv(folder / f"{name}.csv", index=False, date_format="%Y-%m-%d %H:%M")
         fields[section] = {"file": folder / f"{name}.csv"}
-    site = with_usual_errors(load_scenario(fields))
+    site = load_scenario(fields)
     assert isinstance(site, DescribedScenario)
-    return Study(site, LIMITS, 500, range(seeds), pool)
+    return Study(with_usual_errors(site), LIMITS, 500, range(seeds), pool)
 
 
 def capacities(study: Study) -> list[Capacity]:

@@ -15,6 +15,7 @@ import numpy as np
 import evtx_bench
 from evtx_gym import load_scenario, read_sessions
 from evtx_gym.scenarios.recorded.fitted import FittedSessions
+from evtx_gym.scenarios.scenario import DescribedScenario
 
 BUILT_IN = Path(str(files("evtx_gym.scenarios"))) / "built_in"
 ACN = "ACN-Data (Lee, Li and Low, doi:10.1145/3307772.3328313)"
@@ -65,11 +66,15 @@ def compare(folder: Path) -> None:
     for task, (name, hints, _) in EXPORTS.items():
         model = fit_export(folder, task)
         scratch.write_text(model.model_dump_json(), "utf-8")
-        scale = load_scenario(task).fitted[0].mean_count / np.mean(model.daily_counts)
+        built_in = load_scenario(task)
+        assert isinstance(built_in, DescribedScenario)
+        scale = built_in.fitted[0].mean_count / np.mean(model.daily_counts)
         recorded = load_scenario(
             task, name="recorded", ev_scale=scale, evs={"file": folder / name, "read": hints}
         )
         fitted = load_scenario(task, name="fitted", ev_scale=scale, evs={"file": scratch})
+        assert isinstance(recorded, DescribedScenario)
+        assert recorded.calendar is not None
         for scenario, days in ((recorded, len(recorded.calendar.benchmark)), (fitted, 100)):
             results = evtx_bench.compare(
                 ["mpc", "proportional"], [scenario], range(days), baselines=["urgency"]

@@ -18,7 +18,10 @@ import evtx_gym
 
 ROOT = Path(__file__).parents[2]
 GUIDES = ("README.md", "docs/researcher-tutorial.md", "docs/engineer-tutorial.md")
-WITH_CODE = (*GUIDES, "docs/model.md", "docs/grid.md", "docs/batteries.md", "docs/results.md")
+WITH_CODE = (
+    *GUIDES,
+    *(f"docs/{page}.md" for page in ("model", "grid", "batteries", "results", "training")),
+)
 QUICK_TRAINING = "total_steps: 1000\nvalidations: 1\nvalidation_episodes: 2\ntest_episodes: 2"
 SHORTER = {
     "train": ["--config", "quick.yaml"],
