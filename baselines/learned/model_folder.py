@@ -148,6 +148,7 @@ class TrainedAgent(Baseline):
         self.needs_grid = card.site is None
         advice = "Use `ppo-site`, or train on this scenario."
         self.features = frozenset(card.features or ())
+        self.plans_voltage = "phases" in self.features and card.policy != "local"
         require(f"the model in {folder}", self.features, self.scenario, advice)
         if scenario.grid_features and not self.needs_grid:
             only_aging = all("aging" in feature for feature in scenario.grid_features)

@@ -54,6 +54,7 @@ class MPC(Baseline):
     """
 
     features = FEATURES
+    plans_voltage = True
 
     def __init__(self, scenario: Scenario, myopic: bool = False, trusting: bool = False) -> None:
         super().__init__(scenario)

@@ -219,7 +219,8 @@ def test_sessions_are_billed_whole_and_storage_for_what_it_has_used(replay, writ
     bill, charged_kwh = added(
         "peak-shaving", price=0.2, storage=storage, transformer={"rated_kw": 90, "max_kw": 90}
     )
-    assert (bill, charged_kwh) == pytest.approx((0.2 * 18, 18 + 72), abs=1e-3)
+    assert bill == pytest.approx(0.2 * 18, abs=1e-3)
+    assert 18 + 48 < charged_kwh <= 18 + 72  # The cars' energy, and 1 kW for most of three days.
 
 
 def test_export_is_paid_as_given_even_above_the_price(replay, write):

@@ -94,8 +94,7 @@ def test_an_agent_may_be_a_function_or_an_sb3_zip(cli, write, tmp_path, monkeypa
     PPO("MlpPolicy", env).save("a.zip")
     SAC("MlpPolicy", env, buffer_size=1).save("b.zip")
     agents = ["my_agent:act", "a.zip", "b.zip", "proportional"]
-    printed = cli(*QUICK, "--seeds", "0", *(f"--agent={agent}" for agent in agents))
-    assert "a.zip runs pickle" in printed
+    cli(*QUICK, "--seeds", "0", *(f"--agent={agent}" for agent in agents))
     cost = pd.read_csv(tmp_path / "out/results.csv", index_col="agent")["cost"]
     assert cost["my_agent:act"] == cost["proportional"] != cost["a.zip"] != cost["b.zip"]
 

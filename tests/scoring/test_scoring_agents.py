@@ -169,7 +169,7 @@ def test_an_edited_day_keeps_its_edits():
 
 
 def test_an_agent_plays_only_with_the_features_that_it_or_what_it_holds_declares():
-    sunny = load_scenario("heat", step_hours=2, solar={"peak_kw": 20})
+    sunny = load_scenario("heat", name="sunny", step_hours=2, solar={"peak_kw": 20})
 
     class Mine:
         def __init__(self, **declared):
@@ -180,9 +180,9 @@ def test_an_agent_plays_only_with_the_features_that_it_or_what_it_holds_declares
 
     blind = Mine(features={"batteries"})
     for agent in (blind, Mine(inner=blind), lambda seen: blind.predict(seen)):
-        with pytest.raises(InputError, match="heat has sun, which"):
+        with pytest.raises(InputError, match="sunny has sun, which"):
             rollout(agent, sunny)
-        with pytest.raises(InputError, match="mine: heat has sun"):
+        with pytest.raises(InputError, match="mine: sunny has sun"):
             compare({"mine": agent}, sunny, [0], baselines=[])
     able = (Mine(features={"sun"}, inner=blind), Mine(features=len), Mine(spare=blind, holds=[]))
     assert len({rollout(agent, sunny).cost for agent in able}) == 1
