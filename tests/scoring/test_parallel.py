@@ -106,8 +106,7 @@ def test_training_seeds_on_a_cluster_equal_the_serial_ones(
     text = f"scenarios: {COARSE}\n{sizes}\nvalidation_episodes: 2\ntest_episodes: 2"
     command = ("train", "--config", write(text), "--seed", "0:2", "--out")
     cli(*command, "here")
-    cli(*command, "far", "--jobs", cluster.scheduler_address)
-    assert "across 2 training seeds" in (tmp_path / "far/report.html").read_text("utf-8")
+    assert "across 2 training seeds" in cli(*command, "far", "--jobs", cluster.scheduler_address)
     far, here = (pd.read_csv(tmp_path / name / "results.csv") for name in ("far", "here"))
     pd.testing.assert_frame_equal(far, here, check_exact=True)
     assert here.groupby("agent")["cost"].mean()[["trained-0", "trained-1"]].nunique() == 2
