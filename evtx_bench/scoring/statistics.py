@@ -15,14 +15,12 @@ from scipy.special import stdtrit
 
 from evtx_bench.scoring.contenders import REFERENCE
 from evtx_gym import InputError
+from evtx_gym.solvers.offline import TOLERANCE
 from evtx_gym.support.arrays import Array
 
-# Of the cost, as close as a bound is proved. Below it, urgency leaves no gap to close.
-_SMALLEST_GAP = 1e-4
 _RESAMPLES = 1000
-_MOST_BLOCKS = (
-    250  # The bootstrap draws blocks of days, so that its memory does not grow with them.
-)
+# The bootstrap draws blocks of days, so that its memory does not grow with them.
+_MOST_BLOCKS = 250
 _SAME_COST = 1e-4  # A network's rounding differs by this much between processors.
 
 
@@ -200,9 +198,9 @@ def _by_run_and_day(rows: pd.DataFrame, column: str) -> tuple[pd.Index, Array]:
 
 
 def _gap(reference: pd.DataFrame) -> float:
-    """Urgency's mean regret, or NaN if that is as good as none."""
+    """Urgency's mean regret, or NaN if that is within the tolerance of the bound itself."""
     gap = reference["regret"].mean()
-    return gap if gap > _SMALLEST_GAP * reference["cost"].abs().mean() else np.nan
+    return gap if gap > TOLERANCE * reference["cost"].abs().mean() else np.nan
 
 
 def _paired_with_urgency(rows: pd.DataFrame, reference: pd.DataFrame) -> dict[str, Any]:
