@@ -1,42 +1,62 @@
-"""Showing how far a run has come."""
+"""Showing how far a long job has come, and how long it will still take."""
 
-import time
-from collections.abc import Callable, Iterator
+import sys
+import threading
+from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import timedelta
+from typing import Protocol
 
 from rich import progress
 from rich.console import Console
 
-_LOG_SECONDS = 5
+_LOG_SECONDS = 10
 
-Advance = Callable[[int, str], None]  # Gets the work done so far, and a remark.
+
+class Advance(Protocol):
+    """Takes the work that is done so far, and a remark to show beside it."""
+
+    def __call__(self, done: float, remark: str = "", /) -> None: ...
 
 
 @contextmanager
-def progress_bar(label: str | None, total: int, done: int = 0) -> Iterator[Advance]:
-    """A bar on a terminal, a line every few seconds in a log, and nothing without a label."""
-    console = Console(markup=False, highlight=False, emoji=False, stderr=True)
-    columns = (
-        progress.TextColumn("{task.description}", markup=False),
-        progress.BarColumn(20),
-        progress.TaskProgressColumn(),
-        progress.TimeRemainingColumn(elapsed_when_finished=True),
-        progress.TextColumn("{task.fields[remark]}", markup=False),
-    )
-    live = label is not None and console.is_terminal
-    with progress.Progress(*columns, console=console, disable=not live) as bar:
-        task = bar.add_task(label or "", total=total, completed=done, remark="")
-        logged_at = time.monotonic()
+def progress_bar(label: str | None, total: float | None = None, done: int = 0) -> Iterator[Advance]:
+    """Show progress on stderr: a bar on a terminal, and a line every ten seconds in a log.
 
-        def advance(done: int, remark: str) -> None:
-            nonlocal logged_at
-            bar.update(task, completed=done, remark=remark)
-            if (
-                label
-                and not live
-                and (done >= total or time.monotonic() > logged_at + _LOG_SECONDS)
-            ):
-                logged_at = time.monotonic()
-                console.print(f"{label}: {min(done / total, 1):.0%} {remark}".rstrip())
+    The lines come from a thread, so they also appear in the middle of one long step. A job that
+    ends sooner leaves nothing behind.
 
-        yield advance
+    Args:
+        label: What is being done, such as "Playing". With None, nothing is shown.
+        total: The amount of work, in any unit. With None, only the time so far is shown.
+        done: What an interrupted run had finished already.
+    """
+    console, log, ended = Console(stderr=True), sys.stderr, threading.Event()
+    has_bar = label is not None and console.is_terminal
+    status = progress.TextColumn("{task.fields[status]}", markup=False)
+    columns = progress.BarColumn(20), status, progress.TimeElapsedColumn()
+    bar = progress.Progress(*columns, console=console, transient=True, disable=not has_bar)
+    bar.add_task("", total=total, completed=done, status=label)
+    (task,) = bar.tasks
+
+    def advance(now_done: float, remark: str = "", /) -> None:
+        text = f"{label} {remark}".rstrip()
+        if total and now_done > done:
+            left_seconds = (task.elapsed or 0) * max(total - now_done, 0) / (now_done - done)
+            text += f": {min(now_done / total, 1):.0%}, about {_clock(left_seconds)} left"
+        bar.update(task.id, completed=now_done, status=text)
+
+    def keep_logging() -> None:
+        while label and not has_bar and not ended.wait(_LOG_SECONDS):
+            print(f"[{_clock(task.elapsed or 0)}] {task.fields['status']}", file=log, flush=True)
+
+    threading.Thread(target=keep_logging, daemon=True).start()
+    try:
+        with bar:
+            yield advance
+    finally:
+        ended.set()
+
+
+def _clock(seconds: float) -> str:
+    return str(timedelta(seconds=round(seconds)))
