@@ -25,7 +25,7 @@ nav:
       - For a grid engineer: engineer-tutorial.md
   - How to:
       - Train a policy: training.md
-      - Train a stock agent: site-control.md
+      - Steer a whole site: site-control.md
       - Use an RL library: libraries.md
       - Compare agents: results.md
       - Resume and spread runs: runs.md
@@ -39,7 +39,7 @@ nav:
       - The paper's problem: model.md
       - The paper's case study: paper.md
       - The real site: grid.md
-      - Batteries, sun, meter and voltage: batteries.md
+      - Batteries, solar power, meter and voltage: batteries.md
       - Heat: thermal.md
       - Scenarios: scenarios.md
       - The agents: agents.md

@@ -12,19 +12,28 @@ import evtx_bench
 import evtx_gym
 
 TUTORIALS = ("docs/researcher-tutorial.md", "docs/engineer-tutorial.md")
-WITH_CODE = (
-    *TUTORIALS,
-    *(f"docs/{page}.md" for page in ("model", "grid", "batteries", "results", "training")),
-)
 
 
-@pytest.mark.parametrize(
-    ("page", "number"),
-    [(page, number) for page in WITH_CODE for number in range(len(blocks(page, "python")))],
-)
-def test_python_examples(page, number, capsys):
-    exec(blocks(page, "python")[number], {})
+def run_python(page):
+    """Run the page's blocks as one program, and return its variables."""
+    variables = {}
+    exec("\n".join(blocks(page, "python")), variables)
+    return variables
+
+
+@pytest.mark.parametrize("page", ["model", "grid", "agents", "results", "training"])
+def test_python_examples(page, capsys):
+    run_python(f"docs/{page}.md")
     assert re.search(r"\d", capsys.readouterr().out)
+
+
+def test_the_researchers_agent_learns_and_gets_a_curve_and_a_table(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    variables = run_python("docs/researcher-tutorial.md")
+    curve = variables["curves"].mean(axis=1)
+    assert curve.iloc[-1] > curve.iloc[0] + 0.2
+    assert (tmp_path / "curve.png").exists()
+    assert re.search(r"linear \(3 runs\) & 0\.[2-6]", capsys.readouterr().out)
 
 
 @pytest.mark.parametrize("page", TUTORIALS)
