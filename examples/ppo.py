@@ -29,10 +29,12 @@ import evtx_gym
 
 DAYS, GROUP = 16, 4  # Each iteration plays so many days, each in so many envs.
 EPOCHS, MINIBATCHES = 1, 8
-GAMMA, LAMBDA, CLIP = 0.99, 0.8, 0.2
-WIDTH = 64
+GAMMA = 1.0  # The score is a day's plain sum. With 0.99, storage is emptied early and stays empty.
+LAMBDA, CLIP = 0.9, 0.2
+VALUE_WEIGHT, BOUND_WEIGHT = 10.0, 0.01  # Of the two losses that are added to the policy's.
+WIDTH = 48
 LEARNING_RATE = 3e-3  # It falls linearly to 0.
-FIRST_NOISE, LAST_NOISE = 0.6, 0.1  # The actions' standard deviation falls geometrically.
+FIRST_NOISE, LAST_NOISE = 0.3, 0.15  # The actions' standard deviation falls geometrically.
 MULTIPLIER_RATE, MAX_MULTIPLIER = 0.05, 100.0  # The rate is for the multiplier's logarithm.
 VALIDATIONS, VALIDATION_DAYS, BENCHMARK_DAYS = 10, 40, 200
 
@@ -153,7 +155,7 @@ def play(envs, agent, noise, random):
     return {key: torch.stack([step[key] for step in steps]) for key in steps[0]}
 
 
-def gae(rewards, values, decay=LAMBDA):
+def gae(rewards, values, decay):
     """Generalised advantage estimates, for whole episodes as [step, env]."""
     estimates, later, next_value = torch.empty_like(rewards), 0.0, 0.0
     for step in reversed(range(len(rewards))):
@@ -164,7 +166,7 @@ def gae(rewards, values, decay=LAMBDA):
 
 def update(agent, optimizers, played, rewards, noise):
     """Improve the actor and the critic on the episodes that were just played."""
-    advantages = centred(gae(rewards, played["value"]))
+    advantages = centred(gae(rewards, played["value"], LAMBDA))
     played = played | {"return": advantages + played["value"]}
     played["advantage"] = advantages / (advantages.std() + 1e-8)
     # A sample is one step of one group. Those in which no action mattered are left out.
@@ -182,8 +184,10 @@ def update(agent, optimizers, played, rewards, noise):
             # The factor `noise` keeps the gradient's size as the noise falls.
             policy_loss = -noise * gain.sum() / len(values)
             value_loss = centred(values - batch["return"]).square().mean()
+            # A mean far outside the action space stops exploring, since all its noise is clipped.
+            bound_loss = (means.abs() - 1).relu().square().sum() / len(values)
             agent.zero_grad()
-            (value_loss + policy_loss).backward()
+            (policy_loss + VALUE_WEIGHT * value_loss + BOUND_WEIGHT * bound_loss).backward()
             nn.utils.clip_grad_norm_(agent.parameters(), 1.0)
             for optimizer in optimizers:
                 optimizer.step()
