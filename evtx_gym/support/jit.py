@@ -2,8 +2,14 @@
 
 A *kernel* is a function that numba compiles. There are two decorators: `kernel` for one that
 Python calls, and `inner_kernel` for one that only other kernels call.
+
+numba would optimise each function and emit its machine code, and then do both again inside every
+caller. Here an inner kernel stays LLVM IR, and each `kernel` is optimised once with all that it
+calls. So nesting costs little, while each `kernel`, and each set of argument types that it is
+called with, costs up to a second or two.
 """
 
+import gc
 import multiprocessing
 import shutil
 import sys
@@ -14,8 +20,10 @@ from pathlib import Path
 from typing import Any, Literal, TypeVar, overload
 
 import numba
+from llvmlite import binding as llvm
 from llvmlite import ir
-from numba.core import event
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.extending import intrinsic, typeof_impl
 
 from evtx_gym.support.errors import InputError
@@ -30,7 +38,7 @@ _SHARED_FOLDERS = ("support", "problem", "core", "solvers")
 _PACKAGES = ("evtx_gym", "baselines", "evtx_bench")
 _LEAST_FREE_BYTES = 2**26  # numba raises if the disk fills while it saves.
 
-_keys: dict[Any, str | None] = {}  # The hash of each kernel's sources; None if it is not cached.
+_cache_folders: dict[Any, Path] = {}  # By function. One that cannot be cached has none.
 
 
 @overload
@@ -46,7 +54,7 @@ def kernel(function: Any = None, /, *, allocates: bool = True) -> Any:
     """
     if function is None:
         return partial(kernel, allocates=allocates)
-    return _compile(function, _nrt=allocates, forceinline=not allocates)
+    return _compile(function, _nrt=allocates, forceinline=False)
 
 
 @overload
@@ -64,9 +72,9 @@ def inner_kernel(
 
     Args:
         allocates: Whether it makes new arrays. Such a function is never inlined.
-        inline: "compiled" inlines its machine code. "never" suits large work that would crowd the
-            caller's loop. "source" pastes it in before typing, which is needed to return a record
-            or a view of an array.
+        inline: "compiled" inlines its IR. "never" does not force that, which suits large work with
+            several callers. "source" pastes it in before typing, which compiles slowly but is
+            needed to return a record or a view of an array.
     """
     if function is None:
         return partial(inner_kernel, allocates=allocates, inline=inline)
@@ -103,19 +111,17 @@ def _compile(function: Any, **options: bool) -> Any:
     if numba.config.DISABLE_JIT:
         return _refuse_to_interpret
     # Serial on purpose: OpenMP threads kill the children that AsyncVectorEnv forks.
-    njit = partial(numba.njit, error_model="numpy", nogil=True, no_cfunc_wrapper=True, **options)
+    options |= {"nogil": True, "no_cfunc_wrapper": True}
+    njit = partial(numba.njit, error_model="numpy", pipeline_class=_Compiler, **options)
     with suppress(RuntimeError, OSError):  # No cache folder is writable, or there is no source.
         # numba's own key is the kernel's file alone, though callees and constants are compiled in.
         # Ours goes into the files' names, so that no half-written cache can point at older code.
-        key = _sources_key(Path(function.__code__.co_filename).parent)
-        function.__qualname__ += f".{key}"
+        function.__qualname__ += f".{_sources_key(Path(function.__code__.co_filename).parent)}"
         cached = njit(function, cache=True)
         if shutil.disk_usage(cached.stats.cache_path).free >= _LEAST_FREE_BYTES:
-            _keys[cached] = key
+            _cache_folders[function] = Path(cached.stats.cache_path)
             return cached
-    uncached = njit(function)
-    _keys[uncached] = None
-    return uncached
+    return njit(function)
 
 
 @cache
@@ -166,26 +172,82 @@ class _InnerKernel:
 typeof_impl.register(_InnerKernel)(lambda inner, _: numba.typeof(inner.compiled))
 
 
-class _BeforeCompiling(event.Listener):
-    """When one of our kernels is compiled, tells the user and deletes its module's older code."""
+class _Compiler(Compiler):
+    """numba's compiler, which puts its output into one of the two libraries below."""
 
-    def on_start(self, started: Any) -> None:
-        compiled = started.data["dispatcher"]
-        if compiled not in _keys:
-            return
+    def compile_extra(self, function: Any) -> Any:
         _announce()
-        if key := _keys[compiled]:
-            module = Path(compiled.py_func.__code__.co_filename).stem
-            with suppress(OSError):
-                for path in Path(compiled.stats.cache_path).glob(f"{module}.*.nb[ic]"):
-                    if key not in path.name:
-                        path.unlink(missing_ok=True)
+        _delete_older_code(function)
+        state = self.state
+        kind = _InnerLibrary if state.flags.no_cpython_wrapper else _KernelLibrary
+        state.library = kind(state.targetctx.codegen(), function.__qualname__)
+        state.library.enable_object_caching()
+        # Compiling makes millions of objects. Scanning them for cycles would add a sixth.
+        was_collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return super().compile_extra(function)
+        finally:
+            if was_collecting:
+                gc.enable()
 
-    def on_end(self, ended: Any) -> None:
-        """numba requires this method, and there is nothing to do in it."""
+
+class _InnerLibrary(JITCodeLibrary):
+    """Holds an inner kernel as IR for its callers to link, and emits no machine code for it."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        """Shrink numba's verbose IR by a few cheap passes, and drop needless reference counts."""
+        passes = llvm.create_new_module_pass_manager()
+        passes.add_sroa_pass()
+        passes.add_simplify_cfg_pass()
+        passes.add_instruction_combine_pass()
+        passes.add_simplify_cfg_pass()
+        passes.add_refprune_pass()
+        passes.run(module, self._pass_builder())
+
+    def _optimize_final_module(self) -> None:
+        """Keep a copy for linking. Nothing uses the functions here, so the one pass drops them."""
+        for function in self.get_defined_functions():
+            if function.linkage == llvm.Linkage.external:
+                function.linkage = llvm.Linkage.linkonce_odr
+        self._shared_module = self._final_module.clone()
+        passes = llvm.create_new_module_pass_manager()
+        passes.add_global_dead_code_eliminate_pass()
+        passes.run(self._final_module, self._pass_builder())
+
+    def _pass_builder(self) -> Any:
+        """LLVM's -O3 without unrolling, which doubles its time and does not help short loops."""
+        tuning = llvm.create_pipeline_tuning_options(speed_level=3)
+        tuning.loop_vectorization = True
+        tuning.loop_unrolling = tuning.loop_interleaving = tuning.slp_vectorization = False
+        return llvm.create_pass_builder(self.codegen._tm, tuning)
 
 
-event.register("numba:compile", _BeforeCompiling())
+class _KernelLibrary(_InnerLibrary):
+    """Holds a kernel with all that it calls, and optimises them together."""
+
+    def _optimize_final_module(self) -> None:
+        for function in self.get_defined_functions():
+            if function.linkage == llvm.Linkage.external:  # The kernel, or its Python wrapper.
+                function.add_function_attribute("noinline")
+                if function.name.startswith("_ZN7cpython"):  # It is long, and has no loop.
+                    function.add_function_attribute("optnone")
+            elif function.name.startswith("_ZN"):  # LLVM may now drop its unused arguments.
+                function.linkage = llvm.Linkage.internal
+        builder = self._pass_builder()
+        passes = builder.getModulePassManager()
+        passes.add_refprune_pass()
+        passes.run(self._final_module, builder)
+
+
+def _delete_older_code(function: Any) -> None:
+    """Delete what was cached for this function's module under another hash of the sources."""
+    if folder := _cache_folders.get(function):
+        source = Path(function.__code__.co_filename)
+        with suppress(OSError):
+            for path in folder.glob(f"{source.stem}.*.nb[ic]"):
+                if _sources_key(source.parent) not in path.name:
+                    path.unlink(missing_ok=True)
 
 
 @cache
