@@ -16,13 +16,6 @@ _SENIORITIES = 2.0**26  # More than an episode can have EVs × steps.
 
 
 @inner_kernel
-def take_action(row: Row, action: Array) -> None:
-    """Clip the action into `row.action`, so that later code is compiled for one dtype only."""
-    for slot in range(max(row.nodes[0].end_slot, 0) if row.node_count == 1 else len(action)):
-        row.action[slot] = min(max(np.float64(action[slot]), -1.0), 1.0)
-
-
-@inner_kernel
 def request(row: Row, equipment: Equipment | None) -> float:
     """Set each slot's power to what the action asks it to take, and sum that by node.
 
@@ -106,7 +99,7 @@ def grant_discharge(row: Row, equipment: Equipment) -> None:
         node.headroom_kw += here.giving_kw
 
 
-@inner_kernel(inline="never")
+@inner_kernel
 def _pause(row: Row, top: int) -> None:
     """Pause EVs at or below a node, lowest action first, until their floors fit its headroom.
 

@@ -96,7 +96,7 @@ def has_battery(row: Row, equipment: Equipment | None, number: int) -> bool:
     return equipment.evs[row.number, number].capacity_kwh > 0.0
 
 
-@inner_kernel(inline="never")
+@inner_kernel
 def plug_in_battery(row: Row, equipment: Equipment, number: int) -> None:
     """Write an EV's battery, and its block of the observation, into the slot that it just took."""
     ev, given = row.evs[number], equipment.evs[row.number, number]
@@ -112,7 +112,7 @@ def plug_in_battery(row: Row, equipment: Equipment, number: int) -> None:
         block[_AT.stationary] = given.stationary
 
 
-@inner_kernel(inline="never")
+@inner_kernel
 def unplug_battery(row: Row, equipment: Equipment, slot: int) -> bool:
     """Clear a slot's battery, and return whether it was storage."""
     was_storage = equipment.battery_blocks[row.number, slot, _AT.stationary] > 0.0

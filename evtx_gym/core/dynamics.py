@@ -5,6 +5,8 @@ some leave, the nodes age, and the next step opens with its headrooms and arriva
 arguments `on_grid` and `equipment`, see `Batch`.
 """
 
+from typing import Any
+
 import numpy as np
 
 from evtx_gym.core import aging, allocation, charger, features, regret, slots, state
@@ -12,19 +14,19 @@ from evtx_gym.core.observing import observe
 from evtx_gym.core.state import NOBODY, PROXY, THERMAL, Batch, Equipment, Row, row_of
 from evtx_gym.problem.trace import LIMIT_TOLERANCE
 from evtx_gym.support.arrays import Array
-from evtx_gym.support.jit import inner_kernel, kernel, prefetch
+from evtx_gym.support.jit import by_reference, inner_kernel, kernel, prefetch
 
 PAPER_INFO_KEYS = ("load_kw", "requested_kw", "delivered_kw", "aging_cost", "unmet_cost")
 GRID_INFO_KEYS = (*PAPER_INFO_KEYS, "price_cost", "overheat_kelvin_hours")
 # The reward, then GRID_INFO_KEYS. The costs of optional features are in `Equipment.costs`.
 Outcome = tuple[float, float, float, float, float, float, float, float]
 _LOAD_KW = 1 + GRID_INFO_KEYS.index("load_kw")
-_EV_BYTES, _STEP_BYTES = state.EV.itemsize, state.STEP.itemsize
 
 
 @kernel(allocates=False)
 def start_rows(batch: Batch, rows: Array) -> None:
     """Put rows whose series and EVs are written at the start of their episodes."""
+    batch = by_reference(batch)
     for number in rows:
         row = row_of(batch, number)
         site, steps = row.site, row.steps
@@ -55,6 +57,7 @@ def _open_first_step(row: Row, on_grid: bool | None, equipment: Equipment | None
 @kernel(allocates=False)
 def reopen_rows(batch: Batch, rows: Array) -> None:
     """Find the headrooms and admit the arrivals again, after the rows' step or state was set."""
+    batch = by_reference(batch)
     for number in rows:
         _open_step(row_of(batch, number), batch.on_grid, batch.equipment)
 
@@ -62,60 +65,74 @@ def reopen_rows(batch: Batch, rows: Array) -> None:
 @kernel(allocates=False)
 def observe_rows(batch: Batch, rows: Array, observations: Array) -> None:
     """Write the observations of the given rows."""
+    batch = by_reference(batch)
     for number in rows:
-        observe(row_of(batch, number), batch.on_grid, batch.equipment, observations[number])
+        _observe_row(batch, number, observations[number])
+
+
+@kernel(allocates=False)
+def take_actions(actions: Array, out: Array) -> bool:
+    """Clip actions into `out`, which is a batch's `actions`, and return whether all are finite.
+
+    Only this small kernel is compiled again for each dtype of action.
+    """
+    finite = True
+    for index in range(actions.size):  # No early exit, so that the loop is vectorised.
+        action = np.float64(actions.flat[index])
+        out.flat[index] = min(max(action, -1.0), 1.0)
+        finite &= bool(abs(action) < np.inf)
+    return finite
 
 
 @kernel(allocates=False)
 def step_rows(
-    batch: Batch, actions: Array, skip_idle: bool, observations: Array, totals: Array, ended: Array
-) -> bool:
-    """Step every row that has not ended, and write every row's observation.
+    batch: Batch, skip_idle: bool, observations: Array, totals: Array, ended: Array
+) -> None:
+    """Step every row that has not ended under `batch.actions`, and write every row's observation.
 
     Args:
-        actions: As [row, slot].
         skip_idle: Whether a row then plays on until some action matters again.
         totals: Zeros as [the reward and the env's info keys, row], to which each step is added.
             Only `load_kw` is no sum: it is the first step's.
         ended: Gets whether each row's episode is over.
-
-    Returns:
-        False, with nothing changed, if an action is not finite.
     """
-    if not _all_finite(actions):
-        return False
-    on_grid, equipment = batch.on_grid, batch.equipment
-    for number in range(len(batch.sites)):
-        row = row_of(batch, number)
-        ahead = min(number + (1 if row.on_grid else 2), len(batch.sites) - 1)
-        _read_ahead(batch, on_grid, equipment, ahead)
-        if row.on_grid:
-            _prefetch_all(actions[ahead])
-        site, first_step = row.site, row.site.step
-        allocation.take_action(row, actions[number])
+    batch = by_reference(batch)
+    on_grid, equipment, sites = batch.on_grid, batch.equipment, batch.sites
+    for number, site in enumerate(sites):
+        _read_ahead(batch, on_grid, equipment, min(number + 2, len(sites) - 1))
+        first_step = site.step
         while site.step < site.steps:
-            is_first = site.step == first_step
-            _add_outcome(row, equipment, _advance(row, on_grid, equipment), is_first, totals)
-            if not skip_idle or _any_action_matters(row, equipment):
+            outcome = _step_row(batch, number)
+            _add_outcome(batch, equipment, number, outcome, site.step == first_step + 1, totals)
+            if not skip_idle or _any_action_matters(batch, equipment, number):
                 break
         ended[number] = site.step == site.steps
-        observe(row, on_grid, equipment, observations[number])
-    return True
+        _observe_row(batch, number, observations[number])
 
 
 @kernel(allocates=False)
 def step_first_row(batch: Batch, action: Array, observation: Array) -> Outcome:
-    """`step_rows` for a single env, which is faster without arrays of outcomes.
+    """Take a single env's action and step it. That is faster without arrays of outcomes.
 
-    The reward is NaN, with nothing changed, if the action is not finite.
+    The reward is NaN, and no step is played, if the action is not finite.
     """
-    if not _all_finite(action):
+    batch = by_reference(batch)
+    if not take_actions(action, batch.actions):
         return np.nan, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
-    row = row_of(batch, 0)
-    allocation.take_action(row, action)
-    outcome = _advance(row, batch.on_grid, batch.equipment)
-    observe(row, batch.on_grid, batch.equipment, observation)
+    outcome = _step_row(batch, np.int64(0))  # A plain 0 is a type of its own to numba.
+    _observe_row(batch, np.int64(0), observation)
     return outcome
+
+
+@inner_kernel(inline="never")
+def _observe_row(batch: Batch, number: Any, out: Array) -> None:
+    observe(row_of(batch, number), batch.on_grid, batch.equipment, out)
+
+
+@inner_kernel(inline="never")
+def _step_row(batch: Batch, number: Any) -> Outcome:
+    """This is a real call, or LLVM would keep a running address of every array for all the rows."""
+    return _advance(row_of(batch, number), batch.on_grid, batch.equipment)
 
 
 @inner_kernel
@@ -124,7 +141,8 @@ def _advance(row: Row, on_grid: bool | None, equipment: Equipment | None) -> Out
     site, root, step = row.site, row.nodes[0], row.steps[row.site.step]
     requested_kw = allocation.request(row, equipment)
     if equipment is not None:
-        equipment.costs[row.number] = 0.0
+        for index in range(state.OVERLOAD_COST + 1):
+            equipment.costs[row.number, index] = 0.0
         allocation.grant_discharge(row, equipment)
     allocation.grant(row, on_grid)
     # `potential` is the regret reward's change, over this step, in the cost that is still to come.
@@ -257,7 +275,7 @@ def age(row: Row, on_grid: bool | None, step: int) -> tuple[float, float]:
     return cost, overheat
 
 
-@inner_kernel(inline="never")
+@inner_kernel
 def _constraint_cost(row: Row, equipment: Equipment | None) -> float:
     """The hours of life, or the kWh past the limits, of the step that the nodes have just had."""
     per_hour = 0.0
@@ -279,64 +297,45 @@ def _constraint_cost(row: Row, equipment: Equipment | None) -> float:
 
 @inner_kernel
 def _add_outcome(
-    row: Row, equipment: Equipment | None, outcome: Outcome, is_first: bool, totals: Array
+    batch: Batch, equipment: Any, row: int, outcome: Outcome, is_first: bool, totals: Array
 ) -> None:
     """Add one step to the row's column of `totals`; see `step_rows`."""
-    for index in range(1 + len(GRID_INFO_KEYS) if row.on_grid else 1 + len(PAPER_INFO_KEYS)):
+    for index in range(1 + len(PAPER_INFO_KEYS) if batch.on_grid is None else len(outcome)):
         if is_first or index != _LOAD_KW:
-            totals[index, row.number] += outcome[index]
-    if row.site.constraint != state.NO_CONSTRAINT:
-        totals[-1, row.number] += row.site.constraint_cost
+            totals[index, row] += outcome[index]
+    if batch.sites[row].constraint != state.NO_CONSTRAINT:
+        totals[-1, row] += batch.sites[row].constraint_cost
     if equipment is not None:
-        for index, cost in enumerate(equipment.costs[row.number]):
-            totals[len(outcome) + index, row.number] += cost
+        for index, cost in enumerate(equipment.costs[row]):
+            totals[len(outcome) + index, row] += cost
 
 
 @inner_kernel
-def _any_action_matters(row: Row, equipment: Equipment | None) -> bool:
+def _any_action_matters(batch: Batch, equipment: Equipment | None, row: int) -> bool:
     """Whether any connected EV still wants energy, or can give some."""
-    for node in row.nodes[: row.node_count]:
+    for node in batch.nodes[row, : batch.sites[row].node_count]:
         for slot in range(node.first_slot, node.end_slot):
-            if row.chargers[state.LEFT_KWH, slot] > 0.0:
+            if batch.chargers[row, state.LEFT_KWH, slot] > 0.0:
                 return True
-            if equipment is not None and equipment.batteries[row.number, state.DISCHARGE_KW, slot]:
+            if equipment is not None and equipment.batteries[row, state.DISCHARGE_KW, slot]:
                 return True
     return False
 
 
 @inner_kernel
-def _all_finite(values: Array) -> bool:
-    finite = True
-    for index in range(values.size):  # No early exit, so that the loop is vectorised.
-        finite &= abs(values.flat[index]) < np.inf
-    return finite
-
-
-@inner_kernel
 def _read_ahead(batch: Batch, on_grid: bool | None, equipment: Equipment | None, row: int) -> None:
-    """Start loading what a later row will read, since the processor cannot guess where that lies.
+    """Start loading what a later row will read of its series and EVs.
 
-    With a thousand rows on a busy machine, this saves a tenth of a step's time or more.
+    The processor cannot guess where those lie. It does find the rest, which is read in order.
     """
     site = batch.sites[row]
     step = min(site.step + 1, site.steps)
     prefetch(batch.base_load_kw[row, step], 0)
     if site.next_arrival == step:
-        prefetch(batch.evs[row], batch.evs[row, site.next_ev].next_arriving * _EV_BYTES)
+        prefetch(batch.evs[row], batch.evs[row, site.next_ev].next_arriving)
     if on_grid is not None:
-        prefetch(batch.steps[row], step * _STEP_BYTES)
-        _prefetch_all(batch.base_load_kw[row, step])
-        _prefetch_all(batch.nodes[row])
-        _prefetch_all(batch.chargers[row])
-        _prefetch_all(batch.labels[row])
-        _prefetch_all(batch.slots[row])
+        prefetch(batch.steps[row], step)
     if equipment is not None:
-        _prefetch_all(equipment.steps[row, site.step : step + 1])
-        _prefetch_all(equipment.batteries[row])
-        _prefetch_all(equipment.battery_blocks[row])
-
-
-@inner_kernel(inline="source")
-def _prefetch_all(array: Array) -> None:
-    for byte in range(0, array.nbytes, 64):
-        prefetch(array, byte)
+        prefetch(equipment.steps[row], step)
+        if site.next_arrival == step:
+            prefetch(equipment.evs[row], site.next_ev)

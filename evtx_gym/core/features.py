@@ -16,7 +16,7 @@ def lines_of(row: Row, equipment: Equipment) -> Array:
     return equipment.lines[row.number, :count]
 
 
-@inner_kernel(inline="never")
+@inner_kernel
 def start(row: Row, equipment: Equipment) -> None:
     """Unplug all batteries, find the voltages under the first base load, and reset the meter.
 
@@ -94,4 +94,7 @@ def close_step(row: Row, equipment: Equipment) -> float:
         for number, ev in enumerate(row.evs[: site.ev_count]):
             if equipment.evs[row.number, number].stationary:
                 costs[state.STORAGE_COST] += ev.penalty_per_kwh * (ev.left_kwh - ev.energy_kwh)
-    return costs.sum() - costs[state.STORAGE_COST] if site.pays_regret else costs.sum()
+    paid = -costs[state.STORAGE_COST] if site.pays_regret else 0.0
+    for cost in costs:  # `costs.sum()` takes long to compile.
+        paid += cost
+    return paid

@@ -2,7 +2,6 @@
 
 Both are views of the same state. `problem/observations` says where each value stands (`at`) and
 what it is divided by (`scale`). What all episodes of a scenario share is copied from its template.
-All of it is inlined into the step: passing a `Row` to a real call costs as much as the writing.
 """
 
 import numpy as np
@@ -16,6 +15,7 @@ from evtx_gym.support.jit import inner_kernel
 from evtx_gym.support.limits import MAX_KW
 
 MOST_SHOWN_PU = 2.0  # The linear model's voltage has no upper bound, but the observation needs one.
+TINY = np.float32(1e-30)  # Added to a divisor that may be 0.
 
 _PAPER_AT, _PAPER_SCALE, _PAPER_SIZE = paper.SITE.constants
 _EV_AT, _EV_SCALE, _EV_SIZE = paper.SLOT.constants
@@ -223,10 +223,8 @@ def _observe_batteries(row: Row, blocks: Array, out: Array) -> None:
     for index in range(len(out)):
         out[index] = blocks.flat[index]
     at, left_kwh = _BATTERY_AT, row.chargers[state.LEFT_KWH]
-    for node in row.nodes[: row.node_count]:
-        for slot in range(node.first_slot, node.end_slot):
-            block = blocks[slot]
-            if block[at.capacity_kwh] > 0.0:
-                capacity_kwh = block[at.capacity_kwh] * _BATTERY_SCALE.capacity_kwh
-                below_target = left_kwh[slot] * block[at.efficiency] / capacity_kwh
-                out[slot * _BATTERY_SIZE + at.soc] = max(block[at.target_soc] - below_target, 0.0)
+    for slot in range(len(blocks)):  # It needs no branch: without a battery, the block is zeros.
+        block = blocks[slot]
+        capacity_kwh = block[at.capacity_kwh] * np.float32(_BATTERY_SCALE.capacity_kwh) + TINY
+        below_target = np.float32(left_kwh[slot]) * block[at.efficiency] / capacity_kwh
+        out[slot * _BATTERY_SIZE + at.soc] = max(block[at.target_soc] - below_target, np.float32(0))

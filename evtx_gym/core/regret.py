@@ -69,7 +69,7 @@ def stored_cost(row: Row, equipment: Equipment | None, step: int) -> float:
     return cost
 
 
-@inner_kernel(inline="never")
+@inner_kernel
 def battery_worth(row: Row, equipment: Equipment, number: int, step: int, left_kwh: float) -> float:
     """φ of a battery as a step starts: what it lacks at that step's price, and any sure shortfall.
 
@@ -88,7 +88,7 @@ def battery_worth(row: Row, equipment: Equipment, number: int, step: int, left_k
     return price * left_kwh + (surplus + steepening * (lost_kwh + free_kwh)) * (lost_kwh - free_kwh)
 
 
-@inner_kernel(inline="never")
+@inner_kernel
 def batteries_worth(row: Row, equipment: Equipment, slots: slice, step: int) -> float:
     """The sum of φ over the batteries in these slots."""
     worth, left_kwh = 0.0, row.chargers[state.LEFT_KWH, slots]

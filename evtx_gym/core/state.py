@@ -19,7 +19,7 @@ from evtx_gym.problem.observations.grid_layout import BATTERY
 from evtx_gym.problem.thermal import ThermalState
 from evtx_gym.problem.voltage import PRICE_PER_DROP, drop_weights
 from evtx_gym.support.arrays import Array, Record
-from evtx_gym.support.jit import inner_kernel
+from evtx_gym.support.jit import by_reference, inner_kernel
 
 NOBODY = -1  # In place of an EV's index.
 NO_AGING, PROXY, THERMAL = range(3)
@@ -27,8 +27,13 @@ NO_CONSTRAINT, LIFE, LIMITS = range(3)  # What an env reports as `info["cost"]`.
 
 
 def columns(kind: Any, *names: str) -> list[tuple[str, Any]]:
-    """Fields of one NumPy type, for `record_type`."""
-    return [(name, kind) for name in names]
+    """Make fields of one NumPy type, for `record_type`.
+
+    A string may hold several names, separated by spaces as for a `namedtuple`. `prices*8` is an
+    array of eight numbers, and `weights*3*3` a matrix.
+    """
+    words = (word.split("*") for word in " ".join(names).split())
+    return [(name, np.dtype((kind, tuple(map(int, sizes))))) for name, *sizes in words]
 
 
 def record_type(*groups: list[tuple[str, Any]]) -> np.dtype:
@@ -106,9 +111,8 @@ METER = record_type(
     # The peak so far, which is at least `peak_from_kw`; that of the base load alone; and, for the
     # regret reward, that of the optimal schedule.
     columns("f8", "peak_kw", "base_peak_kw", "best_peak_kw"),
-    columns(
-        "?", "has_export_price", "has_phases"
-    ),  # Without an export price, export earns the price.
+    # Without an export price, export earns the price.
+    columns("?", "has_export_price", "has_phases"),
 )
 
 # `export_loss_per_kwh` is the price less the export price, and at least 0; a reset sets it. For
@@ -178,8 +182,8 @@ class Batch(NamedTuple):
     labels: Array  # [row, END to STATED_KWH, slot].
     prices: Array  # [row, step]: as the grid observation shows them.
     heat_prices: Array  # [row, step, node, lag]: the regret reward's ψ, as that step starts.
+    actions: Array  # [row, slot]: those of this step, clipped.
     templates: Array  # [scenario, step, value]: the part of the observation that all days share.
-    action: Array  # Scratch, by slot.
     queue: Array  # Scratch, with two values for each slot.
     by_step: Array  # Scratch, with two values for each step.
     on_grid: bool | None = True  # None for the paper's problem, with its own observation.
@@ -209,9 +213,9 @@ class Row(NamedTuple):
 
 @inner_kernel(inline="source")
 def row_of(batch: Batch, row: int) -> Row:
-    """Return the views of one row."""
+    """Return the views of one row, which last until the calling kernel ends or calls it again."""
     site, on_grid = batch.sites[row], batch.on_grid is not None
-    return Row(
+    views = Row(
         bool(on_grid),
         np.int64(row),  # type: ignore[arg-type]
         np.int64(site.node_count if on_grid else 1),  # type: ignore[arg-type]
@@ -226,9 +230,10 @@ def row_of(batch: Batch, row: int) -> Row:
         batch.prices[row],
         batch.heat_prices[row],
         batch.templates[site.scenario],
-        batch.action,
+        batch.actions[row],
         batch.queue,
     )
+    return by_reference(views)
 
 
 def allocate(
@@ -258,29 +263,29 @@ def allocate(
         labels=((rows, STATED_KWH + 1, slots), np.float32),
         prices=((rows, 0), np.float32),
         heat_prices=((rows, priced_steps, nodes, 2), np.float64),
+        actions=((rows, slots), np.float64),
         templates=((1, 0, 0), np.float32),
-        action=((slots,), np.float64),
         queue=((2, slots), np.float64),
         by_step=((steps, 2), np.int32),
     )
     if not features:
         return Batch(**arrays)
-    equipment = Equipment(
-        sites=np.zeros(rows, METER),
-        steps=np.zeros((rows, steps + 1), METER_STEP),
-        evs=np.zeros((rows, evs), EV_EQUIPMENT),
-        nodes=np.zeros((rows, nodes), DISCHARGE),
-        lines=np.zeros((rows, nodes if "phases" in features else 0), LINE),
-        solar_kw=np.zeros((rows, steps + 1, nodes if "sun" in features else 0)),
-        batteries=np.zeros((rows, GIVEN_KW + 1, slots)),
-        battery_blocks=np.zeros((rows, slots, BATTERY.size), np.float32),
-        costs=np.zeros((rows, OVERLOAD_COST + 1)),
-        prices=np.zeros((rows, evs, priced_steps if "batteries" in features else 0)),
-        templates=np.zeros((1, 0, 0), np.float32),
-        starts=np.zeros(0, np.int64),
+    added = _in_one_block(
+        sites=((rows,), METER),
+        steps=((rows, steps + 1), METER_STEP),
+        evs=((rows, evs), EV_EQUIPMENT),
+        nodes=((rows, nodes), DISCHARGE),
+        lines=((rows, nodes if "phases" in features else 0), LINE),
+        solar_kw=((rows, steps + 1, nodes if "sun" in features else 0), np.float64),
+        batteries=((rows, GIVEN_KW + 1, slots), np.float64),
+        battery_blocks=((rows, slots, BATTERY.size), np.float32),
+        costs=((rows, OVERLOAD_COST + 1), np.float64),
+        prices=((rows, evs, priced_steps if "batteries" in features else 0), np.float64),
+        templates=((1, 0, 0), np.float32),
+        starts=((0,), np.int64),
     )
-    equipment.steps["max_kw"] = np.inf
-    return Batch(**arrays, equipment=equipment)
+    added["steps"]["max_kw"] = np.inf
+    return Batch(**arrays, equipment=Equipment(**added))
 
 
 def clear_rows(batch: Batch, rows: slice) -> None:

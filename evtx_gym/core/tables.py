@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from evtx_gym.core import state
+from evtx_gym.core.observing import TINY
 from evtx_gym.core.state import PROXY, THERMAL, Batch, Equipment, Row, columns, record_type, row_of
 from evtx_gym.problem.observations import grid_layout as flat
 from evtx_gym.problem.observations.grid_layout import OUTLOOK_HOURS, Block, block_of
 from evtx_gym.support.arrays import Array, Record
-from evtx_gym.support.jit import inner_kernel, kernel, prefetch
+from evtx_gym.support.jit import by_reference, inner_kernel, kernel, prefetch
 
 BOUND = 10.0  # No value is further from 0.
 MOST_ROOM = 4.0  # A limit or a headroom shows as at most this, also where there is none.
@@ -84,14 +85,14 @@ COLUMNS = {"site": _column_names(SITE), "evs": _column_names(EV), "nodes": _colu
 # One over each of a node's sizes: its power, the site's money per kWh, and its EVs in an episode.
 UNITS = record_type(columns("f8", "per_kw", "per_money", "per_ev"))
 _SOON_HOURS = 3.0  # How far `max_kw_soon` looks.
-_EDGES, _STEP_BYTES = np.array(OUTLOOK_HOURS), state.STEP.itemsize
+_EDGES = np.array(OUTLOOK_HOURS)
 # The loop over the EVs stays in float32, which is faster.
-_ZERO, _ONE, _TINY, _BOUND = np.array([0, 1, 1e-30, BOUND], np.float32)
+_ZERO, _ONE, _BOUND = np.array([0, 1, BOUND], np.float32)
 
 _SITE_AT, _SITE_SCALE, _ = SITE.constants
 _EV_AT, _EV_SCALE, _EV_SIZE = EV.constants
 _NODE_AT, _NODE_SCALE, _NODE_SIZE = NODE.constants
-_FLAT_SITE_AT, _FLAT_SITE_SCALE, _FLAT_SITE_SIZE = flat.SITE.constants
+_FLAT_SITE_AT, _, _FLAT_SITE_SIZE = flat.SITE.constants
 _FLAT_NODE_AT, _FLAT_NODE_SCALE, _FLAT_NODE_SIZE = flat.NODE.constants
 _BATTERY_AT, _BATTERY_SCALE, _ = flat.BATTERY.constants
 _SUN_AT, _SUN_SCALE, _SUN_SIZE = flat.SUN.constants
@@ -121,10 +122,11 @@ def write_tables(
         units: `UNITS` records, as [scenario, node].
         price_steps: For how many steps the flat observation shows prices.
     """
+    batch = by_reference(batch)
     for number in rows:
         row = row_of(batch, number)
         # A later row's air is the one value here that the step has not just brought into the cache.
-        prefetch(batch.steps[min(number + 2, len(batch.sites) - 1)], row.site.step * _STEP_BYTES)
+        prefetch(batch.steps[min(number + 2, len(batch.sites) - 1)], row.site.step)
         template, its_units = templates[row.site.scenario, row.site.step], units[row.site.scenario]
         site, evs, nodes = out.site[number], out.evs[number], out.nodes[number]
         mask, ev_node, parents = out.mask[number], out.ev_node[number], out.node_parent[number]
@@ -228,18 +230,18 @@ def _write_evs(
             continue
         out, left, charger_kw = table[slot], np.float32(left_kwh[slot]), np.float32(max_kw[slot])
         energy = np.float32(true_kwh[slot]) if on_grid is None else stated_kwh[slot]
-        steps_left, steps_needed = ends[slot] - now, left / (charger_kw * hours + _TINY)
+        steps_left, steps_needed = ends[slot] - now, left / (charger_kw * hours + TINY)
         mask[slot], out[at.connected] = left > _ZERO, _ONE
         _put(out, at.hours_connected, (now - arrivals[slot]) * per_step)
         _put(out, at.hours_left, steps_left * per_step)
         _put(out, at.hours_needed, steps_needed * per_step)
-        _put(out, at.share_left, left / (energy + _TINY))
+        _put(out, at.share_left, left / (energy + TINY))
         out[at.can_take] = min(steps_needed, _ONE)
         out[at.must_take] = min(max(steps_needed - max(steps_left - _ONE, _ZERO), _ZERO), _ONE)
         _put(out, at.max_kw, charger_kw * per_kw)
         _put(out, at.penalty_per_kwh, np.float32(penalty[slot]) * per_money)
         if on_grid is not None:
-            _put(out, at.min_kw, np.float32(min_kw[slot]) / (charger_kw + _TINY))
+            _put(out, at.min_kw, np.float32(min_kw[slot]) / (charger_kw + TINY))
 
 
 @inner_kernel

@@ -152,10 +152,8 @@ def policy_with(agent: Any, normalize: Callable[[Array], Array] | None) -> Polic
 
     def policy(observation: Any) -> Any:
         is_first = "episode_start" not in options
-        flat = (
-            observation.get("site", np.zeros(1)) if isinstance(observation, dict) else observation
-        )
-        options["episode_start"] = np.full(flat.shape[:-1] or 1, is_first)
+        flat = observation.get("site", 0) if isinstance(observation, dict) else observation
+        options["episode_start"] = np.full(np.shape(flat)[:-1] or 1, is_first)
         wanted = {key: value for key, value in options.items() if key in parameters or takes_any}
         action = agent.predict(normalize(observation) if normalize else observation, **wanted)
         # SB3 returns (action, state). A pair of two numbers is an action for two slots.
@@ -184,9 +182,8 @@ def parts_of(agent: object) -> list[Any]:
 
 def _held_by(part: Any) -> Iterable[Any]:
     """The objects that one part refers to directly. One that declares `holds` is believed."""
-    if inspect.getattr_static(part, "holds", None) is not None and isinstance(
-        part.holds, list | tuple
-    ):
+    declares = inspect.getattr_static(part, "holds", None) is not None
+    if declares and isinstance(part.holds, list | tuple):
         return part.holds
     if isinstance(part, list | tuple | dict):
         return islice(part.values() if isinstance(part, dict) else part, _MOST_ITEMS)

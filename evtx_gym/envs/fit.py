@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box, Dict
 
+from evtx_gym.core.tables import TableArrays
 from evtx_gym.envs.agents import adapted, declared_features, parts_of, traits
 from evtx_gym.envs.sb3_models import is_stock
 from evtx_gym.envs.simulator import Simulator
@@ -18,15 +19,14 @@ from evtx_gym.scenarios.loading import WritableScenario, resolve
 from evtx_gym.scenarios.scenario import Scenario
 from evtx_gym.support.errors import InputError
 
-_TABLES = {"site", "evs", "nodes", "mask", "ev_node", "node_parent"}
-
 
 def observation_of(agent: object) -> str:
     """Whether an agent reads "tables" or the "flat" observation, by its word or by its space."""
     declared, space = getattr(agent, "observation", None), getattr(agent, "observation_space", None)
     if isinstance(declared, str) and declared in ("flat", "tables"):
         return declared
-    return "tables" if isinstance(space, Dict) and space.keys() <= _TABLES else "flat"
+    is_tables = isinstance(space, Dict) and space.keys() <= set(TableArrays._fields)
+    return "tables" if is_tables else "flat"
 
 
 def plays_on_grid(agent: object, scenario: WritableScenario) -> bool:
@@ -99,9 +99,7 @@ def check_shapes(agent: Any, given: Any, source: str) -> None:
 
 
 def _shapes(space: Any) -> Any:
-    return (
-        {key: part.shape for key, part in space.items()} if isinstance(space, Dict) else space.shape
-    )
+    return {key: space[key].shape for key in space} if isinstance(space, Dict) else space.shape
 
 
 def _check_spaces(agent: Any, scenario: WritableScenario) -> None:

@@ -89,28 +89,25 @@ def rollouts(
             playing.enter_context(guarding(parts[1:]))
             if isinstance(agent, Wrapped):
                 reset_agent(agent.agent, agents_seed)
-                power_kw = agent.play(source, int(batch[0]), constraint)[None]
+                power_kw = [agent.play(source, int(batch[0]), constraint)]
             else:
                 reset_agent(agent, agents_seed)
                 power_kw = _play(adapted(agent, source), source, batch, constraint)
-        traces += [
-            Trace(episode, power_kw[row, : len(episode.arrival)], source.thermal)
-            for row, episode in enumerate(episodes)
-        ]
+        traces += [Trace(*each, source.thermal) for each in zip(episodes, power_kw, strict=True)]
     return traces
 
 
 def _play(
     agent: AgentLike, scenario: WritableScenario, seeds: Sequence[int], constraint: str | None
-) -> Array:
-    """Play these episodes side by side. Returns the power delivered, as [episode, EV, step]."""
+) -> list[Array]:
+    """Play these episodes side by side. Returns the power delivered in each, as [EV, step]."""
     declared, policy, rows = traits(agent), as_policy(agent), np.arange(len(seeds))
     grid, shown = plays_on_grid(agent, scenario), observation_of(agent)
     simulator = Simulator([scenario], len(rows), "cost", grid, False, constraint, shown)
     simulator.batch.sites["ignores_limit"] |= declared.ignores_limit
     simulator.reset(rows, seed_array(seeds))
     observations = simulator.observe(rows)
-    power_kw = np.empty((scenario.steps, len(seeds), scenario.most_evs))  # Each step in one piece.
+    by_slot_kw = np.empty((scenario.steps, *simulator.action_shape))  # Far fewer than the EVs.
     for step in range(scenario.steps):
         if declared.takes_batches:
             actions = policy(observations)
@@ -118,8 +115,9 @@ def _play(
             action = policy(simulator.row_of(observations, 0))
             actions = checked_actions(action, (scenario.slots,))[None]
         observations = simulator.step(actions)[0]
-        power_kw[step] = simulator.power_kw(step)
-    return np.ascontiguousarray(np.moveaxis(power_kw, 0, 2))
+        by_slot_kw[step] = simulator.power_by_slot()
+    steps = np.arange(scenario.steps)
+    return [simulator.power_by_ev(row, by_slot_kw[:, row], steps) for row in range(len(rows))]
 
 
 class Wrapped(NamedTuple):

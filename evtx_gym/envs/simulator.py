@@ -21,7 +21,7 @@ from evtx_gym.scenarios.seeds import SeedStreams, checked_split, split_of, valid
 from evtx_gym.solvers import offline
 from evtx_gym.support import limits
 from evtx_gym.support.arrays import Array
-from evtx_gym.support.errors import InputError, suggestion
+from evtx_gym.support.errors import InputError, check_choice
 
 REWARDS = ("cost", "regret", "vector")
 Observations = Any  # An array as [row, value], or for tables a dict of arrays as [row, ...].
@@ -74,11 +74,8 @@ class Simulator:
             raise InputError("Give at least one scenario.")
         for scenario in scenarios:
             check_constraint(constraint, scenario.nodes)
-        self.scenarios, self.constraint, self.split = (
-            list(scenarios),
-            constraint,
-            checked_split(split),
-        )
+        self.scenarios, self.constraint = list(scenarios), constraint
+        self.split = checked_split(split)
         self._pays_regret, self.pays_vector = reward == "regret", reward == "vector"
         self.solver_tolerance, self.skips_idle = 0.0, False
         shape = templates.shape_of(scenarios)
@@ -200,10 +197,11 @@ class Simulator:
         if not self.is_running:
             raise ResetNeeded(NOT_RUNNING)
         actions, rows = checked_actions(actions, self.action_shape), len(self.seeds)
+        if not dynamics.take_actions(actions, self.batch.actions):
+            raise InputError(NOT_FINITE)
         outcomes = np.zeros((1 + len(self.info_keys), rows))
         arrays = np.empty(self.observation_shape, np.float32), outcomes, np.empty(rows, np.bool_)
-        if not dynamics.step_rows(self.batch, actions, bool(self.skips_idle), *arrays):
-            raise InputError(NOT_FINITE)
+        dynamics.step_rows(self.batch, bool(self.skips_idle), *arrays)
         if self.recorder is not None:
             self.recorder.record(self.seeds)
         return arrays if self.tables is None else (self.tables.observe(), *arrays[1:])
@@ -228,11 +226,16 @@ class Simulator:
         metrics = dict(zip(_METRIC_KEYS, recorder.metrics.copy(), strict=True))
         return {"action_mask": self.action_masks(), "episode_seed": seeds, **metrics}
 
-    def power_kw(self, step: int) -> Array:
-        """What each EV drew in the step that all rows have just played, as [row, EV]."""
-        evs = self.batch.evs
-        by_ev = np.take_along_axis(self.batch.chargers[:, state.POWER_KW], evs["slot"], axis=1)
-        return np.where((evs["arrival"] <= step) & (step <= evs["departure"]), by_ev, 0.0)
+    def power_by_ev(self, row: int, by_slot_kw: Array, steps: Array) -> Array:
+        """Turn what a row's slots drew in these steps, as [step, slot], into [EV, step]."""
+        evs = self.batch.evs[row, : self.batch.sites["ev_count"][row]]
+        power_kw = np.ascontiguousarray(by_slot_kw.T)[evs["slot"]]
+        power_kw[(steps < evs["arrival"][:, None]) | (steps > evs["departure"][:, None])] = 0.0
+        return power_kw
+
+    def power_by_slot(self) -> Array:
+        """What each slot drew in the last step, as [row, slot]. The next step overwrites it."""
+        return self.batch.chargers[:, state.POWER_KW]
 
     def action_masks(self, rows: slice = slice(None)) -> Array:
         """Whether each slot holds an EV that still wants energy or can give, as [row, slot]."""
@@ -329,13 +332,6 @@ def reward_vector(info: dict[str, Any]) -> Array:
     aging = info["aging_cost"]
     rest = sum((info.get(key, 0.0) for key in ("price_cost", *FEATURE_COSTS)), np.zeros_like(aging))
     return 0.0 - np.stack([aging, info["unmet_cost"], rest], axis=-1)
-
-
-def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
-    """Refuse an option that is none of its choices, and suggest the nearest."""
-    if value not in choices:
-        advice = suggestion(str(value), map(str, choices))
-        raise InputError(f"{name} cannot be {value!r}. {advice}")
 
 
 def checked_actions(actions: ArrayLike, shape: tuple[int, ...]) -> Array:

@@ -15,7 +15,6 @@ from evtx_gym.envs.simulator import (
     NOT_FINITE,
     NOT_RUNNING,
     Simulator,
-    check_choice,
     checked_actions,
     reward_space,
     reward_vector,
@@ -28,7 +27,7 @@ from evtx_gym.scenarios.loading import ScenarioLike, resolve
 from evtx_gym.scenarios.scenario import Scenario
 from evtx_gym.scenarios.seeds import day_asked, draw_seeds, seed_array
 from evtx_gym.support.arrays import Array
-from evtx_gym.support.errors import InputError
+from evtx_gym.support.errors import InputError, check_choice
 
 _ROW = np.zeros(1, np.int64)
 _FLOAT = np.float64  # TorchRL needs a dtype of every value in an info.
@@ -204,7 +203,8 @@ class ChargingEnv(EpisodeFacts, gym.Env[Array, ArrayLike]):
         if simulator.constraint:
             info["cost"] = simulator.batch.sites["constraint_cost"][0]
         if self._renderer is not None:
-            self._renderer.record(simulator.power_kw(self.scenario.steps - self._steps_left)[0])
+            step = np.array([self.scenario.steps - self._steps_left])
+            self._renderer.record(simulator.power_by_ev(0, simulator.power_by_slot(), step)[:, 0])
         if simulator.recorder is not None:
             simulator.recorder.record(simulator.seeds)
             info |= _first_row(simulator.full_infos(simulator.recorder))

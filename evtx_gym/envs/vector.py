@@ -10,12 +10,12 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
-from evtx_gym.envs.simulator import Simulator, check_choice, reward_space
+from evtx_gym.envs.simulator import Simulator, reward_space
 from evtx_gym.envs.single import EpisodeFacts
 from evtx_gym.scenarios.loading import ScenarioLike, WritableScenario, resolve
 from evtx_gym.scenarios.seeds import checked_split, day_asked, seed_array
 from evtx_gym.support.arrays import Array
-from evtx_gym.support.errors import InputError, require_extra
+from evtx_gym.support.errors import InputError, check_choice, require_extra
 
 if TYPE_CHECKING:
     from stable_baselines3.common.vec_env import VecEnv

@@ -14,7 +14,7 @@ from evtx_gym.problem.network import Impedance, Node, ProxyAging, ThermalAging, 
 from evtx_gym.problem.thermal import AMBIENT_RANGE_C, ThermalModel, ThermalState
 from evtx_gym.support import limits
 from evtx_gym.support.arrays import Array, checked_array
-from evtx_gym.support.errors import InputError, suggestion
+from evtx_gym.support.errors import InputError, check_choice
 from evtx_gym.support.limits import MAX_KW, MAX_KWH, MAX_PENALTY, MAX_STATED_STEP, SMALLEST_AMOUNT
 
 DEFAULT_AMBIENT_C = 30.0
@@ -281,9 +281,7 @@ def check_episode(episode: object) -> None:
 
 def check_constraint(constraint: object, nodes: Sequence[Node]) -> None:
     """Refuse a `constraint` that is unknown, or that this network cannot have. None is allowed."""
-    if constraint not in (None, *CONSTRAINTS):
-        advice = suggestion(str(constraint), CONSTRAINTS)
-        raise InputError(f"constraint cannot be {constraint!r}. {advice}")
+    check_choice("constraint", constraint, (*CONSTRAINTS, None))
     if constraint == "life" and not any(isinstance(node.aging, ThermalAging) for node in nodes):
         raise InputError(
             'constraint="life" needs a transformer with thermal aging, as in the task `heat`. '

@@ -9,11 +9,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from evtx_gym.problem.checked import Checked, EpisodePart, Number, Numbers, Values
 from evtx_gym.support.arrays import checked_array
-from evtx_gym.support.errors import InputError, checked_number, suggestion
+from evtx_gym.support.errors import InputError, check_choice, checked_number
 from evtx_gym.support.jit import kernel
 
 AMBIENT_RANGE_C = (-90.0, 70.0)
-_PAPERS = ("upgraded", "plain")
 _MAX_LOAD_PU = 1e12
 _BISECTIONS = 45
 _MAX_K = 1e36  # No load gives more, so any state that a run reaches can start the next.
@@ -94,8 +93,7 @@ class ThermalModel(Checked):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.paper not in _PAPERS:
-            raise InputError(f"paper cannot be {self.paper!r}. {suggestion(self.paper, _PAPERS)}")
+        check_choice("paper", self.paper, ("upgraded", "plain"))
 
     @property
     def lag_hours(self) -> NDArray[np.float64]:

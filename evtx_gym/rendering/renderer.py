@@ -7,6 +7,7 @@ themselves are in `day_plot` and `feeder`.
 import io
 import logging
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -50,7 +51,7 @@ class Renderer:
 
     def record(self, power_kw: Array) -> None:
         """Add the next step, given each EV's power in it."""
-        self._power_kw[:, self._steps_played] = power_kw[: len(self._power_kw)]
+        self._power_kw[:, self._steps_played] = power_kw
         self._steps_played += 1
         self._update_window()
 
@@ -123,8 +124,14 @@ class Renderer:
         return figure
 
 
-def gif_bytes(trace: Trace, title: str, color: str) -> bytes:
-    """Animate a played episode with a frame for each step. A long episode skips steps evenly."""
+def gif_bytes(
+    trace: Trace, title: str, color: str, on_frame: Callable[[float], None] = lambda _: None
+) -> bytes:
+    """Animate a played episode with a frame for each step. A long episode skips steps evenly.
+
+    Args:
+        on_frame: Called after each frame with the share of the work that is done.
+    """
     from PIL import Image
 
     renderer = Renderer("rgb_array", title, color)
@@ -135,6 +142,7 @@ def gif_bytes(trace: Trace, title: str, color: str) -> bytes:
         renderer.record(trace.power_kw[:, step])
         if (steps - 1 - step) % stride == 0:  # Counted from the end, so the last step is shown.
             frames.append(Image.fromarray(renderer.render()))
+            on_frame((step + 1) / steps)
     frame_ms = [1000 // FRAMES_PER_SECOND] * (len(frames) - 1) + [_LAST_GIF_FRAME_MS]
     gif = io.BytesIO()
     frames[0].save(gif, "GIF", save_all=True, append_images=frames[1:], duration=frame_ms, loop=0)

@@ -1,7 +1,7 @@
 """The one error that bad input raises, and the checks and messages that many places share."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from importlib.util import find_spec
 from numbers import Real
 
@@ -26,6 +26,13 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     nearest = difflib.get_close_matches(word.lower(), by_lower_case, n=1, cutoff=0.5)
     guess = f"Did you mean {by_lower_case[nearest[0]]!r}? " if nearest else ""
     return f"{guess}Choose from: {', '.join(valid)}."
+
+
+def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
+    """Refuse an option that is none of its choices, and suggest the nearest."""
+    if value not in choices:
+        advice = suggestion(str(value), map(str, choices))
+        raise InputError(f"{name} cannot be {value!r}. {advice}")
 
 
 def checked_number(name: str, value: object, low: float, high: float) -> float:

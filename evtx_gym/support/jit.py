@@ -10,6 +10,7 @@ called with, costs up to a second or two.
 """
 
 import gc
+import hashlib
 import multiprocessing
 import shutil
 import sys
@@ -22,9 +23,19 @@ from typing import Any, Literal, TypeVar, overload
 import numba
 from llvmlite import binding as llvm
 from llvmlite import ir
+from numba.core import cgutils
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
-from numba.extending import intrinsic, typeof_impl
+from numba.core.imputils import impl_ret_borrowed
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import (
+    infer_getattr,
+    intrinsic,
+    lower_getattr_generic,
+    models,
+    register_model,
+    typeof_impl,
+)
 
 from evtx_gym.support.errors import InputError
 from evtx_gym.support.files import digest
@@ -72,7 +83,7 @@ def inner_kernel(
 
     Args:
         allocates: Whether it makes new arrays. Such a function is never inlined.
-        inline: "compiled" inlines its IR. "never" does not force that, which suits large work with
+        inline: "compiled" inlines its IR. "never" makes a real call, which suits large work with
             several callers. "source" pastes it in before typing, which compiles slowly but is
             needed to return a record or a view of an array.
     """
@@ -87,10 +98,10 @@ def inner_kernel(
 
 
 @intrinsic
-def prefetch(_context: Any, array: Any, byte: Any) -> Any:
-    """In compiled code, ask the processor to start loading an array at this byte.
+def prefetch(_context: Any, array: Any, index: Any) -> Any:
+    """In compiled code, ask the processor to start loading a contiguous array at this index.
 
-    With 1,024 envs, whose state does not fit in the cache, this saves up to a sixth of a step.
+    With 1,024 envs, whose state does not fit in the cache, this saves up to a tenth of a step.
     """
 
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
@@ -99,11 +110,58 @@ def prefetch(_context: Any, array: Any, byte: Any) -> Any:
         kind = ir.FunctionType(ir.VoidType(), [pointer, number, number, number])
         function = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
         # To be read, kept in all caches, and as data.
-        address = builder.gep(builder.bitcast(data, pointer), [arguments[1]])
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), pointer)
         builder.call(function, [address, number(0), number(3), number(1)])
         return context.get_dummy_value()
 
     return numba.void(array, numba.intp), generate
+
+
+class _Reference(numba.types.Type):
+    """The type of a pointer to a named tuple, whose fields read as they do on the tuple."""
+
+    def __init__(self, target: Any) -> None:
+        self.target = target
+        # The name goes into every symbol, and the target's own has thousands of characters.
+        code = hashlib.sha256(f"{target.fields}{target}".encode()).hexdigest()[:16]
+        super().__init__(f"reference_to_{target.instance_class.__name__}_{code}")
+
+
+register_model(_Reference)(models.OpaqueModel)
+
+
+@intrinsic
+def by_reference(_context: Any, fields: Any) -> Any:
+    """In compiled code, return a pointer to a named tuple, through which its fields can be read.
+
+    numba passes a tuple of arrays as ten numbers for each array, which is slow to compile and to
+    call. The tuple lies on the caller's stack, so the pointer must not outlive that function. A
+    field that is a named tuple itself is read as a pointer too.
+    """
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(cgutils.alloca_once_value(builder, arguments[0]), cgutils.voidptr_t)
+
+    return _Reference(fields)(fields), generate
+
+
+@infer_getattr
+class _FieldTypes(AttributeTemplate):
+    key = _Reference
+
+    def generic_resolve(self, reference: _Reference, name: str) -> Any:
+        kind = dict(zip(reference.target.fields, reference.target, strict=True)).get(name)
+        return _Reference(kind) if isinstance(kind, numba.types.NamedTuple) else kind
+
+
+@lower_getattr_generic(_Reference)
+def _read_field(context: Any, builder: Any, reference: _Reference, pointer: Any, name: str) -> Any:
+    index = reference.target.fields.index(name)
+    pointer = builder.bitcast(pointer, context.get_value_type(reference.target).as_pointer())
+    field, kind = cgutils.gep_inbounds(builder, pointer, 0, index), reference.target[index]
+    if isinstance(kind, numba.types.NamedTuple):
+        return builder.bitcast(field, cgutils.voidptr_t)
+    return impl_ret_borrowed(context, builder, kind, builder.load(field))
 
 
 def _compile(function: Any, **options: bool) -> Any:
@@ -195,6 +253,13 @@ class _Compiler(Compiler):
 class _InnerLibrary(JITCodeLibrary):
     """Holds an inner kernel as IR for its callers to link, and emits no machine code for it."""
 
+    def add_ir_module(self, module: Any) -> None:
+        """Make each function that is not to be inlined a real call, so that it is emitted once."""
+        for function in module.functions:
+            if not function.is_declaration and "alwaysinline" not in function.attributes:
+                function.attributes.add("noinline")
+        super().add_ir_module(module)
+
     def _optimize_functions(self, module: Any) -> None:
         """Shrink numba's verbose IR by a few cheap passes, and drop needless reference counts."""
         passes = llvm.create_new_module_pass_manager()
@@ -228,9 +293,8 @@ class _KernelLibrary(_InnerLibrary):
 
     def _optimize_final_module(self) -> None:
         for function in self.get_defined_functions():
-            if function.linkage == llvm.Linkage.external:  # The kernel, or its Python wrapper.
-                function.add_function_attribute("noinline")
-                if function.name.startswith("_ZN7cpython"):  # It is long, and has no loop.
+            if function.linkage == llvm.Linkage.external:
+                if function.name.startswith("_ZN7cpython"):  # The wrapper is long, and has no loop.
                     function.add_function_attribute("optnone")
             elif function.name.startswith("_ZN"):  # LLVM may now drop its unused arguments.
                 function.linkage = llvm.Linkage.internal

@@ -1,9 +1,13 @@
+import gc
 import importlib
 import os
 import subprocess
 import sys
 from types import SimpleNamespace
+from typing import NamedTuple
 
+import numba
+import numpy as np
 import pytest
 
 from evtx_gym.support import jit
@@ -100,6 +104,52 @@ def test_compiling_is_announced_once_and_only_on_a_terminal(
         jit._announce.cache_clear()
         run_afresh()
         assert capsys.readouterr().err.count("compiling") == announcements
+
+
+def test_a_new_kernel_links_the_inner_kernels_of_the_cache(package):
+    run_afresh()
+    for path in package.glob("__pycache__/caller.*"):
+        path.unlink()
+    kept = {path: path.stat().st_mtime_ns for path in package.glob("__pycache__/callee.*")}
+    assert run_afresh() == (21, False)
+    assert kept
+    assert all(path.stat().st_mtime_ns == time for path, time in kept.items())
+
+
+@pytest.mark.parametrize("is_collecting", [True, False])
+def test_compiling_leaves_the_garbage_collector_as_it_was(package, is_collecting):
+    edit(package / "callee.py", "2 * x", "x.no_such_field")
+    (gc.enable if is_collecting else gc.disable)()
+    try:
+        with pytest.raises(numba.TypingError):
+            run_afresh()
+        assert gc.isenabled() == is_collecting
+    finally:
+        gc.enable()
+
+
+class Part(NamedTuple):
+    values: np.ndarray
+    factor: float
+
+
+class Whole(NamedTuple):
+    offset: int
+    part: Part
+
+
+def test_a_reference_reads_nested_fields_and_leaks_no_array():
+    @numba.njit
+    def scaled(whole):
+        reference = jit.by_reference(whole)
+        reference.part.values[0] = reference.offset * reference.part.factor
+        return reference.part.values
+
+    values = np.zeros(2)
+    holders = sys.getrefcount(values)
+    assert scaled(Whole(3, Part(values, 0.5))).tolist() == values.tolist() == [1.5, 0.0]
+    gc.collect()
+    assert sys.getrefcount(values) == holders
 
 
 def test_calling_an_inner_kernel_from_python_raises():

@@ -2,10 +2,9 @@
 
 from typing import TYPE_CHECKING
 
-from evtx_gym.envs.simulator import check_choice
 from evtx_gym.envs.single import EVGridEnv, EVTransformerEnv
 from evtx_gym.scenarios.loading import ScenarioLike, resolve
-from evtx_gym.support.errors import InputError, require_extra
+from evtx_gym.support.errors import InputError, check_choice, require_extra
 
 if TYPE_CHECKING:
     from evtx_gym.envs.multi_agent.env import ChargingTeam
