@@ -19,7 +19,7 @@ def fit(
     about: Annotated[str, typer.Option(help="Text to keep in it, such as credit.")] = "",
 ) -> None:
     """Learn a site's drivers from its export, in a small file that holds no session."""
-    from evtx_bench.studies.inspection import _row_filter
+    from evtx_bench.studies.inspection import row_filter
     from evtx_gym import InputError, read_sessions
     from evtx_gym.scenarios.fields import is_fitted_file
     from evtx_gym.scenarios.recorded.fitted import FittedSessions
@@ -34,7 +34,7 @@ def fit(
     if out.exists() and not is_fitted_file(out):
         raise InputError(f"{out} is not a fitted file, so it is not replaced. Give another --out.")
     hints = {name[2:].replace("-", "_"): value for name, value in zip(names, values, strict=True)}
-    sessions = read_sessions(export, where=_row_filter(where or []), **hints)
+    sessions = read_sessions(export, where=row_filter(where or []), **hints)
     fitted = FittedSessions.fit(sessions.table, about)
     write_atomically(out, fitted.model_dump_json() + "\n")
     for note in sessions.notes:

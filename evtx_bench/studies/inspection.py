@@ -13,24 +13,24 @@ import pandas as pd
 from ruamel.yaml import YAML
 
 from evtx_gym.problem.episode import GridEpisode, at_or_below
-from evtx_gym.problem.power_flow import ACFlow, ac_flow
+from evtx_gym.problem.power_flow import ACFlow
 from evtx_gym.readers.grids.grid import Grid, kw_by_node, phases_of, read_grid
 from evtx_gym.readers.grids.tables import is_grid_file
 from evtx_gym.readers.hints import FileHints, SeriesHints, SessionHints, validated
 from evtx_gym.readers.kinds import kind_of
-from evtx_gym.readers.series import ambient_in, load_in, price_in, solar_in
+from evtx_gym.readers.series import series_in
 from evtx_gym.readers.sessions import sessions_in
 from evtx_gym.readers.tables.opening import read_table
 from evtx_gym.readers.tables.table import Table
 from evtx_gym.scenarios.loading import BUILT_IN, comparable, resolve
+from evtx_gym.scenarios.places import prefixing
 from evtx_gym.scenarios.scenario import WritableScenario
-from evtx_gym.support.arrays import Array
+from evtx_gym.scenarios.street import flow_without_evs
 from evtx_gym.support.errors import InputError, suggestion
 from evtx_gym.support.files import write_atomically
 from evtx_gym.support.yaml_files import FORMAT
 
 _KINDS = ("sessions", "load", "solar", "weather", "price", "grid", "scenario")
-_SERIES_READERS = {"load": load_in, "solar": solar_in, "weather": ambient_in, "price": price_in}
 _UNITS = {"load": "kW", "solar": "kW", "weather": "°C", "price": "per kWh"}
 # A scenario's section for each kind, where it has another name.
 _SECTIONS = {"sessions": "evs", "load": "base_load", "weather": "ambient"}
@@ -64,7 +64,7 @@ def describe(path: Path, kind: str | None, flags: dict[str, Any]) -> str:
         if flags:
             raise InputError("A scenario takes no hints. Give them under its file's `read`.")
         return _describe_scenario(resolve(str(path)))
-    return _describe_table(path, kind, flags | {"where": _row_filter(flags.get("where") or [])})
+    return _describe_table(path, kind, flags | {"where": row_filter(flags.get("where") or [])})
 
 
 def _is_scenario(path: Path) -> bool:
@@ -90,7 +90,7 @@ def _report(sections: dict[str, Any], remarks: list[str], scenario: dict[str, An
     return text.getvalue().rstrip()
 
 
-def _row_filter(flags: list[str]) -> dict[str, str | list[str]] | None:
+def row_filter(flags: list[str]) -> dict[str, str | list[str]] | None:
     """Turn each --where COLUMN=VALUE into the hint `where`."""
     wanted: dict[str, list[str]] = {}
     for flag in flags:
@@ -109,7 +109,7 @@ def _describe_table(path: Path, kind: str | None, given: dict[str, Any]) -> str:
     kind = kind or kind_of(table, given)
     title = f"{path}: {kind}, {len(table):,} rows"
     table.hints = validated(SessionHints if kind == "sessions" else SeriesHints, given)
-    data = sessions_in(table).table if kind == "sessions" else _SERIES_READERS[kind](table)
+    data = sessions_in(table).table if kind == "sessions" else series_in(table, kind)
     totals = _session_totals(data) if kind == "sessions" else _series_totals(data, _UNITS[kind])
     dropped = [f"{count:,}: {reason}" for reason, count in table.dropped.items()] or ["none"]
     remarks, scenario = _draft_scenario(path, kind, table.hints, data)
@@ -209,13 +209,12 @@ def _describe_grid(path: Path, transformer: str | None = None, picture: Path | N
     """Report on a grid and its voltages at the file's powers. With a `picture`, also draw it."""
     grid = read_grid(path, transformer)
     homes_kw, solar_kw = kw_by_node(grid, grid.homes), kw_by_node(grid, grid.solar)
-    try:
-        loaded = _flow(grid, homes_kw, 0 * solar_kw)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+    phases, load_kw, sun_kw = phases_of(grid, grid.homes), homes_kw[:, None], solar_kw[:, None]
+    with prefixing(f"{path}: "):
+        loaded = flow_without_evs(grid, phases, load_kw, 0 * sun_kw)
     flows = [f"All homes at that power, no sun: {_voltages(loaded)}"]
     if len(grid.solar):
-        sunny = _flow(grid, 0 * homes_kw, solar_kw)
+        sunny = flow_without_evs(grid, phases, 0 * load_kw, sun_kw)
         flows.append(f"All generators at that power, no load: {_voltages(sunny)}")
     if picture is not None:
         _draw(grid, loaded, path.name, picture)
@@ -250,15 +249,6 @@ def _describe_grid(path: Path, transformer: str | None = None, picture: Path | N
     return _report(sections, [_TO_START_FROM, remark], scenario)
 
 
-def _flow(grid: Grid, load_kw: Array, solar_kw: Array) -> ACFlow:
-    """Solve the AC power flow of one hour with this load and sun at each node, and without EVs."""
-    given: Any = dict.fromkeys(("node", "arrival", "departure", "energy_kwh", "max_kw"), ())
-    given |= {"penalty_per_kwh": 0, "phases": phases_of(grid, grid.homes)}
-    net_kw = (load_kw - solar_kw)[:, None]
-    hour = GridEpisode(grid.nodes, 1, net_kw, solar_kw=solar_kw[:, None], **given)
-    return ac_flow(hour, np.zeros((0, 1)))
-
-
 def _voltages(flow: ACFlow) -> str:
     if not flow.solved.all():
         return "no solution, since the grid cannot carry it. Check the file's units"
@@ -269,6 +259,7 @@ def _voltages(flow: ACFlow) -> str:
 
 def _draw(grid: Grid, flow: ACFlow, title: str, picture: Path) -> None:
     """Save a map of the grid to a new file, in the format of its suffix."""
+    from evtx_bench.report.figures import figure_bytes
     from evtx_gym.rendering.feeder import grid_figure
     from evtx_gym.rendering.style import styled
 
@@ -276,10 +267,9 @@ def _draw(grid: Grid, flow: ACFlow, title: str, picture: Path) -> None:
         raise InputError(f"--picture {picture} must end in .png, .svg or .pdf.")
     if picture.exists():
         raise InputError(f"{picture} exists already. Give --picture another name.")
-    content = io.BytesIO()
     with styled():
-        grid_figure(grid, flow, title).savefig(content, format=suffix[1:], dpi=120)
+        content = figure_bytes(grid_figure(grid, flow, title), suffix[1:])
     try:
-        write_atomically(picture, content.getvalue(), replace=False)
+        write_atomically(picture, content, replace=False)
     except OSError as error:
         raise InputError(f"{picture} cannot be written: {error.strerror}.") from None

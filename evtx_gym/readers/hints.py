@@ -3,10 +3,11 @@
 import re
 from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+from pydantic import Field, ValidationError, field_validator
 
 from evtx_gym.readers.tables import words
 from evtx_gym.support.errors import InputError, suggestion
+from evtx_gym.support.yaml_files import Fields
 
 LoadUnit = Literal["W", "kW", "MW", "Wh", "kWh", "MWh", "J"]
 PriceUnit = Literal["per kWh", "per MWh", "cents per kWh", "cents per MWh"]
@@ -18,13 +19,8 @@ _SPELLINGS |= {"h": "hours", "min": "minutes", "s": "seconds", "d": "days", "°c
 _SPELLINGS |= dict.fromkeys(["0.1°c", "0.1 °c", "0.1 c"], "0.1C")
 
 
-class FileHints(BaseModel):
+class FileHints(Fields):
     """The hints that every reader takes. docs/files.md explains them."""
-
-    # YAML reads `sheet: 2024` and `where: {meter: 17}` as numbers.
-    model_config = ConfigDict(
-        frozen=True, extra="forbid", defer_build=True, coerce_numbers_to_str=True
-    )
 
     where: dict[str, str | list[str]] | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None

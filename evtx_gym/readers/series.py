@@ -1,6 +1,6 @@
 """Series: load, solar power, air temperature and prices, from meters, weather files and markets.
 
-Each `read_*` opens a file. Its `*_in` does the rest, on a table that is already open.
+Each `read_*` opens a file. `series_in` does the rest, on a table that is already open.
 """
 
 import os
@@ -60,7 +60,7 @@ def read_load(path: str | os.PathLike[str], **hints: Any) -> pd.Series:
     Raises:
         InputError: The file is unreadable or ambiguous. The message names the hint to give.
     """
-    return load_in(_open(path, **hints))
+    return _read("load", path, **hints)
 
 
 def read_solar(path: str | os.PathLike[str], **hints: Any) -> pd.Series:
@@ -68,7 +68,7 @@ def read_solar(path: str | os.PathLike[str], **hints: Any) -> pd.Series:
 
     It takes the hints of `read_load` and returns the same form. Nights without readings are zero.
     """
-    return solar_in(_open(path, **hints))
+    return _read("solar", path, **hints)
 
 
 def read_ambient(path: str | os.PathLike[str], **hints: Any) -> pd.Series:
@@ -76,7 +76,7 @@ def read_ambient(path: str | os.PathLike[str], **hints: Any) -> pd.Series:
 
     It takes the hints of `read_load`, with a `unit` of C, 0.1C, F or K, and returns the same form.
     """
-    return ambient_in(_open(path, **hints))
+    return _read("weather", path, **hints)
 
 
 def read_price(
@@ -97,29 +97,36 @@ def read_price(
         InputError: The file is unreadable or ambiguous. The message names the hint to give.
     """
     adder = checked_number("adder_per_kwh", adder_per_kwh, -_MAX_ADDER, _MAX_ADDER)
-    price = price_in(_open(path, **hints))
+    price = _read("price", path, **hints)
     if adder:
         price += adder
         price.attrs["notes"].append(f"{adder:g} per kWh is added to every price.")
     return price
 
 
-def _open(path: str | os.PathLike[str], /, partial_days: bool = False, **hints: Any) -> Table:
+def _read(kind: str, path: Any, /, partial_days: bool = False, **hints: Any) -> pd.Series:
     table = read_table(path, validated(SeriesHints, hints))
     table.partial_days = partial_days
-    return table
+    return series_in(table, kind)
 
 
-def load_in(table: Table[SeriesHints]) -> pd.Series:
-    """Read the load in kW, positive where it is drawn."""
-    with table.asking_for_all(_try_times, columns.load_terms, _try_unit):
+def series_in(table: Table[SeriesHints], kind: str) -> pd.Series:
+    """Read an open table as "load", "solar", "weather" or "price"."""
+    read = {"load": _load_kw, "solar": _solar_kw, "weather": _ambient_c, "price": _price}[kind]
+    trials = {"load": [columns.load_terms, _try_unit], "solar": [columns.solar_terms, _try_unit]}
+    with table.asking_for_all(_try_times, *trials.get(kind, [])):
         find_time(table)
-        terms = columns.load_terms(table)
-        load_kw = total_kw(table, terms, "load")
+        series = read(table)
+    series.attrs |= {"notes": table.notes, "dropped": table.dropped, "zone": table.zone}
+    return series
+
+
+def _load_kw(table: Table[SeriesHints]) -> pd.Series:
+    """Read the load in kW, positive where it is drawn."""
+    load_kw = total_kw(table, terms := columns.load_terms(table), "load")
     is_signed = (table.hints.column or "").lstrip().startswith(("+", "-"))
     if len(terms) == 1 and not is_signed and _has_wrong_sign(table, terms[0].column, load_kw):
-        load_kw = 0 - load_kw  # Unlike a plain minus, this leaves no -0.0.
-    load_kw.attrs["notes"] = table.notes  # pandas has copied the attrs before the last notes.
+        return 0 - load_kw  # Unlike a plain minus, this leaves no -0.0.
     return load_kw
 
 
@@ -160,20 +167,16 @@ def _try_unit(table: Table) -> None:
         unit_of_load(table, found[0])
 
 
-def solar_in(table: Table[SeriesHints]) -> pd.Series:
+def _solar_kw(table: Table[SeriesHints]) -> pd.Series:
     """Read the solar power in kW, as positive numbers whatever its sign in the file."""
-    with table.asking_for_all(_try_times, columns.solar_terms, _try_unit):
-        find_time(table)
-        solar_kw = total_kw(table, columns.solar_terms(table), "solar")
+    solar_kw = total_kw(table, columns.solar_terms(table), "solar")
     solar_kw = solar_kw if solar_kw.sum() >= 0 else 0 - solar_kw
     if solar_kw.min() < -DARK_SHARE * solar_kw.max():
         problem = f"it falls to {solar_kw.min():,.4g} kW, as a net meter does"
         table.doubt(f"{problem}. If you name its `column`, that is read as 0.", "column")
     if _night_share(solar_kw) > 5 * DARK_SHARE and table.zone != "UTC":  # UTC has its own warning.
         table.doubt("there is power at midnight. Check `timezone`, or name the `column`.", "column")
-    solar_kw = solar_kw.clip(lower=0)  # An inverter draws a little while it waits.
-    solar_kw.attrs["notes"] = table.notes
-    return solar_kw
+    return solar_kw.clip(lower=0)  # An inverter draws a little while it waits.
 
 
 def _night_share(power_kw: pd.Series) -> float:
@@ -182,15 +185,12 @@ def _night_share(power_kw: pd.Series) -> float:
     return sizes[(sizes.index.hour + 1) % 24 < 4].max() / (sizes.max() or np.nan)
 
 
-def ambient_in(table: Table[SeriesHints]) -> pd.Series:
+def _ambient_c(table: Table[SeriesHints]) -> pd.Series:
     """Read the air temperature in °C. Without a unit it is °C, if its values fit that."""
-    find_time(table)
     measures = columns.measures(table)
     # Without a column that says temperature, take one that says neither weather nor energy.
     unnamed = measures.without(words.WEATHER, words.LOAD, "wh?$")
-    found = columns.temperatures(measures) or unnamed
-    with table.asking_for_all(_try_times):
-        column = table.choose(found, "the temperature", hint="column")
+    column = table.choose(columns.temperatures(measures) or unnamed, "the temperature", "column")
     if is_isd := column.holds(_ISD_CELL.fullmatch):
         column = table.put(column.name, column.map(_isd_value, object), column)
         table.preamble.append(["time zone", "UTC"])
@@ -231,14 +231,12 @@ def _refuse_tenths(table: Table, column: Column, series: pd.Series, values: Arra
         raise table.error(f"{column!r} {problem} and may be tenths. {_SET_DEGREES}")
 
 
-def price_in(table: Table[SeriesHints]) -> pd.Series:
+def _price(table: Table[SeriesHints]) -> pd.Series:
     """Read the price per kWh. Its unit is never guessed, since a guess could be off by 1,000."""
-    find_time(table)
     numbers = columns.amounts(table.columns - table.time - date_columns(table))
     # Without a column that says price, take one that says nothing else, such as a market's name.
     unnamed = numbers.without(words.NOT_A_MEASURE, words.LOAD, "wh?$")
-    with table.asking_for_all(_try_times):
-        column = table.choose(columns.prices(numbers) or unnamed, "the price", hint="column")
+    column = table.choose(columns.prices(numbers) or unnamed, "the price", hint="column")
     values = read_numbers(table, Column(column.name, columns.MONEY_IN_CELL.sub("", column.text)))
     values[np.isin(values, _NO_PRICE_CODES)] = np.nan
     typical = pd.Series(values).abs().median()
@@ -256,8 +254,7 @@ def price_in(table: Table[SeriesHints]) -> pd.Series:
     unit = f"per {unit}" if unit in ("kWh", "MWh") else unit
     if unit not in words.PRICE_PER_KWH:
         cause = f"{unit} is no unit of a price" if unit else f"{column!r} names no clear unit"
-        with table.asking_for_all(_try_times):
-            raise table.error(f"{cause}. Set `unit` to one of {listed(words.PRICE_PER_KWH)}.")
+        raise table.error(f"{cause}. Set `unit` to one of {listed(words.PRICE_PER_KWH)}.")
     table.note(f"Price is {column!r}, {unit.replace('cents', 'in cents')}.")
     return _level_series(table, values * words.PRICE_PER_KWH[unit], "price_per_kwh")
 

@@ -96,7 +96,7 @@ def sessions_in(table: Table[SessionHints]) -> Sessions:
         "no energy": ~(energy_kwh > 0),
         "start reading lost": _lost_start_readings(table, arrivals.wall, energy_kwh),
         f"energy over {MAX_ENERGY_KWH} kWh": energy_kwh > MAX_ENERGY_KWH,
-        "repeats another row": _repeated_rows(table, arrivals.wall, stay_seconds),
+        "repeats another row": _repeated_rows(table, arrivals.wall, stay_seconds, energy_kwh),
     }
     keep = table.usable(faults)
     arrival = arrivals.times[keep]
@@ -104,22 +104,30 @@ def sessions_in(table: Table[SessionHints]) -> Sessions:
     sessions = pd.DataFrame({"arrival": arrival, "departure": departure})
     sessions = sessions.assign(energy_kwh=energy_kwh[keep], max_kw=max_kw[keep])
     if repeats := sessions.duplicated().sum():
-        table.warn(f"{repeats:,} sessions are just like another, but have no id. All are kept.")
+        table.note(f"{repeats:,} sessions are just like another, and are assumed to be other cars.")
     stated_seconds, stated_kwh = read_statements(table, arrivals, energy_unit)
     if (keep & ~(np.isnan(stated_seconds) & np.isnan(stated_kwh))).any():
         sessions["stated_departure"] = arrival + pd.to_timedelta(stated_seconds[keep], "s")
         sessions["stated_energy_kwh"] = stated_kwh[keep]
-    if len(sessions) >= 24 and np.ptp(stay_seconds[keep]) == 0:
-        table.warn("all stays are equally long, like the intervals of a meter.")
     sessions = sessions.sort_values("arrival", kind="stable", ignore_index=True)
+    _refuse_meter_intervals(table, arrivals.wall, stay_seconds[keep])
     return Sessions(sessions, table.dropped, table.notes, table.zone)
 
 
-def _repeated_rows(table: Table, arrivals: Array, stay_seconds: Array) -> Array:
+def _refuse_meter_intervals(table: Table, arrivals: Array, stay_seconds: Array) -> None:
+    """Refuse rows that are equally long and follow each other without a pause, as a meter's do."""
+    spacings = np.diff(np.unique(arrivals))
+    if len(spacings) >= 23 and (np.abs(stay_seconds - np.nanmedian(spacings)) <= 60).mean() > 0.95:
+        problem = "its stays are equally long and back to back, like the intervals of a meter"
+        table.doubt(f"{problem}. Read it as load, or name the `arrival`.", "arrival")
+
+
+def _repeated_rows(table: Table, arrivals: Array, stay_seconds: Array, kwh: Array) -> Array:
     """Find the rows that repeat an earlier one in every cell, as where two exports overlap.
 
-    Two cars can have the same rounded times and energy. So the row must also have times to the
-    second, or an id: a label that is named so, or that differs in all other rows.
+    Two cars can have the same rounded times and energy. So the row must also have an id, which is a
+    label that is named so or differs in all other rows, or be plainly measured: its stay has
+    seconds, or the file's stays and energies are mostly not round.
     """
     repeats, rows = np.zeros(len(table), dtype=bool), np.arange(len(table))
     keys = arrivals + 1j * stay_seconds
@@ -132,7 +140,8 @@ def _repeated_rows(table: Table, arrivals: Array, stay_seconds: Array) -> Array:
     repeats[rows] = pd.Index(keys).duplicated()
     labels = table.columns - date_columns(table) - _energy_columns(table)
     ids = labels.where(lambda c: c.says(_IDENTIFIER) or len(c.distinct) == (~repeats).sum() > 10)
-    return repeats & (bool(ids) | (stay_seconds % 60 > 0))
+    is_measured = np.mean((stay_seconds % 300 > 0) & (kwh % 0.5 > 0)) > 0.5
+    return repeats & (bool(ids) | is_measured | (stay_seconds % 60 > 0))
 
 
 def _amounts(table: Table) -> Columns:
@@ -179,9 +188,7 @@ def _meter_readings(table: Table) -> list[Column]:
     another's start.
     """
     numbers = _amounts(table)
-    metered = numbers.where(
-        lambda column: _is_energy(column) or column.says(words.METER, "value|read")
-    )
+    metered = numbers.where(lambda c: _is_energy(c) or c.says(words.METER, "value|read"))
     if len(ends := metered.saying(_AFTER)) == len(starts := metered.saying(_BEFORE)) == 1:
         return ends + starts
     varied = numbers.where(lambda column: 2 * len({*column.sample}) > len(column.sample) > 4)

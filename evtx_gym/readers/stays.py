@@ -68,7 +68,7 @@ def read_stays(table: Table[SessionHints]) -> tuple[Arrivals, Array]:
     offsets = zones.stated_offsets(table, start, arrival.offset, words.ARRIVAL)
     utc = _utc(arrival.wall, offsets, written)
     if site is None:
-        zones.note_unknown_zone(table, arrival.wall, arrival.wall - utc)
+        zones.zone_of_offsets(table, arrival.wall, arrival.wall - utc)
     times = zones.as_times(utc if site else arrival.wall, site)
     arrivals = Arrivals(times, arrival.wall, utc, written, sources)
     if not end:
@@ -148,7 +148,12 @@ def _count_midnights(table: Table[SessionHints], same_day_seconds: Array) -> Arr
     at_least = (same_day_seconds < 0).astype(float)
     if table.hints.duration or duration_columns(table):
         return np.fmax(at_least, np.round((_read_duration(table) - same_day_seconds) / DAY))
-    table.warn("departures have no date, so stays are taken as under 24 hours.")
+    problem = "departures have no date, so stays are taken as under 24 hours"
+    # Where stays thin out well before 24 hours, none is likely to have passed them.
+    if np.count_nonzero(same_day_seconds % DAY > 20 * 3600) > max(1, len(table) / 50):
+        advice = "Export their dates or durations. If none is longer, name the `departure`."
+        table.doubt(f"{problem}, though many come close to that. {advice}", "departure")
+    table.note(f"The {problem} (assumed).")
     return at_least
 
 

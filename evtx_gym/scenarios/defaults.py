@@ -14,11 +14,13 @@ import numpy as np
 from evtx_gym.problem.network import ThermalAging
 from evtx_gym.scenarios.fields import GridFile, RecordedEVs, ScenarioFields, SyntheticEVs
 from evtx_gym.scenarios.fields.values import clock_hour, names_a_file
+from evtx_gym.scenarios.places import listed_nodes
 from evtx_gym.support.arrays import Array
 from evtx_gym.support.errors import InputError
 
 _USUAL_STEP_HOURS, _FINE_STEP_HOURS = 0.25, 1 / 12
 _MOST_ROUNDED_OFF = 0.1  # The share of drivers' time that usual steps may round off.
+_USUAL = {"start_time": "12:00", "step_hours": _USUAL_STEP_HOURS, "ev_scale": 1}
 _PENALTIES = ("penalty", "critical_penalty")
 
 
@@ -40,16 +42,12 @@ def with_defaults(given: Mapping[str, Any], valid: ScenarioFields) -> dict[str, 
     fields = copy.deepcopy(dict(given))
     nodes = valid.network if isinstance(valid.network, tuple) else ()
     if valid.aging is None and (not nodes or any(node.rated_kw for node in nodes)):
-        fields["aging"] = (
-            "proxy" if uses_proxy(given) or not _can_steer_by_heat(valid) else "thermal"
-        )
+        fields["aging"] = "proxy" if uses_proxy(given) or _only_measures_heat(valid) else "thermal"
     if isinstance(valid.evs, RecordedEVs) and not valid.network and not given.get("base_load"):
         fields["base_load"] = {"scale": 0}  # A user's site gets no load that the user did not give.
     _add_electrical_defaults(fields, valid)
-    usual = {"start_time": "12:00", "step_hours": _USUAL_STEP_HOURS, "ev_scale": 1}
-    if any(isinstance(owner.evs, RecordedEVs) for owner in nodes or [valid]):
-        usual |= _defaults_from_sessions(fields, valid)
-    return usual | fields
+    has_sessions = any(isinstance(owner.evs, RecordedEVs) for owner in nodes or [valid])
+    return _USUAL | (_defaults_from_sessions(fields, valid) if has_sessions else {}) | fields
 
 
 def migrated(stored: Mapping[str, Any]) -> dict[str, Any]:
@@ -59,9 +57,7 @@ def migrated(stored: Mapping[str, Any]) -> dict[str, Any]:
     """
     if "ev_scale" in stored:
         return dict(stored)
-    fields = {"start_time": "12:00", "step_hours": _USUAL_STEP_HOURS, "ev_scale": 1}
-    fields |= copy.deepcopy(dict(stored))
-    nodes = _listed(stored)
+    fields, nodes = _USUAL | copy.deepcopy(dict(stored)), _listed(stored)
     if not stored.get("aging") and (not nodes or any(node.get("rated_kw") for node in nodes)):
         fields["aging"] = "thermal" if names_a_file(stored.get("network")) else "proxy"
     if names_a_file(stored.get("network")):
@@ -121,11 +117,11 @@ def _listed(given: Mapping[str, Any]) -> list[dict[str, Any]]:
     return [node for node in nodes if isinstance(node, dict)]
 
 
-def _can_steer_by_heat(valid: ScenarioFields) -> bool:
-    """Whether thermal aging accepts the thermal model. One with k21 above 1 can only measure."""
+def _only_measures_heat(valid: ScenarioFields) -> bool:
+    """Whether thermal aging refuses the thermal model, as it does one with k21 above 1."""
     with suppress(InputError):
-        return bool(ThermalAging(model=valid.thermal))
-    return isinstance(valid.network, GridFile)  # That has no proxy, so its error is wanted.
+        return not ThermalAging(model=valid.thermal)
+    return not isinstance(valid.network, GridFile)  # That has no proxy, so its error is wanted.
 
 
 def _add_electrical_defaults(fields: dict[str, Any], valid: ScenarioFields) -> None:
@@ -146,25 +142,21 @@ def _add_electrical_defaults(fields: dict[str, Any], valid: ScenarioFields) -> N
 
 def _defaults_from_sessions(fields: dict[str, Any], valid: ScenarioFields) -> dict[str, Any]:
     """Mark in `fields` the files whose statements are used, and choose the start and the step."""
-    from evtx_gym.scenarios.recorded import sessions_of, site_zone  # It loads pandas.
+    from evtx_gym.scenarios.recorded import read_files  # It loads pandas.
+    from evtx_gym.scenarios.recorded.fitted import FittedSessions
     from evtx_gym.scenarios.recorded.series import clock_hours
+    from evtx_gym.scenarios.recorded.sessions import statements_in
 
-    owners: Any = valid.network if isinstance(valid.network, tuple) else [valid]
-    stays, drawn, zone = [], [], site_zone(valid)
-    for owner, given in zip(owners, _listed(fields) or [fields], strict=True):
-        if not isinstance(owner.evs, RecordedEVs | SyntheticEVs):
+    nodes, stays = listed_nodes(valid), []
+    sections, (exports, _) = [node.evs for node in nodes], read_files(valid, nodes)
+    for node, (evs, given) in enumerate(zip(sections, _listed(fields) or [fields], strict=True)):
+        if not isinstance(evs, RecordedEVs):
             continue
-        own = owner.evs.model_dump(exclude_unset=True, warnings=False)
-        evs = valid.evs.model_dump(warnings=False) | own
-        if isinstance(owner.evs, SyntheticEVs):
-            drawn.append(evs)
-            continue
-        table = sessions_of(owner.evs, zone)
+        table = exports[node].content if node in exports else FittedSessions.read(evs.file).sample()
         times = clock_hours(table["arrival"]), clock_hours(table["departure"])
         stays.append([*times, table["energy_kwh"].to_numpy()])
-        statements = table.filter(like="stated_departure" if evs["battery"] else "stated_")
         # A stay_error of 0 asks for truthful drivers.
-        if evs["stated"] is None and evs["stay_error"] != 0 and statements.notna().any(axis=None):
+        if evs.stated is None and evs.stay_error != 0 and statements_in(table, evs).count().any():
             given["evs"]["stated"] = "recorded"
     begin, end, energy_kwh = np.hstack(stays)
     hours = np.maximum(end - begin, _USUAL_STEP_HOURS / 100)
@@ -172,16 +164,16 @@ def _defaults_from_sessions(fields: dict[str, Any], valid: ScenarioFields) -> di
     is_fine = rounded_off > _MOST_ROUNDED_OFF
     chosen: dict[str, Any] = {"step_hours": _FINE_STEP_HOURS} if is_fine else {}
     if valid.horizon_hours % 24 == 0:  # Otherwise the start says which hours are played at all.
-        starts = [hour for hour in range(24) if _can_start_at(hour, valid, drawn)] or [12]
+        starts = [hour for hour in range(24) if _can_start_at(hour, valid, sections)] or [12]
         chosen["start_time"] = f"{_quietest_hour(starts, begin, end, energy_kwh):02}:00"
     return chosen
 
 
-def _can_start_at(hour: int, valid: ScenarioFields, drawn: list[dict[str, Any]]) -> bool:
+def _can_start_at(hour: int, valid: ScenarioFields, sections: list[Any]) -> bool:
     """Whether steps from this hour meet those from midnight, and each drawn stay fits after it."""
-    for evs in drawn:
-        opens, closes = ((clock_hour(time) - hour) % 24 for time in evs["arrival"])
-        if closes < opens or closes + evs["stay_hours"][1] >= valid.horizon_hours:
+    for evs in (evs for evs in sections if isinstance(evs, SyntheticEVs)):
+        opens, closes = ((clock_hour(time) - hour) % 24 for time in evs.arrival)
+        if closes < opens or closes + evs.stay_hours[1] >= valid.horizon_hours:
             return False
     steps = hour / valid.exact_step_hours
     return abs(steps - round(steps)) < 1e-6

@@ -59,7 +59,7 @@ class FixedScenario(WritableScenario):
         self.node_slots = self._checked_slots(like.node_slots if like and slots is None else slots)
         self.slots = sum(self.node_slots)
         limits.check_size(max(self.most_evs, self.slots), self.steps)
-        self.extent = _spanning(_extent(episode), like.extent) if like else _extent(episode)
+        self.extent = _extent(episode, like.extent if like else None)
         given_slots = None if slots is None else self.node_slots
         self.settings: dict[str, Any] = {"like": like, "slots": given_slots, "name": name}
 
@@ -113,35 +113,28 @@ def _check_same_site(episode: GridEpisode, like: WritableScenario) -> None:
             raise InputError(f"This episode is not like {like.name}: {problem}. {advice}")
 
 
-def _extent(episode: GridEpisode) -> Extent:
-    """What this one episode does not go beyond."""
-    batch, base_kw, meter = state.batch_of(episode), episode.node_load_kw, episode.meter
-    drivers = np.zeros(1, draws.DRIVERS)
+def _extent(episode: GridEpisode, like: Extent | None) -> Extent:
+    """What this episode does not go beyond, widened to hold the extent of its scenario, if any.
+
+    It then has the observation space of that scenario.
+    """
+
+    def spanning(values: Any, name: str) -> tuple[float, float]:
+        return range_of(np.append(values, getattr(like, name, ())))
+
+    batch, meter, drivers = state.batch_of(episode), episode.meter, np.zeros(1, draws.DRIVERS)
     drivers["min_kw"] = episode.min_kw.max(initial=0)
-    extent = Extent(
-        [(batch.evs[0], drivers)],
-        np.column_stack([base_kw.min(axis=1), base_kw.max(axis=1)]),
-        range_of(episode.ambient_c),
-        range_of(episode.price_per_kwh),
-        solar_kw=0.0 if episode.solar_kw is None else episode.solar_kw.max(axis=1),
-        export_price_per_kwh=range_of(meter.export_price_per_kwh) if meter else None,
-        meter_max_kw=range_of(meter.max_kw if meter else np.inf),
-        start_heat=[episode.start_heat] if episode.start_heat else [],
-    )
-    return extent._replace(batteries=batch.equipment.evs[0]) if batch.equipment else extent
-
-
-def _spanning(first: Extent, second: Extent) -> Extent:
-    """The extent that holds both, so that an episode has the observation space of its scenario."""
-    base_kw = np.hstack([first.base_load_kw, second.base_load_kw])
+    base_kw = np.hstack([episode.node_load_kw, like.base_load_kw]) if like else episode.node_load_kw
+    batteries = batch.equipment.evs[0] if batch.equipment else np.zeros(0, state.EV_EQUIPMENT)
+    solar_kw = 0.0 if episode.solar_kw is None else episode.solar_kw.max(axis=1)
     return Extent(
-        [*first.evs, *second.evs],
+        [(batch.evs[0], drivers), *(like.evs if like else ())],
         np.column_stack([base_kw.min(axis=1), base_kw.max(axis=1)]),
-        range_of([first.ambient_c, second.ambient_c]),
-        range_of([first.price_per_kwh, second.price_per_kwh]),
-        np.concatenate([first.batteries, second.batteries], dtype=first.batteries.dtype),
-        np.maximum(first.solar_kw, second.solar_kw),
-        range_of([first.export_range, second.export_range]),
-        range_of([first.meter_max_kw, second.meter_max_kw]),
-        [*first.start_heat, *second.start_heat],
+        spanning(episode.ambient_c, "ambient_c"),
+        spanning(episode.price_per_kwh, "price_per_kwh"),
+        np.concatenate([batteries, like.batteries], dtype=batteries.dtype) if like else batteries,
+        np.maximum(solar_kw, like.solar_kw) if like else solar_kw,
+        spanning(meter.export_price_per_kwh if meter else episode.price_per_kwh, "export_range"),
+        spanning(meter.max_kw if meter else np.inf, "meter_max_kw"),
+        [heat for heat in (episode.start_heat, *(like.start_heat if like else ())) if heat],
     )

@@ -4,7 +4,6 @@ import copy
 import hashlib
 import json
 import os
-import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -142,9 +141,7 @@ def _sections_at(path: Sequence[str], present: Any, changes: Any) -> tuple[Any, 
             changes[part] = {} if merges else copy.deepcopy(present)
         changes = changes[part]
     if isinstance(changes, list):
-        raise InputError(
-            f"{'.'.join(path)} is a list. Name one item's field, as network.NAME.max_kw."
-        )
+        raise InputError(f"{'.'.join(path)} is a list. Name an item's field: network.NAME.max_kw.")
     return present, changes
 
 
@@ -162,9 +159,8 @@ def with_usual_errors(scenario: DescribedScenario) -> DescribedScenario:
         if place.evs:  # A battery reports its charge, so its driver can misstate only the stay.
             energy_error = 0 if place.evs.battery else USUAL_ERRORS.energy_error
             owner["evs"] |= {"stay_error": USUAL_ERRORS.stay_error, "energy_error": energy_error}
-    changed = _scenario_of(validate(ScenarioFields, fields, scenario.name))
-    vars(changed)["notes"] = scenario.notes
-    return changed
+    changed = DescribedScenario(validate(ScenarioFields, fields, scenario.name))
+    return changed.with_values(notes=scenario.notes)
 
 
 def comparable(dump: Mapping[str, Any]) -> dict[str, Any]:
@@ -196,7 +192,7 @@ def resolve_as_stored(source: str | os.PathLike[str], dump: Mapping[str, Any]) -
         stored = defaults.migrated(_merge(base.given if base else _NOTHING_GIVEN, given))
         valid = validate(ScenarioFields, stored, str(source))
         if comparable(valid.as_dict("json")) == comparable(dump):
-            return _scenario_of(valid)
+            return DescribedScenario(valid)
     return resolve(source)
 
 
@@ -243,63 +239,33 @@ def _build(
         merged = copy.deepcopy(_merge(given, change))
         defaults.carry_penalties(given, change, merged)
         given = merged
-    valid = _validated(defaults.with_aging(given), source)
+    valid = validate(ScenarioFields, fields := defaults.with_aging(given), source)
     with prefixing(f"{source}: "):
-        fields = defaults.with_defaults(defaults.with_aging(given), valid)
-    valid = _validated(fields, source)
+        fields = defaults.with_defaults(fields, valid)
+    valid = validate(ScenarioFields, fields, source)
     if valid.name in BUILT_IN and not is_built_in:
-        valid = _validated(fields | {"name": _name_if_edited(valid)}, source)
+        valid = valid.model_copy(update={"name": _name_if_edited(valid)})
     with prefixing(f"{source}: "):
-        scenario = _scenario_of(valid)
+        scenario = DescribedScenario(valid)
     unused = _unused(scenario, reduce(_merge, changes))
     cautions = [f"{field} has no effect: {why}." for field, why in unused]
     if defaults.uses_proxy(fields) and not defaults.uses_proxy(given):
         cautions.append("Agents cannot steer by this thermal model, so aging is the paper's proxy.")
     cautions += _dearer_than_wanted(scenario)
-    # Only here is it known what was given. Once it is handed out, a scenario is fixed.
     notes = (*(WARNING + caution for caution in cautions), *scenario.notes)
-    vars(scenario).update(notes=notes, given=given)
     for note in notes:
         if note.startswith(WARNING) and not (base and note in base.notes):
             warnings.warn(f"{source}: {note.removeprefix(WARNING)}", stacklevel=2)
-    return scenario
-
-
-def _validated(fields: Mapping[str, Any], source: str) -> ScenarioFields:
-    try:
-        return validate(ScenarioFields, fields, source)
-    except InputError as error:
-        raise InputError(_with_node_names(str(error), fields.get("network"))) from None
+    return scenario.with_values(notes=notes, given=given)
 
 
 def _name_if_edited(fields: ScenarioFields) -> str:
     """A name such as "S3 (edited 3fa2)" for what has a built-in's name but not its fields."""
-    edited, original = (
-        comparable(f.as_dict("json")) for f in (fields, _built_in(fields.name).fields)
-    )
-    if edited | {"format": FORMAT} == original:
+    edited = comparable(fields.as_dict("json"))
+    if edited | {"format": FORMAT} == comparable(_built_in(fields.name).fields.as_dict("json")):
         return fields.name
     digest = hashlib.sha256(json.dumps(edited, sort_keys=True).encode()).hexdigest()
     return f"{fields.name} (edited {digest[:4]})"
-
-
-def _scenario_of(fields: ScenarioFields) -> DescribedScenario:
-    if not fields.has_recorded_days:
-        return DescribedScenario(fields)
-    from evtx_gym.scenarios.periods import RecordedScenario  # It loads pandas.
-
-    return RecordedScenario(fields)
-
-
-def _with_node_names(message: str, network: Any) -> str:
-    """Name the nodes in an error message: network.3.max_kw becomes network.north.max_kw."""
-
-    def named(match: re.Match[str]) -> str:
-        with suppress(LookupError, TypeError):
-            return f"network.{network[int(match[1])]['name']}"
-        return match[0]
-
-    return re.sub(r"\bnetwork\.(\d+)", named, message)
 
 
 def _anchored(fields: Mapping[str, Any], folder: Path) -> dict[str, Any]:

@@ -4,7 +4,6 @@ Days are numbered from 1970-01-01 and run from midnight on the site's clock, so 
 on a scenario's `start_time` or `horizon_hours`. This module loads pandas.
 """
 
-import dataclasses
 import math
 from collections.abc import Iterable, Sequence
 from datetime import date
@@ -15,9 +14,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from evtx_gym.core import state
-from evtx_gym.core.state import Batch
+from evtx_gym.core.state import EV, EV_EQUIPMENT, Batch
 from evtx_gym.problem.episode import GridEpisode, at_or_below, slots_needed
-from evtx_gym.problem.thermal import Heating, ThermalState
+from evtx_gym.problem.thermal import Heating
 from evtx_gym.scenarios.fields import MOST_SCALE, SyntheticEVs
 from evtx_gym.scenarios.recorded import Recorded, RecordedDays, filled
 from evtx_gym.scenarios.recorded.series import ReplayedSeries
@@ -25,7 +24,7 @@ from evtx_gym.scenarios.recorded.sessions import ReplayedEVs, ResampledStays, cu
 from evtx_gym.scenarios.scenario import DescribedScenario, WritableScenario
 from evtx_gym.scenarios.seeds import FIRST_TRAINING_SEED, Calendar, covered, seed_array
 from evtx_gym.scenarios.series import AMBIENT, EXPORT_PRICE, LIMIT, PRICE, series_in
-from evtx_gym.scenarios.sources import EVSource, Extent, SeriesSource
+from evtx_gym.scenarios.sources import EVSource, Extent, Supplied
 from evtx_gym.scenarios.synthetic import DrawnEVs
 from evtx_gym.support import limits
 from evtx_gym.support.arrays import Array
@@ -76,17 +75,10 @@ class Cars(NamedTuple):
     equipment: Array
 
     @classmethod
-    def of(cls, batch: Batch, wanted: Array) -> "Cars":
-        """Those of a batch that are wanted, given as [row, EV]."""
-        if batch.equipment is None:
-            return cls(batch.evs[wanted], np.zeros(wanted.sum(), state.EV_EQUIPMENT))
-        return cls(batch.evs[wanted], batch.equipment.evs[wanted])
-
-    @classmethod
     def joined(cls, groups: Sequence["Cars"]) -> "Cars":
         """The groups, one after the other."""
-        evs = np.concatenate([cars.evs for cars in groups], dtype=state.EV)
-        equipment = np.concatenate([cars.equipment for cars in groups], dtype=state.EV_EQUIPMENT)
+        evs = np.concatenate([cars.evs for cars in groups], dtype=EV)
+        equipment = np.concatenate([cars.equipment for cars in groups], dtype=EV_EQUIPMENT)
         return cls(evs, equipment)
 
     def pick(self, chosen: Array) -> "Cars":
@@ -129,46 +121,31 @@ class Site:
         session_days: ArrayLike | None = None,
         all_series_days: bool = False,
     ) -> None:
-        self.scenario = scenario
-        self.ev_scale = scenario.fields.ev_scale * checked_number(
-            "ev_scale", ev_scale, 0, MOST_SCALE
-        )
-        self.load_scale = scenario.fields.load_scale * checked_number(
-            "load_scale", load_scale, 0, MOST_SCALE
-        )
+        self.scenario, fields, self.notes = scenario, scenario.fields, scenario.notes
+        self.ev_scale = fields.ev_scale * checked_number("ev_scale", ev_scale, 0, MOST_SCALE)
+        load_scale = checked_number("load_scale", load_scale, 0, MOST_SCALE)
+        self.load_scale = fields.load_scale * load_scale
         self.steps_per_day = math.ceil(24 / scenario.step_hours - 1e-6)
         self.step_hours = 24 / self.steps_per_day
         whole_day = {"start_time": "00:00", "horizon_hours": 24, "step_hours": self.step_hours}
         scales = {"ev_scale": self.ev_scale, "load_scale": self.load_scale}
-        self._fields = scenario.fields.model_copy(update=whole_day | scales)
+        self._fields = fields = fields.model_copy(update=whole_day | scales)
         self.days: Array | None = None
         self.training_days: Array | None = None
         self.session_days: Any = None
         self.arrivals: dict[int, Array] = {}
-        self.notes = scenario.notes
 
-        evs: dict[int, EVSource] = {
-            place.index: DrawnEVs.for_one_day(self._fields, place.evs, place)
-            for place in scenario.places
-            if isinstance(place.evs, SyntheticEVs)
-        }
-        evs |= {node: model.for_one_day(self._fields) for node, model in scenario.fitted.items()}
-        series: dict[Any, SeriesSource] = {}
-        if (recorded := scenario.recorded) is not None:
-            series |= self._recorded_series(recorded, all_series_days)
-            if recorded.stays:
-                self.session_days = (
-                    RecordedDays(self._fields, recorded).candidates
-                    if all_series_days
-                    else self.days
-                )
-            evs |= self._recorded_evs(recorded, session_days)
+        drawn = [place for place in scenario.places if isinstance(place.evs, SyntheticEVs)]
+        evs: dict[int, Any] = {at.index: DrawnEVs(fields, at, whole_stays=True) for at in drawn}
+        evs |= {node: model.for_one_day(fields) for node, model in scenario.fitted.items()}
         # Without files the dates mean nothing, unless a latitude asks for their seasons.
-        has_latitude = any(
-            getattr(place.solar, "latitude", None) is not None for place in scenario.places
-        )
-        dates_of = _dates_of if recorded or has_latitude else None
-        self._sources = sources = scenario.sources_with(self._fields, evs, series, dates_of)
+        latitudes = {getattr(place.solar, "latitude", None) for place in scenario.places} - {None}
+        supplied = Supplied(evs, {}, _dates_of if latitudes else None)
+        if (recorded := scenario.recorded) is not None:
+            series = self._recorded_series(recorded, all_series_days)
+            evs |= self._recorded_evs(recorded, session_days)
+            supplied = Supplied(evs, series, _dates_of)
+        self._sources = sources = scenario.sources_with(fields, supplied)
         self.node_slots, self.storage = sources.node_slots(), Cars(*sources.storage)
         self.most_per_day = sources.most_evs - len(self.storage.evs)
 
@@ -182,17 +159,18 @@ class Site:
     def _recorded_series(self, recorded: Recorded, by_series: bool) -> dict[Any, ReplayedSeries]:
         """Set the days, and return the source of each series that comes from a file."""
         found = RecordedDays(self._fields, recorded, by_series)
-        calendar, street = Calendar(found.days, 24), self.scenario.street
-        self.days, self.training_days = found.days, found.days[calendar.training]
+        self.days, self.training_days = found.days, found.days[found.calendar.training]
+        if recorded.stays:
+            self.session_days = self.days
+        if recorded.stays and by_series:
+            self.session_days = RecordedDays(self._fields, recorded).candidates
+        street = self.scenario.street
         self.notes = (*(street.notes if street else ()), *found.notes)
         # An episode from noon can reach one date past the last on which a day starts.
         dates = np.arange(found.candidates[0] - 1, found.candidates[-1] + 2)
-        tables = recorded.tables(self._fields, dates)
-        return {
-            # A time of day that no date has takes the value of the time before it.
-            key: ReplayedSeries(key, dates, filled(filled(values).T).T, _dates_of)
-            for key, values in tables.items()
-        }
+        tables = recorded.tables(self._fields, dates).items()
+        # A time of day that no date has takes the value of the time before it.
+        return {k: ReplayedSeries(k, dates, filled(filled(v).T).T, _dates_of) for k, v in tables}
 
     def _recorded_evs(self, recorded: Recorded, drawn_from: Any) -> dict[int, EVSource]:
         """Count the arrivals, and return the source of each node's recorded EVs."""
@@ -201,15 +179,14 @@ class Site:
             evs, dates = stays.by_date(self.step_hours)
             drivers = stays.place.drivers(self.scenario.errors)
             self.arrivals[node] = _occurrences(self.session_days, dates)
-            if (count := stays.section.count) is None:
+            if stays.section.count is None:
                 scaled = stays.scaled(self.ev_scale).by_date(self.step_hours)
                 sources[node] = ReplayedEVs(*scaled, drivers, _dates_of)
                 continue
             weights = _occurrences(dates, self.session_days if drawn_from is None else drawn_from)
             if not weights.any():
                 raise InputError(f"{stays.name} has no session on the days to draw from.")
-            counts = np.array([self._fields.drawn_count(count)])
-            sources[node] = ResampledStays(evs, weights, drivers, counts)
+            sources[node] = ResampledStays(evs, weights, drivers, stays.counts(self._fields))
         return sources
 
     @property
@@ -268,11 +245,8 @@ class Site:
             limit_kw = joined(series_in(batch, LIMIT))
             if meter.export_price_per_kwh is not None:
                 export_price = joined(series_in(batch, EXPORT_PRICE))
-        ambient_c, shown_export_price = (
-            joined(batch.steps[AMBIENT]),
-            np.minimum(export_price, price),
-        )
-        return Series(net_kw, sun_kw, ambient_c, price, shown_export_price, limit_kw, export_price)
+        air_c, shown_export_price = joined(batch.steps[AMBIENT]), np.minimum(export_price, price)
+        return Series(net_kw, sun_kw, air_c, price, shown_export_price, limit_kw, export_price)
 
     def cars_on(self, dates: Array, draw: int, days_before: int) -> Cars:
         """The whole stays of these dates, taken as consecutive days, by arrival.
@@ -283,7 +257,8 @@ class Site:
         batch = self._allocate(len(dates), self._sources.most_evs)
         self._sources.write_evs(batch, np.arange(len(dates)), _seeds(dates, draw))
         wanted = state.drivers_of(batch)
-        cars = Cars.of(batch, wanted)
+        equipment = batch.equipment.evs if batch.equipment else np.zeros(wanted.shape, EV_EQUIPMENT)
+        cars = Cars(batch.evs[wanted], equipment[wanted])
         for name in _STEP_FIELDS:
             cars.evs[name] += (wanted.nonzero()[0] - days_before) * self.steps_per_day
         order = np.argsort(cars.evs["arrival"], kind="stable")
@@ -351,9 +326,18 @@ class Site:
         return Periods(self, first_days, days, slots if any(slots) else [1, *slots[1:]])
 
     def window(self, node_slots: Sequence[int]) -> "Periods":
-        """The two days that an agent is made for at a site that runs on; see `Periods`."""
+        """The two days that a controller moves along a real site, and makes its agent for.
+
+        Prices and limits may be anything there, and it needs the observation of EVGrid-v0.
+        """
         first_day = _number(_DRAWN_FROM) if self.days is None else self.days_between()[0]
-        return Periods(self, [first_day], _WINDOW_DAYS, node_slots, is_window=True)
+        window = Periods(self, [first_day], _WINDOW_DAYS, node_slots)
+        # A series that cannot vary is shown for one step only, and a user's may always vary.
+        cheapest, dearest = self.extent.price_per_kwh
+        extent = self.extent._replace(price_per_kwh=(cheapest, dearest + 1e-6))
+        extent = extent._replace(export_price_per_kwh=None, meter_max_kw=(0.0, limits.MAX_KW))
+        grid_features = window.grid_features or ("a rolling horizon",)
+        return window.with_values(extent=extent, grid_features=grid_features)
 
 
 class Periods(WritableScenario):
@@ -367,40 +351,21 @@ class Periods(WritableScenario):
         site: The site.
         first_days: The date on which each period starts.
         days: The length of each.
-        node_slots: The slots of each node.
-        is_window: Whether a controller moves it along a real site. Prices and limits may then be
-            anything, and it needs the observation of EVGrid-v0.
+        slots: The slots of each node.
     """
 
-    def __init__(
-        self,
-        site: Site,
-        first_days: Sequence[int],
-        days: int,
-        node_slots: Sequence[int],
-        is_window: bool = False,
-    ) -> None:
+    def __init__(self, site: Site, first_days: Sequence[int], days: int, slots: Any) -> None:
         self.site, self._first_days, self._days = site, tuple(first_days), days
         for name in _SHARED_WITH_SITE.split():
             setattr(self, name, getattr(site.scenario, name))
         self.step_hours, self.start_hour = site.step_hours, 0.0
         self.steps = days * site.steps_per_day
-        self.node_slots, self.slots = tuple(node_slots), sum(node_slots)
+        self.node_slots, self.slots = tuple(slots), sum(slots)
         self.most_evs = (days + site.charging_days) * site.most_per_day + self.slots
         self.most_connected = (self.most_evs,) * len(self.nodes)
         self.has_training_days = site.training_days is None or len(site.training_days) > 0
         limits.check_size(max(days * site.most_per_day, self.slots), self.steps)
-        extent, grid_features = site.extent, site.scenario.grid_features
-        if is_window:
-            # A series that cannot vary is shown for one step only, and a user's may always vary.
-            cheapest, dearest = extent.price_per_kwh
-            extent = extent._replace(
-                price_per_kwh=(cheapest, dearest + 1e-6),
-                export_price_per_kwh=None,
-                meter_max_kw=(0.0, limits.MAX_KW),
-            )
-            grid_features = grid_features or ("a rolling horizon",)
-        self.extent, self.grid_features = extent, grid_features
+        self.extent, self.grid_features = site.extent, site.scenario.grid_features
 
     def day(self, seed: int) -> str:
         dates, _ = self.dates_and_draw(seed)
@@ -446,28 +411,6 @@ class Periods(WritableScenario):
     def as_dict(self) -> dict[str, Any]:
         """The fields of the site."""
         return self.site.scenario.as_dict()
-
-
-class RecordedScenario(DescribedScenario):
-    """A scenario with files, whose episodes start with the heat that went before them."""
-
-    @cached_property
-    def _start_heat(self) -> Array:
-        """What `Site.heat_at` gives for each day of the calendar."""
-        assert self.calendar is not None
-        return Site(self).heat_at(24.0 * self.calendar.days + self.start_hour)
-
-    @cached_property
-    def extent(self) -> Extent:  # type: ignore[override]
-        ends = self._start_heat.min(axis=0), self._start_heat.max(axis=0)
-        return self._sources.extent()._replace(start_heat=[ThermalState(*end) for end in ends])
-
-    def write(self, batch: Batch, rows: Array, seeds: Array) -> None:
-        super().write(batch, rows, seeds)
-        assert self.calendar is not None
-        heat = self._start_heat[self.calendar.positions(seeds)]
-        for column, field in enumerate(dataclasses.fields(ThermalState)):
-            batch.nodes[f"start_{field.name}"][rows, : len(self.nodes)] = heat[:, column]
 
 
 def _write_row(batch: Batch, row: int, series: Series, cars: Cars) -> None:

@@ -116,7 +116,7 @@ class Place:
 
 def places_of(fields: ScenarioFields, from_grid_file: Sequence[NodeFields] = ()) -> list[Place]:
     """Each node of a scenario, or each that its grid file gives, with what it inherits."""
-    listed = from_grid_file or _listed_nodes(fields)
+    listed = from_grid_file or listed_nodes(fields)
     sections = [given.evs for given in listed if given.evs is not None]
     is_stated = any(evs.stated == "recorded" for evs in (fields.evs, *sections))
     if is_stated and not any(map(names_a_file, sections)):
@@ -187,7 +187,7 @@ def default_penalty(rated_kw: float, step_hours: float) -> float:
     return _PENALTY_KWH / (rated_kw * step_hours)
 
 
-def _listed_nodes(fields: ScenarioFields) -> list[NodeFields]:
+def listed_nodes(fields: ScenarioFields) -> list[NodeFields]:
     """The nodes under `network`, or else the one node that the top-level fields describe."""
     if isinstance(fields.network, tuple):
         limits.check_network(len(fields.network), fields.steps)

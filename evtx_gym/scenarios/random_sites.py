@@ -13,6 +13,7 @@ import numpy as np
 from evtx_gym.core.draws import uniforms
 from evtx_gym.rendering.text import clock_text
 from evtx_gym.scenarios.loading import resolve
+from evtx_gym.scenarios.places import default_penalty
 from evtx_gym.scenarios.scenario import Scenario
 from evtx_gym.support.errors import InputError
 
@@ -152,7 +153,7 @@ def _transformer(
     if aging == "thermal" and rng.bernoulli(0.25):
         top["thermal"] = _thermal_model(rng)
     if aging == "proxy":  # The paper's kind of penalty, around its default.
-        penalty = 50 / (rated_kw * step_hours) * rng.log_uniform(0.6, 4) * typical_kwh / 19
+        penalty = default_penalty(rated_kw, step_hours) * rng.log_uniform(0.6, 4) * typical_kwh / 19
         for group in groups:
             group["penalty"], group["penalty_per_kwh"] = penalty, None
     base = _base_load(rng, kind, rated_kw)
@@ -240,9 +241,8 @@ def _tariff(rng: _Random, scale: float) -> Fields | float:
     shape = np.cos((hours - rng.uniform(7, 10)) * np.pi / 6) * rng.uniform(0.2, 0.8)
     shape += np.cos((hours - rng.uniform(0, 24)) * np.pi / 12) * rng.uniform(0.2, 0.8)
     noise = [rng.uniform(-0.1, 0.1) for _ in hours]
-    return dict(
-        zip(map(clock_text, range(24)), (level * (1 + swing * shape + noise)).tolist(), strict=True)
-    )
+    prices = (level * (1 + swing * shape + noise)).tolist()
+    return {clock_text(hour): price for hour, price in enumerate(prices)}
 
 
 def _add_equipment(fields: Fields, rng: _Random) -> None:
@@ -258,9 +258,8 @@ def _add_equipment(fields: Fields, rng: _Random) -> None:
         _add_batteries(fields, rng)
     size_kw, share = network[0].get("rated_kw", network[0]["max_kw"]), 0.4 if is_street else 1
     if rng.bernoulli(0.55 * share):
-        rng.choice(network[0], network[-1])["solar"] = {
-            "peak_kw": size_kw * rng.log_uniform(0.3, 2)
-        }
+        sun = {"peak_kw": size_kw * rng.log_uniform(0.3, 2)}
+        rng.choice(network[0], network[-1])["solar"] = sun
     for node in (network[0], network[-1]):
         if "storage" not in node and rng.bernoulli(share * (0.45 if node is network[0] else 0.08)):
             node["storage"] = _storage(rng, size_kw)
@@ -297,9 +296,8 @@ def _make_hub(fields: Fields, rng: _Random) -> None:
     most_kwh = rng.uniform(30, 55)
     hours = max(most_kwh / max_kw * rng.uniform(0.6, 1.6), 0.2)
     opens, closes = rng.choice(5, 6, 8), rng.choice(18, 20, 22)
-    rated_kw = max(
-        count * 0.7 * most_kwh / (closes - opens) * rng.log_uniform(1, 3.5), 0.7 * max_kw
-    )
+    mean_kw = count * 0.7 * most_kwh / (closes - opens)
+    rated_kw = max(mean_kw * rng.log_uniform(1, 3.5), 0.7 * max_kw)
     battery = {
         "capacity_kwh": [1.25 * most_kwh, 1.9 * most_kwh],
         "target_soc": rng.uniform(0.8, 0.95),
@@ -391,9 +389,7 @@ def _make_streets(fields: Fields, rng: _Random) -> None:
             }
             names.append(node["name"])
             fields["network"].append(node)
-        fields["network"][-1] |= {
-            name: branch[name] for name in ("solar", "storage") if name in branch
-        }
+        node |= {name: branch[name] for name in ("solar", "storage") if name in branch}  # The last.
 
 
 def _impedance(r_ohm: float, x_per_r: float, zero_factor: float) -> Fields:

@@ -1,9 +1,10 @@
 """A scenario: a family of episodes, one for each seed."""
 
 import copy
+import dataclasses
 import datetime
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
@@ -15,7 +16,7 @@ from evtx_gym.core.state import Batch
 from evtx_gym.problem.episode import Episode, GridEpisode, Transformer
 from evtx_gym.problem.equipment import NO_FEATURES, Batteries, Meter, Phases
 from evtx_gym.problem.network import Node, ProxyAging
-from evtx_gym.problem.thermal import ThermalModel
+from evtx_gym.problem.thermal import ThermalModel, ThermalState
 from evtx_gym.scenarios.fields import (
     GridFile,
     RecordedEVs,
@@ -26,18 +27,19 @@ from evtx_gym.scenarios.fields import (
 from evtx_gym.scenarios.places import Errors, Place, errors_of, fairness_of, places_of
 from evtx_gym.scenarios.seeds import (
     FIRST_FORECAST_SEED,
-    DatesOf,
+    Calendar,
     scattered_seeds,
     seed_array,
 )
-from evtx_gym.scenarios.series import METER_SERIES, Key
-from evtx_gym.scenarios.sources import EVSource, Extent, SeriesSource, Sources
+from evtx_gym.scenarios.series import METER_SERIES
+from evtx_gym.scenarios.sources import Extent, Sources, Supplied
 from evtx_gym.scenarios.synthetic import ASSUMED_LATITUDE
 from evtx_gym.support import limits
 from evtx_gym.support.arrays import Array
 from evtx_gym.support.errors import InputError
 
 if TYPE_CHECKING:
+    from evtx_gym.scenarios.recorded import Recorded
     from evtx_gym.scenarios.recorded.fitted import FittedEVs
     from evtx_gym.scenarios.street import Street
 
@@ -147,13 +149,17 @@ class WritableScenario(Scenario):
         """The scenario whose training episodes say what is usual at this site."""
         return self
 
-    def with_nodes(self, nodes: Sequence[Node]) -> Self:
-        """A copy with the same episodes, on a network whose nodes have other limits."""
+    def with_values(self, **attributes: Any) -> Self:
+        """A copy with the same episodes, and with new values for some attributes."""
         other = copy.copy(self)
         for cached in ("node_records", "line_records"):
             vars(other).pop(cached, None)
-        vars(other)["nodes"] = tuple(nodes)
+        vars(other).update(attributes)
         return other
+
+    def with_nodes(self, nodes: Sequence[Node]) -> Self:
+        """A copy with the same episodes, on a network whose nodes have other limits."""
+        return self.with_values(nodes=tuple(nodes))
 
     def prepare(self, batch: Batch, rows: slice) -> None:
         """Write what all its episodes share into these rows."""
@@ -232,8 +238,7 @@ class WritableScenario(Scenario):
 class DescribedScenario(WritableScenario):
     """The scenario that a file's fields describe.
 
-    With files, each seed plays one recorded day. Its heat starts steady: `load_scenario` gives
-    the subclass `periods.RecordedScenario`, which adds the heat that went before.
+    With files, each seed plays one recorded day, which starts with the heat that went before it.
 
     Attributes:
         fields: What it was built from, with the defaults filled in.
@@ -245,6 +250,9 @@ class DescribedScenario(WritableScenario):
         calendar: With such files, which day each seed plays.
     """
 
+    recorded: "Recorded | None" = None
+    calendar: Calendar | None = None
+
     def __init__(self, fields: ScenarioFields) -> None:
         self.fields, self.name, self.thermal = fields, fields.name, fields.thermal
         self.step_hours, self.steps = fields.exact_step_hours, fields.steps
@@ -254,30 +262,29 @@ class DescribedScenario(WritableScenario):
         self.nodes = tuple(place.node for place in self.places)
         self.transformer = None if fields.network else _transformer(self.nodes[0])
         self.fairness, errors = fairness_of(self.places), errors_of(self.places)
-        notes = street.notes if street else []
-        recorded = calendar = None
         self.fitted = _fitted_evs(fields, self.places)
-        evs = {node: fitted.for_episodes(fields) for node, fitted in self.fitted.items()}
         errors = next((fitted.errors for fitted in self.fitted.values() if fitted.errors), errors)
+        evs = {node: fitted.for_episodes(fields) for node, fitted in self.fitted.items()}
+        supplied, notes = Supplied(evs), street.notes if street else []
         if fields.has_recorded_days:
             from evtx_gym.scenarios.recorded import Recorded, RecordedEpisodes  # It loads pandas.
 
-            recorded = Recorded(fields, self.places)
-            episodes = RecordedEpisodes(fields, self.places, recorded)
-            sources = self.sources_with(
-                fields, episodes.evs | evs, episodes.series, episodes.calendar.dates
-            )
-            calendar, self.cut_share = episodes.calendar, episodes.cut_share
+            self.recorded = Recorded(fields, self.places)
+            episodes = RecordedEpisodes(fields, self.recorded)
+            self.calendar, self.cut_share = episodes.calendar, episodes.cut_share
+            supplied = Supplied({**episodes.evs, **evs}, episodes.series, self.calendar.dates)
             suns = [place.solar for place in self.places if isinstance(place.solar, SyntheticSolar)]
             if any(sun.latitude is None for sun in suns):
                 self.assumed = (f"drawn sun at {ASSUMED_LATITUDE:g}° north",)
                 notes = [*notes, f"Assumed: {self.assumed[0]}. solar.latitude sets that."]
             notes, errors = notes + episodes.notes, episodes.errors or errors
-        else:
-            sources = self.sources_with(fields, evs, {}, None)
-        self.recorded, self.calendar, self._sources = recorded, calendar, sources
+        if all(
+            place.evs.battery for place in self.places if place.evs
+        ):  # They report their charge.
+            errors = errors._replace(energy_error=0.0)
         self.notes, self.errors = tuple(notes), errors
-        self.has_training_days = calendar is None or len(calendar.training) > 0
+        self.has_training_days = self.calendar is None or len(self.calendar.training) > 0
+        self._sources = sources = self.sources_with(fields, supplied)
         self.features, self.meter, self.phases = sources.features, sources.meter, sources.phases
         self.most_evs, self.most_connected = sources.most_evs, sources.most_connected
         self.node_slots = sources.node_slots()
@@ -285,21 +292,22 @@ class DescribedScenario(WritableScenario):
         limits.check_size(max(self.most_evs, self.slots), self.steps)
         self.grid_features = self._grid_features()
 
-    def sources_with(
-        self,
-        fields: ScenarioFields,
-        evs: Mapping[int, EVSource],
-        series: Mapping[Key, SeriesSource],
-        dates_of: DatesOf | None,
-    ) -> Sources:
-        """Its nodes' sources, for episodes of these fields' start and length; see `Sources`."""
-        if self.street is not None:
-            return self.street.sources(fields, self.places, evs, series, dates_of)
-        return Sources(fields, self.places, evs, series, dates_of)
+    def sources_with(self, fields: ScenarioFields, supplied: Supplied) -> Sources:
+        """Make its nodes' sources, for episodes of these fields' start and length."""
+        return (self.street.sources if self.street else Sources)(fields, self.places, supplied)
 
     @cached_property
     def extent(self) -> Extent:  # type: ignore[override]
-        return self._sources.extent()
+        ends = (self._start_heat.min(axis=0), self._start_heat.max(axis=0)) if self.calendar else ()
+        return self._sources.extent()._replace(start_heat=[ThermalState(*end) for end in ends])
+
+    @cached_property
+    def _start_heat(self) -> Array:
+        """What `Site.heat_at` gives for the start of each day of the calendar."""
+        from evtx_gym.scenarios.periods import Site  # It loads pandas.
+
+        assert self.calendar is not None
+        return Site(self).heat_at(24.0 * self.calendar.days + self.start_hour)
 
     def as_dict(self) -> dict[str, Any]:
         data = self.fields.as_dict("json")
@@ -331,6 +339,10 @@ class DescribedScenario(WritableScenario):
     def write(self, batch: Batch, rows: Array, seeds: Array) -> None:
         self._sources.write_series(batch, rows, seeds)
         self._sources.write_evs(batch, rows, seeds)
+        if self.calendar is not None:
+            heat = self._start_heat[self.calendar.positions(seeds)]
+            for column, field in enumerate(dataclasses.fields(ThermalState)):
+                batch.nodes[f"start_{field.name}"][rows, : len(self.nodes)] = heat[:, column]
 
     def day(self, seed: int) -> str | None:
         if self.calendar is None:

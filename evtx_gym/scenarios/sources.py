@@ -9,8 +9,7 @@ from evtx_gym.core import draws, state
 from evtx_gym.core.state import Batch
 from evtx_gym.problem.equipment import Meter
 from evtx_gym.problem.thermal import ThermalState
-from evtx_gym.scenarios import synthetic
-from evtx_gym.scenarios.fields import ScenarioFields, SyntheticEVs, SyntheticLoad, SyntheticSolar
+from evtx_gym.scenarios.fields import ScenarioFields, SyntheticLoad, SyntheticSolar
 from evtx_gym.scenarios.places import Place, naming_node, phases_of
 from evtx_gym.scenarios.seeds import DatesOf
 from evtx_gym.scenarios.series import (
@@ -22,6 +21,13 @@ from evtx_gym.scenarios.series import (
     Sun,
     given_series,
     series_in,
+)
+from evtx_gym.scenarios.synthetic import (
+    THINNING_STREAM,
+    DrawnAmbient,
+    DrawnEVs,
+    DrawnLoad,
+    DrawnSun,
 )
 from evtx_gym.support.arrays import Array
 
@@ -58,10 +64,10 @@ class Extent(NamedTuple):
     base_load_kw: Array  # [node, lowest and highest]: each node's own.
     ambient_c: tuple[float, float]
     price_per_kwh: tuple[float, float]
-    batteries: Array = np.zeros(0, state.EV_EQUIPMENT)  # No battery's values go beyond these.
-    solar_kw: Array | float = 0.0  # By node: the most of its own.
-    export_price_per_kwh: tuple[float, float] | None = None  # None where export earns the price.
-    meter_max_kw: tuple[float, float] = (np.inf, np.inf)
+    batteries: Array  # No battery's values go beyond these.
+    solar_kw: Array | float  # By node: the most of its own.
+    export_price_per_kwh: tuple[float, float] | None  # None where export earns the price.
+    meter_max_kw: tuple[float, float]
     start_heat: Sequence[ThermalState] = ()  # The states in which episodes may start.
 
     @property
@@ -71,35 +77,33 @@ class Extent(NamedTuple):
         return low, high
 
 
+class Supplied(NamedTuple):
+    """The sources that files supply. What they leave out is drawn, or given by the fields."""
+
+    evs: Mapping[int, EVSource]  # By node.
+    series: Mapping[Key, SeriesSource] = {}
+    dates_of: DatesOf | None = None  # Gives each seed's date, where the days have dates.
+
+
 class Sources:
-    """All the sources of one scenario. An episode lists its storage first, and then its cars.
+    """All the sources of one scenario. An episode lists its storage first, and then its cars."""
 
-    Args:
-        fields: The scenario's fields.
-        places: Its nodes.
-        evs: The EV sources of some nodes. The EVs of the others are drawn, if they have any.
-        series: The sources of the series that come from files. The others are drawn or given.
-        dates_of: Gives each seed's date, where the days have dates.
-    """
-
-    def __init__(
-        self,
-        fields: ScenarioFields,
-        places: Sequence[Place],
-        evs: Mapping[int, EVSource],
-        series: Mapping[Key, SeriesSource],
-        dates_of: DatesOf | None,
-    ) -> None:
-        self._fields, self._places = fields, places
+    def __init__(self, fields: ScenarioFields, places: Sequence[Place], supplied: Supplied) -> None:
+        self._fields, self._places, self._series = fields, places, dict(supplied.series)
         self._evs: dict[int, EVSource] = {}
-        self._series = dict(series)
-        for place in places:
+        for node, place in enumerate(places):
             with naming_node(fields, place.node.name):
-                self._add_node(place, evs.get(place.index), dates_of)
+                if place.evs is not None:
+                    self._evs[node] = supplied.evs.get(node) or DrawnEVs(fields, place)
+                if isinstance(place.base_load, SyntheticLoad):
+                    self._series[node] = DrawnLoad(fields, place.base_load, node)
+                if isinstance(place.solar, SyntheticSolar):
+                    self._series[Sun(node)] = DrawnSun(fields, place.solar, node, supplied.dates_of)
         if isinstance(fields.ambient, tuple):
-            self._series[AMBIENT] = synthetic.DrawnAmbient(*fields.ambient)
+            self._series[AMBIENT] = DrawnAmbient(*fields.ambient)
         self._given = {k: v for k, v in given_series(fields).items() if k not in self._series}
         self._equipment = {node: places[node].gear() for node in self._evs}
+        self._kept_shares = [fields.kept_share(at.evs and at.evs.count) for at in places]
         self._sunny = [place for place in places if place.solar]
         self.storage = _storage(places, fields.steps)
         self.meter, self.phases = self._meter(), phases_of(fields, places)
@@ -112,17 +116,6 @@ class Sources:
         self.features = frozenset(name for name, has in has_feature.items() if has)
         self.most_evs = sum(self._by_node("most_evs"))
         self.most_connected = self._by_node("most_connected")
-
-    def _add_node(self, place: Place, evs: EVSource | None, dates_of: DatesOf | None) -> None:
-        fields, node = self._fields, place.index
-        if evs is not None:
-            self._evs[node] = evs
-        elif isinstance(place.evs, SyntheticEVs):
-            self._evs[node] = synthetic.DrawnEVs.for_episodes(fields, place.evs, place)
-        if isinstance(place.base_load, SyntheticLoad):
-            self._series[node] = synthetic.DrawnLoad(fields, place.base_load, node)
-        if isinstance(place.solar, SyntheticSolar):
-            self._series[Sun(node)] = synthetic.DrawnSun(fields, place.solar, node, dates_of)
 
     def node_slots(self) -> tuple[int, ...]:
         """How many slots each node gets. A site without any EV still gets one."""
@@ -143,10 +136,10 @@ class Sources:
             evs.append((storage, np.zeros(1, draws.DRIVERS)))
         for node, recipe in self._equipment.items():
             batteries.append(_largest_battery(recipe, self._evs[node].extremes))
+        load_kw = self._fields.load_scale * np.array([ranges.get(node, nothing) for node in nodes])
         return Extent(
             evs,
-            self._fields.load_scale * np.array([ranges.get(node, nothing) for node in nodes])
-            - solar_kw[:, ::-1],
+            load_kw - solar_kw[:, ::-1],
             ranges[AMBIENT],
             ranges[PRICE],
             np.concatenate(batteries, dtype=state.EV_EQUIPMENT),
@@ -172,45 +165,32 @@ class Sources:
 
     def write_evs(self, batch: Batch, rows: Array, seeds: Array) -> None:
         """Write each seed's storage and cars into its row, whose prices value the storage."""
-        batch.sites["ev_count"][rows] = stores = len(self.storage[0])
-        if not self.features:
-            for node in self._evs:
-                self._write_cars(node, batch, rows, seeds)
-            return
-        assert batch.equipment is not None
-        equipment = batch.equipment.evs
-        if stores:
-            batch.evs[rows, :stores], equipment[rows, :stores] = self.storage
+        counts, (storage, batteries) = batch.sites["ev_count"], self.storage
+        counts[rows] = stores = len(storage)
+        if stores and batch.equipment:
+            batch.evs[rows, :stores], batch.equipment.evs[rows, :stores] = storage, batteries
             draws.value_storage(batch.sites, batch.steps, batch.evs, stores, rows)
-        for node in self._evs:
-            first, recipe = batch.sites["ev_count"][rows], self._equipment[node]
-            self._write_cars(node, batch, rows, seeds)
-            draws.draw_equipment(recipe, batch.sites, batch.evs, equipment, first, rows, seeds)
+        for node, source in self._evs.items():
+            firsts = counts[rows]
+            source.write(batch, rows, seeds)
+            if self._kept_shares[node] < 1 - 1e-9:
+                self._thin_out(node, batch, rows, seeds, firsts)
+            if self.features and batch.equipment:
+                recipe, equipment = self._equipment[node], batch.equipment.evs
+                draws.draw_equipment(recipe, batch.sites, batch.evs, equipment, firsts, rows, seeds)
 
-    def _write_cars(self, node: int, batch: Batch, rows: Array, seeds: Array) -> None:
-        """Add a node's cars. Where `ev_scale` makes its count a fraction, leave some out."""
-        count = getattr(self._places[node].evs, "count", None) or 0
-        wanted, drawn = count * self._fields.ev_scale, self._fields.drawn_count(count)
-        if drawn - wanted < 1e-9:
-            self._evs[node].write(batch, rows, seeds)
-            return
-        counts, stream = (
-            batch.sites["ev_count"],
-            node * draws.STREAMS_PER_NODE + synthetic.THINNING_STREAM,
-        )
-        firsts = counts[rows]
-        self._evs[node].write(batch, rows, seeds)
+    def _thin_out(self, node: int, batch: Batch, rows: Array, seeds: Array, firsts: Array) -> None:
+        """Leave out some of a node's cars, where `ev_scale` makes its count a fraction."""
+        counts, stream = batch.sites["ev_count"], node * draws.STREAMS_PER_NODE + THINNING_STREAM
         for row, seed, first in zip(rows, seeds, firsts, strict=True):
             evs = batch.evs[row, first : counts[row]]
-            kept = evs[draws.uniforms(seed, stream, len(evs)) < wanted / drawn]
+            kept = evs[draws.uniforms(seed, stream, len(evs)) < self._kept_shares[node]]
             evs[: len(kept)], counts[row] = kept, first + len(kept)
 
     def _by_node(self, count: str) -> tuple[int, ...]:
         """For each node, this attribute of its EV source, plus one if it has storage."""
-        return tuple(
-            getattr(self._evs.get(place.index), count, 0) + (place.storage is not None)
-            for place in self._places
-        )
+        cars = [getattr(self._evs.get(place.index), count, 0) for place in self._places]
+        return tuple(cars[place.index] + (place.storage is not None) for place in self._places)
 
     def _meter(self) -> Meter | None:
         """The meter, with 0 in place of each series that it has, since the sources write those."""

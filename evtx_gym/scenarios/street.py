@@ -5,10 +5,8 @@ shares them out among the homes.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import lru_cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,7 +15,7 @@ from evtx_gym.core import draws
 from evtx_gym.core.state import Batch
 from evtx_gym.problem.episode import GridEpisode
 from evtx_gym.problem.equipment import Phases
-from evtx_gym.problem.power_flow import ac_flow
+from evtx_gym.problem.power_flow import ACFlow, ac_flow
 from evtx_gym.problem.voltage import PhaseLoads
 from evtx_gym.readers.grids.grid import SHARES, Grid, kw_by_node, phases_of, read_grid
 from evtx_gym.scenarios.fields import (
@@ -31,11 +29,10 @@ from evtx_gym.scenarios.fields import (
     SyntheticLoad,
     SyntheticSolar,
 )
-from evtx_gym.scenarios.fields.values import counted
+from evtx_gym.scenarios.fields.values import counted, read_once
 from evtx_gym.scenarios.places import Place
-from evtx_gym.scenarios.seeds import DatesOf
-from evtx_gym.scenarios.series import Key, Sun
-from evtx_gym.scenarios.sources import EVSource, Extent, SeriesSource, Sources
+from evtx_gym.scenarios.series import Sun
+from evtx_gym.scenarios.sources import Extent, Sources, Supplied
 from evtx_gym.scenarios.synthetic import DrawnLoad
 from evtx_gym.support import limits
 from evtx_gym.support.arrays import Array
@@ -69,9 +66,8 @@ class Street:
         if fields.slots:
             raise InputError("On a grid file every home gets the slots it needs. Remove `slots`.")
         self._fields, path = fields, network.file
-        version = (path.stat().st_mtime_ns, path.stat().st_size) if path.is_file() else None
         transformer = None if network.transformer is None else str(network.transformer)
-        self.grid = grid = _read_once(path, transformer, version)
+        self.grid = grid = read_once(read_grid, path, transformer=transformer)
         limits.check_network(len(grid.nodes), fields.steps)
         self._remarks, loads = list(grid.notes), grid.homes.copy()
         if network.home_kw is not None:
@@ -104,9 +100,11 @@ class Street:
         self.listed = [NodeFields.model_construct(**node) for node in nodes]
         self.notes = [_about(path.name, remark) for remark in self._remarks]
 
-    def sources(self, *arguments: Any) -> "StreetSources":
-        """The sources that share things out among its homes, from the arguments of `Sources`."""
-        return StreetSources(self, *arguments)
+    def sources(
+        self, fields: ScenarioFields, places: Sequence[Place], supplied: Supplied
+    ) -> Sources:
+        """Make the sources that share the first node's cars, load and sun out among the homes."""
+        return StreetSources(self, fields, places, supplied)
 
     def _evs(self) -> SyntheticEVs | RecordedEVs:
         """The `evs` section with a street's defaults: small chargers on one phase, overnight."""
@@ -164,21 +162,13 @@ class StreetSources(Sources):
     """
 
     def __init__(
-        self,
-        street: Street,
-        fields: ScenarioFields,
-        places: Sequence[Place],
-        evs: Mapping[int, EVSource],
-        series: Mapping[Key, SeriesSource],
-        dates_of: DatesOf | None,
+        self, street: Street, fields: ScenarioFields, places: Sequence[Place], supplied: Supplied
     ) -> None:
-        super().__init__(fields, places, evs, series, dates_of)
+        super().__init__(fields, places, supplied)
         self._street, self.phases, homes = street, street.phases, len(street.home_node)
         per_home = max(math.ceil(self._evs[0].most_connected / homes), 1)
-        self._chargers = per_home * homes
-        self._cars = min(
-            fields.drawn_count(fields.evs.count or 0) or self._chargers, self._chargers
-        )
+        self._chargers = chargers = per_home * homes
+        self._cars = min(fields.drawn_count(fields.evs.count or 0) or chargers, chargers)
         stores = [place.storage is not None for place in places]
         slots = per_home * np.bincount(street.home_node, minlength=len(places)) + stores
         self.most_connected = tuple(slots.tolist())
@@ -238,16 +228,23 @@ class StreetSources(Sources):
         return chosen
 
 
+def flow_without_evs(grid: Grid, phases: Phases, load_kw: Array, sun_kw: Array) -> ACFlow:
+    """Solve a grid's AC power flow for hours with this load and sun, each as [node, hour]."""
+    given: Any = dict.fromkeys(("node", "arrival", "departure", "energy_kwh", "max_kw"), ())
+    given |= {"penalty_per_kwh": 0, "solar_kw": sun_kw, "phases": phases}
+    hours = GridEpisode(grid.nodes, 1, load_kw - sun_kw, **given)
+    return ac_flow(hours, np.zeros((0, hours.steps)))
+
+
 def _with_model_error(street: Street, load_kw: Array, sun_kw: Array) -> Phases:
     """The street's phases, with how far its linear voltages are from the AC flow's without EVs.
 
     That is measured at each node's peak load, at its peak sun, and at both.
     """
     loads_kw, suns_kw = np.outer(load_kw, [1, 0, 1]), np.outer(sun_kw, [0, 1, 1])
-    given: Any = dict.fromkeys(("node", "arrival", "departure", "energy_kwh", "max_kw"), ())
-    given |= {"penalty_per_kwh": 0, "solar_kw": suns_kw, "phases": street.phases}
-    peaks, idle = GridEpisode(street.grid.nodes, 1, loads_kw - suns_kw, **given), np.zeros((0, 3))
-    error_pu = np.nan_to_num(PhaseLoads(peaks, idle).voltage_pu - ac_flow(peaks, idle).voltage_pu)
+    flow = flow_without_evs(street.grid, street.phases, loads_kw, suns_kw)
+    linear_pu = PhaseLoads(flow.episode, np.zeros((0, 3))).voltage_pu
+    error_pu = np.nan_to_num(linear_pu - flow.voltage_pu)
     high_pu, low_pu = np.clip([error_pu.max(), -error_pu.min()], 0, 1).round(6).tolist()
     return replace(street.phases, reads_high_pu=high_pu, reads_low_pu=low_pu)
 
@@ -259,10 +256,5 @@ def _about(file_name: str, remark: str) -> str:
 
 
 def _shares(kw: Array) -> Array:
+    """Each node's signed share of the total size of some powers."""
     return kw / (np.abs(kw).sum() or 1.0)
-
-
-@lru_cache(maxsize=4)
-def _read_once(path: Path, transformer: str | None, version: object) -> Grid:
-    """Read a file again only if its `version` changes: sweeps build many scenarios from one."""
-    return read_grid(path, transformer)

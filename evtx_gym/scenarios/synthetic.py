@@ -1,7 +1,6 @@
 """EVs, base load, sun and weather that are drawn from a scenario's ranges."""
 
 import math
-from typing import Self
 
 import numpy as np
 
@@ -24,27 +23,22 @@ _TILT = math.radians(23.45)  # Of the earth's axis.
 ASSUMED_LATITUDE = 50.0
 THINNING_STREAM = draws.STREAMS_PER_NODE - 1  # Of the draws that leave EVs out.
 
+Steps = tuple[int, int]  # The ends of a range, both included.
+
 
 class DrawnEVs:
     """An `EVSource` that draws `evs.count` EVs a day from uniform ranges.
 
     Args:
         fields: The scenario's fields.
-        evs: The node's section.
         place: The node.
-        arrival: The first and the last step in which the first day's EVs may arrive.
-        days: The number of days on which EVs arrive.
+        whole_stays: Whether it writes one day's stays from midnight, which may last past the next.
     """
 
-    def __init__(
-        self,
-        fields: ScenarioFields,
-        evs: SyntheticEVs,
-        place: Place,
-        arrival: tuple[int, int],
-        days: int,
-    ) -> None:
-        stay = whole_steps("evs.stay_hours", *evs.stay_hours, fields.exact_step_hours)
+    def __init__(self, fields: ScenarioFields, place: Place, whole_stays: bool = False) -> None:
+        evs = place.evs
+        assert isinstance(evs, SyntheticEVs)
+        arrival, stay, days = (_steps_in_a_day if whole_stays else _steps_in_episodes)(fields, evs)
         steps_per_day = 24 / fields.exact_step_hours
         days_overlapping = 1 + int((arrival[1] + stay[1] - arrival[0]) / int(steps_per_day))
         count = fields.drawn_count(evs.count)
@@ -67,41 +61,38 @@ class DrawnEVs:
         extremes["penalty_per_kwh"] = most if place.per_kwh else most / extremes["energy_kwh"]
         extremes["stated_departure"] = extremes["stated_energy_kwh"] = draws.UNSTATED
 
-    @classmethod
-    def for_episodes(cls, fields: ScenarioFields, evs: SyntheticEVs, place: Place) -> Self:
-        """EVs on each day of the horizon that has room for their longest stay."""
-        step_hours = fields.exact_step_hours
-        opens, closes = ((clock_hour(time) - fields.start_hour) % 24 for time in evs.arrival)
-        if closes < opens:
-            raise InputError(
-                f"evs.arrival runs from {evs.arrival[0]} to {evs.arrival[1]}, across the episode's "
-                f"start_time of {fields.start_time}. Set start_time to {evs.arrival[0]} or earlier."
-            )
-        arrival = whole_steps("evs.arrival", opens, closes, step_hours)
-        longest_stay = whole_steps("evs.stay_hours", *evs.stay_hours, step_hours)[1]
-        spare_steps = fields.steps - 1 - arrival[1] - longest_stay
-        if spare_steps < 0:
-            raise InputError(
-                f"An EV that arrives at {evs.arrival[1]} and stays {evs.stay_hours[1]:g} h would "
-                f"outlast the episode. Raise horizon_hours to "
-                f"{(fields.steps - spare_steps) * step_hours:g}, shorten evs.stay_hours, or move "
-                "start_time."
-            )
-        days = 1 + int(spare_steps * step_hours / 24 + _SLACK_STEPS)
-        return cls(fields, evs, place, arrival, days)
-
-    @classmethod
-    def for_one_day(cls, fields: ScenarioFields, evs: SyntheticEVs, place: Place) -> Self:
-        """One day's EVs from midnight. They may come after the next midnight, and stay past it."""
-        step_hours = fields.exact_step_hours
-        opens, closes = map(clock_hour, evs.arrival)
-        arrival = round(opens / step_hours), round((opens + (closes - opens) % 24) / step_hours)
-        stay_hours = tuple(round(hours / step_hours) * step_hours for hours in evs.stay_hours)
-        return cls(fields, evs.model_copy(update={"stay_hours": stay_hours}), place, arrival, 1)
-
     def write(self, batch: Batch, rows: Array, seeds: Array) -> None:
         """Add each seed's EVs to its row."""
         draws.draw_evs(self._recipe, self.drivers, batch.sites, batch.evs, rows, seeds)
+
+
+def _steps_in_episodes(fields: ScenarioFields, evs: SyntheticEVs) -> tuple[Steps, Steps, int]:
+    """The first day's steps of arrival, the stays in steps, and the days with room for any stay."""
+    step_hours = fields.exact_step_hours
+    opens, closes = ((clock_hour(time) - fields.start_hour) % 24 for time in evs.arrival)
+    if closes < opens:
+        raise InputError(
+            f"evs.arrival runs from {evs.arrival[0]} to {evs.arrival[1]}, across the episode's "
+            f"start_time of {fields.start_time}. Set start_time to {evs.arrival[0]} or earlier."
+        )
+    arrival = whole_steps("evs.arrival", opens, closes, step_hours)
+    stay = whole_steps("evs.stay_hours", *evs.stay_hours, step_hours)
+    if (spare_steps := fields.steps - 1 - arrival[1] - stay[1]) < 0:
+        needed_hours = (fields.steps - spare_steps) * step_hours
+        raise InputError(
+            f"An EV that arrives at {evs.arrival[1]} and stays {evs.stay_hours[1]:g} h would "
+            f"outlast the episode. Raise horizon_hours to {needed_hours:g}, shorten "
+            "evs.stay_hours, or move start_time."
+        )
+    return arrival, stay, 1 + int(spare_steps * step_hours / 24 + _SLACK_STEPS)
+
+
+def _steps_in_a_day(fields: ScenarioFields, evs: SyntheticEVs) -> tuple[Steps, Steps, int]:
+    """The same for one day from midnight. Its EVs may come after the next one, and stay past it."""
+    opens, closes = map(clock_hour, evs.arrival)
+    hours = opens, opens + (closes - opens) % 24, *evs.stay_hours
+    first, last, shortest, longest = (round(hour / fields.exact_step_hours) for hour in hours)
+    return (first, last), (shortest, longest), 1
 
 
 class DrawnLoad:

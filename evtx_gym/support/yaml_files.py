@@ -3,6 +3,7 @@
 import dataclasses
 import json
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args
 
@@ -104,17 +105,19 @@ def validate(model: type[Model], fields: Mapping[str, Any], source: str) -> Mode
         problems = error.errors()
         # Another format's fields would all look wrong.
         problems = [problem for problem in problems if problem["loc"] == ("format",)] or problems
-        lines = [f"{source}: {_explain(model, problem)}" for problem in problems[:10]]
+        lines = [f"{source}: {_explain(model, fields, problem)}" for problem in problems[:10]]
         raise InputError("\n".join(lines)) from None
 
 
-def _explain(model: type[BaseModel], problem: Any) -> str:
+def _explain(model: type[BaseModel], given: Any, problem: Any) -> str:
     """One of pydantic's errors as a sentence that names the field and says what to do."""
     # Parts in angle brackets name a union's member, not a field.
-    place = [str(part) for part in problem["loc"] if not str(part).startswith("<")]
-    field = ".".join(place)
+    place = [part for part in problem["loc"] if not str(part).startswith("<")]
+    field = ".".join(map(str, place))
+    with suppress(LookupError, TypeError):  # A node goes by its name: network.north.max_kw.
+        field = ".".join(map(str, [place[0], given[place[0]][place[1]]["name"], *place[2:]]))
     if problem["type"] in ("extra_forbidden", "unexpected_keyword_argument"):
-        return _misplaced(model, place)
+        return _misplaced(model, field, place)
     if problem["type"] == "missing":
         return f"{field} is missing. Add it."
     if problem["input"] is None:
@@ -127,11 +130,10 @@ def _explain(model: type[BaseModel], problem: Any) -> str:
     return f"{field} cannot be {problem['input']!r}. {problem['msg']}."
 
 
-def _misplaced(model: type[BaseModel], place: list[str]) -> str:
+def _misplaced(model: type[BaseModel], field: str, place: list[Any]) -> str:
     """Why a field is not known here, and what was probably meant."""
-    field, word = ".".join(place), place[-1]
-    parent = "".join(f"{part}." for part in place[:-1] if not part.isdecimal())
-    paths = list(_paths(model))
+    parent = "".join(f"{part}." for part in place[:-1] if isinstance(part, str))
+    word, paths = str(place[-1]), list(_paths(model))
     if parent + word in paths:
         return (
             f"{field} does not fit the other fields of {parent[:-1]}. Some go only with a `file`, "

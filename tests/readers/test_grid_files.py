@@ -446,6 +446,19 @@ def test_an_empty_zero_sequence_value_is_the_ordinary_one_and_earthing_counts_th
     assert ohms(grid.nodes[1])[2:] == pytest.approx([0.012, 0.046])
 
 
+def test_the_core_of_a_delta_transformer_lies_beside_its_high_side(read):
+    """A core that is as large as the high side's half of the leakage leaves three quarters."""
+    core = {"mag0_percent": 50, "mag0_rx": 0.75, "si0_hv_partial": 0.5}
+    for group, share in ("Dyn5", 0.75), ("Yzn5", 1):
+        grid = read(trafo=[TRANSFORMER | core | {"vector_group": group}])
+        assert ohms(grid.nodes[1])[2:] == pytest.approx(share * WINDINGS[2:])
+
+
+def test_a_grid_of_medium_voltage_takes_no_single_phase_load(read):
+    grid = read(bus=buses(3, kv=20), trafo=[], line=[line(0, 2)], load=[load(2)])
+    assert "no low-voltage grid" in grid.no_single_phase
+
+
 @pytest.mark.parametrize("group", ["Dyn5", "Yzn11", "Dzn0", "Yyn0", "YNyn", "Dy5", "YNd"])
 def test_vector_groups_that_take_no_single_phase_load(read, group):
     typed = {"trafo": [TRANSFORMER | {"std_type": "mine"}]}

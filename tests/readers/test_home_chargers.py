@@ -85,12 +85,40 @@ def test_energy_that_the_charger_measured_outlives_a_lost_reading(export):
 
 
 @pytest.mark.parametrize(
-    ("label", "kept"), [({}, 20), ({"Tunnus": range(16)}, 16), ({"Charger ID": 1}, 16)]
+    ("label", "kept"),
+    [({}, 20), ({"Tunnus": range(16)}, 16), ({"Charger ID": 1}, 16), ({"kWh": KWH}, 16)],
 )
-def test_whole_rows_that_repeat_count_once_if_an_id_says_so(export, label, kept):
-    rounded = {name: times.round("min") for name, times in TIMES.items()}
-    path = export(label | rounded | {"kWh": KWH}, [*range(12), *range(8, 16)])
+def test_whole_rows_that_repeat_count_once_unless_they_are_round_and_lack_an_id(
+    export, label, kept
+):
+    start = START.round("min")
+    rounded = {"start": start, "end": start + pd.Timedelta(minutes=421), "kWh": KWH.round()}
+    path = export(rounded | label, [*range(12), *range(8, 16)])
     assert len(read_sessions(path).table) == kept
+
+
+def test_departures_without_a_date_are_refused_where_stays_may_pass_a_day(export):
+    def stays(hours, **hints):
+        end = (START + pd.to_timedelta(hours, "h")).strftime("%H:%M:%S")
+        times = {"Date": START.date, "Start time": START.time, "End time": end}
+        table = read_sessions(export(times | {"kWh": KWH}), **hints).table
+        return ((table.departure - table.arrival) / pd.Timedelta(hours=1)).tolist()
+
+    assert stays([13] * 15 + [22]) == [13] * 15 + [22]
+    with pytest.raises(InputError, match=r"no date.*--departure"):
+        stays([13, 21, 23, 26] * 4)
+    assert stays([13, 21] * 8, departure="Date + End time") == [13, 21] * 8
+
+
+def test_a_meters_intervals_are_no_sessions(export):
+    start = pd.date_range("2025-01-14", periods=48, freq="h")
+    meter = {"start": start, "end": start + pd.Timedelta(minutes=59), "kWh": np.arange(48) % 5}
+    with pytest.raises(InputError, match=r"like the intervals of a meter.*--arrival"):
+        read_sessions(export(meter))
+    # Equal stays with pauses between them are a timetable.
+    daily = pd.date_range("2025-01-14 18:00", periods=48)
+    found = read_sessions(export(meter | {"start": daily, "end": daily + pd.Timedelta(hours=12)}))
+    assert not any(note.startswith("Warning") for note in found.notes)
 
 
 @pytest.mark.parametrize(

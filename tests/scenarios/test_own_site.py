@@ -124,6 +124,26 @@ def test_exact_instants_in_different_zones_meet_on_one_clock(write, zones):
     assert not any("left in UTC" in note for note in site.notes)
 
 
+def test_a_file_in_utc_needs_the_sites_zone_beside_anything_that_goes_by_the_clock(write):
+    rows = [f"{day:%F}T17:00Z,{day:%F}T20:00Z,5" for day in DAYS]
+    evs = {"file": sessions_file(write, rows)}
+    assert load_scenario({"evs": evs, "price": 0.1}).episode(0).energy_kwh.tolist() == [5]
+    hours = pd.date_range(DAYS[0], DAYS[-1], freq="h")
+    for local in (
+        {"base_load": {"scale": 1}},
+        {"base_load": {"file": series_file(write, hours, 9 + hours.hour)}},
+        {"price": {"07:00": 0.3, "22:00": 0.1}},
+        {"solar": {"peak_kw": 5}},
+    ):
+        with pytest.raises(InputError, match=r"is in UTC.*timezone"):
+            load_scenario({"evs": evs} | local)
+    for zone, step in ("UTC", 20), ("Asia/Tokyo", 56):
+        site = load_scenario(
+            {"evs": evs | {"read": {"timezone": zone}}} | local, start_time="12:00"
+        )
+        assert site.episode(0).arrival.tolist() == [step]
+
+
 @pytest.mark.parametrize(("latitude", "june", "december"), [(60, 18.5, 5.5), (-34, 9.7, 14.3)])
 def test_drawn_sun_has_the_daylight_of_its_latitude(write, latitude, june, december):
     times = pd.date_range("2023-01-01", "2023-12-31 23:00", freq="h")

@@ -42,10 +42,20 @@ def test_days_outside_the_files_take_the_nearest(site):
     assert load_kw[::24, 0] == pytest.approx([52] + [54] * 8)
 
 
+@pytest.mark.parametrize("factor", [0.5, 1.5, 3])
+def test_growth_holds_in_each_week_of_a_growing_site_with_a_holiday(write, factor):
+    days = pd.date_range("2024-03-04 18:00", periods=66)
+    counts = np.where(np.arange(66) // 7 == 4, 0, 2 * (1 + np.arange(66) // 6))
+    rows = [f"{day},{day + pd.Timedelta(hours=9)},5" for day in days.repeat(counts)]
+    site = Site(load_scenario({"evs": {"file": sessions_file(write, rows)}}), ev_scale=factor)
+    for first in range(0, 66, 7):
+        assert len(site.cars(MARCH + first, 7).evs) == factor * counts[first : first + 7].sum()
+
+
 def test_growth_adds_the_cars_of_the_nearest_weeks(site):
     grown = Site(site(), ev_scale=3)
-    assert grown.cars(MARCH + 20, 1).evs["energy_kwh"].tolist() == [21, 28, 14]
-    assert grown.cars(MARCH + 27, 1).evs["energy_kwh"].tolist() == [28, 21, 14]
+    assert sorted(grown.cars(MARCH + 20, 1).evs["energy_kwh"]) == [14, 21, 28]
+    assert sorted(grown.cars(MARCH + 27, 1).evs["energy_kwh"]) == [14, 21, 28]
     counts = [len(Site(load_scenario("S3"), ev_scale=s).cars(0, 40).evs) for s in (0, 0.5, 1.2)]
     assert counts == pytest.approx([0, 700, 1680], rel=0.08)
 

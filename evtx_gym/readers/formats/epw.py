@@ -2,12 +2,12 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from itertools import pairwise
 
 from evtx_gym.readers.formats import Row, Sheet
 from evtx_gym.support.errors import InputError
 
 TYPICAL_YEAR = 2023  # Any year that is not a leap year.
+EPW_NOTE = "EPW weather, in the site's standard time. Hour 1 is 00:00 to 01:00."
 _DRY_BULB = 6  # The cell of an hour's row that holds the air temperature.
 _FORM = "starts with the year, month, day and hour (1 to 24), and its seventh cell is the air's °C"
 
@@ -29,11 +29,6 @@ def epw_sheet(rows: Iterator[Row], source: str) -> Sheet:
             if not (is_whole and 1 <= int(row[3]) <= 24):
                 raise InputError(f"{source}, row {number + 1}: an EPW row {_FORM}.")
             hours[number] = tuple(map(int, row[:4]))
-    notes = ["EPW weather, in the site's standard time. Hour 1 is 00:00 to 01:00."]
-    # A measured period only moves into another year in January.
-    jumps = any(a[0] != b[0] and b[:2] != (a[0] + 1, 1) for a, b in pairwise(hours.values()))
-    if is_typical := jumps or any(not 1950 <= year <= 2100 for year, *_ in hours.values()):
-        notes.append(f"A typical year, put on {TYPICAL_YEAR}.")
     # Where an hour has several rows, they divide it evenly.
     rows_per_hour = max(Counter(hours.values()).values(), default=1)
     earlier_rows: Counter[tuple[int, ...]] = Counter()
@@ -41,7 +36,8 @@ def epw_sheet(rows: Iterator[Row], source: str) -> Sheet:
     for number, (year, month, day, hour) in hours.items():
         clock = f"{hour - 1:02}:{60 * earlier_rows[hours[number]] // rows_per_hour:02}"
         earlier_rows[hours[number]] += 1
-        date = f"{TYPICAL_YEAR if is_typical else year}-{month:02}-{day:02}"
+        # Synthetic weather has years such as 1 or 9999.
+        date = f"{year if 1950 <= year <= 2100 else TYPICAL_YEAR}-{month:02}-{day:02}"
         table[number] = [f"{date} {clock}", lines[number][_DRY_BULB]]
     hours_from_utc = "".join(lines[labels.index("LOCATION")][8:9]).replace(",", ".")
-    return Sheet(iter(table), notes, metadata=[["time zone", hours_from_utc]])
+    return Sheet(iter(table), [EPW_NOTE], metadata=[["time zone", hours_from_utc]])

@@ -31,11 +31,9 @@ def workbook_sheets(data: bytes, source: str) -> list[Sheet]:
             _check_zipped_workbook(zipfile.ZipFile(io.BytesIO(data)), source)
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
         names = [s.name for s in book.sheets_metadata if s.typ == SheetTypeEnum.WorkSheet]
-        grids = [book.get_sheet_by_name(name) for name in names]
-    return [
-        Sheet(_as_text(g.iter_rows() if g.start else []), [f"Workbook, sheet {g.name!r}."], g.name)
-        for g in grids
-    ]
+        grids = {name: book.get_sheet_by_name(name) for name in names}
+    rows = {name: _as_text(grid.iter_rows() if grid.start else []) for name, grid in grids.items()}
+    return [Sheet(rows[name], [f"Workbook, sheet {name!r}."], name) for name in names]
 
 
 def parquet_sheet(data: bytes, source: str) -> Sheet:

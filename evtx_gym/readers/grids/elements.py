@@ -24,6 +24,7 @@ _NO_RATING_KA = 10.0  # No line carries this. Converters write 99999 for "unknow
 _SWITCH_ANGLE = math.atan(1 / 2)  # pandapower gives a switch R = 2 X.
 _SWITCHED_TABLES = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
 _LINE_COLUMNS = ("r_ohm_per_km", "x_ohm_per_km", "r0_ohm_per_km", "x0_ohm_per_km", "max_i_ka")
+_CORE = ("mag0_percent", "mag0_rx", "si0_hv_partial")
 _MOST_MW = 1e4
 # The part of a load between two phases that the first of them carries. The second has the rest.
 _DELTA_SHARE = cmath.rect(1 / math.sqrt(3), -math.pi / 6)
@@ -173,7 +174,7 @@ def read_branches(tables: Tables, buses: Buses) -> Iterator[Branch]:
                 yield row, start, end
 
     for row, start, end in connected("trafo", "hv", "lv"):
-        row = tables.with_standard_type(row, "vk0_percent", "vkr0_percent", "vector_group")
+        row = tables.with_standard_type(row, "vk0_percent", "vkr0_percent", "vector_group", *_CORE)
         yield _transformer(_at_its_tap(tables, row), buses, start, end)
     for row in tables.in_service("trafo3w"):
         row = tables.with_standard_type(row, "vector_group")
@@ -227,12 +228,24 @@ def _transformer(row: Row, buses: Buses, start: int, end: int) -> Branch:
     row.number("pfe_kw", 0, 10 * row.number("sn_mva", 1e-4, 5000), default=0.0)
     row.number("i0_percent", 0, 3, default=0.0)
     base_ohm, kw = lv_kv**2 / mva, 1000 * mva * _derating(row)
-    z1 = _short_circuit_pu(row, "") * base_ohm
-    z0 = 0j
-    if row.nonzero("vk0_", "vkr0_", "rn_ohm", "xn_ohm"):
+    z1, z0 = _short_circuit_pu(row, "") * base_ohm, 0j
+    if row.nonzero("vk0_", "vkr0_", "mag0_percent", "rn_ohm", "xn_ohm"):
         earthing_ohm = complex(*(row.number(f"{part}n_ohm", 0, 1e4, 0.0) for part in "rx"))
-        z0 = _short_circuit_pu(row, "0") * base_ohm + 3 * earthing_ohm
+        z0 = _zero_sequence_pu(row) * base_ohm + 3 * earthing_ohm
     return Branch(row, start, end, z1, z0, lv_kv / hv_kv, OVERLOAD_FACTOR * kw, rated_kw=kw)
+
+
+def _zero_sequence_pu(row: Row) -> complex:
+    """Compute Z0 as seen from the low side, by pandapower's T model.
+
+    A delta winding closes the high side's part of the leakage, which then lies beside the core.
+    """
+    leakage, core_pu = _short_circuit_pu(row, "0"), row.number("mag0_percent", 0, 1e9, 0.0) / 100
+    if not (leakage and core_pu and str(row.cells.get("vector_group"))[0] in "Dd"):
+        return leakage
+    core = cmath.rect(core_pu * abs(leakage), math.atan2(1, row.number("mag0_rx", 0, 1e6, 0.0)))
+    high_side = row.number("si0_hv_partial", 0, 1, default=0.9) * leakage
+    return leakage - high_side + high_side * core / (high_side + core)
 
 
 def _three_windings(row: Row, buses: Buses) -> Iterator[Branch]:

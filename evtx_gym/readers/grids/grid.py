@@ -153,6 +153,7 @@ def _build_grid(tables: Tables, transformer: str | int | None) -> Grid:
     if level.nominal_kv > _LOW_KV:
         problem = f"it has no low-voltage loads, so those at {level.nominal_kv:g} kV count as homes"
         remarks.append(f"Warning: {problem}. Their own transformers and cables are missing.")
+        no_single_phase = f"It has no low-voltage grid, {notes.ONLY_THREE_PHASE}"
     if above := [str(c.row) for c, point in placed if not level.has(point)]:
         remarks.append(f"Above the homes' voltage level, and so without EVs: {listed(above)}.")
     remarks += notes.on_lines([branch for branch in at_homes_level if branch.row.table == "line"])

@@ -17,8 +17,8 @@ from evtx_gym.readers.grids.elements import (
 from evtx_gym.readers.grids.tables import Row, Tables
 from evtx_gym.readers.grids.tree import Point, listed
 
+ONLY_THREE_PHASE = "so single-phase loads cannot be modelled. Set evs.phase to three."
 # The tables of elements that the model lacks.
-_ONLY_THREE_PHASE = "so single-phase loads cannot be modelled. Set evs.phase to three."
 _LACKING = "gen storage shunt xward svc ssc tcsc dcline vsc vsc_stacked vsc_bipolar"
 
 
@@ -78,7 +78,7 @@ def on_vector_groups(branches: Sequence[Branch]) -> str:
         if not ("zn" in low_side or (has_delta and "yn" in low_side)):
             kind = "star-star" if group.lower().startswith(("yy", "yny")) else "without a neutral"
             problem = f"The vector group of {row} is {group[:20]}, {kind}"
-            return f"{problem}, {_ONLY_THREE_PHASE}"
+            return f"{problem}, {ONLY_THREE_PHASE}"
     return ""
 
 
@@ -88,7 +88,7 @@ def on_the_source(points: Iterable[Point]) -> str:
         # A tenth of the rating on one phase then moves the source's own voltages by 0.001 pu.
         least_mva = 100 * point.branches[0].rated_kw / 1000
         if point.source.number("s_sc_max_mva", 0, math.inf, default=math.inf) < least_mva:
-            return f"The s_sc_max_mva of {point.source} is under {least_mva:g}, {_ONLY_THREE_PHASE}"
+            return f"The s_sc_max_mva of {point.source} is under {least_mva:g}, {ONLY_THREE_PHASE}"
     return ""
 
 

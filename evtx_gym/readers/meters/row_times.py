@@ -72,12 +72,12 @@ def read_times(table: Table, values: Array, groups: Array | None = None) -> RowT
     name, edge = " + ".join(map(repr, table.time)), "end" if are_ends else "start"
     table.note(f"Time is {name}, and marks the {edge} of each interval{reason}.")
     side_by_side = groups is not None and pd.Series(groups).groupby(wall).nunique().median() > 1
-    site = site or zones.zone_with_offsets(table, wall, offsets)
-    seconds = wall if site is None else wall - offsets
     if site is None:
-        in_utc = zones.to_utc(wall, written) if written else np.nan
-        zones.note_unknown_zone(table, wall, np.where(np.isnan(offsets), wall - in_utc, offsets))
-    elif written is not None and np.isnan(offsets).any():
+        by_zone = wall - zones.to_utc(wall, written) if written else np.nan
+        like = zones.zone_of_offsets(table, wall, np.where(np.isnan(offsets), by_zone, offsets))
+        site = None if np.isnan(offsets[~np.isnan(wall)]).any() else like
+    seconds = wall if site is None else wall - offsets
+    if site and written and np.isnan(offsets).any():
         local = np.where(np.isnan(offsets), wall, np.nan)
         keys = pd.MultiIndex.from_arrays([local, groups]) if side_by_side else pd.Index(local)
         utc = _local_to_utc(table, keys, values, written, are_ends)

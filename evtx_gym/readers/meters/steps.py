@@ -201,10 +201,8 @@ def as_series(table: Table, steps: Steps, name: str, *, is_energy: bool = False)
         # Of the steps that are kept so far, only those of well-measured days stay.
         keep[keep] = _mostly_measured(table, days[keep], np.abs(values[keep]), missing[keep])
     series = pd.Series(values[keep], index=index[keep].rename("start"), name=name)
-    series.attrs = {"step_hours": steps.step / HOUR, "notes": table.notes, "dropped": table.dropped}
-    series.attrs["filled_steps"] = int(np.count_nonzero(missing & keep))
+    series.attrs = {"step_hours": steps.step / HOUR, "filled_steps": int(missing[keep].sum())}
     series.attrs["days_left_out"] = np.setdiff1d(days[~keep], days[keep]).astype(str).tolist()
-    series.attrs["zone"] = table.zone
     return series
 
 

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from evtx_gym.readers.formats import Row
+from evtx_gym.readers.formats.epw import EPW_NOTE
 from evtx_gym.readers.tables import words
 from evtx_gym.readers.tables.cells import is_blank
 from evtx_gym.readers.tables.quantities import key_value_pairs
@@ -21,6 +22,7 @@ from evtx_gym.readers.tables.table import Column, Table, listed
 from evtx_gym.support.arrays import Array
 
 DAY = 86400
+LEFT_IN_UTC = "the times are in UTC and the site's zone is unknown, so they were left in UTC."
 
 _UTC_NAMES = {"Z", "UTC", "GMT", "ETC/UTC"}
 # A zone, its standard offset in hours, and its abbreviations in winter and summer.
@@ -165,39 +167,26 @@ def find_zones(
     return site, written or site
 
 
-def zone_with_offsets(table: Table, wall: Array, offsets: Array) -> dt.tzinfo | None:
-    """Find a common zone whose clock changes are exactly those of the offsets, if they change."""
-    name = _zone_changing_like(wall, offsets, _COMMON_NAMES)
-    if name is None or np.isnan(offsets[~np.isnan(wall)]).any():
-        return None
-    table.note(f"Times are on the clock of {name}, which has the file's offsets.")
-    table.zone = name
-    return ZoneInfo(name)
+def zone_of_offsets(table: Table, wall: Array, offsets: Array) -> dt.tzinfo | None:
+    """Find which clock a file's offsets show when the site's zone is unknown, and tell the user.
 
-
-def note_unknown_zone(table: Table, wall: Array, offsets: Array) -> None:
-    """Tell the user which clock the times show, when the site's zone is unknown."""
-    known = offsets[~np.isnan(offsets)]
-    table.zone = str(_fixed(pd.Series(known).mode()[0])) if len(known) else None
-    if len(known) and np.ptp(known):  # Other files must follow this one's clock changes.
+    Returns:
+        The first zone, of the common ones if possible, whose clock changes are exactly those of the
+        offsets. It is None if they do not change, or if no zone has them.
+    """
+    known = ~np.isnan(wall - offsets)
+    utc, offsets, name = (wall - offsets)[known], offsets[known], None
+    if len(utc) and np.ptp(offsets):
         names = _COMMON_NAMES + sorted(name for name in _zone_names().values() if "/" in name)
-        table.zone = _zone_changing_like(wall, offsets, names) or table.zone
-    if len(known) and not known.any():
-        problem = "the times are in UTC and the site's zone is unknown, so they were left in UTC"
-        table.warn(f"{problem}. Set `timezone`, such as Europe/Oslo, to get the site's clock.")
+        few = [offsets.argmin(), offsets.argmax()]  # Two rows rule out most zones quickly.
+        likely = (name for name in names if _share_fitting(name, utc[few], offsets[few]) == 1)
+        name = next((name for name in likely if _share_fitting(name, utc, offsets) == 1), None)
+    table.zone = name or (str(_fixed(pd.Series(offsets).mode()[0])) if len(utc) else None)
+    if len(utc) and not offsets.any() and EPW_NOTE not in table.notes:
+        table.warn(f"{LEFT_IN_UTC} Set `timezone`, such as Europe/Oslo, to get the site's clock.")
     else:
         table.note("Times are taken as the site's clock, as written.")
-
-
-def _zone_changing_like(wall: Array, offsets: Array, names: list[str]) -> str | None:
-    """Find the first of these zones that has all the known offsets, if those change."""
-    known = ~np.isnan(wall - offsets)
-    utc, offsets = (wall - offsets)[known], offsets[known]
-    if not len(utc) or not np.ptp(offsets):
-        return None
-    few = [offsets.argmin(), offsets.argmax()]  # Two rows rule out most zones quickly.
-    likely = (name for name in names if _share_fitting(name, utc[few], offsets[few]) == 1)
-    return next((name for name in likely if _share_fitting(name, utc, offsets) == 1), None)
+    return ZoneInfo(name) if name else None
 
 
 def _share_fitting(zone_name: str, utc: Array, offsets: Array) -> float:

@@ -347,6 +347,10 @@ class ScenarioFields(Fields):
         """How many EVs to draw for a day's `count`. Some are left out again, to meet `ev_scale`."""
         return math.ceil(count * self.ev_scale - 1e-9)
 
+    def kept_share(self, count: Any) -> float:
+        """The share of the drawn EVs that `ev_scale` keeps. All stay if there is no `count`."""
+        return count * self.ev_scale / drawn if (drawn := self.drawn_count(count or 0)) else 1.0
+
     @property
     def has_recorded_days(self) -> bool:
         """Whether it names any file with dates. A grid file and a fitted one have none."""

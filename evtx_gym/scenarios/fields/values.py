@@ -1,6 +1,9 @@
 """The kinds of value that a scenario's sections share: amounts, ranges, clock times and files."""
 
+import json
 import re
+from collections.abc import Callable
+from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,6 +11,7 @@ from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag
 
 from evtx_gym.readers.hints import SeriesHints
 from evtx_gym.support import limits
+from evtx_gym.support.errors import InputError
 from evtx_gym.support.yaml_files import Fields
 
 
@@ -88,6 +92,21 @@ def names_a_file(section: Any) -> bool:
     if isinstance(section, dict):
         return "file" in section or "read" in section
     return hasattr(section, "file")
+
+
+def read_once(reader: Callable[..., Any], path: Path, **hints: Any) -> Any:
+    """Read a file, or recall it if it is unchanged, since sweeps build many scenarios from one."""
+    try:
+        stat = path.stat()
+    except OSError as error:
+        advice = "A path is taken from the scenario file's folder."
+        raise InputError(f"{path}: {error.strerror}. {advice}") from None
+    return _read_version(reader, path, json.dumps(hints), (stat.st_mtime_ns, stat.st_size))
+
+
+@lru_cache(maxsize=256)
+def _read_version(reader: Callable[..., Any], path: Path, hints: str, version: object) -> Any:
+    return reader(path, **json.loads(hints))
 
 
 def _form(section: Any) -> str:

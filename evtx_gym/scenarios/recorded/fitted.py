@@ -22,6 +22,7 @@ from evtx_gym.scenarios.recorded.sessions import (
     ResampledEpisodes,
     ResampledStays,
     Stays,
+    in_long_gap,
     measured_errors,
 )
 from evtx_gym.scenarios.seeds import SPLITS
@@ -35,7 +36,6 @@ _COMPONENTS = 16
 _FEWEST_SESSIONS = 100
 _FEWEST_PER_COMPONENT = 5  # A component of fewer sessions would give them away.
 _LEAST_VARIANCE = 1e-3  # In each column, so that no component is a single point.
-_LONGEST_QUIET_DAYS = 14  # A longer run of days without sessions is a hole in the export.
 _MOST_BYTES = 2**20
 
 Column = Literal[
@@ -153,11 +153,11 @@ class FittedSessions(Fields):
         arrival = pd.Timestamp(0) + minutes(drawn["arrival_hour"]) % pd.Timedelta(days=1)
         table = pd.DataFrame({"arrival": arrival, "departure": arrival + minutes(stay_hours)})
         table = table.assign(energy_kwh=energy_kwh, max_kw=np.round(max_kw, 1))
-        if (ratio := ratios.get("log_stated_over_true_stay")) is not None:
-            table["stated_departure"] = arrival + minutes(stay_hours * ratio)
-        if (ratio := ratios.get("log_stated_over_true_energy")) is not None:
-            table["stated_energy_kwh"] = (energy_kwh * ratio).round(2)
-        return table
+        stated_hours = stay_hours * ratios.get("log_stated_over_true_stay", np.nan)
+        stated_kwh = (energy_kwh * ratios.get("log_stated_over_true_energy", np.nan)).round(2)
+        return table.assign(
+            stated_departure=arrival + minutes(stated_hours), stated_energy_kwh=stated_kwh
+        )
 
     def counts(self, hours: float) -> Array:
         """Equally likely numbers of arrivals in this many hours, whose days are independent."""
@@ -196,13 +196,12 @@ def _columns_of(sessions: pd.DataFrame) -> pd.DataFrame:
 
 def _daily_counts(dates: Array) -> Array:
     """200 quantiles of the number of sessions on a day. Holes in the export are left out."""
-    busy, counts = np.unique(dates, return_counts=True)
-    gaps = np.diff(busy) - 1
-    counts = np.append(counts, np.zeros(gaps[gaps <= _LONGEST_QUIET_DAYS].sum()))
+    days = np.arange(dates.min(), dates.max() + 1)
+    counts = np.bincount(dates - days[0])[~in_long_gap(days, np.unique(dates))]
     return np.quantile(counts, (np.arange(200) + 0.5) / 200, method="inverted_cdf")
 
 
-class FittedEVs:
+class FittedEVs(Stays):
     """One node's EVs, drawn from a fitted file. Each day picks its sessions from one large sample.
 
     Attributes:
@@ -217,31 +216,24 @@ class FittedEVs:
         self._model = FittedSessions.read(place.evs.file)
         # Long episodes hold each session at many offsets, and so need fewer.
         sample = self._model.sample(POOL_SESSIONS // math.ceil(fields.horizon_hours / 96))
-        self._stays = Stays(sample, place, place.evs.file.name)
+        super().__init__(sample, place, place.evs.file.name)
         self.mean_count, self.errors = float(np.mean(self._model.daily_counts)), None
         if place.states_as_recorded:
-            if not sample.columns.str.startswith("stated").any():
-                raise InputError(
-                    f"evs.stated is `recorded`, but {self._stays.name} has no statements."
-                )
-            errors = measured_errors(self._stays.by_date(fields.exact_step_hours)[0])
-            self.errors = errors._replace(energy_error=0.0) if place.evs.battery else errors
+            self.errors = measured_errors(self.by_date(fields.exact_step_hours)[0])
 
     def for_episodes(self, fields: ScenarioFields) -> ResampledEpisodes:
         """The source of episodes, with the cars that are still connected as they start."""
-        stays = self._stays
-        days = np.arange(-math.ceil(fields.horizon_hours / 24) - 1, stays.end.max() // 24 + 1)
-        counts, drivers = self._counts(fields), stays.place.drivers(self.errors)
-        return ResampledEpisodes(stays, fields, [days] * len(SPLITS), drivers, counts)
+        days = np.arange(-math.ceil(fields.horizon_hours / 24) - 1, self.end.max() // 24 + 1)
+        drivers = self.place.drivers(self.errors)
+        return ResampledEpisodes(self, fields, [days] * len(SPLITS), drivers)
 
     def for_one_day(self, fields: ScenarioFields) -> ResampledStays:
         """The source of one day's whole stays, from midnight."""
-        evs, _ = self._stays.by_date(fields.exact_step_hours)
-        drivers = self._stays.place.drivers(self.errors)
-        return ResampledStays(evs, np.ones(len(evs), int), drivers, self._counts(fields))
+        evs, drivers = self.by_date(fields.exact_step_hours)[0], self.place.drivers(self.errors)
+        return ResampledStays(evs, np.ones(len(evs), int), drivers, self.counts(fields))
 
-    def _counts(self, fields: ScenarioFields) -> Array:
+    def counts(self, fields: ScenarioFields) -> Array:
         """Equally likely numbers of arrivals in an episode: the model's, or `evs.count`."""
-        if (count := self._stays.section.count) is None:
+        if self.section.count is None:
             return fields.ev_scale * self._model.counts(fields.horizon_hours)
-        return np.array([round(fields.drawn_count(count) * fields.horizon_hours / 24)])
+        return super().counts(fields)

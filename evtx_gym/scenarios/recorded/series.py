@@ -52,12 +52,10 @@ class Recording:
 
         With `other_years`, a step that the series lacks takes the same date of its nearest year.
         """
-        means = self._means(fields, days, False)
-        return (
-            np.where(np.isnan(means), self._means(fields, days, True), means)
-            if other_years
-            else means
-        )
+        means = self._means(fields, days, other_years=False)
+        if other_years and np.isnan(means).any():
+            np.copyto(means, self._means(fields, days, other_years=True), where=np.isnan(means))
+        return means
 
     def _means(self, fields: ScenarioFields, days: Array, other_years: bool) -> Array:
         step_hours = fields.exact_step_hours
@@ -77,10 +75,7 @@ class Recording:
         lacking = hours < (clock[-1] - clock[0]) * _COVERED
         lacking |= (dates <= self.first_day) | (dates >= self.last_day)
         moved, wanted = dates.copy(), day_of_year(dates)
-        for offered in (
-            self._partial_days,
-            self.whole_days,
-        ):  # A whole day overrules a partial one.
+        for offered in (self._partial_days, self.whole_days):  # A whole day overrules a part.
             offered_dates = day_of_year(offered)
             for position in np.flatnonzero(lacking):
                 if len(same := offered[offered_dates == wanted[position]]):

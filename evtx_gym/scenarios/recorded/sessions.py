@@ -2,8 +2,7 @@
 
 import copy
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ from evtx_gym.core import draws
 from evtx_gym.core.state import EV, Batch
 from evtx_gym.problem.episode import slots_needed
 from evtx_gym.scenarios.fields import RecordedEVs, ScenarioFields
+from evtx_gym.scenarios.fields.values import counted
 from evtx_gym.scenarios.places import USUAL_ERRORS, Errors, Place
 from evtx_gym.scenarios.recorded.series import clock_hours
 from evtx_gym.scenarios.seeds import SPLITS, DatesOf, split_numbers
@@ -20,6 +20,7 @@ from evtx_gym.support import limits
 from evtx_gym.support.arrays import Array
 from evtx_gym.support.errors import InputError
 
+LONGEST_QUIET_DAYS = 14  # A longer run of days without any EV is taken as a hole in the export.
 _SLACK_HOURS = 1e-6  # Below any clock's resolution, and above the rounding of hours since 1970.
 _SLACK_STEPS = 0.05  # A stay that misses a whole number of steps by seconds keeps its last one.
 # Above this power, a site's limit holds a charge back more than its charger, so lowering the
@@ -40,8 +41,7 @@ class Stays:
         name: What notes call the file.
 
     Attributes:
-        raised_kw: The powers of the chargers that sessions show to be stronger than was given.
-        lengthened: The number of sessions whose end cannot be right, and was moved.
+        remarks: Where sessions do not fit their chargers or batteries, or lack a statement.
     """
 
     def __init__(self, table: pd.DataFrame, place: Place, name: str) -> None:
@@ -52,14 +52,25 @@ class Stays:
         self.max_kw = table["max_kw"].where(table["max_kw"] > 0, place.evs.max_kw).to_numpy(float)
         self.end = self._on_the_clock(table, "departure")
         self.stated_end = self.stated_energy_kwh = np.full(len(table), np.nan)
-        if place.states_as_recorded and "stated_departure" in table:
-            self.stated_end = self._on_the_clock(table, "stated_departure")
-        if place.states_as_recorded and "stated_energy_kwh" in table and not place.evs.battery:
-            self.stated_energy_kwh = table["stated_energy_kwh"].to_numpy(float)
-        self._fit_energy()
+        self.remarks = list(self._fit_energy())
+        if place.states_as_recorded:
+            self._take_statements(table)
 
-    def _fit_energy(self) -> None:
-        """Make each session's energy fit its charger and its stay.
+    def _take_statements(self, table: pd.DataFrame) -> None:
+        """Keep what the drivers stated, and refuse a file in which none stated anything."""
+        if (statements := statements_in(table, self.section)).isna().all(axis=None):
+            raise InputError(
+                f"evs.stated is `recorded`, but {self.name} holds no statements. Name them with "
+                "the hints `stated_departure` and `stated_energy`, or give it `stated: drawn`."
+            )
+        self.stated_end = self._on_the_clock(table, "stated_departure")
+        if "stated_energy_kwh" in statements:
+            self.stated_energy_kwh = table["stated_energy_kwh"].to_numpy(float)
+        lacking = f"{statements.isna().any(axis=1).sum():,} of {len(table):,} sessions"
+        self.remarks.append(f"{lacking} lack a statement, and get a drawn one.")
+
+    def _fit_energy(self) -> Iterator[str]:
+        """Make each session's energy fit its charger and its stay, and say what that took.
 
         A charger is taken to be stronger only as far as several sessions show, and stronger than an
         AC charger only if many do. A session beyond that keeps its charger, and stays longer.
@@ -71,41 +82,62 @@ class Stays:
         credible_kw = min(1.25 * shown_kw, max(1.05 * _MOST_SLOW_KW, 1.5 * common_kw))
         is_wrong = needed_kw > np.maximum(1.05 * self.max_kw, credible_kw)
         self.end = np.where(is_wrong, self.begin + self.energy_kwh / self.max_kw, self.end)
-        self.raised_kw = needed_kw[(needed_kw > self.max_kw) & ~is_wrong]
-        self.lengthened = int(is_wrong.sum())
+        raised_kw = needed_kw[(needed_kw > self.max_kw) & ~is_wrong]
         self.max_kw = np.where(is_wrong, self.max_kw, np.maximum(self.max_kw, needed_kw))
+        if len(raised_kw):
+            yield (
+                f"{counted(len(raised_kw), 'session')} of {len(needed_kw):,} took more than the "
+                f"charger could give, so its power is raised, to {raised_kw.max():.3g} kW at most. "
+                "Check evs.max_kw and the file's units."
+            )
+        if wrong := is_wrong.sum():
+            yield (
+                f"{counted(wrong, 'session')} ended far too soon for the energy. The end is taken "
+                "to be wrong, and the car stays until its charger has delivered that energy."
+            )
+        battery = self.section.battery
+        if battery and (large := (self.energy_kwh > battery.fitting_kwh).sum()):
+            yield (
+                f"{counted(large, 'session')} took more than the {battery.fitting_kwh:.3g} kWh "
+                "that fit the smallest battery. A capacity that is too small is raised."
+            )
 
     def scaled(self, factor: float) -> "Stays":
-        """These stays, `factor` times as many.
+        """These stays, with `factor` times as many in each week.
 
-        Each date gains the stays of a week later, then those of a week earlier, and so on, skipping
-        weeks beyond the file. Of the last set that is added, a share is kept at random.
+        A week takes its own stays first and then those of the nearest whole weeks, each week's in a
+        random order, until it has enough. They keep their weekday and their time of day. So busy
+        days do not all coincide, and a site's growth, seasons and holidays stay as they were.
         """
-        dates = (self.begin // 24).astype(np.int64)
-        days = np.arange(dates.min(), dates.max() + 1)
-        chosen, shifts = [np.arange(len(dates))], [np.zeros(len(dates))]
-        for layer in range(1, math.ceil(factor)):
-            stride = 7 if len(days) >= 7 * (layer + 1) else 1  # A short file has too few weeks.
-            for day in days:
-                others = days[(day - days[0]) % stride :: stride]
-                source = others[np.argsort(np.abs(others - day - 0.25))[layer % len(others)]]
-                chosen.append(np.flatnonzero(dates == source))
-                shifts.append(np.full(len(chosen[-1]), 24.0 * (day - source)))
-        layers = np.repeat(
-            (np.arange(len(chosen)) + len(days) - 1) // len(days), list(map(len, chosen))
-        )
+        if factor == 1:
+            return self
+        dates = (self.begin // 24 - self.begin.min() // 24).astype(np.int64)
+        days = dates.max() + 1
+        week_days = 7 if days >= 7 * max(math.ceil(factor), 2) else 1  # Else it has too few weeks.
+        weeks, weekdays = np.divmod(dates, week_days)
+        sizes = np.diff(np.rint(factor * np.bincount(weeks).cumsum()).astype(int), prepend=0)
         stream = self.place.index * draws.STREAMS_PER_NODE + THINNING_STREAM
-        kept = layers + draws.uniforms(0, stream, len(layers)) < factor
-        stay, shift_hours = np.concatenate(chosen)[kept], np.concatenate(shifts)[kept]
-        scaled = copy.copy(self)
+        shuffle, by_week = draws.uniforms(0, stream, len(dates)), []
+        for week, size in enumerate(sizes):
+            lends = (weeks < days // week_days) & (np.abs(weeks - week) <= 4 * factor + 4)
+            near = np.flatnonzero((weeks == week) | lends & (week * week_days + weekdays < days))
+            distance = np.abs(weeks[near] - week - 0.25) + shuffle[near] / 4
+            by_week.append(np.sort(np.resize(near[np.argsort(distance)], size)))
+        stay, scaled = np.concatenate(by_week), copy.copy(self)
+        shift_hours = 24.0 * week_days * (np.repeat(np.arange(len(sizes)), sizes) - weeks[stay])
         for name in ("energy_kwh", "stated_energy_kwh", "max_kw"):
             setattr(scaled, name, getattr(self, name)[stay])
         for name in ("begin", "end", "stated_end"):
             setattr(scaled, name, getattr(self, name)[stay] + shift_hours)
         return scaled
 
+    def counts(self, fields: ScenarioFields) -> Array:
+        """Equally likely numbers of arrivals in an episode, where `evs.count` resamples them."""
+        daily = fields.drawn_count(self.section.count or 0)
+        return np.array([round(daily * fields.horizon_hours / 24)])
+
     def _on_the_clock(self, table: pd.DataFrame, column: str) -> Array:
-        """A stay over a clock change ends when the clock says, if that leaves time to charge."""
+        """A column of ends in hours. They follow a clock change, if that leaves time to charge."""
         hours = ((table[column] - table["arrival"]) / pd.Timedelta(hours=1)).to_numpy(float)
         moved_hours = np.round(clock_hours(table[column]) - self.begin - hours, 4)
         charging_hours = np.minimum(hours, self.energy_kwh / self.max_kw)
@@ -149,8 +181,12 @@ class Stays:
         dates = ((self.begin + step_hours / 2 + _SLACK_HOURS) // 24).astype(np.int64)
         return self.as_evs(step_hours, np.arange(len(dates)), 24.0 * dates), dates
 
-    def in_episodes(self, fields: ScenarioFields, days: Array) -> "Visits":
-        """Each stay, once for each of these days' episodes that it is connected in."""
+    def in_episodes(self, fields: ScenarioFields, days: Array) -> tuple[Array, Array]:
+        """Each whole stay, once for each of these days' episodes that it is connected in.
+
+        Returns:
+            EV records whose steps count from their episode's start, and that episode's date.
+        """
         step_hours, opens = fields.exact_step_hours, 24.0 * days + fields.start_hour
         first = np.searchsorted(opens + fields.horizon_hours, self.begin - step_hours)
         counts = np.maximum(np.searchsorted(opens, self.end + 2 * step_hours) - first, 0)
@@ -160,14 +196,11 @@ class Stays:
         stay, day = stay[order], day[order]
         evs = self.as_evs(step_hours, stay, opens[day])
         connected = (evs["arrival"] < fields.steps) & (evs["departure"] >= 0)
-        return Visits(evs[connected], day[connected])
+        return evs[connected], days[day[connected]]
 
-    def parts_of(self, visits: "Visits", fields: ScenarioFields) -> tuple[Array, Array]:
-        """The visits cut at their episodes' edges, and which of them can take or give anything."""
-        parts, battery = (
-            cut(visits.evs, fields.steps, fields.exact_step_hours),
-            self.section.battery,
-        )
+    def parts_of(self, evs: Array, fields: ScenarioFields) -> tuple[Array, Array]:
+        """Whole stays cut at their episodes' edges, and which of them can take or give anything."""
+        parts, battery = cut(evs, fields.steps, fields.exact_step_hours), self.section.battery
         return parts, ~is_full(parts) | bool(battery and battery.discharge_kw)
 
     def most_connected(self, fields: ScenarioFields, days: Array) -> int:
@@ -179,11 +212,15 @@ class Stays:
         return int((came - left).max())
 
 
-class Visits(NamedTuple):
-    """Whole stays, with steps that count from the start of an episode, in the episodes' order."""
+def in_long_gap(days: Array, busy_days: Array) -> Array:
+    """Whether each day lies in a long run between two of the busy days, which are in order."""
+    run_days = np.diff(busy_days, prepend=busy_days[0], append=busy_days[-1]) - 1
+    return (run_days[busy_days.searchsorted(days)] > LONGEST_QUIET_DAYS) & ~np.isin(days, busy_days)
 
-    evs: Array
-    day: Array  # The position of each one's episode among the days.
+
+def statements_in(table: pd.DataFrame, section: RecordedEVs) -> pd.DataFrame:
+    """The columns of drivers' statements that can be used. A battery reports its own charge."""
+    return table.filter(like="stated_departure" if section.battery else "stated_")
 
 
 def cut(evs: Array, steps: int, step_hours: float) -> Array:
@@ -236,7 +273,7 @@ class SessionSource:
         self._first_stream = int(drivers["node"][0]) * draws.STREAMS_PER_NODE
 
     def evs_by_seed(self, seeds: Array) -> list[Array]:
-        """Each seed's records."""
+        """Pick the EV records of each seed."""
         raise NotImplementedError
 
     def _count(self, counts: Array, seed: int) -> int:
@@ -275,12 +312,7 @@ class ReplayedEVs(SessionSource):
     """
 
     def __init__(
-        self,
-        evs: Array,
-        dates: Array,
-        drivers: Array,
-        dates_of: DatesOf,
-        least_slots: int = 0,
+        self, evs: Array, dates: Array, drivers: Array, dates_of: DatesOf, least_slots: int = 0
     ) -> None:
         order = np.argsort(dates, kind="stable")
         days, firsts = np.unique(dates[order], return_index=True)
@@ -314,9 +346,7 @@ class ResampledStays(SessionSource):
         picks = (first * len(self._acceptance)).astype(int)
         others = self._pool[(second * len(self._pool)).astype(int)]
         drawn = self.extremes[np.where(accepting < self._acceptance[picks], picks, others)]
-        return [
-            evs[: self._count(self._counts, seed)] for evs, seed in zip(drawn, seeds, strict=True)
-        ]
+        return [drawn[row, : self._count(self._counts, seed)] for row, seed in enumerate(seeds)]
 
 
 class ResampledEpisodes(SessionSource):
@@ -329,27 +359,17 @@ class ResampledEpisodes(SessionSource):
         fields: The scenario's fields.
         days_by_split: The dates of the episodes to draw from, for each of `SPLITS`.
         drivers: The node's `draws.DRIVERS` record.
-        counts: Equally likely numbers of arrivals.
     """
 
     def __init__(
-        self,
-        stays: Stays,
-        fields: ScenarioFields,
-        days_by_split: Sequence[Array],
-        drivers: Array,
-        counts: Array,
+        self, stays: Stays, fields: ScenarioFields, days_by_split: Sequence[Array], drivers: Array
     ) -> None:
-        days = np.unique(np.concatenate(days_by_split))
-        visits, most_arrivals, most_carried = (
-            stays.in_episodes(fields, days),
-            math.ceil(counts.max()),
-            0,
-        )
-        parts, wanted = stays.parts_of(visits, fields)
-        arrived, self._counts, self._pools = visits.evs["arrival"] >= 0, counts, {}
-        for split, dates in zip(SPLITS, days_by_split, strict=True):
-            in_split = np.isin(days[visits.day], dates)
+        evs, dates = stays.in_episodes(fields, np.unique(np.concatenate(days_by_split)))
+        parts, wanted = stays.parts_of(evs, fields)
+        arrived, self._counts, self._pools = evs["arrival"] >= 0, stays.counts(fields), {}
+        most_arrivals, most_carried = math.ceil(self._counts.max()), 0
+        for split, days in zip(SPLITS, days_by_split, strict=True):
+            in_split = np.isin(dates, days)
             if len(new := parts[in_split & arrived]):
                 self._pools[split] = new, parts[in_split & ~arrived & wanted]
                 # Full cars are left out of the draws, but they take a slot at the site.
