@@ -55,7 +55,8 @@ def study_of(tables: list[pd.DataFrame], pool: Workers, seeds: int = 100) -> Stu
 def capacities(study: Study) -> list[Capacity]:
     """Each agent's answer."""
     cases = [Case(agent, study.scenario) for agent in named(AGENTS)]
-    study.find(cases)
+    for case in cases:
+        study.find(case)
     return [study.findings[case].capacity for case in cases]
 
 

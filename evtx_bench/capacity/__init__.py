@@ -11,9 +11,8 @@ from evtx_bench.capacity.cases import Case, Cells, by_chargers, by_control, unde
 from evtx_bench.capacity.limits import has_voltage, limits_of
 from evtx_bench.capacity.report import write_results
 from evtx_bench.capacity.study import Study
-from evtx_bench.report.run_folder import REPORT, RunFolder, describe
+from evtx_bench.report.run_folder import RunFolder, describe
 from evtx_bench.scoring.contenders import Contender, named
-from evtx_bench.scoring.kept_chunks import UNFINISHED
 from evtx_bench.scoring.parallel import workers
 from evtx_gym import InputError, load_scenario
 from evtx_gym.scenarios.loading import with_usual_errors
@@ -65,13 +64,9 @@ def run_capacity(
         "max_evs": max_evs,
     }
     with workers(jobs) as pool, folder.running(settings):
-        if folder.is_finished:
-            print(f"The run has finished already. Its report is {folder.path / REPORT}.")
-            return
         study = Study(scenario, limits, max_evs, seeds, pool, folder)
         study.fill(side_by_side, as_written, races=not controllers)
         write_results(folder, study, as_written, side_by_side)
-        folder.discard(name for name in folder.files if name.startswith(UNFINISHED))
 
 
 def _case(agent: Contender, scenario: DescribedScenario, written: DescribedScenario) -> Case:

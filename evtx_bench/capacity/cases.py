@@ -7,7 +7,7 @@ import heapq
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ import numpy as np
 from evtx_bench.capacity.limits import BAND_FIELDS, HIGH_VOLTAGE, HOT_SPOT, RANGES, VOLTAGES, Limit
 from evtx_bench.scoring.contenders import Contender, named
 from evtx_gym import InputError, Phases, ProxyAging, ThermalAging, ThermalModel
+from evtx_gym.envs.agents import traits
 from evtx_gym.scenarios.fields import ScenarioFields, SyntheticEVs
 from evtx_gym.scenarios.periods import Site
 from evtx_gym.scenarios.places import Place, default_penalty
@@ -45,6 +46,11 @@ class Case:
 
     agent: Contender
     scenario: DescribedScenario
+
+    @cached_property
+    def keeps_limit(self) -> bool:
+        """Whether the agent's requests are cut to the site's limits."""
+        return not traits(self.agent.make(self.scenario)).ignores_limit
 
     def __eq__(self, other: Any) -> bool:
         """Compare agents by name, so that a case which two tables share is played once."""

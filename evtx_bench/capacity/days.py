@@ -86,15 +86,11 @@ class Days:
         site = Site(scenario, session_days=session_days, all_series_days=not self.held_out)
         return site.periods(self.first_dates, self.period_days, self.seeds)
 
-    def outcome(self, batches: Sequence[tuple[Columns, bool]]) -> Outcome:
-        """Collect the judged days from the batches in which `seeds` were played, in their order.
-
-        Each has its days' measures, and says whether the agent keeps the limits.
-        """
-        seeds, (first, keeps_limit) = np.repeat(self.seeds, self.period_days), batches[0]
-        nodes = {key: np.concatenate([columns[key] for columns, _ in batches]) for key in first}
+    def outcome(self, nodes: Columns) -> Outcome:
+        """Pick the judged days from the measures of all that `seeds` played, in their order."""
+        seeds = np.repeat(self.seeds, self.period_days)
         if not self.dates:
-            return Outcome(np.array([f"seed {seed}" for seed in seeds]), seeds, nodes, keeps_limit)
+            return Outcome(np.array([f"seed {seed}" for seed in seeds]), seeds, nodes)
         day_in_period = np.arange(len(seeds)) % self.period_days
         dates = np.array(self.first_dates)[seeds % len(self.first_dates)] + day_in_period
         is_judged = (day_in_period >= _LEAD_DAYS) & (day_in_period < self.period_days - _LEAD_DAYS)
@@ -102,7 +98,7 @@ class Days:
         rows = rows[np.argsort(dates[rows], kind="stable")]
         names = dates[rows].astype("datetime64[D]").astype(str)
         nodes = {key: values[rows] for key, values in nodes.items()}
-        return Outcome(names, seeds[rows], nodes, keeps_limit)
+        return Outcome(names, seeds[rows], nodes)
 
     def energy_margin(self, scenario: DescribedScenario) -> float:
         """Return half the 95% interval of the sessions' mean energy, as a share of that mean.

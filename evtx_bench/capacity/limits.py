@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from evtx_bench.scoring.measures import FAILURE_C, hot_spot_limits_c
 from evtx_gym import InputError
 from evtx_gym.scenarios.scenario import DescribedScenario
 from evtx_gym.support.arrays import Array
@@ -19,9 +20,6 @@ ROUNDING = 1e-5  # Relative. Float32 actions cannot land closer to a bound.
 _TOLERANCES = {HOT_SPOT: 0.05, LOW_VOLTAGE: 1e-6, HIGH_VOLTAGE: 1e-6}
 RANGES = {DELIVERED: (0, 1), LOW_VOLTAGE: (0.6, 1.2), HIGH_VOLTAGE: (0.8, 1.5)}
 BAND_FIELDS = {LOW_VOLTAGE: "min_pu", HIGH_VOLTAGE: "max_pu"}
-_FAILURE_C = (
-    140.0  # Past it a transformer can fail at once. It holds where a scenario sets no limit.
-)
 
 
 @dataclass(frozen=True)
@@ -90,9 +88,9 @@ def limits_of(scenario: DescribedScenario, options: Mapping[str, str | None]) ->
         if text is not None:
             limits.append(Limit(measure, _parse_bound(measure, text)))
         elif measure == HOT_SPOT:
-            by_node_c = [getattr(n.aging, "max_hot_spot_c", _FAILURE_C) for n in scenario.nodes]
+            by_node_c = hot_spot_limits_c(scenario.nodes, FAILURE_C)
             rated_c = [c for c, n in zip(by_node_c, scenario.nodes, strict=True) if n.rated_kw]
-            limits.append(Limit(measure, min(rated_c, default=_FAILURE_C), tuple(by_node_c)))
+            limits.append(Limit(measure, min(rated_c, default=FAILURE_C), tuple(by_node_c)))
         elif has_voltage(scenario):
             limits.append(Limit(measure, getattr(scenario.phases, BAND_FIELDS[measure])))
     if all(limit.bound is None for limit in limits):

@@ -1,11 +1,9 @@
 """What happened with one count of EVs: its measures by day and node, and why it breaks a limit."""
 
-import io
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -53,26 +51,11 @@ class Outcome:
         days: Each row's date or, in a scenario without files, a name such as "seed 3".
         seeds: The seed that played each row.
         nodes: The columns of `measure_days`, as [row, node].
-        keeps_limit: Whether the agent's requests were cut to the site's limits.
     """
 
     days: Array
     seeds: Array
     nodes: Columns
-    keeps_limit: bool = True
-
-    def as_bytes(self) -> bytes:
-        """Write it as an .npz file, for `load`."""
-        arrays: Any = {"days": self.days, "seeds": self.seeds, "keeps_limit": self.keeps_limit}
-        np.savez_compressed(buffer := io.BytesIO(), **(arrays | self.nodes))
-        return buffer.getvalue()
-
-    @classmethod
-    def load(cls, path: Path) -> "Outcome":
-        """Read the file that `as_bytes` gave."""
-        with path.open("rb") as file, np.load(file) as arrays:
-            nodes = dict(arrays)
-        return cls(nodes.pop("days"), nodes.pop("seeds"), nodes, bool(nodes.pop("keeps_limit")))
 
     @cached_property
     def day_count(self) -> int:

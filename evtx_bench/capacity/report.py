@@ -130,11 +130,11 @@ def _finding_row(finding: Finding) -> dict[str, Any]:
 
 def _day_rows(finding: Finding) -> pd.DataFrame:
     """Make an agent's rows of results.csv, one for each count and day."""
-    outcomes, tables = finding.search.outcomes, []
-    for count, outcome in sorted(outcomes.items()):
+    tables = []
+    for count, outcome in sorted(finding.search.outcomes.items()):
         table = {"agent": finding.case.agent.name, "evs_per_day": count, "seed": outcome.seeds}
         table |= {key: outcome.by_row(key) for key in CSV_COLUMNS if key in outcome.nodes}
-        table["keeps_limit"] = outcomes[max(outcomes)].keeps_limit  # No agent plays the count 0.
+        table["keeps_limit"] = finding.case.keeps_limit
         tables.append(pd.DataFrame(table | {"day": outcome.days if finding.days.dates else ""}))
     return pd.concat(tables)
 

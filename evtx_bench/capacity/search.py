@@ -6,6 +6,7 @@ is widened by the uncertainty of their mean energy.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
@@ -18,10 +19,10 @@ from evtx_bench.capacity.outcome import Outcome
 from evtx_gym.core.draws import uniforms
 from evtx_gym.support.arrays import Array
 
-FIRST_COUNT = 8
 _COUNTS_CHECKED_BELOW = 4
 _BOOTSTRAP_SAMPLES = 1000
 _CLOSE_RATIO = 1.6  # Between counts this close, a curve is read by interpolation.
+_NEXT_RATIO = 1.25  # How far from a point on the curve a count is played to read it.
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ class Capacity:
 
 @dataclass
 class Search:
-    """One agent's search. Its caller plays `next_counts` into `outcomes` until there are none.
+    """One agent's search.
 
     Attributes:
         limits: What a count must keep.
@@ -75,7 +76,7 @@ class Search:
     limits: list[Limit]
     max_evs: int
     outcomes: dict[int, Outcome]
-    first_count: int = FIRST_COUNT
+    first_count: int = 8
     growth: float = 2.0
     is_unbalanced: bool = False
     energy_margin: float = 0.0
@@ -94,7 +95,13 @@ class Search:
         limits = [replace(limit, by_median_day=True) for limit in self.limits]
         return replace(self, limits=limits, outcomes=dict(self.outcomes))
 
-    def next_counts(self) -> list[int]:
+    def run(self, play: Callable[[int], Outcome]) -> Capacity:
+        """Play counts until the answer and its interval are known, and return them."""
+        while counts := self._next_counts():
+            self.outcomes[counts[0]] = play(counts[0])
+        return self.capacity()
+
+    def _next_counts(self) -> list[int]:
         """Return the counts to play next, which are none once the search is over."""
         crossings, largest = self._crossings(), max(self.outcomes)
         estimate = crossings[0]
@@ -125,10 +132,12 @@ class Search:
         # The interval is read off the curve at these points, so each needs counts close by.
         for point in _interval(crossings):
             if point >= largest:
-                wanted.add(min(max(int(largest * _CLOSE_RATIO), largest + 1), self.max_evs))
+                wanted.add(min(math.ceil(largest * _NEXT_RATIO), self.max_evs))
             elif point >= 0:
                 low, high = self._played_around(point)
-                wanted.add((low + high) // 2 if high > _CLOSE_RATIO * low else low)
+                if high > max(_CLOSE_RATIO * low, low + 1):  # Replace the end that is further off.
+                    count = point / _NEXT_RATIO if point**2 > low * high else point * _NEXT_RATIO
+                    wanted.add(int(np.clip(count, low + 1, high - 1)))
         return sorted(wanted - set(self.outcomes))
 
     def capacity(self) -> Capacity:

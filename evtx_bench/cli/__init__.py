@@ -1,13 +1,11 @@
 """The `evtx-gym` command. Each subcommand imports what it needs only when it runs."""
 
+import gc
 import io
 import shlex
 import signal
 import sys
-import threading
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import typer
@@ -43,9 +41,14 @@ def main(arguments: list[str] | None = None) -> None:
     arguments = sys.argv[1:] if arguments is None else arguments
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # Not every terminal can show ± and α.
+    # Each full collection scans all that pandas, numba and torch have loaded. At Python's usual
+    # threshold that takes a tenth of a short command.
+    gc.set_threshold(100_000)
+    # SIGTERM unwinds as Ctrl-C does, so that the workers end and the run says how to go on.
+    earlier_handler = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
         check_baselines()
-        with warnings.catch_warnings(), _sigterm_as_interrupt():
+        with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             app(arguments, prog_name="evtx-gym", obj=shlex.join(["evtx-gym", *arguments]))
     except (ValueError, OSError) as error:
@@ -55,30 +58,8 @@ def main(arguments: list[str] | None = None) -> None:
             raise
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)
-
-
-@contextmanager
-def _sigterm_as_interrupt() -> Iterator[None]:
-    """Stop on SIGTERM as on Ctrl-C: end the workers, and say how to go on."""
-    if threading.current_thread() is not threading.main_thread():
-        yield  # Only the main thread gets signals.
-        return
-    terminated = False
-
-    def interrupt(*_: Any) -> None:
-        nonlocal terminated
-        terminated = True
-        raise KeyboardInterrupt
-
-    earlier = signal.signal(signal.SIGTERM, interrupt)
-    try:
-        yield
-    except (KeyboardInterrupt, SystemExit) as stop:
-        if terminated or isinstance(stop, KeyboardInterrupt):
-            sys.exit(128 + (signal.SIGTERM if terminated else signal.SIGINT))
-        raise
     finally:
-        signal.signal(signal.SIGTERM, earlier)
+        signal.signal(signal.SIGTERM, earlier_handler)
 
 
 def _show_warning(message: Warning | str, *_where: Any, **_more: Any) -> None:

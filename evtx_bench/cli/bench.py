@@ -16,8 +16,8 @@ from evtx_bench.cli.options import (
 
 _SCENARIO_HELP = f"{SCENARIO_HELP} Repeat for more. [default: S3]"
 _AGENT_HELP = (
-    f"{AGENT_HELP} A folder of seeds counts as one method. Repeat for more; urgency is added. "
-    "[default: all baselines that fit]"
+    f"{AGENT_HELP} A folder of seeds counts as one method. 'all' is every baseline that fits. "
+    "Repeat for more; urgency is added. [default: optimum, mpc, llf, proportional, uncontrolled]"
 )
 _DAYS_HELP = "Recorded days in place of seeds: FROM:TO with both included, or a list of dates."
 _CEILING_HELP = "Also bound what an agent can score if it must go by what synthetic drivers state."

@@ -1,11 +1,9 @@
 """A replay: play each agent stretch by stretch, and write the tables and their report."""
 
-import io
 import warnings
-import zipfile
-import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
+from itertools import chain, takewhile
 from pathlib import Path
 from typing import Any
 
@@ -18,14 +16,11 @@ from evtx_bench.replay import figures, options
 from evtx_bench.replay.playing import Carry, Plan, ReplayController, Stretch, play
 from evtx_bench.replay.tables import Measured, Result, measure_stretch
 from evtx_bench.report.page import publish
-from evtx_bench.report.run_folder import REPORT, RunFolder, csv_text, describe
+from evtx_bench.report.run_folder import UNFINISHED, RunFolder, csv_text, describe
 from evtx_bench.scoring.contenders import Contender, named
-from evtx_bench.scoring.kept_chunks import UNFINISHED
-from evtx_bench.scoring.measures import Columns
 from evtx_bench.scoring.parallel import Workers, workers
-from evtx_bench.scoring.progress import progress_bar
+from evtx_bench.scoring.progress import progress_bar, tracked
 from evtx_gym import InputError, ProxyAging
-from evtx_gym.support.files import write_atomically
 
 _DECIMALS = 6
 _RECENT_DAYS = 56  # Whole weeks, and enough of them to outweigh a holiday.
@@ -40,45 +35,6 @@ _CSV_NAMES = {
     "highest_voltage_node": "highest_node",
     "most_unbalance": "unbalance",
 }
-
-
-class KeptStretches:
-    """One agent's measured stretches, each in an .npz file of the run's folder."""
-
-    def __init__(self, folder: Path, agent_number: int, stretches: int) -> None:
-        self.names = [f"{UNFINISHED}{agent_number}-{number}.npz" for number in range(stretches)]
-        self._paths = [folder / name for name in self.names]
-
-    def write(self, stretch: int, measured: Measured) -> None:
-        """Keep a stretch. Each array is stored under the name of its table and its column."""
-        arrays: dict[str, Any] = {}
-        for table, columns in measured.items():
-            arrays |= {f"{table} {column}": values for column, values in columns.items()}
-        np.savez_compressed(buffer := io.BytesIO(), **arrays)
-        write_atomically(self._paths[stretch], buffer.getvalue())
-
-    def read(self, stretch: int, table: str) -> Columns:
-        """One table of a stretch. It is empty if the stretch has no such table."""
-        with self._paths[stretch].open("rb") as file, np.load(file) as arrays:
-            return {key.split()[-1]: arrays[key] for key in arrays if key.startswith(table)}
-
-    def tables(self, table: str) -> Iterator[Columns]:
-        """This table of each stretch that has it."""
-        return filter(None, (self.read(stretch, table) for stretch in range(len(self.names))))
-
-    def carry(self, stretch: int) -> Carry:
-        """What a stretch hands on to the next."""
-        carry = Carry(**self.read(stretch, "carry"))  # type: ignore[arg-type]
-        return carry._replace(first_day=int(carry.first_day), state=str(carry.state))
-
-    def count_whole(self) -> int:
-        """How many stretches are there and undamaged, from the first on."""
-        for stretch in range(len(self.names)):
-            try:
-                self.read(stretch, "")  # Every array, so that each checksum is tested.
-            except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error):
-                return stretch
-        return len(self.names)
 
 
 def run_replay(plans: Sequence[Plan], names: Sequence[str], folder: RunFolder, jobs: str) -> None:
@@ -99,20 +55,19 @@ def run_replay(plans: Sequence[Plan], names: Sequence[str], folder: RunFolder, j
         "max_starts": first.max_starts,
     }
     with workers(jobs) as pool, folder.running(settings):
-        if folder.is_finished:
-            print(f"The run has finished already. Its report is {folder.path / REPORT}.")
-            return
-        kept = [KeptStretches(folder.path, n, len(run[0].stretches)) for n, run in enumerate(runs)]
-        folder.claim(name for stretches in kept for name in stretches.names)
-        _play_all(agents, kept, pool)
-        results = [Result(plan, each.name, kept[n].tables) for n, (plan, each) in enumerate(runs)]
+        kept = [
+            [f"{UNFINISHED}{run}-{number}.npz" for number in range(len(plan.stretches))]
+            for run, (plan, _) in enumerate(runs)
+        ]
+        folder.claim(chain(*kept))
+        _play_all(agents, kept, folder, pool)
+        results = [Result(plan, each.name, folder, kept[n]) for n, (plan, each) in enumerate(runs)]
         _write_tables(results, folder)
         if first.varied:
             context = options.report_context(results)
             _write_report(results[: len(contenders)], folder, "replay/options.html.jinja", context)
         else:
             _write_report(results, folder, "replay/report.html.jinja", {})
-        folder.discard(name for name in folder.files if name.startswith(UNFINISHED))
 
 
 def _checked_agent(plan: Plan, contender: Contender) -> Any:
@@ -125,24 +80,30 @@ def _checked_agent(plan: Plan, contender: Contender) -> Any:
     return agent
 
 
-def _play_all(agents: list[tuple[Plan, Any]], kept: list[KeptStretches], pool: Workers) -> None:
-    """Play what is not kept yet. A stretch needs the one before, so only agents run in parallel."""
-    whole = [stretches.count_whole() for stretches in kept]
+def _play_all(
+    agents: list[tuple[Plan, Any]], kept: list[list[str]], folder: RunFolder, pool: Workers
+) -> None:
+    """Play each agent's stretches that are not in the folder yet, and keep them under these names.
+
+    A stretch needs the one before it, so only agents run in parallel.
+    """
+    whole = [len(list(takewhile(folder.has_kept, names))) for names in kept]
     days = [[stretch.days for stretch in plan.stretches] for plan, _ in agents]
     done = sum(sum(lengths[:count]) for lengths, count in zip(days, whole, strict=True))
     with progress_bar("Playing", sum(map(sum, days)), done) as advance:
         for number in range(max(map(len, days))):
             tasks = {}
-            for index, (plan, agent) in enumerate(agents):
-                if whole[index] <= number < len(plan.stretches):
-                    stretch = plan.stretches[number]
-                    before = kept[index].carry(number - 1) if number else None
-                    tasks[index] = partial(play_and_measure, plan, agent, stretch, before)
-            for index, measured in pool.run(tasks):
-                kept[index].write(number, measured)
-                done += days[index][number]
-                reached = np.clip(stretch.first_day + stretch.days - 1, *plan.days[[0, -1]])
-                advance(done, f"to {reached.astype('datetime64[D]')}")
+            for run, (plan, agent) in enumerate(agents):
+                if whole[run] <= number < len(plan.stretches):
+                    before = (
+                        Carry.of(folder.kept(kept[run][number - 1], "carry")) if number else None
+                    )
+                    tasks[run] = partial(
+                        play_and_measure, plan, agent, plan.stretches[number], before
+                    )
+            for run, measured in pool.run(tasks):
+                folder.keep(kept[run][number], measured)
+                advance(done := done + days[run][number])
 
 
 def play_and_measure(plan: Plan, agent: Any, stretch: Stretch, before: Carry | None) -> Measured:
@@ -153,7 +114,9 @@ def play_and_measure(plan: Plan, agent: Any, stretch: Stretch, before: Carry | N
 def _write_tables(results: Sequence[Result], folder: RunFolder) -> None:
     """Write the CSV files. Each varied field is a last column."""
     steps = (piece.assign(**each.plan.varied) for each in results for piece in each.steps())
-    folder.write("steps.csv", (csv_text(_for_csv(one), n == 0) for n, one in enumerate(steps)))
+    total = sum(len(each.plan.stretches[1:-1]) for each in results)  # The ends have no steps.
+    pieces = enumerate(tracked(steps, "Writing steps.csv", total))
+    folder.write("steps.csv", (csv_text(_for_csv(piece), header=n == 0) for n, piece in pieces))
     for name in ("sessions", "days", "nodes"):
         table = pd.concat(getattr(each, name).assign(**each.plan.varied) for each in results)
         folder.write_csv(

@@ -9,9 +9,9 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 from evtx_bench.replay.tables import NORMAL_LIFE_HOURS, YEAR_DAYS, Result
-from evtx_bench.report.comparison import FAILURE_C
 from evtx_bench.report.figures import new_axes
 from evtx_bench.report.metrics import METRICS, Metric
+from evtx_bench.scoring.measures import FAILURE_C
 from evtx_bench.scoring.statistics import estimate
 from evtx_gym.rendering.style import shortened, styled
 

@@ -93,6 +93,11 @@ class Carry(NamedTuple):
     power_kw: Array  # [EV, step]
     state: str  # The controller's, as JSON.
 
+    @classmethod
+    def of(cls, arrays: dict[str, Any]) -> "Carry":
+        """Rebuild a carry from its file, which holds even numbers and text as arrays."""
+        return cls(**arrays | {name: arrays[name].item() for name in ("first_day", "state")})
+
 
 # A stretch's trace, its carry, and the controller's warnings and some of its attributes.
 Played = tuple[Trace, Carry, dict[str, Any]]

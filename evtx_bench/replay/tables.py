@@ -1,7 +1,7 @@
 """From each stretch's trace to the tables of a whole replay."""
 
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,8 @@ import pandas as pd
 
 from baselines.live.estimate import billing_days
 from evtx_bench.replay.playing import Carry, Plan, Played, Stretch
-from evtx_bench.scoring.measures import Columns, measure
+from evtx_bench.report.run_folder import RunFolder
+from evtx_bench.scoring.measures import Columns, joined, measure
 from evtx_gym.scenarios.periods import Series
 from evtx_gym.support.arrays import Array
 
@@ -104,7 +105,8 @@ class Result:
     Args:
         plan: What was played.
         agent: The agent's name.
-        read: Gives one table of each stretch that has it, by the table's name.
+        folder: The run's folder.
+        names: Those under which it keeps the agent's stretches.
 
     Attributes:
         sessions: A row for each stay that began on a day that counts.
@@ -114,15 +116,15 @@ class Result:
         worst_by: The column of `days` by which one day is worse than another.
     """
 
-    def __init__(self, plan: Plan, agent: str, read: Callable[[str], Iterator[Columns]]) -> None:
-        self.plan, self.agent, self._read = plan, agent, read
+    def __init__(self, plan: Plan, agent: str, folder: RunFolder, names: list[str]) -> None:
+        self.plan, self.agent, self._folder, self._names = plan, agent, folder, names
         self._node_names = np.array([node.name for node in plan.site.scenario.nodes], object)
         self._dates = plan.days.astype("datetime64[D]")
-        self.facts = pd.DataFrame(json.loads(str(table["facts"])) for table in read("agent"))
-        sessions = pd.DataFrame({"agent": agent} | self._joined("sessions"))
+        self.facts = pd.DataFrame(json.loads(str(table["facts"])) for table in self._read("agent"))
+        sessions = pd.DataFrame({"agent": agent} | joined(list(self._read("sessions"))))
         sessions["node"] = self._node_names[sessions["node"]]
         self.sessions = sessions.sort_values("arrival", kind="stable", ignore_index=True)
-        by_day_and_node = self._joined("nodes")
+        by_day_and_node = joined(list(self._read("nodes")))
         self.days = self._day_table(by_day_and_node)
         self.nodes = self._node_table(by_day_and_node)
         self.worst_by = (
@@ -176,13 +178,14 @@ class Result:
             "most_starts": sessions["starts"].max(),
         }
 
-    def _joined(self, name: str) -> Columns:
-        """One table of all stretches, end to end."""
-        tables = list(self._read(name))
-        return {key: np.concatenate([table[key] for table in tables]) for key in tables[0]}
+    def _read(self, table: str) -> Iterator[Columns]:
+        """This table of each stretch that has it."""
+        return filter(None, (self._folder.kept(name, table) for name in self._names))
 
     def _day_table(self, by_day_and_node: Columns) -> pd.DataFrame:
-        days = pd.DataFrame({"date": self._dates, "agent": self.agent} | self._joined("days"))
+        days = pd.DataFrame(
+            {"date": self._dates, "agent": self.agent} | joined(list(self._read("days")))
+        )
         days["life_lost_hours"] = np.fmax.reduce(by_day_and_node["life_lost_hours"], axis=1)
         days["given_kwh"] += days["storage_given_kwh"]
         days["peak_bill"] = self._peak_bill(days["peak_import_kw"])

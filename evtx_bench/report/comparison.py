@@ -6,7 +6,7 @@ This module works out the findings, and `comparison.html.jinja` puts them into w
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
@@ -21,15 +21,15 @@ from evtx_bench.report.run_folder import NODES, RESULTS, SUMMARY, RunFolder
 from evtx_bench.report.tables import paper_table
 from evtx_bench.scoring.contenders import REFERENCE
 from evtx_bench.scoring.matches import Match
-from evtx_bench.scoring.measures import split_off_nodes
+from evtx_bench.scoring.measures import FAILURE_C, split_off_nodes
+from evtx_bench.scoring.progress import progress_bar
 from evtx_bench.scoring.statistics import aggregate, by_day, summarize
-from evtx_gym import ProxyAging, ThermalAging, Trace, rollout
+from evtx_gym import ProxyAging, ThermalAging, Trace
 from evtx_gym.rendering.style import share_heights, shortened
 from evtx_gym.scenarios.loading import resolve
 from evtx_gym.scenarios.seeds import split_of
 
 TEMPLATE = "report/comparison.html.jinja"
-FAILURE_C = 140  # From about here, IEC 60076-7 warns of gas bubbles in the oil.
 
 # A table shows the worst of any episode for these, and the mean for all other metrics.
 _WORST_OF = dict.fromkeys(("peak_kw", "peak_hot_spot_c", "most_starts", "most_unbalance"), "max")
@@ -157,7 +157,8 @@ class Comparison:
         """Draw the featured agent's worst episode, beside urgency and no control."""
         worst = self.worst("peak_hot_spot_c")
         standing = next(one for one in self.standings if one.name == worst["scenario"])
-        traces = standing.traces([self.featured, REFERENCE, "uncontrolled"], worst["seed"])
+        with progress_bar("Playing the worst episode again"):
+            traces = standing.traces([self.featured, REFERENCE, "uncontrolled"], worst["seed"])
         title = f"The worst {standing.unit}: {shortened(worst['episode'], 36)}"
         return figures.load_figure(traces, self.colors, title)
 
@@ -178,7 +179,7 @@ class Standing:
         self.scenario = resolve(matches[0].scenario)
         self.name = self.scenario.name
         # Of several training runs, the pictures show the first.
-        self.agents = {match.labels["agent"]: match.agent for match in reversed(matches)}
+        self.matches = {match.labels["agent"]: match for match in reversed(matches)}
         hours = round(self.scenario.steps * self.scenario.step_hours, 6)
         self.unit = {24.0: "day", 168.0: "week"}.get(hours, "episode")
         self.episodes = self._named(comparison.results)
@@ -250,7 +251,7 @@ class Standing:
     def main_agents(self) -> list[str]:
         """The agents that are shown in detail."""
         wanted = dict.fromkeys([self._comparison.featured, REFERENCE, "optimum", "uncontrolled"])
-        return [agent for agent in wanted if agent in self.agents]
+        return [agent for agent in wanted if agent in self.matches]
 
     def worst_nodes(self, agent: str) -> pd.DataFrame:
         """An agent's figures by node: the longest at a limit first, and then the most worn."""
@@ -263,10 +264,10 @@ class Standing:
         return nodes.sort_values(worst_first, ascending=False).head(_MOST_NODES)
 
     def traces(self, agents: Sequence[str], seed: int) -> dict[str, Trace]:
-        """Play one episode again with each of these agents that took part."""
-        play = partial(rollout, constraint=self._comparison.constraint)
-        played = (agent for agent in dict.fromkeys(agents) if agent in self.agents)
-        return {agent: play(self.agents[agent], self.scenario, int(seed)) for agent in played}
+        """Return one episode's trace under each of these agents that took part."""
+        return {
+            name: self.matches[name].trace(int(seed)) for name in agents if name in self.matches
+        }
 
     def day_figures(self) -> dict[str, Figure]:
         """Draw how each main agent plays the featured agent's worst episode."""
@@ -285,7 +286,7 @@ class Standing:
             below_pu = phases.min_pu - episodes["lowest_voltage_pu"].min()
             end = "highest" if above_pu > max(below_pu, 0) else "lowest"
             worst = _worst(episodes, f"{end}_voltage_pu")
-            flow = self.traces([agent], worst["seed"])[agent].ac_flow
+            flow = self.matches[agent].trace(int(worst["seed"])).ac_flow
             drawn[agent] = figures.feeder_figure(flow, f"{agent}, {worst['episode']}")
         share_heights([figure.axes[0] for figure in drawn.values()])
         return drawn

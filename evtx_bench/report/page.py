@@ -21,6 +21,7 @@ from evtx_bench.report.figures import figure_bytes
 from evtx_bench.report.metrics import Metric, amount, counted, gap_closed, listing, number, show
 from evtx_bench.report.run_folder import REPORT, RunFolder, versions
 from evtx_bench.report.tables import TextTable, for_terminal, text_table
+from evtx_bench.scoring.progress import tracked
 from evtx_gym.scenarios.fields import WARNING
 from evtx_gym.scenarios.seeds import covered
 
@@ -80,9 +81,8 @@ _TEMPLATES = jinja2.Environment(
     undefined=jinja2.StrictUndefined,
     extensions=["jinja2.ext.do"],
 )
-_TEMPLATES.globals.update(
-    AGENTS=AGENTS, Metric=Metric, assumptions_of=assumptions_of, text_table=text_table
-)
+_TEMPLATES.globals.update(AGENTS=AGENTS, Metric=Metric, assumptions_of=assumptions_of)
+_TEMPLATES.globals.update(text_table=text_table, tracked=tracked)
 for _writer in (amount, counted, covered, gap_closed, listing, number, plain_name, show):
     _TEMPLATES.filters[_writer.__name__] = _writer
 _TEMPLATES.filters.update(agent=name_and_key, prose=_prose, svg_url=_svg_url)

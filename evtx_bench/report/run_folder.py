@@ -1,9 +1,12 @@
 """The folder that a command writes. It removes and replaces only what a run of ours wrote."""
 
+import io
 import json
 import platform
 import sys
-from collections.abc import Callable, Iterable, Iterator
+import zipfile
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from datetime import datetime
 from functools import cache
@@ -12,11 +15,12 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from evtx_bench.report import owned_files
 from evtx_bench.report.run_record import RECORD, RunRecord, is_training_output
-from evtx_bench.scoring.kept_chunks import UNFINISHED
+from evtx_bench.scoring.measures import Columns
 from evtx_gym import InputError, Scenario
 from evtx_gym.scenarios.fields import file_sections
 from evtx_gym.scenarios.loading import fields_of
@@ -26,6 +30,7 @@ from evtx_gym.support.yaml_files import FORMAT
 Settings = dict[str, Any]
 
 REPORT, RESULTS, SUMMARY, NODES = "report.html", "results.csv", "summary.csv", "nodes.csv"
+UNFINISHED = "unfinished/"  # Work that is kept for --resume, until the run has finished.
 _PACKAGES = (
     "evtx-gym",
     "gymnasium",
@@ -66,7 +71,7 @@ class RunFolder:
         self.command = self._typed_command = command
         self.earlier_settings: dict[str, Any] = {}
         self._kind, self._overwrite, self._resume = kind, overwrite, resume
-        self._is_new, self._wrote_report = path is None, False
+        self._is_new = path is None
         if resume:  # It wins over --overwrite, so that it can be added to the same command.
             record = self._record_to_resume()
             self.earlier_settings, self.command = record.settings, record.command
@@ -78,6 +83,8 @@ class RunFolder:
         self, settings: Settings, migrate: Callable[[Settings], Settings] = dict
     ) -> Iterator[None]:
         """Lock the folder, and record the run or check that it is the one to resume.
+
+        Resuming a run that has finished only says so, and ends the command.
 
         Args:
             settings: All that the results depend on, as data that fits in JSON.
@@ -92,26 +99,16 @@ class RunFolder:
                 self._begin(settings)
             try:
                 yield
-            except (KeyboardInterrupt, OSError) as error:
+            except (KeyboardInterrupt, SystemExit, OSError) as error:
                 self._say_what_is_kept(error)
                 raise
-            if self._record.replaced:
-                owned_files.remove(self.path, self._record.replaced)
-                self._record.replaced = []
-                self._record.write(self.path)
-        if self._wrote_report:
+            kept = set(self._kept_work())
+            owned_files.remove(self.path, [*self._record.replaced, *kept])
+            self._record.replaced = []
+            self._record.files = [name for name in self._record.files if name not in kept]
+            self._record.write(self.path)
+        if REPORT in self._record.files:
             print(f"\nWrote {self.path / REPORT}, with the numbers beside it as CSV.")
-
-    @property
-    def files(self) -> list[str]:
-        """The names of the run's own files, written or about to be."""
-        return list(self._record.files)
-
-    @property
-    def is_finished(self) -> bool:
-        """Whether the run has written its report, and cleared away the work that it kept."""
-        has_report = REPORT in self._record.files and (self.path / REPORT).is_file()
-        return has_report and not self._kept_work()
 
     def claim(self, names: Iterable[str]) -> None:
         """List files as the run's own. Anything else under such a name is renamed, not lost."""
@@ -121,22 +118,31 @@ class RunFolder:
             self._record.files += new
             self._record.write(self.path)
 
-    def discard(self, names: Iterable[str]) -> None:
-        """Remove files of the run's own."""
-        gone = set(names) & set(self._record.files)
-        owned_files.remove(self.path, gone)
-        self._record.files = [name for name in self._record.files if name not in gone]
-        self._record.write(self.path)
-
     def write(self, name: str, content: Content) -> None:
         """Write a file of the run's own."""
         self.claim([name])
         write_atomically(self.path / name, content)
-        self._wrote_report |= name == REPORT
 
     def write_csv(self, name: str, table: pd.DataFrame) -> None:
         """Write a table."""
         self.write(name, csv_text(table))
+
+    def keep(self, name: str, tables: Mapping[str, Columns]) -> None:
+        """Keep some finished work for `--resume`, as an .npz file with a name in `UNFINISHED`."""
+        arrays: Any = {f"{key} {c}": tables[key][c] for key in tables for c in tables[key]}
+        np.savez_compressed(buffer := io.BytesIO(), **arrays)
+        self.write(name, buffer.getvalue())
+
+    def kept(self, name: str, table: str) -> Columns:
+        """Read one of the tables that `keep` wrote. It is empty if there was no such table."""
+        with (self.path / name).open("rb") as file, np.load(file) as arrays:
+            return {key.split()[-1]: arrays[key] for key in arrays if key.startswith(table)}
+
+    def has_kept(self, name: str) -> bool:
+        """Whether this run has kept work under a name, and every array's checksum is right."""
+        with suppress(OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error):
+            return name in self._record.files and bool(self.kept(name, ""))
+        return False
 
     def _check_free(self) -> None:
         if self.path.exists() and not self.path.is_dir():
@@ -174,10 +180,12 @@ class RunFolder:
     def _go_on(self, settings: Settings, migrate: Callable[[Settings], Settings]) -> None:
         """Check that this is the folder's run, or play it again if another release began it."""
         record = self._record = self._record_to_resume()  # Again: only now is it locked.
+        has_report = REPORT in record.files and (self.path / REPORT).is_file()
+        is_finished = has_report and not self._kept_work() and self._kind != "train"
         if record.code == _code_hash() or self._kind == "train":
             migrated = record.model_copy(update={"settings": migrate(record.settings)})
             migrated.check_same_run(self.path, self._typed_command, settings)
-        elif not self.is_finished:
+        elif not is_finished:
             # A correction may move only a few days, so no sample of them would show it. With
             # nothing kept, nothing can be mixed, and the run takes today's defaults too.
             print("Another release began this run, so its episodes are played again.")
@@ -186,6 +194,9 @@ class RunFolder:
             record.command = self.command = self._typed_command
             record.write(self.path)
         owned_files.remove_drafts(self.path, [RECORD, *record.files])
+        if is_finished:
+            print(f"The run has finished already. Its report is {self.path / REPORT}.")
+            sys.exit(0)
 
     def _kept_work(self) -> list[str]:
         return [name for name in self._record.files if name.startswith(UNFINISHED)]
@@ -225,7 +236,7 @@ class RunFolder:
         return earlier.replaced
 
     def _say_what_is_kept(self, error: BaseException) -> None:
-        lines = ["\nInterrupted." if isinstance(error, KeyboardInterrupt) else "\nStopped."]
+        lines = ["\nStopped." if isinstance(error, OSError) else "\nInterrupted."]
         if self._kind in _RESUMABLE:
             lines.append("What was finished is kept.")
             lines.append(f"Run the same command with --out {self.path} --resume to go on.")
@@ -263,12 +274,11 @@ def describe(scenario: Scenario) -> dict[str, Any]:
 
 def csv_text(table: pd.DataFrame, header: bool = True) -> str:
     """A table as CSV. Text that a spreadsheet would run as a formula gets an apostrophe."""
-    safe = table.copy()
-    for column in table.select_dtypes(exclude=["number", "bool"]):
-        safe[column] = table[column].map(_as_text)
+
+    def as_text(cell: Any) -> Any:
+        starts_formula = isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS)
+        return f"'{cell}" if starts_formula else cell
+
+    texts = table.select_dtypes(exclude=["number", "bool"]).columns
+    safe = table.assign(**{column: table[column].map(as_text) for column in texts})
     return safe.to_csv(index=False, header=header, lineterminator="\n")
-
-
-def _as_text(cell: Any) -> Any:
-    starts_formula = isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS)
-    return f"'{cell}" if starts_formula else cell

@@ -1,7 +1,6 @@
 """`compare`, which plays every agent on the same seeded episodes."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -10,7 +9,7 @@ from baselines import NAMES
 from evtx_bench.scoring.contenders import REFERENCE, Contender, contender, named
 from evtx_bench.scoring.matches import Match, score
 from evtx_bench.scoring.measures import measure_episode
-from evtx_bench.scoring.options import Vary, labelled, options_of
+from evtx_bench.scoring.options import Option, Vary, options_of
 from evtx_bench.scoring.parallel import workers
 from evtx_bench.scoring.seed_lists import benchmark_seeds, episode_seeds
 from evtx_gym import InputError, Scenario, load_scenario
@@ -74,7 +73,7 @@ def compare(
     contenders = [contender(name, agent, wrapping.get(name, ())) for name, agent in given.items()]
     contenders += named(name for name in added if name not in given)
     valid_seeds = episode_seeds(benchmark_seeds(seeds), split)
-    matches = labelled(pair_up(loaded, contenders, constraint), options)
+    matches = pair_up(options, contenders, constraint)
     with workers(jobs) as pool:
         return score(matches, valid_seeds, pool, measure_episode)
 
@@ -102,19 +101,26 @@ def load_scenarios(scenarios: Iterable[ScenarioLike]) -> list[Scenario]:
 
 
 def pair_up(
-    scenarios: Sequence[Scenario], contenders: Sequence[Contender], constraint: str | None = None
+    scenarios: Sequence[Scenario | Option],
+    contenders: Sequence[Contender],
+    constraint: str | None = None,
 ) -> list[Match]:
-    """A match for each contender on each scenario, and for each of its training runs."""
+    """Make a match for each contender on each scenario, and for each of its training runs.
+
+    An option of `--vary` stands for its scenario, and its values become columns of the results.
+    """
     matches = []
-    for scenario in scenarios:
+    for given in scenarios:
+        scenario, values = (
+            (given.scenario, given.values) if isinstance(given, Option) else (given, {})
+        )
         check_constraint(constraint, scenario.nodes)
         for entry in contenders:
-            labels = {"scenario": scenario.name, "agent": entry.name}
-            if not entry.runs:
-                matches.append(Match(labels, scenario, entry.make(scenario)))
-            for name, run in entry.runs.items():
-                matches.append(Match(labels | {"run": name}, scenario, run.make(scenario)))
-    return [replace(match, constraint=constraint) for match in matches]
+            for name, run in (entry.runs or {"": entry}).items():
+                labels = {"scenario": scenario.name, "agent": entry.name, **values}
+                labels |= {"run": name} if name else {}
+                matches.append(Match(labels, scenario, run.make(scenario), constraint))
+    return matches
 
 
 def _wrappers_by_agent(wrappers: Any, agents: Mapping[str, Any]) -> dict[str, list[Wrapper]]:

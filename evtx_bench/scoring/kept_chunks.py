@@ -1,62 +1,84 @@
 """Finished chunks of episodes on disk, so that an interrupted run can go on."""
 
 import json
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from pathlib import Path
-from typing import Any
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from itertools import groupby
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from evtx_gym.support.files import write_atomically
+import baselines
+from evtx_bench.report import owned_files
+from evtx_bench.report.run_folder import RunFolder
+from evtx_bench.report.run_record import START_OVER
+from evtx_bench.scoring.parallel import Workers
+from evtx_gym import InputError
 
 Row = dict[str, Any]
 
-UNFINISHED = "unfinished/"
 # A float32 network rounds differently on each processor. That moves most costs by about 1e-8, but
 # now and then it flips a decision, such as which charger pauses, and one day moves much further.
 _MOST_DAYS_WITHIN, _TOTAL_WITHIN, _NEGLIGIBLE_COST = 1e-5, 2e-3, 1e-6
 
 
-class KeptChunks:
-    """One JSON file of rows for each chunk of episodes.
+class Chunk(NamedTuple):
+    """Some episodes of one match, which are played side by side and kept in one JSON file."""
 
-    Args:
-        folder: The run's folder.
-        claim: Is told the files' names before any of them is read or written.
+    name: str  # Of the file.
+    labels: Row
+    seeds: Sequence[int]
+    position: float  # The share of the match's chunks that come before it.
+    play: Callable[[], list[Row]]
+
+
+def kept_chunks(
+    folder: RunFolder, chunks: Sequence[Chunk], workers: Workers
+) -> dict[str, list[Row]]:
+    """Return the rows that an interrupted run kept and that can still be used, by chunk.
+
+    The first kept chunk of each match is played again, since no hash of files can see the weights
+    that a user's function loads.
     """
-
-    def __init__(self, folder: Path, claim: Callable[[Iterable[str]], None]) -> None:
-        self._folder, self._claim = folder, claim
-        self.names: list[str] = []
-
-    def load(self, expected: Mapping[int, Sequence[Row]]) -> dict[int, list[Row]]:
-        """The chunks that are whole, and whose rows have the labels and seeds that are expected."""
-        self.names = [_name(number) for number in expected]
-        self._claim(self.names)
-        chunks = {}
-        for number, labels in expected.items():
-            try:
-                rows = json.loads((self._folder / _name(number)).read_bytes())
-                pairs = zip(labels, rows, strict=True)
-                if all(
-                    label.items() <= row.items() and isinstance(row.get("cost"), float)
-                    for label, row in pairs
-                ):
-                    chunks[number] = rows
-            except (FileNotFoundError, ValueError, TypeError, AttributeError):
-                continue  # Not finished, or damaged: it is played again.
-        return chunks
-
-    def save(self, number: int, rows: list[Row]) -> None:
-        """Keep a chunk."""
-        write_atomically(self._folder / _name(number), json.dumps(rows))
-
-    def drop(self, number: int) -> None:
-        """Forget a chunk."""
-        (self._folder / _name(number)).unlink(missing_ok=True)
+    folder.claim(chunk.name for chunk in chunks)
+    kept = {chunk.name: rows for chunk in chunks if (rows := _read(folder, chunk))}
+    whole = (chunk for chunk in chunks if chunk.name in kept)
+    by_match = [list(group) for _, group in groupby(whole, lambda chunk: chunk.labels)]
+    probes = {tuple(chunk.name for chunk in group): group[0].play for group in by_match}
+    usable = {}
+    for names, rows in workers.run(probes, "Checking kept episodes"):
+        if change := _change_in_play(kept[names[0]], rows):
+            agent, scenario = rows[0]["agent"], rows[0]["scenario"]
+            message = f"{agent} no longer plays {scenario} as it did: {change}."
+            if agent not in baselines.NAMES:
+                raise InputError(
+                    f"{message} Either it or what it loads has changed, or it acts at random, and "
+                    f"two agents must not share a name. Put the earlier one back, or {START_OVER}."
+                )
+            # A baseline cannot have been swapped, but a library that it uses can.
+            warnings.warn(f"{message} Its episodes are played again.", stacklevel=2)
+            owned_files.remove(folder.path, reversed(names))  # So that a kill leaves the first.
+        else:
+            columns = rows[0].keys()
+            usable |= {n: kept[n] for n in names if all(row.keys() == columns for row in kept[n])}
+    return usable
 
 
-def change_in_play(kept: Sequence[Row], replayed: Sequence[Row]) -> str | None:
+def _read(folder: RunFolder, chunk: Chunk) -> list[Row]:
+    """Return a chunk's kept rows. There are none if it was not finished, or is damaged."""
+    with suppress(FileNotFoundError, ValueError, TypeError, AttributeError):
+        rows = json.loads((folder.path / chunk.name).read_bytes())
+        if all(
+            (chunk.labels | {"seed": seed}).items() <= row.items()
+            and isinstance(row.get("cost"), float)
+            for seed, row in zip(chunk.seeds, rows, strict=True)
+        ):
+            return rows
+    return []
+
+
+def _change_in_play(kept: Sequence[Row], replayed: Sequence[Row]) -> str | None:
     """Compare a chunk's costs with those of playing it again.
 
     Returns the largest change in words, or None if rounding explains all of the changes.
@@ -68,7 +90,3 @@ def change_in_play(kept: Sequence[Row], replayed: Sequence[Row]) -> str | None:
         return None
     worst = int(moved.argmax())
     return f"seed {kept[worst]['seed']} had cost {old[worst]} and now has {new[worst]}"
-
-
-def _name(number: int) -> str:
-    return f"{UNFINISHED}{number}.json"

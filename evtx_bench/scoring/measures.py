@@ -5,8 +5,7 @@ in each. The tables are dicts of NumPy arrays, because a study measures thousand
 DataFrame costs more to build than its numbers do.
 """
 
-import hashlib
-import pickle
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -14,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from evtx_gym import GridEpisode, ThermalAging, Trace, optimum
+from evtx_gym import GridEpisode, Node, Trace
 from evtx_gym.problem.episode import at_or_below
 from evtx_gym.problem.power_flow import ACFlow
 from evtx_gym.rendering.text import clock_text
@@ -22,6 +21,7 @@ from evtx_gym.support.arrays import Array
 
 Columns = dict[str, Array]
 
+FAILURE_C = 140.0  # From about this hot spot, IEC 60076-7 warns of gas bubbles in the oil.
 SHORT_SHARE = 0.01  # A driver who lacks less of their energy than this is not left short.
 # Actions are float32, so a controller cannot land closer than this to a limit or a target.
 _ROUNDING = 1e-5
@@ -38,8 +38,6 @@ _FEATURE_COLUMNS = {
     "phases": ("voltage_cost", "overload_cost"),
     "sun": ("solar_kwh", "solar_exported_kwh"),
 }
-_MOST_BOUNDS = 100_000
-_bounds: dict[bytes, float] = {}  # By a hash of the episode, since every agent plays the same ones.
 
 
 def measure(trace: Trace, judged: range | None = None, day_steps: int | None = None) -> "Measures":
@@ -90,11 +88,7 @@ class Measures:
         With phases, heat and overloads go by the AC power flow's current in the worst phase.
         """
         episode, load_kw = self.trace.episode, self._load_kw
-        max_hot_spot_c = [
-            node.aging.max_hot_spot_c if isinstance(node.aging, ThermalAging) else np.inf
-            for node in episode.nodes
-        ]
-        excess_k = self._heat("hot_spot_c") - max_hot_spot_c
+        excess_k = self._heat("hot_spot_c") - hot_spot_limits_c(episode.nodes)
         # Of the limit on import or on export, whichever the load is nearer to.
         excess_kw = np.maximum(load_kw - self._import_limit_kw, -load_kw - episode.limit_kw)
         by_current = {}
@@ -192,12 +186,9 @@ class Measures:
 
     @cached_property
     def energy(self) -> Columns:
-        """The energy through the first node, and its bill less what export earns: [day]."""
+        """The energy through the first node, and the cost of the batteries' wear: [day]."""
         trace, episode = self.trace, self.trace.episode
         given_kw, no_kw = np.maximum(-trace.power_kw, 0), np.zeros(episode.steps)
-        price = episode.price_per_kwh
-        if episode.meter:
-            price = np.where(trace.load_kw > 0, price, episode.meter.export_price_per_kwh)
         per_hour = {
             "charged_kwh": np.maximum(trace.power_kw, 0).sum(axis=0),
             "given_kwh": given_kw[~episode.is_storage].sum(axis=0),
@@ -205,7 +196,6 @@ class Measures:
             "base_kwh": trace.nodes[0].base_load_kw,
             "solar_kwh": no_kw if episode.solar_kw is None else episode.solar_kw.sum(axis=0),
             "exported_kwh": np.maximum(-trace.load_kw, 0),
-            "energy_bill": trace.load_kw * price,
             "wear_cost": episode.batteries.wear_per_kwh @ given_kw if episode.batteries else no_kw,
         }
         return {key: self._hours(self._by_day(values)) for key, values in per_hour.items()}
@@ -290,6 +280,16 @@ def _voltage_row(flow: ACFlow, linear_error_pu: Array, steps: slice) -> dict[str
     }
 
 
+def joined(tables: Sequence[Columns]) -> Columns:
+    """Put tables with the same columns end to end."""
+    return {key: np.concatenate([table[key] for table in tables]) for key in tables[0]}
+
+
+def hot_spot_limits_c(nodes: Iterable[Node], otherwise_c: float = np.inf) -> list[float]:
+    """Return each node's limit on the hot spot. Only a node with thermal aging has its own."""
+    return [getattr(node.aging, "max_hot_spot_c", otherwise_c) for node in nodes]
+
+
 def starts(power_kw: Array) -> Array:
     """Count how often each EV's power starts or turns around, from power as [EV, step]."""
     direction = (power_kw > _LEAST_KW).view(np.int8) - (power_kw < -_LEAST_KW).view(np.int8)
@@ -311,7 +311,7 @@ def unavoidable_unmet_kwh(episode: GridEpisode) -> Array:
 
 
 def measure_episode(trace: Trace) -> dict[str, Any]:
-    """An episode's row of results.csv: its measures as one day, its cost terms and its regret."""
+    """An episode's row of results.csv: its measures as one day, and the terms of its cost."""
     return _results_row(measure(trace))
 
 
@@ -338,14 +338,14 @@ def split_off_nodes(measured: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]
 def _results_row(measures: Measures) -> dict[str, Any]:
     trace, episode, sessions = measures.trace, measures.trace.episode, measures.sessions
     day = {key: float(values[0]) for key, values in measures.days.items()}
-    session_count, cost = max(day["sessions"], 1), trace.cost
+    session_count = max(day["sessions"], 1)
     unservable = sessions["unavoidable_unmet_kwh"] > _ROUNDING * sessions["energy_kwh"]
     row = {
-        "cost": cost,
+        "cost": trace.cost,
         "aging_hours": trace.aging_hours,
         "unmet_kwh": day["unmet_kwh"],
         "peak_kw": day["peak_kw"],
-        "regret": cost - _lower_bound(episode),
+        "regret": np.nan,  # `score` fills it in, since all agents share an episode's bound.
         "aging_cost": trace.aging_cost,
         "unmet_cost": trace.unmet_cost,
         "critical_unmet_kwh": trace.critical_unmet_kwh,
@@ -370,13 +370,3 @@ def _results_row(measures: Measures) -> dict[str, Any]:
         row |= {key: measures.energy[key].item() for key in ("given_kwh", "storage_given_kwh")}
     voltages = measures.voltages
     return row | {key: voltages[key].item() for key in voltages if not key.endswith("_node")}
-
-
-def _lower_bound(episode: GridEpisode) -> float:
-    """The proved bound on an episode's cost. It is solved once, whichever agent asks first."""
-    key = hashlib.sha256(pickle.dumps(episode)).digest()
-    if key not in _bounds:
-        if len(_bounds) >= _MOST_BOUNDS:
-            _bounds.clear()
-        _bounds[key] = optimum(episode).lower_bound
-    return _bounds[key]

@@ -6,14 +6,13 @@ resuming treat it like any other scenario.
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
 import numpy as np
 from ruamel.yaml import YAML, YAMLError
 
-from evtx_bench.scoring.matches import Match
 from evtx_gym import InputError, Scenario
 from evtx_gym.scenarios.loading import with_fields
 
@@ -65,7 +64,7 @@ def options_of(scenario: Scenario, vary: Vary) -> list[Option]:
     options = []
     for combination in product(*choices.values()):
         values = dict(zip(choices, combination, strict=True))
-        name = f"{scenario.name} with {describe_values(values)}"
+        name = f"{scenario.name} with " + ", ".join(f"{key}={values[key]}" for key in values)
         cells = {field: _as_cell(value) for field, value in values.items()}
         options.append(Option(cells, with_fields(scenario, values, name), scenario.name))
     if len({tuple(map(option.scenario.day, _SEEDS_COMPARED)) for option in options}) > 1:
@@ -74,17 +73,6 @@ def options_of(scenario: Scenario, vary: Vary) -> list[Option]:
             "the options cannot be compared day by day. Run each on its own."
         )
     return options
-
-
-def describe_values(values: Mapping[str, Any]) -> str:
-    """Write an option's values as "transformer.rated_kw=63, ev_scale=2"."""
-    return ", ".join(f"{field}={value}" for field, value in values.items())
-
-
-def labelled(matches: Iterable[Match], options: Iterable[Option]) -> list[Match]:
-    """Give each match its option's values as labels, which become columns of the results."""
-    values = {option.scenario.name: option.values for option in options}
-    return [replace(one, labels=one.labels | values[one.scenario.name]) for one in matches]
 
 
 def _checked_values(field: str, values: Iterable[Any]) -> list[Any]:

@@ -1,6 +1,7 @@
 """Running tasks here, in other processes, or on a Dask cluster, through joblib."""
 
 import copyreg
+import gc
 import io
 import os
 import pickle
@@ -8,13 +9,14 @@ import threading
 import time
 import uuid
 from collections.abc import Callable, Generator, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeVar
 
 import cloudpickle
 import joblib
 
+from evtx_bench.scoring.progress import tracked
 from evtx_gym import InputError
 from evtx_gym.support.errors import require_extra
 
@@ -37,16 +39,25 @@ class Workers:
         self.in_this_process = settings["n_jobs"] == 1
         self.share_the_disk = client is None
 
-    def run(self, tasks: Mapping[Key, Callable[[], Result]]) -> Generator[tuple[Key, Result]]:
-        """Yield each task's key and result, in the order that they finish."""
+    @property
+    def count(self) -> int:
+        """How many tasks can run at once."""
+        with joblib.parallel_config(**self._settings):
+            return int(joblib.effective_n_jobs(None))
+
+    def run(
+        self, tasks: Mapping[Key, Callable[[], Result]], progress: str | None = None
+    ) -> Generator[tuple[Key, Result]]:
+        """Yield each task's key and result as it finishes, under a progress bar with this label."""
         # A task carries its data inside it. joblib would scatter arguments to single workers,
         # and lose them with a worker that dies.
-        calls = (
-            joblib.delayed(partial(_call, key, task if self.in_this_process else _pickled(task)))()
-            for key, task in tasks.items()
-        )
+        keys = list(tasks)
+        sent = (task if self.in_this_process else _pickled(task) for task in tasks.values())
+        calls = (joblib.delayed(partial(_call, *numbered))() for numbered in enumerate(sent))
         with joblib.parallel_config(**self._settings):
-            yield from joblib.Parallel(return_as="generator_unordered", batch_size=1)(calls)
+            finished = joblib.Parallel(return_as="generator_unordered", batch_size=1)(calls)
+            for number, result in tracked(finished, progress, len(keys)):
+                yield keys[number], result
 
     def run_sending(
         self, tasks: Mapping[Key, Callable[[Send], Result]], receive: Send
@@ -87,18 +98,18 @@ def stop_if_abandoned() -> None:
 @contextmanager
 def workers(jobs: int | str) -> Iterator[Workers]:
     """The workers for a number of processes (-1 for one a core), or a Dask scheduler's address."""
-    with ExitStack() as stack:
-        if ":" in str(jobs):
-            client = stack.enter_context(_dask_client(str(jobs)))
+    if ":" in str(jobs):
+        with _dask_client(str(jobs)) as client:
             settings = {"backend": "dask", "n_jobs": -1, "wait_for_workers_timeout": _WAIT_SECONDS}
             yield Workers(settings, client)
-        else:
-            watch = {"initializer": _end_with, "initargs": (os.getpid(),)}
-            yield Workers({"backend": "loky", "n_jobs": _process_count(jobs), **watch})
+    else:
+        start = {"initializer": _start_worker, "initargs": (os.getpid(), gc.get_threshold())}
+        yield Workers({"backend": "loky", "n_jobs": _process_count(jobs), **start})
 
 
-def _end_with(parent: int) -> None:
-    """End this worker when its parent ends, even by a kill that let it tell nobody."""
+def _start_worker(parent: int, gc_threshold: tuple[int, ...]) -> None:
+    """Collect garbage as the parent does, and end when it ends, even if it is killed."""
+    gc.set_threshold(*gc_threshold)
 
     def watch() -> None:
         while os.getppid() == parent:

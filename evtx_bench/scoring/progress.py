@@ -2,13 +2,15 @@
 
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 from rich import progress
 from rich.console import Console
+
+Item = TypeVar("Item")
 
 _LOG_SECONDS = 10
 
@@ -40,11 +42,11 @@ def progress_bar(label: str | None, total: float | None = None, done: int = 0) -
     (task,) = bar.tasks
 
     def advance(now_done: float, remark: str = "", /) -> None:
-        text = f"{label} {remark}".rstrip()
+        text = f"{label}"
         if total and now_done > done:
             left_seconds = (task.elapsed or 0) * max(total - now_done, 0) / (now_done - done)
             text += f": {min(now_done / total, 1):.0%}, about {_clock(left_seconds)} left"
-        bar.update(task.id, completed=now_done, status=text)
+        bar.update(task.id, completed=now_done, status=f"{text} ({remark})" if remark else text)
 
     def keep_logging() -> None:
         while label and not has_bar and not ended.wait(_LOG_SECONDS):
@@ -56,6 +58,14 @@ def progress_bar(label: str | None, total: float | None = None, done: int = 0) -
             yield advance
     finally:
         ended.set()
+
+
+def tracked(items: Iterable[Item], label: str | None, total: int) -> Iterator[Item]:
+    """Yield the items under a `progress_bar` that counts them."""
+    with progress_bar(label, total) as advance:
+        for done, item in enumerate(items, 1):
+            yield item
+            advance(done)
 
 
 def _clock(seconds: float) -> str:

@@ -19,16 +19,6 @@ from evtx_gym import InputError
 from evtx_gym.envs.sb3_models import ended_together, is_rescaled
 from evtx_gym.support.errors import require_extra
 
-_DAMAGE = (
-    ValueError,
-    KeyError,
-    TypeError,
-    RuntimeError,
-    AttributeError,
-    EOFError,
-    pickle.PickleError,
-    zipfile.BadZipFile,
-)
 _SHARED_NAMES = ("vecnormalize.pkl", "vec_normalize.pkl")
 TRUSTED = "trusted:"  # Before a zip's path, it lets the zip run its own code.
 _FIELDS = re.compile(
@@ -138,9 +128,11 @@ def _read_zip(path: Path, trusted: bool) -> tuple[dict[str, Any], Any]:
                     data[name] = _unpickle(base64.b64decode(value[":serialized:"]), trusted)
             weights = io.BytesIO(archive.read("policy.pth"))
         return data, _policy(data, torch.load(weights, "cpu", weights_only=True))
+    except _NeedsCodeError:
+        raise
     except ImportError as error:
         raise InputError(f"{path}: {error}. Install the package that trained it.") from None
-    except _DAMAGE as error:
+    except Exception as error:  # A damaged zip or pickle can raise nearly anything.
         raise InputError(
             f"{path}: cannot be loaded as a Stable-Baselines3 model ({error}). "
             "Load it yourself, and name it as module:callable."
@@ -186,7 +178,9 @@ def _read_statistics(file: Path, shape: tuple[int, ...], trusted: bool) -> Any:
 
     try:
         normalizer = _unpickle(file.read_bytes(), trusted)
-    except (*_DAMAGE, ImportError, IndexError):
+    except _NeedsCodeError:
+        raise
+    except Exception:  # As in `_read_zip`.
         normalizer = None
     if not isinstance(normalizer, VecNormalize) or normalizer.observation_space.shape != shape:
         raise InputError(

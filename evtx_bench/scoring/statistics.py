@@ -281,7 +281,11 @@ def _interquartile_mean(regrets: Sequence[tuple[Array, Array]]) -> Estimate:
         regrets: For each task, the agent's regret as [run, day], and urgency's by day. A block of
             days may stand for a day.
     """
-    from scipy.stats import trim_mean  # It takes half a second to load.
+
+    def middle_mean(scores: Array) -> Array:
+        # As scipy.stats.trim_mean, which takes half a second to load.
+        cut = scores.shape[-1] // 4
+        return np.sort(scores)[..., cut : -cut or None].mean(axis=-1)
 
     def resamples(count: int) -> Array:
         # The same for tasks of one size, which may share their models or their seeds.
@@ -295,13 +299,13 @@ def _interquartile_mean(regrets: Sequence[tuple[Array, Array]]) -> Estimate:
         times_drawn = np.array([np.bincount(drawn, minlength=days) for drawn in resamples(days)])
         with np.errstate(divide="ignore", invalid="ignore"):
             over_days.append(1 - times_drawn @ regret.T / (times_drawn @ urgency)[:, None])
-    iqm = float(trim_mean(np.concatenate(scores), 0.25))
+    iqm = float(middle_mean(np.concatenate(scores)))
     runs = min((len(regret) for regret, _ in regrets if len(regret) > 1), default=1)
     days = min(len(urgency) for _, urgency in regrets)
     if days < 2:
         return Estimate(iqm, np.nan)
     run_variance, day_variance = (
-        trim_mean(np.hstack(drawn), 0.25, axis=1).var() * count / max(count - 1, 1)
+        middle_mean(np.hstack(drawn)).var() * count / max(count - 1, 1)
         for drawn, count in ((over_runs, runs), (over_days, days))
     )
     return Estimate(iqm, _margin(run_variance, runs, day_variance, days))

@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 import baselines
+from evtx_bench.scoring.matches import lower_bounds
 from evtx_bench.scoring.seed_lists import MAX_SEEDS, episode_seeds
-from evtx_gym import load_scenario, optimum
+from evtx_gym import load_scenario
 from evtx_gym.envs.rollouts import rollouts
 from evtx_gym.problem.episode import check_constraint
 from evtx_gym.scenarios.loading import ScenarioLike
-from evtx_gym.solvers.offline import TOLERANCE, constrained_bounds
+from evtx_gym.solvers.offline import TOLERANCE
 from evtx_gym.support.errors import checked_number, require_extra
 
 if TYPE_CHECKING:
@@ -61,12 +62,10 @@ class Validation:
         days = [self.scenario.day(seed) or str(seed) for seed in self._seeds]
         _, day, repeats = np.unique(days, return_inverse=True, return_counts=True)
         self._weights = 1 / repeats[day] / len(repeats)
-        played = [self.scenario.episode(seed) for seed in self._seeds]
-        if constraint is None:
-            self.bound = self._mean([optimum(episode).lower_bound for episode in played])
-            self.budget = 0.0
-        else:
-            self.bound = self._mean(constrained_bounds(played, constraint))
+        self.bound = self._mean(lower_bounds(self.scenario, tuple(self._seeds), constraint))
+        self.budget = 0.0
+        if constraint:
+            played = map(self.scenario.episode, self._seeds)
             self.budget = self._mean([episode.budget(constraint) for episode in played])
         self._urgency_cost = self._play("urgency")[0]
         self.history: list[tuple[int, Score]] = []

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
+from typing import Any
 
 import pandas as pd
 
@@ -10,18 +10,19 @@ import baselines
 from evtx_bench.report.comparison import TEMPLATE, Comparison, Standing
 from evtx_bench.report.figures import sweep_figure
 from evtx_bench.report.metrics import Metric
-from evtx_bench.report.run_folder import REPORT, RunFolder, describe
-from evtx_bench.report.run_record import START_OVER
+from evtx_bench.report.run_folder import RunFolder, describe
 from evtx_bench.scoring.comparison import load_scenarios, pair_up, quick_on
 from evtx_bench.scoring.contenders import REFERENCE, installed, named
-from evtx_bench.scoring.kept_chunks import KeptChunks
-from evtx_bench.scoring.matches import ChangedAgentError, score
-from evtx_bench.scoring.options import Option, Vary, labelled, options_of
+from evtx_bench.scoring.matches import score
+from evtx_bench.scoring.options import Option, Vary, options_of
 from evtx_bench.scoring.parallel import workers
 from evtx_bench.scoring.seed_lists import seeds_on
 from evtx_bench.scoring.statistics import by_day, estimate
 from evtx_bench.studies.ceiling import ceiling_tables, hides_the_truth
-from evtx_gym import InputError, Scenario
+from evtx_gym import Scenario
+
+# A bound, a planner, the reference, two rules and no control. They play every scenario.
+_DEFAULT_AGENTS = ("optimum", "mpc", REFERENCE, "llf", "proportional", "uncontrolled")
 
 
 def run_bench(
@@ -40,7 +41,7 @@ def run_bench(
 
     Args:
         scenario_names: Built-in names or YAML paths.
-        agents: As `--agent` takes them. With none, every baseline that fits plays.
+        agents: As `--agent` takes them. "all" stands for every baseline that fits.
         seeds: The episodes to play.
         folder: Where the run is written, or resumed from.
         jobs: A number of processes, or the address of a Dask scheduler.
@@ -57,11 +58,10 @@ def run_bench(
         for scenario in scenarios:
             hides_the_truth(scenario)  # Refuses one without a ceiling, before anything is played.
     seeds_of_days = {one.name: seeds_on(one, days) for one in scenarios if days is not None}
-    contenders = named([*agents, REFERENCE] if agents else _all_baselines(folder, scenarios))
-    matches = [
-        replace(match, seeds=seeds_of_days.get(match.scenario.name, ()))
-        for match in labelled(pair_up(scenarios, contenders, constraint), options)
-    ]
+    contenders = named(_agent_names(agents, folder, scenarios))
+    matches = pair_up(options, contenders, constraint)
+    for match in matches:
+        match.seeds = seeds_of_days.get(match.scenario.name, ())
     settings = {
         "scenarios": [describe(scenario) for scenario in scenarios],
         "agents": [[contender.name, contender.fingerprint] for contender in contenders],
@@ -70,40 +70,18 @@ def run_bench(
         **({"constraint": constraint} if constraint else {}),
     }
     with workers(jobs) as pool, folder.running(settings):
-        if folder.is_finished:
-            print(f"The run has finished already. Its report is {folder.path / REPORT}.")
-            return
-        kept = KeptChunks(folder.path, folder.claim)
-        try:
-            results = score(matches, seeds, pool, progress="Playing", keep_in=kept)
-        except ChangedAgentError as error:
-            raise InputError(
-                f"{error} Either it or what it loads has changed, or it acts at random, and two "
-                f"agents must not share a name. Put the earlier one back, or {START_OVER}."
-            ) from None
-        ceiling_board = None
+        results = score(matches, seeds, pool, keep_in=folder)
+        comparison, template = Comparison(results, matches), TEMPLATE
+        context: dict[str, Any] = {}
         if ceiling:
-            ceiling_days, ceiling_board = ceiling_tables(scenarios, results, pool)
+            ceiling_days, context["ceiling"] = ceiling_tables(scenarios, results, pool)
             folder.write_csv("ceiling.csv", ceiling_days)
-        _publish(folder, Comparison(results, matches), options, ceiling_board)
-        folder.discard(kept.names)
-
-
-def _publish(
-    folder: RunFolder, comparison: Comparison, options: list[Option], ceiling: pd.DataFrame | None
-) -> None:
-    """Write the usual report or, if fields were varied, the one that sets the options together."""
-    if not (fields := list(options[0].values)):
-        return comparison.publish(folder, TEMPLATE, ceiling=ceiling)
-    sweep = _sweep(comparison, options)
-    return comparison.publish(
-        folder,
-        "studies/bench_options.html.jinja",
-        ceiling=ceiling,
-        sweep=sweep,
-        fields=[Metric(field, field, is_exact=True) for field in fields],
-        figure=sweep_figure(sweep, fields, comparison.colors),
-    )
+        if vary:
+            template, sweep = "studies/bench_options.html.jinja", _sweep(comparison, options)
+            figure = sweep_figure(sweep, list(vary), comparison.colors)
+            fields = [Metric(field, field, is_exact=True) for field in vary]
+            context |= {"sweep": sweep, "fields": fields, "figure": figure}
+        comparison.publish(folder, template, **context)
 
 
 def _sweep(comparison: Comparison, options: list[Option]) -> pd.DataFrame:
@@ -134,10 +112,15 @@ def _changes(agent: str, option: Standing, first: Standing) -> dict[str, float]:
     return changes
 
 
-def _all_baselines(folder: RunFolder, scenarios: Sequence[Scenario]) -> list[str]:
-    """The baselines that fit the scenarios or, for a resumed run, those that it began with."""
+def _agent_names(given: Sequence[str], folder: RunFolder, scenarios: list[Scenario]) -> list[str]:
+    """Return the agents to play. By default, a resumed run has the baselines that it began with."""
+    if "all" in given:
+        fitting = installed(quick_on(scenarios, baselines.NAMES), scenarios)
+        given = [*(name for name in given if name != "all"), *fitting]
+    if given:
+        return [*given, REFERENCE]
     with suppress(KeyError, TypeError, ValueError):
         earlier = [name for name, _ in folder.earlier_settings["agents"]]
         if set(earlier) <= set(baselines.NAMES):  # A record does not get to name code to run.
             return earlier
-    return installed(quick_on(scenarios, baselines.NAMES), scenarios)
+    return list(_DEFAULT_AGENTS)

@@ -74,7 +74,7 @@ def find(path, agent, seeds=(0, 1), **bounds):
     agent = contender(agent, agent) if isinstance(agent, str) else agent
     with workers(1) as pool:
         study = Study(site, limits(**bounds), 500, seeds, pool)
-        study.find([case := Case(agent, site)])
+        study.find(case := Case(agent, site))
         return study.findings[case]
 
 
@@ -296,8 +296,7 @@ def searched(limits, days_of, **options):
         return Outcome(days.index.to_numpy(), days.index.to_numpy(), nodes)
 
     search = Search(limits, 500, {0: played(0)}, **options)
-    while counts := search.next_counts():
-        search.outcomes |= {count: played(count) for count in counts}
+    search.run(played)
     return search
 
 

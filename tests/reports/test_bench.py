@@ -60,7 +60,7 @@ def test_an_interrupted_run_goes_on_where_it_stopped(cli, tmp_path, monkeypatch)
     assert "--resume" in cli(*QUICK, "--seeds", "0:50", exits=130)
     assert "other seeds" in cli(*QUICK, "--seeds", "0:60", "--resume", exits=2)
     cli(*QUICK, "--seeds", "0:50", "--overwrite", "--resume")
-    assert len(played) == 4 + 1 + 1  # The interrupted chunk, and the kept one that is checked.
+    assert len(played) == 4 + 1 + 2  # The interrupted chunk, and each agent's that is checked.
     cli(*QUICK[:-1], "whole", "--seeds", "0:50")
     assert (tmp_path / "out/results.csv").read_text() == (
         tmp_path / "whole/results.csv"

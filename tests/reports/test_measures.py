@@ -6,7 +6,7 @@ from grids import grid
 
 import baselines
 from evtx_bench import compare, summarize
-from evtx_bench.scoring import measures
+from evtx_bench.scoring import matches
 from evtx_bench.scoring.measures import measure, measure_episode, starts
 from evtx_gym import (
     Batteries,
@@ -56,12 +56,11 @@ def test_sessions_count_on_their_day_of_arrival_and_power_when_it_flows(two_days
         "unmet_kwh": [11, 0],
         "unavoidable_unmet_kwh": [6, 0],
     }
-    assert lists(two_days.energy, "charged_kwh", "exported_kwh", "energy_bill") == {
+    assert lists(two_days.energy, "charged_kwh", "exported_kwh") == {
         "charged_kwh": [10, 7],
         "exported_kwh": [0, 33],
-        "energy_bill": [15, 4.2],
     }
-    assert two_days.without_charging.energy["energy_bill"] == pytest.approx([10, 1.5])
+    assert not two_days.without_charging.energy["charged_kwh"].any()
 
 
 def test_limits_are_judged_by_day_and_node_in_both_directions(two_days):
@@ -155,8 +154,8 @@ def test_with_phases_a_cable_is_loaded_by_the_current_in_its_worst_phase():
 
 def test_each_days_bound_is_solved_once_and_compare_stays_flat(monkeypatch):
     solved = []
-    monkeypatch.setattr(measures, "_bounds", {})
-    monkeypatch.setattr(measures, "optimum", lambda day: solved.append(day) or optimum(day))
+    matches.lower_bounds.cache_clear()
+    monkeypatch.setattr(matches, "optimum", lambda day: solved.append(day) or optimum(day))
     results = compare(scenarios="heat", seeds=[0, 1])
     assert len(solved) == 2
     assert {"optimum", "oracle"} & set(results["agent"]) == {"optimum"}
