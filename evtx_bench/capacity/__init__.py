@@ -17,6 +17,8 @@ from evtx_bench.scoring.parallel import workers
 from evtx_gym import InputError, load_scenario
 from evtx_gym.scenarios.loading import with_usual_errors
 from evtx_gym.scenarios.scenario import DescribedScenario
+from evtx_gym.support.errors import checked_number
+from evtx_gym.support.limits import MAX_EVS
 
 _AGENTS = ("uncontrolled", "llf")
 _DAYS, _STREET_DAYS = 100, 40  # An AC flow makes a day ten times as slow.
@@ -37,8 +39,7 @@ def run_capacity(
 
     The arguments are the command's options. An empty list asks for the default.
     """
-    if max_evs < 1:
-        raise InputError(f"--max-evs must be 1 or more, not {max_evs}.")
+    checked_number("--max-evs", max_evs, 1, MAX_EVS)
     written = load_scenario(scenario_name)
     assert isinstance(written, DescribedScenario)
     limits = limits_of(written, limit_options)

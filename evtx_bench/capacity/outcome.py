@@ -118,10 +118,8 @@ class Outcome:
         if measure == DELIVERED:
             return self._cause_of_shortfall(bound, scenario)
         index = int(np.nanargmax(worse_sign(measure) * limit.leveled(self.by_node(measure))))
-        node, bound = (
-            scenario.nodes[index],
-            limit.node_bounds[index] if limit.node_bounds else bound,
-        )
+        node = scenario.nodes[index]
+        bound = limit.node_bounds[index] if limit.node_bounds else bound
         of_node = "" if scenario.transformer else f" of {node.name}"
         if measure == AGING:
             return Cause(f"the mean aging rate{of_node} passes {bound:g} h/h", node.name)

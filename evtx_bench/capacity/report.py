@@ -23,11 +23,11 @@ from evtx_bench.capacity.limits import (
 from evtx_bench.capacity.outcome import CSV_COLUMNS
 from evtx_bench.capacity.study import Finding, Study
 from evtx_bench.report.agents import agent_colors
-from evtx_bench.report.figures import PLAIN_NUMBERS, new_axes
+from evtx_bench.report.figures import LIMIT_LINE, PLAIN_NUMBERS, new_axes
 from evtx_bench.report.metrics import METRICS
 from evtx_bench.report.page import publish
 from evtx_bench.report.run_folder import RESULTS, RunFolder
-from evtx_gym.rendering.style import ALERT, INK, shortened, styled
+from evtx_gym.rendering.style import INK, shortened, styled
 from evtx_gym.scenarios.periods import Site
 
 # Each measure's entry in the catalogue of metrics, which labels it in tables and figures.
@@ -122,7 +122,7 @@ def _finding_row(finding: Finding) -> dict[str, Any]:
         "finding": finding,
         "EVs a day": finding.count_text,
         "With one EV more": finding.cause_text,
-        "Aims under the limits by": finding.margin_text,
+        "Safety margin": finding.margin_text,
         **{metric.key: outcome.value(measure) for measure, metric in _METRICS.items()},
         "worst_day_share": outcome.by_day(DELIVERED).min(),
     }
@@ -175,7 +175,7 @@ def curve_figure(limit: Limit, by_agent: Mapping[str, Finding]) -> Figure:
         answer = curve.loc[curve.index == finding.capacity.evs, measure]
         axes.plot(answer, "o", color=color, mfc="white", mew=1.6, zorder=4)
     if limit.bound is not None:
-        axes.axhline(limit.bound, color=ALERT, linestyle="--", linewidth=1, label="limit")
+        axes.axhline(limit.bound, label="limit", **LIMIT_LINE)
     if measure == AGING:
         axes.set_yscale("log")
         axes.yaxis.set(major_formatter=PLAIN_NUMBERS, minor_formatter=NullFormatter())

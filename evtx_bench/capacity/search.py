@@ -7,7 +7,7 @@ is widened by the uncertainty of their mean energy.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any
 
@@ -46,11 +46,6 @@ class Capacity:
         """Whether a worst day binds. More days may hold a worse one, so there is no lower end."""
         return any(limit.by_worst_day for limit in self.binding)
 
-    @property
-    def is_two_sided(self) -> bool:
-        """Whether the interval has two ends: some count passes, and all days together bind."""
-        return self.evs >= 0 and bool(self.binding) and not self.at_most
-
     def __str__(self) -> str:
         """Write the count with what qualifies it, such as "at most 14"."""
         qualifier = "at most " if self.at_most else "" if self.binding else "at least "
@@ -81,9 +76,7 @@ class Search:
     is_unbalanced: bool = False
     energy_margin: float = 0.0
     are_dates: bool = False
-
-    def __post_init__(self) -> None:
-        self._samples_by_count: dict[int, Array] = {}
+    _samples_by_count: dict[int, Array] = field(default_factory=dict, init=False)
 
     @property
     def day_count(self) -> int:
@@ -114,12 +107,8 @@ class Search:
             # An overload is 0 until it begins, so its curve does not say where. And on a curve that
             # bends, the estimates creep down from above. Bisect in both cases.
             *_, before_last, last = self.outcomes
-            is_creeping = last == high < before_last
-            guess = (
-                (low + high) / 2
-                if estimate == low or (is_creeping and high - low > 4)
-                else estimate
-            )
+            is_creeping = last == high < before_last and high - low > 4
+            guess = (low + high) / 2 if estimate == low or is_creeping else estimate
             # After a count that passed, round up, so that the next is likely to close the bracket.
             guess = math.ceil(guess) if last == low else guess
             least_step = max((high - low) // 8, 1)  # So that a poor guess still narrows the gap.

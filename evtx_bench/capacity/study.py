@@ -89,8 +89,9 @@ class Finding:
 
     @property
     def has_interval(self) -> bool:
-        """Whether the days can give an interval with two ends."""
-        return self.capacity.is_two_sided and self.search.day_count > 1
+        """Whether its interval has two ends: some count passes, and several days together bind."""
+        found, has_days = self.capacity, self.search.day_count > 1
+        return has_days and found.evs >= 0 and bool(found.binding) and not found.at_most
 
     @property
     def margin_text(self) -> str | None:

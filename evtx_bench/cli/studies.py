@@ -90,6 +90,7 @@ def gif(
     import evtx_gym
     from evtx_bench.report.agents import agent_colors
     from evtx_bench.scoring.contenders import contender
+    from evtx_bench.scoring.progress import progress_bar
     from evtx_gym.rendering.renderer import gif_bytes
     from evtx_gym.support.files import write_atomically
 
@@ -98,7 +99,10 @@ def gif(
     if file.exists() and not overwrite:
         raise evtx_gym.InputError(f"{file} exists. Choose another name, or pass --overwrite.")
     site = evtx_gym.load_scenario(scenario)
-    trace = evtx_gym.rollout(contender(agent, agent).make(site), site, seed)
-    animation = gif_bytes(trace, f"{agent} on {site.name}", agent_colors([agent])[agent])
+    with progress_bar("Playing"):
+        trace = evtx_gym.rollout(contender(agent, agent).make(site), site, seed)
+    with progress_bar("Drawing", 1) as advance:
+        title, color = f"{agent} on {site.name}", agent_colors([agent])[agent]
+        animation = gif_bytes(trace, title, color, on_frame=advance)
     write_atomically(file, animation, replace=overwrite)
     print(f"Wrote {file}")

@@ -10,11 +10,9 @@ from matplotlib.figure import Figure
 
 from evtx_bench.replay.tables import Result
 from evtx_bench.report.agents import agent_colors
-from evtx_bench.report.figures import WIDTH_INCHES, new_axes
+from evtx_bench.report.figures import LIMIT_LINE, WIDTH_INCHES, new_axes
 from evtx_gym import ThermalAging
-from evtx_gym.rendering.style import ALERT, FAINT, INK, shortened, styled
-
-_LIMIT_LINE: Any = {"color": ALERT, "linestyle": "--", "linewidth": 1}
+from evtx_gym.rendering.style import FAINT, INK, shortened, styled
 
 
 @styled()
@@ -42,10 +40,10 @@ def worst_week(results: Collection[Result]) -> Figure:
     load.fill_between(steps["time"], steps["base_kw"], step="post", color=FAINT, label="base load")
     if node.max_kw is not None:
         if load.get_ylim()[0] < -node.max_kw / 2:
-            load.axhline(-node.max_kw, **_LIMIT_LINE)
-        load.axhline(node.max_kw, label="limit", **_LIMIT_LINE)
+            load.axhline(-node.max_kw, **LIMIT_LINE)
+        load.axhline(node.max_kw, label="limit", **LIMIT_LINE)
     if isinstance(node.aging, ThermalAging):
-        heat.axhline(node.aging.max_hot_spot_c, **_LIMIT_LINE)
+        heat.axhline(node.aging.max_hot_spot_c, **LIMIT_LINE)
     place = f" at {shortened(node.name, 14)}" if len(nodes) > 1 else ""
     load.set(title=f"The worst week{place}, from {start:%Y-%m-%d}", ylabel="Load (kW)", xmargin=0)
     load.xaxis.set_major_locator(dates.DayLocator())
@@ -57,7 +55,7 @@ def worst_week(results: Collection[Result]) -> Figure:
 @styled()
 def calendar(result: Result, all_days: pd.DataFrame) -> Figure:
     """Draw a cell for each of an agent's days, on the colour scale of all agents' days."""
-    column, label = "peak_hot_spot_c", "Hottest hot spot (°C)"
+    column, label = "peak_hot_spot_c", "Peak hot spot (°C)"
     if result.worst_by == "peak_kw":
         column, label = "peak_kw", "Peak load (kW)"
     date = result.days["date"].dt

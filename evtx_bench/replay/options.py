@@ -30,11 +30,10 @@ def report_context(results: Sequence[Result]) -> dict[str, Any]:
     across = growth or fields[-1]
     choices = [*(field for field in fields if field != across), "agent"]
     most_growth = {}
-    for choice, rows in (
-        options.sort_values(across, kind="stable").groupby(choices, sort=False) if growth else ()
-    ):
-        # An option carries a growth only if it also carries every smaller one.
-        most_growth[choice] = rows[growth][rows["outcome"].eq("passes").cummin()].max()
+    if growth:
+        for choice, rows in options.sort_values(growth, kind="stable").groupby(choices, sort=False):
+            # An option carries a growth only if it also carries every smaller one.
+            most_growth[choice] = rows[growth][rows["outcome"].eq("passes").cummin()].max()
     return {
         "options": options,
         "fields": [Metric(field, field, is_exact=True) for field in fields],
@@ -61,11 +60,9 @@ def _judged(results: Sequence[Result], growth: str | None) -> pd.DataFrame:
         deliverable_kwh = result.sessions["energy_kwh"].sum() - row["unavoidable_unmet_kwh"]
         withheld_kwh = row["unmet_kwh"] - row["unavoidable_unmet_kwh"]
         row["serves_drivers"] = bool(withheld_kwh <= (1 - _SERVED_SHARE) * deliverable_kwh)
-        hours_past = (
-            row["hours_overloaded"] + row["hours_too_hot"] + row.get("hours_outside_band", 0)
-        )
+        is_past = any(map(row.get, ("hours_overloaded", "hours_too_hot", "hours_outside_band")))
         row["can_fail"] = bool(row["peak_hot_spot_c"] > FAILURE_C + 0.5)
-        row["within_limits"] = not (hours_past or row["can_fail"])
+        row["within_limits"] = not (is_past or row["can_fail"])
         faults = {
             "past a limit": not row["within_limits"],
             "drivers short": not row["serves_drivers"],

@@ -53,11 +53,9 @@ def measure_stretch(plan: Plan, stretch: Stretch, played: Played) -> Measured:
     by_node["hours_overloaded_by_base"] = base.nodes["hours_overloaded"]
     by_day = found.days | found.energy | found.voltages
     # An episode never pays more for export than it asks for import, but a tariff may.
-    for name, load_kw in (
-        ("energy_bill", trace.load_kw),
-        ("base_energy_bill", trace.nodes[0].base_load_kw),
-    ):
-        bill = load_kw[first_step:] * _price_paid(series, load_kw[first_step:]) * site.step_hours
+    for name, played in (("energy_bill", trace), ("base_energy_bill", base.trace)):
+        load_kw = played.load_kw[first_step:]
+        bill = load_kw * _price_paid(series, load_kw) * site.step_hours
         by_day[name] = bill.reshape(stretch.days, -1).sum(axis=1)
     by_day["mean_price_per_kwh"] = series.price_per_kwh.reshape(stretch.days, -1).mean(axis=1)
     by_day["base_peak_kw"] = base.days["peak_import_kw"]
@@ -127,9 +125,7 @@ class Result:
         by_day_and_node = joined(list(self._read("nodes")))
         self.days = self._day_table(by_day_and_node)
         self.nodes = self._node_table(by_day_and_node)
-        self.worst_by = (
-            "life_lost_hours" if self.days["life_lost_hours"].notna().any() else "peak_kw"
-        )
+        self.worst_by = "peak_kw" if self.days["life_lost_hours"].hasnans else "life_lost_hours"
 
     def steps(self) -> Iterator[pd.DataFrame]:
         """A row for each step and node, one stretch at a time."""

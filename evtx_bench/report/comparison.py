@@ -17,8 +17,8 @@ from evtx_bench.report import figures
 from evtx_bench.report.agents import agent_colors
 from evtx_bench.report.metrics import CONSTRAINT_COSTS, COSTS, Metric
 from evtx_bench.report.page import publish
-from evtx_bench.report.run_folder import NODES, RESULTS, SUMMARY, RunFolder
-from evtx_bench.report.tables import paper_table
+from evtx_bench.report.run_folder import RESULTS, RunFolder
+from evtx_bench.report.tables import paper_tables
 from evtx_bench.scoring.contenders import REFERENCE
 from evtx_bench.scoring.matches import Match
 from evtx_bench.scoring.measures import FAILURE_C, split_off_nodes
@@ -56,7 +56,16 @@ def publish_comparison(
         template: `TEMPLATE`, or one that extends it.
         context: That template's further variables.
     """
-    Comparison(measured, matches).publish(folder, template, **context)
+    comparison = Comparison(measured, matches)
+    folder.write_csv(RESULTS, comparison.results)
+    folder.write_csv("summary.csv", comparison.summary)
+    folder.write_csv("nodes.csv", comparison.nodes)
+    for name, table in zip(
+        ("table.md", "table.tex"), paper_tables(comparison.results), strict=True
+    ):
+        folder.write(name, table)
+    notes = [note for standing in comparison.standings for note in standing.scenario.notes]
+    publish(folder, template, list(dict.fromkeys(notes)), comparison=comparison, **context)
 
 
 class Comparison:
@@ -84,16 +93,6 @@ class Comparison:
             Standing(self, [match for match in matches if match.labels["scenario"] == name])
             for name in self.summary["scenario"].unique()
         ]
-
-    def publish(self, folder: RunFolder, template: str, **context: Any) -> None:
-        """Write the files of `publish_comparison`."""
-        folder.write_csv(RESULTS, self.results)
-        folder.write_csv(SUMMARY, self.summary)
-        folder.write_csv(NODES, self.nodes)
-        folder.write("table.md", paper_table(self.results, "markdown"))
-        folder.write("table.tex", paper_table(self.results, "latex"))
-        notes = [note for standing in self.standings for note in standing.scenario.notes]
-        publish(folder, template, list(dict.fromkeys(notes)), comparison=self, **context)
 
     @cached_property
     def board(self) -> pd.DataFrame:
@@ -265,9 +264,7 @@ class Standing:
 
     def traces(self, agents: Sequence[str], seed: int) -> dict[str, Trace]:
         """Return one episode's trace under each of these agents that took part."""
-        return {
-            name: self.matches[name].trace(int(seed)) for name in agents if name in self.matches
-        }
+        return {key: self.matches[key].trace(int(seed)) for key in agents if key in self.matches}
 
     def day_figures(self) -> dict[str, Figure]:
         """Draw how each main agent plays the featured agent's worst episode."""

@@ -20,6 +20,7 @@ from evtx_gym.rendering.style import ALERT, FAINT, clock_axis, shortened, styled
 
 WIDTH_INCHES = 5.2  # Narrow, so that text stays legible on a phone.
 PLAIN_NUMBERS = FuncFormatter(lambda value, _: f"{value:g}")
+LIMIT_LINE: Any = {"color": ALERT, "linestyle": "--", "linewidth": 1}
 _NO_DATES = {"svg": {"Date": None}, "pdf": {"CreationDate": None}, "png": {}}
 _LINE_STYLES = ("-", "--", ":", "-.")
 _MOST_LEGEND_ENTRIES = 24
@@ -56,7 +57,7 @@ def load_figure(traces: Mapping[str, Trace], colors: Colors, title: str) -> Figu
             panels[1].plot(hours[1:], trace.heat.hot_spot_c, **line)
             panels[1].set_ylabel("Hot spot (°C)")
     if np.isfinite(limit_kw := episode.limit_kw[0]):
-        load.axhline(limit_kw, color=ALERT, linestyle="--", linewidth=1, label="limit")
+        load.axhline(limit_kw, label="limit", **LIMIT_LINE)
     load.set(ylabel="Load (kW)", title=title)
     clock_axis(panels[-1], episode.start_hour, episode.steps * episode.step_hours)
     panels[-1].set_xlabel("")

@@ -29,7 +29,7 @@ from evtx_gym.support.yaml_files import FORMAT
 
 Settings = dict[str, Any]
 
-REPORT, RESULTS, SUMMARY, NODES = "report.html", "results.csv", "summary.csv", "nodes.csv"
+REPORT, RESULTS = "report.html", "results.csv"
 UNFINISHED = "unfinished/"  # Work that is kept for --resume, until the run has finished.
 _PACKAGES = (
     "evtx-gym",

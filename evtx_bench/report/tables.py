@@ -14,10 +14,10 @@ from evtx_bench.report.agents import plain_name
 from evtx_bench.report.metrics import METRICS, MISSING, Metric, gap_closed, span
 from evtx_bench.scoring.contenders import REFERENCE
 from evtx_bench.scoring.statistics import aggregate, summarize
-from evtx_gym import InputError
 from evtx_gym.scenarios.seeds import FIRST_TRAINING_SEED
-from evtx_gym.support.errors import suggestion
+from evtx_gym.support.errors import check_choice
 
+_STYLES = ("markdown", "latex")
 _FOLD_WIDTH = 24  # In a terminal, longer text may take several lines.
 # pandas' own escaping misses <, >, | and a [ or * that follows a line break.
 _LATEX = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {
@@ -122,19 +122,20 @@ def paper_table(results: pd.DataFrame, style: str = "markdown") -> str:
         results: What `compare` returned, or `results.csv`. Several may be joined by `pd.concat`.
         style: "markdown", or "latex", which needs the booktabs package.
     """
-    escapes = {"markdown": _as_markdown, "latex": _as_latex}
-    if style not in escapes:
-        raise InputError(f"style cannot be {style!r}. {suggestion(str(style), escapes)}")
-    summary, escape = summarize(results).query("keeps_limit"), escapes[style]
+    check_choice("style", style, _STYLES)
+    return paper_tables(results)[_STYLES.index(style)]
+
+
+def paper_tables(results: pd.DataFrame) -> tuple[str, str]:
+    """Return `paper_table` in Markdown and in LaTeX."""
+    summary = summarize(results).query("keeps_limit")
     scores, caption = _gaps_closed(results, summary), _caption(results, summary)
-    cells = scores.map(escape).rename(columns=escape)
-    if style == "latex":
-        alignment = "l".ljust(cells.shape[1], "r")
-        latex = cells.to_latex(index=False, column_format=alignment, caption=escape(caption))
-        return latex.replace("\n", "\n\\centering\n", 1)
-    alignments = ["left"] + ["right"] * (cells.shape[1] - 1)
-    markdown = cells.to_markdown(index=False, disable_numparse=True, colalign=alignments)
-    return f"{markdown}\n\n{caption}\n"
+    sides = ["left"] + ["right"] * (scores.shape[1] - 1)
+    cells = scores.map(_as_markdown).rename(columns=_as_markdown)
+    markdown = cells.to_markdown(index=False, disable_numparse=True, colalign=sides)
+    cells, letters = scores.map(_as_latex).rename(columns=_as_latex), "".join(s[0] for s in sides)
+    latex = cells.to_latex(index=False, column_format=letters, caption=_as_latex(caption))
+    return f"{markdown}\n\n{caption}\n", latex.replace("\n", "\n\\centering\n", 1)
 
 
 def _gaps_closed(results: pd.DataFrame, summary: pd.DataFrame) -> pd.DataFrame:

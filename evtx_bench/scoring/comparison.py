@@ -58,11 +58,9 @@ def compare(
     given = (
         dict(agents) if isinstance(agents, Mapping) else {text: text for text in _as_list(agents)}
     )
-    bases = load_scenarios(_as_list(scenarios))
-    options = [option for base in bases for option in options_of(base, vary or {})]
-    loaded = [option.scenario for option in options]
+    options = load_options(_as_list(scenarios), vary or {})
     if baselines is USUAL_BASELINES:
-        baselines = quick_on(loaded, baselines)
+        baselines = quick_on((option.scenario for option in options), baselines)
     added = list(dict.fromkeys([*_as_list(baselines), REFERENCE]))
     for name, agent in given.items():
         if not isinstance(name, str):
@@ -83,6 +81,11 @@ def quick_on(scenarios: Iterable[Scenario], names: Iterable[str]) -> list[str]:
     if any(scenario.grid_features for scenario in scenarios):
         names = ("optimum" if name.startswith("oracle") else name for name in names)
     return list(dict.fromkeys(names))
+
+
+def load_options(scenarios: Iterable[ScenarioLike], vary: Vary) -> list[Option]:
+    """Load the scenarios, and return every option of each."""
+    return [option for base in load_scenarios(scenarios) for option in options_of(base, vary)]
 
 
 def load_scenarios(scenarios: Iterable[ScenarioLike]) -> list[Scenario]:
@@ -111,13 +114,12 @@ def pair_up(
     """
     matches = []
     for given in scenarios:
-        scenario, values = (
-            (given.scenario, given.values) if isinstance(given, Option) else (given, {})
-        )
+        option = given if isinstance(given, Option) else Option({}, given, given.name)
+        scenario = option.scenario
         check_constraint(constraint, scenario.nodes)
         for entry in contenders:
             for name, run in (entry.runs or {"": entry}).items():
-                labels = {"scenario": scenario.name, "agent": entry.name, **values}
+                labels = {"scenario": scenario.name, "agent": entry.name, **option.values}
                 labels |= {"run": name} if name else {}
                 matches.append(Match(labels, scenario, run.make(scenario), constraint))
     return matches

@@ -46,7 +46,7 @@ def kept_chunks(
     whole = (chunk for chunk in chunks if chunk.name in kept)
     by_match = [list(group) for _, group in groupby(whole, lambda chunk: chunk.labels)]
     probes = {tuple(chunk.name for chunk in group): group[0].play for group in by_match}
-    usable = {}
+    usable: dict[str, list[Row]] = {}
     for names, rows in workers.run(probes, "Checking kept episodes"):
         if change := _change_in_play(kept[names[0]], rows):
             agent, scenario = rows[0]["agent"], rows[0]["scenario"]

@@ -8,6 +8,7 @@ DataFrame costs more to build than its numbers do.
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,15 @@ _LEAST_KW = 1e-3  # Nor can it ask a battery for exactly 0 kW.
 _NODES = "nodes"  # The column in which an episode's row carries its rows of nodes.csv.
 _NODE_COLUMNS = ["peak_kw", "peak_hot_spot_c", "life_lost_hours", "hours_at_limit"]
 _NODE_COLUMNS += ["peak_current_kva", "peak_loading"]  # Only with phases.
-# The properties of `Trace` that are columns of results.csv only for sites with the feature.
+# The columns of results.csv, in their order. Those that are not measured here are the trace's own.
+_COLUMNS = (
+    *("cost", "aging_hours", "unmet_kwh", "peak_kw", "regret", "aging_cost", "unmet_cost"),
+    *("critical_unmet_kwh", "served_share", "hours_above_rating", "peak_hot_spot_c"),
+    *("life_lost_hours", "price_cost", "under_half_share", "overheat_kelvin_hours"),
+    *("hours_at_limit", "wanted_kwh", "unavoidable_unmet_kwh", "unservable_share"),
+    *("nearly_served_share", "most_starts", "base_past_limit_kw"),
+)
+# Those that only sites with a feature have.
 _FEATURE_COLUMNS = {
     "batteries": ("wear_cost", "storage_cost", "drained_evs"),
     "meter": ("export_cost", "peak_cost"),
@@ -340,32 +349,15 @@ def _results_row(measures: Measures) -> dict[str, Any]:
     day = {key: float(values[0]) for key, values in measures.days.items()}
     session_count = max(day["sessions"], 1)
     unservable = sessions["unavoidable_unmet_kwh"] > _ROUNDING * sessions["energy_kwh"]
-    row = {
-        "cost": trace.cost,
-        "aging_hours": trace.aging_hours,
-        "unmet_kwh": day["unmet_kwh"],
-        "peak_kw": day["peak_kw"],
+    found = day | {
         "regret": np.nan,  # `score` fills it in, since all agents share an episode's bound.
-        "aging_cost": trace.aging_cost,
-        "unmet_cost": trace.unmet_cost,
-        "critical_unmet_kwh": trace.critical_unmet_kwh,
-        "served_share": trace.served_share,
-        "hours_above_rating": trace.hours_above_rating,
-        "peak_hot_spot_c": day["peak_hot_spot_c"],
-        "life_lost_hours": day["life_lost_hours"],
-        "price_cost": trace.price_cost,
         "under_half_share": np.count_nonzero(sessions["is_under_half"]) / session_count,
-        "overheat_kelvin_hours": trace.overheat_kelvin_hours,
-        "hours_at_limit": day["hours_at_limit"],
-        "wanted_kwh": day["wanted_kwh"],
-        "unavoidable_unmet_kwh": day["unavoidable_unmet_kwh"],
         "unservable_share": np.count_nonzero(unservable) / session_count,
         "nearly_served_share": 1 - day["sessions_short"] / session_count,
         "most_starts": int(sessions["starts"].max(initial=0)),
-        "base_past_limit_kw": day["base_past_limit_kw"],
     }
-    for feature in sorted(episode.features):
-        row |= {key: getattr(trace, key) for key in _FEATURE_COLUMNS[feature]}
+    keys = chain(_COLUMNS, *(_FEATURE_COLUMNS[feature] for feature in sorted(episode.features)))
+    row = {key: found[key] if key in found else getattr(trace, key) for key in keys}
     if episode.batteries:
         row |= {key: measures.energy[key].item() for key in ("given_kwh", "storage_given_kwh")}
     voltages = measures.voltages

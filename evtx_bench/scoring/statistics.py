@@ -75,10 +75,10 @@ def _dates(day_names: pd.Index) -> pd.Index | None:
     return day_names if day_names.str.fullmatch(r"\d{4}-\d\d-\d\d").all() else None
 
 
-def by_day(rows: pd.DataFrame, how: str = "mean") -> pd.DataFrame:
+def by_day(rows: pd.DataFrame) -> pd.DataFrame:
     """One agent's numbers on one scenario, with a row for each independent day."""
     numbers = rows.drop(columns=["seed", "day", "run"], errors="ignore").select_dtypes("number")
-    return numbers.groupby(_days(rows)).agg(how)
+    return numbers.groupby(_days(rows)).mean()
 
 
 def summarize(results: pd.DataFrame) -> pd.DataFrame:

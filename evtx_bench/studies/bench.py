@@ -2,19 +2,20 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
 import baselines
-from evtx_bench.report.comparison import TEMPLATE, Comparison, Standing
+from evtx_bench.report.comparison import Comparison, Standing, publish_comparison
 from evtx_bench.report.figures import sweep_figure
 from evtx_bench.report.metrics import Metric
 from evtx_bench.report.run_folder import RunFolder, describe
-from evtx_bench.scoring.comparison import load_scenarios, pair_up, quick_on
+from evtx_bench.scoring.comparison import load_options, pair_up, quick_on
 from evtx_bench.scoring.contenders import REFERENCE, installed, named
 from evtx_bench.scoring.matches import score
-from evtx_bench.scoring.options import Option, Vary, options_of
+from evtx_bench.scoring.options import Option, Vary
 from evtx_bench.scoring.parallel import workers
 from evtx_bench.scoring.seed_lists import seeds_on
 from evtx_bench.scoring.statistics import by_day, estimate
@@ -50,9 +51,7 @@ def run_bench(
         vary: Fields of the scenarios, each with values to try. Every combination is played.
         constraint: "life" or "limits", as the envs take it.
     """
-    options = [
-        one for base in load_scenarios(scenario_names) for one in options_of(base, vary or {})
-    ]
+    options = load_options(scenario_names, vary or {})
     scenarios = [option.scenario for option in options]
     if ceiling:
         for scenario in scenarios:
@@ -66,22 +65,20 @@ def run_bench(
         "scenarios": [describe(scenario) for scenario in scenarios],
         "agents": [[contender.name, contender.fingerprint] for contender in contenders],
         "seeds": seeds_of_days or list(seeds),
-        **({"ceiling": True} if ceiling else {}),
-        **({"constraint": constraint} if constraint else {}),
+        "ceiling": ceiling or None,  # None equals the missing key of an earlier release.
+        "constraint": constraint,
     }
     with workers(jobs) as pool, folder.running(settings):
         results = score(matches, seeds, pool, keep_in=folder)
-        comparison, template = Comparison(results, matches), TEMPLATE
         context: dict[str, Any] = {}
         if ceiling:
             ceiling_days, context["ceiling"] = ceiling_tables(scenarios, results, pool)
             folder.write_csv("ceiling.csv", ceiling_days)
         if vary:
-            template, sweep = "studies/bench_options.html.jinja", _sweep(comparison, options)
-            figure = sweep_figure(sweep, list(vary), comparison.colors)
-            fields = [Metric(field, field, is_exact=True) for field in vary]
-            context |= {"sweep": sweep, "fields": fields, "figure": figure}
-        comparison.publish(folder, template, **context)
+            context["template"] = "studies/bench_options.html.jinja"
+            context["fields"] = [Metric(field, field, is_exact=True) for field in vary]
+            context |= {"sweep_of": partial(_sweep, options=options), "draw": sweep_figure}
+        publish_comparison(folder, results, matches, **context)
 
 
 def _sweep(comparison: Comparison, options: list[Option]) -> pd.DataFrame:

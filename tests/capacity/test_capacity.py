@@ -81,7 +81,8 @@ def find(path, agent, seeds=(0, 1), **bounds):
 def test_a_site_worked_by_hand(capacity, tmp_path):
     printed = capacity("--agent", "uncontrolled", "--agent", "optimum")
     assert (
-        "can take at most 10 EVs a day with No control (uncontrolled) and 20 with Best" in printed
+        "can take at most 10 EVs a day with No control (uncontrolled) and 20 with Offline"
+        in printed
     )
     assert "the load reaches 120.0 kW and the hot spot" in printed
     for remark in ("penalty is raised", "not the largest count", "air is always at 30 °C"):

@@ -105,7 +105,7 @@ def test_several_scenarios_share_one_verdict_and_one_table():
     (verdict,) = report.verdict
     assert "sees the future, beats urgency on S1 and cold, with a gap closed of 1.000" in verdict
     labels = [column.metric.label for column in report.tables[0].columns]
-    assert labels == ["Agent", "Gap closed", "S1", "cold", "Hottest"]
+    assert labels == ["Agent", "Gap closed", "S1", "cold", "Hot spot"]
     assert report.first_screen.count("Drivers are assumed") == 1
     assert re.search(
         r"always at 30 °C.* On S1\..* always at 10 °C.* On cold\.", report.first_screen
