@@ -292,7 +292,7 @@ def test_a_terminal_leaves_out_a_column_before_it_cuts_a_number(capsys):
     table = text_table(rows, rows.columns)
     for width, expected in (
         (60, "llf Least laxity first 123.4 567.8"),
-        (20, "llf 123.4 The report"),
+        (17, "llf 123.4 The report"),
     ):
         Console(width=width).print(for_terminal(table, width))
         assert expected in " ".join(capsys.readouterr().out.split())
