@@ -122,6 +122,13 @@ def acceptable_kw(obs: AnyObservation, step_hours: float) -> Array:
     return np.minimum(tapered_kw(obs), obs.energy_left_kwh / step_hours)
 
 
+def marginal_penalty(obs: AnyObservation) -> Array:
+    """The penalty that each EV's next kWh avoids. With fairness, it falls as the EV fills."""
+    energy_kwh, fairness = np.where(obs.connected, obs.energy_kwh, 1.0), obs.fairness[:, None]
+    unmet_share = obs.energy_left_kwh / energy_kwh
+    return obs.penalty / energy_kwh * (1 - fairness + 2 * fairness * unmet_share)
+
+
 def observed_nodes(scenario: WritableScenario, obs: AnyObservation) -> Array:
     """The scenario's node records as [row, node], with the observed load, headroom and heat."""
     count = len(scenario.nodes)

@@ -12,6 +12,7 @@ from baselines.agent import (
     Allocation,
     Baseline,
     is_storage,
+    marginal_penalty,
     to_action,
     without_discharge,
 )
@@ -110,9 +111,9 @@ class LeastLaxity(PriorityRule):
 class Urgency(PriorityRule):
     """Algorithm 1 of the paper: serve by falling benefit, where it beats the marginal cost.
 
-    An EV's benefit is the penalty that its next kWh avoids, over the time that it stays after this
-    step. The marginal cost is the step's price, plus the aging that one more kW causes in this step
-    at the EV's node and above it.
+    An EV's benefit is the penalty that its next kWh avoids, divided by its stated hours after this
+    step plus 0.001. The marginal cost is the step's price, plus the aging that one more kW causes
+    in this step at the EV's node and above it.
 
     Args:
         scenario: The scenario to play.
@@ -127,11 +128,7 @@ class Urgency(PriorityRule):
     def priority(self, obs: AnyObservation) -> Array:
         step_hours = self.scenario.step_hours
         hours_after_this_step = np.maximum(_steps_left(obs, step_hours) - 1, 0) * step_hours
-        energy_kwh = np.where(obs.connected, obs.energy_kwh, 1.0)
-        unmet_share = obs.energy_left_kwh / energy_kwh
-        fairness = obs.fairness[:, None]
-        marginal_penalty = obs.penalty / energy_kwh * (1 - fairness + 2 * fairness * unmet_share)
-        return marginal_penalty / (hours_after_this_step + _EPSILON_HOURS)
+        return marginal_penalty(obs) / (hours_after_this_step + _EPSILON_HOURS)
 
     def serve(self, allocation: Allocation, priority: Array, wanted_kw: Array) -> None:
         allocation.serve(priority, wanted_kw, priority, self._update_marginal_cost)

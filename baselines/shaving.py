@@ -17,6 +17,7 @@ from baselines.agent import (
     acceptable_kw,
     discharge_kw,
     is_storage,
+    marginal_penalty,
     tapered_kw,
     to_action,
 )
@@ -43,18 +44,26 @@ _COARSE_DAYS, _FINE_DAYS = 6, 20
 class Thresholds(NamedTuple):
     """Levels of load, base load included, each as [row, node]."""
 
-    charge_kw: Array  # Charging that can wait, and storage, fill up to it.
+    charge_kw: Array  # Cars that can wait charge up to it.
+    store_kw: Array  # Storage charges up to it.
     discharge_kw: Array  # Batteries discharge above it.
     cap_kw: Array  # Not even charging that cannot wait passes it.
 
 
 def shave(scenario: WritableScenario, obs: GridObservation, thresholds: Thresholds) -> Array:
-    """The actions that keep to these thresholds, and to every limit."""
-    step_hours = scenario.step_hours
+    """The actions that keep to these thresholds, and to every limit.
+
+    A car counts on half its charger's power for the rest of its trusted stay. Any need beyond that
+    cannot wait. Cars are served by the penalty that their next kWh avoids, over their time left.
+    """
+    step_hours, is_store = scenario.step_hours, is_storage(obs)
     allocation = Allocation(scenario, obs)
     base_kw, headroom_kw = allocation.nodes["base_kw"], allocation.nodes["headroom_kw"]
-    slack_kwh = np.where(is_storage(obs), np.inf, _slack_kwh(obs, step_hours))
-    priority = -slack_kwh
+    # A car's slack is the energy that it can count on after this step, less its need.
+    later_hours = _trusted_hours_after_this_step(obs, step_hours)
+    later_kw = np.minimum(_LATER_SHARE * obs.max_kw, tapered_kw(obs, at_target=True))
+    slack_kwh = np.where(is_store, np.inf, later_kw * later_hours - obs.energy_left_kwh)
+    priority = np.where(is_store, -np.inf, marginal_penalty(obs) / (later_hours + step_hours))
 
     # Batteries make room for the charging that cannot wait, those with the most slack first.
     limit_kw = allocation.nodes["max_kw"].copy()
@@ -73,16 +82,18 @@ def shave(scenario: WritableScenario, obs: GridObservation, thresholds: Threshol
     headroom_kw[:] = np.minimum(headroom_kw, thresholds.cap_kw - base_kw)
     allocation.serve(priority, urgent_kw)
 
-    # Of the rest, storage leaves room for the surplus that the site will have later.
-    may_charge = discharged_kw == 0
-    surplus_kw = np.minimum(headroom_kw[:, 0], -obs.base_load_kw)
-    headroom_kw[:] = np.minimum(headroom_kw, thresholds.charge_kw - base_kw)
-    reserved_kwh = np.where(is_storage(obs), _surplus_ahead_kwh(obs)[:, None], 0.0)
-    wanted_kw = (obs.energy_left_kwh - reserved_kwh) / step_hours
-    allocation.serve(priority, np.where(may_charge, wanted_kw, 0.0))
+    # Then the cars that can wait charge, and last storage, which leaves room for a later surplus.
+    may_charge, room_kw = discharged_kw == 0, headroom_kw.copy()
+    headroom_kw[:] = np.minimum(room_kw, thresholds.charge_kw - base_kw)
+    allocation.serve(priority, np.where(may_charge & ~is_store, obs.max_kw, 0.0))
+    if is_store.any():
+        headroom_kw[:] = np.minimum(room_kw, thresholds.store_kw - base_kw)
+        wanted_kw = (obs.energy_left_kwh - _surplus_ahead_kwh(obs)[:, None]) / step_hours
+        allocation.serve(priority, np.where(may_charge & is_store, wanted_kw, 0.0))
 
     # Any surplus that is left now goes to whoever can take it.
-    headroom_kw[:, 0] = surplus_kw
+    headroom_kw[:] = np.minimum(room_kw, thresholds.charge_kw - base_kw)
+    headroom_kw[:, 0] = np.minimum(room_kw[:, 0], -obs.base_load_kw)
     allocation.serve(priority, np.where(may_charge, obs.max_kw, 0.0))
     return to_action(allocation.requests_kw() - discharged_kw, obs.max_kw, discharge_kw(obs))
 
@@ -103,11 +114,14 @@ _picked: WeakKeyDictionary[Any, dict[int, Settings]] = WeakKeyDictionary()
 class PeakShaving(Baseline):
     """The rule of today's home and site batteries: charge under a threshold, discharge above it.
 
+    While most later steps are cheaper, what can wait takes only the site's surplus. On a site with
+    batteries or a charge on the peak, it picks its `Settings` by playing a grid of them on training
+    days. Where the peak is billed, the threshold rises to the peak so far.
+
     Args:
         scenario: The scenario to play.
-        threshold_kw: The first node's threshold of load. On a site with batteries or a charge on
-            the peak, it is by default the cheapest on training days. Otherwise it is the node's
-            rating, as at the other nodes.
+        threshold_kw: The first node's threshold of load. Where none is picked, it is by default
+            the node's rating, as at the other nodes.
     """
 
     needs_grid = True
@@ -146,12 +160,12 @@ class PeakShaving(Baseline):
         level_kw = np.minimum(settings.threshold_kw, np.full(len(obs.progress), MAX_KW))
         if self._follows_peak and obs.meter is not None:  # The peak so far is billed anyway.
             level_kw = np.maximum(level_kw, obs.meter.peak_kw)
-        ratings_kw = np.tile(self._ratings_kw, (len(level_kw), 1))
-        thresholds = Thresholds(ratings_kw, ratings_kw.copy(), np.full_like(ratings_kw, np.inf))
+        ratings_kw = np.tile(self._ratings_kw, (3, len(level_kw), 1))
+        thresholds = Thresholds(*ratings_kw, cap_kw=np.full(ratings_kw.shape[1:], np.inf))
         # While the price is high, what can wait takes only the surplus that the site would export.
         # If batteries are spent then, the fuller they are, the more of the load they carry.
-        expensive = cheaper_share(obs, self.scenario.step_hours) > settings.expensive_share
-        thresholds.charge_kw[:, 0] = np.where(expensive, 0.0, level_kw)
+        expensive = cheaper_share(obs) > settings.expensive_share
+        thresholds.charge_kw[:, 0] = thresholds.store_kw[:, 0] = np.where(expensive, 0.0, level_kw)
         carried_share = np.where(expensive & settings.spends, stored_share(obs), 0.0)
         thresholds.discharge_kw[:, 0] = level_kw * (1 - carried_share)
         thresholds.cap_kw[:, 0] = np.where(settings.is_firm, level_kw, np.inf)
@@ -218,17 +232,15 @@ def stored_share(obs: GridObservation) -> Array:
     return stored_kwh / np.maximum(capacity_kwh.sum(axis=1), 1e-9)
 
 
-def _slack_kwh(obs: GridObservation, step_hours: float) -> Array:
-    """The energy that each car can count on after this step, less its need.
+def _trusted_hours_after_this_step(obs: GridObservation, step_hours: float) -> Array:
+    """How much longer each car can be counted on to stay.
 
-    Where it is negative, the car must charge now. Where drivers misstate their stays, a stated stay
-    is shortened by one standard deviation of that error.
+    Where drivers misstate their stays, a stated stay is shortened by one standard deviation of that
+    error, which is the factor exp(-`stay_bias` - `stay_error`).
     """
     trusted_share = np.exp(-np.maximum(obs.stay_bias + obs.stay_error, 0))[:, None]
     trusted_hours = (obs.hours_connected + obs.hours_left) * trusted_share - obs.hours_connected
-    later_hours = np.minimum(trusted_hours, obs.hours_to_end[:, None]) - step_hours
-    later_kw = np.minimum(_LATER_SHARE * obs.max_kw, tapered_kw(obs, at_target=True))
-    return later_kw * np.maximum(later_hours, 0) - obs.energy_left_kwh
+    return np.maximum(np.minimum(trusted_hours, obs.hours_to_end[:, None]) - step_hours, 0)
 
 
 def _dischargeable_kw(obs: GridObservation, slack_kwh: Array, step_hours: float) -> Array:
@@ -240,9 +252,9 @@ def _dischargeable_kw(obs: GridObservation, slack_kwh: Array, step_hours: float)
     return np.clip(usable_kwh * batteries.efficiency / step_hours, 0, batteries.discharge_kw)
 
 
-def cheaper_share(obs: GridObservation, step_hours: float) -> Array:
+def cheaper_share(obs: GridObservation) -> Array:
     """For each row, the share of the steps that are left which are cheaper than this one."""
-    steps_left = np.rint(obs.hours_to_end / step_hours)[:, None]
+    steps_left = np.rint(obs.hours_to_end / obs.step_hours)[:, None]
     is_priced = np.arange(obs.prices_ahead.shape[1]) < steps_left
     is_cheaper = is_priced & (obs.prices_ahead < obs.price_per_kwh[:, None])
     return is_cheaper.sum(axis=1) / np.maximum(is_priced.sum(axis=1), 1)

@@ -3,7 +3,7 @@
 Users' SB3 zips hold the path of `SummarySpace`, so it must stay importable from here.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -14,12 +14,8 @@ from numpy.typing import ArrayLike
 from baselines.agent import without_discharge
 from baselines.shaving import PeakShaving
 from baselines.site_control import kernels
-from baselines.site_control.equipment import (
-    ACTION_VALUES,
-    ADDED_VALUES,
-    added_summary,
-    slot_actions,
-)
+from baselines.site_control.equipment import ADDED_VALUES, added_summary, slot_actions
+from baselines.site_control.kernels import SUMMARY_BOUND
 from evtx_gym.envs.agents import AgentLike, as_policy, check_agent, reset_agent, traits
 from evtx_gym.envs.simulator import NOT_FINITE, NOT_RUNNING, Simulator, checked_actions
 from evtx_gym.problem.equipment import FEATURES, require
@@ -33,17 +29,17 @@ SUPPORTED = FEATURES - {"phases"}  # Its summary shows no voltage, and its actio
 _MAX_LOAD_PU = 2.0  # No load target is above this many times the rating.
 _SIZE_WITHOUT_LIMITS_KW = 128.0
 _TARGETS = (-1, -0.6, -0.45, -0.3, -0.15, 0, 0.3, 0.6, 1)
-_PRICES = (-1, 0, 0.25, 0.5)
-_DISCRETE_CONTROLS = np.array([(target, price) for price in _PRICES for target in _TARGETS], float)
+_THRESHOLDS = (-1, 0, 0.25, 0.5)
+_DISCRETE_CONTROLS = np.array([(load, value) for value in _THRESHOLDS for load in _TARGETS], float)
 
 
 def action_space(discrete: bool, equipment: bool = False) -> Box | Discrete:
-    """A load target and a price, the number of one such pair, or the controls for equipment."""
+    """A load target and a value threshold, the number of such a pair, or equipment's controls."""
     if discrete and equipment:
         raise InputError("SiteControl has no discrete actions for equipment. Leave one out.")
     if discrete:
         return Discrete(len(_DISCRETE_CONTROLS))
-    return Box(-1.0, 1.0, (ACTION_VALUES if equipment else 2,), np.float32)
+    return Box(-1.0, 1.0, (3 if equipment else 2,), np.float32)
 
 
 class SummarySpace(Box):
@@ -51,7 +47,7 @@ class SummarySpace(Box):
 
     def __init__(self, equipment: bool = False) -> None:
         size = kernels.SUMMARY_SIZE + (ADDED_VALUES if equipment else 0)
-        super().__init__(-kernels.SUMMARY_BOUND, kernels.SUMMARY_BOUND, (size,), np.float32)
+        super().__init__(-SUMMARY_BOUND, SUMMARY_BOUND, (size,), np.float32)
 
     def adapt_agent(self, agent: AgentLike, scenario: WritableScenario) -> "SlotAgent":
         """Let such a model play the bare env. `evtx_gym.envs.agents.adapted` calls this."""
@@ -105,30 +101,26 @@ class Translator:
         controls = self._controls(actions)
         if self._equipment:
             return self._act_with_equipment(self._observations, controls)
-        charging = kernels.allocate(
-            self._sites, self._nodes, self._evs, self._capacity_kw, controls
-        )
+        records = self._sites, self._nodes, self._evs
+        charging = kernels.allocate(*records, self._capacity_kw, controls)
         if "batteries" in self._shape.features:
             return without_discharge(charging, self._observations)
         return charging
 
     def _act_with_equipment(self, observations: Array, controls: Array) -> Array:
+        """Play each scenario's rows by its own peak-shaving rule."""
         if not np.isfinite(controls).all():
             raise InputError(NOT_FINITE)
         actions = np.empty(self._evs.shape)
-        for scenario, rows, obs in self._by_scenario(observations, slice(None)):
+        for number in np.unique(self._numbers):
+            scenario, rows = self._scenarios[number], self._numbers == number
             size_kw = _capacity_kw(scenario.node_records)
             size_kw[0] = _size_kw(scenario.node_records)
+            obs: Any = decode_lazily(observations[rows])
             # The rule is quick to make, since what it has picked for a scenario is remembered.
             rule = PeakShaving(scenario)
             actions[rows] = slot_actions(rule, obs, controls[rows].clip(-1, 1), size_kw)
         return actions
-
-    def _by_scenario(self, observations: Array, envs: slice) -> Iterator[tuple[Any, Array, Any]]:
-        """For each scenario of these envs: it, a mask of its rows, and their decoded values."""
-        for number in np.unique(self._numbers[envs]):
-            rows = self._numbers[envs] == number
-            yield self._scenarios[number], rows, decode_lazily(observations[rows])
 
     def _make_records(self, observations: Array) -> None:
         """Make the kernels' records for a batch of this shape, with each scenario's constants."""
@@ -162,20 +154,15 @@ class Translator:
         summary = kernels.summarize_grid(*records, obs.site, obs.slots, obs.nodes, obs.prices)
         if not self._equipment:
             return summary
-        added = np.empty((len(summary), ADDED_VALUES), np.float32)
-        for scenario, part, values in self._by_scenario(observations, rows):
-            added[part] = added_summary(
-                values, _size_kw(scenario.node_records), scenario.step_hours
-            )
-        return np.hstack([summary, added.clip(-kernels.SUMMARY_BOUND, kernels.SUMMARY_BOUND)])
+        named: Any = decode_lazily(observations)
+        added = added_summary(named, self._sites["size_kw"][rows])
+        return np.hstack([summary, added.clip(-SUMMARY_BOUND, SUMMARY_BOUND)], dtype=np.float32)
 
     def _controls(self, actions: Any) -> Array:
         """Check the envs' actions, and return each one's controls."""
         envs = len(self._sites)
         if not self._discrete:
-            return checked_actions(actions, (envs, ACTION_VALUES if self._equipment else 2)).astype(
-                np.float64
-            )
+            return checked_actions(actions, (envs, 3 if self._equipment else 2)).astype(np.float64)
         chosen = np.asarray(actions)
         are_whole = chosen.shape == (envs,) and chosen.dtype.kind in "iu"
         if not are_whole or chosen.min() < 0 or chosen.max() >= len(_DISCRETE_CONTROLS):

@@ -21,9 +21,9 @@ from evtx_gym.support.errors import InputError
 class SiteControl(gym.Wrapper[Array, Any, Array, Any], gym.utils.RecordConstructorArgs):
     """Steer the whole site with two numbers, so that a stock agent can learn it.
 
-    The action is a load target and a price. EVs worth that price first get what they cannot
-    postpone. The load is then filled to the target by least laxity, and last by value.
-    docs/site-control.md defines these terms. Rewards and infos are the env's own.
+    The action is a load target and a value threshold. EVs whose energy is worth that much first get
+    what they cannot postpone. The load is then filled to the target by least laxity, and last by
+    value. docs/site-control.md defines these terms. Rewards and infos are the env's own.
 
     The observation sums up the site. Its *size* is the first node's capacity, or its `max_kw` if it
     has no rating; with neither, the sum of the sizes below it, or else 128 kW. Values are clipped
@@ -45,9 +45,9 @@ class SiteControl(gym.Wrapper[Array, Any, Array, Any], gym.utils.RecordConstruct
     | 14 + 3i | The steady power that would deliver the worthy energy in time | size |
     | 15 + 3i | The worthy energy that can still be delivered | size × 4 h |
 
-    Margins are to `max_hot_spot_c`. The last three rows are sums over the EVs at four prices, for i
-    from 0 to 3: 0, 0.8, 1.25 and 2.5 usual values. With `equipment`, these follow. Each is 0 where
-    the site lacks the part.
+    Margins are to `max_hot_spot_c`. The last three rows are sums over the EVs at four value
+    thresholds, for i from 0 to 3: 0, 0.8, 1.25 and 2.5 usual values. With `equipment`, these
+    follow. Each is 0 where the site lacks the part.
 
     | Index | Value | Divided by |
     |---|---|---|
@@ -58,14 +58,26 @@ class SiteControl(gym.Wrapper[Array, Any, Array, Any], gym.utils.RecordConstruct
     | 30 | The share of later steps that are cheaper | |
     | 31 | The usual base load over the next 3 hours | size |
     | 32 | The lowest voltage, less the band's lower end | 0.05 pu |
+    | 33 | Arrivals so far, less the usual number u | √(1 + u) / 2 |
+
+    With `equipment`, the action is three numbers that move the thresholds of load of
+    `peak-shaving`, so zeros play that rule. At 1, a number moves the first node's threshold by half
+    the size, and each other transformer's by half its capacity. At -1, it moves them as far the
+    other way. No threshold falls under 0 kW. Where the peak is billed, none passes the rule's own
+    threshold or the peak so far, whichever is higher.
+
+    | Index | At 1 | When it acts |
+    |---|---|---|
+    | 0 | Cars that can wait charge up to a higher load | Always |
+    | 1 | Storage charges up to a higher load | Unless the rule finds the tariff high |
+    | 2 | Batteries discharge from a lower load | While the rule finds the tariff high |
 
     Args:
         env: EVTransformer-v0 or EVGrid-v0, as a Gymnasium env, a Gymnasium vector env or a
             Stable-Baselines3 `VecEnv`. The result is of the same kind. Wrappers that change
             observations or actions go outside this one.
-        discrete: Choose among 36 pairs of a target and a price, as DQN must.
-        equipment: Also drive storage and cars that give, and keep the limits of phases. The action
-            is then three numbers that move the thresholds of `peak-shaving`.
+        discrete: Choose among 36 pairs of a target and a threshold, as DQN must.
+        equipment: Also drive storage and cars that give, and keep the limits of phases.
     """
 
     def __new__(cls, env: Any = None, discrete: bool = False, equipment: bool = False) -> Any:

@@ -135,6 +135,12 @@ def test_a_rule_does_not_count_on_the_lift_from_a_car_that_may_be_full():
     assert 0.95 - 1e-4 < min(trace.ac_voltage_pu.min() for trace in traces) < 0.96
 
 
+def test_peak_shaving_serves_first_the_car_whose_energy_is_worth_most_for_its_time():
+    # Neither can wait on the 10 kW cable. The second needs less, but each of its kWh is worth more.
+    day = grid(arrival=[0, 0], departure=0, energy_kwh=[20, 8], penalty_per_kwh=[1, 2])
+    assert play("peak-shaving", day).power_kw[:, 0] == near(3, 7)
+
+
 def test_peak_shaving_picks_a_threshold_that_beats_the_rating():
     site = load_scenario("solar", step_hours=0.5)
 
@@ -155,11 +161,14 @@ def test_with_equipment_site_control_moves_the_thresholds_of_peak_shaving(name):
     neutral = played(0, 0, 0)
     expected = rollout(baselines.make("peak-shaving", site), site)
     assert neutral.power_kw == pytest.approx(expected.power_kw, abs=1e-3)
-    assert (played(0, 0, 1).power_kw != played(0, 0, -1).power_kw).any()
-    if site.phases:
-        assert played(1, 0, 1).overload_cost + played(1, 0, 1).voltage_cost < 1e-2
-    else:
-        assert played(0, 1, 0).given_kwh.sum() > neutral.given_kwh.sum()
+    assert (played(1, 0, 0).power_kw != played(-1, 0, 0).power_kw).any()
+    if name == "village":
+        assert played(1, 1, 1).overload_cost + played(1, 1, 1).voltage_cost < 1e-2
+    elif name == "v2g":
+        assert played(0, 0, 1).given_kwh.sum() > played(0, 0, -1).given_kwh.sum()
+    else:  # No action raises the billed peak, though storing less may leave the storage empty.
+        assert played(1, 1, 0).peak_cost <= neutral.peak_cost + 1e-3
+        assert played(0, -1, 0).storage_cost > neutral.storage_cost
 
     envs = SiteControl(gym.make_vec("EVGrid-v0", 2, scenario=site), equipment=True)
     envs.reset(seed=0)
