@@ -6,10 +6,11 @@ field. What a charger does not report comes from the scenario and from the site'
 
 import math
 from collections import defaultdict
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import count
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -31,9 +32,10 @@ _STORAGE_ARRIVAL_SECONDS = -1e12  # Storage counts as connected before any car.
 _CLOCK_ERROR_SECONDS = 300  # Two clocks may differ by this much.
 _LONGEST_STAY_SECONDS = 30 * 86400
 # No car is this large, so a greater value is in W or Wh.
-_MOST_CAR_KW, _MOST_CAR_KWH = 1000.0, 1000.0
+_MOST_CAR_KW = _MOST_CAR_KWH = 1000.0
 _PAST_DAYS = 90
 _CAUTIOUS_SHARE = 0.05  # An unstated stay is longer, and a need smaller, in all but this share.
+_NO_COUNTER = "An EV has no delivered_kwh. It is assumed to take what it is allowed."
 
 # One car or storage in this step.
 CAR = record_type(
@@ -64,7 +66,7 @@ class Plugged:
     before: Stay | None  # As it was at the last decision, or None if it has just come.
     notes: list[str]  # The warnings of this decision.
 
-    def warn(self, field: str, instead: str) -> None:
+    def warn(self, field: str, instead: str = "It counts as not given.") -> None:
         """Say that a reading is replaced."""
         value = str(getattr(self.ev, field))[:40]
         self.notes.append(f"EV {self.ev.id!r}: {field} cannot be {value}. {instead}")
@@ -73,12 +75,10 @@ class Plugged:
         """A reading that lies from `low` to `high`, or else the default."""
         if (value := getattr(self.ev, field)) is None:
             return default
-        try:
+        with suppress(InputError):
             if not is_missing(value):
                 return number_or(default, field, value, low, high)
-        except InputError:
-            pass
-        self.warn(field, "It counts as not given.")
+        self.warn(field)
         return default
 
     def seconds(self, field: str, now: Instant) -> float:
@@ -92,6 +92,9 @@ class Plugged:
             return math.nan
 
 
+ById = dict[str, Plugged]  # By each EV's id, as text.
+
+
 def phase_volts(site: Site) -> float:
     """The nominal voltage between a phase and neutral."""
     phases = site.scenario.phases
@@ -103,30 +106,22 @@ class Fleet:
 
     Args:
         site: The site.
-        nodes: Its nodes' names.
         max_starts: As for `Controller`.
         is_exact: Whether the readings are those of a replay, which need no doubt.
     """
 
-    def __init__(
-        self, site: Site, nodes: NodeNames, max_starts: int | None, is_exact: bool
-    ) -> None:
-        self._site, self._nodes, self._is_exact = site, nodes, is_exact
+    def __init__(self, site: Site, max_starts: int | None, is_exact: bool) -> None:
+        self._site, self._nodes, self._is_exact = site, NodeNames(site.scenario), is_exact
         self._max_starts = max_starts or math.inf
-        self._step_seconds = 3600 * site.step_hours
+        self._most_kw = MAX_KW if is_exact else _MOST_CAR_KW
+        self._most_kwh = MAX_KWH if is_exact else _MOST_CAR_KWH
         self._one_phase_min_kw = MIN_AMPERES * phase_volts(site) / 1000
-        self._has_phases = site.scenario.phases is not None
-        self._places = site.scenario.places
-        self._recipes = {place.index: place.gear()[0] for place in self._places if place.evs}
+        self._recipes = {at.index: at.gear()[0] for at in site.scenario.places if at.evs}
 
-    def plug(
-        self, before: SiteState | None, readings: Readings, notes: list[str]
-    ) -> dict[str, Plugged]:
+    def plug(self, before: SiteState | None, readings: Readings, notes: list[str]) -> ById:
         """Each EV's estimate by its id as text, the longest connected first."""
         known = before.stays if before else {}
-        # Without a recent decision, nobody knows what the chargers have offered.
-        was_unwatched = before is None or readings.hours > 2 * self._site.step_hours
-        found: dict[str, Plugged] = {}
+        found: ById = {}
         for ev in readings.evs:
             if not isinstance(ev, PluggedEV) or not isinstance(ev.id, str | Integral):
                 raise InputError(
@@ -139,7 +134,7 @@ class Fleet:
                 if ev.stationary:
                     self._fill_storage(entry)
                 else:
-                    self._fill_car(entry, readings, was_unwatched)
+                    self._fill_car(entry, readings)
             except InputError as error:
                 raise InputError(f"EV {key!r}: {error}") from None
             entry.stay.left_kwh = float(entry.car["left_kwh"])
@@ -163,12 +158,10 @@ class Fleet:
         node = self._nodes.index("node", ev.node)
         entry = Plugged(ev, np.zeros(1, CAR)[0], Stay(node, 0, now.seconds), None, notes)
         arrival = _STORAGE_ARRIVAL_SECONDS if ev.stationary else entry.seconds("arrival", now)
-        is_same = (
-            before is not None and abs(arrival - before.arrival_seconds) <= _CLOCK_ERROR_SECONDS
-        )
+        is_same = before and abs(arrival - before.arrival_seconds) <= _CLOCK_ERROR_SECONDS
         is_odd = not -_CLOCK_ERROR_SECONDS <= now.seconds - arrival <= _LONGEST_STAY_SECONDS
         if is_odd and not (is_same or ev.stationary or self._is_exact or math.isnan(arrival)):
-            entry.warn("arrival", "It counts as not given.")
+            entry.warn("arrival")
             arrival = math.nan
         if before is not None and before.node == node and (is_same or math.isnan(arrival)):
             entry.before, entry.stay = before, replace(before)
@@ -178,33 +171,23 @@ class Fleet:
         entry.car["measured_kw"] = entry.number("power_kw", np.nan, -_MOST_CAR_KW, _MOST_CAR_KW)
         return entry
 
-    def _fill_car(self, entry: Plugged, readings: Readings, was_unwatched: bool) -> None:
+    def _fill_car(self, entry: Plugged, readings: Readings) -> None:
         if not self._recipes:
             raise InputError("the scenario has no `evs`, so it does not say what a kWh is worth.")
-        car, stay, now = entry.car, entry.stay, readings.time
+        car, stay = entry.car, entry.stay
         # Cars at a node for which the scenario has none are like those of its first node with any.
-        place: Any = self._places[stay.node if stay.node in self._recipes else min(self._recipes)]
+        like = stay.node if stay.node in self._recipes else min(self._recipes)
+        place: Any = self._site.scenario.places[like]
         self._fill_charger(entry, place)
-        most_kwh = MAX_KWH if self._is_exact else _MOST_CAR_KWH
-        energy_kwh = entry.number("stated_energy_kwh", np.nan, 0, most_kwh)
+        energy_kwh = entry.number("stated_energy_kwh", np.nan, 0, self._most_kwh)
         soc = entry.number("soc", np.nan, 0, 1)
         has_battery = place.evs.battery is not None and not math.isnan(soc)
         if self._is_exact:
             stay.delivered_kwh = entry.ev.delivered_kwh or 0.0
         else:
-            self._read_counter(entry, readings, energy_kwh, has_battery, was_unwatched)
+            self._read_counter(entry, readings, energy_kwh, has_battery)
 
-        car["steps_connected"] = connected = self._steps(
-            now.seconds - stay.arrival_seconds, least=0
-        )
-        seconds_left = entry.seconds("stated_departure", now) - now.seconds
-        if seconds_left > _LONGEST_STAY_SECONDS and not self._is_exact:
-            entry.warn("stated_departure", "It counts as not given.")
-            seconds_left = math.nan
-        if math.isnan(seconds_left):
-            seconds_left = self._cautious_steps_left(connected, now) * self._step_seconds
-        car["steps_left"] = self._steps(seconds_left, least=1 - connected)
-
+        self._fill_stay(entry, readings.time)
         if has_battery:
             energy_kwh, left_kwh = self._fill_battery(entry, place, soc, energy_kwh)
         else:
@@ -219,73 +202,62 @@ class Fleet:
         self._keep_to_max_starts(car, stay)
         if stay.draws_kw == 0 or car["max_kw"] == 0:
             # It may wake, so it keeps its minimum. A counter that has never moved may be dead.
-            least_kw = car["charger_min_kw"] or self._one_phase_min_kw
+            least_kw = min(car["charger_min_kw"] or self._one_phase_min_kw, car["max_kw"])
             if car["left_kwh"]:
-                car["idle_kw"] = (
-                    min(least_kw, car["max_kw"]) if stay.delivered_kwh else car["max_kw"]
-                )
+                car["idle_kw"] = least_kw if stay.delivered_kwh else car["max_kw"]
             car["left_kwh"], car["must_run"] = 0.0, False
         elif stay.draws_kw is not None:
             car["max_kw"] = min(stay.draws_kw, car["max_kw"])
         car["max_kw"] = max(car["max_kw"], RUNNING_KW)  # The agent's action is a share of it.
         car["min_kw"] = min(car["charger_min_kw"], car["max_kw"])
 
+    def _fill_stay(self, entry: Plugged, now: Instant) -> None:
+        """Fill in the steps so far and those left, up to the most that an observation can hold."""
+        step_seconds = 3600 * self._site.step_hours
+        connected = round((now.seconds - entry.stay.arrival_seconds) / step_seconds)
+        entry.car["steps_connected"] = connected = min(max(connected, 0), MAX_STATED_STEP)
+        left = (entry.seconds("stated_departure", now) - now.seconds) / step_seconds
+        if left * step_seconds > _LONGEST_STAY_SECONDS and not self._is_exact:
+            entry.warn("stated_departure")
+            left = math.nan
+        if math.isnan(left):
+            left = self._cautious_steps_left(connected, now)
+        entry.car["steps_left"] = min(max(round(left), 1 - connected), MAX_STATED_STEP)
+
     def _fill_charger(self, entry: Plugged, place: Any) -> None:
         """Fill in the charger's phases and its range of power."""
         car, evs, phase = entry.car, place.evs, entry.ev.phase
-        most_kw = MAX_KW if self._is_exact else _MOST_CAR_KW
-        max_kw = entry.number("max_kw", entry.stay.charger_kw or evs.max_kw, 0, most_kw)
+        max_kw = entry.number("max_kw", entry.stay.charger_kw or evs.max_kw, 0, self._most_kw)
         car["max_kw"] = car["charger_max_kw"] = entry.stay.charger_kw = max_kw
-        if phase is not None and not (
-            isinstance(phase, int | float | np.number) and phase in range(4)
-        ):
-            entry.warn("phase", "It counts as not given.")
+        if not (phase is None or (isinstance(phase, Real) and phase in range(4))):
+            entry.warn("phase")
             phase = None
-        if (
-            phase is None
-            and evs.phase is None
-            and max_kw <= _MOST_ONE_PHASE_KW
-            and self._has_phases
-        ):
-            phase = ANY_PHASE
-        if phase is None and evs.phase is None:
-            car["phase_count"] = 1 if max_kw <= _MOST_ONE_PHASE_KW else 3
-        else:
-            phase = self._recipes[place.index]["phase"] if phase is None else phase
-            car["phase"], car["phase_count"] = (
-                (1, 1) if phase == ANY_PHASE else (phase, 1 if phase else 3)
-            )
-        if phase == ANY_PHASE:
-            car["has_unknown_phase"] = True
+        if phase is None and evs.phase is not None:
+            phase = self._recipes[place.index]["phase"]
+        is_single_phase = max_kw <= _MOST_ONE_PHASE_KW if phase is None else phase != 0
+        if phase == ANY_PHASE or (phase is None and is_single_phase and self._site.scenario.phases):
+            phase, car["has_unknown_phase"] = 1, True
             if not self._is_exact:
                 entry.notes.append("An EV has no phase, so it must fit on each of the three.")
+        car["phase"], car["phase_count"] = phase or 0, 1 if is_single_phase else 3
         usual_kw = self._one_phase_min_kw * car["phase_count"] if evs.min_kw is None else evs.min_kw
-        car["charger_min_kw"] = min(entry.number("min_kw", usual_kw, 0, most_kw), max_kw)
+        car["charger_min_kw"] = min(entry.number("min_kw", usual_kw, 0, self._most_kw), max_kw)
 
     def _read_counter(
-        self,
-        entry: Plugged,
-        readings: Readings,
-        need_kwh: float,
-        can_give: bool,
-        was_unwatched: bool,
+        self, entry: Plugged, readings: Readings, need_kwh: float, can_give: bool
     ) -> None:
         """Update what a car has taken and what it draws. `need_kwh` is NaN if it is not stated."""
-        ev, stay, max_kw = entry.ev, entry.stay, float(entry.car["charger_max_kw"])
-        reading, measured_kw = (
-            entry.number("delivered_kwh", np.nan, -1e15, 1e15),
-            entry.car["measured_kw"],
-        )
+        ev, stay, elapsed = entry.ev, entry.stay, readings.hours
+        max_kw, measured_kw = float(entry.car["charger_max_kw"]), float(entry.car["measured_kw"])
+        reading = entry.number("delivered_kwh", np.nan, -1e15, 1e15)
         if ev.delivered_kwh is None and not can_give and math.isnan(measured_kw):
-            entry.notes.append(
-                "An EV has no delivered_kwh. It is assumed to take what it is allowed."
-            )
+            entry.notes.append(_NO_COUNTER)
         hours = max(readings.time.seconds - stay.arrival_seconds, 0) / 3600
         if entry.before is None:
+            # Without a recent decision, nobody knows what the chargers have offered.
+            was_unwatched = readings.is_first or elapsed > 2 * self._site.step_hours
             if ev.arrival is None and reading > 0:  # It came at least as long ago as that took.
-                hours = min(
-                    reading / max(max_kw, RUNNING_KW), 24 if was_unwatched else readings.hours
-                )
+                hours = min(reading / max(max_kw, RUNNING_KW), 24 if was_unwatched else elapsed)
                 stay.arrival_seconds -= 3600 * hours
             is_believed = counters.first_reading(stay, reading, max_kw, hours, can_give)
             if was_unwatched:  # It may have taken more than its counter shows yet.
@@ -294,16 +266,12 @@ class Fleet:
                 stay.unconfirmed_kwh = float(np.fmin(max_kw * unseen_hours, most_kwh))
             stay.unoffered_kwh = max(stay.delivered_kwh, 0.0) + stay.unconfirmed_kwh
         else:
-            known_hours = math.inf if ev.arrival is None else hours
-            is_believed = counters.next_reading(
-                stay, reading, max_kw, readings.hours, can_give, known_hours
-            )
+            hours = math.inf if ev.arrival is None else hours
+            is_believed = counters.next_reading(stay, reading, max_kw, elapsed, can_give, hours)
             if stay.blind_hours and not math.isnan(measured_kw):
-                stay.delivered_kwh = (
-                    entry.before.delivered_kwh + float(measured_kw) * readings.hours
-                )
-            if readings.hours:
-                counters.learn_draw(stay, readings.hours, float(measured_kw))
+                stay.delivered_kwh = entry.before.delivered_kwh + measured_kw * elapsed
+            if elapsed:
+                counters.learn_draw(stay, elapsed, measured_kw)
         if not (is_believed or math.isnan(reading)):
             entry.warn("delivered_kwh", f"{stay.delivered_kwh:.1f} kWh is assumed.")
 
@@ -316,10 +284,8 @@ class Fleet:
             car[name] = recipe[name]
         if recipe["discharge_kw"] >= car["charger_min_kw"]:
             car["discharge_kw"] = recipe["discharge_kw"]
-        most_kwh = MAX_KWH if self._is_exact else _MOST_CAR_KWH
-        car["capacity_kwh"] = entry.number(
-            "capacity_kwh", recipe["capacity_kwh"].mean(), 1e-3, most_kwh
-        )
+        usual_kwh = recipe["capacity_kwh"].mean()
+        car["capacity_kwh"] = entry.number("capacity_kwh", usual_kwh, 1e-3, self._most_kwh)
         left_kwh = self._fill_charge(car, soc)
         if not self._is_exact:  # The simulator lets a battery give until it lacks its whole need.
             to_reserve = car["target_soc"] - car["reserve_soc"]
@@ -374,9 +340,8 @@ class Fleet:
         steps_left = (past["departure"] - past["arrival"] + 1)[is_alike] - steps_connected
         steps_left = steps_left[steps_left > 0]
         # With too few such cars to tell, it may leave at any time.
-        return (
-            np.quantile(steps_left, _CAUTIOUS_SHARE) if len(steps_left) > 1 / _CAUTIOUS_SHARE else 1
-        )
+        are_enough = len(steps_left) > 1 / _CAUTIOUS_SHARE
+        return np.quantile(steps_left, _CAUTIOUS_SHARE) if are_enough else 1
 
     def _cautious_need_kwh(self, delivered_kwh: float, max_kw: float) -> float:
         """A need that few past cars passed, of those that took this much. It is never used up."""
@@ -384,7 +349,3 @@ class Fleet:
         usual_kwh = np.quantile(larger_kwh, 1 - _CAUTIOUS_SHARE) if len(larger_kwh) else 0.0
         least_hours = max(counters.MAX_LAG_HOURS, self._site.step_hours)
         return max(float(usual_kwh), delivered_kwh + max_kw * least_hours)
-
-    def _steps(self, seconds: float, least: int) -> int:
-        """A duration in whole steps, from `least` up to the most that an observation can hold."""
-        return min(max(round(seconds / self._step_seconds), least), MAX_STATED_STEP)

@@ -4,7 +4,8 @@ import copy
 import math
 import os
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
@@ -51,12 +52,6 @@ _MOST_CLOCK_CHANGE_HOURS = 2.0
 # For this long after the first decision, and after a jump ahead, the clock may still be put back.
 _FIRST_DOUBT_HOURS, _JUMP_DOUBT_HOURS = 1.0, 24.0
 _JUMP_STEPS = 1.5
-# What the room that the guard has left is used for, under the agents that mean to serve every car.
-_SPARE_USE: dict[type, Callable[[Estimate], Array]] = {
-    MPC: guard.trial_kw,
-    LeastLaxity: guard.full_power_kw,
-    EarliestDeadline: guard.full_power_kw,
-}
 # Each argument of `decide` that looks ahead, with its field in `Series` and its range.
 _AHEAD = (
     ("price_per_kwh", "price_per_kwh", -MAX_PENALTY, MAX_PENALTY),
@@ -98,8 +93,8 @@ class Controller:
             raise InputError(f"max_starts must be a whole number, 1 or more, not {max_starts!r}.")
         described = described_site(scenario)
         self._site = site = self._site_of(described)
-        self._nodes = NodeNames([node.name for node in site.scenario.nodes])
-        self._estimator = Estimator(site, self._nodes, max_starts, self._is_replay)
+        self._nodes = NodeNames(site.scenario)
+        self._estimator = Estimator(site, max_starts, self._is_replay)
         self.state = None if state is None else read_state(Path(state), site.scenario)
         sections = site_sections(site.scenario.fields)
         self._recorded_series = {name for name, value in sections.items() if names_a_file(value)}
@@ -120,11 +115,13 @@ class Controller:
         self.lifts_limits = self._is_replay and traits(player).ignores_limit
         # To an agent that does not know of batteries, the action -1 means no power.
         self._may_discharge = "batteries" in (declared_features(adapted(player, episodes)) or ())
-        self._spare_use = _SPARE_USE.get(
-            type(player), lambda estimate: np.zeros(len(estimate.cars))
-        )
+        self._agent_type = type(player)
         self._rolling: dict[tuple[Any, int], Simulation] = {}
-        self.rolls = is_named and self._can_roll()
+        self.rolls = False
+        if is_named:
+            with suppress(InputError):  # That it takes observations of one size only.
+                self._rolling_simulation(agent, 1)
+                self.rolls = True
         if not self.rolls:
             self._fixed = Simulation(site, episodes, player, billing_days(site), self.lifts_limits)
 
@@ -166,6 +163,7 @@ class Controller:
         now, before = self._checked_time(time, notes)
         readings = Readings(
             now,
+            before is None,
             (now.seconds - before.time.seconds) / 3600 if before else 0.0,
             evs,
             nodes.values("base_load_kw", base_load_kw, -MAX_KW, MAX_KW),
@@ -253,26 +251,26 @@ class Controller:
 
     def _answer(self, estimate: Estimate, notes: list[str]) -> tuple[Array, bool]:
         """Each car's power, and whether the agent failed, so that the backup rule answered."""
-        cars, size = estimate.cars, 1
+        cars, size, has_failed = estimate.cars, 1, False
         while (cars["slot"] >= self._node_slots(size)[cars["node"]]).any():
             size *= 2
         if not (self._may_discharge or self._is_replay):
             cars["discharge_kw"] = 0.0
+        is_planner = self._agent_type is MPC and not self._is_replay
+        shown = guard.with_time_in_hand(estimate) if is_planner else estimate
         try:
             simulation = self._rolling_simulation(self._agent, size) if self.rolls else self._fixed
-            is_planner = self._spare_use is guard.trial_kw and not self._is_replay
-            shown = guard.with_time_in_hand(estimate) if is_planner else estimate
-            (asked_kw, network), has_failed = simulation.play(shown), False
+            asked_kw, network = simulation.play(shown)
         except Exception as error:
-            cause = f"{type(error).__name__}: {error}"
+            cause, has_failed = f"{type(error).__name__}: {error}", True
             notes.append(f"The agent failed, so `{BACKUP}` answers: {cause}")
-            (asked_kw, network), has_failed = (
-                self._rolling_simulation(BACKUP, size).play(estimate),
-                True,
-            )
+            asked_kw, network = self._rolling_simulation(BACKUP, size).play(estimate)
         if self._is_replay:
             return asked_kw, has_failed
-        spare_use_kw = (guard.full_power_kw if has_failed else self._spare_use)(estimate)
+        # Only the agents that mean to serve every car use the room that the guard has left.
+        spare_use_kw = guard.trial_kw(estimate) if is_planner else np.zeros(len(cars))
+        if has_failed or self._agent_type in (LeastLaxity, EarliestDeadline):
+            spare_use_kw = guard.full_power_kw(estimate)
         band = self._site.scenario.phases or Phases()
         return guard.guarded(asked_kw, spare_use_kw, estimate, network, band), has_failed
 
@@ -289,13 +287,6 @@ class Controller:
             lifts_limits = self.lifts_limits and name == self._agent
             self._rolling[name, size] = Simulation(self._site, window, agent, 1, lifts_limits)
         return self._rolling[name, size]
-
-    def _can_roll(self) -> bool:
-        try:
-            self._rolling_simulation(self._agent, 1)
-        except InputError:  # It takes observations of one size only.
-            return False
-        return True
 
 
 def described_site(scenario: ScenarioLike) -> DescribedScenario:

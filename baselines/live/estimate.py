@@ -5,11 +5,12 @@ safe side, and follows each transformer's heat however far apart the decisions a
 """
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from baselines.live.cars import CAR, Fleet, Plugged
+from baselines.live.cars import CAR, ById, Fleet
 from baselines.live.readings import NodeNames, Readings
 from baselines.live.state import HEAT_RANGES, SiteState
 from evtx_gym.problem.episode import at_or_below
@@ -45,20 +46,17 @@ class Estimator:
 
     Args:
         site: The site.
-        nodes: Its nodes' names.
         max_starts: As for `Controller`.
         is_exact: Whether the readings are those of a replay, which need no doubt.
     """
 
-    def __init__(
-        self, site: Site, nodes: NodeNames, max_starts: int | None, is_exact: bool
-    ) -> None:
+    def __init__(self, site: Site, max_starts: int | None, is_exact: bool) -> None:
         self._scenario, self._is_exact = site.scenario, is_exact
         self._extent = site.extent  # The range of its base loads and air temperatures.
-        self._nodes = nodes
-        self._fleet = Fleet(site, nodes, max_starts, is_exact)
+        self._nodes = NodeNames(site.scenario)
+        self._fleet = Fleet(site, max_starts, is_exact)
         self._billing_steps = billing_days(site) * site.steps_per_day
-        self._parents = site.scenario.node_records["parent"].tolist()
+        self._at_or_below = partial(at_or_below, site.scenario.node_records["parent"].tolist())
         sizes_kw = [kw for node in site.scenario.nodes for kw in (node.rated_kw, node.max_kw) if kw]
         usual_kw = float(np.abs(site.extent.base_load_kw).max())
         self._wild_kw = _WILD_FACTOR * max(*sizes_kw, usual_kw) if sizes_kw else math.inf
@@ -83,17 +81,14 @@ class Estimator:
 
         if before is not None:
             oldest_step = state.step - self._billing_steps
-            state.arrivals = [
-                came for came in before.arrivals if oldest_step < came[0] <= state.step
-            ]
+            state.arrivals = [at for at in before.arrivals if oldest_step < at[0] <= state.step]
             state.voltage_pu = before.voltage_pu
             if before.step // self._billing_steps == state.step // self._billing_steps:
                 state.peaks_kw = before.peaks_kw
         for entry in plugged.values():
             if entry.before is None and not entry.ev.stationary:
-                state.arrivals.append(
-                    (state.step - int(entry.car["steps_connected"]), entry.stay.node)
-                )
+                came = state.step - int(entry.car["steps_connected"])
+                state.arrivals.append((came, entry.stay.node))
         ids = [entry.ev.id for entry in plugged.values()]
         return Estimate(state, cars, ids, readings, self._scenario.step_hours)
 
@@ -146,7 +141,7 @@ class Estimator:
         charging_kw = np.bincount(cars["node"], power_kw, len(load_kw))
         for node in np.flatnonzero(is_total)[::-1]:  # Children come after their parents.
             total_kw = load_kw[node]
-            load_kw[node] -= at_or_below(self._parents, load_kw + charging_kw)[node] - total_kw
+            load_kw[node] -= self._at_or_below(load_kw + charging_kw)[node] - total_kw
 
     def _ambient_c(self, before: SiteState | None, measured_c: float, notes: list[str]) -> float:
         """The air temperature as measured, or else the highest that is known."""
@@ -159,57 +154,42 @@ class Estimator:
         return float(assumed_c)
 
     def _thermal_state(
-        self,
-        before: SiteState | None,
-        now: SiteState,
-        plugged: dict[str, Plugged],
-        readings: Readings,
+        self, before: SiteState | None, now: SiteState, plugged: ById, readings: Readings
     ) -> dict[str, Any]:
         """Each transformer's thermal state now, as in `SiteState.lags_c`. It errs high."""
         spans = self._spans(before, now, plugged, readings.hours)
         burst_kw, burst_hours = self._burst(now, plugged, sum(span.hours for span in spans))
         states = {}
         for index, node in enumerate(self._scenario.nodes):
-            measured_c = readings.top_oil_c[index]
+            is_measured = not math.isnan(readings.top_oil_c[index])
+            if is_measured and not node.rated_kw:
+                raise InputError(f"top_oil_c: {node.name!r} is no transformer: it has no rated_kw.")
             if not node.rated_kw:
-                if not math.isnan(measured_c):
-                    raise InputError(
-                        f"top_oil_c: {node.name!r} is no transformer: it has no rated_kw."
-                    )
                 continue
             model = getattr(node.aging, "model", self._scenario.thermal)  # Thermal aging has one.
             rated_kw = node.rated_kw * model.power_factor
-            # At the first decision, it begins in the steady state of the base load.
-            steady = (
-                None
-                if before
-                else lag_targets(model, spans[0].load_kw[index] / rated_kw, now.ambient_c)
-            )
-            lags = first_lags = np.array(before.lags_c[node.name] if before else steady)
-            hours_to_go = sum(span.hours for span in spans)
-            for hours, load_kw, ambient_c in spans:
+            if before is None:  # It begins in the steady state of the base load.
+                first_lags = lag_targets(model, spans[0].load_kw[index] / rated_kw, now.ambient_c)
+            else:
+                first_lags = np.array(before.lags_c[node.name])
+            lags, hours_to_go = first_lags, sum(span.hours for span in spans)
+            for hours, load_kw, air_c in spans:  # The burst comes at the very end.
                 hours_to_go -= hours
                 late_hours = min(max(burst_hours[index] - hours_to_go, 0.0), hours)
-                for duration, extra_kw in (
-                    (hours - late_hours, 0.0),
-                    (late_hours, burst_kw[index]),
-                ):
-                    if duration > 0:
-                        targets = lag_targets(
-                            model, (load_kw[index] + extra_kw) / rated_kw, ambient_c
-                        )
-                        lags = targets + (lags - targets) * np.exp(-duration / model.lag_hours)
+                for part, extra_kw in (hours - late_hours, 0.0), (late_hours, burst_kw[index]):
+                    if part > 0:
+                        targets = lag_targets(model, (load_kw[index] + extra_kw) / rated_kw, air_c)
+                        lags = targets + (lags - targets) * np.exp(-part / model.lag_hours)
             if readings.hours > _DOUBTFUL_GAP_HOURS:  # The clock may be wrong, and no time gone.
                 lags = max(lags, first_lags, key=sum)
-            if not math.isnan(measured_c):
-                lags = _with_oil(model, lags, measured_c, now.ambient_c)
-            states[node.name] = tuple(
-                (lags if self._is_exact else lags.clip(*HEAT_RANGES)).tolist()
-            )
+            if is_measured:
+                lags = _with_oil(model, lags, readings.top_oil_c[index], now.ambient_c)
+            lags = lags if self._is_exact else lags.clip(*HEAT_RANGES)
+            states[node.name] = tuple(lags.tolist())
         return states
 
     def _spans(
-        self, before: SiteState | None, now: SiteState, plugged: dict[str, Plugged], hours: float
+        self, before: SiteState | None, now: SiteState, plugged: ById, hours: float
     ) -> list["_Span"]:
         """The load since the last decision, with each car at what it was offered.
 
@@ -218,9 +198,7 @@ class Estimator:
         base_kw, step_hours = np.array(now.base_load_kw), self._scenario.step_hours
         if before is None:
             steps = max((entry.car["steps_connected"] for entry in plugged.values()), default=0)
-            return [
-                _Span((steps + 1) * step_hours, at_or_below(self._parents, base_kw), now.ambient_c)
-            ]
+            return [_Span((steps + 1) * step_hours, self._at_or_below(base_kw), now.ambient_c)]
         charging_kw = np.zeros(len(base_kw))
         for key, stay in before.stays.items() if hours else ():
             power_kw, entry = stay.power_kw, plugged.get(key)
@@ -231,23 +209,21 @@ class Estimator:
             elif entry and entry.car["measured_kw"] > power_kw:
                 power_kw = entry.car["measured_kw"]
             charging_kw[stay.node] += power_kw
-        last_kw = at_or_below(self._parents, before.base_load_kw + charging_kw)
+        last_kw = self._at_or_below(before.base_load_kw + charging_kw)
         spans = [_Span(min(hours, step_hours), last_kw, before.ambient_c)]
         if hours > step_hours + 1e-6:
             # Nothing was measured in the skipped steps, so the worse of their ends stands for them.
-            now_kw = at_or_below(self._parents, base_kw + charging_kw)
+            now_kw = self._at_or_below(base_kw + charging_kw)
             worse_kw = np.where(np.abs(now_kw) > np.abs(last_kw), now_kw, last_kw)
             spans.append(_Span(hours - step_hours, worse_kw, max(now.ambient_c, before.ambient_c)))
         return spans
 
-    def _burst(
-        self, now: SiteState, plugged: dict[str, Plugged], hours: float
-    ) -> tuple[Array, Array]:
+    def _burst(self, now: SiteState, plugged: ById, hours: float) -> tuple[Array, Array]:
         """The energy that cars took unasked in some hours, as a power and a duration for each node.
 
         It leaves the most heat if it came last, as fast as the chargers and the node's limit allow.
         """
-        energy_kwh, chargers_kw = np.zeros((2, len(self._parents)))
+        energy_kwh, chargers_kw = np.zeros((2, len(now.base_load_kw)))
         for entry in plugged.values():
             if entry.stay.unoffered_kwh > 0:
                 energy_kwh[entry.stay.node] += entry.stay.unoffered_kwh
@@ -255,9 +231,7 @@ class Estimator:
         if not (hours and chargers_kw.any()):
             return np.zeros_like(energy_kwh), np.zeros_like(energy_kwh)
         by_node = (energy_kwh, chargers_kw, np.array(now.base_load_kw))
-        energy_kwh, chargers_kw, base_kw = (
-            at_or_below(self._parents, values) for values in by_node
-        )
+        energy_kwh, chargers_kw, base_kw = map(self._at_or_below, by_node)
         room_kw = np.maximum(self._scenario.node_records["max_kw"] - base_kw, energy_kwh / hours)
         power_kw = np.minimum(chargers_kw, room_kw)
         return power_kw, energy_kwh / np.where(power_kw > 0, power_kw, 1.0)

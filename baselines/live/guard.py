@@ -44,7 +44,7 @@ def guarded(
     """
     cars = estimate.cars
     least_kw, most_kw = cars["charger_min_kw"], cars["charger_max_kw"]
-    offers = _Offers(cars, _Limits(estimate, network, band))
+    offers = _Offers(estimate, network, band)
     # Those that must run go first, then those with the least laxity, and storage last.
     laxity = cars["steps_left"] * estimate.step_hours - cars["left_kwh"] / cars["max_kw"]
     order = np.lexsort([laxity, cars["stationary"], ~cars["must_run"]])
@@ -67,7 +67,7 @@ def guarded(
     offers.raise_to(np.where(is_topped_up, np.clip(spare_use_kw, least_kw, most_kw), 0.0), order)
 
     # What an idle car is offered counts as heat, so it must not overload a transformer.
-    offers.limits.keep_to_ratings(cars, offers.power_kw)
+    offers.keep_to_ratings()
     offers.raise_to(np.where(may_start, cars["idle_kw"], 0.0), order)
     return offers.power_kw
 
@@ -105,10 +105,14 @@ def trial_kw(estimate: Estimate) -> Array:
     return np.where(is_at_risk & is_untried & (cars["penalty_per_kwh"] > 0), cars["max_kw"], 0.0)
 
 
-class _Limits:
-    """All limits as one vector: the room for each row to rise, and then to fall."""
+class _Offers:
+    """The power offered to each car so far, which only grows, and always fits the limits.
+
+    The room that is left is one vector: how far each row of the limits may rise, and then fall.
+    """
 
     def __init__(self, estimate: Estimate, network: Network, band: Phases) -> None:
+        self._cars, self.power_kw = estimate.cars, np.zeros(len(estimate.cars))
         self._nodes, self._lines = nodes, lines = network
         self._parents = nodes["parent"].tolist()
         self._rows: dict[tuple[int, int], Array] = {}
@@ -116,36 +120,47 @@ class _Limits:
         base_kw = np.outer(nodes["base_kw"], PHASE_SHARES[0]) if lines is None else lines["base_kw"]
         third_kw = nodes["max_kw"][:, None] / 3
         measured_pu = estimate.readings.voltage_pu
-        up = [nodes["headroom_kw"], np.where(measured_pu < band.min_pu, 0, third_kw - base_kw)]
-        down = [
-            nodes["max_kw"] + nodes["base_kw"],
-            np.where(measured_pu > band.max_pu, 0, third_kw + base_kw),
-        ]
+        is_low, is_high = measured_pu < band.min_pu, measured_pu > band.max_pu
+        up = [nodes["headroom_kw"], np.where(is_low, 0, third_kw - base_kw)]
+        down = [nodes["max_kw"] + nodes["base_kw"], np.where(is_high, 0, third_kw + base_kw)]
         if lines is not None:
             # Where the voltage is measured, the model's error is taken off the room.
             drop = lines["base_drop"]
             error = measured_pu * (lines["source_pu"][:, None] - measured_pu) - drop
-            error = np.nan_to_num(error - self._running_drop(estimate.cars))
-            room = lines["most_drop"][:, None] - drop - error.clip(min=0)
-            up.append(np.where(measured_pu < band.min_pu, 0, room))
-            room = drop + error.clip(max=0) - lines["least_drop"][:, None]
-            down.append(np.where(measured_pu > band.max_pu, 0, room))
+            error = np.nan_to_num(error - self._running_drop())
+            up.append(np.where(is_low, 0, lines["most_drop"][:, None] - drop - error.clip(min=0)))
+            down.append(
+                np.where(is_high, 0, drop + error.clip(max=0) - lines["least_drop"][:, None])
+            )
         # A limit that the base load alone has passed leaves no room, and takes none.
-        self.room = np.concatenate([part.ravel() for part in (*up, *down)]).clip(min=0)
+        self._room = np.concatenate([part.ravel() for part in (*up, *down)]).clip(min=0)
 
-    def use_per_kw(self, car: np.void, sign: int) -> Array:
-        """The room that a car takes by charging a kW or, with a `sign` of -1, by giving one."""
-        phases = (1, 2, 3) if car["has_unknown_phase"] else (int(car["phase"]),)
-        rows = sign * np.array([self._row_per_kw(int(car["node"]), phase) for phase in phases])
-        return np.concatenate([rows.max(axis=0), (-rows).max(axis=0)])
+    def raise_to(self, sizes_kw: Array, order: Array, sign: int = 1) -> None:
+        """Raise each car in turn towards a size of charge or, with a `sign` of -1, of discharge.
 
-    def keep_to_ratings(self, cars: Array, power_kw: Array) -> None:
-        """Leave no room above any transformer's rating, given the power that is offered."""
-        nodes = self._nodes
-        charging_kw = at_or_below(self._parents, np.bincount(cars["node"], power_kw, len(nodes)))
-        rated = np.flatnonzero(nodes["rated_kw"])
-        room_kw = nodes["rated_kw"] - nodes["base_kw"] - charging_kw
-        self.room[rated] = np.minimum(self.room[rated], room_kw[rated])
+        A car that cannot reach its minimum gets nothing, and none is turned around.
+        """
+        for index in order[sizes_kw[order] > RUNNING_KW]:
+            car, size_kw = self._cars[index], sign * self.power_kw[index]
+            if not 0 <= size_kw < sizes_kw[index]:
+                continue
+            phases = (1, 2, 3) if car["has_unknown_phase"] else (int(car["phase"]),)
+            rows = sign * np.array([self._row_per_kw(int(car["node"]), phase) for phase in phases])
+            use = np.concatenate([rows.max(axis=0), (-rows).max(axis=0)])  # The room for each kW.
+            takes_room = use > 1e-15  # Weights that should cancel may leave rounding error.
+            fitting_kw = (self._room[takes_room] / use[takes_room]).min()
+            new_kw = min(sizes_kw[index], size_kw + max(fitting_kw, 0.0))
+            if new_kw >= max(car["charger_min_kw"] - _ROUNDING, RUNNING_KW):
+                new_kw = max(new_kw, car["charger_min_kw"])
+                self._room -= (new_kw - size_kw) * use
+                self.power_kw[index] = sign * new_kw
+
+    def keep_to_ratings(self) -> None:
+        """From now on, leave no room above any transformer's rating."""
+        nodes, rated = self._nodes, np.flatnonzero(self._nodes["rated_kw"])
+        own_kw = np.bincount(self._cars["node"], self.power_kw, len(nodes))
+        room_kw = nodes["rated_kw"] - nodes["base_kw"] - at_or_below(self._parents, own_kw)
+        self._room[rated] = np.minimum(self._room[rated], room_kw[rated])
 
     def _row_per_kw(self, node: int, phase: int) -> Array:
         """What one kW on a phase of a node adds to every load and every drop."""
@@ -161,37 +176,12 @@ class _Limits:
             self._rows[node, phase] = np.concatenate([part.ravel() for part in parts])
         return self._rows[node, phase]
 
-    def _running_drop(self, cars: Array) -> Array:
+    def _running_drop(self) -> Array:
         """The drops, as [node, phase], that the cars caused while the voltage was measured."""
+        cars = self._cars
         assumed_kw = np.minimum(cars["last_kw"], np.where(cars["left_kwh"] > 0, cars["max_kw"], 0))
         power_kw = np.where(np.isnan(cars["measured_kw"]), assumed_kw, cars["measured_kw"])
         total = np.zeros(3 * len(self._nodes))
         for car, kw in zip(cars, power_kw, strict=True):
             total += kw * self._row_per_kw(int(car["node"]), int(car["phase"]))[-len(total) :]
         return total.reshape(-1, 3)
-
-
-class _Offers:
-    """The power offered so far, which only grows, and always fits the limits."""
-
-    def __init__(self, cars: Array, limits: _Limits) -> None:
-        self._cars, self.limits = cars, limits
-        self.power_kw = np.zeros(len(cars))
-
-    def raise_to(self, sizes_kw: Array, order: Array, sign: int = 1) -> None:
-        """Raise each car in turn towards a size of charge or, with a `sign` of -1, of discharge.
-
-        A car that cannot reach its minimum gets nothing, and none is turned around.
-        """
-        for index in order[sizes_kw[order] > RUNNING_KW]:
-            car, size_kw = self._cars[index], sign * self.power_kw[index]
-            if not 0 <= size_kw < sizes_kw[index]:
-                continue
-            use = self.limits.use_per_kw(car, sign)
-            takes_room = use > 1e-15  # Weights that should cancel may leave rounding error.
-            fitting_kw = (self.limits.room[takes_room] / use[takes_room]).min()
-            new_kw = min(sizes_kw[index], size_kw + max(fitting_kw, 0.0))
-            if new_kw >= max(car["charger_min_kw"] - _ROUNDING, RUNNING_KW):
-                new_kw = max(new_kw, car["charger_min_kw"])
-                self.limits.room -= (new_kw - size_kw) * use
-                self.power_kw[index] = sign * new_kw

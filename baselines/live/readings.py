@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from evtx_gym.scenarios.scenario import Scenario
 from evtx_gym.support.arrays import Array, checked_array
 from evtx_gym.support.errors import InputError, checked_number, suggestion
 
@@ -100,7 +101,8 @@ class Readings(NamedTuple):
     """All that a site reports at one decision. Arrays go by node, and NaN means not measured."""
 
     time: Instant
-    hours: float  # Since the last decision.
+    is_first: bool  # Whether no decision went before.
+    hours: float  # Since the last decision, or 0.
     evs: Iterable[PluggedEV]
     base_load_kw: Array
     total_load_kw: Array
@@ -126,9 +128,9 @@ def number_or(default: float, name: str, reading: Any, low: float, high: float) 
 class NodeNames:
     """Finds a site's nodes by the names or indices that users give."""
 
-    def __init__(self, names: list[str]) -> None:
-        self.names = names
-        self._index = {name: index for index, name in enumerate(names)}
+    def __init__(self, scenario: Scenario) -> None:
+        self.names = [node.name for node in scenario.nodes]
+        self._index = {name: index for index, name in enumerate(self.names)}
 
     def index(self, field: str, node: Any) -> int:
         """The index of a node. `field` is where the user named it, for the error."""

@@ -39,12 +39,9 @@ class Simulation:
     def __init__(
         self, site: Site, scenario: Any, agent: Any, every_days: int, lifts_limits: bool
     ) -> None:
-        self._site = site
-        self._scenario = scenario
-        self._agent = agent
-        self._simulator = Simulator(
-            [scenario], 1, grid=plays_on_grid(agent, scenario), observation=observation_of(agent)
-        )
+        self._site, self._scenario, self._agent = site, scenario, agent
+        grid, observation = plays_on_grid(agent, scenario), observation_of(agent)
+        self._simulator = Simulator([scenario], 1, grid=grid, observation=observation)
         self._simulator.batch.sites["ignores_limit"] = lifts_limits
         self._every_steps = every_days * site.steps_per_day
         self._parents = scenario.node_records["parent"].tolist()
@@ -70,9 +67,8 @@ class Simulation:
 
         actions = np.full(scenario.slots, -1.0)
         if cars["left_kwh"].any() or cars["discharge_kw"].any():
-            actions[:] = checked_actions(
-                self._policy(simulator.row_of(simulator.observe(_ROW), 0)), actions.shape
-            )
+            observation = simulator.row_of(simulator.observe(_ROW), 0)
+            actions[:] = checked_actions(self._policy(observation), actions.shape)
         if (must_run := cars["must_run"]).any():
             least = to_action(cars["min_kw"][must_run], cars["max_kw"][must_run])
             actions[slots[must_run]] = np.maximum(actions[slots[must_run]], least)

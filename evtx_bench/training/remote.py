@@ -23,7 +23,7 @@ def train_remotely(
     A worker starts from a copy of the seed's model folder in `homes`, and sends its own files back
     at each checkpoint.
     """
-    names = (CHECKPOINT, WEIGHTS, CARD, log_name)  # In the order that `learn` writes them.
+    names = (CHECKPOINT, WEIGHTS, CARD, log_name)  # In the order that `Trainer` writes them.
     saved_steps = dict.fromkeys(homes, 0)
 
     def receive(message: dict[str, Any]) -> None:
@@ -69,6 +69,7 @@ def _read(folder: Path, names: tuple[str, ...]) -> Files:
 
 
 def _write(folder: Path, names: tuple[str, ...], files: Files) -> None:
+    """Write only the files that were asked for, whatever else a worker has sent."""
     for name in names:
         if name in files:
             write_atomically(folder / name, files[name])
