@@ -211,19 +211,20 @@ class Allocation:
         wanted_kw = np.where(wanted_kw > 0, np.clip(wanted_kw, floor_kw, self._acceptable_kw), 0.0)
         if benefit is None:
             benefit = np.full_like(priority, np.inf)
-        self.power_kw += serve_in_order(
+        serve_in_order(
             self.nodes,
             self._lines,
             self._unlifted,
             np.argsort(-priority, axis=1, kind="stable"),
             self._obs.node,
             self._phase,
-            wanted_kw - self.power_kw,
-            floor_kw - self.power_kw,
+            wanted_kw,
+            floor_kw,
             benefit - self._step_hours * self._obs.price_per_kwh[:, None],
             self._obs.ambient_c,
             self._step_hours,
             update_cost,
+            self.power_kw,
         )
 
     def requests_kw(self) -> Array:

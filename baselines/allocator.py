@@ -12,7 +12,7 @@ from evtx_gym.support.arrays import Array
 from evtx_gym.support.jit import inner_kernel, kernel
 
 
-@kernel
+@kernel(allocates=False)
 def serve_in_order(
     nodes: Array,
     lines: Array | None,
@@ -26,8 +26,9 @@ def serve_in_order(
     ambient_c: Array,
     step_hours: float,
     update_cost: bool,
-) -> Array:
-    """Serve every row's slots in turn, and return the power of each as [row, slot].
+    power_kw: Array,
+) -> None:
+    """Serve every row's slots in turn, and raise their `power_kw`.
 
     Args:
         nodes: Node records as [row, node]. The power served is added to them.
@@ -37,40 +38,42 @@ def serve_in_order(
         order: The slots' indices, from the first served to the last.
         node: Each slot's node. This and the next four are [row, slot].
         phase: Each slot's phase.
-        wanted_kw: The most that a slot may get.
-        least_kw: See `serve_one`.
+        wanted_kw: The most that a slot may get, with what it has already.
+        least_kw: The least, likewise. A slot that cannot reach it gets no more.
         benefit: See `serve_one`.
         ambient_c: Each row's air temperature.
         step_hours: The length of a step.
         update_cost: See `serve_one`.
+        power_kw: What each slot has so far, as [row, slot].
     """
-    power_kw = np.zeros(order.shape)
     for row in range(len(order)):
         if lines is not None:
             phases.drop_by_base(lines[row])
         if unlifted is not None:
             phases.drop_by_base(unlifted[row])
         for slot in order[row]:
-            at, most_kw = node[row, slot], wanted_kw[row, slot]
-            if lines is not None and most_kw > 0.0:
+            at, most_kw = node[row, slot], wanted_kw[row, slot] - power_kw[row, slot]
+            if most_kw <= 0.0:
+                continue
+            if lines is not None:
                 # Cut the request to what the voltage band and each phase's limit allow.
                 phases.trace_unit(lines[row], at, phase[row, slot])
                 most_kw = phases.room_kw(lines[row], most_kw)
-            if unlifted is not None and most_kw > 0.0:
+            if unlifted is not None:
                 phases.trace_unit(unlifted[row], at, phase[row, slot])
                 for line in unlifted[row]:
                     for p in range(3):
                         line.unit_drop[p] = max(line.unit_drop[p], 0.0)
                 most_kw = phases.room_kw(unlifted[row], most_kw)
-            floor_kw, worth = least_kw[row, slot], benefit[row, slot]
-            power_kw[row, slot] = serve_one(
+            floor_kw, worth = least_kw[row, slot] - power_kw[row, slot], benefit[row, slot]
+            more_kw = serve_one(
                 nodes[row], at, most_kw, floor_kw, worth, ambient_c[row], step_hours, update_cost
             )
-            if lines is not None and power_kw[row, slot] > 0.0:
-                phases.add_load(lines[row], power_kw[row, slot])
-            if unlifted is not None and power_kw[row, slot] > 0.0:
-                phases.add_load(unlifted[row], power_kw[row, slot])
-    return power_kw
+            power_kw[row, slot] += more_kw
+            if lines is not None and more_kw > 0.0:
+                phases.add_load(lines[row], more_kw)
+            if unlifted is not None and more_kw > 0.0:
+                phases.add_load(unlifted[row], more_kw)
 
 
 @inner_kernel
@@ -141,3 +144,22 @@ def discharge_in_order(
                 add_load(expected, node[row, slot], -power_kw)
                 add_load(nodes[row], node[row, slot], -power_kw)
     return discharged_kw
+
+
+@inner_kernel(inline="never")
+def sort_by_key(records: Array) -> None:
+    """Set the `order` of record i to the index of the one with the i-th lowest `key`.
+
+    Ties keep their order. This is Shell's sort, since numba takes a second to compile `np.argsort`.
+    """
+    for index in range(len(records)):
+        records[index].order = index
+    gap = len(records)
+    while gap > 1:
+        gap = max(gap * 3 // 8, 1)
+        for at in range(gap, len(records)):
+            while at >= gap:
+                left, right = records[at - gap].order, records[at].order
+                if (records[left].key, left) <= (records[right].key, right):
+                    break
+                records[at - gap].order, records[at].order, at = right, left, at - gap

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from baselines.learned.ev_features import SPAN_EDGES
-from baselines.learned.market import DROPS, METER, PHASE_LOADS, constraint_values
+from baselines.learned.market import DROPS, METER, PHASE_LOADS, add_up
 from baselines.learned.step import Step
 from evtx_gym.support.arrays import Array
 from evtx_gym.support.jit import kernel
@@ -180,7 +180,9 @@ def _voltage(step: Step) -> Columns:
     per_room = is_priced / (np.abs(constraints["max_kw"]) + floor_kw[:, None, None])
 
     def crowding(amounts: Array) -> Array:
-        return constraint_values(step.market, amounts * ~evs.is_storage).clip(min=0) * per_room
+        evs.drawn_kw = amounts * ~evs.is_storage  # Clearing the market will set this anew.
+        add_up(step.market)
+        return constraints["value_kw"].clip(min=0) * per_room
 
     def on_its_phase(by_phase: Array) -> Array:
         return (by_phase[step.rows, nodes] * shares).sum(axis=1)

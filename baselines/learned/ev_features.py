@@ -7,12 +7,13 @@ feature is shifted and scaled to lie near -1 to 1. Saved weights depend on their
 
 import numpy as np
 
-from baselines.learned.records import clip, log_cost, parse_record
+from baselines.learned.records import clip, feature_record, log_cost
+from evtx_gym.core.state import columns, record_type
 from evtx_gym.problem.observations.grid_layout import ARRIVAL_PERIODS, OUTLOOK_HOURS, QUANTILES
 from evtx_gym.support.arrays import Array, Record
 from evtx_gym.support.jit import inner_kernel
 
-EV_FEATURES = parse_record(
+EV_FEATURES = feature_record(
     "log_value min_power can_take need stated_need served hours_left*4 need_per_hour*4 "
     "worst_laxity early_laxity laxity must_take stays_on*8 worth_after*4 worth*4 log_worth*4 "
     "cheaper_hours*3 saving*2 dearer_share*2 "
@@ -20,24 +21,23 @@ EV_FEATURES = parse_record(
     "room_in_chargers room aging_cost load_before rank charger_size base_load_rise demand "
     # `equipment_features.py` writes these.
     "battery*15 trade*15 meter*27 meter_limit*5 voltage*8",
-    np.float32,
 )
 PLAIN_FEATURES = 53  # Those before the equipment's.
 
 # What the nodes above an EV need to know of it. The stay is the median of the time left.
-DEMAND = parse_record("can_take_kw must_take_kw need_kwh max_kw urgency stay_hours")
+DEMAND = record_type(columns("f8", "can_take_kw must_take_kw need_kwh max_kw urgency stay_hours"))
 SPAN_EDGES = np.array(OUTLOOK_HOURS)
 
 # For each later step, sums over the steps until then: the hours that are cheaper and dearer than
 # now, and the hours times what a kWh saves in them.
-_PRICE_SUMS = parse_record("cheaper_hours dearer_hours saving")
+_PRICE_SUMS = record_type(columns("f8", "cheaper_hours dearer_hours saving"))
 _QUANTILES = np.array(QUANTILES)
 # Quantiles of the time left, and their weights. Early departures cost most, so they get more.
 _LEVELS = (0.04, 0.14, 0.3, 0.5, 0.72, 0.92)
 _WEIGHTS = (0.08, 0.13, 0.19, 0.21, 0.22, 0.17)
 _WORST, _EARLY, _LIKELY, _MEDIAN, _LATE, _LATEST = range(len(_LEVELS))
 _RATES = (1.0, 0.5, 0.25)  # Of the charger's power, at which the EV might charge later.
-_STAY_BINS, _ENERGY_BINS = 14, 6
+_STAY_BINS, _ENERGY_BINS = np.array([14, 6])  # numba would compile anew for each plain int.
 _SURPRISE = 0.01  # The weight, per e-fold, of values that training days never had.
 
 
@@ -63,7 +63,7 @@ def describe_ev(
     shortest, longest = elapsed + hours, elapsed + max(site.hours_to_end, hours)
     prior, stated = usual_stays(site, elapsed), max(ev.stay_hours, hours)
     stays, stay_cdf = posterior(stated, site.stay_errors[:], prior, shortest, longest, _STAY_BINS)
-    hours_left = np.empty(len(_LEVELS))  # At each of those quantiles, this step included.
+    hours_left = np.zeros(len(_LEVELS))  # At each of those quantiles, this step included.
     for level, share in enumerate(_LEVELS):
         hours_left[level] = max(_interpolate(share, stay_cdf, stays) - elapsed, hours)
     errors, prior, stated = site.energy_errors[:], site.usual_energy_kwh[:], taken_kwh + left_kwh
@@ -201,7 +201,8 @@ def posterior(
     width = np.log(max(high / low, 1.0)) / bins
     growth, surprise = np.exp(width), _SURPRISE * width + 1e-9
     error = np.log(stated / low) - 1e-6
-    edges, cdf = np.full(bins + 1, low), np.zeros(bins + 1)
+    edges, cdf = np.zeros(bins + 1), np.zeros(bins + 1)
+    edges[0] = low
     prior = _interpolate(low, usual, _QUANTILES)
     likelihood = _interpolate(error, errors, _QUANTILES)
     for edge in range(1, bins + 1):

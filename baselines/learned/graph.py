@@ -20,31 +20,29 @@ from baselines.learned.ev_features import (
     usual_stays,
 )
 from baselines.learned.market import Market
-from baselines.learned.records import as_matrix, clip, log_cost, parse_record
+from baselines.learned.records import as_matrix, clip, feature_record, log_cost
 from baselines.learned.step import Step
 from evtx_gym.core import aging
-from evtx_gym.core.state import NO_AGING, PROXY, THERMAL
+from evtx_gym.core.state import NO_AGING, PROXY, THERMAL, columns, record_type
 from evtx_gym.problem.observations.grid_layout import QUANTILES
 from evtx_gym.support.arrays import Array, Record
 from evtx_gym.support.jit import inner_kernel, kernel
 
-NODE_FEATURES = parse_record(
+NODE_FEATURES = feature_record(
     # These are the same for all nodes of a site.
     "step_hours hours_to_end fairness stay_spread energy_error next_stays*3 price price_rises*8 "
     "is_thermal is_proxy base_load max_load headroom can_take must_take need room_after_can "
     "room_after_must base_load_ahead*8 arriving_ahead*8 aging_cost*2*4 hot_spot*2*3 top_oil "
     "oil_lag arrivals_spread busyness extra_arrivals",
-    np.float32,
 )
 
 _BANDS = 32  # Of urgency, on a log scale: they rank EVs without a sort.
 # A node's place in the graph, and the `DEMAND` of the EVs below it. `home` is the nearest node at
 # or above it that limits or ages, and `above` is the next such node, or -1. `ahead_kw` is, for each
 # band of urgency, what the EVs in higher bands can take.
-_TREE = parse_record(
-    f"unit_kw can_take_kw must_take_kw need_kwh max_kw ahead_kw*{_BANDS + 1}",
-    home=np.int64,
-    above=np.int64,
+_TREE = record_type(
+    columns("f8", f"unit_kw can_take_kw must_take_kw need_kwh max_kw ahead_kw*{_BANDS + 1}"),
+    columns("i8", "home above"),
 )
 _LOADS_PU = (0.7, 1.0, 1.3, 1.6)  # At which a node's aging is shown.
 _LOW, _MEDIAN, _HIGH = map(QUANTILES.index, (0.12, 0.5, 0.88))
@@ -78,7 +76,10 @@ def graph_of(step: Step) -> Graph:
     """Compute the features of a step's EVs and nodes, and link them."""
     records, evs = step.records, step.market.evs
     observed = records.site, records.nodes, records.prices
-    ev_features, by_node, tree = _describe(step.market, *observed, step.heat_models, step.value)
+    ev_features, demands = (np.zeros(len(evs), kind) for kind in (EV_FEATURES, DEMAND))
+    by_node, tree = (np.zeros(records.nodes.shape, kind) for kind in (NODE_FEATURES, _TREE))
+    outputs = ev_features, demands, by_node, tree
+    _describe(step.market, observed, step.heat_models, step.value, outputs)
     ev_matrix = as_matrix(ev_features)
     if records.shape.features:
         ev_features[evs["is_storage"]] = 0
@@ -104,12 +105,9 @@ def graph_of(step: Step) -> Graph:
 
 
 @kernel
-def _describe(
-    market: Market, sites: Array, nodes: Array, prices: Array, models: Array, values: Array
-) -> tuple[Array, Array, Array]:
-    """Return the features of each EV, those of each node as [row, node], and the `_TREE`."""
-    ev_features, demands = np.zeros(len(market.evs), EV_FEATURES), np.empty(len(market.evs), DEMAND)
-    node_features, trees = np.zeros(nodes.shape, NODE_FEATURES), np.zeros(nodes.shape, _TREE)
+def _describe(market: Market, observed: Any, models: Array, values: Array, outputs: Any) -> None:
+    """Fill zeros with each EV's features and `DEMAND`, and each node's features and `_TREE`."""
+    (sites, nodes, prices), (ev_features, demands, node_features, trees) = observed, outputs
     for row, site in enumerate(sites):
         fleet = range(market.starts[row], market.starts[row + 1])
         if len(fleet) == 0:
@@ -133,7 +131,6 @@ def _describe(
             home, out = tree[market.evs[j].node].home, ev_features[j]
             main = _describe_path(demands[j], tree, home, models[row], site, value, out)
             _describe_stay(demands[j].stay_hours, nodes[row, main], tree[main], site, out)
-    return ev_features, node_features, trees
 
 
 @inner_kernel(inline="never")

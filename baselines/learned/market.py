@@ -16,8 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.learned.records import parse_record
 from evtx_gym.core.charger import runnable_kw
+from evtx_gym.core.state import columns, record_type
 from evtx_gym.support.arrays import Array, Record
 from evtx_gym.support.jit import inner_kernel, kernel
 
@@ -28,12 +28,14 @@ LOAD, METER, PHASE_LOADS, DROPS, KINDS = 0, 1, 2, 5, 8
 
 # The penalties are per kWh outside the bounds, and are 0 where the env itself cuts the power.
 # The multiplier is positive at `max_kw`, and `lap` is the last one in which it was set.
-CONSTRAINT = parse_record(
-    "min_kw max_kw penalty_below penalty_above min_multiplier max_multiplier multiplier lap"
+# `value_kw` is the weighted sum, as it was last added up.
+CONSTRAINT = record_type(
+    columns("f8", "min_kw max_kw penalty_below penalty_above"),
+    columns("f8", "min_multiplier max_multiplier multiplier lap value_kw"),
 )
 # `drop_weights[p, q]` is the node's own drop on phase p from a kW on phase q. `kw_per_drop` is the
 # load at the node that makes one unit of drop there.
-LINE = parse_record("drop_weights*3*3 kw_per_drop", parent=np.int64)
+LINE = record_type(columns("f8", "drop_weights*3*3 kw_per_drop"), columns("i8", "parent"))
 
 _LAPS, _CUTS, _BISECTIONS = 12, 200, 14
 _TOLERANCE = 2e-4  # Of the largest charger.
@@ -62,9 +64,10 @@ def clear(market: Market) -> None:
     for row, constraints in enumerate(market.constraints):
         evs = market.evs[market.starts[row] : market.starts[row + 1]]
         if len(evs):
+            tolerance_kw = 0.0
             for ev in evs:
                 _set_shift(ev, 0.0)
-            tolerance_kw = _TOLERANCE * evs["top_kw"].max()
+                tolerance_kw = max(tolerance_kw, _TOLERANCE * ev.top_kw)
             for lap in range(1, _LAPS + 1):
                 if not _run_lap(evs, market.lines[row], constraints, lap, tolerance_kw):
                     break
@@ -77,9 +80,8 @@ def _run_lap(evs: Array, lines: Array, constraints: Array, lap: int, tolerance_k
     """Set each multiplier that is off, the worst first and each once. Returns whether any moved."""
     has_moved = False
     while True:
-        values_kw = np.zeros(constraints.shape)
-        _add_up(evs, evs["drawn_kw"], lines, values_kw)
-        node, kind = _furthest_off(constraints, values_kw, lap, tolerance_kw)
+        _add_up(evs, lines, constraints)
+        node, kind = _furthest_off(constraints, lap, tolerance_kw)
         if node < 0:
             return has_moved
         constraint, members = constraints[node, kind], weigh(evs, lines, node, kind)
@@ -93,7 +95,7 @@ def _run_lap(evs: Array, lines: Array, constraints: Array, lap: int, tolerance_k
 
 
 @inner_kernel(inline="never")
-def _furthest_off(constraints: Array, values_kw: Array, lap: int, off_kw: float) -> tuple[int, int]:
+def _furthest_off(constraints: Array, lap: int, off_kw: float) -> tuple[int, int]:
     """The node and kind of the constraint that is furthest off and not yet set in this lap.
 
     A constraint is off by as much as it is broken, or as it is slack though its multiplier is not
@@ -102,7 +104,7 @@ def _furthest_off(constraints: Array, values_kw: Array, lap: int, off_kw: float)
     worst = -1, -1
     for node, kind in np.ndindex(constraints.shape):
         limit: Record = constraints[node, kind]
-        value_kw, error_kw = float(values_kw[node, kind]), 0.0
+        value_kw, error_kw = limit.value_kw, 0.0
         if limit.multiplier < limit.max_multiplier:
             error_kw = value_kw - (limit.max_kw if limit.multiplier >= 0.0 else limit.min_kw)
         if limit.multiplier > limit.min_multiplier:
@@ -182,13 +184,11 @@ def _cut_what_is_left(evs: Array, lines: Array, constraints: Array, tolerance_kw
     was found worth breaking, and is left alone.
     """
     for _ in range(_CUTS):
-        values_kw = np.zeros(constraints.shape)
-        _add_up(evs, evs["drawn_kw"], lines, values_kw)
+        _add_up(evs, lines, constraints)
         worst, excess_kw = (0, 0), 0.0
         for node, kind in np.ndindex(constraints.shape):
             limit: Record = constraints[node, kind]
-            value_kw = float(values_kw[node, kind])
-            beyond_kw = value_kw - min(max(value_kw, limit.min_kw), limit.max_kw)
+            beyond_kw = limit.value_kw - min(max(limit.value_kw, limit.min_kw), limit.max_kw)
             is_firm = limit.min_multiplier < limit.multiplier < limit.max_multiplier
             if kind >= PHASE_LOADS and is_firm and abs(beyond_kw) > abs(excess_kw):
                 worst, excess_kw = (node, kind), beyond_kw
@@ -205,24 +205,24 @@ def _cut_what_is_left(evs: Array, lines: Array, constraints: Array, tolerance_kw
                 ev.drawn_kw = ev.asked_kw = kept_kw if abs(kept_kw) >= ev.min_kw else 0.0
 
 
-@kernel
-def constraint_values(market: Market, power_kw: Array) -> Array:
-    """What these powers, one for each EV, add to every constraint, as [row, node, kind]."""
-    values_kw = np.zeros(market.constraints.shape)
+@kernel(allocates=False)
+def add_up(market: Market) -> None:
+    """Set every constraint's `value_kw` from the EVs' `drawn_kw`."""
     for row, lines in enumerate(market.lines):
-        span = slice(market.starts[row], market.starts[row + 1])
-        _add_up(market.evs[span], power_kw[span], lines, values_kw[row])
-    return values_kw
+        evs = market.evs[market.starts[row] : market.starts[row + 1]]
+        _add_up(evs, lines, market.constraints[row])
 
 
 @inner_kernel(inline="never")
-def _add_up(evs: Array, power_kw: Array, lines: Array, values: Array) -> None:
-    """Fill zeroed `values` for one row: sum the loads up the tree, and then the drops down it."""
-    phases = 3 if values.shape[1] == KINDS else 0
-    for j, ev in enumerate(evs):
-        values[ev.node, LOAD] += power_kw[j]
+def _add_up(evs: Array, lines: Array, constraints: Array) -> None:
+    """`add_up` for one row: sum the loads up the tree, and then the drops down it."""
+    phases, values = 3 if constraints.shape[1] == KINDS else 0, constraints["value_kw"]
+    for node, kind in np.ndindex(values.shape):
+        values[node, kind] = 0.0
+    for ev in evs:
+        values[ev.node, LOAD] += ev.drawn_kw
         for p in range(phases):
-            values[ev.node, PHASE_LOADS + p] += ev.phase_shares[p] * power_kw[j]
+            values[ev.node, PHASE_LOADS + p] += ev.phase_shares[p] * ev.drawn_kw
     for node in range(len(lines) - 1, 0, -1):
         for kind in range(PHASE_LOADS + phases):
             values[lines[node].parent, kind] += values[node, kind]
@@ -246,11 +246,13 @@ def weigh(evs: Array, lines: Array, node: int, kind: int) -> Array:
             weights[above, q] = lines[above].drop_weights[kind - DROPS, q] * lines[node].kw_per_drop
             above = lines[above].parent
     sum_along_paths(lines, weights)
-    for ev in evs:
+    members, count = np.zeros(len(evs), np.int64), 0
+    for j, ev in enumerate(evs):
         ev.weight = 0.0
         for q in range(3):
             ev.weight += weights[ev.node, q] * ev.phase_shares[q]
-    return np.nonzero(evs["weight"])[0]
+        members[count], count = j, count + (ev.weight != 0.0)
+    return members[:count]
 
 
 @inner_kernel(inline="never")

@@ -1,25 +1,17 @@
-"""Named columns for the policies' features and working values, and two ways to scale a feature."""
+"""Records of features as a network's input, and two ways to scale a feature."""
 
 from typing import Any
 
 import numpy as np
 
+from evtx_gym.core.state import columns, record_type
 from evtx_gym.support.arrays import Array
 from evtx_gym.support.jit import inner_kernel
 
 
-def parse_record(names: str, number: type = np.float64, **others: type) -> np.dtype[Any]:
-    """Make a NumPy record type, whose fields compiled code reads as attributes.
-
-    Args:
-        names: The fields in order, separated by spaces as for a `namedtuple`. `prices*8` is an
-            array of eight numbers, and `weights*3*3` a matrix.
-        number: The type of those fields.
-        **others: Further fields, each with its type.
-    """
-    words = (word.split("*") for word in names.split())
-    fields = [(name, number, tuple(map(int, sizes))) for name, *sizes in words]
-    return np.dtype([*fields, *others.items()], align=True)
+def feature_record(names: str) -> np.dtype[Any]:
+    """Make a record of float32 features, with names as `columns` takes them."""
+    return record_type(columns("f4", names))
 
 
 def feature_count(features: np.dtype[Any]) -> int:

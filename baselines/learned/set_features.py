@@ -7,58 +7,69 @@ and scaling.
 
 import numpy as np
 
-from baselines.learned.records import clip, parse_record
+from baselines.allocator import sort_by_key
+from baselines.learned.records import as_matrix, clip, feature_record
+from evtx_gym.core.state import columns, record_type
 from evtx_gym.support.arrays import Array, Record
 from evtx_gym.support.jit import inner_kernel, kernel
 
-SITE_FEATURES = parse_record(
+SITE_FEATURES = feature_record(
     "progress clock_sin clock_cos half_day_sin half_day_cos base_load headroom arrivals "
     "can_take must_take steady_power energy_left",
-    np.float32,
 )
-EV_FEATURES = parse_record(
+EV_FEATURES = feature_record(
     "log_worth worthwhile_room need_per_hour laxity laxity_in_steps hours_left need can_take "
     "must_take charger_size departure_sin departure_cos spare*3 spare_in_chargers*3 "
     "less_lax_power room_after_less_lax",
-    np.float32,
 )
 
 # An EV's `demand` is three powers: what it can take in this step, what it must take in order to
 # be full when it leaves, and the steady power that would fill it. `worth` is its penalty per kWh
 # over the aging cost of a kWh at rated load.
-_EV = parse_record("charger demand*3 worth hours_left need_hours laxity_hours")
+# `ahead` is the summed demand of the EVs that are worth more, and of those with less laxity.
+_EV = record_type(
+    columns("f8", "charger demand*3 worth hours_left need_hours laxity_hours ahead*2*3 key"),
+    columns("i8", "order"),
+)
+_WORTHIER, _LESS_LAX = np.arange(2)
 _CAN, _MUST, _STEADY = range(3)
 _TINY = 1e-9
+Constants = tuple[float, ...]  # The rating, the aging exponent and the length of a step.
 
 
-@kernel
-def set_features(
-    sites: Array, slots: Array, rated_kw: float, alpha: float, step_hours: float
-) -> tuple[Array, Array, Array, Array, Array]:
+def set_features(sites: Array, slots: Array, constants: Constants) -> tuple[Array, ...]:
     """Compute the features of a batch of the paper's observations, as `decode` gives them.
 
     Returns:
         The `SITE_FEATURES` of each row. Then, for each EV that wants energy: its `EV_FEATURES`,
         its weight in the sum over the site's EVs, its row and its slot.
     """
-    rows, places = np.nonzero(slots["energy_left_kwh"] > 0)
+    rows, places = map(np.ascontiguousarray, np.nonzero(slots["energy_left_kwh"] > 0))
     evs, ev_features = np.empty(len(rows), _EV), np.empty(len(rows), EV_FEATURES)
-    site_features, end = np.empty(len(sites), SITE_FEATURES), 0
+    site_features = np.empty(len(sites), SITE_FEATURES)
+    _describe(sites, slots, constants, evs, site_features, ev_features)
+    weights = np.minimum(evs["charger"], 1, dtype=np.float32)
+    return as_matrix(site_features), as_matrix(ev_features), weights, rows, places
+
+
+@kernel(allocates=False)
+def _describe(
+    sites: Array, slots: Array, constants: Constants, evs: Array, by_site: Array, by_ev: Array
+) -> None:
+    """Fill the `_EV` records, and then the features of each site and of each EV."""
+    (rated_kw, alpha, step_hours), end = constants, 0
     for row, site in enumerate(sites):
         first = end
-        while end < len(rows) and rows[end] == row:
-            _read_ev(slots[row, places[end]], rated_kw, alpha, step_hours, evs[end])
-            end += 1
-        fleet = evs[first:end]
-        _describe_site(site, fleet, rated_kw, site_features[row])
-        worthier = _demand_ahead(fleet, -fleet["worth"])
-        less_lax = _demand_ahead(fleet, fleet["laxity_hours"].copy())
-        for j, ev in enumerate(fleet):
-            out = ev_features[first + j]
-            _describe_ev(ev, site, step_hours, out)
-            _describe_rivals(ev, site, worthier[j], less_lax[j, _CAN], rated_kw, alpha, out)
-    weights = np.minimum(evs["charger"], 1).astype(np.float32)
-    return site_features, ev_features, weights, rows, places
+        for slot in slots[row]:
+            if slot.energy_left_kwh > 0:
+                _read_ev(slot, rated_kw, alpha, step_hours, evs[end])
+                end += 1
+        _describe_site(site, evs[first:end], rated_kw, by_site[row])
+        for ranking in (_WORTHIER, _LESS_LAX):
+            _sum_demand_ahead(evs[first:end], ranking)
+        for j in range(first, end):
+            _describe_ev(evs[j], site, step_hours, by_ev[j])
+            _describe_rivals(evs[j], site, rated_kw, alpha, by_ev[j])
 
 
 @inner_kernel(inline="never")
@@ -76,24 +87,26 @@ def _read_ev(slot: Record, rated_kw: float, alpha: float, step_hours: float, ev:
     ev.demand[_STEADY] = min(left_kwh / ev.hours_left, max_kw) / rated_kw
 
 
-@inner_kernel(allocates=True)
-def _demand_ahead(evs: Array, keys: Array) -> Array:
-    """For each EV, the summed `demand` of those with a lower key.
+@inner_kernel(inline="never")
+def _sum_demand_ahead(evs: Array, ranking: int) -> None:
+    """Fill each EV's `ahead` for one ranking.
 
-    Others with the same key count half, so that the order of the slots cannot matter.
+    Others of the same rank count half, so that the order of the slots cannot matter.
     """
-    order, ahead = np.argsort(keys), np.empty((len(evs), 3))
+    for ev in evs:
+        ev.key = -ev.worth if ranking == _WORTHIER else ev.laxity_hours
+    sort_by_key(evs)
     for kind in range(3):
         total, end = 0.0, 0
-        while end < len(order):
-            first, end, tied = end, end + 1, evs[order[end]].demand[kind]
-            while end < len(order) and keys[order[end]] == keys[order[first]]:
-                tied += evs[order[end]].demand[kind]
+        while end < len(evs):
+            first, end, tied = end, end + 1, evs[evs[end].order].demand[kind]
+            while end < len(evs) and evs[evs[end].order].key == evs[evs[first].order].key:
+                tied += evs[evs[end].order].demand[kind]
                 end += 1
-            for j in order[first:end]:
-                ahead[j, kind] = total + 0.5 * (tied - evs[j].demand[kind])
+            for place in evs[first:end]:
+                ev = evs[place.order]
+                ev.ahead[ranking, kind] = total + 0.5 * (tied - ev.demand[kind])
             total += tied
-    return ahead
 
 
 @inner_kernel(inline="never")
@@ -134,27 +147,16 @@ def _describe_ev(ev: Record, site: Record, step_hours: float, out: Record) -> No
 
 
 @inner_kernel(inline="never")
-def _describe_rivals(
-    ev: Record, site: Record, worthier: Array, less_lax: float, kw: float, alpha: float, out: Record
-) -> None:
-    """Write how much room is left for an EV once those ranked ahead of it are served.
-
-    Args:
-        ev: The EV.
-        site: Its site.
-        worthier: The `demand` of the EVs whose energy is worth more.
-        less_lax: What the EVs with less laxity can take.
-        kw: The transformer's rating.
-        alpha: The aging exponent.
-        out: The EV's features.
-    """
-    base, headroom = site.base_load_kw / kw, site.headroom_kw / kw
+def _describe_rivals(ev: Record, site: Record, rated_kw: float, alpha: float, out: Record) -> None:
+    """Write how much room is left for an EV once those ranked ahead of it are served."""
+    base, headroom = site.base_load_kw / rated_kw, site.headroom_kw / rated_kw
     # The charging that the site can take before this EV's energy costs more than it is worth.
     worthwhile = np.exp(min(np.log(ev.worth + _TINY) / (alpha - 1), 3.0)) - base
     out.worthwhile_room = clip(4 * (worthwhile - headroom), 1.5)
     for kind in range(3):
-        spare = min(worthwhile, headroom) - worthier[kind]
+        spare = min(worthwhile, headroom) - ev.ahead[_WORTHIER, kind]
         out.spare[kind] = clip(3 * spare, 4)
         out.spare_in_chargers[kind] = clip(spare / ev.charger - 0.5, 1.5)
+    less_lax = ev.ahead[_LESS_LAX, _CAN]
     out.less_lax_power = clip(3 * less_lax - 1, 6)
     out.room_after_less_lax = clip((headroom - less_lax) / ev.charger - 0.5, 1.5)

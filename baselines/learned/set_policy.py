@@ -15,7 +15,7 @@ from stable_baselines3.common.type_aliases import Schedule
 from torch import Tensor, nn
 from torch.distributions import Normal
 
-from baselines.learned.records import as_matrix, feature_count
+from baselines.learned.records import feature_count
 from baselines.learned.set_features import EV_FEATURES, SITE_FEATURES, set_features
 from evtx_gym.problem.observations import paper
 from evtx_gym.problem.observations.decoding import decode
@@ -234,8 +234,7 @@ class SetPolicy(PerEVPolicy):
                 "SetPolicy reads physical values, and this observation is rescaled. Remove "
                 "VecNormalize or NormalizeObservation, or give VecNormalize norm_obs=False."
             )
-        constants = map(float, self._site.values())
-        site, evs, weights, rows, slots = set_features(records.site, records.slots, *constants)
-        arrays, device = (as_matrix(site), as_matrix(evs), weights, rows), self.log_std.device
-        means, critic = self.network(*(torch.from_numpy(array).to(device) for array in arrays))
+        constants, device = tuple(map(float, self._site.values())), self.log_std.device
+        *arrays, rows, slots = set_features(records.site, records.slots, constants)
+        means, critic = self.network(*(torch.from_numpy(a).to(device) for a in (*arrays, rows)))
         return SetDistribution(means, self.log_std, (rows, slots), records.slots.shape), critic

@@ -4,8 +4,9 @@ import numpy as np
 
 from baselines.learned import market
 from baselines.learned.market import DROPS, LOAD, METER, PHASE_LOADS, Market
-from baselines.learned.records import parse_record
 from evtx_gym.core import aging, state
+from evtx_gym.core.charger import battery_of
+from evtx_gym.core.state import columns, record_type
 from evtx_gym.problem.observations.decoding import Records, decode
 from evtx_gym.problem.observations.grid_layout import stated_shape
 from evtx_gym.problem.voltage import PHASE_SHARES, PRICE_PER_DROP, weights_of
@@ -14,17 +15,17 @@ from evtx_gym.support.errors import InputError
 from evtx_gym.support.jit import inner_kernel, kernel
 
 # An EV, or a stationary battery. Without a battery model, the battery's fields change nothing.
-EV = parse_record(
+EV = record_type(
     # `top_kw` is `max_kw`, or the taper's power if that is less. The taper's line is `taper_kw`
-    # plus `taper_per_hour` times `left_kwh`. The last two are what the battery's state allows now.
-    "max_kw min_kw discharge_kw top_kw taper_kw taper_per_hour can_take_kw can_give_kw "
-    # What the driver states. `spare_kwh` is what the battery can still give.
-    "energy_kwh left_kwh spare_kwh hours_connected stay_hours hours_left "
-    "penalty_per_kwh round_trip wear_per_kwh phase_shares*3 "
+    # plus `taper_per_hour` times `left_kwh`.
+    columns("f8", "max_kw min_kw discharge_kw top_kw taper_kw taper_per_hour phase_shares*3"),
+    # What the driver states, and what the battery's state allows. It can still give `spare_kwh`.
+    columns("f8", "energy_kwh left_kwh hours_connected stay_hours hours_left penalty_per_kwh"),
+    columns("f8", "can_take_kw can_give_kw spare_kwh round_trip wear_per_kwh"),
     # The market's input, working values and result.
-    "take_eagerness give_eagerness shift weight asked_kw drawn_kw",
-    node=np.int64,
-    is_storage=np.bool_,
+    columns("f8", "take_eagerness give_eagerness shift weight asked_kw drawn_kw"),
+    columns("i8", "node"),
+    columns("?", "is_storage"),
 )
 
 # Caps on the market's multipliers. One that is cheap to break is capped at its penalty, in units
@@ -71,17 +72,18 @@ class Step:
         batteries, phases = records.added("batteries"), records.added("slot_phases")
         has_choice = (records.slots["energy_left_kwh"] > 0) | (batteries["discharge_kw"] > 0)
         self.rows, self.slots = map(np.ascontiguousarray, has_choice.nonzero())
-        evs = _read_evs(self.hours, records.slots, batteries, phases, self.rows, self.slots)
+        evs = np.zeros(len(self.rows), EV)
+        _read_evs(self.hours, records.slots, batteries, phases, self.rows, self.slots, evs)
         self.evs = evs.view(np.recarray)
         self.value = self._drivers_value(evs["penalty_per_kwh"], evs["is_storage"])
-        self.heat_models, overload_kw = _read_nodes(records.site, records.nodes)
+        self.heat_models = np.zeros(records.nodes.shape, state.NODE)
 
         lines = np.zeros(records.nodes.shape, market.LINE)
         lines["parent"] = np.floor(records.nodes["parent"])
         kinds = market.KINDS if "phases" in records.shape.features else PHASE_LOADS
         starts = np.searchsorted(self.rows, np.arange(len(lines) + 1))
         self.market = Market(evs, starts, lines, np.zeros((*lines.shape, kinds), market.CONSTRAINT))
-        self._write_constraints(overload_kw)
+        self._write_constraints()
 
     def sum_by_row(self, values: Array) -> Array:
         """Sum a value of each EV over the EVs of each row."""
@@ -105,7 +107,7 @@ class Step:
             value = np.select([drivers > 0, usual > 0], [value, usual], _V_PER_STORAGE_V * guess)
         return np.maximum(value, 1e-9)
 
-    def _write_constraints(self, overload_kw: Array) -> None:
+    def _write_constraints(self) -> None:
         """Bound the EVs' power by each node's limits, and by any meter and phases."""
         records, constraints = self.records, self.market.constraints
         constraints["min_kw"], constraints["max_kw"] = -np.inf, np.inf
@@ -117,7 +119,7 @@ class Step:
             self._cap_multipliers(constraints[..., PHASE_LOADS:], _LIMIT_CAP)
         loads = constraints[..., LOAD]
         loads["min_kw"] = -np.maximum(records.nodes["max_kw"] + records.nodes["base_load_kw"], 0)
-        loads["max_kw"] = records.nodes["headroom_kw"] - overload_kw
+        _read_nodes(records.site, records.nodes, self.heat_models, constraints)
         loads["min_multiplier"], loads["max_multiplier"] = -_LIMIT_CAP, _LIMIT_CAP
 
     def _cap_multipliers(self, constraints: Array, cap: float) -> None:
@@ -160,62 +162,48 @@ class Step:
         constraints["penalty_below"] = penalties
 
 
-@kernel
+@kernel(allocates=False)
 def _read_evs(
-    hours: Array, slots: Array, batteries: Array, phases: Array, rows: Array, places: Array
-) -> Array:
-    """Make the `EV` record of the slot at each of these rows and places."""
-    evs = np.zeros(len(rows), EV)
-    for ev, row, place in zip(evs, rows, places):  # noqa: B905
-        slot = slots[row, place]
+    hours: Array, slots: Array, cells: Array, phases: Array, rows: Array, places: Array, evs: Array
+) -> None:
+    """Fill the `EV` record of the slot at each of these rows and places. `cells` are batteries."""
+    for index, ev in enumerate(evs):
+        row, place = rows[index], places[index]
+        slot, cell = slots[row, place], cells[row, place]
         ev.node, ev.penalty_per_kwh = int(slot.node), slot.penalty_per_kwh
-        ev.max_kw = ev.top_kw = ev.taper_kw = max(slot.max_kw, 1e-9)
-        ev.min_kw, ev.round_trip = slot.min_kw, 1.0
+        ev.max_kw, ev.min_kw = max(slot.max_kw, 1e-9), slot.min_kw
         ev.energy_kwh, ev.left_kwh = max(slot.energy_kwh, 1e-6), slot.energy_left_kwh
         ev.hours_connected, ev.hours_left = slot.hours_connected, max(slot.hours_left, hours[row])
-        ev.stay_hours = slot.hours_connected + slot.hours_left
-        if batteries[row, place].capacity_kwh > 0:
-            _read_battery(batteries[row, place], ev)
+        ev.stay_hours, ev.is_storage = slot.hours_connected + slot.hours_left, cell.stationary > 0
+        battery = battery_of(cell, ev.energy_kwh, ev.max_kw)
+        ev.discharge_kw, ev.round_trip = battery.discharge_kw, battery.round_trip
+        ev.taper_kw, ev.taper_per_hour = battery.taper_kw, battery.taper_per_hour
+        ev.top_kw = min(max(ev.taper_kw + ev.taper_per_hour * ev.left_kwh, 1e-9), ev.max_kw)
+        spare_kwh = max(battery.deepest_kwh - ev.left_kwh, 0.0) * ev.round_trip
+        ev.spare_kwh, ev.wear_per_kwh = spare_kwh * (ev.discharge_kw > 0), battery.wear_per_kwh
         ev.can_take_kw = min(ev.top_kw, ev.left_kwh / hours[row])
         ev.can_give_kw = min(ev.discharge_kw, ev.spare_kwh / hours[row])
         for p in range(3):
             ev.phase_shares[p] = PHASE_SHARES[min(max(int(phases[row, place].phase), 0), 3), p]
-    return evs
 
 
-@inner_kernel(inline="never")
-def _read_battery(battery: Record, ev: Record) -> None:
-    """Add a battery's taper, losses and spare energy to its EV."""
-    ev.is_storage, ev.discharge_kw = battery.stationary > 0, battery.discharge_kw
-    ev.round_trip, ev.wear_per_kwh = battery.efficiency**2, battery.wear_per_kwh
-    full_kwh = battery.capacity_kwh / battery.efficiency  # As drawn from the grid.
-    if battery.taper_soc < 1:  # From there the power falls in a line, to a tenth when it is full.
-        fall_kw = 0.9 * ev.max_kw / (1 - battery.taper_soc)
-        ev.taper_kw = ev.max_kw - fall_kw * (battery.target_soc - battery.taper_soc)
-        ev.taper_per_hour = fall_kw / full_kwh
-        ev.top_kw = min(max(ev.taper_kw + ev.taper_per_hour * ev.left_kwh, 1e-9), ev.max_kw)
-    if ev.discharge_kw > 0:
-        deepest_kwh = max((battery.target_soc - battery.reserve_soc) * full_kwh, ev.energy_kwh)
-        ev.spare_kwh = max(deepest_kwh - ev.left_kwh, 0.0) * ev.round_trip
+@kernel(allocates=False)
+def _read_nodes(sites: Array, nodes: Array, models: Array, constraints: Array) -> None:
+    """Fill each node's heat model, and the most that its EVs may draw in its constraint on load.
 
-
-@kernel
-def _read_nodes(sites: Array, nodes: Array) -> tuple[Array, Array]:
-    """Make each node's heat model, and find what EVs must give so that it does not overheat now."""
-    models, overload_kw = np.zeros(nodes.shape, state.NODE), np.zeros(nodes.shape)
+    That is the headroom, less what they must give so that the node does not overheat now.
+    """
     for row, site in enumerate(sites):
         for index, node in enumerate(nodes[row]):
-            model = models[row, index]
+            model, load_kw = models[row, index], node.base_load_kw
             _write_heat_model(node, site.step_hours, model)
             if node.thermal and node.overheat_price and not node.headroom_kw:
-                load_kw = model.base_kw
                 for _ in range(4):  # Newton's method, down from the base load.
                     hot_spot_c, slope = aging.hot_spot_after(model, load_kw, site.ambient_c)
                     if slope > 0.0:
                         excess_k = max(hot_spot_c + _SPARE_K - model.max_hot_spot_c, 0.0)
                         load_kw = max(load_kw - excess_k / slope, 0.0)
-                overload_kw[row, index] = model.base_kw - load_kw
-    return models, overload_kw
+            constraints[row, index, LOAD].max_kw = node.headroom_kw - (model.base_kw - load_kw)
 
 
 @inner_kernel(inline="never")

@@ -101,8 +101,8 @@ class Translator:
         controls = self._controls(actions)
         if self._equipment:
             return self._act_with_equipment(self._observations, controls)
-        records = self._sites, self._nodes, self._evs
-        charging = kernels.allocate(*records, self._capacity_kw, controls)
+        records, charging = (self._sites, self._nodes, self._evs), np.full(self._evs.shape, -1.0)
+        kernels.allocate(records, self._capacity_kw, controls, charging)
         if "batteries" in self._shape.features:
             return without_discharge(charging, self._observations)
         return charging
@@ -149,14 +149,16 @@ class Translator:
         records = self._sites[rows], self._nodes[rows], self._evs[rows]
         if "batteries" in self._shape.features:  # SiteControl steers only cars.
             obs.slots["connected"][obs.added("batteries")["stationary"] > 0.5] = 0
-        if not self._shape.prices:
-            return kernels.summarize_paper(*records, obs.site, obs.slots)
-        summary = kernels.summarize_grid(*records, obs.site, obs.slots, obs.nodes, obs.prices)
-        if not self._equipment:
-            return summary
-        named: Any = decode_lazily(observations)
-        added = added_summary(named, self._sites["size_kw"][rows])
-        return np.hstack([summary, added.clip(-SUMMARY_BOUND, SUMMARY_BOUND)], dtype=np.float32)
+        summary = np.zeros((len(observations), self.observation_space.shape[0]), np.float32)
+        if self._shape.prices:
+            kernels.summarize_grid(records, obs.site, obs.slots, obs.nodes, obs.prices, summary)
+        else:
+            kernels.summarize_paper(records, obs.site, obs.slots, summary)
+        if self._equipment:
+            named: Any = decode_lazily(observations)
+            added = added_summary(named, self._sites["size_kw"][rows])
+            summary[:, -ADDED_VALUES:] = added.clip(-SUMMARY_BOUND, SUMMARY_BOUND)
+        return summary
 
     def _controls(self, actions: Any) -> Array:
         """Check the envs' actions, and return each one's controls."""

@@ -18,11 +18,19 @@ from scipy.special import expit
 from baselines.learned.graph import Graph, graph_of
 from baselines.learned.grid_policy import GIVE, TAKE
 from baselines.learned.market import LOAD, METER, Market, path_sums, weigh
-from baselines.learned.records import parse_record
 from baselines.learned.step import Step
 from evtx_gym.core import aging
 from evtx_gym.core.dynamics import start_heat, sum_base_load
-from evtx_gym.core.state import LEFT_KWH, POWER_KW, PROXY, THERMAL, Batch, row_of
+from evtx_gym.core.state import (
+    LEFT_KWH,
+    POWER_KW,
+    PROXY,
+    THERMAL,
+    Batch,
+    columns,
+    record_type,
+    row_of,
+)
 from evtx_gym.envs.simulator import Simulator
 from evtx_gym.scenarios.loading import WritableScenario
 from evtx_gym.support.arrays import Array, Record
@@ -45,7 +53,9 @@ _SWEEPS = 20
 
 # A node in a played step: its EVs' load, and the derivatives of its aging. `kelvin_per_kw` is for
 # the oil and the winding. `kw_per_kelvin` is 0 unless it ended the step at its hot-spot limit.
-_HEAT = parse_record("charging_kw proxy_per_kw cost_per_kelvin kelvin_per_kw*2 kw_per_kelvin")
+_HEAT = record_type(
+    columns("f8", "charging_kw proxy_per_kw cost_per_kelvin kelvin_per_kw*2 kw_per_kelvin")
+)
 
 
 class PlayedStep(NamedTuple):
