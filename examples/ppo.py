@@ -32,6 +32,7 @@ EPOCHS, MINIBATCHES = 1, 8
 GAMMA = 1.0  # The score is a day's plain sum. With 0.99, storage is emptied early and stays empty.
 LAMBDA, CLIP = 0.9, 0.2
 VALUE_WEIGHT, BOUND_WEIGHT = 10.0, 0.01  # Of the two losses that are added to the policy's.
+WARM_UP = 15  # In so many first iterations only the critic learns, or a quarter of a short run.
 WIDTH = 48
 LEARNING_RATE = 3e-3  # It falls linearly to 0.
 FIRST_NOISE, LAST_NOISE = 0.3, 0.15  # The actions' standard deviation falls geometrically.
@@ -76,6 +77,8 @@ class Agent(nn.Module):
         self.node_pool, self.node_second = nn.Linear(2 * WIDTH, WIDTH), nn.Linear(WIDTH, WIDTH)
         self.ev_second, self.ev_third = nn.Linear(WIDTH, WIDTH), nn.Linear(WIDTH, WIDTH)
         self.action, self.ev_value, self.node_value = (nn.Linear(WIDTH, 1) for _ in range(3))
+        for weights in self.action.parameters():  # Every seed starts from the same mean action, 0.
+            nn.init.zeros_(weights)
 
     def forward(self, obs):
         """Return the mean action of each EV in the mask, in its order, and each env's value."""
@@ -164,7 +167,7 @@ def gae(rewards, values, decay):
     return estimates
 
 
-def update(agent, optimizers, played, rewards, noise):
+def update(agent, optimizers, played, rewards, noise, critic_only):
     """Improve the actor and the critic on the episodes that were just played."""
     advantages = centred(gae(rewards, played["value"], LAMBDA))
     played = played | {"return": advantages + played["value"]}
@@ -182,7 +185,7 @@ def update(agent, optimizers, played, rewards, noise):
             advantage = batch["advantage"][envs]
             gain = torch.min(ratio * advantage, ratio.clamp(1 - CLIP, 1 + CLIP) * advantage)
             # The factor `noise` keeps the gradient's size as the noise falls.
-            policy_loss = -noise * gain.sum() / len(values)
+            policy_loss = 0.0 if critic_only else -noise * gain.sum() / len(values)
             value_loss = centred(values - batch["return"]).square().mean()
             # A mean far outside the action space stops exploring, since all its noise is clipped.
             bound_loss = (means.abs() - 1).relu().square().sum() / len(values)
@@ -222,7 +225,9 @@ def train(scenario, seed, total_steps, constraint=None):
         # The unit of reward is a running mean of how far the returns within a group differ.
         latest = gae(rewards, torch.zeros_like(rewards), decay=1).std().item() + 1e-8
         spread = latest if spread is None else 0.98 * spread + 0.02 * latest
-        update(agent, optimizers, played, rewards / spread, noise)
+        # Until the critic values stored energy, the actor would only learn to sell all of it.
+        critic_only = iteration < min(WARM_UP, iterations // 4)
+        update(agent, optimizers, played, rewards / spread, noise, critic_only)
         if constraint:  # The Lagrange multiplier rises while the budget is passed, else falls.
             excess = (played["cost"].sum(0).mean().item() - budget) / max(budget, 1.0)
             multiplier *= math.exp(MULTIPLIER_RATE * min(excess, 1.0))

@@ -19,6 +19,7 @@ def example():
     module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     module.WIDTH, module.MINIBATCHES, module.VALIDATION_DAYS, module.BENCHMARK_DAYS = 16, 2, 4, 2
+    module.WARM_UP = 1
     with one_thread():
         yield module
 
