@@ -160,8 +160,8 @@ class PeakShaving(Baseline):
         level_kw = np.minimum(settings.threshold_kw, np.full(len(obs.progress), MAX_KW))
         if self._follows_peak and obs.meter is not None:  # The peak so far is billed anyway.
             level_kw = np.maximum(level_kw, obs.meter.peak_kw)
-        ratings_kw = np.tile(self._ratings_kw, (3, len(level_kw), 1))
-        thresholds = Thresholds(*ratings_kw, cap_kw=np.full(ratings_kw.shape[1:], np.inf))
+        thresholds = Thresholds(*np.tile(self._ratings_kw, (4, len(level_kw), 1)))
+        thresholds.cap_kw[:] = np.inf
         # While the price is high, what can wait takes only the surplus that the site would export.
         # If batteries are spent then, the fuller they are, the more of the load they carry.
         expensive = cheaper_share(obs) > settings.expensive_share

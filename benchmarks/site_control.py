@@ -25,9 +25,9 @@ PPO_ENVS = 64
 
 def trained(given: argparse.Namespace, seed: int) -> Any:
     scenario, is_ppo = load_scenario(given.scenario), given.algorithm == "PPO"
-    envs = make_sb3_env(scenario, PPO_ENVS if is_ppo else 1, reward="regret")
+    envs: Any = make_sb3_env(scenario, PPO_ENVS if is_ppo else 1, reward="regret")
     envs = SiteControl(envs, discrete=given.algorithm == "DQN", equipment=given.equipment)
-    settings = CHARGING if is_ppo else {}
+    settings: dict[str, Any] = CHARGING if is_ppo else {}
     if is_ppo and given.equipment:
         # All envs show the same time of day, so an update needs whole days to learn all hours.
         settings = STORING | {"n_steps": scenario.steps, "policy_kwargs": {"log_std_init": -1}}

@@ -88,7 +88,7 @@ def _read_ev(slot: Record, rated_kw: float, alpha: float, step_hours: float, ev:
 
 
 @inner_kernel(inline="never")
-def _sum_demand_ahead(evs: Array, ranking: int) -> None:
+def _sum_demand_ahead(evs: Array, ranking: np.signedinteger) -> None:
     """Fill each EV's `ahead` for one ranking.
 
     Others of the same rank count half, so that the order of the slots cannot matter.
