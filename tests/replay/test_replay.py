@@ -280,7 +280,7 @@ def test_the_report_of_a_street(cli, write, tmp_path):
     for words in (
         f"falls to {day.lowest_pu:.3f} pu",
         "learned from other drawn days",
-        "heat settled",
+        "thermal steady state",
     ):
         assert words in page
     steps = pd.read_csv(tmp_path / "out/steps.csv").groupby("node", sort=False)
