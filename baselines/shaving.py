@@ -218,9 +218,7 @@ def _with_slots_for(scenario: WritableScenario, seeds: Array) -> WritableScenari
         for node in np.unique(evs["node"][:count]):
             here = evs[:count][evs["node"][:count] == node]
             slots[node] = max(slots[node], slots_needed(here["arrival"], here["departure"]))
-    copy = scenario.with_nodes(scenario.nodes)
-    vars(copy).update(node_slots=tuple(slots.tolist()), slots=int(slots.sum()))
-    return copy
+    return scenario.with_values(node_slots=tuple(slots.tolist()), slots=int(slots.sum()))
 
 
 def stored_share(obs: GridObservation) -> Array:

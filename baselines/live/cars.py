@@ -116,7 +116,7 @@ class Fleet:
         self._most_kw = MAX_KW if is_exact else _MOST_CAR_KW
         self._most_kwh = MAX_KWH if is_exact else _MOST_CAR_KWH
         self._one_phase_min_kw = MIN_AMPERES * phase_volts(site) / 1000
-        self._recipes = {at.index: at.gear()[0] for at in site.scenario.places if at.evs}
+        self._recipes = {at.index: at.recipe()[0] for at in site.scenario.places if at.evs}
 
     def plug(self, before: SiteState | None, readings: Readings, notes: list[str]) -> ById:
         """Each EV's estimate by its id as text, the longest connected first."""

@@ -5,12 +5,8 @@ from datetime import date
 from itertools import chain, islice
 
 from evtx_gym import InputError, Scenario
-from evtx_gym.scenarios.seeds import (
-    FIRST_TRAINING_SEED,
-    checked_split,
-    seed_array,
-    validation_seeds,
-)
+from evtx_gym.scenarios.seeds import FIRST_TRAINING_SEED, seed_array, validation_seeds
+from evtx_gym.support.errors import check_choice
 
 MAX_SEEDS = 100_000
 
@@ -30,7 +26,8 @@ def benchmark_seeds(seeds: Iterable[int]) -> list[int]:
 
 def episode_seeds(seeds: Sequence[int], split: str | None) -> list[int]:
     """The episodes that seeds name: the benchmark's, or with "validation" that split's."""
-    if checked_split(split, (None, "validation")) is None:
+    check_choice("split", split, (None, "validation"))
+    if split is None:
         return list(seeds)
     return validation_seeds(seed_array(seeds)).tolist()
 

@@ -17,7 +17,7 @@ from evtx_gym.problem.episode import GridEpisode, check_constraint, slots_needed
 from evtx_gym.problem.observations import paper
 from evtx_gym.problem.trace import FEATURE_COSTS, Trace
 from evtx_gym.scenarios.loading import WritableScenario
-from evtx_gym.scenarios.seeds import SeedStreams, checked_split, split_of, validation_seeds
+from evtx_gym.scenarios.seeds import SeedStreams, split_of, validation_seeds
 from evtx_gym.solvers import offline
 from evtx_gym.support import limits
 from evtx_gym.support.arrays import Array
@@ -75,7 +75,8 @@ class Simulator:
         for scenario in scenarios:
             check_constraint(constraint, scenario.nodes)
         self.scenarios, self.constraint = list(scenarios), constraint
-        self.split = checked_split(split)
+        check_choice("split", split, (None, "train", "validation"))
+        self.split = split
         self._pays_regret, self.pays_vector = reward == "regret", reward == "vector"
         self.solver_tolerance, self.skips_idle = 0.0, False
         shape = templates.shape_of(scenarios)

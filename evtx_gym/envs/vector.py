@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from evtx_gym.envs.simulator import Simulator, reward_space
 from evtx_gym.envs.single import EpisodeFacts
 from evtx_gym.scenarios.loading import ScenarioLike, WritableScenario, resolve
-from evtx_gym.scenarios.seeds import checked_split, day_asked, seed_array
+from evtx_gym.scenarios.seeds import day_asked, seed_array
 from evtx_gym.support.arrays import Array
 from evtx_gym.support.errors import InputError, check_choice, require_extra
 
@@ -295,6 +295,6 @@ def make_sb3_env(
     scenarios = resolve_each(scenario)
     needs_grid = grid or any(source.grid_features for source in scenarios)
     kind = EVGridVectorEnv if needs_grid else EVTransformerVectorEnv
-    checked_split(split, ("train", "validation"))
+    check_choice("split", split, ("train", "validation"))
     options: Any = {"full_info": full_info, "constraint": constraint, "observation": observation}
     return SB3Adapter(kind(num_envs, scenarios, reward, split=split, **options), skip_idle)

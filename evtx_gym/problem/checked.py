@@ -1,10 +1,10 @@
 """Frozen dataclasses that check their own fields, since compiled code trusts every value.
 
-A field states what it takes in its annotation: `Annotated[float, Number(0, 1)]`,
-`Annotated[Values, Numbers(0, 1, per="ev")]`, or a plain class such as `Meter | None`.
+A field states what it takes in its annotation: `Annotated[float, Within(0, 1)]`,
+`Annotated[Values, Within(0, 1, per="ev")]`, or a plain class such as `Meter | None`.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import cache
 from inspect import signature
@@ -19,25 +19,18 @@ from evtx_gym.support.errors import InputError, checked_number
 Values = Any  # One number or a list of them when given, and a read-only array once checked.
 
 
-class Number(NamedTuple):
-    """A field that holds one number from `low` to `high`, which is stored as a float."""
-
-    low: float
-    high: float
-
-
-class Numbers(NamedTuple):
-    """A field that holds an array of numbers from `low` to `high`.
+class Within(NamedTuple):
+    """A field that holds a number from `low` to `high`, or with `per` an array of such numbers.
 
     Attributes:
         per: What it has one value for, such as "ev" or "step". One number may stand for all.
-        dtype: How it is stored.
-        also: NaN or infinity, if that is allowed too.
+        dtype: How the array is stored.
+        also: NaN or infinity, if that is allowed in the array too.
     """
 
     low: float
     high: float
-    per: str
+    per: str = ""
     dtype: type = np.float64
     also: float | None = None
 
@@ -53,18 +46,17 @@ class Checked:
         """Refuse the first bad field, and store the others as floats and read-only arrays.
 
         Args:
-            shapes: The length or shape behind each `Numbers.per`. Other arrays may have any.
+            shapes: The length or shape behind each `Within.per`. Other arrays may have any.
         """
         for name, (rule, is_optional) in _rules(type(self)).items():  # type: ignore[arg-type]
             value, label = getattr(self, name), self._label(name)
             if value is None and is_optional:
                 continue
-            if isinstance(rule, Number):
-                self._set(name, checked_number(label, value, *rule))
-            elif isinstance(rule, Numbers):
+            if isinstance(rule, Within):
                 low, high, per, dtype, also = rule
-                array = checked_array(label, value, shapes.get(per), low, high, dtype, also)
-                self._set(name, array)
+                if per:
+                    value = checked_array(label, value, shapes.get(per), low, high, dtype, also)
+                self._set(name, value if per else checked_number(label, value, low, high))
             elif not isinstance(value, rule):
                 kinds = get_args(rule) or [rule]
                 wanted = (_IN_WORDS.get(kind, f"{kind.__name__}(...)") for kind in kinds)
@@ -99,24 +91,20 @@ class CheckedArrays(Checked):
     def _arguments(self) -> tuple[Any, ...]:
         return tuple(getattr(self, name) for name in signature(type(self)).parameters)
 
+    def _comparable(self) -> Iterator[Any]:
+        """Its arguments, with arrays as bytes in which all zeros are alike, as are all NaN."""
+        for value in self._arguments():
+            yield np.fmin(value + 0.0, np.inf).tobytes() if isinstance(value, np.ndarray) else value
+
     def __eq__(self, other: Any) -> bool:
-        return type(self) is type(other) and all(map(_equal, self._arguments(), other._arguments()))
+        return type(self) is type(other) and [*self._comparable()] == [*other._comparable()]
 
     def __hash__(self) -> int:
-        # Adding 0 turns -0.0, which is equal to 0.0, into it.
-        return hash(
-            tuple((v + 0).tobytes() if isinstance(v, np.ndarray) else v for v in self._arguments())
-        )
+        return hash(tuple(self._comparable()))
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Copies go through the constructor, so that their arrays are read-only too.
         return type(self), self._arguments()
-
-
-def _equal(first: Any, second: Any) -> bool:
-    if isinstance(first, np.ndarray) and isinstance(second, np.ndarray):
-        return np.array_equal(first, second, equal_nan=True)
-    return type(first) is type(second) and first == second
 
 
 class EpisodePart(CheckedArrays):

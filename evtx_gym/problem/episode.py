@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from evtx_gym.problem.checked import Checked, CheckedArrays, Number, Numbers, Values
+from evtx_gym.problem.checked import Checked, CheckedArrays, Values, Within
 from evtx_gym.problem.equipment import Batteries, Meter, Phases
 from evtx_gym.problem.network import Impedance, Node, ProxyAging, ThermalAging, parents_of
 from evtx_gym.problem.thermal import AMBIENT_RANGE_C, ThermalModel, ThermalState
@@ -19,10 +19,9 @@ from evtx_gym.support.limits import MAX_KW, MAX_KWH, MAX_PENALTY, MAX_STATED_STE
 
 DEFAULT_AMBIENT_C = 30.0
 ONLY_NODE = "transformer"  # The name of the node of a site that has no network.
-CONSTRAINTS = ("life", "limits")
 # Each optional feature, and the attribute of an episode that holds it.
 _FEATURES = {"batteries": "batteries", "meter": "meter", "phases": "phases", "sun": "solar_kw"}
-_Indices = Annotated[Values, Numbers(0, MAX_STATED_STEP, "ev", np.int64)]  # Of a node or a step.
+_Indices = Annotated[Values, Within(0, MAX_STATED_STEP, "ev", np.int64)]  # Of a node or a step.
 
 
 @dataclass(frozen=True)
@@ -35,9 +34,9 @@ class Transformer(Checked):
         alpha: The exponent of the aging term `|load / rated_kw| ** alpha`; above 1.
     """
 
-    rated_kw: Annotated[float, Number(1e-3, MAX_KW)]
-    max_kw: Annotated[float, Number(0, MAX_KW)]
-    alpha: Annotated[float, Number(1, limits.MAX_ALPHA)] = 2.0
+    rated_kw: Annotated[float, Within(1e-3, MAX_KW)]
+    max_kw: Annotated[float, Within(0, MAX_KW)]
+    alpha: Annotated[float, Within(1, limits.MAX_ALPHA)] = 2.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -80,26 +79,26 @@ class GridEpisode(CheckedArrays):
     """
 
     nodes: Annotated[Any, Sequence]  # Of `Node`s. It is stored as a tuple.
-    step_hours: Annotated[float, Number(1e-4, limits.MAX_STEP_HOURS)]
-    base_load_kw: Annotated[Values, Numbers(-MAX_KW, MAX_KW, "node_step")]
+    step_hours: Annotated[float, Within(1e-4, limits.MAX_STEP_HOURS)]
+    base_load_kw: Annotated[Values, Within(-MAX_KW, MAX_KW, "node_step")]
     node: _Indices
     arrival: _Indices
     departure: _Indices
-    energy_kwh: Annotated[Values, Numbers(SMALLEST_AMOUNT, MAX_KWH, "ev")]
-    max_kw: Annotated[Values, Numbers(SMALLEST_AMOUNT, MAX_KW, "ev")]
-    penalty_per_kwh: Annotated[Values, Numbers(0, MAX_PENALTY, "ev")]
-    min_kw: Annotated[Values, Numbers(0, MAX_KW, "ev")] = 0.0
+    energy_kwh: Annotated[Values, Within(SMALLEST_AMOUNT, MAX_KWH, "ev")]
+    max_kw: Annotated[Values, Within(SMALLEST_AMOUNT, MAX_KW, "ev")]
+    penalty_per_kwh: Annotated[Values, Within(0, MAX_PENALTY, "ev")]
+    min_kw: Annotated[Values, Within(0, MAX_KW, "ev")] = 0.0
     stated_departure: _Indices = None
-    stated_energy_kwh: Annotated[Values, Numbers(0, MAX_KWH, "ev")] = None
-    fairness: Annotated[float, Number(0, 1)] = 0.0
-    price_per_kwh: Annotated[Values, Numbers(-MAX_PENALTY, MAX_PENALTY, "step")] = 0.0
-    ambient_c: Annotated[Values, Numbers(*AMBIENT_RANGE_C, "step")] = DEFAULT_AMBIENT_C
-    critical: Annotated[Values, Numbers(0, 1, "ev", np.bool_)] = False
-    start_hour: Annotated[float, Number(0, 24)] = 12.0
+    stated_energy_kwh: Annotated[Values, Within(0, MAX_KWH, "ev")] = None
+    fairness: Annotated[float, Within(0, 1)] = 0.0
+    price_per_kwh: Annotated[Values, Within(-MAX_PENALTY, MAX_PENALTY, "step")] = 0.0
+    ambient_c: Annotated[Values, Within(*AMBIENT_RANGE_C, "step")] = DEFAULT_AMBIENT_C
+    critical: Annotated[Values, Within(0, 1, "ev", np.bool_)] = False
+    start_hour: Annotated[float, Within(0, 24)] = 12.0
     batteries: Batteries | None = None
     meter: Meter | None = None
     phases: Phases | None = None
-    solar_kw: Annotated[Values, Numbers(0, MAX_KW, "node_step")] = None
+    solar_kw: Annotated[Values, Within(0, MAX_KW, "node_step")] = None
     start_heat: ThermalState | None = None
 
     def __post_init__(self) -> None:
@@ -139,9 +138,8 @@ class GridEpisode(CheckedArrays):
         if (wrong := high < low).any():
             ev = wrong.argmax()
             relation = "before" if smaller == "arrival" else "less than"
-            raise InputError(
-                f"{larger}[{ev}] is {high[ev]:g}, {relation} its {smaller} of {low[ev]:g}. {advice}"
-            )
+            problem = f"{larger}[{ev}] is {high[ev]:g}, {relation} its {smaller} of {low[ev]:g}"
+            raise InputError(f"{problem}. {advice}")
 
     @property
     def node_load_kw(self) -> NDArray[np.float64]:
@@ -222,8 +220,8 @@ class Episode(GridEpisode):
     """
 
     transformer: Transformer = field(kw_only=True)
-    base_load_kw: Annotated[Values, Numbers(-MAX_KW, MAX_KW, "step")]
-    penalty: Annotated[Values, Numbers(0, MAX_PENALTY, "ev")] = field(kw_only=True)
+    base_load_kw: Annotated[Values, Within(-MAX_KW, MAX_KW, "step")]
+    penalty: Annotated[Values, Within(0, MAX_PENALTY, "ev")] = field(kw_only=True)
     # These follow from the arguments, so `dataclasses.replace` must not pass them on.
     nodes: Any = field(init=False, repr=False)
     node: Values = field(init=False, repr=False)
@@ -273,20 +271,16 @@ class Episode(GridEpisode):
 def check_episode(episode: object) -> None:
     """Refuse anything but an episode, such as the scenario that a user meant to draw one from."""
     if not isinstance(episode, GridEpisode):
-        raise InputError(
-            "This takes an Episode or a GridEpisode, such as load_scenario('S3').episode(seed=0), "
-            f"not {episode!r}."
-        )
+        wanted = "an Episode or a GridEpisode, such as load_scenario('S3').episode(seed=0)"
+        raise InputError(f"This takes {wanted}, not {episode!r}.")
 
 
 def check_constraint(constraint: object, nodes: Sequence[Node]) -> None:
     """Refuse a `constraint` that is unknown, or that this network cannot have. None is allowed."""
-    check_choice("constraint", constraint, (*CONSTRAINTS, None))
+    check_choice("constraint", constraint, ("life", "limits", None))
     if constraint == "life" and not any(isinstance(node.aging, ThermalAging) for node in nodes):
-        raise InputError(
-            'constraint="life" needs a transformer with thermal aging, as in the task `heat`. '
-            'Give the scenario `aging: thermal` and play it in EVGrid-v0, or use "limits".'
-        )
+        advice = 'Give the scenario `aging: thermal` and play it in EVGrid-v0, or use "limits".'
+        raise InputError(f'constraint="life" needs a transformer with thermal aging. {advice}')
 
 
 def at_or_below(parents: Sequence[int], by_node: Array) -> Array:
@@ -304,11 +298,9 @@ def at_or_below(parents: Sequence[int], by_node: Array) -> Array:
 
 def slots_needed(arrival: NDArray[np.integer], departure: NDArray[np.integer]) -> int:
     """The most EVs that are connected in any one step."""
-    if len(arrival) == 0:
-        return 0
-    size = int(departure.max()) + 2
-    change = np.bincount(arrival, minlength=size) - np.bincount(departure + 1, minlength=size)
-    return int(change.cumsum().max())
+    # The count is highest at some arrival: those that have come by then, less those that have left.
+    came = np.arange(1, len(arrival) + 1)
+    return int((came - np.sort(departure).searchsorted(np.sort(arrival))).max(initial=0))
 
 
 def _length(name: str, values: Any) -> int:

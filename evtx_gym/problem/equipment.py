@@ -10,7 +10,7 @@ from typing import Annotated, Any, Self
 
 import numpy as np
 
-from evtx_gym.problem.checked import EpisodePart, Number, Numbers, Values
+from evtx_gym.problem.checked import EpisodePart, Values, Within
 from evtx_gym.support.arrays import Array
 from evtx_gym.support.errors import InputError
 from evtx_gym.support.limits import MAX_KW, MAX_KWH, MAX_PENALTY
@@ -22,17 +22,15 @@ _ROUNDING = 1e-9
 _LEAST_MODEL_ERROR_PU = 0.001
 _MOST_MARGIN = 0.4  # Of the voltage band, at each of its ends.
 # A phase's share is large where the phases of a node nearly cancel.
-_ByPhase = Annotated[Values, Numbers(-1e6, 1e6, "node_phase")]
+_ByPhase = Annotated[Values, Within(-1e6, 1e6, "node_phase")]
 
 
 def require(who: str, supported: Collection[str], scenario: Any, advice: str = "") -> None:
     """Refuse a scenario or an episode that has features which the agent `who` does not support."""
     if missing := sorted(scenario.features.difference(supported)):
-        name = getattr(scenario, "name", "This episode")
-        raise InputError(
-            f"{name} has {' and '.join(missing)}, which {who} was not made for. "
-            + (advice or "Choose an agent that was, such as mpc, or train one on this scenario.")
-        )
+        problem = f"{getattr(scenario, 'name', 'This episode')} has {' and '.join(missing)}"
+        advice = advice or "Choose an agent that was, such as mpc, or train one on this scenario."
+        raise InputError(f"{problem}, which {who} was not made for. {advice}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,14 +52,14 @@ class Batteries(EpisodePart):
             it holds at the end is worth its `penalty_per_kwh`.
     """
 
-    capacity_kwh: Annotated[Values, Numbers(1e-3, MAX_KWH, "ev", also=np.nan)]
-    target_soc: Annotated[Values, Numbers(0, 1, "ev")] = 0.9
-    reserve_soc: Annotated[Values, Numbers(0, 1, "ev")] = 0.3
-    taper_soc: Annotated[Values, Numbers(0, 1, "ev")] = 0.95
-    efficiency: Annotated[Values, Numbers(0.1, 1, "ev")] = 0.93
-    discharge_kw: Annotated[Values, Numbers(0, MAX_KW, "ev")] = 0.0
-    wear_per_kwh: Annotated[Values, Numbers(0, MAX_PENALTY, "ev")] = 0.06
-    stationary: Annotated[Values, Numbers(0, 1, "ev", np.bool_)] = False
+    capacity_kwh: Annotated[Values, Within(1e-3, MAX_KWH, "ev", also=np.nan)]
+    target_soc: Annotated[Values, Within(0, 1, "ev")] = 0.9
+    reserve_soc: Annotated[Values, Within(0, 1, "ev")] = 0.3
+    taper_soc: Annotated[Values, Within(0, 1, "ev")] = 0.95
+    efficiency: Annotated[Values, Within(0.1, 1, "ev")] = 0.93
+    discharge_kw: Annotated[Values, Within(0, MAX_KW, "ev")] = 0.0
+    wear_per_kwh: Annotated[Values, Within(0, MAX_PENALTY, "ev")] = 0.06
+    stationary: Annotated[Values, Within(0, 1, "ev", np.bool_)] = False
 
     def fitted(self, episode: Any) -> Self:
         """Return these batteries with one value for each EV, or refuse those that do not fit it."""
@@ -70,26 +68,19 @@ class Batteries(EpisodePart):
         neutral = {"taper_soc": 1.0, "efficiency": 1.0, "discharge_kw": 0.0, "wear_per_kwh": 0.0}
         kept = {key: np.where(has_battery, getattr(given, key), neutral[key]) for key in neutral}
         fitted = replace(given, **kept)
-        _refuse_any(
-            fitted.soc(episode.energy_kwh) < -_ROUNDING,
-            "energy_kwh[{}] puts its charge at arrival below 0. Lower it to capacity_kwh × "
-            "target_soc / efficiency, or raise batteries.capacity_kwh.",
-        )
-        _refuse_any(
-            has_battery & (episode.stated_energy_kwh != episode.energy_kwh),
-            "stated_energy_kwh[{}] is not its energy_kwh, but a battery reports its charge. "
-            "Make them equal.",
-        )
-        _refuse_any(
-            (fitted.discharge_kw > 0) & (fitted.discharge_kw < episode.min_kw),
-            "batteries.discharge_kw[{}] is under its min_kw. Raise it, or make it 0.",
-        )
         is_always_there = (episode.arrival == 0) & (episode.departure == episode.steps - 1)
-        _refuse_any(
-            fitted.stationary & ~(has_battery & is_always_there),
-            "batteries.stationary[{}] is set, so give it a capacity_kwh, an arrival of 0, and the "
-            "last step as its departure.",
-        )
+        too_empty = fitted.soc(episode.energy_kwh) < -_ROUNDING
+        misstated = has_battery & (episode.stated_energy_kwh != episode.energy_kwh)
+        too_weak = (fitted.discharge_kw > 0) & (fitted.discharge_kw < episode.min_kw)
+        no_storage = fitted.stationary & ~(has_battery & is_always_there)
+        for is_wrong, problem in (
+            (too_empty, "energy_kwh[{}] puts its charge at arrival below 0. Raise capacity_kwh."),
+            (misstated, "stated_energy_kwh[{}] must be energy_kwh: a battery reports its charge."),
+            (too_weak, "batteries.discharge_kw[{}] is under its min_kw. Raise it, or make it 0."),
+            (no_storage, "batteries.stationary[{}] needs a capacity_kwh and a stay of all steps."),
+        ):
+            if is_wrong.any():
+                raise InputError(problem.format(is_wrong.argmax()))
         return fitted
 
     def soc(self, left_kwh: Array) -> Array:
@@ -127,10 +118,10 @@ class Meter(EpisodePart):
         max_kw: A limit on import, per step; None or inf for none. Export is not held by it.
     """
 
-    export_price_per_kwh: Annotated[Values, Numbers(-MAX_PENALTY, MAX_PENALTY, "step")] = None
-    peak_price_per_kw: Annotated[float, Number(0, MAX_PENALTY)] = 0.0
-    peak_from_kw: Annotated[float, Number(0, MAX_KW)] = 0.0
-    max_kw: Annotated[Values, Numbers(0, MAX_KW, "step", also=np.inf)] = None
+    export_price_per_kwh: Annotated[Values, Within(-MAX_PENALTY, MAX_PENALTY, "step")] = None
+    peak_price_per_kw: Annotated[float, Within(0, MAX_PENALTY)] = 0.0
+    peak_from_kw: Annotated[float, Within(0, MAX_KW)] = 0.0
+    max_kw: Annotated[Values, Within(0, MAX_KW, "step", also=np.inf)] = None
 
     def fitted(self, price_per_kwh: Array) -> Self:
         """Return this meter with an export price and a limit for each step of these prices."""
@@ -139,11 +130,9 @@ class Meter(EpisodePart):
         fitted = replace(self, **unset).spread(step=len(price_per_kwh))
         if (wrong := fitted.export_price_per_kwh > price_per_kwh).any():
             step = wrong.argmax()
-            raise InputError(
-                f"meter.export_price_per_kwh[{step}] is {fitted.export_price_per_kwh[step]:g}, "
-                f"above the price of {price_per_kwh[step]:g}. Lower it to the price or less, or "
-                "the cost is not convex and has no proved bound."
-            )
+            name, export = f"meter.export_price_per_kwh[{step}]", fitted.export_price_per_kwh[step]
+            problem = f"{name} is {export:g}, above the price of {price_per_kwh[step]:g}"
+            raise InputError(f"{problem}. Lower it to the price, or the cost is not convex.")
         return fitted
 
 
@@ -175,21 +164,21 @@ class Phases(EpisodePart):
         reads_low_pu: The same for a model that is below it, and the margin under `max_pu`.
     """
 
-    ev_phase: Annotated[Values, Numbers(0, 3, "ev", np.int64)] = 0
+    ev_phase: Annotated[Values, Within(0, 3, "ev", np.int64)] = 0
     base_shares: _ByPhase = None
-    nominal_v: Annotated[float, Number(10, 1e6)] = 400.0
-    source_pu: Annotated[float, Number(0.8, 1.2)] = 1.0
-    min_pu: Annotated[float, Number(0.6, 1.2)] = 0.9
-    max_pu: Annotated[float, Number(0.8, 1.5)] = 1.1
-    power_factor: Annotated[float, Number(0.1, 1)] = 0.95
-    voltage_price: Annotated[float, Number(0, MAX_PENALTY)] = 50.0
-    overload_price: Annotated[float, Number(0, MAX_PENALTY)] = 10.0
+    nominal_v: Annotated[float, Within(10, 1e6)] = 400.0
+    source_pu: Annotated[float, Within(0.8, 1.2)] = 1.0
+    min_pu: Annotated[float, Within(0.6, 1.2)] = 0.9
+    max_pu: Annotated[float, Within(0.8, 1.5)] = 1.1
+    power_factor: Annotated[float, Within(0.1, 1)] = 0.95
+    voltage_price: Annotated[float, Within(0, MAX_PENALTY)] = 50.0
+    overload_price: Annotated[float, Within(0, MAX_PENALTY)] = 10.0
     solar_shares: _ByPhase = None
     base_kvar_shares: _ByPhase = None
     solar_kvar_shares: _ByPhase = None
     ac_margin: bool = False
-    reads_high_pu: Annotated[float, Number(0, 2)] = 0.0
-    reads_low_pu: Annotated[float, Number(0, 2)] = 0.0
+    reads_high_pu: Annotated[float, Within(0, 2)] = 0.0
+    reads_low_pu: Annotated[float, Within(0, 2)] = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -204,12 +193,10 @@ class Phases(EpisodePart):
         tiled: Any = {k: np.tile(v, (nodes, 1)) for k, v in shares.items() if np.shape(v) == (3,)}
         fitted = replace(self, **tiled).spread(ev=evs, node_phase=(nodes, 3))
         for name, values in (("base", fitted.base_shares), ("solar", fitted.sun_by_phase)):
-            totals = values.sum(axis=1)
-            node = abs(totals - 1).argmax()
-            if abs(totals[node] - 1) > 1e-6:
-                raise InputError(
-                    f"phases.{name}_shares[{node}] adds up to {totals[node]:g}, not 1."
-                )
+            sums = values.sum(axis=1)
+            node = abs(sums - 1).argmax()
+            if abs(sums[node] - 1) > 1e-6:
+                raise InputError(f"phases.{name}_shares[{node}] adds up to {sums[node]:g}, not 1.")
         return fitted
 
     @property
@@ -238,9 +225,3 @@ class Phases(EpisodePart):
         """The least and the most voltage drop, as `voltage.py` defines it, that keep `aim_pu`."""
         low_pu, high_pu = self.aim_pu
         return high_pu * (self.source_pu - high_pu), low_pu * (self.source_pu - low_pu)
-
-
-def _refuse_any(is_wrong: Array, message: str) -> None:
-    """Raise the message with the index of the first EV that is wrong, if any is."""
-    if is_wrong.any():
-        raise InputError(message.format(is_wrong.argmax()))

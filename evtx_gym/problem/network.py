@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Annotated
 
-from evtx_gym.problem.checked import Checked, Number
+from evtx_gym.problem.checked import Checked, Within
 from evtx_gym.problem.thermal import ThermalModel
 from evtx_gym.support import limits
 from evtx_gym.support.errors import InputError, suggestion
 
 NO_PARENT = -1
-Ohms = Annotated[float, Number(0, 1e4)]
+Ohms = Annotated[float, Within(0, 1e4)]
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class ProxyAging(Checked):
         alpha: The exponent; above 1.
     """
 
-    alpha: Annotated[float, Number(1, limits.MAX_ALPHA)] = 2.0
+    alpha: Annotated[float, Within(1, limits.MAX_ALPHA)] = 2.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -42,20 +42,17 @@ class ThermalAging(Checked):
         model: The transformer's thermal constants.
     """
 
-    life_price: Annotated[float | None, Number(0, limits.MAX_PENALTY)] = None
-    max_hot_spot_c: Annotated[float, Number(0, limits.MAX_HOT_SPOT_C)] = 120.0
-    overheat_price: Annotated[float | None, Number(0, limits.MAX_PENALTY)] = None
+    life_price: Annotated[float | None, Within(0, limits.MAX_PENALTY)] = None
+    max_hot_spot_c: Annotated[float, Within(0, limits.MAX_HOT_SPOT_C)] = 120.0
+    overheat_price: Annotated[float | None, Within(0, limits.MAX_PENALTY)] = None
     model: ThermalModel = ThermalModel()  # noqa: RUF009 (it is immutable)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         model = self.model
         if model.k21 != 1 or model.oil_exponent < 0.5 or model.winding_exponent < 1:
-            raise InputError(
-                f"The thermal model has k21 = {model.k21:g}, oil_exponent = {model.oil_exponent:g} "
-                f"and winding_exponent = {model.winding_exponent:g}. Thermal aging needs 1, at "
-                "least 0.5 and at least 1, or the cost is not convex and has no proved bound."
-            )
+            needs = "k21 = 1, an oil_exponent of at least 0.5 and a winding_exponent of at least 1"
+            raise InputError(f"Thermal aging needs {needs}, or the cost is not convex.")
 
 
 @dataclass(frozen=True)
@@ -91,8 +88,8 @@ class Node(Checked):
 
     name: str
     parent: str | None = None
-    max_kw: Annotated[float | None, Number(0, limits.MAX_KW)] = None
-    rated_kw: Annotated[float | None, Number(1e-3, limits.MAX_KW)] = None
+    max_kw: Annotated[float | None, Within(0, limits.MAX_KW)] = None
+    rated_kw: Annotated[float | None, Within(1e-3, limits.MAX_KW)] = None
     aging: ProxyAging | ThermalAging | None = None
     impedance: Impedance | None = None
 
@@ -117,37 +114,26 @@ def parents_of(nodes: Sequence[Node]) -> list[int]:
     if not isinstance(nodes, Sequence) or not nodes or not all(isinstance(n, Node) for n in nodes):
         raise InputError("nodes must be a list of one or more Nodes.")
     limits.check_network(len(nodes))
-    index: dict[str | None, int] = {None: NO_PARENT}
+    index: dict[str | None, int] = {None: NO_PARENT}  # Of the nodes so far.
+    depths: dict[str | None, int] = {None: 0}
     for number, node in enumerate(nodes):
-        if index.setdefault(node.name, number) != number:
+        if node.name in index:
             raise InputError(f"Two nodes are named {node.name!r}. Give each its own name.")
-    depths = {NO_PARENT: 0}
-    for number, node in enumerate(nodes):
         if node.parent is None and number > 0:
-            raise InputError(
-                f"Node {node.name!r} has no parent, but the nodes must form one tree under "
-                f"{nodes[0].name!r}. Give it a parent, or add a first node that feeds both."
-            )
+            problem = f"has no parent, but the nodes must form one tree under {nodes[0].name!r}"
+            raise InputError(f"Node {node.name!r} {problem}. Give it a parent.")
         if node.parent not in index:
-            advice = suggestion(str(node.parent), (n.name for n in nodes if n is not node))
-            raise InputError(f"Node {node.name!r} has an unknown parent {node.parent!r}. {advice}")
-        if index[node.parent] >= number:
-            raise InputError(_why_out_of_order(node, {n.name: n.parent for n in nodes}))
-        depths[number] = depths[index[node.parent]] + 1
-        if depths[number] > limits.MAX_DEPTH:
-            raise InputError(
-                f"Node {node.name!r} lies past the limit of {limits.MAX_DEPTH} levels of depth. "
-                "Merge cables that follow each other into one, with the lowest max_kw."
-            )
+            raise InputError(f"Node {node.name!r} {_why_no_parent(node, nodes)}")
+        index[node.name], depths[node.name] = number, depths[node.parent] + 1
+        if depths[node.name] > limits.MAX_DEPTH:
+            problem = f"lies past the limit of {limits.MAX_DEPTH} levels of depth"
+            raise InputError(f"Node {node.name!r} {problem}. Merge cables that follow each other.")
     return [index[node.parent] for node in nodes]
 
 
-def _why_out_of_order(node: Node, parents: dict[str, str | None]) -> str:
-    """The message for a node that is listed before its parent, which may be due to a cycle."""
-    path = [node.name]
-    while (above := parents.get(path[-1])) is not None:
-        if above in path:
-            cycle = " → ".join(map(repr, [*path[path.index(above) :], above]))
-            return f"The parents form a cycle: {cycle}. The first node must have no parent."
-        path.append(above)
-    return f"Node {node.name!r} comes before its parent {node.parent!r}. List parents first."
+def _why_no_parent(node: Node, nodes: Sequence[Node]) -> str:
+    """Say why a node's parent is not among the nodes before it."""
+    if any(other.name == node.parent for other in nodes):
+        return f"comes before its parent {node.parent!r}. List parents first, without a cycle."
+    advice = suggestion(str(node.parent), (other.name for other in nodes if other is not node))
+    return f"has an unknown parent {node.parent!r}. {advice}"

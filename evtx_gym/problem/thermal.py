@@ -7,8 +7,8 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from evtx_gym.problem.checked import Checked, EpisodePart, Number, Numbers, Values
-from evtx_gym.support.arrays import checked_array
+from evtx_gym.problem.checked import Checked, EpisodePart, Values, Within
+from evtx_gym.support.arrays import Array, checked_array
 from evtx_gym.support.errors import InputError, check_choice, checked_number
 from evtx_gym.support.jit import kernel
 
@@ -53,9 +53,9 @@ class ThermalState(EpisodePart):
             in a model whose `k21` is above 1. By default, it is steady under `winding_k`.
     """
 
-    top_oil_c: Annotated[Values, Numbers(AMBIENT_RANGE_C[0], _MAX_K, "node", also=np.nan)]
-    winding_k: Annotated[Values, Numbers(-_MAX_K, _MAX_K, "node", also=np.nan)] = np.nan
-    oil_flow_k: Annotated[Values, Numbers(-_MAX_K, _MAX_K, "node", also=np.nan)] = np.nan
+    top_oil_c: Annotated[Values, Within(AMBIENT_RANGE_C[0], _MAX_K, "node", also=np.nan)]
+    winding_k: Annotated[Values, Within(-_MAX_K, _MAX_K, "node", also=np.nan)] = np.nan
+    oil_flow_k: Annotated[Values, Within(-_MAX_K, _MAX_K, "node", also=np.nan)] = np.nan
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,18 +78,18 @@ class ThermalModel(Checked):
             Neither `run` nor the heat from an AC power flow needs it, since they know the current.
     """
 
-    top_oil_rise_k: Annotated[float, Number(0, 200)] = 55.0
-    hot_spot_rise_k: Annotated[float, Number(0, 200)] = 23.0
-    loss_ratio: Annotated[float, Number(0, 1e6)] = 5.0
-    oil_exponent: Annotated[float, Number(0.1, 3)] = 0.8
-    winding_exponent: Annotated[float, Number(0.1, 3)] = 1.6
-    oil_minutes: Annotated[float, Number(0.01, 1e5)] = 180.0
-    winding_minutes: Annotated[float, Number(0.01, 1e5)] = 4.0
-    k11: Annotated[float, Number(0.01, 100)] = 1.0
-    k21: Annotated[float, Number(1, 100)] = 1.0
-    k22: Annotated[float, Number(0.01, 100)] = 2.0
+    top_oil_rise_k: Annotated[float, Within(0, 200)] = 55.0
+    hot_spot_rise_k: Annotated[float, Within(0, 200)] = 23.0
+    loss_ratio: Annotated[float, Within(0, 1e6)] = 5.0
+    oil_exponent: Annotated[float, Within(0.1, 3)] = 0.8
+    winding_exponent: Annotated[float, Within(0.1, 3)] = 1.6
+    oil_minutes: Annotated[float, Within(0.01, 1e5)] = 180.0
+    winding_minutes: Annotated[float, Within(0.01, 1e5)] = 4.0
+    k11: Annotated[float, Within(0.01, 100)] = 1.0
+    k21: Annotated[float, Within(1, 100)] = 1.0
+    k22: Annotated[float, Within(0.01, 100)] = 2.0
     paper: str = "upgraded"
-    power_factor: Annotated[float, Number(0.1, 1)] = 1.0
+    power_factor: Annotated[float, Within(0.1, 1)] = 1.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -131,7 +131,7 @@ class ThermalModel(Checked):
         load = checked_array("load_pu", load_pu, steps, -_MAX_LOAD_PU, _MAX_LOAD_PU)
         ambient = checked_array("ambient_c", ambient_c, steps, *AMBIENT_RANGE_C)
         step_hours = checked_number("step_hours", step_hours, 1e-9, 1e6)
-        return Heating(self, load, ambient, step_hours, start).heat()
+        return Heating(self, lag_targets(self, load, ambient), step_hours, start).heat()
 
 
 class Heating:
@@ -141,39 +141,29 @@ class Heating:
     a target that the load sets, and the hot spot is their sum.
 
     Args:
+        targets: The lags' targets in each step, from `lag_targets`.
         start: "steady", "periodic" or a top-oil temperature, as in `ThermalModel.run`. Or an array
             of the three lags, such as `start_lags` gives.
-        winding_pu: See `lag_targets`.
 
     Attributes:
         hot_spot_c: The hot spot at the end of each step.
     """
 
-    def __init__(
-        self,
-        model: ThermalModel,
-        load_pu: NDArray,
-        ambient_c: NDArray,
-        step_hours: float,
-        start: str | float | NDArray,
-        winding_pu: NDArray | None = None,
-    ) -> None:
-        self._model, self._step_hours = model, step_hours
-        self._load_pu, self._ambient_c = np.abs(load_pu), ambient_c
-        self._targets = lag_targets(model, load_pu, ambient_c, winding_pu)
-        self._lags = lags = np.zeros((3, len(load_pu) + 1))  # At every boundary between steps.
+    def __init__(self, model: ThermalModel, targets: Array, step_hours: float, start: Any) -> None:
+        self._model, self._targets, self._step_hours = model, targets, step_hours
+        self._lags = lags = np.zeros((3, targets.shape[1] + 1))  # At every boundary between steps.
         rates = step_hours / model.lag_hours
         if isinstance(start, np.ndarray):
             lags[:, 0] = start
         elif start == "steady":
-            lags[:, 0] = self._targets[:, 0]
+            lags[:, 0] = targets[:, 0]
         elif start == "periodic":
             # The lags are linear: end = end from zero + decay · start, and end must equal start.
-            _relax(self._targets, np.exp(-rates), lags)
-            lags[:, 0] = lags[:, -1] / -np.expm1(-rates * len(load_pu))
+            _relax(targets, np.exp(-rates), lags)
+            lags[:, 0] = lags[:, -1] / -np.expm1(-rates * targets.shape[1])
         else:
             lags[0, 0] = checked_number("start, if not 'steady' or 'periodic',", start, -90, 300)
-        _relax(self._targets, np.exp(-rates), lags)
+        _relax(targets, np.exp(-rates), lags)
         self.hot_spot_c = lags[:, 1:].sum(axis=0)
 
     def state_at(self, step: int) -> tuple[float, float, float]:
@@ -181,16 +171,16 @@ class Heating:
         top_oil_c, h1_k, minus_h2_k = self._lags[:, step]
         return top_oil_c, h1_k + minus_h2_k, -minus_h2_k
 
-    def allowed_pu(self, max_hot_spot_c: float) -> NDArray:
+    def allowed_pu(self, load_pu: NDArray, ambient_c: NDArray, max_hot_spot_c: float) -> NDArray:
         """In each step, as much of its load as would have ended it at or under this hot spot.
 
         The hot spot grows with the load, so bisection finds that for all steps at once.
         """
         decays = np.exp(-self._step_hours / self._model.lag_hours)[:, None]
-        low_pu, high_pu = np.zeros_like(self._load_pu), self._load_pu
+        low_pu, high_pu = np.zeros_like(load_pu), np.abs(load_pu)
         for _ in range(_BISECTIONS if self.hot_spot_c.max() > max_hot_spot_c else 0):
             middle_pu = (low_pu + high_pu) / 2
-            targets = lag_targets(self._model, middle_pu, self._ambient_c)
+            targets = lag_targets(self._model, middle_pu, ambient_c)
             fits = (targets + (self._lags[:, :-1] - targets) * decays).sum(axis=0) <= max_hot_spot_c
             low_pu, high_pu = np.where(fits, [middle_pu, high_pu], [low_pu, middle_pu])
         return high_pu

@@ -26,19 +26,16 @@ LIMIT_TOLERANCE = 1e-5
 _TOLERANCE_K = 1e-3
 
 # The terms that batteries, a meter and phases add to the cost.
-FEATURE_COSTS = (
-    *("export_cost", "peak_cost", "wear_cost", "storage_cost"),
-    *("voltage_cost", "overload_cost"),
-)
+_METER_AND_BATTERY_COSTS = ("export_cost", "peak_cost", "wear_cost", "storage_cost")
+FEATURE_COSTS = (*_METER_AND_BATTERY_COSTS, "voltage_cost", "overload_cost")
 
 
 @dataclass(frozen=True, eq=False)
-class _Played:
-    """What a trace shares with its nodes, so that each AC power flow is solved once."""
+class _PowerFlows:
+    """A trace's AC power flows, which it shares with its nodes so that each is solved once."""
 
     episode: GridEpisode
     power_kw: NDArray[np.float64]
-    thermal: ThermalModel
 
     @cached_property
     def ac_flow(self) -> ACFlow:
@@ -69,16 +66,9 @@ class NodeTrace:
     base_load_kw: NDArray[np.float64]
     load_kw: NDArray[np.float64]
     _index: int
-    _played: _Played
-
-    @property
-    def _episode(self) -> GridEpisode:
-        return self._played.episode
-
-    @property
-    def _model(self) -> ThermalModel:
-        aging = self.node.aging
-        return aging.model if isinstance(aging, ThermalAging) else self._played.thermal
+    _episode: GridEpisode
+    _model: ThermalModel
+    _flows: _PowerFlows
 
     @property
     def _full_load_kw(self) -> float:
@@ -91,7 +81,8 @@ class NodeTrace:
         episode, model, full_kw = self._episode, self._model, self._full_load_kw
         first_pu = self.base_load_kw[0] / full_kw
         start = start_lags(model, first_pu, episode.ambient_c[0], episode.start_heat, self._index)
-        return Heating(model, self.load_kw / full_kw, episode.ambient_c, episode.step_hours, start)
+        targets = lag_targets(model, self.load_kw / full_kw, episode.ambient_c)
+        return Heating(model, targets, episode.step_hours, start)
 
     @cached_property
     def _heating(self) -> Heating:
@@ -100,13 +91,13 @@ class NodeTrace:
         if episode.phases is None:
             return self._priced_heating
         # As [phase, step], after a first column for the base load whose steady state it starts in.
-        kva = self._played.first_base_kva[index], self._played.ac_flow.current_kva[index]
+        kva = self._flows.first_base_kva[index], self._flows.ac_flow.current_kva[index]
         phase_pu = 3 * np.column_stack(kva) / (self.node.rated_kw or np.nan)
         oil_pu, winding_pu = np.sqrt(np.square(phase_pu).mean(axis=0)), phase_pu.max(axis=0)
         steady = lag_targets(model, oil_pu[0], episode.ambient_c[0], winding_pu[0])
         start = carried_lags(model, steady, episode.start_heat, index)
-        air_c, hours = episode.ambient_c, episode.step_hours
-        return Heating(model, oil_pu[1:], air_c, hours, start, winding_pu[1:])
+        targets = lag_targets(model, oil_pu[1:], episode.ambient_c, winding_pu[1:])
+        return Heating(model, targets, episode.step_hours, start)
 
     @cached_property
     def heat(self) -> Heat | None:
@@ -120,7 +111,7 @@ class NodeTrace:
         Without phases it is the size of `load_kw`, over the power factor at a transformer.
         """
         if self._episode.phases is not None:
-            return 3 * self._played.ac_flow.current_kva[self._index].max(axis=0)
+            return 3 * self._flows.ac_flow.current_kva[self._index].max(axis=0)
         return np.abs(self.load_kw) / (self._model.power_factor if self.node.rated_kw else 1.0)
 
     @property
@@ -139,11 +130,10 @@ class NodeTrace:
     @cached_property
     def _priced_life_hours(self) -> float:
         """The hours of life that the env charges for. 0 unless the node ages thermally."""
-        if not isinstance(aging := self.node.aging, ThermalAging):
+        if not isinstance(self.node.aging, ThermalAging):
             return 0.0
-        return float(
-            aging.model.aging_rate(self.priced_hot_spot_c).sum() * self._episode.step_hours
-        )
+        rates = self._model.aging_rate(self.priced_hot_spot_c)
+        return float(rates.sum() * self._episode.step_hours)
 
     @cached_property
     def aging_cost(self) -> float:
@@ -162,13 +152,12 @@ class NodeTrace:
         if self._index == 0 and episode.meter:
             most_kw = np.minimum(most_kw, episode.meter.max_kw)
         if isinstance(aging := self.node.aging, ThermalAging):
-            allowed_kw = self._priced_heating.allowed_pu(aging.max_hot_spot_c) * self._full_load_kw
-            most_kw = np.minimum(most_kw, np.maximum(allowed_kw, np.abs(base_kw)))
+            load_pu, most_c = self.load_kw / self._full_load_kw, aging.max_hot_spot_c
+            allowed_pu = self._priced_heating.allowed_pu(load_pu, episode.ambient_c, most_c)
+            most_kw = np.minimum(most_kw, np.maximum(allowed_pu * self._full_load_kw, abs(base_kw)))
         # Where the base load alone is past a limit, only what charging adds to it counts.
-        inside_kw = np.clip(
-            self.load_kw, np.minimum(-limit_kw, base_kw), np.maximum(most_kw, base_kw)
-        )
-        excess_kw = np.abs(self.load_kw - inside_kw)
+        least_kw, most_kw = np.minimum(-limit_kw, base_kw), np.maximum(most_kw, base_kw)
+        excess_kw = np.abs(self.load_kw - np.clip(self.load_kw, least_kw, most_kw))
         is_past = excess_kw > LIMIT_TOLERANCE * np.maximum(np.abs(self.load_kw), 1.0)
         return float(excess_kw[is_past].sum() * episode.step_hours)
 
@@ -186,8 +175,7 @@ class NodeTrace:
     @property
     def hours_at_limit(self) -> float:
         """The time at or past a limit: `max_kw` in either direction, the meter's, or on heat."""
-        max_kw = np.inf if self.node.max_kw is None else self.node.max_kw
-        at_limit = np.abs(self.load_kw) >= max_kw * (1 - LIMIT_TOLERANCE)
+        at_limit = abs(self.load_kw) >= self._episode.limit_kw[self._index] * (1 - LIMIT_TOLERANCE)
         if self.node.parent is None and (meter := self._episode.meter):
             at_limit |= self.load_kw >= meter.max_kw * (1 - LIMIT_TOLERANCE)
         if isinstance(aging := self.node.aging, ThermalAging):
@@ -213,8 +201,8 @@ class Trace:
         check_episode(self.episode)
 
     @cached_property
-    def _played(self) -> _Played:
-        return _Played(self.episode, self.power_kw, self.thermal)
+    def _flows(self) -> _PowerFlows:
+        return _PowerFlows(self.episode, self.power_kw)
 
     @cached_property
     def nodes(self) -> tuple[NodeTrace, ...]:
@@ -225,9 +213,10 @@ class Trace:
             charging_kw[index] = self.power_kw[episode.node == index].sum(axis=0)
         base_kw = at_or_below(episode.parents, episode.node_load_kw)
         load_kw = base_kw + at_or_below(episode.parents, charging_kw)
+        models = [getattr(node.aging, "model", self.thermal) for node in episode.nodes]
         return tuple(
-            NodeTrace(node, base_kw[index], load_kw[index], index, self._played)
-            for index, node in enumerate(episode.nodes)
+            NodeTrace(node, base_kw[n], load_kw[n], n, episode, models[n], self._flows)
+            for n, node in enumerate(episode.nodes)
         )
 
     @property
@@ -277,7 +266,7 @@ class Trace:
     @property
     def ac_flow(self) -> ACFlow:
         """The AC power flow: voltages, hours outside the band, unbalance, losses and currents."""
-        return self._played.ac_flow
+        return self._flows.ac_flow
 
     @property
     def ac_voltage_pu(self) -> NDArray[np.float64]:
@@ -384,12 +373,12 @@ class Trace:
     @property
     def voltage_cost(self) -> float:
         """The price of voltages outside their band, as far as the EVs caused them."""
-        return self._phase_loads.voltage_cost if self.episode.phases else 0.0
+        return self._phase_loads.voltage_cost() if self.episode.phases else 0.0
 
     @property
     def overload_cost(self) -> float:
         """The price of phases loaded past a third of `max_kw`, as far as the EVs caused it."""
-        return self._phase_loads.overload_cost if self.episode.phases else 0.0
+        return self._phase_loads.overload_cost() if self.episode.phases else 0.0
 
     @property
     def solar_kwh(self) -> float:
@@ -465,8 +454,6 @@ class Trace:
     @property
     def hours_above_rating(self) -> float:
         """The time in which any transformer's current is above its rating, in either direction."""
-        above = np.zeros(self.episode.steps, bool)
-        for played in self.nodes:
-            if (rated_kw := played.node.rated_kw) is not None:
-                above |= played.current_kva > rated_kw * (1 + LIMIT_TOLERANCE)
-        return float(above.sum() * self.episode.step_hours)
+        rated = [(trace, kw) for trace in self.nodes if (kw := trace.node.rated_kw)]
+        above = [trace.current_kva > kw * (1 + LIMIT_TOLERANCE) for trace, kw in rated]
+        return float(np.any(above, axis=0).sum() * self.episode.step_hours)

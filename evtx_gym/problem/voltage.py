@@ -1,12 +1,11 @@
 """Loads by phase, and the linear model of the voltage that they leave.
 
 A node's *drop* on a phase is a weighted sum of the loads on the way from the source. The voltage
-follows from it in `voltage_pu`. This is the LinDistFlow model for three unbalanced phases, with the
-exact formula of a single line in place of its last, linear step.
+follows from it in `PhaseLoads.voltage_pu`. This is the LinDistFlow model for three unbalanced
+phases, with the exact formula of a single line in place of its last, linear step.
 """
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
@@ -79,16 +78,12 @@ def own_kvar(episode: GridEpisode) -> Array:
     return kvar
 
 
-def voltage_pu(source_pu: float, drop: Array) -> Array:
-    """The voltage that a drop leaves."""
-    return (source_pu + np.sqrt(np.maximum(source_pu**2 - 4 * drop, 0.0))) / 2
-
-
 class PhaseLoads:
     """The linear model of an episode with phases, under charging given as [EV, step].
 
     Every array is [node, phase, step]. Loads are of everything at or below the node, and drops
-    are summed from the source down to it.
+    are summed from the source down to it. `drop_room` and `load_room_kw` hold the least and the
+    most that charging may add to each drop and to each phase's load at no cost.
     """
 
     def __init__(self, episode: GridEpisode, power_kw: Array) -> None:
@@ -99,30 +94,21 @@ class PhaseLoads:
         ev_weights, base_weights = drop_weights(episode.nodes, self._phases)
         self.base_drop = self._summed_down(base_weights @ self.base_kw)
         self.charging_drop = self._summed_down(ev_weights @ self.charging_kw)
-
-    @cached_property
-    def drop_room(self) -> tuple[Array, Array]:
-        """The least and the most that charging may add to each drop at no cost."""
-        return _room(self.base_drop, *self._phases.drop_range)
-
-    @cached_property
-    def load_room_kw(self) -> tuple[Array, Array]:
-        """The least and the most that charging may add to each phase's load at no cost."""
-        third_kw = self._episode.limit_kw[:, None, None] / 3
-        return _room(self.base_kw, -third_kw, third_kw)
+        third_kw = episode.limit_kw[:, None, None] / 3
+        self.drop_room = _room(self.base_drop, *self._phases.drop_range)
+        self.load_room_kw = _room(self.base_kw, -third_kw, third_kw)
 
     @property
     def voltage_pu(self) -> Array:
         """The voltage between each phase and neutral."""
-        return voltage_pu(self._phases.source_pu, self.base_drop + self.charging_drop)
+        source_pu, drop = self._phases.source_pu, self.base_drop + self.charging_drop
+        return (source_pu + np.sqrt(np.maximum(source_pu**2 - 4 * drop, 0.0))) / 2
 
-    @property
     def voltage_cost(self) -> float:
         """The price of the drops that pass their limits."""
         price = PRICE_PER_DROP * self._phases.voltage_price
         return price * self._excess_hours(self.charging_drop, self.drop_room)
 
-    @property
     def overload_cost(self) -> float:
         """The price of the phase loads that pass a third of their node's `max_kw`."""
         return self._phases.overload_price * self._excess_hours(self.charging_kw, self.load_room_kw)

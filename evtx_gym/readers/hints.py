@@ -3,11 +3,10 @@
 import re
 from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import Field, ValidationError, field_validator
+from pydantic import Field, field_validator
 
 from evtx_gym.readers.tables import words
-from evtx_gym.support.errors import InputError, suggestion
-from evtx_gym.support.yaml_files import Fields
+from evtx_gym.support.yaml_files import Fields, validate
 
 LoadUnit = Literal["W", "kW", "MW", "Wh", "kWh", "MWh", "J"]
 PriceUnit = Literal["per kWh", "per MWh", "cents per kWh", "cents per MWh"]
@@ -76,15 +75,7 @@ HintsT = TypeVar("HintsT", bound=FileHints)
 
 def validated(model: type[HintsT], given: dict[str, Any]) -> HintsT:
     """Check a user's hints against a model, and raise an `InputError` that names a wrong one."""
-    try:
-        return model(**given)
-    except ValidationError as error:
-        problem = error.errors()[0]
-    name = str(problem["loc"][0])
-    if problem["type"] == "extra_forbidden":
-        advice = suggestion(name, model.model_fields)
-        raise InputError(f"This kind of file takes no hint {name!r}. {advice}")
-    raise InputError(with_flags(f"`{name}` cannot be {given[name]!r}. {problem['msg']}."))
+    return validate(model, given, "Hints for this kind of file")
 
 
 def with_flags(message: str) -> str:

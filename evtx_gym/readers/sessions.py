@@ -129,15 +129,12 @@ def _repeated_rows(table: Table, arrivals: Array, stay_seconds: Array, kwh: Arra
     label that is named so or differs in all other rows, or be plainly measured: its stay has
     seconds, or the file's stays and energies are mostly not round.
     """
-    repeats, rows = np.zeros(len(table), dtype=bool), np.arange(len(table))
-    keys = arrivals + 1j * stay_seconds
-    for column in reversed(table.columns):  # Each column parts more of the rows that look alike.
-        alike = pd.Index(keys).duplicated(keep=False)
-        if not alike.any():
-            return repeats
-        rows, cells = rows[alike], np.array(column.cells(), dtype=object)
-        keys = pd.factorize(keys[alike])[0] + 1j * pd.factorize(cells[rows])[0]
-    repeats[rows] = pd.Index(keys).duplicated()
+    repeats = pd.Index(arrivals + 1j * stay_seconds).duplicated(keep=False)
+    if repeats.any():  # Only rows with the same times need a closer look.
+        cells = {c.name: np.array(c.cells(), dtype=object)[repeats] for c in table.columns}
+        repeats[repeats.copy()] = pd.DataFrame(cells).duplicated()
+    if not repeats.any():
+        return repeats
     labels = table.columns - date_columns(table) - _energy_columns(table)
     ids = labels.where(lambda c: c.says(_IDENTIFIER) or len(c.distinct) == (~repeats).sum() > 10)
     is_measured = np.mean((stay_seconds % 300 > 0) & (kwh % 0.5 > 0)) > 0.5

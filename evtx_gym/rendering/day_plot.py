@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
-from matplotlib.figure import Figure, SubFigure
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
@@ -25,8 +25,6 @@ from evtx_gym.rendering.style import (
 )
 from evtx_gym.support.arrays import Array
 
-Canvas = Figure | SubFigure
-
 _MOST_BARS_WITH_GAPS = 70
 _MOST_NODE_GROUPS = 12
 _SMALLEST_NAMED_SHARE = 0.05  # Of the bars. A node with fewer has no room for its name.
@@ -35,7 +33,7 @@ _TITLE_INCHES, _LINE_INCHES, _BOTTOM_INCHES, _STAYS_INCHES = 0.4, 0.2, 0.85, 2.0
 
 def height_inches(episode: GridEpisode, temperature: bool) -> float:
     """Return the height of figure that suits the episode's `DayPlot`."""
-    panel_inches = sum(panel.inches for panel in panels.panels_of(episode, temperature)[0])
+    panel_inches = sum(inches for inches, _ in panels.panels_of(episode, temperature)[0])
     return round(_TITLE_INCHES + panel_inches + _STAYS_INCHES + _bottom_inches(episode), 1)
 
 
@@ -55,12 +53,10 @@ class DayPlot:
         temperature: Whether to add a panel for the hot spot.
     """
 
-    def __init__(
-        self, figure: Canvas, episode: GridEpisode, color: str, temperature: bool = False
-    ) -> None:
+    def __init__(self, figure: Figure, episode: GridEpisode, color: str, temperature: bool) -> None:
         chosen, remark = panels.panels_of(episode, temperature)
         inch = figure.dpi / figure.bbox.height  # As a share of the figure's height.
-        heights = [*(panel.inches for panel in chosen), _STAYS_INCHES]
+        heights = [*(inches for inches, _ in chosen), _STAYS_INCHES]
         grid = figure.add_gridspec(len(heights), 2, height_ratios=heights, width_ratios=[5, 1])
         # Fixed margins, since an automatic layout would shift between the frames of an animation.
         top = 1 - (_TITLE_INCHES + (_LINE_INCHES if remark else 0)) * inch
@@ -70,9 +66,9 @@ class DayPlot:
         self._axes = [figure.add_subplot(grid[row, 0], sharex=stays) for row in range(len(chosen))]
         shortfalls = figure.add_subplot(grid[-1, 1], sharey=stays)
         self._updates = [_stays_panel(stays, shortfalls, episode, color)]
-        for axes, panel in zip(self._axes, chosen, strict=True):
+        for axes, (_, set_up) in zip(self._axes, chosen, strict=True):
             axes.tick_params(labelbottom=False)
-            self._updates.append(panel.set_up(axes, episode, color))
+            self._updates.append(set_up(axes, episode, color))
         self._title = figure.text(0.02, 1 - 0.2 * inch, "", fontsize=11, va="center")
         figure.text(0.02, 1 - 0.42 * inch, remark, fontsize=9, va="center", color=MUTED)
         figure.legend(handles=_legend_entries(episode, color), loc="lower center", ncols=4)

@@ -46,7 +46,7 @@ def grid_figure(grid: "Grid", flow: ACFlow, title: str) -> Figure:
     figure = Figure((9, 8), layout="constrained")
     tree, voltage = figure.subplots(2, sharex=True, height_ratios=[3, 2])
     parents, length_m = flow.episode.parents, np.array(grid.length_m)
-    x, y = length_m @ subtrees(parents), _tree_rows(parents, length_m)  # x sums along each path.
+    x, y = _tree_positions(parents, length_m)
     cables = [[(x[p], y[p]), (x[p], y[n]), (x[n], y[n])] for n, p in enumerate(parents) if n]
     tree.add_collection(LineCollection(cables, colors=MUTED, linewidths=0.8))
     transformers = [index for index, node in enumerate(grid.nodes) if node.rated_kw]
@@ -129,18 +129,12 @@ def _phase_styles(flow: ACFlow) -> list[tuple[int, str, str]]:
     return [(phase, color, f"phase {phase + 1}") for phase, color in enumerate(_PHASE_COLORS)]
 
 
-def _tree_rows(parents: list[int], length_m: Array) -> Array:
-    """Lay the tree out with a row for each leaf. A node's longest branch stays in its row."""
-    leaves = np.zeros(len(parents))
-    reach_m = length_m.copy()  # From each node's parent to the furthest leaf below the node.
-    children: list[list[int]] = [[] for _ in parents]
-    for node in reversed(range(len(parents))):
-        leaves[node] = max(leaves[children[node]].sum(), 1)
-        reach_m[node] += reach_m[children[node]].max(initial=0)
-        if node:
-            children[parents[node]].append(node)
-    rows = np.zeros(len(parents))
-    for node, branches in enumerate(children):
-        branches.sort(key=lambda child: -reach_m[child])
-        rows[branches] = rows[node] + leaves[branches].cumsum() - leaves[branches]
-    return rows
+def _tree_positions(parents: list[int], length_m: Array) -> tuple[Array, Array]:
+    """Lay the tree out by metres of cable from the source, with a row for each leaf."""
+    below, rows, rows_taken = subtrees(parents), np.zeros(len(parents)), np.zeros(len(parents))
+    distance_m, leaves = length_m @ below, below[:, below.sum(axis=1) == 1].sum(axis=1)
+    # The branch that reaches furthest is placed first, and so stays in its parent's row.
+    for node in np.argsort(-(below * distance_m).max(axis=1), kind="stable")[1:]:
+        rows[node] = rows[parents[node]] + rows_taken[parents[node]]
+        rows_taken[parents[node]] += leaves[node]
+    return distance_m, rows

@@ -6,7 +6,7 @@ draws the charging. An animation calls only the update for each frame, which kee
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -20,31 +20,26 @@ from evtx_gym.rendering.style import ALERT, INK, MUTED, shortened, step_edges, s
 from evtx_gym.support.arrays import Array
 
 BASE_COLOR, SUN_COLOR, GIVING_COLOR = "#b5b5b5", "#F5DE6B", "#EE3377"
-_MOST_LOAD_PANELS = 4
+_MOST_LOAD_PANELS, _MOST_EVS = 4, 200
 
 Update = Callable[[Trace, int], None]  # Draws that many of a trace's first steps.
-
-
-class Panel(NamedTuple):
-    """A panel's height, and the function that sets it up from axes, an episode and a colour."""
-
-    inches: float
-    set_up: Callable[[Axes, GridEpisode, str], Update]
+# A panel's height in inches, and the function that sets it up from axes, an episode and a colour.
+Panel = tuple[float, Callable[[Axes, GridEpisode, str], Update]]
 
 
 def panels_of(episode: GridEpisode, temperature: bool) -> tuple[list[Panel], str]:
     """Choose an episode's panels, from the top. The text says which nodes they leave out."""
     nodes, remark = _nodes_with_a_panel(episode)
     load_inches = (1.5 if len(nodes) == 1 else 0.9) * (1.3 if has_supply(episode) else 1)
-    panels = [Panel(load_inches, partial(_load_panel, node)) for node in nodes]
+    panels: list[Panel] = [(load_inches, partial(_load_panel, node)) for node in nodes]
     if temperature and any(node.rated_kw for node in episode.nodes):
-        panels.append(Panel(0.9, _heat_panel))
+        panels.append((0.9, _heat_panel))
     if episode.phases:
-        panels.append(Panel(0.9, _voltage_panel))
+        panels.append((0.9, _voltage_panel))
     if episode.batteries:
-        panels.append(Panel(1.0, _charge_panel))
+        panels.append((1.0, _charge_panel))
     if np.ptp(_prices(episode), axis=1).any():
-        panels.append(Panel(0.6, _price_panel))
+        panels.append((0.6, _price_panel))
     return panels, remark
 
 
@@ -160,15 +155,12 @@ def _charge_panel(axes: Axes, episode: GridEpisode, color: str) -> Update:
     """Draw each battery's state of charge while it is connected."""
     batteries, edges = episode.batteries, step_edges(episode)
     assert batteries is not None
-    groups = []
-    for is_member, lines in (
-        (~episode.is_storage, LineCollection([], label="EVs", color=color, lw=0.7, alpha=0.6)),
-        (episode.is_storage, LineCollection([], label="storage", color=INK, lw=1.5)),
-    ):
-        evs = np.flatnonzero(is_member & ~np.isnan(batteries.capacity_kwh))
-        if len(evs):
-            groups.append((thinned(evs), lines))
-            axes.add_collection(lines)
+    cars = np.flatnonzero(~episode.is_storage & ~np.isnan(batteries.capacity_kwh))
+    stores = np.flatnonzero(episode.is_storage)
+    groups = [(cars, LineCollection([], label="EVs", color=color, lw=0.7, alpha=0.6))]
+    groups += [(stores, LineCollection([], label="storage", color=INK, lw=1.5))]
+    for lines in (lines for evs, lines in groups if len(evs)):
+        axes.add_collection(lines)
     axes.set_ylim(-3, 103)
     _label(axes, "Charge (%)")
 
@@ -176,7 +168,7 @@ def _charge_panel(axes: Axes, episode: GridEpisode, color: str) -> Update:
         percent = 100 * np.column_stack([batteries.soc(episode.energy_kwh), trace.soc])
         ends = np.minimum(episode.departure + 1, steps_played) + 1
         for evs, lines in groups:
-            stays = [(ev, slice(episode.arrival[ev], ends[ev])) for ev in evs]
+            stays = [(ev, slice(episode.arrival[ev], ends[ev])) for ev in thinned(evs)]
             lines.set_segments([np.c_[edges[stay], percent[ev, stay]] for ev, stay in stays])
 
     return update
@@ -201,9 +193,9 @@ def _prices(episode: GridEpisode) -> Array:
     return np.array([episode.price_per_kwh, export])
 
 
-def thinned(evs: Array, most: int = 200) -> Array:
+def thinned(evs: Array) -> Array:
     """Pick evenly spaced EVs to stand for the rest, where there are too many to draw."""
-    return evs[:: len(evs) // most + 1]
+    return evs[:: len(evs) // _MOST_EVS + 1]
 
 
 def _label(axes: Axes, label: str, ticks: int = 3) -> None:

@@ -118,9 +118,8 @@ class Renderer:
         if figure.canvas.required_interactive_framework:
             figure.show()
         else:
-            logging.getLogger(__name__).warning(
-                'matplotlib can open no window here. Use render_mode="rgb_array" or "ansi".'
-            )
+            advice = 'Use render_mode="rgb_array" or "ansi".'
+            logging.getLogger(__name__).warning("matplotlib can open no window here. %s", advice)
         return figure
 
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from evtx_gym.problem.network import ThermalAging
-from evtx_gym.scenarios.fields import GridFile, RecordedEVs, ScenarioFields, SyntheticEVs
+from evtx_gym.scenarios.fields import GridFile, RecordedEVs, ScenarioFields, SyntheticEVs, nodes_in
 from evtx_gym.scenarios.fields.values import clock_hour, names_a_file
 from evtx_gym.scenarios.places import listed_nodes
 from evtx_gym.support.arrays import Array
@@ -21,7 +21,6 @@ from evtx_gym.support.errors import InputError
 _USUAL_STEP_HOURS, _FINE_STEP_HOURS = 0.25, 1 / 12
 _MOST_ROUNDED_OFF = 0.1  # The share of drivers' time that usual steps may round off.
 _USUAL = {"start_time": "12:00", "step_hours": _USUAL_STEP_HOURS, "ev_scale": 1}
-_PENALTIES = ("penalty", "critical_penalty")
 
 
 def with_aging(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -57,13 +56,13 @@ def migrated(stored: Mapping[str, Any]) -> dict[str, Any]:
     """
     if "ev_scale" in stored:
         return dict(stored)
-    fields, nodes = _USUAL | copy.deepcopy(dict(stored)), _listed(stored)
+    fields, nodes = _USUAL | copy.deepcopy(dict(stored)), nodes_in(stored)
     if not stored.get("aging") and (not nodes or any(node.get("rated_kw") for node in nodes)):
         fields["aging"] = "thermal" if names_a_file(stored.get("network")) else "proxy"
     if names_a_file(stored.get("network")):
         fields["phases"] = {"ac_margin": False} | (stored.get("phases") or {})
         fields["thermal"] = {"power_factor": 1} | (stored.get("thermal") or {})
-    for owner in _listed(fields) or [fields]:
+    for owner in nodes_in(fields) or [fields]:
         if names_a_file(evs := owner.get("evs") or {}) and not stored.get("evs", {}).get("stated"):
             evs["stated"] = evs.get("stated") or "drawn"
     return fields
@@ -80,7 +79,7 @@ def uses_proxy(given: Mapping[str, Any]) -> bool:
     aging = given.get("aging")
     if kind := aging.get("kind") if isinstance(aging, dict) else aging:
         return bool(kind == "proxy")
-    sections = [given.get("transformer"), aging, *(node.get("aging") for node in _listed(given))]
+    sections = [given.get("transformer"), aging, *(node.get("aging") for node in nodes_in(given))]
     return any(isinstance(section, dict) and "alpha" in section for section in sections)
 
 
@@ -93,13 +92,13 @@ def carry_penalties(base: Mapping[str, Any], changes: Mapping[str, Any], merged:
     if not uses_proxy(base):
         return
     is_same_kind = uses_proxy(merged) and bool(base.get("network")) == bool(merged.get("network"))
-    inheriting = [] if "network" in changes else _listed(merged)
+    inheriting = [] if "network" in changes else nodes_in(merged)
     # Validation names any value that is not a number.
     with suppress(AttributeError, TypeError, ValueError, ZeroDivisionError):
         factor = _rated_kwh_per_step(base) / _rated_kwh_per_step(merged)
         for owner in (merged, *inheriting):
             evs = owner.get("evs") or {}
-            for name in _PENALTIES:
+            for name in ("penalty", "critical_penalty"):
                 is_new = owner is merged and name in changes.get("evs", {})
                 if evs.get(name) is not None and not is_new:
                     evs[name] = round(float(evs[name]) * factor, 12) if is_same_kind else None
@@ -108,13 +107,6 @@ def carry_penalties(base: Mapping[str, Any], changes: Mapping[str, Any], merged:
 def _rated_kwh_per_step(given: Mapping[str, Any]) -> float:
     rated_kw = (given.get("transformer") or {}).get("rated_kw", 100)
     return float(rated_kw) * float(given.get("step_hours", _USUAL_STEP_HOURS))
-
-
-def _listed(given: Mapping[str, Any]) -> list[dict[str, Any]]:
-    """The nodes that `network` lists, if it is a list."""
-    network = given.get("network")
-    nodes = network if isinstance(network, list | tuple) else ()
-    return [node for node in nodes if isinstance(node, dict)]
 
 
 def _only_measures_heat(valid: ScenarioFields) -> bool:
@@ -128,7 +120,7 @@ def _add_electrical_defaults(fields: dict[str, Any], valid: ScenarioFields) -> N
     """Give heat and voltage one power factor, and keep a grid file's voltage by the AC flow."""
     phases, thermal = fields.get("phases") or {}, fields.get("thermal") or {}
     power_factor = phases.get("power_factor")
-    has_impedance = any(node.get("impedance") for node in _listed(fields))
+    has_impedance = any(node.get("impedance") for node in nodes_in(fields))
     if isinstance(valid.network, GridFile):
         from evtx_gym.scenarios.street import Street  # It loads pandas.
 
@@ -149,7 +141,7 @@ def _defaults_from_sessions(fields: dict[str, Any], valid: ScenarioFields) -> di
 
     nodes, stays = listed_nodes(valid), []
     sections, (exports, _) = [node.evs for node in nodes], read_files(valid, nodes)
-    for node, (evs, given) in enumerate(zip(sections, _listed(fields) or [fields], strict=True)):
+    for node, (evs, given) in enumerate(zip(sections, nodes_in(fields) or [fields], strict=True)):
         if not isinstance(evs, RecordedEVs):
             continue
         table = exports[node].content if node in exports else FittedSessions.read(evs.file).sample()

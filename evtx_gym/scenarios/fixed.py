@@ -8,7 +8,7 @@ import numpy as np
 
 from evtx_gym.core import draws, state
 from evtx_gym.core.state import Batch
-from evtx_gym.problem.episode import GridEpisode, check_episode, episode_dict, slots_needed
+from evtx_gym.problem.episode import GridEpisode, episode_dict, slots_needed
 from evtx_gym.problem.thermal import ThermalModel
 from evtx_gym.scenarios.places import Errors
 from evtx_gym.scenarios.scenario import WritableScenario
@@ -35,7 +35,6 @@ class FixedScenario(WritableScenario):
         slots: int | Sequence[int] | None = None,
         name: str = "episode",
     ) -> None:
-        check_episode(episode)
         if like is not None:
             _check_same_site(episode, like)
         if not isinstance(name, str) or not name:
@@ -88,10 +87,8 @@ class FixedScenario(WritableScenario):
         blocks = list(slots) if np.ndim(slots) == 1 else [slots]
         is_whole = all(isinstance(n, Integral) and not isinstance(n, bool) for n in blocks)
         if len(blocks) != len(needed) or not is_whole or sum(blocks) < 1:
-            raise InputError(
-                f"slots must be a whole number for each node ({len(needed)} here), and 1 or "
-                f"more in all, not {slots!r}. Or give the scenario as `like`."
-            )
+            wanted = f"a whole number for each node ({len(needed)} here), and 1 or more in all"
+            raise InputError(f"slots must be {wanted}, not {slots!r}. Or give `like`.")
         for node, has, needs in zip(self.nodes, blocks, needed, strict=True):
             if has < needs:
                 problem = f"This episode needs {needs} slots at {node.name!r}, but there are {has}"

@@ -3,6 +3,7 @@
 import copy
 import hashlib
 import json
+import math
 import os
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,12 +15,12 @@ from typing import Any
 from evtx_gym.problem.episode import GridEpisode, episode_from
 from evtx_gym.problem.network import ProxyAging
 from evtx_gym.scenarios import defaults
-from evtx_gym.scenarios.fields import WARNING, ScenarioFields, SyntheticEVs, file_sections
+from evtx_gym.scenarios.fields import WARNING, ScenarioFields, SyntheticEVs, file_sections, nodes_in
 from evtx_gym.scenarios.fields.values import RecordedPrice, names_a_file
 from evtx_gym.scenarios.fixed import FixedScenario
 from evtx_gym.scenarios.places import DISPLACED, USUAL_ERRORS, inherits, prefixing
 from evtx_gym.scenarios.scenario import DescribedScenario, Scenario, WritableScenario
-from evtx_gym.support.errors import InputError, suggestion
+from evtx_gym.support.errors import InputError, check_choice, suggestion
 from evtx_gym.support.yaml_files import FORMAT, read_yaml, validate
 
 PAPER = ("S1", "S2", "S3", "S4")
@@ -35,6 +36,7 @@ _KEPT_FOR_A_FILE |= {"battery", "phase"}
 _BUILT_IN_FOLDER = Path(__file__).with_name("built_in")
 _NOTHING_GIVEN: dict[str, Any] = {"evs": {}, "base_load": {}}
 _SIZES = ("storage.capacity_kwh", "storage.max_kw", "solar.peak_kw", "battery.capacity_kwh")
+_HAS_NO_FIELDS = "An Episode takes only `like`, `slots` and `name`. Use dataclasses.replace on it."
 _BY_CLOCK = ("price", "export_price", "max_kw")  # A new table replaces the old one whole.
 
 
@@ -53,46 +55,39 @@ def load_scenario(scenario: ScenarioLike = "S3", /, **overrides: Any) -> Scenari
 
 def resolve(scenario: ScenarioLike, /, **overrides: Any) -> WritableScenario:
     """`load_scenario`, typed for the code that writes episodes into the compiled state."""
-    loaded: WritableScenario
-    if isinstance(scenario, WritableScenario):
-        loaded = scenario
-    elif isinstance(scenario, GridEpisode):
-        loaded = FixedScenario(scenario)
-    elif isinstance(scenario, str) and scenario in BUILT_IN:
-        loaded = _built_in(scenario)
-    elif isinstance(scenario, Mapping) and "episode" in scenario:
-        settings = {**_without(scenario, "episode"), **overrides}
+    if isinstance(scenario, str) and scenario in BUILT_IN:
+        scenario = _built_in(scenario)
+    if isinstance(scenario, WritableScenario) and not overrides:
+        return scenario
+    if isinstance(scenario, FixedScenario):
+        return resolve(scenario.episode(), **(scenario.settings | overrides))
+    if isinstance(scenario, Mapping) and "episode" in scenario:
+        settings = _without(scenario, "episode") | overrides
         return resolve(episode_from(scenario["episode"]), **settings)
-    elif isinstance(scenario, str | os.PathLike | Mapping):
-        if isinstance(scenario, Mapping):
-            given = {"name": "scenario", **_anchored(scenario, Path.cwd())}
-            source = str(given["name"])
-            if defaults.is_dump(given):
-                given = defaults.migrated(given)
-        else:
-            given, source = _fields_in(Path(scenario).expanduser()), str(scenario)
-        return _build(_base_of(given, source), [given, _anchored(overrides, Path.cwd())], source)
+    if isinstance(scenario, GridEpisode):
+        if not overrides.keys() <= {"like", "slots", "name"}:
+            raise InputError(_HAS_NO_FIELDS)
+        like = overrides.pop("like", None)
+        return FixedScenario(scenario, None if like is None else resolve(like), **overrides)
+    overrides = _anchored(overrides, Path.cwd())
+    if isinstance(scenario, DescribedScenario):
+        return _build(scenario, [overrides], scenario.name)
+    if isinstance(scenario, Mapping):
+        given = {"name": "scenario", **_anchored(scenario, Path.cwd())}
+        given = defaults.migrated(given) if defaults.is_dump(given) else given
+        source = str(given["name"])
+    elif isinstance(scenario, str | os.PathLike):
+        given, source = _fields_in(Path(scenario).expanduser()), str(scenario)
     else:
         forms = "a built-in name, a YAML path, a dict of fields, a Scenario or an Episode"
         raise InputError(f"A scenario is {forms}, not {scenario!r}.")
-    if not overrides:
-        return loaded
-    if isinstance(loaded, FixedScenario) and overrides.keys() <= loaded.settings.keys():
-        settings = loaded.settings | overrides
-        like = settings.pop("like")
-        return FixedScenario(loaded.episode(), None if like is None else resolve(like), **settings)
-    fields_of(loaded)  # It refuses a scenario that has none.
-    assert isinstance(loaded, DescribedScenario)
-    return _build(loaded, [_anchored(overrides, Path.cwd())], loaded.name)
+    return _build(_base_of(given, source), [given, overrides], source)
 
 
 def fields_of(scenario: Scenario) -> ScenarioFields:
     """The fields that a scenario was built from."""
     if not isinstance(scenario, DescribedScenario):
-        raise InputError(
-            "A single Episode has no fields to change. Use dataclasses.replace on it. "
-            "load_scenario takes only `like`, `slots` and `name` with one."
-        )
+        raise InputError(_HAS_NO_FIELDS)
     return scenario.fields
 
 
@@ -212,16 +207,12 @@ def _fields_in(path: Path) -> dict[str, Any]:
 
 def _base_of(given: Mapping[str, Any], source: str) -> DescribedScenario | None:
     """The built-in that `base` names, if any."""
-    if (base := given.get("base")) is not None and base not in BUILT_IN:
-        raise InputError(f"{source}: base cannot be {base!r}. {suggestion(str(base), BUILT_IN)}")
+    check_choice(f"{source}: base", base := given.get("base"), (*BUILT_IN, None))
     return None if base is None else _built_in(base)
 
 
 def _build(
-    base: DescribedScenario | None,
-    changes: Sequence[Mapping[str, Any]],
-    source: str,
-    is_built_in: bool = False,
+    base: DescribedScenario | None, changes: list[dict], source: str, is_built_in: bool = False
 ) -> DescribedScenario:
     """Apply each set of changes in turn to a scenario or to the defaults, and raise new warnings.
 
@@ -299,8 +290,7 @@ def _beside_network(base: Mapping[str, Any], network: Any) -> dict[str, Any]:
         taken_over = {"evs": ["count", "critical_count"]}
         if defaults.uses_proxy(base) and not base.get("aging"):
             base = {**base, "aging": "proxy"}  # The transformer, whose alpha said so, is dropped.
-        nodes = [node for node in network if isinstance(node, dict)]
-        if all(node.get("base_load") is None for node in nodes):
+        if all(node.get("base_load") is None for node in nodes_in({"network": network})):
             base = {**base, "base_load": {}}
     elif names_a_file(network) and not names_a_file(base.get("network")):
         taken_over = {"base_load": ["scale"], "phases": ["nominal_v", "source_pu"]}
@@ -357,16 +347,13 @@ def _unused(scenario: DescribedScenario, given: Mapping[str, Any]) -> Iterator[t
 def _dearer_than_wanted(scenario: DescribedScenario) -> Iterator[str]:
     """Warn if it is best never to charge, as when prices and penalties differ in their units."""
     worth_per_kwh = []
-    for place in scenario.places:
-        if place.evs is not None and place.per_kwh:
-            worth_per_kwh.append(place.penalty * (1 + scenario.fairness))
+    for place in (place for place in scenario.places if place.evs):
+        if place.per_kwh:
+            worth_per_kwh.append(place.penalty)
         elif isinstance(place.evs, SyntheticEVs):
-            typical_kwh = sum(place.evs.energy_kwh) / 2
-            worth_per_kwh.append(place.penalty / typical_kwh * (1 + scenario.fairness))
-    cheapest = scenario.extent.price_per_kwh[0]
-    if worth_per_kwh and cheapest > max(worth_per_kwh):
-        yield (
-            f"The lowest price is {cheapest:g} per kWh, but a kWh is worth at most "
-            f"{max(worth_per_kwh):.2g} to a typical EV, so it is cheapest not to charge. Give "
-            "evs.penalty_per_kwh in the prices' currency, well above them."
-        )
+            worth_per_kwh.append(place.penalty / (sum(place.evs.energy_kwh) / 2))
+    most = max(worth_per_kwh, default=math.inf) * (1 + scenario.fairness)
+    if (cheapest := scenario.extent.price_per_kwh[0]) > most:
+        problem = f"The lowest price is {cheapest:g} per kWh, but a kWh is worth at most {most:.2g}"
+        advice = "Give evs.penalty_per_kwh in the prices' currency, well above them."
+        yield f"{problem} to a typical EV, so it is cheapest not to charge. {advice}"

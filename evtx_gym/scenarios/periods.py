@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from evtx_gym.core import state
 from evtx_gym.core.state import EV, EV_EQUIPMENT, Batch
 from evtx_gym.problem.episode import GridEpisode, at_or_below, slots_needed
-from evtx_gym.problem.thermal import Heating
+from evtx_gym.problem.thermal import Heating, lag_targets
 from evtx_gym.scenarios.fields import MOST_SCALE, SyntheticEVs
 from evtx_gym.scenarios.recorded import Recorded, RecordedDays, filled
 from evtx_gym.scenarios.recorded.series import ReplayedSeries
@@ -30,7 +30,6 @@ from evtx_gym.support import limits
 from evtx_gym.support.arrays import Array
 from evtx_gym.support.errors import InputError, checked_number
 
-_STEP_FIELDS = ("arrival", "departure", "stated_departure")
 # The attributes that a period takes from its site's scenario.
 _SHARED_WITH_SITE = "name nodes transformer thermal fairness errors features meter phases"
 _FEWEST_LEAD_DAYS, _MOST_LEAD_DAYS = 2, 14
@@ -57,15 +56,6 @@ class Series(NamedTuple):
     def between(self, first_step: int, end_step: int) -> "Series":
         """The steps from `first_step` up to, but without, `end_step`."""
         return Series(*(values[first_step:end_step] for values in self))
-
-    def write(self, batch: Batch, row: int) -> None:
-        """Copy the series into the first steps of a row."""
-        steps, nodes = self.base_load_kw.shape
-        batch.base_load_kw[row, :steps, :nodes] = self.base_load_kw
-        for name in (AMBIENT, PRICE, EXPORT_PRICE, LIMIT) if batch.equipment else (AMBIENT, PRICE):
-            series_in(batch, name)[row, :steps] = getattr(self, name)
-        if batch.equipment is not None and batch.equipment.solar_kw.size:
-            batch.equipment.solar_kw[row, :steps, :nodes] = self.solar_kw
 
 
 class Cars(NamedTuple):
@@ -161,9 +151,8 @@ class Site:
         found = RecordedDays(self._fields, recorded, by_series)
         self.days, self.training_days = found.days, found.days[found.calendar.training]
         if recorded.stays:
-            self.session_days = self.days
-        if recorded.stays and by_series:
-            self.session_days = RecordedDays(self._fields, recorded).candidates
+            charging = RecordedDays(self._fields, recorded).candidates if by_series else self.days
+            self.session_days = charging
         street = self.scenario.street
         self.notes = (*(street.notes if street else ()), *found.notes)
         # An episode from noon can reach one date past the last on which a day starts.
@@ -259,7 +248,7 @@ class Site:
         wanted = state.drivers_of(batch)
         equipment = batch.equipment.evs if batch.equipment else np.zeros(wanted.shape, EV_EQUIPMENT)
         cars = Cars(batch.evs[wanted], equipment[wanted])
-        for name in _STEP_FIELDS:
+        for name in ("arrival", "departure", "stated_departure"):
             cars.evs[name] += (wanted.nonzero()[0] - days_before) * self.steps_per_day
         order = np.argsort(cars.evs["arrival"], kind="stable")
         end = (len(dates) - days_before) * self.steps_per_day
@@ -297,7 +286,8 @@ class Site:
         for index, load_kw in zip(rated, np.hstack(loads_kw), strict=True):
             model = getattr(nodes[index].aging, "model", self.scenario.thermal)
             load_pu = load_kw / nodes[index].rated_kw / model.power_factor
-            heating = Heating(model, load_pu, np.hstack(ambients_c), self.step_hours, "steady")
+            targets = lag_targets(model, load_pu, np.hstack(ambients_c))
+            heating = Heating(model, targets, self.step_hours, "steady")
             states[:, :, index] = [heating.state_at(step) for step in steps]
         return states
 
@@ -414,11 +404,17 @@ class Periods(WritableScenario):
 
 
 def _write_row(batch: Batch, row: int, series: Series, cars: Cars) -> None:
-    series.write(batch, row)
+    """Copy series and cars into the first steps and the first EVs of a row."""
+    steps, nodes = series.base_load_kw.shape
+    batch.base_load_kw[row, :steps, :nodes] = series.base_load_kw
+    for name in (AMBIENT, PRICE, EXPORT_PRICE, LIMIT) if batch.equipment else (AMBIENT, PRICE):
+        series_in(batch, name)[row, :steps] = getattr(series, name)
     batch.sites["ev_count"][row] = count = len(cars.evs)
     batch.evs[row, :count] = cars.evs
     if batch.equipment is not None:
         batch.equipment.evs[row, :count] = cars.equipment
+        if batch.equipment.solar_kw.size:
+            batch.equipment.solar_kw[row, :steps, :nodes] = series.solar_kw
 
 
 def _uncontrolled_kw(evs: Array, series: Series, step_hours: float) -> Array:

@@ -104,7 +104,7 @@ class Place:
         record = self.index, stay_error, energy_error, evs.min_kw or 0.0, self.per_kwh
         return np.array([record], DRIVERS)
 
-    def gear(self) -> Array:
+    def recipe(self) -> Array:
         """The record from which its EVs' batteries and phases are drawn."""
         assert self.evs is not None
         recipe = np.zeros(1, EQUIPMENT_RECIPE)
@@ -194,7 +194,9 @@ def listed_nodes(fields: ScenarioFields) -> list[NodeFields]:
         _refuse_unused_sections(fields, fields.network)
         first, *others = (_inheriting(fields, node) for node in fields.network)
     else:
-        first, others = _only_node(fields), []
+        sections = {name: getattr(fields, name) for name in ("slots", "evs", "base_load")}
+        sections |= {name: getattr(fields.transformer, name) for name in ("rated_kw", "max_kw")}
+        first, others = NodeFields.model_construct(name=ONLY_NODE, **sections), []
     # Sun and storage at the top level stand at the first node, behind the meter.
     given = {name: value for name in ("solar", "storage") if (value := getattr(fields, name))}
     for name in given:
@@ -202,21 +204,6 @@ def listed_nodes(fields: ScenarioFields) -> list[NodeFields]:
             problem = f"{name} at the top level stands at the first node"
             raise InputError(f"{problem}, but {first.name!r} has its own. Keep one.")
     return [first.model_copy(update=given), *others]
-
-
-def _only_node(fields: ScenarioFields) -> NodeFields:
-    """The node of a site without a network. Its proxy takes the transformer's alpha by default."""
-    transformer, aging = fields.transformer, fields.aging
-    lacks_alpha = aging is None or (aging.kind == "proxy" and aging.alpha is None)
-    return NodeFields.model_construct(
-        name=ONLY_NODE,
-        max_kw=transformer.max_kw,
-        rated_kw=transformer.rated_kw,
-        aging={"alpha": transformer.alpha} if lacks_alpha else None,
-        slots=fields.slots,
-        evs=fields.evs,
-        base_load=fields.base_load,
-    )
 
 
 def _refuse_unused_sections(fields: ScenarioFields, network: Sequence[NodeFields]) -> None:
@@ -266,6 +253,8 @@ def _node(fields: ScenarioFields, given: NodeFields) -> Node:
     """A node's limits and aging. It inherits the top-level `aging` if that is of its own kind."""
     aging_fields = {"kind": given.aging} if isinstance(given.aging, str) else given.aging or {}
     shared = fields.aging.model_dump(exclude_none=True) if fields.aging else {"kind": "proxy"}
+    if shared["kind"] == "proxy":
+        shared.setdefault("alpha", fields.transformer.alpha)
     if given.rated_kw is None and not aging_fields:
         shared = {"kind": "none"}
     elif aging_fields.get("kind", shared["kind"]) != shared["kind"]:
@@ -295,15 +284,11 @@ def _check_chargers(evs: Drivers | None) -> None:
     if battery.capacity_kwh is None:
         raise InputError("evs.battery needs a capacity_kwh: one value, or [lowest, highest].")
     if evs.energy_error:
-        raise InputError(
-            f"evs.energy_error is {evs.energy_error:g}, but a battery reports its charge, so no "
-            "driver misstates it. Set evs.energy_error to 0, or leave evs.battery out."
-        )
+        problem = f"evs.energy_error is {evs.energy_error:g}, but a battery reports its charge"
+        raise InputError(f"{problem}. Set evs.energy_error to 0, or leave evs.battery out.")
     if 0 < battery.discharge_kw < (evs.min_kw or 0):
-        raise InputError(
-            f"evs.battery.discharge_kw is {battery.discharge_kw:g}, under the chargers' min_kw of "
-            f"{evs.min_kw:g}. Raise it, or make it 0."
-        )
+        problem = f"evs.battery.discharge_kw is {battery.discharge_kw:g}, under the chargers'"
+        raise InputError(f"{problem} min_kw of {evs.min_kw:g}. Raise it, or make it 0.")
     if isinstance(evs, SyntheticEVs) and evs.energy_kwh[1] > battery.fitting_kwh * (1 + 1e-12):
         raise InputError(
             f"evs.energy_kwh reaches {evs.energy_kwh[1]:g}, which puts the charge at arrival below "
@@ -331,10 +316,8 @@ def _penalties(evs: Drivers | None, above: Node, step_hours: float) -> tuple[flo
     else:
         penalty, per_kwh = _PENALTY_PER_KWH, True
     if has_critical and per_kwh:
-        raise InputError(
-            "evs.critical_penalty is for a whole charge, but these EVs' penalty is per kWh. "
-            "Give evs.penalty too, or leave it out to have five times penalty_per_kwh."
-        )
+        problem = "evs.critical_penalty is for a whole charge, but these EVs' penalty is per kWh"
+        raise InputError(f"{problem}. Give evs.penalty too, or leave it out for five times theirs.")
     if critical is None or per_kwh:
         critical = min(_CRITICAL_FACTOR * penalty, limits.MAX_PENALTY)
     return penalty, critical, per_kwh

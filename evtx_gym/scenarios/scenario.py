@@ -24,7 +24,7 @@ from evtx_gym.scenarios.fields import (
     SyntheticSolar,
     is_fitted_file,
 )
-from evtx_gym.scenarios.places import Errors, Place, errors_of, fairness_of, places_of
+from evtx_gym.scenarios.places import Errors, errors_of, fairness_of, places_of
 from evtx_gym.scenarios.seeds import (
     FIRST_FORECAST_SEED,
     Calendar,
@@ -40,7 +40,6 @@ from evtx_gym.support.errors import InputError
 
 if TYPE_CHECKING:
     from evtx_gym.scenarios.recorded import Recorded
-    from evtx_gym.scenarios.recorded.fitted import FittedEVs
     from evtx_gym.scenarios.street import Street
 
 _HISTORY_EPISODES = 256
@@ -83,6 +82,7 @@ class Scenario(ABC):
     notes: tuple[str, ...] = ()
     assumed: tuple[str, ...] = ()
     cut_share: float = 0.0
+    calendar: Calendar | None = None  # With recorded days, which of them each seed plays.
 
     @abstractmethod
     def episode(self, seed: int) -> GridEpisode:
@@ -90,11 +90,13 @@ class Scenario(ABC):
 
     def day(self, seed: int) -> str | None:
         """The recorded date that this seed picks, or None if the scenario has no dates."""
-        return None
+        return self.calendar and self.calendar.day(seed)
 
     def seed_of(self, day: str | datetime.date) -> int:
         """The lowest seed that plays a recorded date. It is below 2**32 for a benchmark day."""
-        raise InputError(f"{self.name} has no recorded dates. Choose an episode by its seed.")
+        if self.calendar is None:
+            raise InputError(f"{self.name} has no recorded dates. Choose an episode by its seed.")
+        return self.calendar.seed_of(day)
 
     def __setattr__(self, name: str, value: Any) -> None:
         # Compiled code trusts these sizes, and built-in scenarios are shared.
@@ -247,27 +249,36 @@ class DescribedScenario(WritableScenario):
         street: What it takes from a grid file, if it has one.
         fitted: The EVs of each node that draws them from a fitted file.
         recorded: What its other files hold, if it has any.
-        calendar: With such files, which day each seed plays.
     """
 
+    street: "Street | None" = None
     recorded: "Recorded | None" = None
-    calendar: Calendar | None = None
 
     def __init__(self, fields: ScenarioFields) -> None:
+        # The code for each kind of file is imported only where it is needed, since it loads pandas.
         self.fields, self.name, self.thermal = fields, fields.name, fields.thermal
         self.step_hours, self.steps = fields.exact_step_hours, fields.steps
         self.start_hour, self.given = fields.start_hour, fields.as_dict()
-        self.street = street = _street_of(fields)
-        self.places = places_of(fields, street.listed if street else ())
+        if isinstance(fields.network, GridFile):
+            from evtx_gym.scenarios.street import Street
+
+            self.street = Street(fields, fields.network)
+        self.places = places_of(fields, self.street.listed if self.street else ())
         self.nodes = tuple(place.node for place in self.places)
-        self.transformer = None if fields.network else _transformer(self.nodes[0])
+        alpha = getattr(self.nodes[0].aging, "alpha", 2.0)
+        self.transformer = None if fields.network else replace(fields.transformer, alpha=alpha)
         self.fairness, errors = fairness_of(self.places), errors_of(self.places)
-        self.fitted = _fitted_evs(fields, self.places)
+        self.fitted = {}
+        for place in self.places:
+            if isinstance(place.evs, RecordedEVs) and is_fitted_file(place.evs.file):
+                from evtx_gym.scenarios.recorded.fitted import FittedEVs
+
+                self.fitted[place.index] = FittedEVs(fields, place)
         errors = next((fitted.errors for fitted in self.fitted.values() if fitted.errors), errors)
         evs = {node: fitted.for_episodes(fields) for node, fitted in self.fitted.items()}
-        supplied, notes = Supplied(evs), street.notes if street else []
+        supplied, notes = Supplied(evs), self.street.notes if self.street else []
         if fields.has_recorded_days:
-            from evtx_gym.scenarios.recorded import Recorded, RecordedEpisodes  # It loads pandas.
+            from evtx_gym.scenarios.recorded import Recorded, RecordedEpisodes
 
             self.recorded = Recorded(fields, self.places)
             episodes = RecordedEpisodes(fields, self.recorded)
@@ -278,10 +289,8 @@ class DescribedScenario(WritableScenario):
                 self.assumed = (f"drawn sun at {ASSUMED_LATITUDE:g}° north",)
                 notes = [*notes, f"Assumed: {self.assumed[0]}. solar.latitude sets that."]
             notes, errors = notes + episodes.notes, episodes.errors or errors
-        if all(
-            place.evs.battery for place in self.places if place.evs
-        ):  # They report their charge.
-            errors = errors._replace(energy_error=0.0)
+        if all(place.evs.battery for place in self.places if place.evs):
+            errors = errors._replace(energy_error=0.0)  # Batteries report their charge.
         self.notes, self.errors = tuple(notes), errors
         self.has_training_days = self.calendar is None or len(self.calendar.training) > 0
         self._sources = sources = self.sources_with(fields, supplied)
@@ -294,7 +303,11 @@ class DescribedScenario(WritableScenario):
 
     def sources_with(self, fields: ScenarioFields, supplied: Supplied) -> Sources:
         """Make its nodes' sources, for episodes of these fields' start and length."""
-        return (self.street.sources if self.street else Sources)(fields, self.places, supplied)
+        if self.street is None:
+            return Sources(fields, self.places, supplied)
+        from evtx_gym.scenarios.street import StreetSources
+
+        return StreetSources(self.street, fields, self.places, supplied)
 
     @cached_property
     def extent(self) -> Extent:  # type: ignore[override]
@@ -343,52 +356,3 @@ class DescribedScenario(WritableScenario):
             heat = self._start_heat[self.calendar.positions(seeds)]
             for column, field in enumerate(dataclasses.fields(ThermalState)):
                 batch.nodes[f"start_{field.name}"][rows, : len(self.nodes)] = heat[:, column]
-
-    def day(self, seed: int) -> str | None:
-        if self.calendar is None:
-            return None
-        return str(self.calendar.dates(seed_array([seed]))[0].astype("datetime64[D]"))
-
-    def seed_of(self, day: str | datetime.date) -> int:
-        if (calendar := self.calendar) is None:
-            return super().seed_of(day)
-        seeds = calendar.seeds()
-        dates, wanted = calendar.dates(seeds).astype("datetime64[D]"), _date(day)
-        nearest = abs(dates - wanted).argmin()
-        if dates[nearest] != wanted:
-            raise InputError(
-                f"No episode of {self.name} starts on {wanted}. The nearest is {dates[nearest]}, "
-                f"and they run from {dates.min()} to {dates.max()}."
-            )
-        return int(seeds[nearest])
-
-
-def _street_of(fields: ScenarioFields) -> "Street | None":
-    if not isinstance(fields.network, GridFile):
-        return None
-    from evtx_gym.scenarios.street import Street  # It loads pandas.
-
-    return Street(fields, fields.network)
-
-
-def _fitted_evs(fields: ScenarioFields, places: Sequence[Place]) -> dict[int, "FittedEVs"]:
-    fitted = [p for p in places if isinstance(p.evs, RecordedEVs) and is_fitted_file(p.evs.file)]
-    if not fitted:
-        return {}
-    from evtx_gym.scenarios.recorded.fitted import FittedEVs  # It loads pandas.
-
-    return {place.index: FittedEVs(fields, place) for place in fitted}
-
-
-def _date(day: object) -> np.datetime64:
-    try:  # Dates and timestamps of every kind print with the date first.
-        return np.datetime64(datetime.date.fromisoformat(str(day)[:10]))
-    except ValueError:
-        raise InputError(f"day must be a date, such as '2024-03-01', not {day!r}.") from None
-
-
-def _transformer(node: Node) -> Transformer:
-    """The ratings of the only node of a site without a network."""
-    assert node.rated_kw is not None
-    assert node.max_kw is not None
-    return Transformer(node.rated_kw, node.max_kw, getattr(node.aging, "alpha", 2.0))

@@ -3,10 +3,12 @@
 Recorded days are numbered from 1970-01-01, on the site's own clock.
 """
 
+import datetime
 import math
 import warnings
 from calendar import month_name
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
+from itertools import count
 from numbers import Integral
 from typing import Any
 
@@ -15,7 +17,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from evtx_gym.core import draws
 from evtx_gym.support.arrays import Array
-from evtx_gym.support.errors import InputError, suggestion
+from evtx_gym.support.errors import InputError
 
 FIRST_TRAINING_SEED = 2**32
 # Drawn seeds have bit 32 set and these do not, so no reset ever plays them by chance.
@@ -64,29 +66,16 @@ def mixed_seeds(seed: object, count: int) -> list[int]:
     return np.random.SeedSequence(int(seed_array([seed])[0])).generate_state(count, "u8").tolist()
 
 
-def checked_split(
-    split: str | None, choices: Sequence[str | None] = (None, "train", "validation")
-) -> str | None:
-    """Refuse a `split` argument that is none of the choices."""
-    if split not in choices:
-        advice = suggestion(str(split), map(str, choices))
-        raise InputError(f"split cannot be {split!r}. {advice}")
-    return split
-
-
 def day_asked(options: Mapping[str, Any] | None) -> Any:
     """The `day` in the options of a reset, or None. It warns of options that do nothing."""
     if options is None:
         return None
     if not isinstance(options, Mapping):
         raise InputError(f"options must be a dict like {{'day': '2024-03-01'}}, not {options!r}.")
-    for name in options:
-        if name not in _RESET_OPTIONS:
-            warnings.warn(
-                f"reset() ignores the option {name!r}. It takes 'day', and on a vector env "
-                "'reset_mask'. Choose an episode with reset(seed=...), and all else in gym.make.",
-                stacklevel=3,
-            )
+    for name in options.keys() - _RESET_OPTIONS:
+        problem = f"reset() ignores the option {name!r}. It takes 'day', and on a vector env"
+        advice = "Choose an episode with reset(seed=...), and all else in gym.make."
+        warnings.warn(f"{problem} 'reset_mask'. {advice}", stacklevel=3)
     return options.get("day")
 
 
@@ -147,9 +136,7 @@ def covered(days: ArrayLike) -> str:
         return f"{span}, in all seasons"
     runs = []
     for first in sorted(month for month in months if (month - 1) % 12 not in months):
-        last = first
-        while (last + 1) % 12 in months:
-            last = (last + 1) % 12
+        last = next(month % 12 for month in count(first) if (month + 1) % 12 not in months)
         first_name, last_name = month_name[first + 1], month_name[last + 1]
         runs.append(first_name if first == last else f"{first_name} to {last_name}")
     return f"{span}, in {' and '.join(runs)} only"
@@ -199,11 +186,27 @@ class Calendar:
 
     def summary(self) -> str:
         """A sentence on the days and their split."""
-        return (
-            f"{len(self.days)} recorded days {covered(self.days)}: {len(self.training)} for "
-            f"training, {len(self.validation)} for validation and {len(self.benchmark)} held out "
-            "for benchmarks."
-        )
+        uses = f"{len(self.training)} for training, {len(self.validation)} for validation"
+        uses += f" and {len(self.benchmark)} held out for benchmarks"
+        return f"{len(self.days)} recorded days {covered(self.days)}: {uses}."
+
+    def day(self, seed: int) -> str:
+        """The date on which a seed's episode starts, as in 2024-03-01."""
+        return str(self.dates(seed_array([seed]))[0].astype("datetime64[D]"))
+
+    def seed_of(self, day: str | datetime.date) -> int:
+        """The lowest seed whose episode starts on a date."""
+        try:  # Dates and timestamps of every kind print with the date first.
+            wanted = np.datetime64(datetime.date.fromisoformat(str(day)[:10]))
+        except ValueError:
+            raise InputError(f"day must be a date, such as '2024-03-01', not {day!r}.") from None
+        seeds = self.seeds()
+        dates = self.dates(seeds).astype("datetime64[D]")
+        nearest = abs(dates - wanted).argmin()
+        if dates[nearest] != wanted:
+            others = f"The nearest is {dates[nearest]}, and they run from {dates.min()}"
+            raise InputError(f"No episode starts on {wanted}. {others} to {dates.max()}.")
+        return int(seeds[nearest])
 
     def seeds(self) -> Array:
         """The lowest seed of each day, split by split."""
@@ -220,10 +223,8 @@ class Calendar:
         for split in set(splits.tolist()):
             if len(days := self.by_split[split]) == 0:
                 purpose = "train" if SPLITS[split] == "train" else "validate"
-                raise InputError(
-                    f"The files have so few days that there is none to {purpose} on. Give more "
-                    "days, or reset with a seed below 2**32."
-                )
+                problem = f"The files have so few days that there is none to {purpose} on"
+                raise InputError(f"{problem}. Give more days, or reset with a seed below 2**32.")
             positions[splits == split] = days[seeds[splits == split] % np.uint64(len(days))]
         return positions
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from evtx_gym.core.state import Batch
+from evtx_gym.rendering.text import clock_text
 from evtx_gym.scenarios.fields import ScenarioFields
 from evtx_gym.scenarios.fields.values import clock_hour, names_a_file
 from evtx_gym.support.arrays import Array
@@ -48,8 +49,7 @@ def given_series(fields: ScenarioFields) -> dict[Key, Array]:
     given = {}
     for key, section in site_sections(fields).items():
         if isinstance(section, dict):
-            by_step = _limit_by_step if key == LIMIT else _tariff_by_step
-            given[key] = by_step(fields, section)
+            given[key] = _table_by_step(fields, section, is_limit=key == LIMIT)
         elif not names_a_file(section) and not isinstance(section, tuple):
             given[key] = np.full(fields.steps, float(section))
     if PRICE in given and EXPORT_PRICE in given:
@@ -62,12 +62,10 @@ def _check_export_price(fields: ScenarioFields, price: Array, export_price: Arra
     # Equal tariffs that are written differently may differ by rounding.
     if (above := export_price > price + 1e-9 * np.abs(price).max()).any():
         step = above.argmax()
-        hour, minute = divmod(round(step_edges(fields)[step] * 60), 60)
-        raise InputError(
-            f"meter.export_price is {export_price[step]:g} at {hour % 24:02}:{minute:02}, above "
-            f"the price of {price[step]:g}. Lower it or raise `price`, or the cost is not convex "
-            "and has no proved bound."
-        )
+        time = clock_text(step_edges(fields)[step])
+        problem = f"is {export_price[step]:g} at {time}, above the price of {price[step]:g}"
+        advice = "Lower it or raise `price`, or the cost is not convex and has no proved bound."
+        raise InputError(f"meter.export_price {problem}. {advice}")
 
 
 def step_edges(fields: ScenarioFields) -> Array:
@@ -75,25 +73,20 @@ def step_edges(fields: ScenarioFields) -> Array:
     return fields.start_hour + np.arange(fields.steps + 1) * fields.exact_step_hours
 
 
-def _tariff_by_step(fields: ScenarioFields, tariff: dict[str, float]) -> Array:
-    """Each step's mean price, where a price holds from its clock time to the next one."""
-    hours, prices = np.array(sorted((clock_hour(time), price) for time, price in tariff.items())).T
-    knots = np.concatenate([[0], hours, [24]])
-    integral = np.append(0, np.cumsum(np.diff(knots) * np.append(prices[-1], prices)))
-    days, clock = np.divmod(step_edges(fields), 24)
-    by_step = np.diff(days) * integral[-1] + np.diff(np.interp(clock, knots, integral))
-    means = by_step / fields.exact_step_hours
+def _table_by_step(fields: ScenarioFields, table: dict[str, Any], is_limit: bool) -> Array:
+    """Each step's mean price, or its lowest limit, from values that hold from clock times on.
+
+    A limit of None stands for no limit.
+    """
+    periods = [(clock_hour(time), np.inf if v is None else v) for time, v in table.items()]
+    starts, values = np.array(sorted(periods)).T
+    lengths = np.diff(starts, append=starts[0] + 24)
+    # The hours that each step spends in each period, as [step, period].
+    days, since_start = np.divmod(step_edges(fields)[:, None] - starts, 24)
+    hours = np.diff(days * lengths + np.minimum(since_start, lengths), axis=0)
+    lowest = np.where(hours > 1e-6 * fields.exact_step_hours, values, np.inf).min(axis=1)
+    if is_limit:
+        return lowest
     # Steps within one period get exactly its price, so that none seems cheaper by rounding.
-    nearest = prices[np.abs(means[:, None] - prices).argmin(axis=1)]
-    return np.where(np.abs(means - nearest) <= 1e-8 * np.abs(prices).max(), nearest, means)
-
-
-def _limit_by_step(fields: ScenarioFields, table: dict[str, float | None]) -> Array:
-    """The lowest limit that holds in any part of each step. None stands for no limit."""
-    periods = [(clock_hour(time), np.inf if kw is None else kw) for time, kw in table.items()]
-    starts, limits_kw = np.array(sorted(periods)).T
-    slack_hours = 1e-6 * fields.exact_step_hours
-    until_start = (starts - (step_edges(fields)[:-1, None] + slack_hours)) % 24  # [step, period]
-    begins_within = until_start < fields.exact_step_hours - 2 * slack_hours
-    at_start_kw = limits_kw[until_start.argmax(axis=1)]  # The period that began last.
-    return np.minimum(at_start_kw, np.where(begins_within, limits_kw, np.inf).min(axis=1))
+    means = hours @ values / fields.exact_step_hours
+    return np.where(means - lowest <= 1e-8 * np.abs(values).max(), lowest, means)

@@ -102,14 +102,13 @@ class Sources:
         if isinstance(fields.ambient, tuple):
             self._series[AMBIENT] = DrawnAmbient(*fields.ambient)
         self._given = {k: v for k, v in given_series(fields).items() if k not in self._series}
-        self._equipment = {node: places[node].gear() for node in self._evs}
+        self._equipment = {node: places[node].recipe() for node in self._evs}
         self._kept_shares = [fields.kept_share(at.evs and at.evs.count) for at in places]
-        self._sunny = [place for place in places if place.solar]
         self.storage = _storage(places, fields.steps)
         self.meter, self.phases = self._meter(), phases_of(fields, places)
         has_feature = {
             "batteries": any(at.storage or (at.evs and at.evs.battery) for at in places),
-            "sun": bool(self._sunny),
+            "sun": any(place.solar for place in places),
             "meter": self.meter is not None,
             "phases": self.phases is not None,
         }
@@ -159,7 +158,7 @@ class Sources:
             source.write(batch, rows, seeds)
             if isinstance(key, int) and self._fields.load_scale != 1:
                 series_in(batch, key)[rows] *= self._fields.load_scale
-        for place in self._sunny:
+        for place in (place for place in self._places if place.solar):
             load_kw, solar_kw = series_in(batch, place.index), series_in(batch, Sun(place.index))
             load_kw[rows] = (load_kw[rows] if place.base_load else 0.0) - solar_kw[rows]
 

@@ -59,10 +59,8 @@ class Street:
 
     def __init__(self, fields: ScenarioFields, network: GridFile) -> None:
         if "transformer" in fields.model_fields_set:
-            raise InputError(
-                "A grid file brings its own transformers, so remove `transformer`. To study one of "
-                "several, write `network: {file: ..., transformer: NAME}`."
-            )
+            advice = "To study one of several, write `network: {file: ..., transformer: NAME}`."
+            raise InputError(f"A grid file has its transformers, so remove `transformer`. {advice}")
         if fields.slots:
             raise InputError("On a grid file every home gets the slots it needs. Remove `slots`.")
         self._fields, path = fields, network.file
@@ -100,12 +98,6 @@ class Street:
         self.listed = [NodeFields.model_construct(**node) for node in nodes]
         self.notes = [_about(path.name, remark) for remark in self._remarks]
 
-    def sources(
-        self, fields: ScenarioFields, places: Sequence[Place], supplied: Supplied
-    ) -> Sources:
-        """Make the sources that share the first node's cars, load and sun out among the homes."""
-        return StreetSources(self, fields, places, supplied)
-
     def _evs(self) -> SyntheticEVs | RecordedEVs:
         """The `evs` section with a street's defaults: small chargers on one phase, overnight."""
         evs = self._fields.evs
@@ -138,10 +130,8 @@ class Street:
                 raise InputError("base_load is never positive. For no load, give it `scale: 0`.")
             peak_kw *= load.scale if "scale" in load.model_fields_set else 1
             load = load.model_copy(update={"scale": float(peak_kw / shape_kw)})
-        self._remarks.append(
-            f"All homes follow the shape of base_load, and peak together at {peak_kw:,.1f} kW. "
-            "network.home_kw sets each one's peak."
-        )
+        note = f"All homes follow the shape of base_load, and peak together at {peak_kw:,.1f} kW."
+        self._remarks.append(f"{note} network.home_kw sets each one's peak.")
         return load
 
     def _sun(self, node_kw: Array) -> SyntheticSolar | RecordedPower | None:

@@ -71,19 +71,15 @@ def _steps_in_episodes(fields: ScenarioFields, evs: SyntheticEVs) -> tuple[Steps
     step_hours = fields.exact_step_hours
     opens, closes = ((clock_hour(time) - fields.start_hour) % 24 for time in evs.arrival)
     if closes < opens:
-        raise InputError(
-            f"evs.arrival runs from {evs.arrival[0]} to {evs.arrival[1]}, across the episode's "
-            f"start_time of {fields.start_time}. Set start_time to {evs.arrival[0]} or earlier."
-        )
+        problem = f"evs.arrival runs across the episode's start_time of {fields.start_time}"
+        raise InputError(f"{problem}. Set start_time to {evs.arrival[0]} or earlier.")
     arrival = whole_steps("evs.arrival", opens, closes, step_hours)
     stay = whole_steps("evs.stay_hours", *evs.stay_hours, step_hours)
     if (spare_steps := fields.steps - 1 - arrival[1] - stay[1]) < 0:
         needed_hours = (fields.steps - spare_steps) * step_hours
-        raise InputError(
-            f"An EV that arrives at {evs.arrival[1]} and stays {evs.stay_hours[1]:g} h would "
-            f"outlast the episode. Raise horizon_hours to {needed_hours:g}, shorten "
-            "evs.stay_hours, or move start_time."
-        )
+        last_ev = f"An EV that arrives at {evs.arrival[1]} and stays {evs.stay_hours[1]:g} h"
+        advice = f"Raise horizon_hours to {needed_hours:g}, shorten evs.stay_hours, or move"
+        raise InputError(f"{last_ev} would outlast the episode. {advice} start_time.")
     return arrival, stay, 1 + int(spare_steps * step_hours / 24 + _SLACK_STEPS)
 
 

@@ -53,7 +53,7 @@ def test_sun_batteries_and_voltage_are_drawn_as_they_were_played():
     parts = {"batteries": storage, "phases": Phases(), "solar_kw": [[4, 0]]}
     day = grid(arrival=[0, 0], departure=1, base_load_kw=[[-1, 3]], **parts)
     trace, figure = Trace(day, np.array([[5.0, 5], [0, -2]])), Figure()
-    DayPlot(figure, day, "blue").show(trace, "title")
+    DayPlot(figure, day, "blue", temperature=False).show(trace, "title")
     stays, load, voltage, charge, _ = figure.axes
     base, charging, sun, giving, net = (one.get_data()[0].tolist() for one in load.patches)
     assert (base, charging, sun, giving, net) == ([3, 3], [8, 8], [-4, 0], [-4, -2], [4, 6])

@@ -149,8 +149,8 @@ def test_slots_show_statements_and_a_full_ev():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"nodes": [Node("a", "b"), Node("b", "a")]}, "cycle: 'a' → 'b' → 'a'"),
-        ({"nodes": [Node("a"), Node("b", "b")]}, "cycle: 'b' → 'b'"),
+        ({"nodes": [Node("a", "b"), Node("b", "a")]}, "'a' comes before its parent 'b'.*cycle"),
+        ({"nodes": [Node("a"), Node("b", "b")]}, "'b' comes before its parent 'b'.*cycle"),
         ({"nodes": [Node("a"), Node("b", "c"), Node("c", "a")]}, "'b' comes before its parent 'c'"),
         ({"nodes": [Node("top"), Node("b", "tip")]}, "'b' has an unknown parent 'tip'.*'top'"),
         ({"nodes": [Node("a"), Node("a", "a")]}, "Two nodes are named 'a'"),

@@ -89,7 +89,7 @@ def test_temperature_is_weather_unless_another_column_could_be_load(run):
     [
         (["--where", "site"], "COLUMN=VALUE"),
         (["--kind", "session"], "Did you mean 'sessions'"),
-        (["--kind", "sessions", "--unit", "kW"], "takes no hint 'unit'"),
+        (["--kind", "sessions", "--unit", "kW"], "this kind of file: unknown field 'unit'"),
     ],
 )
 def test_wrong_flags(run, flags, message):

@@ -114,7 +114,10 @@ def nodes(*lines):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (nodes("name: b, parent: c", "name: c, parent: b"), "cycle: 'b' → 'c' → 'b'"),
+        (
+            nodes("name: b, parent: c", "name: c, parent: b"),
+            "'b' comes before its parent 'c'.*cycle",
+        ),
         (nodes("name: b, parent: A"), "'b' has an unknown parent 'A'. Did you mean 'a'"),
         (nodes("name: a, parent: a"), "Two nodes are named 'a'"),
         (nodes("name: b"), "'b' has no parent"),

@@ -22,7 +22,7 @@ def test_sun_export_prices_and_limits_come_from_files(write):
     assert day.base_load_kw + day.solar_kw == pytest.approx(plain.base_load_kw)
     assert day.meter.export_price_per_kwh[3:5] == pytest.approx([0.05, 0.25])
     assert day.meter.max_kw[23:29].tolist() == [90, 30, 30, 30, 30, 90]
-    assert "is lowered to the price there" in " ".join(scenario.notes)
+    assert "is lowered to it there" in " ".join(scenario.notes)
     assert load_scenario(scenario.as_dict()).episode(0) == day
 
 

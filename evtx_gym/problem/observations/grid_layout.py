@@ -235,12 +235,9 @@ class Shape(NamedTuple):
     def split(self, values: Array) -> tuple[Array, Array, Array, Array]:
         """Views of the site, the nodes as [..., node, value], the slots likewise, and prices."""
         batch, first_price = values.shape[:-1], self.first_added - self.prices
-        return (
-            values[..., : SITE.size],
-            values[..., SITE.size : self.first_slot].reshape(*batch, self.nodes, NODE.size),
-            values[..., self.first_slot : first_price].reshape(*batch, self.slots, SLOT.size),
-            values[..., first_price : self.first_added],
-        )
+        nodes = values[..., SITE.size : self.first_slot].reshape(*batch, self.nodes, NODE.size)
+        slots = values[..., self.first_slot : first_price].reshape(*batch, self.slots, SLOT.size)
+        return values[..., : SITE.size], nodes, slots, values[..., first_price : self.first_added]
 
     def added(self, values: Array) -> dict[str, Array]:
         """Views of the optional blocks that it has, each as [..., count, value]."""

@@ -26,10 +26,8 @@ def slot_count(shape: tuple[int, ...]) -> int:
     """The number of slots in observations of this shape."""
     slots, extra = divmod((shape[-1] if shape else 0) - SITE.size, SLOT.size)
     if slots < 1 or extra:
-        raise InputError(
-            f"An array of shape {shape} is not an observation: its last axis must hold "
-            f"{SITE.size} site values and then {SLOT.size} values for each slot."
-        )
+        form = f"its last axis must hold {SITE.size} site values and {SLOT.size} for each slot"
+        raise InputError(f"An array of shape {shape} is not an observation: {form}.")
     return slots
 
 

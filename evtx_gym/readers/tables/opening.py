@@ -4,6 +4,7 @@ import os
 import re
 import unicodedata
 from array import array
+from bisect import bisect
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain, islice
@@ -89,12 +90,9 @@ def _laid_out(sheet: Sheet, source: str) -> tuple[Sheet, Layout]:
 
 def _only(rows: Iterator[Row], pages: list[range]) -> Iterator[Row]:
     """Yield the rows of some pages. Those between them come empty, so rows keep their numbers."""
-    position = pages[0].start
-    rows = islice(rows, position, None)
-    for page in pages:
-        yield from ([] for _ in islice(rows, page.start - position))
-        yield from islice(rows, len(page))
-        position = page.stop
+    edges = [edge for page in pages for edge in (page.start, page.stop)]
+    for number, row in islice(enumerate(rows), edges[0], edges[-1]):
+        yield row if bisect(edges, number) % 2 else []  # Inside a page, the count of edges is odd.
 
 
 def _fill(

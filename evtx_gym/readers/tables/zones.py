@@ -120,11 +120,7 @@ def stated_offsets(table: Table, source: list[Column], in_cells: Array, role: wo
 
 
 def find_zones(
-    table: Table,
-    source: list[Column],
-    wall: Array,
-    offsets: Array,
-    values: Array | None = None,
+    table: Table, source: list[Column], wall: Array, offsets: Array, values: Array | None = None
 ) -> tuple[dt.tzinfo | None, dt.tzinfo | None]:
     """Find the site's zone, and the zone in which times without an offset were written.
 

@@ -15,34 +15,31 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from evtx_gym.problem.episode import DEFAULT_AMBIENT_C, Transformer
 from evtx_gym.problem.equipment import Batteries
 from evtx_gym.problem.network import Impedance
-from evtx_gym.problem.thermal import AMBIENT_RANGE_C, ThermalModel
+from evtx_gym.problem.thermal import ThermalModel
 from evtx_gym.readers.grids.tables import located
 from evtx_gym.readers.hints import SessionHints
 from evtx_gym.scenarios.fields.values import (
-    BY_CLOCK_TIME,
-    BY_FORM,
     BY_SOURCE,
     GIVEN,
     RECORDED,
-    SEVERAL,
+    Ambient,
     ClockTime,
     Count,
     Efficiency,
     Energy,
-    EnergyRange,
     Hours,
-    HoursRange,
+    Limits,
     Name,
     Penalty,
     Power,
     PowerOrZero,
     Prices,
+    Range,
     RecordedSeries,
     Share,
     SignedPower,
     as_pair,
     clock_hour,
-    in_order,
 )
 from evtx_gym.support import limits
 from evtx_gym.support.yaml_files import FORMAT, Fields, Format
@@ -57,7 +54,7 @@ _Phase = Annotated[Literal["single", "three", "1", "2", "3"], BeforeValidator(st
 class Battery(Fields):
     """What the cars' batteries are like; see `Batteries`."""
 
-    capacity_kwh: EnergyRange | None = None  # Needed, but a node may inherit it.
+    capacity_kwh: Range[Energy] | None = None  # Needed, but a node may inherit it.
     target_soc: Annotated[float, Field(ge=0.01, le=1)] = Batteries.target_soc
     reserve_soc: Share = Batteries.reserve_soc
     taper_soc: Share = Batteries.taper_soc
@@ -98,8 +95,8 @@ class SyntheticEVs(Drivers):
 
     count: Count = 35
     arrival: Annotated[tuple[ClockTime, ClockTime], BeforeValidator(as_pair)] = ("14:00", "19:00")
-    stay_hours: HoursRange = (2, 5)
-    energy_kwh: EnergyRange = (8, 30)
+    stay_hours: Range[Hours] = (2, 5)
+    energy_kwh: Range[Energy] = (8, 30)
     critical_count: Count = 0
     critical_penalty: Penalty | None = None
 
@@ -164,20 +161,12 @@ class SyntheticSolar(Fields):
 
 
 class Storage(Fields):
-    """A battery that stays."""
+    """A stationary battery."""
 
     capacity_kwh: Energy
     max_kw: Power
     efficiency: Efficiency = 0.93
     wear_per_kwh: Penalty = 0.02
-
-
-_Limits = Annotated[
-    Annotated[PowerOrZero, GIVEN]
-    | Annotated[dict[ClockTime, PowerOrZero | None], BY_CLOCK_TIME, SEVERAL]
-    | Annotated[RecordedSeries, RECORDED],
-    BY_FORM,
-]
 
 
 class MeterFields(Fields):
@@ -186,7 +175,7 @@ class MeterFields(Fields):
     export_price: Prices | None = None
     peak_price_per_kw: Penalty = 0
     peak_from_kw: PowerOrZero = 0
-    max_kw: _Limits | None = None
+    max_kw: Limits | None = None
 
 
 class PhasesFields(Fields):
@@ -233,15 +222,6 @@ def _three_shares(shares: tuple[float, ...]) -> tuple[float, ...]:
 BaseShares = Annotated[tuple[Share, ...], AfterValidator(_three_shares)]
 Load = Annotated[Annotated[SyntheticLoad, GIVEN] | Annotated[RecordedPower, RECORDED], BY_SOURCE]
 Solar = Annotated[Annotated[SyntheticSolar, GIVEN] | Annotated[RecordedPower, RECORDED], BY_SOURCE]
-_Celsius = Annotated[float, Field(ge=AMBIENT_RANGE_C[0], le=AMBIENT_RANGE_C[1])]
-Ambient = Annotated[
-    Annotated[_Celsius, GIVEN]
-    | Annotated[
-        tuple[_Celsius, _Celsius], BeforeValidator(as_pair), AfterValidator(in_order), SEVERAL
-    ]
-    | Annotated[RecordedSeries, RECORDED],
-    BY_FORM,
-]
 
 
 def _node_list(nodes: Any) -> Any:
@@ -320,11 +300,9 @@ class ScenarioFields(Fields):
         # Five minutes can only be typed roughly, as 0.0833.
         if self.steps < 1 or abs(self.steps * self.step_hours / self.horizon_hours - 1) > 1e-3:
             steps = max(self.steps, 1)
-            raise ValueError(
-                f"horizon_hours ({self.horizon_hours:g}) is not a whole number of steps of "
-                f"step_hours ({self.step_hours:g}). Try step_hours: "
-                f"{self.horizon_hours / steps:.6g} or horizon_hours: {steps * self.step_hours:g}"
-            )
+            problem = f"horizon_hours is not a whole number of steps of {self.step_hours:g} h"
+            step, horizon = self.horizon_hours / steps, steps * self.step_hours
+            raise ValueError(f"{problem}. Try step_hours: {step:.6g} or horizon_hours: {horizon:g}")
         limits.check_size(max(self.evs.count or 0, self.slots or 0), self.steps)
         return self
 
@@ -365,10 +343,15 @@ class ScenarioFields(Fields):
         return self.model_dump(mode=mode, warnings=False, exclude_unset=self.network is not None)
 
 
-def file_sections(fields: Mapping[str, Any]) -> list[dict[str, Any]]:
-    """The sections of a scenario's plain data that name a file, those of its nodes included."""
+def nodes_in(fields: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """The nodes that `network` lists in a scenario's plain data. A grid file lists none."""
     network = fields.get("network")
     nodes = network if isinstance(network, list | tuple) else ()
-    owners = [part for part in (fields, *nodes, fields.get("meter")) if isinstance(part, Mapping)]
-    sections = [section for owner in owners for section in owner.values()]
+    return [node for node in nodes if isinstance(node, dict)]
+
+
+def file_sections(fields: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """The sections of a scenario's plain data that name a file, those of its nodes included."""
+    owners = [fields, *nodes_in(fields), fields.get("meter")]
+    sections = [part for owner in owners if isinstance(owner, Mapping) for part in owner.values()]
     return [section for section in sections if isinstance(section, dict) and "file" in section]

@@ -5,10 +5,11 @@ import re
 from collections.abc import Callable
 from functools import lru_cache
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag
 
+from evtx_gym.problem.thermal import AMBIENT_RANGE_C
 from evtx_gym.readers.hints import SeriesHints
 from evtx_gym.support import limits
 from evtx_gym.support.errors import InputError
@@ -40,7 +41,7 @@ def _by_clock_time(values: Any) -> Any:
     return values
 
 
-def in_order(bounds: tuple[float, float]) -> tuple[float, float]:
+def _in_order(bounds: tuple[float, float]) -> tuple[float, float]:
     """Refuse a range whose ends are swapped."""
     if bounds[0] > bounds[1]:
         raise ValueError(f"the lower end comes first. Write [{bounds[1]:g}, {bounds[0]:g}]")
@@ -66,12 +67,13 @@ Energy = Annotated[float, Field(ge=1e-3, le=limits.MAX_KWH)]
 Hours = Annotated[float, Field(ge=0, le=limits.MAX_STEPS * limits.MAX_STEP_HOURS)]
 Penalty = Annotated[float, Field(ge=0, le=limits.MAX_PENALTY)]
 Price = Annotated[float, Field(ge=-limits.MAX_PENALTY, le=limits.MAX_PENALTY)]
-HoursRange = Annotated[tuple[Hours, Hours], BeforeValidator(as_pair), AfterValidator(in_order)]
-EnergyRange = Annotated[tuple[Energy, Energy], BeforeValidator(as_pair), AfterValidator(in_order)]
 Share = Annotated[float, Field(ge=0, le=1)]
 Efficiency = Annotated[float, Field(ge=0.1, le=1)]
 Name = Annotated[str, Field(min_length=1, max_length=200)]
-BY_CLOCK_TIME = BeforeValidator(_by_clock_time)
+Celsius = Annotated[float, Field(ge=AMBIENT_RANGE_C[0], le=AMBIENT_RANGE_C[1])]
+
+_Value = TypeVar("_Value")
+Range = Annotated[tuple[_Value, _Value], BeforeValidator(as_pair), AfterValidator(_in_order)]
 
 
 class RecordedSeries(Fields):
@@ -120,12 +122,16 @@ def _form(section: Any) -> str:
 BY_SOURCE = Discriminator(lambda section: "<recorded>" if names_a_file(section) else "<given>")
 BY_FORM = Discriminator(_form)
 GIVEN, SEVERAL, RECORDED = Tag("<given>"), Tag("<several>"), Tag("<recorded>")
-Prices = Annotated[
-    Annotated[Price, GIVEN]
-    | Annotated[dict[ClockTime, Price], BY_CLOCK_TIME, SEVERAL]
-    | Annotated[RecordedPrice, RECORDED],
-    BY_FORM,
-]
+ByClockTime = Annotated[dict[ClockTime, _Value], BeforeValidator(_by_clock_time), SEVERAL]
+_PriceFile = Annotated[RecordedPrice, RECORDED]
+_SeriesFile = Annotated[RecordedSeries, RECORDED]
+_Limit = Annotated[PowerOrZero, GIVEN]
+_CelsiusRange = Annotated[Range[Celsius], SEVERAL]
+
+# Each of these is one number, or several, or a file.
+Prices = Annotated[Annotated[Price, GIVEN] | ByClockTime[Price] | _PriceFile, BY_FORM]
+Limits = Annotated[_Limit | ByClockTime[PowerOrZero | None] | _SeriesFile, BY_FORM]
+Ambient = Annotated[Annotated[Celsius, GIVEN] | _CelsiusRange | _SeriesFile, BY_FORM]
 
 
 def counted(number: Any, noun: str) -> str:

@@ -133,10 +133,8 @@ class Recorded:
         in_utc = [file.name for file in files if any(LEFT_IN_UTC in text for text in file.remarks)]
         zones = [file.zone for file in (*exports.values(), *self.series.values())]
         if in_utc and (None in zones or _goes_by_the_clock(fields, places, exports)):
-            raise InputError(
-                f"{in_utc[0]} is in UTC, while other parts of the site go by its own clock. "
-                "Give that under `read`, as `timezone: Europe/Oslo` or `UTC`."
-            )
+            problem = f"{in_utc[0]} is in UTC, while other parts of the site go by its own clock"
+            raise InputError(f"{problem}. Give that under `read`, as in `timezone: Europe/Oslo`.")
 
     def tables(self, fields: ScenarioFields, days: Array) -> dict[Key, Array]:
         """Each series in these days' episodes, as [day, step], with NaN where it has no data.
@@ -144,10 +142,8 @@ class Recorded:
         Powers are scaled to their `peak_kw`, and prices get their `adder_per_kwh`.
         """
         if len(days) * fields.steps > limits.MAX_EV_STEPS:
-            raise InputError(
-                f"{len(days):,} days of {fields.steps:,} steps are past the limit of "
-                f"{limits.MAX_EV_STEPS:,} values. Use longer steps or a shorter file."
-            )
+            problem = f"{len(days):,} days of {fields.steps:,} steps are past the limit of"
+            raise InputError(f"{problem} {limits.MAX_EV_STEPS:,}. Use longer steps or fewer days.")
         tables = {}
         for key, file in self.series.items():
             section, recording = file.section, self.recordings[key]
@@ -260,10 +256,8 @@ class RecordedDays:
             if (others := len(self._days_spanned([stays])) - len(days)) > _EDGE_DAYS:
                 self.notes.append(f"{stays.name}: left out {others:,} days outside another export.")
             if idle := (in_long_gap(days, np.union1d(busy_at[node], busy[[0, -1]])) & keep).sum():
-                self.notes.append(
-                    f"{stays.name}: no demand is assumed on {counted(idle, 'day')} {runs}, since "
-                    "other nodes have some. Check the export for holes."
-                )
+                note = f"{stays.name}: no demand is assumed on {counted(idle, 'day')} {runs}"
+                self.notes.append(f"{note}, since other nodes have some. Check it for holes.")
         return days[keep]
 
     def _lower_export_price(self) -> None:
@@ -272,10 +266,8 @@ class RecordedDays:
         if EXPORT_PRICE not in known or not (above := known[EXPORT_PRICE] > known[PRICE]).any():
             return
         self.tables[EXPORT_PRICE] = np.minimum(known[EXPORT_PRICE], known[PRICE])
-        note = (
-            f"meter.export_price is above the price in {above.sum():,} of {above.size:,} steps, "
-            "and is lowered to the price there."
-        )
+        steps = f"{above.sum():,} of {above.size:,} steps"
+        note = f"meter.export_price is above the price in {steps}, and is lowered to it there."
         self.notes.append(WARNING + note if above.mean() > _MOST_LOWERED else note)
 
     def _lost_seasons(self) -> Iterator[str]:
@@ -292,14 +284,11 @@ class RecordedDays:
         enough, shortest = _LEAST_SHARE_KEPT * dates[longest], min(spans, key=dates.__getitem__)
         if len(spans) == 1 or len(np.unique(day_of_year(self.days))) + _EDGE_DAYS >= enough:
             return
-        cause = "The files have gaps or overlap little, which cuts"
-        if dates[shortest] < enough:
-            cause = f"{shortest} is short, and cuts"
-        yield (
-            f"{WARNING}{cause} the site down to {counted(len(self.days), 'day')} "
-            f"{covered(self.days)}, though {longest} covers {len(spans[longest]):,}. Results say "
-            "nothing of other seasons. Give files that each cover a whole year."
-        )
+        is_short = dates[shortest] < enough
+        cause = f"{shortest} is short, and cuts" if is_short else "Gaps or little overlap cut"
+        days = f"{counted(len(self.days), 'day')} {covered(self.days)}"
+        loss = f"{cause} the site down to {days}, though {longest} covers {len(spans[longest]):,}"
+        yield f"{WARNING}{loss}. Results say nothing of other seasons. Give files of a whole year."
 
 
 class RecordedEpisodes(RecordedDays):
@@ -315,10 +304,9 @@ class RecordedEpisodes(RecordedDays):
     def __init__(self, fields: ScenarioFields, recorded: Recorded) -> None:
         super().__init__(fields, recorded)
         if len(days := self.days) == 0:
-            raise InputError(
-                f"The files share no calendar day with {fields.horizon_hours:g} h of data from "
-                f"{fields.start_time}. Give longer files, or change start_time or horizon_hours."
-            )
+            episode = f"{fields.horizon_hours:g} h of data from {fields.start_time}"
+            advice = "Give longer files, or change start_time or horizon_hours."
+            raise InputError(f"The files share no calendar day with {episode}. {advice}")
         dates_of, by_split = self.calendar.dates, [days[part] for part in self.calendar.by_split]
         self.series = {k: ReplayedSeries(k, days, v, dates_of) for k, v in self.tables.items()}
         self.errors = None

@@ -7,7 +7,7 @@ number of sessions on a day is drawn from the quantiles of the export's days.
 
 import math
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal, Self, get_args
 
 import numpy as np
 import pandas as pd
@@ -38,14 +38,8 @@ _FEWEST_PER_COMPONENT = 5  # A component of fewer sessions would give them away.
 _LEAST_VARIANCE = 1e-3  # In each column, so that no component is a single point.
 _MOST_BYTES = 2**20
 
-Column = Literal[
-    "arrival_hour",
-    "log_stay_hours",
-    "log_energy_kwh",
-    "log_max_kw",
-    "log_stated_over_true_stay",
-    "log_stated_over_true_energy",
-]
+_FirstColumn = Literal["arrival_hour", "log_stay_hours", "log_energy_kwh"]
+_OptionalColumn = Literal["log_max_kw", "log_stated_over_true_stay", "log_stated_over_true_energy"]
 _Number = Annotated[float, Field(ge=-1e3, le=1e3)]
 
 
@@ -66,7 +60,7 @@ class FittedSessions(Fields):
     kind: str = FITTED_KIND
     format: Format = FORMAT
     about: str = ""
-    columns: list[Column]
+    columns: list[Literal[_FirstColumn, _OptionalColumn]]
     weights: list[Annotated[float, Field(gt=0, le=1)]] = Field(min_length=1, max_length=256)
     means: list[list[_Number]]
     covariances: list[list[list[_Number]]]
@@ -80,7 +74,7 @@ class FittedSessions(Fields):
         shapes = [np.shape(part) for part in (self.means, self.covariances, self.ranges)]
         if shapes != [(components, columns), (components, columns, columns), (columns, 2)]:
             raise ValueError("its arrays do not fit its weights and columns")
-        if self.columns[:3] != ["arrival_hour", "log_stay_hours", "log_energy_kwh"]:
+        if tuple(self.columns[:3]) != get_args(_FirstColumn):
             raise ValueError("its first columns must be the arrival, the stay and the energy")
         if np.abs(self.ranges[1:]).max() > 10:
             raise ValueError("its ranges hold impossible sessions")
@@ -105,15 +99,15 @@ class FittedSessions(Fields):
         from sklearn.mixture import GaussianMixture
 
         if len(sessions) < _FEWEST_SESSIONS:
-            raise InputError(
-                f"A fit needs {_FEWEST_SESSIONS} sessions or more, and there are {len(sessions)}."
-            )
+            problem = f"A fit needs {_FEWEST_SESSIONS} sessions or more, not {len(sessions)}"
+            raise InputError(f"{problem}. To draw from so few, name the export and set evs.count.")
         begin = clock_hours(sessions["arrival"])
         # The day is opened where the fewest cars arrive, so that no cluster is split.
         by_hour = np.bincount((begin % 24).astype(int), minlength=24)
         first_hour = (by_hour + np.roll(by_hour, 1)).argmin()
         dates, hours = np.divmod(begin - first_hour, 24)
-        values = _columns_of(sessions).assign(arrival_hour=first_hour + hours)
+        values = _logarithms_of(sessions)
+        values.insert(0, "arrival_hour", first_hour + hours)
         components = min(_COMPONENTS, len(sessions) // (4 * _FEWEST_PER_COMPONENT))
         mixture = GaussianMixture(
             components, reg_covar=_LEAST_VARIANCE, max_iter=300, n_init=2, random_state=0
@@ -154,35 +148,26 @@ class FittedSessions(Fields):
         table = pd.DataFrame({"arrival": arrival, "departure": arrival + minutes(stay_hours)})
         table = table.assign(energy_kwh=energy_kwh, max_kw=np.round(max_kw, 1))
         stated_hours = stay_hours * ratios.get("log_stated_over_true_stay", np.nan)
-        stated_kwh = (energy_kwh * ratios.get("log_stated_over_true_energy", np.nan)).round(2)
-        return table.assign(
-            stated_departure=arrival + minutes(stated_hours), stated_energy_kwh=stated_kwh
-        )
+        stated_kwh = energy_kwh * ratios.get("log_stated_over_true_energy", np.nan)
+        table["stated_departure"] = arrival + minutes(stated_hours)
+        return table.assign(stated_energy_kwh=stated_kwh.round(2))
 
     def counts(self, hours: float) -> Array:
         """Equally likely numbers of arrivals in this many hours, whose days are independent."""
         days, daily = math.ceil(hours / 24), np.array(self.daily_counts)
-        shuffled = [
-            daily[np.argsort(draws.uniforms(day, draws.DAY, len(daily)))] for day in range(days)
-        ]
-        return np.mean(shuffled, axis=0) * hours / 24
+        orders = [np.argsort(draws.uniforms(day, draws.DAY, len(daily))) for day in range(days)]
+        return daily[orders].mean(axis=0) * hours / 24
 
 
-def _columns_of(sessions: pd.DataFrame) -> pd.DataFrame:
-    """The values that the mixture is fitted to, with the hour of arrival still to be set."""
-    stay = sessions["departure"] - sessions["arrival"]
-    ratios = {
-        "log_stay_hours": stay / pd.Timedelta(hours=1),
-        "log_energy_kwh": sessions["energy_kwh"],
-    }
+def _logarithms_of(sessions: pd.DataFrame) -> pd.DataFrame:
+    """The columns that the mixture is fitted to, other than the hour of arrival."""
+    arrival, energy_kwh = sessions["arrival"], sessions["energy_kwh"]
+    stay = sessions["departure"] - arrival
+    ratios = {"log_stay_hours": stay / pd.Timedelta(hours=1), "log_energy_kwh": energy_kwh}
     ratios["log_max_kw"] = sessions["max_kw"]
     if "stated_departure" in sessions:
-        ratios["log_stated_over_true_stay"] = (
-            sessions["stated_departure"] - sessions["arrival"]
-        ) / stay
-        ratios["log_stated_over_true_energy"] = (
-            sessions["stated_energy_kwh"] / sessions["energy_kwh"]
-        )
+        ratios["log_stated_over_true_stay"] = (sessions["stated_departure"] - arrival) / stay
+        ratios["log_stated_over_true_energy"] = sessions["stated_energy_kwh"] / energy_kwh
     positive = pd.DataFrame(ratios).where(lambda values: values > 0)
     values = positive.apply(np.log).clip(-8, 8).dropna(axis=1, thresh=4 * _FEWEST_PER_COMPONENT)
     # A session that lacks a power or a statement borrows that of another.
@@ -190,7 +175,6 @@ def _columns_of(sessions: pd.DataFrame) -> pd.DataFrame:
     for name in values:
         borrowed = random.choice(values[name].dropna(), len(values))
         values[name] = np.where(values[name].isna(), borrowed, values[name])
-    values.insert(0, "arrival_hour", 0.0)
     return values
 
 

@@ -59,10 +59,9 @@ class Stays:
     def _take_statements(self, table: pd.DataFrame) -> None:
         """Keep what the drivers stated, and refuse a file in which none stated anything."""
         if (statements := statements_in(table, self.section)).isna().all(axis=None):
-            raise InputError(
-                f"evs.stated is `recorded`, but {self.name} holds no statements. Name them with "
-                "the hints `stated_departure` and `stated_energy`, or give it `stated: drawn`."
-            )
+            problem = f"evs.stated is `recorded`, but {self.name} holds no statements"
+            advice = "Name them with `stated_departure` and `stated_energy` under `read`"
+            raise InputError(f"{problem}. {advice}, or give it `stated: drawn`.")
         self.stated_end = self._on_the_clock(table, "stated_departure")
         if "stated_energy_kwh" in statements:
             self.stated_energy_kwh = table["stated_energy_kwh"].to_numpy(float)
@@ -85,22 +84,17 @@ class Stays:
         raised_kw = needed_kw[(needed_kw > self.max_kw) & ~is_wrong]
         self.max_kw = np.where(is_wrong, self.max_kw, np.maximum(self.max_kw, needed_kw))
         if len(raised_kw):
-            yield (
-                f"{counted(len(raised_kw), 'session')} of {len(needed_kw):,} took more than the "
-                f"charger could give, so its power is raised, to {raised_kw.max():.3g} kW at most. "
-                "Check evs.max_kw and the file's units."
-            )
+            sessions = f"{counted(len(raised_kw), 'session')} of {len(needed_kw):,}"
+            remedy = f"so its power is raised, to {raised_kw.max():.3g} kW at most"
+            advice = "Check evs.max_kw and the file's units."
+            yield f"{sessions} took more than the charger could give, {remedy}. {advice}"
         if wrong := is_wrong.sum():
-            yield (
-                f"{counted(wrong, 'session')} ended far too soon for the energy. The end is taken "
-                "to be wrong, and the car stays until its charger has delivered that energy."
-            )
+            remedy = "The end is taken to be wrong, and the car stays until it has that energy."
+            yield f"{counted(wrong, 'session')} ended far too soon for the energy. {remedy}"
         battery = self.section.battery
         if battery and (large := (self.energy_kwh > battery.fitting_kwh).sum()):
-            yield (
-                f"{counted(large, 'session')} took more than the {battery.fitting_kwh:.3g} kWh "
-                "that fit the smallest battery. A capacity that is too small is raised."
-            )
+            size = f"the {battery.fitting_kwh:.3g} kWh that fit the smallest battery"
+            yield f"{counted(large, 'session')} took more than {size}. Its capacity is then raised."
 
     def scaled(self, factor: float) -> "Stays":
         """These stays, with `factor` times as many in each week.
@@ -382,10 +376,8 @@ class ResampledEpisodes(SessionSource):
 
     def _drawn(self, seed: int, split: int) -> Array:
         if SPLITS[split] not in self._pools:
-            raise InputError(
-                f"evs.count draws from the sessions of the {SPLITS[split]} days, but they have "
-                "none. Give more days, or leave evs.count out."
-            )
+            problem = f"evs.count draws from the sessions of the {SPLITS[split]} days"
+            raise InputError(f"{problem}, but they have none. Give more days, or leave it out.")
         (new, carried), arrivals = self._pools[SPLITS[split]], self._count(self._counts, seed)
         picks = draws.uniforms(seed, self._first_stream + draws.SESSION, arrivals)
         others = draws.uniforms(seed, self._first_stream + draws.CARRIED, self.most_evs + 1)
