@@ -43,7 +43,9 @@ SIBLINGS = {"homes-uk": "homes", "workplace-office": "workplace"}
 
 def fit_export(folder: Path, task: str) -> FittedSessions:
     name, hints, credit = EXPORTS[task]
-    return FittedSessions.fit(read_sessions(folder / name, **hints).table, f"Fitted to {credit}.")
+    model = FittedSessions.fit(read_sessions(folder / name, **hints).table, f"Fitted to {credit}.")
+    # The tasks' sites are invented, and have a charger for every car that comes.
+    return FittedSessions(**model.model_dump(exclude={"chargers"}))
 
 
 def fit(folder: Path) -> None:
@@ -54,7 +56,8 @@ def fit(folder: Path) -> None:
         counts = np.round(np.array(models[task].daily_counts) * task_kwh / sibling_kwh, 1)
         models[sibling] = models[sibling].model_copy(update={"daily_counts": counts.tolist()})
     for task, model in models.items():
-        (BUILT_IN / f"{task}.json").write_text(model.model_dump_json() + "\n", "utf-8")
+        text = model.model_dump_json(exclude={"chargers"})
+        (BUILT_IN / f"{task}.json").write_text(text + "\n", "utf-8")
 
 
 def compare(folder: Path) -> None:

@@ -9,6 +9,7 @@ import pytest
 from recordings import series_file
 
 from evtx_gym import InputError, load_scenario
+from evtx_gym.problem.episode import slots_needed
 from evtx_gym.scenarios.loading import FITTED_TASKS
 from evtx_gym.scenarios.periods import Site
 
@@ -57,6 +58,21 @@ def test_a_fit_draws_endless_days_like_the_exports(cli, export, write):
     dated = load_scenario(site, base_load={"file": series_file(write, times, 9 + times.hour)})
     assert dated.day(0).startswith("2024-03")
     assert episodes(dated, 600)[0]["energy_kwh"].tolist() == evs["energy_kwh"].tolist()
+
+
+def test_a_single_charger_never_has_two_cars(cli, write):
+    random = np.random.default_rng(0)
+    start = pd.Timestamp("2024-01-01") + pd.to_timedelta(random.uniform(3, 9, 200).cumsum(), "h")
+    table = pd.DataFrame({"start": start, "end": start + pd.Timedelta(hours=2), "kWh": 10})
+    export = write(table.to_csv(index=False, date_format="%F %R"), "export.csv")
+    cli("fit", export, "--out", "site.json")
+    site = load_scenario({"evs": {"file": "site.json"}})
+    days = [site.episode(seed) for seed in range(100)]
+    assert site.slots == max(slots_needed(day.arrival, day.departure) for day in days) == 1
+    assert np.mean([day.energy_kwh.sum() for day in days]) == pytest.approx(40, rel=0.1)
+    assert Site(site).node_slots == (1,)
+    assert load_scenario(site, ev_scale=3).slots == 3
+    assert len(load_scenario(site, evs={"count": 20}).episode(0).arrival) >= 20
 
 
 def test_what_cannot_be_fitted_or_drawn_from_is_refused(cli, export, write):

@@ -15,6 +15,7 @@ from pydantic import Field, ValidationError, model_validator
 from scipy.special import ndtri
 
 from evtx_gym.core import draws
+from evtx_gym.problem.episode import slots_needed
 from evtx_gym.scenarios.fields import FITTED_KIND, RecordedEVs, ScenarioFields
 from evtx_gym.scenarios.places import Place
 from evtx_gym.scenarios.recorded.series import clock_hours
@@ -55,6 +56,7 @@ class FittedSessions(Fields):
         ranges: The lowest and highest value that is drawn in each column.
         fastest_kw: The highest mean power over a stay that is drawn.
         daily_counts: Evenly spaced quantiles of the number of sessions on a day.
+        chargers: The most cars that were ever connected at once. No more are drawn.
     """
 
     kind: str = FITTED_KIND
@@ -67,6 +69,7 @@ class FittedSessions(Fields):
     ranges: list[tuple[_Number, _Number]]
     fastest_kw: Annotated[float, Field(gt=0, le=limits.MAX_KW)]
     daily_counts: list[Annotated[float, Field(ge=0, le=limits.MAX_EVS)]] = Field(min_length=1)
+    chargers: Annotated[int, Field(ge=1, le=limits.MAX_EVS)] = limits.MAX_EVS
 
     @model_validator(mode="after")
     def _check_shapes(self) -> Self:
@@ -125,6 +128,7 @@ class FittedSessions(Fields):
             ranges=ranges.tolist(),
             fastest_kw=max(round(mean_kw.quantile(0.99), 1), 0.1),
             daily_counts=_daily_counts(dates.astype(np.int64)).tolist(),
+            chargers=max(slots_needed(begin, clock_hours(sessions["departure"]) - 1e-6), 1),
         )
 
     def sample(self, count: int = POOL_SESSIONS) -> pd.DataFrame:
@@ -209,12 +213,18 @@ class FittedEVs(Stays):
         """The source of episodes, with the cars that are still connected as they start."""
         days = np.arange(-math.ceil(fields.horizon_hours / 24) - 1, self.end.max() // 24 + 1)
         drivers = self.place.drivers(self.errors)
-        return ResampledEpisodes(self, fields, [days] * len(SPLITS), drivers)
+        source = ResampledEpisodes(self, fields, [days] * len(SPLITS), drivers)
+        return source.with_chargers(self._chargers(fields))
 
     def for_one_day(self, fields: ScenarioFields) -> ResampledStays:
         """The source of one day's whole stays, from midnight."""
         evs, drivers = self.by_date(fields.exact_step_hours)[0], self.place.drivers(self.errors)
-        return ResampledStays(evs, np.ones(len(evs), int), drivers, self.counts(fields))
+        source = ResampledStays(evs, np.ones(len(evs), int), drivers, self.counts(fields))
+        return source.with_chargers(self._chargers(fields))
+
+    def _chargers(self, fields: ScenarioFields) -> float:
+        """The site's chargers, which grow with `ev_scale`. `evs.count` gets all that it needs."""
+        return math.inf if self.section.count else self._model.chargers * max(fields.ev_scale, 1)
 
     def counts(self, fields: ScenarioFields) -> Array:
         """Equally likely numbers of arrivals in an episode: the model's, or `evs.count`."""

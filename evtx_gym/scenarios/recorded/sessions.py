@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Iterator, Sequence
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -28,6 +29,7 @@ _SLACK_STEPS = 0.05  # A stay that misses a whole number of steps by seconds kee
 _MOST_SLOW_KW = 22.0
 _STAMP_HOURS = 1 / 60  # Exports often give times to the minute.
 _FEWEST_STATEMENTS = 10
+_DRAWS_PER_EV = 8  # Where cars may find every charger taken.
 _MEDIAN_SHOCK = 0.6745  # The median of |z|, for a standard normal z.
 
 
@@ -261,10 +263,30 @@ class SessionSource:
 
     def __init__(self, evs: Array, drivers: Array, most_evs: int, slots: int) -> None:
         self.extremes, self.drivers = evs, drivers
-        self.most_evs, self.most_connected = most_evs, slots
+        self.most_evs, self.most_connected, self._draws_per_ev = most_evs, slots, 1
         self.default_slots = self.ample_slots = max(slots, 1)
         self._most_stated_kwh = evs["stated_energy_kwh"].max(initial=0)
         self._first_stream = int(drivers["node"][0]) * draws.STREAMS_PER_NODE
+
+    def with_chargers(self, chargers: float) -> Self:
+        """Limit how many of the cars that it draws can be connected at once."""
+        if chargers < self.most_connected:
+            self.most_connected = self.default_slots = self.ample_slots = math.ceil(chargers)
+            self._draws_per_ev = _DRAWS_PER_EV
+        return self
+
+    def _admitted(self, evs: Array, count: int) -> Array:
+        """The first `count` of these EVs that find a free charger for their whole stay."""
+        first, chargers = evs[:count], self.most_connected
+        if count <= chargers or slots_needed(first["arrival"], first["departure"]) <= chargers:
+            return first
+        connected = np.zeros(evs["departure"].max() + 1)
+        admitted: list[int] = []
+        for index, (arrival, departure) in enumerate(evs[["arrival", "departure"]].tolist()):
+            if len(admitted) < count and connected[arrival : departure + 1].max() < chargers:
+                connected[arrival : departure + 1] += 1
+                admitted.append(index)
+        return evs[admitted]
 
     def evs_by_seed(self, seeds: Array) -> list[Array]:
         """Pick the EV records of each seed."""
@@ -334,13 +356,14 @@ class ResampledStays(SessionSource):
         self._pool = np.repeat(np.arange(len(weights)), weights)
 
     def evs_by_seed(self, seeds: Array) -> list[Array]:
-        stream = self._first_stream + draws.SESSION
-        uniforms = np.array([draws.uniforms(seed, stream, 3 * self.most_evs) for seed in seeds])
+        stream, count = self._first_stream + draws.SESSION, self._draws_per_ev * self.most_evs
+        uniforms = np.array([draws.uniforms(seed, stream, 3 * count) for seed in seeds])
         first, accepting, second = uniforms[:, 0::3], uniforms[:, 1::3], uniforms[:, 2::3]
         picks = (first * len(self._acceptance)).astype(int)
         others = self._pool[(second * len(self._pool)).astype(int)]
         drawn = self.extremes[np.where(accepting < self._acceptance[picks], picks, others)]
-        return [drawn[row, : self._count(self._counts, seed)] for row, seed in enumerate(seeds)]
+        counts = [self._count(self._counts, seed) for seed in seeds]
+        return list(map(self._admitted, drawn, counts))
 
 
 class ResampledEpisodes(SessionSource):
@@ -379,12 +402,13 @@ class ResampledEpisodes(SessionSource):
             problem = f"evs.count draws from the sessions of the {SPLITS[split]} days"
             raise InputError(f"{problem}, but they have none. Give more days, or leave it out.")
         (new, carried), arrivals = self._pools[SPLITS[split]], self._count(self._counts, seed)
-        picks = draws.uniforms(seed, self._first_stream + draws.SESSION, arrivals)
-        others = draws.uniforms(seed, self._first_stream + draws.CARRIED, self.most_evs + 1)
+        stream = self._first_stream
+        picks = draws.uniforms(seed, stream + draws.SESSION, self._draws_per_ev * arrivals)
+        others = draws.uniforms(seed, stream + draws.CARRIED, self.most_evs + 1)
         # The first of these rounds their number without bias.
         others = others[1:][: int(arrivals * len(carried) / len(new) + others[0])]
         drawn = [carried[(others * len(carried)).astype(int)], new[(picks * len(new)).astype(int)]]
-        return np.concatenate(drawn, dtype=EV)
+        return self._admitted(np.concatenate(drawn, dtype=EV), len(others) + arrivals)
 
 
 def measured_errors(evs: Array) -> Errors:
