@@ -41,7 +41,7 @@ def with_defaults(given: Mapping[str, Any], valid: ScenarioFields) -> dict[str, 
     fields = copy.deepcopy(dict(given))
     nodes = valid.network if isinstance(valid.network, tuple) else ()
     if valid.aging is None and (not nodes or any(node.rated_kw for node in nodes)):
-        fields["aging"] = "proxy" if uses_proxy(given) or _only_measures_heat(valid) else "thermal"
+        fields["aging"] = "proxy" if uses_proxy(given) or _needs_the_proxy(valid) else "thermal"
     if isinstance(valid.evs, RecordedEVs) and not valid.network and not given.get("base_load"):
         fields["base_load"] = {"scale": 0}  # A user's site gets no load that the user did not give.
     _add_electrical_defaults(fields, valid)
@@ -109,7 +109,7 @@ def _rated_kwh_per_step(given: Mapping[str, Any]) -> float:
     return float(rated_kw) * float(given.get("step_hours", _USUAL_STEP_HOURS))
 
 
-def _only_measures_heat(valid: ScenarioFields) -> bool:
+def _needs_the_proxy(valid: ScenarioFields) -> bool:
     """Whether thermal aging refuses the thermal model, as it does one with k21 above 1."""
     with suppress(InputError):
         return not ThermalAging(model=valid.thermal)

@@ -111,7 +111,7 @@ def _check_same_site(episode: GridEpisode, like: WritableScenario) -> None:
 
 
 def _extent(episode: GridEpisode, like: Extent | None) -> Extent:
-    """What this episode does not go beyond, widened to hold the extent of its scenario, if any.
+    """The range of this episode's inputs, widened to hold the extent of its scenario, if any.
 
     It then has the observation space of that scenario.
     """

@@ -242,7 +242,7 @@ def _build(
     cautions = [f"{field} has no effect: {why}." for field, why in unused]
     if defaults.uses_proxy(fields) and not defaults.uses_proxy(given):
         cautions.append("Agents cannot steer by this thermal model, so aging is the paper's proxy.")
-    cautions += _dearer_than_wanted(scenario)
+    cautions += _price_warnings(scenario)
     notes = (*(WARNING + caution for caution in cautions), *scenario.notes)
     for note in notes:
         if note.startswith(WARNING) and not (base and note in base.notes):
@@ -344,7 +344,7 @@ def _unused(scenario: DescribedScenario, given: Mapping[str, Any]) -> Iterator[t
                 yield f"{name}.{field}", "each node has its own, or reads a file in its place"
 
 
-def _dearer_than_wanted(scenario: DescribedScenario) -> Iterator[str]:
+def _price_warnings(scenario: DescribedScenario) -> Iterator[str]:
     """Warn if it is best never to charge, as when prices and penalties differ in their units."""
     worth_per_kwh = []
     for place in (place for place in scenario.places if place.evs):

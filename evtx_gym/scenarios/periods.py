@@ -98,7 +98,7 @@ class Site:
         session_days: The dates of the charging files; None without any.
         arrivals: For each node with such a file, its recorded arrivals on each of those dates.
         lead_days: How many days to play before and after those that count, for the longest stay.
-        storage: The batteries that stay, half full.
+        storage: The stationary batteries, half full.
         node_slots: The slots that each node needs for one day's cars.
         notes: What was dropped, assumed or changed in reading the files.
     """
@@ -186,7 +186,7 @@ class Site:
 
     @cached_property
     def extent(self) -> Extent:
-        """What no day goes beyond."""
+        """The range of each input over all days."""
         return self._sources.extent()
 
     def days_between(self, first: date = date.min, last: date = date.max) -> Array:
@@ -316,7 +316,7 @@ class Site:
         return Periods(self, first_days, days, slots if any(slots) else [1, *slots[1:]])
 
     def window(self, node_slots: Sequence[int]) -> "Periods":
-        """The two days that a controller moves along a real site, and makes its agent for.
+        """The scenario of two days that a live controller uses as its rolling horizon.
 
         Prices and limits may be anything there, and it needs the observation of EVGrid-v0.
         """

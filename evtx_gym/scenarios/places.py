@@ -105,7 +105,7 @@ class Place:
         return np.array([record], DRIVERS)
 
     def recipe(self) -> Array:
-        """The record from which its EVs' batteries and phases are drawn."""
+        """The `EQUIPMENT_RECIPE` record from which its EVs' batteries and phases are drawn."""
         assert self.evs is not None
         recipe = np.zeros(1, EQUIPMENT_RECIPE)
         recipe["node"], recipe["phase"] = self.index, _PHASES[self.evs.phase or "three"]

@@ -117,7 +117,7 @@ class WritableScenario(Scenario):
     Attributes:
         fairness: The weight f of the squared shortfall.
         errors: How its drivers' statements stray from the truth.
-        extent: What none of its episodes goes beyond.
+        extent: The range of each input over all its episodes.
         most_evs: The most EVs that an episode has.
         most_connected: By node, the most that can be connected at once.
         has_training_days: Whether training seeds play days from which agents may learn.
@@ -148,7 +148,7 @@ class WritableScenario(Scenario):
 
     @property
     def usual(self) -> "WritableScenario":
-        """The scenario whose training episodes say what is usual at this site."""
+        """The scenario from whose training episodes agents learn their forecasts."""
         return self
 
     def with_values(self, **attributes: Any) -> Self:
@@ -231,7 +231,7 @@ class WritableScenario(Scenario):
         return parts
 
     def history(self, most_values: int, most_episodes: int = _HISTORY_EPISODES) -> Batch:
-        """Training episodes to learn what is usual from: as many as fit `most_values`, or 8."""
+        """Training episodes to learn forecasts from: as many as fit `most_values`, or 8."""
         affordable = most_values // (self.most_evs + self.steps * len(self.nodes))
         count = min(max(affordable, 8), most_episodes)
         return self.batch(seed_array(scattered_seeds(FIRST_FORECAST_SEED, count)))

@@ -42,7 +42,7 @@ class EVSource(Protocol):
     default_slots: int
     ample_slots: int  # The default in a scenario with batteries, sun, a meter or phases.
     drivers: Array  # One `draws.DRIVERS` record.
-    extremes: Array  # EV records that no drawn one goes beyond, before its statements are drawn.
+    extremes: Array  # EV records that bound all drawn ones, before their statements are drawn.
 
     def write(self, batch: Batch, rows: Array, seeds: Array) -> None:
         """Add each seed's EVs to its row."""
@@ -58,13 +58,13 @@ class SeriesSource(Protocol):
 
 
 class Extent(NamedTuple):
-    """What no episode of a scenario goes beyond. The observation's bounds follow from it."""
+    """The range of each input over all episodes. The observation's bounds follow from it."""
 
     evs: Sequence[tuple[Array, Array]]  # Pairs of `EVSource.extremes` and `drivers`.
     base_load_kw: Array  # [node, lowest and highest]: each node's own.
     ambient_c: tuple[float, float]
     price_per_kwh: tuple[float, float]
-    batteries: Array  # No battery's values go beyond these.
+    batteries: Array  # Records that bound the values of every battery.
     solar_kw: Array | float  # By node: the most of its own.
     export_price_per_kwh: tuple[float, float] | None  # None where export earns the price.
     meter_max_kw: tuple[float, float]
@@ -123,7 +123,7 @@ class Sources:
         return tuple(slots) if any(slots) else (1, *slots[1:])
 
     def extent(self) -> Extent:
-        """What no episode goes beyond."""
+        """The range of each input over all episodes."""
         ranges: dict[Key, Any] = {key: source.range for key, source in self._series.items()}
         ranges |= {key: range_of(values) for key, values in self._given.items()}
         nodes, nothing = range(len(self._places)), (0.0, 0.0)

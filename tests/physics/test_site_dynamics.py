@@ -111,7 +111,7 @@ def test_both_checkers_pass_without_a_warning(task):
         (lambda: {"batteries": Batteries([50, 60])}, r"capacity_kwh has shape \(2,\)"),
         (lambda: {"batteries": Batteries(50), "stated_energy_kwh": 25}, "reports its charge"),
         (lambda: {"batteries": Batteries(50, discharge_kw=1), "min_kw": 2}, "under its min_kw"),
-        (lambda: {"batteries": Batteries(np.nan, stationary=True)}, "give it a capacity_kwh"),
+        (lambda: {"batteries": Batteries(np.nan, stationary=True)}, "needs a capacity_kwh"),
         (lambda: {"meter": Meter(0.1)}, r"export_price_per_kwh\[0\] is 0.1, above the price"),
         (lambda: {"meter": {"max_kw": 3}}, r"meter must be Meter\(...\)"),
         (lambda: {"phases": Phases(4)}, "phases.ev_phase"),

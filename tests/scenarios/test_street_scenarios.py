@@ -111,7 +111,7 @@ def test_the_env_stays_in_its_bounds_and_the_scenario_travels():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"transformer": {"rated_kw": 1, "max_kw": 1}}, "brings its own transformers"),
+        ({"transformer": {"rated_kw": 1, "max_kw": 1}}, "has its transformers"),
         ({"slots": 5}, "Remove `slots`"),
         ({"network": {"transformer": "west"}}, "no connected transformer 'west'"),
         ({"network": {"home": 2}}, "home_kw"),

@@ -139,10 +139,9 @@ def _averaged(table: Table, readings: pd.Series, step: int, is_energy: bool) -> 
         raise table.error(f"{problem}. Export it at a fixed interval, as power, or as a total.")
     table.note(f"The readings are irregular: each {step / 60:g} minutes are their mean.")
     seconds = readings.index.to_numpy()
-    start = seconds[0] // step * step
-    indices = range(count_steps(table, seconds[-1] - start, step) + 1)
-    means = readings.groupby(((seconds - start) // step).astype(int)).mean()
-    return Steps(start, step, means.reindex(indices).to_numpy())
+    count_steps(table, seconds[-1] - seconds[0], step)  # It refuses too many.
+    means = readings.set_axis(as_times(seconds)).resample(f"{step}s", origin="epoch").mean()
+    return Steps(seconds[0] // step * step, step, means.to_numpy())
 
 
 def with_nights(table: Table, steps: Steps, *, all_day: bool) -> tuple[Steps, int]:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Collection, Iterator
+from contextlib import suppress
 from itertools import pairwise
 
 import numpy as np
@@ -66,10 +67,9 @@ def read_numbers(table: Table, column: Column) -> Array:
 
 def numbers_or_nan(table: Table, column: Column) -> Array:
     """Read a column that may not be needed, so that its faults do not stop the reading."""
-    try:
+    with suppress(InputError):
         return read_numbers(table, column)
-    except InputError:
-        return np.full(len(table), np.nan)
+    return np.full(len(table), np.nan)
 
 
 def _bare(text: str) -> str:

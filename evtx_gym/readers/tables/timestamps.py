@@ -6,6 +6,7 @@ one format for a whole column, guesses the order of day and month, and knows no 
 """
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -80,10 +81,9 @@ def read_stamps(
 
 def rough_times(table: Table, column: Column) -> Stamps:
     """Read a column's times only to compare them with another's. What cannot be read is NaN."""
-    try:
+    with suppress(InputError):
         return read_stamps(table.silent(), [[column]], first_year=0)[0]
-    except InputError:
-        return Stamps(*np.full((3, len(table)), np.nan))
+    return Stamps(*np.full((3, len(table)), np.nan))
 
 
 def _source_fields(table: Table, source: Source) -> _Fields:
