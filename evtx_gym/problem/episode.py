@@ -296,8 +296,8 @@ def at_or_below(parents: Sequence[int], by_node: Array) -> Array:
     return total
 
 
-def slots_needed(arrival: NDArray[np.integer], departure: NDArray[np.integer]) -> int:
-    """The most EVs that are connected in any one step."""
+def slots_needed(arrival: Array, departure: Array) -> int:
+    """The most EVs that are connected at once, from the first and last step or time of each."""
     # The count is highest at some arrival: those that have come by then, less those that have left.
     came = np.arange(1, len(arrival) + 1)
     return int((came - np.sort(departure).searchsorted(np.sort(arrival))).max(initial=0))

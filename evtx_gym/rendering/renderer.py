@@ -123,9 +123,7 @@ class Renderer:
         return figure
 
 
-def gif_bytes(
-    trace: Trace, title: str, color: str, on_frame: Callable[[float], None] = lambda _: None
-) -> bytes:
+def gif_bytes(trace: Trace, title: str, color: str, on_frame: Callable[[float], None]) -> bytes:
     """Animate a played episode with a frame for each step. A long episode skips steps evenly.
 
     Args:

@@ -57,6 +57,15 @@ class Series(NamedTuple):
         """The steps from `first_step` up to, but without, `end_step`."""
         return Series(*(values[first_step:end_step] for values in self))
 
+    def write(self, batch: Batch, row: int) -> None:
+        """Copy the series into the first steps of a row."""
+        steps, nodes = self.base_load_kw.shape
+        batch.base_load_kw[row, :steps, :nodes] = self.base_load_kw
+        for name in (AMBIENT, PRICE, EXPORT_PRICE, LIMIT) if batch.equipment else (AMBIENT, PRICE):
+            series_in(batch, name)[row, :steps] = getattr(self, name)
+        if batch.equipment is not None and batch.equipment.solar_kw.size:
+            batch.equipment.solar_kw[row, :steps, :nodes] = self.solar_kw
+
 
 class Cars(NamedTuple):
     """EV records, and beside each the record of its battery and phase."""
@@ -404,17 +413,11 @@ class Periods(WritableScenario):
 
 
 def _write_row(batch: Batch, row: int, series: Series, cars: Cars) -> None:
-    """Copy series and cars into the first steps and the first EVs of a row."""
-    steps, nodes = series.base_load_kw.shape
-    batch.base_load_kw[row, :steps, :nodes] = series.base_load_kw
-    for name in (AMBIENT, PRICE, EXPORT_PRICE, LIMIT) if batch.equipment else (AMBIENT, PRICE):
-        series_in(batch, name)[row, :steps] = getattr(series, name)
+    series.write(batch, row)
     batch.sites["ev_count"][row] = count = len(cars.evs)
     batch.evs[row, :count] = cars.evs
     if batch.equipment is not None:
         batch.equipment.evs[row, :count] = cars.equipment
-        if batch.equipment.solar_kw.size:
-            batch.equipment.solar_kw[row, :steps, :nodes] = series.solar_kw
 
 
 def _uncontrolled_kw(evs: Array, series: Series, step_hours: float) -> Array:

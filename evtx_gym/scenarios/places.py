@@ -252,7 +252,7 @@ def inherits(section: Fields, field: str) -> bool:
 def _node(fields: ScenarioFields, given: NodeFields) -> Node:
     """A node's limits and aging. It inherits the top-level `aging` if that is of its own kind."""
     aging_fields = {"kind": given.aging} if isinstance(given.aging, str) else given.aging or {}
-    shared = fields.aging.model_dump(exclude_none=True) if fields.aging else {"kind": "proxy"}
+    shared: Any = fields.aging.model_dump(exclude_none=True) if fields.aging else {"kind": "proxy"}
     if shared["kind"] == "proxy":
         shared.setdefault("alpha", fields.transformer.alpha)
     if given.rated_kw is None and not aging_fields:

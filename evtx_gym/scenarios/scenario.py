@@ -90,7 +90,7 @@ class Scenario(ABC):
 
     def day(self, seed: int) -> str | None:
         """The recorded date that this seed picks, or None if the scenario has no dates."""
-        return self.calendar and self.calendar.day(seed)
+        return self.calendar.day(seed) if self.calendar else None
 
     def seed_of(self, day: str | datetime.date) -> int:
         """The lowest seed that plays a recorded date. It is below 2**32 for a benchmark day."""

@@ -89,7 +89,8 @@ def json_sheet(text: str, source: str, notes: list[str]) -> Sheet:
             records = _records(text + "]", 0, notes)
         else:
             document = json.loads(text)
-            records = max([[], *_tables_in(document)], key=len)
+            largest: list[Any] = max(_tables_in(document), key=len, default=[])
+            records = largest
         flat = [_flattened(record) for record in records if isinstance(record, dict)]
         beside = islice(_flattened(document).items(), 300)
     if not (keys := list(dict.fromkeys(chain.from_iterable(flat)))):
