@@ -100,7 +100,7 @@ def test_it_runs_in_other_processes(context):
 def test_a_first_step_loads_no_heavy_library():
     program = (
         "import sys, gymnasium as gym; env = gym.make('evtx_gym:EVTransformer-v0'); env.reset();"
-        "env.step(env.action_space.sample()); import baselines;"
+        "env.step(env.action_space.sample()); from baselines import make;"
         "print(sorted({'torch', 'pyomo', 'pandas', 'matplotlib'} & set(sys.modules)))"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "[]\n"

@@ -32,7 +32,7 @@ def imported_by(path, modules):
 
 
 def test_there_is_no_circle(imports):
-    assert "evtx_gym.envs.rollouts" in imports["evtx_gym"]
+    assert "evtx_gym.envs.simulator" in imports["evtx_gym.envs.rollouts"]
     graphlib.TopologicalSorter(imports).prepare()  # Its error names the circle.
 
 
