@@ -61,6 +61,7 @@ SAVED = {
     "thousands commas": CSV.replace("11500.5", '"11,500.5"').replace("2000", '"2,000"'),
     "thousands spaces": SEMICOLONS.replace("11500.5", "11\u00a0500,5"),
     "JSON": json.dumps({"data": {"sessions": RECORDS}}),
+    "JSON in a code fence": f"```json\n{json.dumps(RECORDS)}\n```\n",
     "JSON Lines": "\n".join(map(json.dumps, RECORDS)),
     "JSON columns": json.dumps({key: [record[key] for record in RECORDS] for key in HEADER}),
     "xlsx": workbook(About=[["Made", dt.date(2024, 2, 1)]], Data=[["Report"], [], HEADER, *TYPED]),

@@ -3,6 +3,7 @@
 This module holds what all of them share: the sheet, the size limits, and how bytes become text.
 """
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -72,7 +73,9 @@ def decode(data: bytes, source: str, encoding: str | None = None) -> tuple[str, 
     except (LookupError, UnicodeError) as error:
         raise InputError(f"{source} is not text in {encoding} ({error}). {advice}") from None
     # DOS tools end a file with Ctrl-Z, and loggers and fixed-width exports pad with zero bytes.
-    return text.lstrip("\ufeff").rstrip("\x1a\0").replace("\0", " "), encoding
+    text = text.lstrip("\ufeff").rstrip("\x1a\0").replace("\0", " ")
+    is_fenced = text.startswith("```")  # As when it was copied from Markdown.
+    return re.sub(r"(?m)^```\w*", "", text) if is_fenced else text, encoding
 
 
 def walk_xml(stream: IO[Any], source: str) -> Iterator[tuple[list[str], dict[str, str], str]]:
