@@ -103,7 +103,7 @@ class FittedSessions(Fields):
 
         if len(sessions) < _FEWEST_SESSIONS:
             problem = f"A fit needs {_FEWEST_SESSIONS} sessions or more, not {len(sessions)}"
-            raise InputError(f"{problem}. To draw from so few, name the export and set evs.count.")
+            raise InputError(f"{problem}. Name the export itself in a scenario, as `evs.file`.")
         begin = clock_hours(sessions["arrival"])
         # The day is opened where the fewest cars arrive, so that no cluster is split.
         by_hour = np.bincount((begin % 24).astype(int), minlength=24)
