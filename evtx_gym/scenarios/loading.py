@@ -154,7 +154,7 @@ def with_usual_errors(scenario: DescribedScenario) -> DescribedScenario:
         if place.evs:  # A battery reports its charge, so its driver can misstate only the stay.
             energy_error = 0 if place.evs.battery else USUAL_ERRORS.energy_error
             owner["evs"] |= {"stay_error": USUAL_ERRORS.stay_error, "energy_error": energy_error}
-    changed = DescribedScenario(validate(ScenarioFields, fields, scenario.name))
+    changed = _described(validate(ScenarioFields, fields, scenario.name))
     return changed.with_values(notes=scenario.notes)
 
 
@@ -187,7 +187,7 @@ def resolve_as_stored(source: str | os.PathLike[str], dump: Mapping[str, Any]) -
         stored = defaults.migrated(_merge(base.given if base else _NOTHING_GIVEN, given))
         valid = validate(ScenarioFields, stored, str(source))
         if comparable(valid.as_dict("json")) == comparable(dump):
-            return DescribedScenario(valid)
+            return _described(valid)
     return resolve(source)
 
 
@@ -237,7 +237,7 @@ def _build(
     if valid.name in BUILT_IN and not is_built_in:
         valid = valid.model_copy(update={"name": _name_if_edited(valid)})
     with prefixing(f"{source}: "):
-        scenario = DescribedScenario(valid)
+        scenario = _described(valid)
     unused = _unused(scenario, reduce(_merge, changes))
     cautions = [f"{field} has no effect: {why}." for field, why in unused]
     if defaults.uses_proxy(fields) and not defaults.uses_proxy(given):
@@ -248,6 +248,15 @@ def _build(
         if note.startswith(WARNING) and not (base and note in base.notes):
             warnings.warn(f"{source}: {note.removeprefix(WARNING)}", stacklevel=2)
     return scenario.with_values(notes=notes, given=given)
+
+
+def _described(fields: ScenarioFields) -> DescribedScenario:
+    """The scenario of these validated fields."""
+    if not fields.has_recorded_days:
+        return DescribedScenario(fields)
+    from evtx_gym.scenarios.periods import RecordedScenario  # It loads pandas.
+
+    return RecordedScenario(fields)
 
 
 def _name_if_edited(fields: ScenarioFields) -> str:

@@ -4,6 +4,7 @@ Days are numbered from 1970-01-01 and run from midnight on the site's clock, so 
 on a scenario's `start_time` or `horizon_hours`. This module loads pandas.
 """
 
+import dataclasses
 import math
 from collections.abc import Iterable, Sequence
 from datetime import date
@@ -16,7 +17,7 @@ from numpy.typing import ArrayLike
 from evtx_gym.core import state
 from evtx_gym.core.state import EV, EV_EQUIPMENT, Batch
 from evtx_gym.problem.episode import GridEpisode, at_or_below, slots_needed
-from evtx_gym.problem.thermal import Heating, lag_targets
+from evtx_gym.problem.thermal import Heating, ThermalState, lag_targets
 from evtx_gym.scenarios.fields import MOST_SCALE, SyntheticEVs
 from evtx_gym.scenarios.recorded import Recorded, RecordedDays, filled
 from evtx_gym.scenarios.recorded.series import ReplayedSeries
@@ -410,6 +411,28 @@ class Periods(WritableScenario):
     def as_dict(self) -> dict[str, Any]:
         """The fields of the site."""
         return self.site.scenario.as_dict()
+
+
+class RecordedScenario(DescribedScenario):
+    """A scenario with recorded days, each of which starts with the heat that went before it."""
+
+    calendar: Calendar
+
+    @cached_property
+    def _start_heat(self) -> Array:
+        """What `Site.heat_at` gives for the start of each day of the calendar."""
+        return Site(self).heat_at(24.0 * self.calendar.days + self.start_hour)
+
+    @cached_property
+    def extent(self) -> Extent:  # type: ignore[override]
+        ends = self._start_heat.min(axis=0), self._start_heat.max(axis=0)
+        return self._sources.extent()._replace(start_heat=[ThermalState(*end) for end in ends])
+
+    def write(self, batch: Batch, rows: Array, seeds: Array) -> None:
+        super().write(batch, rows, seeds)
+        heat = self._start_heat[self.calendar.positions(seeds)]
+        for column, field in enumerate(dataclasses.fields(ThermalState)):
+            batch.nodes[f"start_{field.name}"][rows, : len(self.nodes)] = heat[:, column]
 
 
 def _write_row(batch: Batch, row: int, series: Series, cars: Cars) -> None:

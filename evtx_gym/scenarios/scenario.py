@@ -1,7 +1,6 @@
 """A scenario: a family of episodes, one for each seed."""
 
 import copy
-import dataclasses
 import datetime
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -16,7 +15,7 @@ from evtx_gym.core.state import Batch
 from evtx_gym.problem.episode import Episode, GridEpisode, Transformer
 from evtx_gym.problem.equipment import NO_FEATURES, Batteries, Meter, Phases
 from evtx_gym.problem.network import Node, ProxyAging
-from evtx_gym.problem.thermal import ThermalModel, ThermalState
+from evtx_gym.problem.thermal import ThermalModel
 from evtx_gym.scenarios.fields import (
     GridFile,
     RecordedEVs,
@@ -240,7 +239,8 @@ class WritableScenario(Scenario):
 class DescribedScenario(WritableScenario):
     """The scenario that a file's fields describe.
 
-    With files, each seed plays one recorded day, which starts with the heat that went before it.
+    With files, each seed plays one recorded day. `load_scenario` then gives the subclass
+    `periods.RecordedScenario`, which adds the heat that went before that day.
 
     Attributes:
         fields: What it was built from, with the defaults filled in.
@@ -311,16 +311,7 @@ class DescribedScenario(WritableScenario):
 
     @cached_property
     def extent(self) -> Extent:  # type: ignore[override]
-        ends = (self._start_heat.min(axis=0), self._start_heat.max(axis=0)) if self.calendar else ()
-        return self._sources.extent()._replace(start_heat=[ThermalState(*end) for end in ends])
-
-    @cached_property
-    def _start_heat(self) -> Array:
-        """What `Site.heat_at` gives for the start of each day of the calendar."""
-        from evtx_gym.scenarios.periods import Site  # It loads pandas.
-
-        assert self.calendar is not None
-        return Site(self).heat_at(24.0 * self.calendar.days + self.start_hour)
+        return self._sources.extent()
 
     def as_dict(self) -> dict[str, Any]:
         data = self.fields.as_dict("json")
@@ -352,7 +343,3 @@ class DescribedScenario(WritableScenario):
     def write(self, batch: Batch, rows: Array, seeds: Array) -> None:
         self._sources.write_series(batch, rows, seeds)
         self._sources.write_evs(batch, rows, seeds)
-        if self.calendar is not None:
-            heat = self._start_heat[self.calendar.positions(seeds)]
-            for column, field in enumerate(dataclasses.fields(ThermalState)):
-                batch.nodes[f"start_{field.name}"][rows, : len(self.nodes)] = heat[:, column]
