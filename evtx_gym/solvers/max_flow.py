@@ -4,48 +4,55 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evtx_gym.support.arrays import Array
-from evtx_gym.support.jit import inner_kernel, kernel
+from evtx_gym.core.state import columns, record_type
+from evtx_gym.support.arrays import Array, Record
+from evtx_gym.support.jit import inner_kernel
 
 CUT_OFF = 2**30  # The distance of a vertex that can send nothing to a step with spare supply.
-OUTSIDE = -9  # The distance of a vertex that is not in the group.
+OUTSIDE = -9  # The distance of a step that is not in the group.
+
+# A distance counts the edges to the nearest step with spare supply. Indices are unsigned, since
+# numba checks a signed one for a wrap.
+EV_VERTEX = record_type(
+    columns("f8", "excess_kwh"),  # Demand that is not routed yet.
+    columns("f8", "capacity_kwh"),  # Of each of its edges.
+    columns("i8", "distance", "is_late"),
+    columns("u8", "first", "end"),  # Its edges lead to the group's steps in this range.
+    # For `decomposition`: what it still wants and what that is worth, what of it the group's steps
+    # can give, and that summed over the group's EVs up to this one.
+    columns("f8", "wanted_kwh", "value", "most_kwh", "demand_kwh"),
+)
+STEP_VERTEX = record_type(
+    columns("f8", "excess_kwh"),  # Inflow less supply: negative while supply is spare.
+    columns("i8", "distance"),
+    columns("u8", "visitor_count"),
+    # For `decomposition`: its fixed load, and the most that the group's EVs can add to that.
+    columns("f8", "load_kw", "room_kw"),
+)
+# A group's EVs and steps, as ranges in the lists of each, and the bounds on its price.
+GROUP = record_type(
+    columns("i8", "ev_start", "ev_end", "step_start", "step_end"), columns("f8", "floor", "ceiling")
+)
 
 
 class FlowGraph(NamedTuple):
     """A bipartite graph, in which each EV has an edge to every step of its stay."""
 
-    evs: Array  # `state.EV` records.
-    capacity_kwh: Array  # Per EV, of each of its edges.
+    evs: Array  # `EV_VERTEX` records.
+    steps: Array  # `STEP_VERTEX` records.
     flow_kwh: Array  # [EV, step].
-    visitors: Array  # The EVs of step t are visitors[t, : visitor_count[t]].
-    visitor_count: Array
-    ev_excess_kwh: Array  # Demand that is not routed yet.
-    step_excess_kwh: Array  # Inflow less supply: negative while supply is spare.
-    ev_distance: Array  # In edges, to the nearest step with spare supply.
-    step_distance: Array
+    visitors: Array  # The group's EVs in step t are the first `visitor_count` of visitors[t].
     queue: Array  # Steps as t, and EVs as ~j, which is negative.
+    steps_by_group: Array  # For `decomposition`, the list of steps.
+    groups: Array  # For `decomposition`, a stack of `GROUP` records.
 
 
-@inner_kernel(allocates=True)
-def build_graph(evs: Array, step_hours: float, flow_kwh: Array) -> FlowGraph:
-    """The graph of an episode. Only the part of `flow_kwh` within the stays is ever used."""
-    count, steps = len(evs), flow_kwh.shape[1]
-    visitors = np.empty((steps, count), np.uint32)  # Unsigned indices need no check for a wrap.
-    capacity_kwh, visitor_count = np.empty(count), np.zeros(steps, np.uint32)
-    for j, ev in enumerate(evs):
-        capacity_kwh[j] = ev.max_kw * step_hours
-        for t in range(ev.arrival, ev.departure + 1):
-            visitors[t, visitor_count[t]] = j
-            visitor_count[t] += 1
-    edges = evs, capacity_kwh, flow_kwh, visitors, visitor_count
-    labels = np.full(count, OUTSIDE), np.full(steps, OUTSIDE), np.empty(count + steps, np.int64)
-    return FlowGraph(*edges, np.zeros(count), np.zeros(steps), *labels)
-
-
-@inner_kernel
-def stay_of(graph: FlowGraph, j: int) -> slice:
-    """The steps to which EV j has an edge."""
-    return slice(graph.evs[j].arrival, graph.evs[j].departure + 1)
+def new_graph(evs: int, steps: int) -> FlowGraph:
+    """Room for the graph of an episode with up to so many EVs."""
+    vertices = np.empty(evs, EV_VERTEX), np.empty(steps, STEP_VERTEX)
+    edges = np.zeros((evs, steps)), np.empty((steps, evs), np.uint32)
+    queue, groups = np.empty(evs + steps + 1, np.int64), np.empty(evs + steps + 1, GROUP)
+    return FlowGraph(*vertices, *edges, queue, np.empty(steps, np.uint64), groups)
 
 
 @inner_kernel
@@ -56,95 +63,101 @@ def route(graph: FlowGraph, evs: Array, steps: Array, dust_kwh: float) -> bool:
     waves: label every vertex by its distance, then push from the farthest inwards.
     """
     for j in evs:
-        _push_forward(graph, j, 0)
-    while _most_excess_kwh(graph, evs, steps) > dust_kwh:
-        pushed = False
-        for position in range(_label(graph, evs, steps, dust_kwh) - 1, -1, -1):
+        ev = graph.evs[j]
+        ev.distance, ev.is_late = 1, len(steps) > 0 and ev.first + ev.end > steps[0] + steps[-1]
+        _push_forward(ev, graph.steps, graph.flow_kwh[j])
+    while True:
+        length, pushed = _label(graph, evs, steps, dust_kwh), False
+        for position in range(length - 1, -1, -1):
             vertex = graph.queue[position]
-            if vertex < 0 and graph.ev_excess_kwh[~vertex] > dust_kwh:
+            if vertex < 0 and graph.evs[~vertex].excess_kwh > dust_kwh:
                 pushed = True
-                _push_forward(graph, ~vertex, graph.ev_distance[~vertex] - 1)
-            elif vertex >= 0 and graph.step_excess_kwh[vertex] > dust_kwh:
+                _push_forward(graph.evs[~vertex], graph.steps, graph.flow_kwh[~vertex])
+            elif vertex >= 0 and graph.steps[vertex].excess_kwh > dust_kwh:
                 pushed = True
-                _push_back(graph, vertex)
+                _push_back(graph, np.uint64(vertex))
         if not pushed:
-            return False
-    return True
+            return length < 0
 
 
 @inner_kernel
-def _most_excess_kwh(graph: FlowGraph, evs: Array, steps: Array) -> float:
-    most_kwh = 0.0
-    for j in evs:
-        most_kwh = max(most_kwh, graph.ev_excess_kwh[j])
-    for t in steps:
-        most_kwh = max(most_kwh, graph.step_excess_kwh[t])
-    return most_kwh
-
-
-@kernel(allocates=False)
 def _label(graph: FlowGraph, evs: Array, steps: Array, dust_kwh: float) -> int:
-    """Breadth-first search back from the steps with spare supply. Returns the queue's length."""
-    length = 0
+    """Breadth-first search back from the steps with spare supply.
+
+    Each candidate is written to the queue, which grows only if it is new. That saves branches,
+    which the processor would often guess wrong.
+
+    Returns:
+        The queue's length, or -1 if no excess is left to route.
+    """
+    length, queue, flow_kwh, most_kwh = 0, graph.queue, graph.flow_kwh, 0.0
     for j in evs:
-        graph.ev_distance[j] = CUT_OFF
+        graph.evs[j].distance, most_kwh = CUT_OFF, max(most_kwh, graph.evs[j].excess_kwh)
     for t in steps:
-        graph.step_distance[t] = CUT_OFF
-        if graph.step_excess_kwh[t] < -dust_kwh:
-            graph.step_distance[t], graph.queue[length] = 0, t
-            length += 1
+        is_spare = graph.steps[t].excess_kwh < -dust_kwh
+        graph.steps[t].distance, queue[np.uint64(length)] = 0 if is_spare else CUT_OFF, t
+        length, most_kwh = length + is_spare, max(most_kwh, graph.steps[t].excess_kwh)
+    if most_kwh <= dust_kwh:
+        return -1
     position, evs_left, steps_left = 0, len(evs), len(steps) - length
     while position < length < len(evs) + len(steps):
-        vertex, before = graph.queue[position], length
+        vertex, before = queue[position], length
         position += 1
         if vertex >= 0 and evs_left:  # EVs that could send more to this step.
-            for j in graph.visitors[vertex, : graph.visitor_count[vertex]]:
-                room_kwh = graph.capacity_kwh[j] - graph.flow_kwh[j, np.uint64(vertex)]
-                if (graph.ev_distance[j] == CUT_OFF) & (room_kwh > dust_kwh):
-                    graph.ev_distance[j] = graph.step_distance[vertex] + 1
-                    graph.queue[length] = ~np.int64(j)
-                    length += 1
+            step = graph.steps[vertex]
+            for k in range(step.visitor_count):
+                j = graph.visitors[np.uint64(vertex), k]
+                ev, queue[np.uint64(length)] = graph.evs[j], ~np.int64(j)
+                room_kwh = ev.capacity_kwh - flow_kwh[j, np.uint64(vertex)]
+                length += (ev.distance == CUT_OFF) & (room_kwh > dust_kwh)
+            for k in range(before, length):
+                graph.evs[~queue[k]].distance = step.distance + 1
             evs_left -= length - before
         elif vertex < 0 and steps_left:  # Steps that could send flow back to this EV.
-            stay = stay_of(graph, ~vertex)
-            distance, flow_kwh = graph.step_distance[stay], graph.flow_kwh[~vertex, stay]
-            for i in range(len(distance)):
-                if (distance[i] == CUT_OFF) & (flow_kwh[i] > dust_kwh):
-                    distance[i] = graph.ev_distance[~vertex] + 1
-                    graph.queue[length] = stay.start + i
-                    length += 1
+            ev, flows_kwh = graph.evs[~vertex], flow_kwh[~vertex]
+            for t in range(ev.first, ev.end):
+                queue[np.uint64(length)] = t
+                length += (graph.steps[t].distance == CUT_OFF) & (flows_kwh[t] > dust_kwh)
+            for k in range(before, length):
+                graph.steps[queue[k]].distance = ev.distance + 1
             steps_left -= length - before
     return length
 
 
 @inner_kernel
-def _push_forward(graph: FlowGraph, j: int, nearer: int) -> None:
-    """Push an EV's excess to its steps at the distance `nearer`. At 0 they take only what fits."""
-    stay, excess_kwh = stay_of(graph, j), graph.ev_excess_kwh[j]
-    flow_kwh, capacity_kwh = graph.flow_kwh[j, stay], graph.capacity_kwh[j]
-    distance, step_excess_kwh = graph.step_distance[stay], graph.step_excess_kwh[stay]
-    for i in range(len(flow_kwh)):
+def _push_forward(ev: Record, steps: Array, flow_kwh: Array) -> None:
+    """Push an EV's excess to its steps that are one nearer. At 0 they take only what fits.
+
+    It starts from the end of its stay that lies further from the group's middle, since fewer other
+    EVs can fill the steps there. That saves about a third of the solver's time.
+    """
+    excess_kwh, nearer, capacity_kwh = ev.excess_kwh, ev.distance - 1, ev.capacity_kwh
+    for k in range(ev.first, ev.end):
         if excess_kwh <= 0.0:
             break
-        if distance[i] == nearer:
-            spare_kwh = np.inf if nearer else -step_excess_kwh[i]
-            sent_kwh = min(excess_kwh, max(min(capacity_kwh - flow_kwh[i], spare_kwh), 0.0))
-            flow_kwh[i] += sent_kwh
-            step_excess_kwh[i] += sent_kwh
+        t = ev.first + ev.end - np.uint64(1) - k if ev.is_late else k
+        step = steps[t]
+        if step.distance == nearer:
+            spare_kwh = np.inf if nearer else -step.excess_kwh
+            sent_kwh = min(excess_kwh, max(min(capacity_kwh - flow_kwh[t], spare_kwh), 0.0))
+            flow_kwh[t] += sent_kwh
+            step.excess_kwh += sent_kwh
             excess_kwh -= sent_kwh
-    graph.ev_excess_kwh[j] = excess_kwh
+    ev.excess_kwh = excess_kwh
 
 
 @inner_kernel
-def _push_back(graph: FlowGraph, t: int) -> None:
+def _push_back(graph: FlowGraph, t: np.uint64) -> None:
     """Return a step's excess to those of its EVs that are nearer to spare supply."""
-    excess_kwh, nearer = graph.step_excess_kwh[t], graph.step_distance[t] - 1
-    for j in graph.visitors[t, : graph.visitor_count[t]]:
-        if graph.ev_distance[j] == nearer:
-            sent_kwh = min(excess_kwh, graph.flow_kwh[j, np.uint64(t)])
-            graph.flow_kwh[j, np.uint64(t)] -= sent_kwh
-            graph.ev_excess_kwh[j] += sent_kwh
+    step = graph.steps[t]
+    excess_kwh, nearer = step.excess_kwh, step.distance - 1
+    for k in range(step.visitor_count):
+        j = graph.visitors[t, k]
+        if graph.evs[j].distance == nearer:
+            sent_kwh = min(excess_kwh, graph.flow_kwh[j, t])
+            graph.flow_kwh[j, t] -= sent_kwh
+            graph.evs[j].excess_kwh += sent_kwh
             excess_kwh -= sent_kwh
             if excess_kwh == 0.0:
                 break
-    graph.step_excess_kwh[t] = excess_kwh
+    step.excess_kwh = excess_kwh
