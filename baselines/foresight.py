@@ -8,6 +8,7 @@ from functools import cache
 import numpy as np
 
 from baselines.agent import Baseline, discharge_kw, to_action
+from baselines.mpc import within_limits
 from evtx_gym import InputError, Scenario
 from evtx_gym.problem.episode import GridEpisode
 from evtx_gym.problem.equipment import FEATURES
@@ -60,6 +61,7 @@ class Foresight(Baseline):
         power_kw = np.maximum(owed_kw, np.where(is_last & (total_kwh > 0), view.min_kw, 0.0))
         if view.batteries is not None:  # What it gives is less than what it loses.
             power_kw = np.where(owed_kw < 0, owed_kw * view.batteries.efficiency**2, power_kw)
+        power_kw = within_limits(self.scenario, view, power_kw)
         return to_action(power_kw, view.max_kw, discharge_kw(view))
 
     def _table(self, episode: GridEpisode, node_slots: Sequence[int]) -> Array:

@@ -1,10 +1,19 @@
 """Model predictive control: at each step, plan the rest of the day and play the first step."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from baselines.agent import Baseline, discharge_kw, is_storage, observed_nodes, to_action
+from baselines.agent import (
+    Baseline,
+    acceptable_kw,
+    discharge_kw,
+    is_storage,
+    observed_nodes,
+    to_action,
+)
+from baselines.allocator import serve_in_order
 from baselines.mpc.drivers import Drivers, LearnedDrivers, Needs, Statements, staying_probability
 from baselines.mpc.forecast import ArrivalForecast, SiteForecast
 from evtx_gym import InputError, Scenario
@@ -13,29 +22,24 @@ from evtx_gym.problem.episode import at_or_below
 from evtx_gym.problem.equipment import FEATURES
 from evtx_gym.problem.network import NO_PARENT
 from evtx_gym.problem.observations.decoding import AnyObservation, GridObservation, decode_lazily
+from evtx_gym.problem.trace import LIMIT_TOLERANCE
+from evtx_gym.scenarios.scenario import WritableScenario
 from evtx_gym.solvers.descent import Planner
-from evtx_gym.solvers.descent.constraints import LIMITS
+from evtx_gym.solvers.descent.constraints import LIMITS, LOWER, NO_PHASE, UPPER
 from evtx_gym.solvers.descent.inputs import Site
-from evtx_gym.solvers.descent.schedules import cut_to_phase_limits
+from evtx_gym.solvers.descent.schedules import cut_to_limits
 from evtx_gym.support import limits
 from evtx_gym.support.arrays import Array
 
 _SWEEPS = 25
-_NEAR_STEPS = 12  # After these, the plan merges short steps into ones of about _FAR_STEP_HOURS.
-_FAR_STEP_HOURS = 0.25
+# After so many steps, the plan merges short steps into quarter hours. Uncertain stays and batteries
+# are slow to plan, so there it merges into hours, if nine stays in ten last _LONG_STAY_HOURS.
+_NEAR_STEPS, _LONG_STAY_HOURS = 12, 4.0
 _HISTORY_VALUES = 1_000_000
 _COOLING_HOURS = 6.0  # The plan runs on past the last departure, since heat lingers.
 # Per kelvin-hour and rated kW, in kWh of penalty. The env enforces the hot spot's limit whatever
 # `overheat_price` is, so the plan must find overheating dearer than any shortfall.
 _LEAST_OVERHEAT_KWH = 0.05
-_SERIES = (
-    "base_load_kw",
-    "solar_kw",
-    "price_per_kwh",
-    "ambient_c",
-    "meter_max_kw",
-    "export_price_per_kwh",
-)
 
 _Slots = tuple[int, Array]  # A row of a batch, and some of its slots.
 
@@ -63,9 +67,13 @@ class MPC(Baseline):
         history = scenario.history(_HISTORY_VALUES) if scenario.has_training_days else None
         self._site = SiteForecast(scenario, history)
         self._drivers = Drivers()
-        self._arrivals = None
+        self._arrivals, self._far_step_hours = None, 0.25
         if history is None or not len(evs := history.evs[drivers_of(history)]):
             return
+        stay_hours = (evs["departure"] - evs["arrival"] + 1) * scenario.step_hours
+        is_slow = scenario.errors.stay_error > 0 or "batteries" in scenario.features
+        if is_slow and np.quantile(stay_hours, 0.1) >= _LONG_STAY_HOURS:
+            self._far_step_hours = 1.0
         if self.needs_grid and not trusting:
             self._drivers = LearnedDrivers(scenario, evs)
         if not myopic:
@@ -82,6 +90,7 @@ class MPC(Baseline):
         for row in np.flatnonzero(has_choice).tolist():
             slots = np.flatnonzero(active[row])
             power_kw[row, slots] = self._request_kw(view, row, slots, nodes[row])
+        power_kw = within_limits(self.scenario, view, power_kw)
         return to_action(power_kw, view.max_kw, discharge_kw(view))
 
     def _request_kw(self, view: AnyObservation, row: int, slots: Array, nodes: Array) -> Array:
@@ -97,7 +106,7 @@ class MPC(Baseline):
             staying = np.append(staying, theirs)
         end = step + (evs["arrival"] + evs["steps"]).max() + round(_COOLING_HOURS / hours)
         site = self._site.ahead(view, row, nodes, range(step, min(end, scenario.steps)))
-        if (merged := round(_FAR_STEP_HOURS / hours)) > 1:
+        if (merged := round(self._far_step_hours / hours)) > 1:
             site, staying = _lengthen_far_steps(site, evs, staying, step, merged)
         planned_kw = self._first_step_kw(site, evs, staying)[: len(slots)]
 
@@ -105,7 +114,7 @@ class MPC(Baseline):
         connected, min_kw = evs[: len(slots)], view.min_kw[row, slots]
         floor_kw = needs.taken_kwh(min_kw * hours) / hours
         power_kw = _round_to_floors(nodes, connected["node"], planned_kw, floor_kw)
-        offer_kw = needs.offer_kwh(power_kw * hours) / hours
+        offer_kw = np.minimum(needs.offer_kwh(power_kw * hours) / hours, view.max_kw[row, slots])
         offer_kw = np.where(connected["discharge_kw"] > 0, power_kw, offer_kw)
         return np.where(power_kw > 0, np.maximum(offer_kw, min_kw), power_kw)
 
@@ -123,14 +132,29 @@ class MPC(Baseline):
     def _first_step_kw(self, site: Site, evs: Array, staying: Array) -> Array:
         """Each EV's first net power after a fixed number of sweeps, from the present heat."""
         planner, nodes = Planner(site, evs, staying, rough=True), site.nodes
-        planner.constraints.upper[LIMITS : LIMITS + len(nodes), 0] = nodes["headroom_kw"]
+        planner.constraints.cells[UPPER, LIMITS : LIMITS + len(nodes), 0] = nodes["headroom_kw"]
         nodes["start_top_oil_c"], nodes["start_winding_k"] = nodes["top_oil_c"], nodes["winding_k"]
         least = _LEAST_OVERHEAT_KWH * planner.fleet.typical_price / site.step_hours[0]
         nodes["overheat_price"] = np.maximum(nodes["overheat_price"], least * nodes["rated_kw"])
+        if len(site.lines):
+            _distrust_relief(evs, (planner.constraints.by_phase(LOWER)[1] == 0).any(axis=(0, 1)))
         planner.sweep(2 * _SWEEPS if evs["discharge_kw"].any() else _SWEEPS)
         if len(site.lines):  # So few sweeps leave the voltages some way past their limits.
-            cut_to_phase_limits(planner.constraints, planner.fleet, 1)
-        return (planner.fleet.plans.taken_kw - planner.fleet.plans.given_kw)[evs["offset"]]
+            cut_to_limits(planner.constraints, planner.fleet, 1)
+        first_steps = planner.fleet.plans[evs["offset"]]
+        return first_steps["taken_kw"] - first_steps["given_kw"]
+
+
+def _distrust_relief(evs: Array, is_too_high: Array) -> None:
+    """Leave out of the voltages the EVs still to come that would meet one that is too high.
+
+    In such steps, which `is_too_high` marks, an EV on one phase can charge only while others hold
+    the other phases down. The stand-ins are spread evenly over the phases, and so would promise
+    a relief that the few real EVs seldom give.
+    """
+    so_far = np.append(0, is_too_high.cumsum())
+    meets = so_far[evs["arrival"] + evs["steps"]] > so_far[evs["arrival"]]
+    evs["phase"][meets & (evs["arrival"] > 0)] = NO_PHASE
 
 
 def _lengthen_far_steps(
@@ -159,8 +183,8 @@ def _lengthen_far_steps(
     by_step.T[(numbers >= first) & (numbers < first + evs["steps"][:, None])] = staying
     probability = means(by_step).T
     evs["steps"] = (probability > 0).sum(axis=1)
-    series = {name: means(getattr(site, name)) for name in _SERIES}
-    site = site._replace(step_hours=site.step_hours[0] * lengths, **series)
+    series = {name: means(getattr(site, name)) for name in {*Site._fields} - {"nodes", "lines"}}
+    site = site._replace(**series | {"step_hours": site.step_hours[0] * lengths})
     return site, probability[probability > 0]
 
 
@@ -189,17 +213,50 @@ def _round_to_floors(nodes: Array, node: Array, power_kw: Array, floor_kw: Array
     is_low = (power_kw > 0) & (power_kw < floor_kw)
     if not is_low.any():
         return power_kw
-    rounded_kw, parents = np.where(is_low, 0.0, power_kw), nodes["parent"].tolist()
-    planned_kw = at_or_below(parents, np.bincount(node, power_kw, len(nodes)))
-    kept_kw = at_or_below(parents, np.bincount(node, rounded_kw, len(nodes)))
+    parents = nodes["parent"].tolist()
+    low_kw = at_or_below(parents, np.bincount(node, power_kw * is_low, len(nodes)))
+    kept_kw = at_or_below(parents, np.bincount(node, power_kw * ~is_low, len(nodes)))
     follows_plan = (nodes["aging"] != NO_AGING) | (nodes["parent"] == NO_PARENT)
-    spare_kw = np.where(follows_plan, planned_kw, nodes["headroom_kw"]) - kept_kw
-    low = np.flatnonzero(is_low)
-    for ev in low[np.argsort(-power_kw[low] / floor_kw[low], kind="stable")]:
-        path = [node[ev]]
-        while path[-1] > 0:
-            path.append(parents[path[-1]])
-        if spare_kw[path].min() >= 0.5 * floor_kw[ev]:
-            rounded_kw[ev] = floor_kw[ev]
-            spare_kw[path] -= floor_kw[ev]
-    return rounded_kw
+    spare_kw = np.where(follows_plan, low_kw, nodes["headroom_kw"] - kept_kw)
+    nearness, wanted_kw = power_kw / np.where(is_low, floor_kw, 1.0), (floor_kw * is_low)[None]
+    served_kw, _ = _serve(nodes[None], node[None], nearness, spare_kw, wanted_kw, wanted_kw / 2)
+    return np.where(is_low, floor_kw * (served_kw[0] > 0), power_kw)
+
+
+def within_limits(scenario: WritableScenario, view: AnyObservation, power_kw: Array) -> Array:
+    """Cut requests, as [row, slot], so that they keep every limit once the chargers round them.
+
+    The env does not do so under `constraint="limits"`. As in its own rule, the lowest requests
+    pause until the chargers' floors fit, and then what lies above the floors is cut.
+    """
+    nodes, min_kw, asked_kw = observed_nodes(scenario, view), view.min_kw, abs(power_kw)
+    serve = partial(_serve, nodes, view.node, asked_kw)
+    runs_kw = np.where(asked_kw < min_kw / 2, 0.0, np.maximum(asked_kw, min_kw))
+    giving_kw = np.minimum(runs_kw * (power_kw < 0), discharge_kw(view))
+    given_kw, _ = serve(nodes["max_kw"] + nodes["base_kw"], giving_kw, min_kw)
+    # A battery that is rounded up may run empty, so only what it was asked for widens a headroom.
+    _, relief_kw = serve(np.inf, np.minimum(given_kw, asked_kw), 0 * min_kw)
+    slack_kw = LIMIT_TOLERANCE / 4 * np.maximum(abs(nodes["base_kw"] + nodes["headroom_kw"]), 1.0)
+    room_kw = nodes["headroom_kw"] + relief_kw + slack_kw  # The observation is only float32.
+    taking_kw = np.minimum(runs_kw * (power_kw > 0), acceptable_kw(view, scenario.step_hours))
+    floor_kw = np.minimum(taking_kw, min_kw)
+    started_kw, used_kw = serve(room_kw, floor_kw, floor_kw)
+    above_kw = (taking_kw - floor_kw) * (started_kw == floor_kw)
+    kept_kw = given_kw + started_kw + serve(room_kw - used_kw, above_kw, 0 * min_kw)[0]
+    cut_kw = np.sign(power_kw) * np.maximum(kept_kw, min_kw) * (kept_kw > 0)
+    return np.where(np.isclose(kept_kw, giving_kw + taking_kw, 1e-12, 0), power_kw, cut_kw)
+
+
+def _serve(
+    nodes: Array, node: Array, priority: Array, room_kw: Any, wanted_kw: Array, least_kw: Array
+) -> tuple[Array, Array]:
+    """Serve EVs in turn within each node's room, and skip those that cannot get `least_kw`.
+
+    Returns:
+        What each EV gets, as [row, slot], and the sums at or below each node, as [row, node].
+    """
+    nodes, served_kw = nodes.copy(), np.zeros_like(wanted_kw)
+    nodes["headroom_kw"], order = room_kw, np.argsort(-np.atleast_2d(priority), kind="stable")
+    evs = order, node.copy(), 0 * order, wanted_kw, least_kw, np.full_like(wanted_kw, np.inf)
+    serve_in_order(nodes, None, None, *evs, np.zeros(len(nodes)), 1.0, False, served_kw)
+    return served_kw, nodes["above_kw"]

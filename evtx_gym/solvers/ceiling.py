@@ -19,16 +19,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evtx_gym.core.state import batch_of
+from evtx_gym.core.state import batch_of, columns, record_type
 from evtx_gym.problem.episode import GridEpisode
 from evtx_gym.solvers.descent import Planner
-from evtx_gym.solvers.descent.constraints import Constraints, add_penalty_terms, add_scaled
-from evtx_gym.solvers.descent.inputs import Fleet, leaving, plan_of, read_episode
+from evtx_gym.solvers.descent.constraints import Active, add_scaled
+from evtx_gym.solvers.descent.inputs import (
+    CURVATURE,
+    GRADIENT,
+    LOAD_KW,
+    Fleet,
+    read_episode,
+    stay_of,
+)
 from evtx_gym.solvers.descent.node_costs import NodeCosts
-from evtx_gym.solvers.descent.sweeps import add_load, model_node_costs, penalty_scale
+from evtx_gym.solvers.descent.sweeps import add_load, write_model
 from evtx_gym.solvers.offline import SMALLEST_SITE_COST
-from evtx_gym.support.arrays import Array
-from evtx_gym.support.jit import inner_kernel, kernel
+from evtx_gym.support.arrays import Array, Record
+from evtx_gym.support.jit import by_reference, inner_kernel, kernel
 
 _TOLERANCE = 1e-3
 _MOST_SWEEPS = 1500
@@ -63,16 +70,22 @@ class OnlineBound(NamedTuple):
     luck: float
 
 
-class _Mixtures(NamedTuple):
-    """The plans of the EVs that hide their energy. The first axis is the EV."""
+# What an EV that hides its energy has beside its arrays in `_Mixtures`.
+_MIXTURE = record_type(
+    columns("i8", "ev", "points", "stride"),  # Its index in the fleet, and see `_offer_table`.
+    columns(("f8", _TAIL_VALUES), "tail_values"),
+    columns(("f8", _PLANS), "shortfall", "probability"),  # By plan. A shortfall is a penalty.
+)
 
+
+class _Mixtures(NamedTuple):
+    """The plans of the EVs that hide their energy, which are the first axis up to `load_kw`."""
+
+    evs: Array  # `_MIXTURE` records.
     tables: Array  # From `_offer_table`, with zeros after its `points`.
-    tail_values: Array
-    points: Array
-    stride: Array
     load_kw: Array  # [EV, plan, step]: expected.
-    shortfall: Array  # [EV, plan]: the expected penalty.
-    probability: Array  # [EV, plan].
+    cost_to_go: Array  # Room for `_best_plan`, as [step, offer], with one more step.
+    best_gains: Array  # The same, as [step, tail value].
 
 
 def online_bound(episode: GridEpisode, beliefs: Sequence[Belief]) -> OnlineBound:
@@ -96,55 +109,48 @@ class _MixingPlanner(Planner):
         super().__init__(site, evs, staying)
 
         hiding = np.flatnonzero(evs["hides_energy"]).tolist()
-        tables = {j: _offer_table(day, j, beliefs[j]) for j in hiding}
-        most_points = max((table.shape[1] for table, *_ in tables.values()), default=0)
-        most_steps = evs["steps"][hiding].max(initial=0)
+        offers = [_offer_table(day, j, beliefs[j]) for j in hiding]
+        points = max((table.shape[1] for table, *_ in offers), default=0)
+        steps = evs["steps"][hiding].max(initial=0)
         self._mixtures = mixtures = _Mixtures(
-            tables=np.zeros((len(evs), _TAILS + _TAIL_VALUES, most_points)),
-            tail_values=np.zeros((len(evs), _TAIL_VALUES)),
-            points=np.zeros(len(evs), np.int64),
-            stride=np.zeros(len(evs), np.int64),
-            load_kw=np.zeros((len(evs), _PLANS, most_steps)),
-            shortfall=np.zeros((len(evs), _PLANS)),
-            probability=np.zeros((len(evs), _PLANS)),
+            evs=np.zeros(len(hiding), _MIXTURE),
+            tables=np.zeros((len(hiding), _TAILS + _TAIL_VALUES, points)),
+            load_kw=np.zeros((len(hiding), _PLANS, steps)),
+            cost_to_go=np.empty((steps + 1, points)),
+            best_gains=np.empty((steps + 1, _TAIL_VALUES)),
         )
-        for j, (
-            table,
-            tail_values,
-            stride,
-        ) in tables.items():  # Each starts with one plan, to take nothing.
-            mixtures.points[j], mixtures.stride[j] = table.shape[1], stride
-            mixtures.tables[j, :, : table.shape[1]], mixtures.tail_values[j] = table, tail_values
-            mixtures.shortfall[j], mixtures.probability[j, 0] = table[_SHORTFALL, 0], 1.0
+        only_first = np.arange(_PLANS) == 0  # Each starts with one plan, to take nothing.
+        for m, (table, values, stride) in enumerate(offers):
+            shortfall, mixtures.tables[m, :, : table.shape[1]] = table[_SHORTFALL, 0], table
+            mixtures.evs[m] = hiding[m], table.shape[1], stride, values, shortfall, only_first
 
     def sweep(self, count: int) -> None:
         for _ in range(count):
-            if self._sweeps and self._mixtures.tables.size:  # The first sweep builds the model.
-                _remix(self.costs, self.constraints, self.fleet, self._mixtures, self._sweeps)
+            if self._sweeps and len(self._mixtures.evs):  # The first sweep builds the model.
+                network = self.costs, self.constraints.active, self.penalty_scale
+                _remix(*network, self.fleet, self._mixtures, self._sweeps)
             super().sweep(1)
 
-    def _least_ev_costs(self) -> float:
-        least = super()._least_ev_costs()
-        load_kw = np.empty(self._mixtures.load_kw.shape[2])
-        for j in np.flatnonzero(self._mixtures.points).tolist():
-            prices = self.fleet.plans.price_per_kw[self.fleet.evs["offset"][j] :]
-            least += _best_plan(self.fleet, self._mixtures, j, prices, load_kw)[0]
+    def _least_ev_costs(self, fleet: Fleet, is_exact: bool) -> float:
+        least, mixtures = super()._least_ev_costs(fleet, is_exact), self._mixtures
+        self._priced, load_kw = fleet, np.empty(mixtures.load_kw.shape[2])
+        for m, j in enumerate(mixtures.evs["ev"]):
+            least += _best_plan(mixtures, m, _plan_of(fleet, j), load_kw)[0]
         return least
 
-    def _update_cost(self) -> None:
+    def _update_cost(self, fleet: Fleet) -> None:
         """An expected load cannot be cut to the limits, so it pays dearly for passing them."""
-        highest = np.abs(self.fleet.plans.price_per_kw).max(initial=self.fleet.typical_price)
-        shortfall = np.vdot(self._mixtures.probability, self._mixtures.shortfall)
+        highest = np.abs(fleet.plans["gradient"]).max(initial=fleet.typical_price)
+        shortfall = np.vdot(self._mixtures.evs["probability"], self._mixtures.evs["shortfall"])
         self.cost = self.evaluate(self.fleet, excess_price=2 * highest)[0] + shortfall
 
     def luck(self, day: GridEpisode, j: int, belief: Belief) -> float:
         """What EV j's plan costs with its true stay and energy, less what it expects to cost."""
-        ev, plans, hours = self.fleet.evs[j], self.fleet.plans, day.step_hours
-        stay = slice(ev["offset"], ev["offset"] + ev["steps"])
-        given_kw, wear_per_kwh, round_trip = plans.given_kw[stay], 0.0, 1.0
+        ev, plan, hours = self.fleet.evs[j], _plan_of(self._priced, j), day.step_hours
+        given_kw, wear_per_kwh, round_trip = plan["given_kw"], 0.0, 1.0
         if ev["capacity_kwh"] > 0:
             wear_per_kwh, round_trip = ev["wear_per_kwh"], ev["efficiency"] ** 2
-        offered_kwh = np.cumsum(plans.taken_kw[stay] - given_kw / round_trip) * hours
+        offered_kwh = np.cumsum(plan["taken_kw"] - given_kw / round_trip) * hours
         if ev["hides_energy"]:  # Its plan has what it expects to take.
             offers_kwh = np.linspace(0, belief.energy_kwh.max(), _CELLS)
             taken_kwh = np.minimum(offers_kwh[:, None], belief.energy_kwh) @ belief.probability
@@ -153,10 +159,14 @@ class _MixingPlanner(Planner):
         energy_kwh = np.append(belief.energy_kwh, day.energy_kwh[j])[:, None]
         gained_kwh = np.minimum(offered_kwh, energy_kwh)
         net_kw = np.diff(gained_kwh, prepend=0) / hours + given_kw * (1 / round_trip - 1)
-        bills = plans.price_per_kw[stay] * net_kw + wear_per_kwh * given_kw * hours
+        bills = plan["gradient"] * net_kw + wear_per_kwh * given_kw * hours
         cost = bills.cumsum(axis=1) + _penalty(day, j, energy_kwh, energy_kwh - gained_kwh)
         true_cost = cost[-1, min(day.departure[j] - day.arrival[j], ev["steps"] - 1)]
         return true_cost - belief.probability @ cost[:-1] @ belief.leaving
+
+
+def _plan_of(fleet: Fleet, j: int) -> Array:
+    return fleet.plans[fleet.evs["offset"][j] :][: fleet.evs["steps"][j]]
 
 
 def _penalty(day: GridEpisode, j: int, energy_kwh: Array, left_kwh: Array) -> Array:
@@ -199,70 +209,71 @@ def _offer_table(day: GridEpisode, j: int, belief: Belief) -> tuple[Array, Array
     return np.vstack([[taken_kwh, penalties] @ belief.probability, tails_kwh.T]), values, stride
 
 
-@kernel
+@kernel(allocates=False)
 def _remix(
-    costs: NodeCosts, constraints: Constraints, fleet: Fleet, mixtures: _Mixtures, sweep: int
+    costs: NodeCosts, active: Active, scale: float, fleet: Fleet, mixtures: _Mixtures, sweep: int
 ) -> None:
     """One sweep over the EVs that hide their energy. Now and then each gets a new best plan."""
-    for j, ev in enumerate(fleet.evs):
-        if not ev.hides_energy:
-            continue
-        plan = plan_of(fleet, ev)
-        gradient, curvature, change_kw = np.zeros((3, ev.steps))
-        model_node_costs(costs, ev, gradient, curvature)
-        add_penalty_terms(constraints, ev, penalty_scale(sweep), gradient, curvature)
-        if (sweep + j) % _SWEEPS_PER_NEW_PLAN == 0:
-            k = _spare_plan(mixtures.load_kw[j], mixtures.shortfall[j], mixtures.probability[j])
-            found = _best_plan(fleet, mixtures, j, gradient, mixtures.load_kw[j, k])
-            mixtures.shortfall[j, k] = found[1]
+    costs, active, fleet = by_reference(costs), by_reference(active), by_reference(fleet)
+    for m in range(len(mixtures.evs)):
+        mixture, load_kw = mixtures.evs[m], mixtures.load_kw[m]
+        ev = fleet.evs[mixture.ev]
+        plan, model = fleet.plans[stay_of(ev)], fleet.model
+        write_model(costs, active, ev, scale, model)
+        for i in range(len(plan)):
+            plan[i].gradient, model[LOAD_KW, ev.arrival + i] = model[GRADIENT, ev.arrival + i], 0.0
+        if (sweep + mixture.ev) % _SWEEPS_PER_NEW_PLAN == 0:
+            k = _spare_plan(load_kw, mixture.shortfall, mixture.probability)
+            mixture.shortfall[k] = _best_plan(mixtures, m, plan, load_kw[k])[1]
         for _ in range(_FRANK_WOLFE_STEPS):
-            _shift_probability(mixtures, j, gradient, curvature, change_kw)
-        for i in range(ev.steps):
-            plan.taken_kw[i] += change_kw[i] / plan.staying[i]
-        add_load(costs, constraints, ev, change_kw)
+            _shift_probability(mixture, load_kw, model[:, ev.arrival : ev.arrival + ev.steps])
+        for i in range(len(plan)):
+            plan[i].taken_kw += model[LOAD_KW, ev.arrival + i] / plan[i].staying
+        add_load(costs, active, ev, model)
 
 
-@kernel
-def _best_plan(
-    fleet: Fleet, mixtures: _Mixtures, j: int, price_per_kw: Array, load_kw: Array
-) -> tuple[float, float]:
-    """Write the expected load of EV j's best plan at these prices, by dynamic programming.
+@kernel(allocates=False)
+def _best_plan(mixtures: _Mixtures, m: int, plan: Array, load_kw: Array) -> tuple[float, float]:
+    """Write the expected load of mixture m's best plan at the prices `gradient`.
 
     Returns:
         Its expected cost, and the penalty in that.
     """
-    staying, hours = plan_of(fleet, fleet.evs[j]).staying, fleet.step_hours[0]
-    table, points, stride = mixtures.tables[j], mixtures.points[j], mixtures.stride[j]
-    cost_to_go, later, next_price = np.empty((len(staying), points)), np.zeros(points), 0.0
-    # A kWh of tail is bought in the step that gains most of all those that are still to come.
-    best_gains, buys = np.zeros(_TAIL_VALUES), np.zeros((len(staying), _TAIL_VALUES))
-    for i in range(len(staying) - 1, -1, -1):
+    mixture, table, hours = mixtures.evs[m], mixtures.tables[m], plan[0].hours
+    points, best_gains, next_price = mixture.points, mixtures.best_gains, 0.0
+    later = mixtures.cost_to_go[-1][:points]
+    for k in range(points):
+        later[k] = 0.0
+    for i in range(len(plan) - 1, -1, -1):
         # What has been taken by now was bought in this step or before, and not in the next.
-        price = staying[i] * price_per_kw[i] / hours
-        add_scaled(later, price - next_price, table[_TAKEN, :points])
-        add_scaled(later, leaving(staying, i), table[_SHORTFALL, :points])
-        for m, value in enumerate(mixtures.tail_values[j]):
-            gain = staying[i] * value - price
-            if gain > best_gains[m]:
-                add_scaled(later, best_gains[m] - gain, table[_TAILS + m, :points])
-                best_gains[m], buys[i, m] = gain, True
+        price = plan[i].staying * plan[i].gradient / hours
+        # A kWh of tail is bought in the step that gains most of all those that are still to come.
+        for v in range(_TAIL_VALUES):
+            before = best_gains[i + 1, v] if i + 1 < len(plan) else 0.0
+            best_gains[i, v] = max(plan[i].staying * mixture.tail_values[v] - price, before)
+            if best_gains[i, v] > before:
+                add_scaled(later, before - best_gains[i, v], table[_TAILS + v][:points])
         for k in range(points):
-            cost_to_go[i, k] = later[k]
-        _sliding_minimum(later, stride)
+            later[k] += (price - next_price) * table[_TAKEN, k]
+            later[k] += plan[i].leaving * table[_SHORTFALL, k]
+            mixtures.cost_to_go[i, k] = later[k]
+        _sliding_minimum(later, mixture.stride)
         next_price = price
-    k, shortfall, bought_kwh = 0, 0.0, np.zeros(_TAIL_VALUES)
-    for i in range(len(staying)):
-        before = k
-        for reached in range(before, min(before + stride + 1, points)):
-            k = reached if cost_to_go[i, reached] < cost_to_go[i, k] else k
+    k, shortfall, bought_kwh = 0, 0.0, best_gains[-1]
+    for v in range(_TAIL_VALUES):
+        bought_kwh[v] = 0.0
+    for i in range(len(plan)):
+        before, cost_to_go = k, mixtures.cost_to_go[i]
+        for reached in range(before, min(before + mixture.stride + 1, points)):
+            k = reached if cost_to_go[reached] < cost_to_go[k] else k
         taken_kwh = table[_TAKEN, k] - table[_TAKEN, before]
-        shortfall += leaving(staying, i) * table[_SHORTFALL, k]
-        for m, value in enumerate(mixtures.tail_values[j]):
-            tail_kwh = buys[i, m] * (table[_TAILS + m, k] - bought_kwh[m])
-            bought_kwh[m] += tail_kwh
-            taken_kwh += tail_kwh
-            shortfall -= staying[i] * value * tail_kwh
-        load_kw[i] = staying[i] * taken_kwh / hours
+        shortfall += plan[i].leaving * table[_SHORTFALL, k]
+        for v in range(_TAIL_VALUES):
+            if best_gains[i, v] > (best_gains[i + 1, v] if i + 1 < len(plan) else 0.0):
+                tail_kwh, bought_kwh[v] = table[_TAILS + v, k] - bought_kwh[v], table[_TAILS + v, k]
+                taken_kwh += tail_kwh
+                shortfall -= plan[i].staying * mixture.tail_values[v] * tail_kwh
+        load_kw[i] = plan[i].staying * taken_kwh / hours
     return later[0], shortfall
 
 
@@ -278,43 +289,45 @@ def _sliding_minimum(values: Array, reach: int) -> None:
         window += shift
 
 
-@inner_kernel(allocates=True)
+@inner_kernel
 def _spare_plan(load_kw: Array, shortfall: Array, probability: Array) -> int:
     """A plan of a mixture that may be replaced. If all are in use, the two rarest become one."""
-    rarest, second = np.argsort(probability)[:2]
+    rarest = int(np.argmin(probability))
     if probability[rarest] > 0.0:
-        probability[second] += probability[rarest]
-        share = probability[rarest] / probability[second]
+        rare, probability[rarest] = probability[rarest], np.inf
+        second = np.argmin(probability)
+        probability[rarest], probability[second] = 0.0, probability[second] + rare
+        share = rare / probability[second]
         for i in range(load_kw.shape[1]):
             load_kw[second, i] += share * (load_kw[rarest, i] - load_kw[second, i])
         shortfall[second] += share * (shortfall[rarest] - shortfall[second])
-        probability[rarest] = 0.0
     return rarest
 
 
-@inner_kernel(inline="never")
-def _shift_probability(
-    mixtures: _Mixtures, j: int, gradient: Array, curvature: Array, change_kw: Array
-) -> None:
+@inner_kernel
+def _shift_probability(mixture: Record, load_kw: Array, model: Array) -> None:
     """A pairwise Frank-Wolfe step: move probability from the dearest plan in use to the cheapest.
 
-    It adds to `change_kw`, the change in EV j's expected load since `gradient` was taken.
+    It adds the change of expected load to the model of the EV's stay, and moves the gradient.
     """
-    load_kw, probability = mixtures.load_kw[j], mixtures.probability[j]
     cheapest = dearest = 0
-    least, most = np.inf, -np.inf
-    for k, cost in enumerate(mixtures.shortfall[j]):
-        for i in range(len(gradient)):
-            cost += (gradient[i] + curvature[i] * change_kw[i]) * load_kw[k, i]
+    least, most, probability = np.inf, -np.inf, mixture.probability
+    for k in range(_PLANS):
+        cost = mixture.shortfall[k]
+        for i in range(model.shape[1]):
+            cost += model[GRADIENT, i] * load_kw[k, i]
         if cost < least:
             cheapest, least = k, cost
         if cost > most and probability[k] > 0.0:
             dearest, most = k, cost
     second_derivative = 1e-300
-    for i in range(len(gradient)):
-        second_derivative += curvature[i] * (load_kw[cheapest, i] - load_kw[dearest, i]) ** 2
+    for i in range(model.shape[1]):
+        difference_kw = load_kw[cheapest, i] - load_kw[dearest, i]
+        second_derivative += model[CURVATURE, i] * difference_kw * difference_kw
     moved = min((most - least) / second_derivative, probability[dearest])
     probability[dearest] -= moved
     probability[cheapest] += moved
-    for i in range(len(gradient)):
-        change_kw[i] += moved * (load_kw[cheapest, i] - load_kw[dearest, i])
+    for i in range(model.shape[1]):
+        change_kw = moved * (load_kw[cheapest, i] - load_kw[dearest, i])
+        model[LOAD_KW, i] += change_kw
+        model[GRADIENT, i] += model[CURVATURE, i] * change_kw

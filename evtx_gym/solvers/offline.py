@@ -17,8 +17,8 @@ from evtx_gym.problem.network import ProxyAging
 from evtx_gym.solvers import decomposition, one_way
 from evtx_gym.solvers.descent import Planner
 from evtx_gym.solvers.descent.battery_plan import battery_in, left_after
-from evtx_gym.solvers.descent.constraints import LIMITS, PEAK, binding_phases
-from evtx_gym.solvers.descent.inputs import Fleet, plan_of, read_episode
+from evtx_gym.solvers.descent.constraints import BASE, LIMITS, MULTIPLIER, PEAK, UPPER, VALUE
+from evtx_gym.solvers.descent.inputs import Fleet, read_episode, stay_of
 from evtx_gym.support.arrays import Array
 from evtx_gym.support.jit import inner_kernel, kernel
 
@@ -28,10 +28,11 @@ SITE_TOLERANCE = 8e-4  # The same with batteries, sun, a meter or phases.
 # larger, since earnings can bring a cost near 0.
 _SMALLEST_COST, SMALLEST_SITE_COST = 2e-7, 0.01
 MOST_SWEEPS = 5000
-_MOST_PHASE_SWEEPS = 2300  # Where many voltages bind, the oracle is faster from there on.
 _MOST_ONE_WAY_SWEEPS = 300
 _LIFE_PRICES = 1e-4, 1e4  # The range in which `constrained_bounds` searches, per hour of life.
 _SEARCH_EPISODES = 32
+
+_EpisodeAt = Callable[[int], GridEpisode]
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,15 +106,13 @@ def _descend(
 
     `episode` gives the row's episode, which is seldom needed. `sweeps` replaces the usual limit.
     """
-    site, evs = read_episode(batch, row)
-    planner = Planner(site, evs, staying=1.0)
+    planner = Planner(*read_episode(batch, row), staying=1.0)
     share = _SMALLEST_COST if batch.equipment is None else SMALLEST_SITE_COST
-    sweeps = sweeps or min(_MOST_PHASE_SWEEPS if len(site.lines) else MOST_SWEEPS, MOST_SWEEPS)
-    is_proved, bound = planner.solve(tolerance, share, sweeps), planner.bound
+    is_proved, bound = planner.solve(tolerance, share, sweeps or MOST_SWEEPS), planner.bound
     plans = planner.best.plans
-    if batch.equipment is not None and one_way.is_mixed(plans.taken_kw, plans.given_kw):
+    if batch.equipment is not None and one_way.is_mixed(plans["taken_kw"], plans["given_kw"]):
         day = episode()
-        taken_kw, given_kw = (_by_step(kw, day) for kw in (plans.taken_kw, plans.given_kw))
+        taken_kw, given_kw = (_by_step(kw, day) for kw in (plans["taken_kw"], plans["given_kw"]))
         planner.restrict(one_way.choose_directions(day, taken_kw, given_kw)[_is_there(day)])
         planner.solve(tolerance, share, _MOST_ONE_WAY_SWEEPS)
         planner.bound = bound  # The new one holds only for these directions.
@@ -133,7 +132,7 @@ def _by_step(by_stay: Array, episode: GridEpisode) -> Array:
 
 
 def _power_kw(fleet: Fleet, episode: GridEpisode) -> Array:
-    return _by_step(fleet.plans.taken_kw - fleet.plans.given_kw, episode)
+    return _by_step(fleet.plans["taken_kw"] - fleet.plans["given_kw"], episode)
 
 
 def tolerance_of(site: Any) -> float:
@@ -146,7 +145,7 @@ def _with_the_oracle(episode: GridEpisode, best: Optimum, planner: Planner) -> O
     from evtx_gym.solvers import oracle  # Pyomo takes a second to import.
 
     with suppress(oracle.SolverError):
-        binding = binding_phases(planner.constraints)
+        binding = np.sign(planner.constraints.by_phase(MULTIPLIER))
         solution = oracle.solve_within(episode, 0.5 * tolerance_of(episode), binding)
         if solution.cost < best.cost:
             best = replace(best, power_kw=solution.power_kw, cost=solution.cost)
@@ -170,11 +169,7 @@ def is_flow_problem(site: Any, is_free: bool) -> bool:
 
 
 def price_rows(
-    batch: Batch,
-    rows: Array,
-    by_flow: bool,
-    tolerance: float,
-    episode_at: Callable[[int], GridEpisode],
+    batch: Batch, rows: Array, by_flow: bool, tolerance: float, episode_at: _EpisodeAt
 ) -> None:
     """Give a batch's rows what the regret reward needs: dual prices, and the optimum's losses.
 
@@ -190,30 +185,31 @@ def price_rows(
         return
     for position, row in enumerate(rows.tolist()):
         planner, is_proved = _descend(batch, row, partial(episode_at, position), tolerance)
-        _, step_costs, values = planner.evaluate(planner.best)
+        _, step_costs = planner.evaluate(planner.best)
         if not is_proved and tolerance <= SITE_TOLERANCE:
             # The rewards sum to the plan's cost less the agent's, at any prices.
             step_costs[-1] += optimum(episode_at(position)).cost - planner.cost
         _write_network_prices(batch, row, planner)
-        load_kw = planner.costs.base_kw + values[LIMITS : LIMITS + len(planner.costs.nodes)]
+        limits = planner.constraints.cells[:, LIMITS : LIMITS + len(planner.costs.nodes)]
+        load_kw = limits[BASE] + limits[VALUE]
         _write_optimal_losses(batch, batch.equipment, row, planner.best, load_kw, step_costs)
 
 
 def _write_network_prices(batch: Batch, row: int, planner: Planner) -> None:
     """Copy the dual prices of heat and of the peak into a batch's row."""
-    heat, constraints = planner.costs.heat.T, planner.constraints
+    heat, peak = planner.costs.heat.T, planner.constraints.cells[:, PEAK]
     steps, nodes = heat.shape
     for lag, name in enumerate(("oil_price", "winding_price")):
         batch.heat_prices[row, :steps, :nodes, lag] = heat[name]
     if (equipment := batch.equipment) is not None:
-        from_then_on = constraints.multiplier[PEAK, ::-1].cumsum()[::-1]
+        from_then_on = peak[MULTIPLIER, ::-1].cumsum()[::-1]
         equipment.steps["peak_worth"][row, : steps + 1] = np.append(from_then_on, 0.0)
         meter = equipment.sites[row]
-        meter["best_peak_kw"] = constraints.upper[PEAK, 0] + constraints.base[PEAK, 0]
-        meter["peak_kw"] = constraints.peak_from_kw
+        meter["best_peak_kw"] = peak[UPPER, 0] + peak[BASE, 0]
+        meter["peak_kw"] = meter["peak_from_kw"]
 
 
-@kernel
+@kernel(allocates=False)
 def _write_optimal_losses(
     batch: Batch, equipment: Equipment | None, number: int, fleet: Fleet, kw: Array, costs: Array
 ) -> None:
@@ -240,18 +236,17 @@ def _write_optimal_losses(
 def _add_ev_losses(row: Row, equipment: Equipment | None, fleet: Fleet, j: int) -> None:
     """Give EV j its dual prices, and add its wear and the change in its potential to the losses."""
     ev, hours = fleet.evs[j], row.site.step_hours
-    plan, battery, left_kwh = plan_of(fleet, ev), battery_in(ev), ev.need_kwh
+    plan, battery, left_kwh = fleet.plans[stay_of(ev)], battery_in(ev), ev.need_kwh
     row.evs[j].price = ev.price
     if equipment is not None and ev.capacity_kwh > 0.0:
-        for i, step in enumerate(plan.battery):
+        for i, step in enumerate(plan):
             equipment.prices[row.number, j, ev.arrival + i] = step.kwh_value
-    for i, t in enumerate(range(ev.arrival, ev.arrival + ev.steps)):
-        before_kwh = left_kwh
-        left_kwh = left_after(battery, hours, left_kwh, plan.taken_kw[i], plan.given_kw[i])
+    for t, step in enumerate(plan, ev.arrival):
+        before_kwh, left_kwh = left_kwh, left_after(battery, step, left_kwh)
         if equipment is not None and ev.capacity_kwh > 0.0:
-            loss = battery.wear_per_kwh * plan.given_kw[i] * hours
+            loss = battery.wear_per_kwh * step.given_kw * hours
             loss -= regret.battery_worth(row, equipment, j, t, before_kwh)
             loss += regret.battery_worth(row, equipment, j, t + 1, left_kwh)
         else:
-            loss = regret.ev_term(row.site, row.evs[j], t, before_kwh, plan.taken_kw[i] * hours)
+            loss = regret.ev_term(row.site, row.evs[j], t, before_kwh, step.taken_kw * hours)
         row.steps[t].optimal_loss += loss

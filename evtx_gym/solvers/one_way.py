@@ -4,9 +4,12 @@ Under negative prices a battery earns by its losses. The solvers' convex problem
 step for that, but a real one goes one way in each. So they choose the ways here, and solve again.
 """
 
+from typing import cast
+
 import numpy as np
 
 from evtx_gym.problem.episode import GridEpisode
+from evtx_gym.problem.equipment import Batteries
 from evtx_gym.support.arrays import Array
 
 _NOTABLE_SHARE = 1e-4  # Of all that is taken. Less mixing than this is the solver's tolerance.
@@ -19,11 +22,9 @@ def is_mixed(taken_kw: Array, given_kw: Array) -> bool:
 
 def most_powers_kw(episode: GridEpisode) -> tuple[Array, Array]:
     """The most that each battery can take and give in one step. It cannot pass its whole range."""
-    assert episode.batteries is not None
-    range_kw = episode.batteries.deepest_kwh(episode.energy_kwh) / episode.step_hours
-    most_given_kw = np.fmin(
-        episode.batteries.discharge_kw, range_kw * episode.batteries.efficiency**2
-    )
+    batteries = cast(Batteries, episode.batteries)
+    range_kw = batteries.deepest_kwh(episode.energy_kwh) / episode.step_hours
+    most_given_kw = np.fmin(batteries.discharge_kw, range_kw * batteries.efficiency**2)
     return np.fmin(episode.max_kw, range_kw), most_given_kw
 
 

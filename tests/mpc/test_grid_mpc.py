@@ -91,7 +91,7 @@ def test_the_plan_agrees_with_a_general_solver():
     evs["weight"], evs["steps"] = weight, 4
     planner = Planner(site, evs, staying.ravel(), rough=True)
     planner.sweep(25)
-    planned_kw = planner.fleet.plans.taken_kw
+    planned_kw = planner.fleet.plans["taken_kw"]
     assert planned_kw == pytest.approx(best.x, abs=0.1)
     assert expected_cost(planned_kw) == pytest.approx(best.fun, rel=1e-4)
 

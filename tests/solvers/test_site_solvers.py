@@ -14,9 +14,9 @@ from scipy.optimize import linprog, minimize
 
 import baselines
 from evtx_gym import Batteries, Meter, Node, Trace, load_scenario, optimum, rollout
-from evtx_gym.solvers import oracle
-from evtx_gym.solvers.descent.battery_plan import Curves, plan_battery
-from evtx_gym.solvers.descent.inputs import BATTERY_STEP, PLANNED_EV, Plans
+from evtx_gym.solvers import descent, oracle
+from evtx_gym.solvers.descent.battery_plan import plan_battery
+from evtx_gym.solvers.descent.inputs import PLAN_STEP, PLANNED_EV, POINT
 
 RULES = ("optimum", "urgency", "peak-shaving", "droop", "random", "uncharged")
 # Means and standard errors of an independent prototype's linear program.
@@ -45,10 +45,7 @@ def test_storage_by_hand():
         assert best.cost == pytest.approx(by_hand, rel=1e-3)
 
 
-@numba.njit
-def replan(ev, hours, plan, gradient, curvature):
-    curves = Curves(np.empty((8, 4)), np.empty((ev.steps, 2), np.int64))  # So that they must grow.
-    plan_battery(ev, hours, plan, gradient, curvature, curves)
+replan = numba.njit(plan_battery.compiled.py_func, error_model="numpy")
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -81,9 +78,16 @@ def test_a_batterys_plan_agrees_with_a_general_solver(seed):
 
     limits = {"bounds": [(0, 7)] * 5 + [(0, 6)] * 5, "constraints": {"type": "ineq", "fun": room}}
     best = minimize(cost, np.zeros(2 * steps), tol=1e-12, **limits)
-    plan_kw, unused = old_kw.copy(), np.zeros(steps)
-    plan = Plans(staying, *plan_kw, unused, np.zeros(steps, BATTERY_STEP))
-    replan(ev, np.full(steps, hours), plan, slope, curvature)
+    plan, points = np.zeros(steps, PLAN_STEP), np.empty(500, POINT)
+    plan["staying"], plan["leaving"], plan["hours"] = staying, -np.diff(staying, append=0), hours
+    plan["gradient"], plan["curvature"], plan["left_kwh"] = slope, curvature, 4
+    with pytest.raises(BufferError):
+        replan(ev, plan, points[:40], np.inf)
+    for _ in range(40):  # Half of the seeds get there through narrow corridors.
+        plan["taken_kw"], plan["given_kw"] = old_kw
+        moved_kwh = replan(ev, plan, points, corridor_kwh := 0.5 if seed < 4 else np.inf)
+        assert moved_kwh <= corridor_kwh + 1e-9
+    plan_kw = np.array([plan["taken_kw"], plan["given_kw"]])
     assert room(plan_kw.ravel()).min() > -1e-9
     assert cost(plan_kw.ravel()) == pytest.approx(best.fun, abs=1e-6)
 
@@ -179,3 +183,10 @@ for attempt in range(8):
 """
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert (done.returncode, done.stdout.count("interrupted")) == (0, 8), done.stderr
+
+
+def test_the_planner_makes_room_for_curves_that_outgrow_it(monkeypatch):
+    day = load_scenario("v2g", step_hours=1).episode(0)
+    usual = optimum(day)
+    monkeypatch.setattr(descent, "_FIRST_POINTS", 8)
+    assert optimum(day).cost == pytest.approx(usual.cost, abs=1e-5 * day.penalty.sum())

@@ -18,16 +18,32 @@ PLANNED_EV = record_type(
     # While it lacks x kWh, one more kWh avoids a penalty of last_kwh_value + value_slope * x.
     columns("f8", "last_kwh_value", "value_slope"),
     columns("f8", "price"),  # A result: the dual price of a kWh in its first step.
-    columns("f8", "reach_kw"),  # About how far its power may move in the next sweep.
+    # About how far its power, and a battery's charge, may move in the next sweep.
+    columns("f8", "reach_kw", "reach_kwh"),
+    columns("f8", "moved_kw"),  # The most that its power moved when it was last planned.
+    columns("f8", "gap"),  # Without a battery, what it could still have saved at the last bound.
     columns("i8", "hides_energy"),  # If so, the sweeps leave it to `solvers.ceiling`.
+    columns("i8", "in_turn"),  # Which EV a sweep visits at this one's position.
 )
-# A battery in one step. It may take and give in shares of the step that add up to 1 at the most.
-BATTERY_STEP = record_type(
-    columns("f8", "multiplier"),  # Of that limit.
-    columns("f8", "share_price"),  # The multiplier plus its penalty term: what a whole step costs.
+# One step of an EV's stay.
+PLAN_STEP = record_type(
+    # The probability that the EV is still there, which is above 0 and never rises, and that this
+    # step is its last.
+    columns("f8", "staying", "leaving", "hours"),
+    columns("f8", "taken_kw", "given_kw"),  # The plan: its powers if it is still there.
+    columns("f8", "gradient", "curvature"),  # For a battery or a bound, copied from `Fleet.model`.
+    # The rest is for a battery. It may take and give in shares of the step that add up to 1 at the
+    # most. That limit has a multiplier, which with its penalty term is the price of a whole step.
+    columns("f8", "multiplier", "share_price"),
     columns("f8", "direction"),  # 1 if it may only take, -1 if it may only give, and else 0.
-    columns("f8", "kwh_value"),  # A result: the dual price of a kWh in it.
+    columns("f8", "left_kwh", "kwh_value"),  # What it lacks as the step starts, and its dual price.
+    columns("i4", "start", "end"),  # Where this step's curve lies in `Fleet.points`.
 )
+# A point of a battery's curve: the best powers at a state, that state, and a kWh's value there.
+POINT = record_type(columns("f8", "taken_kw", "given_kw", "left_kwh", "value"))
+# The rows of a quadratic model, as [row, step]: the cost of one more kW, how that grows with each
+# kW, and a load. Loops over such rows are vectorised, and those over records are not.
+GRADIENT, CURVATURE, LOAD_KW = range(3)
 _COPIED_FIELDS = frozenset(PLANNED_EV.names or ()) - {"price"}
 
 
@@ -47,50 +63,32 @@ class Site(NamedTuple):
     peak_from_kw: float = 0.0  # The peak that is already paid for.
 
 
-class Plans(NamedTuple):
-    """Values for each step of one EV's stay, or of all stays one after the other."""
-
-    staying: Array  # The probability that the EV is still there. It is above 0 and never rises.
-    taken_kw: Array  # What it takes if it is still there.
-    given_kw: Array
-    price_per_kw: Array  # What its load cost in the last lower bound.
-    battery: Array  # `BATTERY_STEP` records.
-
-
 class Fleet(NamedTuple):
     """The EVs and their plans."""
 
     evs: Array  # `PLANNED_EV` records.
-    plans: Plans
-    step_hours: Array  # By step of the plan.
+    plans: Array  # `PLAN_STEP` records of all stays, one after the other.
+    model: Array  # Room for the model of what one EV's load costs, and for its change of load.
+    points: Array  # `POINT` records, as room for one battery's curves.
     typical_price: float  # About what a kW is worth for one step. It scales the penalty weights.
     damping: float  # The least curvature that an EV plans against, in typical prices at max_kw.
     precision: float  # The share of its need within which an EV's plan is solved.
 
-
-@inner_kernel(inline="source")
-def plan_of(fleet: Fleet, ev: Record) -> Plans:
-    """One EV's part of the fleet's plans, as views."""
-    stay, plans = slice(ev.offset, ev.offset + ev.steps), fleet.plans
-    return Plans(
-        plans.staying[stay],
-        plans.taken_kw[stay],
-        plans.given_kw[stay],
-        plans.price_per_kw[stay],
-        plans.battery[stay],
-    )
-
-
-@inner_kernel(inline="source")
-def hours_of(fleet: Fleet, ev: Record) -> Array:
-    """The length of each step of an EV's stay."""
-    return fleet.step_hours[ev.arrival : ev.arrival + ev.steps]
+    def copy(self) -> "Fleet":
+        """The same EVs with a copy of their plans. NumPy copies bytes much faster than records."""
+        return self._replace(plans=self.plans.view(np.uint8).copy().view(PLAN_STEP))
 
 
 @inner_kernel
-def leaving(staying: Array, i: int) -> float:
-    """The probability that step i of a stay is its last."""
-    return staying[i] - (staying[i + 1] if i + 1 < len(staying) else 0.0)
+def stay_of(ev: Record) -> slice:
+    """Where an EV's stay lies in `Fleet.plans`."""
+    return slice(ev.offset, ev.offset + ev.steps)
+
+
+@inner_kernel
+def steps_of(ev: Record) -> range:
+    """The steps of an EV's stay. Unsigned indices need no check for a wrap, and so vectorise."""
+    return range(np.uint64(ev.arrival), np.uint64(ev.arrival + ev.steps))
 
 
 def planned_evs(fields: Mapping[str, Array], fairness: float) -> Array:
@@ -99,7 +97,7 @@ def planned_evs(fields: Mapping[str, Array], fairness: float) -> Array:
     for name in _COPIED_FIELDS.intersection(fields):
         evs[name] = fields[name]
     evs["weight"], evs["need_kwh"] = 1.0, fields["energy_kwh"]
-    evs["reach_kw"] = evs["max_kw"] + evs["discharge_kw"]
+    evs["reach_kw"], evs["reach_kwh"] = evs["max_kw"] + evs["discharge_kw"], np.inf
     # Fairness makes this part of the penalty quadratic. Storage values every kWh alike.
     quadratic = fields["penalty_per_kwh"] * fairness * (evs["stationary"] == 0)
     evs["last_kwh_value"] = fields["penalty_per_kwh"] - quadratic

@@ -12,7 +12,7 @@ import numpy as np
 from evtx_gym.core import aging
 from evtx_gym.core.state import PROXY, THERMAL, columns, record_type
 from evtx_gym.solvers.descent.constraints import adapted_boost
-from evtx_gym.solvers.descent.inputs import Site
+from evtx_gym.solvers.descent.inputs import CURVATURE, GRADIENT, LOAD_KW, Site
 from evtx_gym.support.arrays import Array, Record
 from evtx_gym.support.jit import inner_kernel
 
@@ -21,8 +21,9 @@ _LEAST_PU, _TINY_PU = 0.05, 1e-6
 _NEAR_KELVIN = 3.0  # So near to the limit, its whole penalty weight counts as curvature.
 _FADING = 0.8  # Further away that share fades by this factor in each sweep, lest the load swing.
 
-# A thermal node in one step.
+# A node in one step. All but the first three fields are for a thermal node.
 _HEAT = record_type(
+    columns("f8", "hours", "ambient_c", "base_kw"),
     # The steady rises at this load, and their slopes. They are kept, since powers are slow.
     columns("f8", "load_kw", "oil_rise_k", "winding_rise_k", "oil_k_per_kw", "winding_k_per_kw"),
     columns("f8", "oil_decay", "winding_decay"),  # As in `state.NODE`, for this step's length.
@@ -35,28 +36,23 @@ _HEAT = record_type(
 
 
 class NodeCosts(NamedTuple):
-    """Loads count everything at or below a node. From `base_kw` on, arrays are [node, step]."""
+    """The nodes, and the model of their costs. Loads count everything at or below a node."""
 
-    step_hours: Array
-    nodes: Array
-    price_per_kw: Array
-    ambient_c: Array
-    base_kw: Array
-    charging_kw: Array  # Expected. This and the rest are kept only for the nodes that age.
-    gradient: Array  # Per kW of charging.
-    curvature: Array
-    heat: Array
+    nodes: Array  # `state.NODE` records.
+    price_per_kw: Array  # By step.
+    models: Array  # [node, row, step], with the expected charging. Only nodes that age keep one.
+    heat: Array  # [node, step] of `_HEAT`.
 
 
 def new_node_costs(site: Site, base_kw: Array) -> NodeCosts:
     """The costs before any charging. `base_kw` is the base load at or below each node."""
     heat = np.zeros(base_kw.shape, _HEAT)
+    heat["hours"], heat["ambient_c"], heat["base_kw"] = site.step_hours, site.ambient_c, base_kw
     heat["load_kw"], heat["boost"], heat["penalty_share"] = np.nan, 1.0, 0.05
     for name in ("oil_decay", "winding_decay"):
         heat[name] = site.nodes[name][:, None] ** (site.step_hours / site.step_hours[0])
-    series = site.step_hours * site.price_per_kwh, np.array(site.ambient_c)
-    model = np.zeros(base_kw.shape), np.zeros(base_kw.shape), np.zeros(base_kw.shape)
-    return NodeCosts(site.step_hours, site.nodes, *series, base_kw, *model, heat)
+    models = np.zeros((len(site.nodes), 3, len(site.step_hours)))
+    return NodeCosts(site.nodes, site.step_hours * site.price_per_kwh, models, heat)
 
 
 @inner_kernel(inline="never")
@@ -74,59 +70,54 @@ def linearise(costs: NodeCosts, price_scale: float, brake: float, caution: float
         gradient. This is where the cost's tangent meets zero charging, which a lower bound needs.
     """
     intercept = 0.0
-    for n, node in enumerate(costs.nodes):
-        gradient, curvature = costs.gradient[n], costs.curvature[n]
+    for n in range(len(costs.nodes)):
+        node, model, heats = costs.nodes[n], costs.models[n], costs.heat[n]
         if node.aging == THERMAL:
-            intercept += _heat_forward(costs, n, price_scale * node.rated_kw / 1e4)
-            _heat_backward(costs, n, caution)
-        for t in range(len(gradient) if node.aging else 0):
+            intercept += _heat_forward(node, heats, model, price_scale * node.rated_kw / 1e4)
+            _heat_backward(node, heats, model, caution)
+        for t in range(len(heats) if node.aging else 0):
             if node.aging == PROXY:
-                load_kw = costs.base_kw[n, t] + costs.charging_kw[n, t]
-                length = costs.step_hours[t] / costs.step_hours[0]  # The proxy is a cost per step.
+                load_kw = heats[t].base_kw + model[LOAD_KW, t]
+                length = heats[t].hours / heats[0].hours  # The proxy is a cost per step.
                 intercept += length * aging.proxy_cost(node, load_kw)
-                gradient[t] = length * aging.proxy_slope(node, load_kw)
-                curvature[t] = length * _proxy_curvature(node, load_kw)
-            curvature[t] += brake / node.rated_kw
-            intercept -= gradient[t] * costs.charging_kw[n, t]
+                model[GRADIENT, t] = length * aging.proxy_slope(node, load_kw)
+                # For α < 2, this is the curvature of a parabola that lies above the cost.
+                least_kw = (_LEAST_PU if node.alpha > 2.0 else _TINY_PU) * node.rated_kw
+                away_kw, bend = max(abs(load_kw), least_kw), max(node.alpha - 1.0, 1.0)
+                model[CURVATURE, t] = length * bend * aging.proxy_slope(node, away_kw) / away_kw
+            model[CURVATURE, t] += brake / node.rated_kw
+            intercept -= model[GRADIENT, t] * model[LOAD_KW, t]
     return intercept
 
 
 @inner_kernel
-def _proxy_curvature(node: Record, load_kw: float) -> float:
-    """The second derivative. For α < 2 it is that of a parabola that lies above the cost."""
-    away_kw = max(abs(load_kw), (_LEAST_PU if node.alpha > 2.0 else _TINY_PU) * node.rated_kw)
-    return max(node.alpha - 1.0, 1.0) * aging.proxy_slope(node, away_kw) / away_kw
-
-
-@inner_kernel
-def _heat_forward(costs: NodeCosts, n: int, weight: float) -> float:
+def _heat_forward(node: Record, heats: Array, model: Array, weight: float) -> float:
     """Simulate a node's hot spot, and differentiate each step's cost by it. Returns the cost.
 
     `weight` is the penalty weight of overheating, before its boost.
     """
-    node = costs.nodes[n]
-    aging.start(node, costs.base_kw[n, 0], costs.ambient_c[0])
+    aging.start(node, heats[0].base_kw, heats[0].ambient_c)
     oil_c, winding_k = node.top_oil_c, node.winding_k
     cost = oil_reach = winding_reach = 0.0
-    for t, heat in enumerate(costs.heat[n]):
-        hours, load_kw = costs.step_hours[t], costs.base_kw[n, t] + costs.charging_kw[n, t]
+    for t in range(len(heats)):
+        heat, hours = heats[t], heats[t].hours
+        load_kw = heat.base_kw + model[LOAD_KW, t]
         if heat.load_kw != load_kw:
             heat.load_kw = load_kw
             heat.oil_rise_k, heat.winding_rise_k = aging.settled_rises(node, load_kw)
             slopes = aging.rise_slopes(node, load_kw, heat.oil_rise_k, heat.winding_rise_k)
             heat.oil_k_per_kw, heat.winding_k_per_kw = slopes
-        target_c = costs.ambient_c[t] + heat.oil_rise_k
+        target_c = heat.ambient_c + heat.oil_rise_k
         oil_c, winding_k = aging.lags_after(heat, oil_c, winding_k, target_c, heat.winding_rise_k)
         life_cost = hours * node.life_price * aging.aging_rate(node, oil_c + winding_k)
         growth = aging.aging_growth(node, oil_c + winding_k)
 
         excess_k = oil_c + winding_k - node.max_hot_spot_c
-        penalty_weight = weight * heat.boost
-        unclipped = heat.multiplier + penalty_weight * excess_k
-        multiplier = min(max(unclipped, 0.0), hours * node.overheat_price)
-        move = (multiplier - heat.multiplier) / heat.boost
-        heat.boost = adapted_boost(heat.boost, move, heat.last_move)
-        heat.multiplier, heat.last_move = multiplier, move
+        penalty_weight, before = weight * heat.boost, heat.multiplier
+        unclipped = before + penalty_weight * excess_k
+        heat.multiplier = min(max(unclipped, 0.0), hours * node.overheat_price)
+        move = (heat.multiplier - before) / heat.boost
+        heat.boost, heat.last_move = adapted_boost(heat.boost, move, heat.last_move), move
         is_near = unclipped + penalty_weight * _NEAR_KELVIN > 0.0 and node.overheat_price > 0.0
         heat.penalty_share = 1.0 if is_near else _FADING * heat.penalty_share
         cost += life_cost + heat.multiplier * excess_k
@@ -141,14 +132,13 @@ def _heat_forward(costs: NodeCosts, n: int, weight: float) -> float:
 
 
 @inner_kernel
-def _heat_backward(costs: NodeCosts, n: int, caution: float) -> None:
+def _heat_backward(node: Record, heats: Array, model: Array, caution: float) -> None:
     """Backpropagate to the loads. The curvature is the Hessian's row sum, which bounds it."""
-    node = costs.nodes[n]
     oil_price = winding_price = oil_curvature = winding_curvature = 0.0
     # Each rise's own second derivative is about its slope over the load, times this.
     bend = max(2.0 * node.oil_exponent - 1.0, node.winding_exponent - 1.0, 1.0)
-    for t in range(len(costs.ambient_c) - 1, -1, -1):
-        heat = costs.heat[n, t]
+    for t in range(len(heats) - 1, -1, -1):
+        heat = heats[t]
         oil_gain, winding_gain = 1.0 - heat.oil_decay, 1.0 - heat.winding_decay
         oil_price += heat.gradient
         winding_price += heat.gradient
@@ -156,12 +146,12 @@ def _heat_backward(costs: NodeCosts, n: int, caution: float) -> None:
         winding_curvature += heat.curvature
         oil_slope = oil_gain * heat.oil_k_per_kw
         winding_slope = winding_gain * heat.winding_k_per_kw
-        gradient = costs.gradient[n, t] = oil_price * oil_slope + winding_price * winding_slope
+        gradient = model[GRADIENT, t] = oil_price * oil_slope + winding_price * winding_slope
         away_kw = max(abs(heat.load_kw), _TINY_PU / node.per_unit)
-        least = (oil_price * oil_gain * heat.oil_rise_k + abs(gradient)) * node.per_unit**2
+        least = (oil_price * oil_gain * heat.oil_rise_k + abs(gradient)) * node.per_unit**2.0
         of_rises = max(bend * abs(gradient) / away_kw, _LEAST_PU * least)
         of_aging = oil_curvature * abs(oil_slope) + winding_curvature * abs(winding_slope)
-        costs.curvature[n, t] = of_rises + caution * of_aging
+        model[CURVATURE, t] = of_rises + caution * of_aging
         oil_price = heat.oil_price = oil_price * heat.oil_decay
         winding_price = heat.winding_price = winding_price * heat.winding_decay
         oil_curvature *= heat.oil_decay

@@ -3,198 +3,156 @@
 import numpy as np
 
 from evtx_gym.core import aging
-from evtx_gym.core.state import PROXY, THERMAL
+from evtx_gym.core.state import PROXY
 from evtx_gym.solvers.descent.battery_plan import battery_in, busy_share, left_after, most_powers_kw
 from evtx_gym.solvers.descent.constraints import (
+    BASE,
+    CAP,
     EXPORT,
     LIMITS,
+    MULTIPLIER,
     PEAK,
+    VALUE,
+    Active,
     Constraints,
-    activate_violated,
-    measure,
     violation,
 )
-from evtx_gym.solvers.descent.inputs import Fleet, Plans, hours_of, leaving, plan_of
+from evtx_gym.solvers.descent.inputs import Fleet, stay_of
 from evtx_gym.solvers.descent.node_costs import NodeCosts
 from evtx_gym.support.arrays import Array, Record
 from evtx_gym.support.jit import inner_kernel, kernel
 
-_TAKEN, _GIVEN = range(2)
 _SLACK_KW = 1e-9
-_PHASE_CUTS = 10
+_PHASE_ROUNDS = 10
 _SPARE_ROUNDS = 50  # Beside one for each step. A cut in taking can break a limit on giving.
 
 
-@kernel
-def cut_to_limits(constraints: Constraints, fleet: Fleet) -> bool:
-    """Scale down the plans of EVs with known stays until they keep every limit on load.
+def cut_to_limits(constraints: Constraints, fleet: Fleet, steps: int) -> bool:
+    """Scale down the plans until their first `steps` keep the limits, and say whether they do.
 
     It takes several rounds: a battery that took less may have less to give later, and then others
-    must take less. Returns False if the cuts did not settle.
+    must take less. The first rounds also cut to the limits on voltages and phase loads, since
+    passing those costs far more than the energy that a cut loses. An EV on one phase lifts the
+    other two, so a little may be left there. The constraints are left measured under these plans.
     """
-    shape = 2, len(constraints.parents), constraints.upper.shape[1]  # Taken or given, node, step.
-    factors, sums_kw = np.ones(shape), np.empty(shape)
-    for _ in range(_SPARE_ROUNDS + shape[2]):
-        sums_kw[:] = 0.0
-        for ev in fleet.evs:
-            _cut_plan(ev, hours_of(fleet, ev), plan_of(fleet, ev), factors, sums_kw)
-        if not _find_cuts(constraints, sums_kw, factors):
+    for done in range(_SPARE_ROUNDS + steps):
+        _hold_to_batteries(fleet.evs, fleet.plans)
+        constraints.activate(fleet)
+        if not _cut(constraints.active, fleet, steps, done < _PHASE_ROUNDS):
             return True
     return False
 
 
-@inner_kernel
-def _cut_plan(ev: Record, hours: Array, plan: Plans, factors: Array, sums_kw: Array) -> None:
-    """Scale an EV's powers, hold them to its taper and range, and add them to its node's sums."""
-    battery, left_kwh, node = battery_in(ev), ev.need_kwh, ev.node
-    for i, t in enumerate(range(ev.arrival, ev.arrival + ev.steps)):
-        taper_kw = battery.taper_kw + battery.taper_per_hour * left_kwh
-        if plan.taken_kw[i] * plan.given_kw[i] > 0.0:  # Shorten a round trip that takes too long.
-            max_kw, discharge_kw = most_powers_kw(battery, ev.max_kw, hours[i])
-            share_per_kw = 1.0 / max_kw + battery.round_trip / discharge_kw
-            trip_kw = max(busy_share(ev, hours[i], plan, i) - 1.0, 0.0) / share_per_kw
-            plan.taken_kw[i] -= trip_kw
-            plan.given_kw[i] -= trip_kw * battery.round_trip
-        taken_kw = min(plan.taken_kw[i] * factors[_TAKEN, node, t], taper_kw)
-        given_kw = plan.given_kw[i] * factors[_GIVEN, node, t]
-        left_kwh = left_after(battery, hours[i], left_kwh, taken_kw, given_kw)
-        if not 0.0 <= left_kwh <= battery.deepest_kwh:
-            taken_kw += min(left_kwh, 0.0) / hours[i]
-            given_kw -= max(left_kwh - battery.deepest_kwh, 0.0) * battery.round_trip / hours[i]
-            left_kwh = min(max(left_kwh, 0.0), battery.deepest_kwh)
-        plan.taken_kw[i], plan.given_kw[i] = max(taken_kw, 0.0), max(given_kw, 0.0)
-        sums_kw[_TAKEN, node, t] += plan.taken_kw[i]
-        sums_kw[_GIVEN, node, t] += plan.given_kw[i]
+@kernel(allocates=False)
+def _hold_to_batteries(evs: Array, plans: Array) -> None:
+    """Lower each EV's powers until they keep its taper, its range and the length of a step."""
+    for ev in evs:
+        battery, left_kwh = battery_in(ev), ev.need_kwh
+        for step in plans[stay_of(ev)]:
+            if step.taken_kw * step.given_kw > 0.0:  # Shorten a round trip that takes too long.
+                max_kw, discharge_kw = most_powers_kw(battery, ev.max_kw, step.hours)
+                share_per_kw = 1.0 / max_kw + battery.round_trip / discharge_kw
+                trip_kw = max(busy_share(step, max_kw, discharge_kw) - 1.0, 0.0) / share_per_kw
+                step.taken_kw -= trip_kw
+                step.given_kw -= trip_kw * battery.round_trip
+            step.taken_kw = min(step.taken_kw, battery.taper_kw + battery.taper_per_hour * left_kwh)
+            left_kwh = left_after(battery, step, left_kwh)
+            too_full_kwh = max(-left_kwh, 0.0)
+            too_deep_kwh = max(left_kwh - battery.deepest_kwh, 0.0)
+            step.taken_kw = max(step.taken_kw - too_full_kwh / step.hours, 0.0)
+            step.given_kw = max(step.given_kw - too_deep_kwh * battery.round_trip / step.hours, 0.0)
+            left_kwh += too_full_kwh - too_deep_kwh
 
 
-@inner_kernel
-def _find_cuts(constraints: Constraints, sums_kw: Array, factors: Array) -> bool:
-    """Write the factors that take each node's EVs within all limits. Returns whether any cuts."""
-    parents, steps, any_cut = constraints.parents, sums_kw.shape[2], False
-    factors[:] = 1.0
-    for n in range(len(parents) - 1, -1, -1):
+@kernel(allocates=False)
+def _cut(active: Active, fleet: Fleet, steps: int, with_phases: bool) -> bool:
+    """From the leaves up, scale down the EVs that violate a constraint. Returns whether any did.
+
+    Where a multiplier is at its cap, the violation is worth its price, and nothing is cut.
+    """
+    any_cut, cells = False, active.cells
+    # As [side, step]: the sums of the EVs that lower and raise a value, and then their factors.
+    sums = factors = fleet.model
+    for constraint in active.listed[::-1]:
+        c, weights, is_cut = constraint.index, active.weights[constraint.index], False
+        if c < LIMITS or (constraint.kind and not with_phases):
+            continue
         for t in range(steps):
-            net_kw = sums_kw[_TAKEN, n, t] - sums_kw[_GIVEN, n, t]
-            excess_kw = violation(constraints, LIMITS + n, t, net_kw)
-            if excess_kw > _SLACK_KW:
-                any_cut = True
-                way = _TAKEN if net_kw > 0.0 else _GIVEN
-                factors[way, n, t] = 1.0 - excess_kw / sums_kw[way, n, t]
-            for way in range(2 if n else 0):
-                sums_kw[way, parents[n], t] += sums_kw[way, n, t] * factors[way, n, t]
-    for n in range(1, len(parents)):  # An EV is cut by every node above it too.
+            sums[0, t] = sums[1, t] = 0.0
+        for ev in fleet.evs:
+            weight = ev.weight * weights[ev.node, ev.phase]
+            for i in range(min(ev.steps, steps - ev.arrival) if weight else 0):
+                step = fleet.plans[ev.offset + i]
+                added = weight * step.staying * (step.taken_kw - step.given_kw)
+                sums[int(added > 0.0), ev.arrival + i] += added
         for t in range(steps):
-            for way in range(2):
-                factors[way, n, t] *= factors[way, parents[n], t]
+            value = sums[0, t] + sums[1, t]
+            excess, side, factor = violation(cells, c, t, value), int(value > 0.0), 1.0
+            if excess > _SLACK_KW and abs(cells[MULTIPLIER, c, t]) < cells[CAP, c, t]:
+                factor, is_cut = max(1.0 - excess / abs(sums[side, t]), 0.0), True
+            factors[side, t], factors[1 - side, t] = factor, 1.0
+        for ev in fleet.evs:
+            weight = weights[ev.node, ev.phase] * is_cut
+            for i in range(min(ev.steps, steps - ev.arrival) if weight else 0):
+                step = fleet.plans[ev.offset + i]
+                factor = factors[int(weight * (step.taken_kw - step.given_kw) > 0), ev.arrival + i]
+                step.taken_kw, step.given_kw = factor * step.taken_kw, factor * step.given_kw
+        any_cut |= is_cut
     return any_cut
 
 
-@kernel
-def cut_to_phase_limits(constraints: Constraints, fleet: Fleet, steps: int) -> None:
-    """Scale down, in the first `steps`, the EVs that push a voltage or phase load too far.
-
-    Passing these limits costs far more than the energy that a cut loses. Where the multiplier is at
-    its cap, passing is worth its price, and nothing is cut. An EV on one phase lifts the other two,
-    so a cut can call for more, and the last round may leave a little. It leaves the constraints'
-    values at these plans, until the next activation measures them again.
-    """
-    values, first = constraints.value, LIMITS + len(constraints.parents)
-    for _ in range(_PHASE_CUTS):
-        activate_violated(constraints, fleet, 0.0, False)
-        factors = np.ones((len(fleet.evs), steps))
-        for position, c in enumerate(constraints.active[: constraints.active_count[0]]):
-            for t in range(steps if c >= first else 0):
-                excess = violation(constraints, c, t, values[c, t])
-                if (
-                    excess > 0.0
-                    and abs(constraints.multiplier[c, t]) < constraints.max_multiplier[c, t]
-                ):
-                    weights, sign = constraints.weights[position], np.sign(values[c, t])
-                    _share_cut(fleet, weights, sign, t, excess, factors[:, t])
-        if not factors.size or factors.min() > 1.0 - 1e-6:
-            return
-        for j, ev in enumerate(fleet.evs):
-            plan = plan_of(fleet, ev)
-            for i in range(min(ev.steps, steps - ev.arrival)):
-                plan.taken_kw[i] *= factors[j, ev.arrival + i]
-                plan.given_kw[i] *= factors[j, ev.arrival + i]
-
-
-@inner_kernel(allocates=True)
-def _share_cut(
-    fleet: Fleet, weights: Array, sign: float, t: int, excess: float, factors: Array
-) -> None:
-    """Lower the factors of the EVs that add to an excess with this sign, until it would be gone."""
-    pushes, plans = np.zeros(len(fleet.evs)), fleet.plans
-    for j, ev in enumerate(fleet.evs):
-        if ev.arrival <= t < ev.arrival + ev.steps:
-            at = ev.offset + t - ev.arrival
-            net_kw = ev.weight * plans.staying[at] * (plans.taken_kw[at] - plans.given_kw[at])
-            pushes[j] = max(sign * weights[ev.node, ev.phase] * net_kw, 0.0)
-    factor = max(1.0 - excess / pushes.sum(), 0.0)
-    for j, push in enumerate(pushes):
-        factors[j] = min(factors[j], factor if push > 0.0 else 1.0)
-
-
-@inner_kernel(inline="never")
-def plan_cost(ev: Record, hours: Array, plan: Plans, price_per_kw: Array) -> float:
-    """An EV's expected shortfall penalty and wear, and its expected bill at these prices."""
+@inner_kernel
+def own_cost(ev: Record, plan: Array) -> float:
+    """An EV's expected shortfall penalty and wear."""
     battery, left_kwh, cost = battery_in(ev), ev.need_kwh, 0.0
-    for i in range(ev.steps):
-        taken_kw, given_kw = plan.taken_kw[i], plan.given_kw[i]
-        left_kwh = left_after(battery, hours[i], left_kwh, taken_kw, given_kw)
-        bill = price_per_kw[i] * (taken_kw - given_kw) + hours[i] * battery.wear_per_kwh * given_kw
+    for step in plan:
+        left_kwh = left_after(battery, step, left_kwh)
         penalty = (ev.last_kwh_value + 0.5 * ev.value_slope * left_kwh) * left_kwh
-        cost += plan.staying[i] * bill + leaving(plan.staying, i) * penalty
+        wear = step.hours * battery.wear_per_kwh * step.given_kw
+        cost += step.staying * wear + step.leaving * penalty
     # Storage pays only for what it has lost since the start.
     return cost - ev.stationary * ev.last_kwh_value * ev.need_kwh
 
 
-@kernel
+@kernel(allocates=False)
 def true_cost(
-    costs: NodeCosts,
-    constraints: Constraints,
-    fleet: Fleet,
-    excess_price: float,
-    values: Array,
-    step_costs: Array,
+    costs: NodeCosts, active: Active, fleet: Fleet, excess_price: float, step_costs: Array
 ) -> float:
-    """The cost of a fleet's plans in steps of one length, with the expected load on the network.
+    """Write the network's cost under a fleet's expected load, and return the EVs' own costs.
 
     Args:
-        costs: The nodes' costs. Their model is not used.
-        constraints: Violating a soft one costs its price, which is its `max_multiplier`.
-        fleet: EVs with `hides_energy` add their load. `solvers.ceiling` adds their own costs.
+        costs: The nodes' costs, in steps of one length. Their model is not used.
+        active: The constraints, measured under this fleet. A node's limit has its charging.
+        fleet: `solvers.ceiling` adds the own costs of the EVs with `hides_energy`.
         excess_price: The price of violating a hard limit, per kW and step.
-        values: Receives the constraints' values, as [constraint, step].
-        step_costs: Receives each step's cost, without the EVs' own costs.
+        step_costs: Receives the network's cost in each step.
     """
-    measure(constraints, fleet, values)
-    charging_kw = values[LIMITS:]  # As [node, step]: the value of a node's limit is its charging.
-    prices = constraints.max_multiplier
-    peak_kw = base_peak_kw = constraints.peak_from_kw
-    for t, base_kw in enumerate(costs.base_kw[0]):
+    cells, values, steps = active.cells, active.cells[VALUE], costs.heat[0]
+    peak_kw = base_peak_kw = active.peak_from_kw
+    for t in range(len(steps)):
         # The meter bills only what charging adds to the base load's peak and export.
-        rise_kw = max(base_kw + charging_kw[0, t] - peak_kw, 0.0)
+        base_kw, charging_kw = cells[BASE, LIMITS, t], values[LIMITS, t]
+        rise_kw = max(base_kw + charging_kw - peak_kw, 0.0)
         base_rise_kw = max(base_kw - base_peak_kw, 0.0)
         peak_kw, base_peak_kw = peak_kw + rise_kw, base_peak_kw + base_rise_kw
-        meter = prices[PEAK, t] * (rise_kw - base_rise_kw) + prices[EXPORT, t] * min(base_kw, 0.0)
-        step_costs[t] = costs.price_per_kw[t] * charging_kw[0, t] + meter
+        meter = cells[CAP, PEAK, t] * (rise_kw - base_rise_kw)
+        meter += cells[CAP, EXPORT, t] * min(base_kw, 0.0)
+        step_costs[t] = costs.price_per_kw[t] * charging_kw + meter
     for c in range(PEAK + 1, len(values)):  # The peak is billed once, above, and not in each step.
-        for t, price in enumerate(prices[c]):
-            excess = violation(constraints, c, t, values[c, t])
+        for t in range(len(steps)):
+            price, excess = cells[CAP, c, t], violation(cells, c, t, values[c, t])
             step_costs[t] += excess * (price if price < np.inf else excess_price)
-    for n, node in enumerate(costs.nodes):
+    for n in range(len(costs.nodes)):
+        node = costs.nodes[n]
         start_heat = node.top_oil_c, node.winding_k
-        for t, ambient_c in enumerate(costs.ambient_c):
-            load_kw = costs.base_kw[n, t] + charging_kw[n, t]
+        for t in range(len(steps) if node.aging else 0):
+            load_kw = cells[BASE, LIMITS + n, t] + values[LIMITS + n, t]
             if node.aging == PROXY:
                 step_costs[t] += aging.proxy_cost(node, load_kw)
-            elif node.aging == THERMAL:
-                step_costs[t] += aging.heat_up(node, load_kw, ambient_c, costs.step_hours[t])[0]
+            else:
+                step_costs[t] += aging.heat_up(node, load_kw, steps[t].ambient_c, steps[t].hours)[0]
         node.top_oil_c, node.winding_k = start_heat
-    cost, no_prices = step_costs.sum(), np.zeros(len(step_costs))
+    cost = 0.0
     for ev in fleet.evs:
-        if not ev.hides_energy:
-            cost += plan_cost(ev, hours_of(fleet, ev), plan_of(fleet, ev), no_prices)
+        cost += 0.0 if ev.hides_energy else own_cost(ev, fleet.plans[stay_of(ev)])
     return cost

@@ -3,267 +3,280 @@
 import numpy as np
 
 from evtx_gym.solvers.descent.battery_plan import (
+    battery_in,
     busy_share,
-    new_curves,
+    most_powers_kw,
     plan_battery,
-    price_busy_shares,
+    price_busy_share,
     write_kwh_values,
 )
 from evtx_gym.solvers.descent.constraints import (
-    Constraints,
-    activate_violated,
+    VALUE,
+    Active,
     add_penalty_terms,
-    add_scaled,
     update_multipliers,
 )
-from evtx_gym.solvers.descent.inputs import Fleet, Plans, hours_of, leaving, plan_of
+from evtx_gym.solvers.descent.inputs import CURVATURE, GRADIENT, LOAD_KW, Fleet, stay_of, steps_of
 from evtx_gym.solvers.descent.node_costs import NodeCosts, linearise
-from evtx_gym.solvers.descent.schedules import plan_cost
+from evtx_gym.solvers.descent.schedules import own_cost
 from evtx_gym.support.arrays import Array, Record
-from evtx_gym.support.jit import inner_kernel, kernel
+from evtx_gym.support.jit import by_reference, inner_kernel, kernel
 
-# A factor on all penalty weights. Most days are solved at 1. The rest need a slow rise, or lower
-# weights before it.
-_PENALTY_SCALES = np.concatenate([[1, 1, 1], np.geomspace(1, 100, 20), np.geomspace(1e-3, 1e3, 27)])
-_SWEEPS_PER_SCALE = 100
-_SWEEPS_PER_ACTIVATION, _SWEEPS_PER_PRUNING = 5, 20
 # The oil's lag smooths fast changes of load, so the bound on curvature is far too high for those.
 # As in Chebyshev iteration, a cycle of long and short steps converges much faster than safe ones.
 # The first steps are safe ones, and so are all that follow a while without convergence.
 _CAUTIONS = np.array([1.0] * 5 + [0.15, 0.9, 0.3, 0.6, 0.9] * 9 + [0.7])
 _BOOSTED_SWEEPS = 300  # While the constraints' boosts keep changing, the plans may never settle.
 _REACH_PER_MOVE, _REACH_FADING = 2.0, 0.9
+_CORRIDOR_FADING, _LEAST_CORRIDOR = 0.4, 2e-3  # The second is a share of a battery's range.
+SWEEPS_PER_CHECK = 10  # The last of them visits every EV, and writes the batteries' dual prices.
 # A cool transformer's gradient says nothing of a hot one's, so extra curvature brakes the first
 # sweeps. The first one loads a transformer with under half of its rating.
 _BRAKE, _BRAKE_FADING = 4.0, 0.7
 _AT_ONCE = 1e3  # At this scale, a base load that overheats takes the multiplier to its cap.
+_NO_PENALTY = 1e-100  # A scale of 0 would give NaN at an infinite bound.
 _NEWTON_STEPS = 80
 
 
-@kernel
+@kernel(allocates=False)
 def run_sweeps(
-    costs: NodeCosts, constraints: Constraints, fleet: Fleet, first: int, end: int
+    fleet: Fleet, costs: NodeCosts, active: Active, first: int, end: int, scale: float, skip: float
 ) -> float:
     """Run the sweeps with the numbers from `first` to before `end`.
 
     A sweep gives each EV in turn its best plan against the quadratic model of the network's cost,
-    and then updates the multipliers and the model.
+    and then updates the multipliers and the model. `scale` multiplies all penalty weights. Most
+    sweeps skip the EVs whose last move was under `skip` times the mean move.
 
     Returns:
         The linearised Lagrangian at zero charging, which is the network's part of the lower bound.
     """
-    steps, intercept, order = len(costs.price_per_kw), 0.0, np.arange(len(fleet.evs))
-    scratch, curves = np.empty((3, steps)), new_curves(steps)
+    costs, active, fleet = by_reference(costs), by_reference(active), by_reference(fleet)
+    intercept, evs = 0.0, fleet.evs
     if first == 0:
-        _mark_use(costs, fleet)
+        _prepare(costs, fleet)
         linearise(costs, _AT_ONCE * fleet.typical_price, 0.0, 1.0)
         linearise(costs, fleet.typical_price, _BRAKE * fleet.typical_price, 1.0)
     for sweep in range(first, end):
-        scale = penalty_scale(sweep)
-        if sweep < _SWEEPS_PER_ACTIVATION or sweep % _SWEEPS_PER_ACTIVATION == 0:
-            prune = sweep % _SWEEPS_PER_PRUNING == 0
-            activate_violated(constraints, fleet, costs.nodes[0].rated_kw, prune)
-        _shuffle(order, sweep)
-        for j in order:
-            ev = fleet.evs[j]
-            if ev.hides_energy:
+        _shuffle(evs, sweep)
+        is_full, settled_kw = (sweep + 1) % SWEEPS_PER_CHECK == 0, 0.0
+        for ev in evs:
+            settled_kw += 0.0 if is_full else skip * ev.moved_kw / len(evs)
+        for turn in evs:
+            ev = evs[turn.in_turn]
+            if ev.hides_energy or ev.moved_kw < settled_kw:
                 continue
-            plan, hours = plan_of(fleet, ev), hours_of(fleet, ev)
-            gradient, curvature = scratch[0, : ev.steps], scratch[1, : ev.steps]
-            change_kw, moved_kw = scratch[2, : ev.steps], 0.0
-            model_node_costs(costs, ev, gradient, curvature)
-            add_penalty_terms(constraints, ev, scale, gradient, curvature)
-            for i in range(ev.steps):
-                change_kw[i] = plan.given_kw[i] - plan.taken_kw[i]
-                curvature[i] *= ev.weight
+            plan, model = fleet.plans[stay_of(ev)], fleet.model
+            write_model(costs, active, ev, scale, model)
             if ev.capacity_kwh > 0.0:
-                for i in range(ev.steps):
-                    # Taking and giving would each make the whole move, so both are halved.
-                    ways = 2.0 if plan.taken_kw[i] * plan.given_kw[i] > 0.0 else 1.0
-                    curvature[i] *= plan.staying[i] * ways
-                price_busy_shares(ev, hours, plan, gradient, curvature)
-                curves = plan_battery(ev, hours, plan, gradient, curvature, curves)
-                if sweep == end - 1:
-                    write_kwh_values(ev, hours, plan, curves)
+                _replan_battery(ev, plan, model, fleet.points)
+                if is_full:
+                    write_kwh_values(ev, plan, fleet.points)
             else:
-                _plan_by_price(fleet, ev, plan, gradient, curvature)
-            for i in range(ev.steps):
-                change_kw[i] += plan.taken_kw[i] - plan.given_kw[i]
-                moved_kw = max(moved_kw, abs(change_kw[i]))
-                change_kw[i] *= ev.weight * plan.staying[i]
+                _plan_by_price(fleet, ev, plan)
+            moved_kw = 0.0
+            for t in steps_of(ev):
+                step = plan[t - np.uint64(ev.arrival)]
+                change_kw = step.taken_kw - step.given_kw - model[LOAD_KW, t]
+                moved_kw = max(moved_kw, abs(change_kw))
+                model[LOAD_KW, t] = ev.weight * step.staying * change_kw
             reach_kw = max(_REACH_PER_MOVE * moved_kw, _REACH_FADING * ev.reach_kw)
-            ev.reach_kw = min(reach_kw, ev.max_kw + ev.discharge_kw)
-            add_load(costs, constraints, ev, change_kw)
+            ev.moved_kw, ev.reach_kw = moved_kw, min(reach_kw, ev.max_kw + ev.discharge_kw)
+            add_load(costs, active, ev, model)
         brake = _BRAKE * _BRAKE_FADING ** (sweep + 1.0) * fleet.typical_price
         caution = _CAUTIONS[min(sweep, len(_CAUTIONS) - 1)]
-        intercept = update_multipliers(constraints, scale, sweep < _BOOSTED_SWEEPS)
+        intercept = update_multipliers(active, scale, sweep < _BOOSTED_SWEEPS)
         intercept += linearise(costs, scale * fleet.typical_price, brake, caution)
     return intercept
 
 
 @inner_kernel
-def _shuffle(order: Array, seed: int) -> None:
-    """A Fisher-Yates shuffle. In a fixed order, the EVs need about half as many sweeps again."""
-    for last in range(len(order)):
-        seed = (seed * 1103515245 + 12345) % 2**31
-        other = (seed >> 8) % (last + 1)
-        order[last], order[other] = order[other], order[last]
-
-
-@inner_kernel
-def penalty_scale(sweep: int) -> float:
-    """The factor on all penalty weights in this sweep."""
-    return _PENALTY_SCALES[sweep // _SWEEPS_PER_SCALE % len(_PENALTY_SCALES)]
-
-
-@inner_kernel
-def _mark_use(costs: NodeCosts, fleet: Fleet) -> None:
-    """Mark the nodes and steps whose load an EV can change. The others add no curvature."""
+def _prepare(costs: NodeCosts, fleet: Fleet) -> None:
+    """Fill in the plans' `hours` and `leaving`, and mark the loads that an EV can change."""
     for ev in fleet.evs:
-        n = ev.node
-        while n >= 0:
-            for heat in costs.heat[n, ev.arrival : ev.arrival + ev.steps]:
-                heat.in_use = 1.0
-            n = costs.nodes[n].parent
+        later = 0.0
+        for i in range(ev.steps - 1, -1, -1):
+            step = fleet.plans[ev.offset + i]
+            step.hours, step.leaving = costs.heat[0, ev.arrival + i].hours, step.staying - later
+            later, n = step.staying, ev.node
+            while n >= 0 and not costs.heat[n, ev.arrival + i].in_use:
+                costs.heat[n, ev.arrival + i].in_use, n = 1.0, costs.nodes[n].parent
 
 
 @inner_kernel
-def model_node_costs(costs: NodeCosts, ev: Record, gradient: Array, curvature: Array) -> None:
-    """Write the gradient and curvature of the bill and of all aging by an EV's load, by step."""
-    stay, n = slice(ev.arrival, ev.arrival + ev.steps), ev.node
-    for i, price in enumerate(costs.price_per_kw[stay]):
-        gradient[i], curvature[i] = price, 0.0
+def _shuffle(evs: Array, seed: int) -> None:
+    """A Fisher-Yates shuffle. In a fixed order, the EVs need about half as many sweeps again."""
+    for last in range(len(evs)):
+        seed = (seed * 1103515245 + 12345) & 0x7FFFFFFF
+        other = evs[(seed >> 8) % (last + 1)]
+        evs[last].in_turn, other.in_turn = other.in_turn, last
+
+
+@inner_kernel
+def write_model(costs: NodeCosts, active: Active, ev: Record, scale: float, model: Array) -> None:
+    """Write the gradient and curvature of the augmented Lagrangian by an EV's load, by step."""
+    n, models, price_per_kw = ev.node, costs.models, costs.price_per_kw
+    for t in steps_of(ev):
+        model[GRADIENT, t], model[CURVATURE, t] = price_per_kw[t], 0.0
     while n >= 0:
         if costs.nodes[n].aging:
-            add_scaled(gradient, 1.0, costs.gradient[n, stay])
-            add_scaled(curvature, 1.0, costs.curvature[n, stay])
+            for t in steps_of(ev):
+                model[GRADIENT, t] += models[n, GRADIENT, t]
+                model[CURVATURE, t] += models[n, CURVATURE, t]
         n = costs.nodes[n].parent
+    add_penalty_terms(active, ev, scale, model)
 
 
 @inner_kernel
-def add_load(costs: NodeCosts, constraints: Constraints, ev: Record, change_kw: Array) -> None:
-    """Change the expected load at an EV's place, and move the gradients along their curvatures."""
-    stay, n = slice(ev.arrival, None), ev.node
+def add_load(costs: NodeCosts, active: Active, ev: Record, model: Array) -> None:
+    """Add a model's load to the expected load at an EV's place, and move the gradients with it."""
+    n, models, cells = ev.node, costs.models, active.cells
     while n >= 0:
         if costs.nodes[n].aging:
-            add_scaled(costs.charging_kw[n, stay], 1.0, change_kw)
-            gradient, curvature = costs.gradient[n, stay], costs.curvature[n, stay]
-            for i in range(len(change_kw)):
-                gradient[i] += curvature[i] * change_kw[i]
+            for t in steps_of(ev):
+                models[n, LOAD_KW, t] += model[LOAD_KW, t]
+                models[n, GRADIENT, t] += models[n, CURVATURE, t] * model[LOAD_KW, t]
         n = costs.nodes[n].parent
-    for position, c in enumerate(constraints.active[: constraints.active_count[0]]):
-        weight = constraints.weights[position, ev.node, ev.phase]
-        add_scaled(constraints.value[c, stay], weight, change_kw)
+    for constraint in active.listed:
+        c, weight = constraint.index, active.weights[constraint.index, ev.node, ev.phase]
+        if weight != 0.0:
+            for t in steps_of(ev):
+                cells[VALUE, c, t] += weight * model[LOAD_KW, t]
 
 
 @inner_kernel
-def _plan_by_price(
-    fleet: Fleet, ev: Record, plan: Plans, gradient: Array, curvature: Array
-) -> None:
-    """Give an EV without a battery its best plan against the quadratic model.
+def _replan_battery(ev: Record, plan: Array, model: Array, points: Array) -> None:
+    """Give a battery its best plan against the model, whose load becomes the old plan."""
+    battery = battery_in(ev)
+    for t in steps_of(ev):
+        step = plan[t - np.uint64(ev.arrival)]
+        step.gradient, model[LOAD_KW, t] = model[GRADIENT, t], step.taken_kw - step.given_kw
+        # Taking and giving would each make the whole move, so both are halved.
+        ways = 2.0 if step.taken_kw * step.given_kw > 0.0 else 1.0
+        step.curvature = model[CURVATURE, t] * ev.weight * step.staying * ways
+        if battery.discharge_kw > 0.0:
+            price_busy_share(battery, ev.max_kw, step)
+    moved_kwh = plan_battery(ev, plan, points, ev.reach_kwh)
+    faded_kwh = _CORRIDOR_FADING * min(ev.reach_kwh, battery.deepest_kwh)
+    least_kwh = max(faded_kwh, _LEAST_CORRIDOR * battery.deepest_kwh)
+    ev.reach_kwh = max(_REACH_PER_MOVE * moved_kwh, least_kwh)
+
+
+@inner_kernel
+def _plan_by_price(fleet: Fleet, ev: Record, plan: Array) -> None:
+    """Give an EV without a battery its best plan against the model, as in `_replan_battery`.
 
     The dual price of a kWh decides such a plan, which is several times faster than the dynamic
     program. At a price p, step i takes `free_kw[i] + p * kw_per_price[i]`, clipped to its range.
-    These two overwrite `gradient` and `curvature`.
     """
-    hours, free_kw, kw_per_price = hours_of(fleet, ev), gradient, curvature
-    least_curvature = fleet.damping * fleet.typical_price / ev.max_kw
-    if plan.staying[-1] < 1.0:  # Damp where it may leave, or errors in the price would explode.
-        for i in range(ev.steps - 1):
-            hazard = 1.0 - plan.staying[i + 1] / plan.staying[i]
-            curvature[i] += hours[i] * hours[i] * ev.value_slope * hazard
-    for i in range(ev.steps):
-        step_size = 1.0 / ((curvature[i] + least_curvature) * plan.staying[i])
-        free_kw[i] = plan.taken_kw[i] - gradient[i] * plan.staying[i] * step_size
-        kw_per_price[i] = hours[i] * step_size
-    _find_price(fleet, ev, plan, free_kw, kw_per_price)
+    least_curvature, weight = fleet.damping * fleet.typical_price / ev.max_kw, ev.weight
+    gradient, curvature = fleet.model[GRADIENT][ev.arrival :], fleet.model[CURVATURE][ev.arrival :]
+    free_kw, kw_per_price, old_kw = gradient, curvature, fleet.model[LOAD_KW][ev.arrival :]
+    for i in range(len(plan)):
+        step = plan[i]
+        stiffness = (weight * curvature[i] + least_curvature) * step.staying
+        if 0.0 < step.leaving < step.staying:  # Damp where it may leave, or errors would explode.
+            stiffness += step.hours * step.hours * ev.value_slope * step.leaving
+        step_size, old_kw[i] = 1.0 / stiffness, step.taken_kw
+        free_kw[i] = step.taken_kw - gradient[i] * step.staying * step_size
+        kw_per_price[i] = step.hours * step_size
+    _find_price(ev, plan, free_kw, kw_per_price, fleet.precision)
 
 
 @inner_kernel
-def _find_price(fleet: Fleet, ev: Record, plan: Plans, free_kw: Array, kw_per_price: Array) -> None:
+def _find_price(
+    ev: Record, plan: Array, free_kw: Array, kw_per_price: Array, precision: float
+) -> None:
     """Find `ev.price` by Newton's method, guarded by bisection, and leave the plan at that price.
 
     A kWh helps at every later departure, so each possible departure that passes takes its part off
     the price. The right price is used up by the last departure, or else just fills the EV.
     """
-    hours, tolerance_kwh = hours_of(fleet, ev), fleet.precision * ev.need_kwh
+    tolerance_kwh = precision * ev.need_kwh
     first_kwh_value = ev.last_kwh_value + ev.value_slope * ev.need_kwh
-    most_kw = min(ev.max_kw, ev.need_kwh / hours[0])
+    most_kw = min(ev.max_kw, ev.need_kwh / plan[0].hours)
     low, high = -np.inf, first_kwh_value
     for _ in range(_NEWTON_STEPS):
         price, short_kwh = ev.price, ev.need_kwh
         price_slope, supply_slope = 1.0, 0.0  # Their derivatives by `ev.price`.
-        for i in range(len(free_kw)):
+        for i in range(len(plan)):
+            step = plan[i]
             wanted_kw = free_kw[i] + price * kw_per_price[i]
-            taken_kw = plan.taken_kw[i] = min(max(wanted_kw, 0.0), most_kw)
-            short_kwh -= taken_kw * hours[i]
-            supply_slope += price_slope * kw_per_price[i] * hours[i] * (taken_kw == wanted_kw)
-            leaves = leaving(plan.staying, i)
-            if leaves > 0.0:
-                price -= leaves * (ev.last_kwh_value + ev.value_slope * short_kwh)
-                price_slope += leaves * ev.value_slope * supply_slope
-        step = -price / price_slope
+            taken_kw = step.taken_kw = min(max(wanted_kw, 0.0), most_kw)
+            short_kwh -= taken_kw * step.hours
+            supply_slope += price_slope * kw_per_price[i] * step.hours * (taken_kw == wanted_kw)
+            if step.leaving > 0.0:
+                price -= step.leaving * (ev.last_kwh_value + ev.value_slope * short_kwh)
+                price_slope += step.leaving * ev.value_slope * supply_slope
+        move = -price / price_slope
         if abs(short_kwh) > tolerance_kwh:
-            step = min(step, short_kwh / supply_slope)
+            move = min(move, short_kwh / supply_slope)
         elif price <= 0.0:
             return
-        is_used_up = abs(price) <= 0.01 * fleet.precision * first_kwh_value
-        if is_used_up and abs(step) * supply_slope <= tolerance_kwh and short_kwh >= 0.0:
+        is_used_up = abs(price) <= 0.01 * precision * first_kwh_value
+        if is_used_up and abs(move) * supply_slope <= tolerance_kwh and short_kwh >= 0.0:
             return
-        low, high = (ev.price, high) if step > 0.0 else (low, ev.price)
-        if low < ev.price + step <= high and step != 0.0:
-            ev.price += step
+        low, high = (ev.price, high) if move > 0.0 else (low, ev.price)
+        if low < ev.price + move <= high and move != 0.0:
+            ev.price += move
             continue
         if low == -np.inf:  # Bisection needs a price at which no step takes anything.
             low = high
-            for i in range(len(free_kw)):
+            for i in range(len(plan)):
                 low = min(low, -free_kw[i] / kw_per_price[i])
         if high - low <= 4e-16 * max(abs(low), abs(high)):
             return
         ev.price = 0.5 * (low + high)
 
 
-@kernel
-def least_ev_costs(costs: NodeCosts, constraints: Constraints, fleet: Fleet) -> float:
-    """The EVs' part of the lower bound: what each must pay at least at the linearised prices.
-
-    It writes those prices to the plans, and adds nothing for the EVs that hide their energy.
-    """
-    steps, total = len(costs.price_per_kw), 0.0
-    taken_kw, given_kw, no_curvature, unused = np.zeros((4, steps))
-    curves = new_curves(steps)
+@kernel(allocates=False)
+def write_prices(fleet: Fleet, costs: NodeCosts, active: Active) -> None:
+    """Write the gradient of the Lagrangian by each EV's load into its plan."""
+    costs, active, fleet = by_reference(costs), by_reference(active), by_reference(fleet)
     for ev in fleet.evs:
-        plan, stay = plan_of(fleet, ev), slice(ev.arrival, ev.arrival + ev.steps)
-        price_per_kw, hours = plan.price_per_kw, hours_of(fleet, ev)
-        model_node_costs(costs, ev, price_per_kw, unused)
-        for position, c in enumerate(constraints.active[: constraints.active_count[0]]):
-            weight = constraints.weights[position, ev.node, ev.phase]
-            add_scaled(price_per_kw, weight, constraints.multiplier[c, stay])
-        if ev.capacity_kwh > 0.0:
-            best = Plans(plan.staying, taken_kw, given_kw, price_per_kw, plan.battery)
-            curves = plan_battery(ev, hours, best, price_per_kw, no_curvature, curves)
-            total += plan_cost(ev, hours, best, price_per_kw)
-            for i, step in enumerate(plan.battery):
-                if step.share_price > 0.0:
-                    spare = 1.0 - busy_share(ev, hours[i], best, i)
-                    total -= plan.staying[i] * step.share_price * spare
-        elif not ev.hides_energy:
-            total += plan_cost(ev, hours, plan, price_per_kw) - _duality_gap(ev, hours, plan)
+        write_model(costs, active, ev, _NO_PENALTY, fleet.model)
+        for t, step in enumerate(fleet.plans[stay_of(ev)], ev.arrival):
+            step.gradient, step.curvature = fleet.model[GRADIENT, t], 0.0
+
+
+@kernel(allocates=False)
+def least_ev_costs(fleet: Fleet, plans: Array, is_exact: bool) -> float:
+    """The EVs' part of the lower bound: what each must pay at least at the prices `gradient`.
+
+    A battery's plan is overwritten with its best one, and with `is_exact` every plan is. Otherwise
+    an EV without a battery gets a faster bound. Those that hide their energy add nothing.
+    """
+    total = 0.0
+    for ev in fleet.evs:
+        plan, ev.gap = plans[stay_of(ev)], 0.0
+        if ev.hides_energy:
+            continue
+        if is_exact or ev.capacity_kwh > 0.0:
+            plan_battery(ev, plan, fleet.points, np.inf)
+        else:
+            ev.gap = _duality_gap(ev, plan)
+        total += own_cost(ev, plan) - ev.gap
+        for step in plan:
+            total += step.staying * step.gradient * (step.taken_kw - step.given_kw)
+            if step.share_price > 0.0:
+                max_kw, discharge_kw = most_powers_kw(battery_in(ev), ev.max_kw, step.hours)
+                spare = 1.0 - busy_share(step, max_kw, discharge_kw)
+                total -= step.staying * step.share_price * spare
     return total
 
 
 @inner_kernel
-def _duality_gap(ev: Record, hours: Array, plan: Plans) -> float:
-    """The most that an EV without a battery could save by another plan at `plan.price_per_kw`.
+def _duality_gap(ev: Record, plan: Array) -> float:
+    """The most that an EV without a battery could save by another plan at the prices `gradient`.
 
     Its penalty is replaced by the tangent at the present plan, and its need is priced by
     `ev.price`. Each step can then choose its power alone.
     """
     gap, price, short_kwh = 0.0, ev.price, ev.need_kwh
-    most_kw = min(ev.max_kw, ev.need_kwh / hours[0])
-    for i in range(ev.steps):
-        reduced_cost = plan.staying[i] * plan.price_per_kw[i] - price * hours[i]
-        gap += reduced_cost * plan.taken_kw[i] - min(reduced_cost, 0.0) * most_kw
-        short_kwh -= plan.taken_kw[i] * hours[i]
-        price -= leaving(plan.staying, i) * (ev.last_kwh_value + ev.value_slope * short_kwh)
+    most_kw = min(ev.max_kw, ev.need_kwh / plan[0].hours)
+    for step in plan:
+        reduced_cost = step.staying * step.gradient - price * step.hours
+        gap += reduced_cost * step.taken_kw - min(reduced_cost, 0.0) * most_kw
+        short_kwh -= step.taken_kw * step.hours
+        price -= step.leaving * (ev.last_kwh_value + ev.value_slope * short_kwh)
     return gap + max(price, 0.0) * ev.need_kwh - price * short_kwh

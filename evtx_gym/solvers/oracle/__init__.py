@@ -70,17 +70,17 @@ def solve_within(episode: GridEpisode, gap: float, binding: Array | None = None)
         return OracleSolution(idle.power_kw, idle.cost, idle.cost)
     model = build_model(episode)
     cost = network_cost(model, episode) + model.unmet_cost + model.battery_cost
-    phases = PhaseCosts(model, episode) if episode.phases else None
-    if phases and binding is not None:
-        phases.add(binding)
-    model.cost = pyo.Objective(expr=cost + (phases.cost if phases else 0.0))
-    trace, bound = _cutting_planes(episode, model, partial(_cost, model), gap, phases)
+    if episode.phases:
+        model.phases = PhaseCosts(model, episode, binding)
+        cost += model.phases.cost
+    model.cost = pyo.Objective(expr=cost)
+    trace, bound = _cutting_planes(episode, model, partial(_cost, model), gap)
     taken_kw, given_kw = _values(episode, model.power_kw), _values(episode, model.given_kw)
     if one_way.is_mixed(taken_kw, given_kw):
         directions = one_way.choose_directions(episode, taken_kw, given_kw)
         for j, t in model.givers:
             (model.given_kw if directions[j, t] > 0 else model.power_kw)[j, t].setub(0.0)
-        trace, _ = _cutting_planes(episode, model, partial(_cost, model), gap, phases)
+        trace, _ = _cutting_planes(episode, model, partial(_cost, model), gap)
     return OracleSolution(trace.power_kw, trace.cost, min(bound, trace.cost))
 
 
@@ -120,11 +120,7 @@ def aging_blind_schedule(episode: GridEpisode) -> NDArray[np.float64]:
 
 
 def _cutting_planes(
-    episode: GridEpisode,
-    model: Any,
-    cost_of: Callable[[Trace], float],
-    relative_gap: float,
-    phases: PhaseCosts | None = None,
+    episode: GridEpisode, model: Any, cost_of: Callable[[Trace], float], relative_gap: float
 ) -> tuple[Trace, float]:
     """Solve, and add tangents where the solution lies, until its true cost meets the bound."""
     solver, pieces = _solver(), model.pieces
@@ -142,8 +138,8 @@ def _cutting_planes(
         if cost - bound <= allowed_gap:
             return trace, bound
         before = len(model.rules)
-        if phases:
-            phases.add_violated(trace.power_kw)
+        if model.phases:
+            model.phases.add_violated(trace.power_kw)
         for piece in pieces:
             point = pyo.value(piece.argument)
             slack = 0.1 * allowed_gap / len(pieces) if piece.is_cost else _SLACK_KELVIN

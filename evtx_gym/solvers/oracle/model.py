@@ -72,7 +72,7 @@ def build_model(episode: GridEpisode) -> Any:
     least_kw = -np.clip(episode.limit_kw[:, None] + base_kw, 0, discharge_kw.sum())
 
     model = pyo.ConcreteModel()
-    model.present, model.base_kw, model.pieces = present, base_kw, []
+    model.present, model.base_kw, model.pieces, model.phases = present, base_kw, [], None
     model.rules, model.amounts = pyo.ConstraintList(), pyo.VarList(bounds=(0, None))
     pairs = [(j, t) for j, stay in enumerate(stays) for t in stay]
     model.power_kw = pyo.Var(pairs, bounds=lambda _, j, t: (0, float(episode.max_kw[j])))
@@ -224,33 +224,34 @@ class PhaseCosts:
     """The cost of voltages and phase loads past their limits, as the variable `cost`.
 
     There are too many limits to state them all, so each is added once a schedule violates it.
-    Arrays are [load or drop, phase, node, step].
+    Those that `binding` marks with their sign are added at once. Arrays are
+    [load or drop, phase, node, step].
     """
 
-    def __init__(self, model: Any, episode: GridEpisode) -> None:
+    def __init__(self, model: Any, episode: GridEpisode, binding: Array | None) -> None:
         self._model, self._episode, phases = model, episode, phases_of(episode)
         self.cost = model.amounts.add()
         self._costs: list[Any] = []
         idle = PhaseLoads(episode, np.zeros((len(episode.arrival), episode.steps)))
-        self._low, self._high = np.array([idle.load_room_kw, idle.drop_room]).transpose(
-            1, 0, 3, 2, 4
-        )
+        rooms = np.array([idle.load_room_kw, idle.drop_room])
+        self._low, self._high = rooms.transpose(1, 0, 3, 2, 4)
         self._prices = np.array([phases.overload_price, PRICE_PER_DROP * phases.voltage_price])
         self._has_low, self._has_high = np.zeros((2, *self._low.shape), bool)
         self._weights = cache(partial(_phase_weights, episode))
+        if binding is not None:
+            self._add(binding)
 
     def add_violated(self, power_kw: Array) -> None:
         """Add the limits that a schedule violates by most in each step."""
         loads = PhaseLoads(self._episode, power_kw)
         values = np.array([loads.charging_kw, loads.charging_drop]).swapaxes(1, 2)
-        excess = (values - np.clip(values, self._low, self._high)) * self._prices[
-            :, None, None, None
-        ]
+        excess = values - np.clip(values, self._low, self._high)
+        excess *= self._prices[:, None, None, None]
         excess[np.where(excess > 0, self._has_high, self._has_low)] = 0.0
         worst = np.sort(abs(excess), axis=2)[:, :, -_NODES_PER_ROUND:][:, :, :1]
-        self.add(np.sign(excess) * (abs(excess) >= np.maximum(worst, _DUST)))
+        self._add(np.sign(excess) * (abs(excess) >= np.maximum(worst, _DUST)))
 
-    def add(self, signs: Array) -> None:
+    def _add(self, signs: Array) -> None:
         """Add the upper limits where `signs` is 1, and the lower ones where it is -1."""
         model, hours = self._model, self._episode.step_hours
         for is_drop, p, n, t in np.argwhere(signs).tolist():
