@@ -3,7 +3,6 @@
 A variant has other limits, drivers or chargers. `with_count` then gives it any number of EVs.
 """
 
-import heapq
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -42,7 +41,7 @@ _MOST_FAIRNESS = 0.75  # At 1, the last kWh of a charge is worth nothing at any 
 
 @dataclass(frozen=True)
 class Case:
-    """One agent on one variant of the scenario."""
+    """One agent on one variant of the scenario. A case that two tables share is played once."""
 
     agent: Contender
     scenario: DescribedScenario
@@ -51,13 +50,6 @@ class Case:
     def keeps_limit(self) -> bool:
         """Whether the agent's requests are cut to the site's limits."""
         return not traits(self.agent.make(self.scenario)).ignores_limit
-
-    def __eq__(self, other: Any) -> bool:
-        """Compare agents by name, so that a case which two tables share is played once."""
-        return self.scenario is other.scenario and self.agent.name == other.agent.name
-
-    def __hash__(self) -> int:
-        return hash((self.agent.name, self.scenario))
 
 
 # The answer's table. A cell is keyed by its row, a control or an agent, and by its column, a kind
@@ -104,11 +96,8 @@ def by_control(
     cells: Cells = {("no control", column): [Case(uncontrolled, scenario)] for column in _KNOWLEDGE}
     for control, real in _controls(scenario, limits, fixed_kw).items():
         truthful = changed(real, evs=_TRUTHFUL)
-        by_column = (
-            [Case(rule, real) for rule in rules],
-            [Case(rule, real if rule.name in _IGNORE_STATEMENTS else truthful) for rule in rules],
-            [Case(optimum, truthful)],
-        )
+        told = [Case(rule, real if rule.name in _IGNORE_STATEMENTS else truthful) for rule in rules]
+        by_column = [Case(rule, real) for rule in rules], told, [Case(optimum, truthful)]
         cells |= {(control, c): cases for c, cases in zip(_KNOWLEDGE, by_column, strict=True)}
     return cells
 
@@ -242,12 +231,10 @@ def usual_counts(scenario: DescribedScenario, last_days: int = 0) -> list[float]
 
     With `last_days`, the mean is over only that many days at the file's end.
     """
-    arrivals = _arrivals(scenario)
-    counts = [0.0] * len(scenario.places)
+    counts = [(place.evs.count or 0.0) if place.evs else 0.0 for place in scenario.places]
     for index, place in enumerate(scenario.places):
-        if place.evs:
-            count = place.evs.count
-            counts[index] = arrivals[index][-last_days:].mean() if count is None else count
+        if place.evs and place.evs.count is None:
+            counts[index] = _arrivals(scenario)[index][-last_days:].mean()
     return counts if any(counts) else [float(place.evs is not None) for place in scenario.places]
 
 
@@ -260,13 +247,9 @@ def _arrivals(scenario: DescribedScenario) -> dict[int, Array]:
 
 def apportioned(weights: list[float], total: int) -> list[int]:
     """Split a total by Sainte-Laguë's method, in which no share falls as the total grows."""
-    counts = [0] * len(weights)
-    claims = sorted((-weight, node) for node, weight in enumerate(weights))
-    for _ in range(total):
-        _, node = claims[0]
-        counts[node] += 1
-        heapq.heapreplace(claims, (-weights[node] / (2 * counts[node] + 1), node))
-    return counts
+    quotients = np.divide.outer(weights, 2 * np.arange(total) + 1)  # As [share, EV].
+    largest = np.argsort(-quotients, axis=None, kind="stable")[:total]
+    return np.bincount(largest // max(total, 1), minlength=len(weights)).tolist()
 
 
 def _built(fields: Fields) -> DescribedScenario:

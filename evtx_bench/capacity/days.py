@@ -14,7 +14,7 @@ from scipy.special import stdtrit
 
 from evtx_bench.capacity.outcome import Outcome
 from evtx_bench.report.run_folder import describe
-from evtx_bench.scoring.measures import Columns
+from evtx_bench.scoring.measures import Columns, joined
 from evtx_gym.scenarios.periods import Site
 from evtx_gym.scenarios.scenario import DescribedScenario, WritableScenario
 from evtx_gym.scenarios.seeds import FIRST_TRAINING_SEED
@@ -105,14 +105,11 @@ class Days:
 
         It is a ratio estimator with Student's t, in which each date of arrival is one sample.
         """
-        stays = scenario.recorded.stays.values() if scenario.recorded else ()
-        tables = [
-            pd.DataFrame({"kwh": evs["energy_kwh"], "date": dates})
-            for evs, dates in (node_stays.by_date(scenario.step_hours) for node_stays in stays)
-        ]
-        if not tables:
+        if not (scenario.recorded and scenario.recorded.stays):
             return 0.0
-        sessions = pd.concat(tables)
+        by_node = [stays.by_date(scenario.step_hours) for stays in scenario.recorded.stays.values()]
+        tables = ({"kwh": evs["energy_kwh"], "date": dates} for evs, dates in by_node)
+        sessions = pd.DataFrame(joined(tables))
         if self.held_out:
             sessions = sessions[sessions["date"].isin(self.dates)]
         residuals = sessions.assign(kwh=sessions["kwh"] - sessions["kwh"].mean())

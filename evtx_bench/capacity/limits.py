@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -102,16 +103,13 @@ def _parse_bound(measure: str, text: str) -> float | None:
     if text.strip().lower() in ("off", "none"):
         return None
     least, most = RANGES.get(measure, (0, math.inf))
-    try:
-        bound = float(text)
-    except ValueError:
-        bound = math.nan
-    if not (least <= bound <= most and math.isfinite(bound)):
-        prefix = "" if measure in VOLTAGES else "min_" if measure == DELIVERED else "max_"
-        option = (prefix + measure).replace("_", "-")
-        wanted = "a number, 0 or more" if most == math.inf else f"a share from {least} to {most}"
-        raise InputError(f"--{option} cannot be {text!r}. Give {wanted}, or 'off'.")
-    return bound
+    with suppress(ValueError):
+        if least <= (bound := float(text)) <= most and math.isfinite(bound):
+            return bound
+    prefix = "" if measure in VOLTAGES else "min_" if measure == DELIVERED else "max_"
+    option = (prefix + measure).replace("_", "-")
+    wanted = "a number, 0 or more" if most == math.inf else f"a share from {least} to {most}"
+    raise InputError(f"--{option} cannot be {text!r}. Give {wanted}, or 'off'.")
 
 
 def has_voltage(scenario: DescribedScenario) -> bool:

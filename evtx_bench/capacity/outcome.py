@@ -184,9 +184,8 @@ def measure_days(trace: Trace, days: int, nodes: Sequence[Node]) -> Columns:
     `nodes` have the limits that count. The trace's own may be lower, for the agent to aim at.
     """
     episode, day_steps = trace.episode, trace.episode.steps // days
-    judged = trace
-    if episode.nodes != nodes:
-        judged = replace(trace, episode=replace(episode, nodes=nodes))
+    is_lowered = episode.nodes != nodes
+    judged = replace(trace, episode=replace(episode, nodes=nodes)) if is_lowered else trace
     measures = measure(judged, day_steps=day_steps)
     aging_rate = measures.nodes["life_lost_hours"] / (day_steps * episode.step_hours)
     columns = {
@@ -200,8 +199,7 @@ def measure_days(trace: Trace, days: int, nodes: Sequence[Node]) -> Columns:
         voltage_pu = judged.ac_voltage_pu.reshape(len(nodes), 3, days, day_steps)
         lowest_pu = np.fmin.reduce(voltage_pu, axis=(1, 3)).T
         # A step without a solution counts as 0, at the node that the linear model has lowest.
-        unsolved = np.flatnonzero(~judged.ac_flow.solved)
-        if len(unsolved):
+        if len(unsolved := np.flatnonzero(~judged.ac_flow.solved)):
             weakest = judged.voltage_pu[..., unsolved].min(axis=1).argmin(axis=0)
             lowest_pu[unsolved // day_steps, weakest] = 0.0
         columns |= {LOW_VOLTAGE: lowest_pu, HIGH_VOLTAGE: np.fmax.reduce(voltage_pu, axis=(1, 3)).T}

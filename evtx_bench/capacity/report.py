@@ -1,7 +1,7 @@
 """A study's CSV files, and the tables and figures of its report. The prose is in the template."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,9 +21,9 @@ from evtx_bench.capacity.limits import (
     has_voltage,
 )
 from evtx_bench.capacity.outcome import CSV_COLUMNS
-from evtx_bench.capacity.study import Finding, Study
+from evtx_bench.capacity.study import MARGIN_UNITS, Finding, Study
 from evtx_bench.report.agents import agent_colors
-from evtx_bench.report.figures import LIMIT_LINE, PLAIN_NUMBERS, new_axes
+from evtx_bench.report.figures import LIMIT_LINE, new_figure
 from evtx_bench.report.metrics import METRICS
 from evtx_bench.report.page import publish
 from evtx_bench.report.run_folder import RESULTS, RunFolder
@@ -31,19 +31,14 @@ from evtx_gym.rendering.style import INK, shortened, styled
 from evtx_gym.scenarios.periods import Site
 
 # Each measure's entry in the catalogue of metrics, which labels it in tables and figures.
-_METRICS = {
-    "peak_kw": METRICS["peak_kw"],
-    AGING: METRICS["aging_rate"],
-    HOT_SPOT: METRICS["peak_hot_spot_c"],
-    OVERLOAD: METRICS["overload_kw"],
-    DELIVERED: METRICS["delivered_share"],
-    LOW_VOLTAGE: METRICS["lowest_voltage_pu"],
-    HIGH_VOLTAGE: METRICS["highest_voltage_pu"],
-}
+_METRICS = {measure: METRICS[measure] for measure in ("peak_kw", AGING, OVERLOAD)}
+_METRICS |= {HOT_SPOT: METRICS["peak_hot_spot_c"], DELIVERED: METRICS["delivered_share"]}
+_METRICS |= {LOW_VOLTAGE: METRICS["lowest_voltage_pu"], HIGH_VOLTAGE: METRICS["highest_voltage_pu"]}
 _RECENT_DAYS = 28  # The template calls them the last four weeks.
 _BAR_COLORS = ("#0072B2", "#88CCEE", "#CCCCCC")
 
 
+@styled()
 def write_results(
     folder: RunFolder, study: Study, as_written: Sequence[Case], side_by_side: Cells
 ) -> None:
@@ -107,6 +102,11 @@ def _cell_rows(cells: Cells, findings: Mapping[Case, Finding]) -> pd.DataFrame:
 def _finding_row(finding: Finding) -> dict[str, Any]:
     """Give a finding's columns of capacity.csv, and then those of the report's tables."""
     found, outcome = finding.capacity, finding.passing
+    text = f"{found} ({found.low} to {found.high})" if finding.has_interval else str(found)
+    if finding.by_median_day:
+        text = f"{found} (median day {max(finding.by_median_day.evs, 0)})"
+    # Each kind of safety margin is shown for the node at which it is widest.
+    margins = zip(finding.margins.max(axis=1), MARGIN_UNITS.values(), strict=True)
     return {
         "agent": finding.case.agent.name,
         "evs_per_day": max(found.evs, 0),
@@ -120,9 +120,9 @@ def _finding_row(finding: Finding) -> dict[str, Any]:
         "days": finding.search.day_count,
         "by_median_day": max((finding.by_median_day or found).evs, 0),
         "finding": finding,
-        "EVs a day": finding.count_text,
+        "EVs a day": text,
         "With one EV more": finding.cause_text,
-        "Safety margin": finding.margin_text,
+        "Safety margin": ", ".join(f"{size:.2g} {unit}" for size, unit in margins if size) or None,
         **{metric.key: outcome.value(measure) for measure, metric in _METRICS.items()},
         "worst_day_share": outcome.by_day(DELIVERED).min(),
     }
@@ -139,11 +139,10 @@ def _day_rows(finding: Finding) -> pd.DataFrame:
     return pd.concat(tables)
 
 
-@styled()
 def _bar_figure(best: pd.DataFrame, counts: pd.DataFrame) -> Figure:
     """Draw a bar with its interval for each row of `best`, laid out as the table `counts` is."""
     height, columns = 1 / (counts.shape[1] + 0.7), counts.columns
-    axes = new_axes(0.9 + 0.2 * len(counts) / height)
+    figure, (axes,) = new_figure(0.9 + 0.2 * len(counts) / height)
     for place, column in enumerate(columns):
         rows = best[best["column"] == column]
         ys = np.arange(len(rows)) + (place - (len(columns) - 1) / 2) * height
@@ -155,14 +154,14 @@ def _bar_figure(best: pd.DataFrame, counts: pd.DataFrame) -> Figure:
     axes.set(xlabel="EVs a day", xlim=(0, None), ylim=(len(counts) - 0.5, -0.5))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     if len(columns) > 1:
-        axes.figure.legend(loc="outside lower center", ncols=3)
-    return cast(Figure, axes.figure)
+        figure.legend(loc="outside lower center", ncols=3)
+    return figure
 
 
-@styled()
 def curve_figure(limit: Limit, by_agent: Mapping[str, Finding]) -> Figure:
     """Draw a measure against the count: for each agent a line, a band, and a ring at its answer."""
-    axes, colors, measure = new_axes(), agent_colors(by_agent), limit.measure
+    figure, (axes,) = new_figure()
+    colors, measure = agent_colors(by_agent), limit.measure
     for position, (agent, finding) in enumerate(by_agent.items()):
         curve, color = finding.search.curves().set_index("evs_per_day"), colors[agent]
         if measure == LOW_VOLTAGE:  # 0 is no voltage, but an AC flow without a solution.
@@ -178,10 +177,10 @@ def curve_figure(limit: Limit, by_agent: Mapping[str, Finding]) -> Figure:
         axes.axhline(limit.bound, label="limit", **LIMIT_LINE)
     if measure == AGING:
         axes.set_yscale("log")
-        axes.yaxis.set(major_formatter=PLAIN_NUMBERS, minor_formatter=NullFormatter())
+        axes.yaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     metric = _METRICS[measure]
     axes.set(xlabel="EVs a day", ylabel=f"{metric.label} ({metric.unit.replace('%', 'share')})")
     axes.grid()
-    axes.figure.legend(loc="outside lower center", ncols=3)
-    return cast(Figure, axes.figure)
+    figure.legend(loc="outside lower center", ncols=3)
+    return figure

@@ -167,19 +167,16 @@ class Search:
             self._samples_by_count[count] = np.array(samples)
         return self._samples_by_count[count]
 
-    def _excess_curves(self) -> tuple[Array, Array]:
-        """Return the counts played, and the worst excess up to each as [limit, count, sample]."""
-        counts = sorted(self.outcomes)
-        samples = np.stack([self._samples(count) for count in counts], axis=1)
-        excess = [limit.excess(values) for limit, values in zip(self.limits, samples, strict=True)]
-        return np.array(counts), np.maximum.accumulate(np.nan_to_num(excess, nan=-1.0), axis=1)
-
     def _crossings_by_limit(self) -> Array:
         """Interpolate the count at which each limit breaks, as [limit, sample].
 
         It is -1 if the base load alone breaks the limit, and infinite if no count does.
         """
-        counts, excess = self._excess_curves()
+        counts = np.array(sorted(self.outcomes))
+        samples = np.stack([self._samples(count) for count in counts], axis=1)
+        by_limit = [limit.excess(row) for limit, row in zip(self.limits, samples, strict=True)]
+        # The worst excess up to each count, as [limit, count, sample].
+        excess = np.maximum.accumulate(np.nan_to_num(by_limit, nan=-1.0), axis=1)
         passing = (excess <= 0).sum(axis=1)
         last_good, first_bad = np.maximum(passing - 1, 0), np.minimum(passing, len(counts) - 1)
         before = np.take_along_axis(excess, last_good[:, None], axis=1)[:, 0]

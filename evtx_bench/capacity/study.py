@@ -4,7 +4,6 @@ import itertools
 import math
 import sys
 import warnings
-from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -32,7 +31,7 @@ from evtx_bench.report.run_folder import UNFINISHED, RunFolder
 from evtx_bench.scoring.contenders import Contender, contender
 from evtx_bench.scoring.measures import Columns, hot_spot_limits_c, joined
 from evtx_bench.scoring.parallel import Workers
-from evtx_bench.scoring.progress import progress_bar
+from evtx_bench.scoring.progress import Advance, progress_bar
 from evtx_gym import Node, ThermalAging
 from evtx_gym.envs.rollouts import rollouts
 from evtx_gym.scenarios.scenario import DescribedScenario, WritableScenario
@@ -41,9 +40,9 @@ from evtx_gym.support.arrays import Array
 
 _MOST_SWEEPS = 100  # Of the optimum's descent. Twice as many served about 0.01% more energy.
 _BATCH_VALUES, _VALUES_PER_NODE, _SHARES_OF_A_USERS_AGENT = 20_000_000, 8, 4
-_HALF_A_SEARCH = 5  # Trials. The progress bar goes by it.
+_HALF_A_SEARCH = 5  # Counts played. The progress bar goes by it.
 _GROWTH_FROM_A_GUESS = 1.4
-_MARGIN_UNITS = {HOT_SPOT: "K", OVERLOAD: "kW", LOW_VOLTAGE: "pu", HIGH_VOLTAGE: "pu"}
+MARGIN_UNITS = {HOT_SPOT: "K", OVERLOAD: "kW", LOW_VOLTAGE: "pu", HIGH_VOLTAGE: "pu"}
 # The factors on an overshoot by which a margin widens in each round. They grow, since a limit that
 # is lowered only a little may still lie above all that the agent asks for.
 _CORRECTIONS = (1.2, 3.0, 9.0)
@@ -61,7 +60,7 @@ class Finding:
         capacity: The answer.
         by_median_day: The answer by the median day, where a worst day binds on a site with voltage.
         margins: How far under the limits the agent aims at its capacity, as
-            [`_MARGIN_UNITS`, node].
+            [`MARGIN_UNITS`, node].
     """
 
     case: Case
@@ -93,20 +92,6 @@ class Finding:
         found, has_days = self.capacity, self.search.day_count > 1
         return has_days and found.evs >= 0 and bool(found.binding) and not found.at_most
 
-    @property
-    def margin_text(self) -> str | None:
-        """How far under the limits the agent must aim, at the node where that is furthest."""
-        largest = zip(self.margins.max(axis=1), _MARGIN_UNITS.values(), strict=True)
-        return ", ".join(f"{margin:.2g} {unit}" for margin, unit in largest if margin) or None
-
-    @property
-    def count_text(self) -> str:
-        """The count with its interval, or with the count by the median day."""
-        found = self.capacity
-        if self.by_median_day:
-            return f"{found} (median day {max(self.by_median_day.evs, 0)})"
-        return f"{found} ({found.low} to {found.high})" if self.has_interval else str(found)
-
 
 @dataclass
 class Study:
@@ -136,7 +121,8 @@ class Study:
     def __post_init__(self) -> None:
         self.findings: dict[Case, Finding] = {}
         self._trial_numbers = itertools.count()
-        self._on_trial: Callable[[str], None] = lambda _remark: None
+        self._to_search: set[Case] = set()  # Those that the progress bar counts.
+        self._advance: Advance = lambda _done, _remark="": None
         self.homes = len(self.scenario.street.home_node) if self.scenario.street else 0
         case = Case(contender("uncharged", "uncharged"), self.scenario)
         days = Days.of(self.scenario, self.seeds, self.max_evs)
@@ -150,24 +136,13 @@ class Study:
             others: Cases to find in any event.
             races: Whether to drop a cell's later cases if they fail at one EV past its best.
         """
-        searched = {
-            *others,
-            *(c for cases in cells.values() for c in cases[: 1 if races else None]),
-        }
-        trials: Counter[int] = Counter()  # By how many of those searches had ended.
-
-        def show(remark: str) -> None:
-            ended = len(searched & self.findings.keys())
-            trials[ended] += 1
-            advance(ended + trials[ended] / (trials[ended] + _HALF_A_SEARCH), remark)
-
-        with progress_bar("Searching", len(searched)) as advance:
-            self._on_trial = show
+        self._to_search.update(others, *(cases[:1] if races else cases for cases in cells.values()))
+        with progress_bar("Searching", len(self._to_search)) as self._advance:
             best_in_row: dict[str, int] = {}
             for (row, _), (leader, *rivals) in cells.items():
                 best = self.find(leader, best_in_row.get(row))
                 for rival in rivals:
-                    best = max(best, self.find(rival, best, races and rival not in searched))
+                    best = max(best, self.find(rival, best, rival not in self._to_search))
                 best_in_row[row] = best
             for case in others:
                 self.find(case)
@@ -187,6 +162,9 @@ class Study:
         margins = {0: _no_margins(case.scenario)}
 
         def play(count: int) -> Outcome:
+            share = len(margins) / (len(margins) + _HALF_A_SEARCH)
+            ended = len(self._to_search & self.findings.keys())
+            self._advance(ended + share, f"{case.agent.name} with {count} EVs")
             # It starts from the margins that sufficed for fewer EVs.
             first_margins = margins[max(n for n in margins if n < count)]
             outcome, margins[count] = self._within_limits(case, count, days, first_margins)
@@ -249,20 +227,19 @@ class Study:
                 steers = np.abs(values - limit.bound) < _MOST_VOLTAGE_ERROR_PU
             else:
                 continue
-            row = list(_MARGIN_UNITS).index(limit.measure)
+            row = list(MARGIN_UNITS).index(limit.measure)
             past_bound = worse_sign(limit.measure) * (limit.leveled(values) - limit.bound)
             overshoots[row] = np.fmax(past_bound, 0) * steers
         return overshoots
 
     def _trial(self, case: Case, count: int, days: Days, margins: Array) -> Outcome:
         """Return the outcome of a trial: the one that an interrupted run kept, or a new one."""
-        self._on_trial(f"{case.agent.name} with {count} EVs")
         # A run asks for the same trials in the same order each time, so their number names them.
         name = f"{UNFINISHED}{next(self._trial_numbers)}.npz"
         if self.folder and self.folder.has_kept(name):
             return days.outcome(self.folder.kept(name, "days"))
         tasks = dict(enumerate(_batches(case, count, days, margins, self.pool.count)))
-        batches = dict(self.pool.run(tasks))
+        batches = dict(self.pool.run(tasks, None if count else "Playing the base load"))
         columns = joined([day for number in tasks for day in batches[number]])
         if self.folder:
             self.folder.keep(name, {"days": columns})
@@ -270,7 +247,7 @@ class Study:
 
 
 def _no_margins(scenario: DescribedScenario) -> Array:
-    return np.zeros((len(_MARGIN_UNITS), len(scenario.nodes)))
+    return np.zeros((len(MARGIN_UNITS), len(scenario.nodes)))
 
 
 def _batches(

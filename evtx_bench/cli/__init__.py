@@ -10,7 +10,7 @@ from typing import Any
 
 import typer
 
-from evtx_bench.cli import bench, fit, inspect, replay, studies, train
+from evtx_bench.cli import bench, fit, inspect, studies, train
 from evtx_bench.installation import check_baselines
 
 app = typer.Typer(
@@ -20,16 +20,9 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (
-    bench.bench,
-    train.train,
-    studies.paper,
-    inspect.inspect,
-    fit.fit,
-    replay.replay,
-    studies.capacity,
-    studies.gif,
-):
+_FOR_RESEARCH = (bench.bench, train.train, studies.paper, studies.gif)
+_FOR_A_SITE = (inspect.inspect, fit.fit, studies.replay, studies.capacity)
+for command in (*_FOR_RESEARCH, *_FOR_A_SITE):
     # Left to itself, the list of commands cuts a summary to one line.
     summary = (command.__doc__ or "").partition("\n")[0]
     settings = fit.TAKES_HINTS if command is fit.fit else None

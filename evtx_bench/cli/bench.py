@@ -12,22 +12,16 @@ from evtx_bench.cli.options import (
     Out,
     Overwrite,
     Resume,
+    Vary,
 )
 
 _SCENARIO_HELP = f"{SCENARIO_HELP} Repeat for more. [default: S3]"
-_AGENT_HELP = (
-    f"{AGENT_HELP} A folder of seeds counts as one method. 'all' is every baseline that fits. "
-    "Repeat for more; urgency is added. [default: optimum, mpc, llf, proportional, uncontrolled]"
-)
+_AGENT_HELP = f"""{AGENT_HELP} A folder of seeds counts as one method. 'all' is every baseline that
+fits. Repeat for more; urgency is added. [default: optimum, mpc, llf, proportional, uncontrolled]"""
 _DAYS_HELP = "Recorded days in place of seeds: FROM:TO with both included, or a list of dates."
 _CEILING_HELP = "Also bound what an agent can score if it must go by what synthetic drivers state."
 _SPLIT_HELP = "With 'validation', seeds name episodes that are kept for tuning."
 _CONSTRAINT_HELP = "Score against a budget on 'life', or on the energy past the 'limits'."
-_VARY_HELP = (
-    "A field of the scenario and values to try, such as aging.life_price=1,3,10 or ev_scale=1,2. "
-    "Repeat it for every combination."
-)
-Vary = Annotated[list[str] | None, typer.Option(help=_VARY_HELP, metavar="FIELD=A,B")]
 
 
 def bench(
@@ -47,6 +41,7 @@ def bench(
 ) -> None:
     """Compare agents on the same seeded episodes."""
     from evtx_bench.report.run_folder import RunFolder
+    from evtx_bench.scoring.comparison import load_options
     from evtx_bench.scoring.options import parse_vary
     from evtx_bench.scoring.seed_lists import episode_seeds, parse_seeds
     from evtx_bench.studies.bench import run_bench
@@ -57,14 +52,7 @@ def bench(
     if ceiling and constraint:
         raise InputError("The ceiling is not known under a constraint. Leave one of them out.")
     folder = RunFolder("bench", context.obj, out, overwrite, resume)
-    run_bench(
-        scenario or ["S3"],
-        agent or [],
-        episode_seeds(parse_seeds("0:30" if seeds is None else seeds), split),
-        folder,
-        jobs,
-        days=days,
-        ceiling=ceiling,
-        vary=parse_vary(vary or []),
-        constraint=constraint,
-    )
+    chosen_seeds = episode_seeds(parse_seeds("0:30" if seeds is None else seeds), split)
+    episodes = chosen_seeds if days is None else days
+    options = load_options(scenario or ["S3"], parse_vary(vary or []))
+    run_bench(options, agent or [], episodes, folder, jobs, ceiling, constraint)

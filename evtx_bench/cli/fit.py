@@ -1,5 +1,6 @@
 """`evtx-gym fit`: learn a site's drivers from its charging export."""
 
+from itertools import chain
 from pathlib import Path
 from typing import Annotated
 
@@ -25,9 +26,9 @@ def fit(
     from evtx_gym.scenarios.recorded.fitted import FittedSessions
     from evtx_gym.support.files import write_atomically
 
-    words = [
-        word for argument in context.args for word in argument.split("=", argument[:2] == "--")
-    ]
+    # A hint is `--name value` or `--name=value`.
+    pieces = (word.split("=", 1) if word.startswith("--") else [word] for word in context.args)
+    words = list(chain(*pieces))
     names, values = words[::2], words[1::2]
     if len(names) != len(values) or not all(name.startswith("--") for name in names):
         raise InputError(f"Hints are pairs such as --energy-unit Wh, not {' '.join(words)!r}.")

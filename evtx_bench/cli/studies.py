@@ -1,12 +1,24 @@
-"""The commands `capacity`, `paper` and `gif`."""
+"""The commands `replay`, `capacity`, `paper` and `gif`."""
 
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from evtx_bench.cli.options import AGENT_HELP, SCENARIO_HELP, Jobs, Out, Overwrite, Resume, Seeds
+from evtx_bench.cli.options import (
+    AGENT_HELP,
+    SCENARIO_HELP,
+    SEEDS_HELP,
+    Jobs,
+    Out,
+    Overwrite,
+    Resume,
+    Vary,
+)
 
+_REPLAYED_HELP = f"{AGENT_HELP} Repeat for more. [default: uncontrolled, mpc]"
+_DATES_HELP = "Dates such as 2024-03-01:2024-03-31, both included. [default: all of the files']"
+_STARTS_HELP = "How often one stay's charging may start. [default: no cap]"
 _AGENTS_HELP = f"""{AGENT_HELP} Repeat for more. Naming agents leaves out the side-by-side of a
 single transformer. [default: uncontrolled, llf]"""
 _CONTROLLER_HELP = """An agent to share out the charging in the side-by-side. Repeat for more; the
@@ -15,6 +27,36 @@ _FIXED_KW_HELP = """The fixed limit of the side-by-side. [default: max_kw; 1.2 t
 scenario with thermal aging allows 1.5 times or more]"""
 _OWN_HOT_SPOT = "aging.max_hot_spot_c, or else 140"
 _DAYS_HELP = "The days to draw, such as 0:100 or 3,7. [default: 0:100; with voltage, 0:40]"
+
+
+def replay(
+    context: typer.Context,
+    scenario: Annotated[str, typer.Option(help=SCENARIO_HELP)],
+    agent: Annotated[list[str] | None, typer.Option(help=_REPLAYED_HELP)] = None,
+    days: Annotated[str | None, typer.Option(help=_DATES_HELP, metavar="FROM:TO")] = None,
+    ev_scale: Annotated[float, typer.Option(help="A factor on the number of EVs.")] = 1.0,
+    load_scale: Annotated[float, typer.Option(help="A factor on the base load.")] = 1.0,
+    max_starts: Annotated[int | None, typer.Option(help=_STARTS_HELP)] = None,
+    vary: Vary = None,
+    out: Out = None,
+    jobs: Jobs = "1",
+    resume: Resume = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Play a site's files from end to end, with heat and cars carried over from day to day.
+
+    Each agent runs in the controller that a real site would use. --jobs plays agents side by side.
+    """
+    from evtx_bench.replay import run_replay
+    from evtx_bench.replay.playing import Plan
+    from evtx_bench.report.run_folder import RunFolder
+    from evtx_bench.scoring.comparison import load_options
+    from evtx_bench.scoring.options import parse_vary
+
+    folder = RunFolder("replay", context.obj, out, overwrite, resume)
+    options, dates = load_options([scenario], parse_vary(vary or [])), ":" if days is None else days
+    plans = [Plan(option, dates, ev_scale, load_scale, max_starts) for option in options]
+    run_replay(plans, agent or ["uncontrolled", "mpc"], folder, jobs)
 
 
 def _limit(text: str, default: str | bool = True) -> Any:
@@ -66,7 +108,7 @@ def capacity(
 
 def paper(
     context: typer.Context,
-    seeds: Seeds = "0:30",
+    seeds: Annotated[str, typer.Option(help=SEEDS_HELP)] = "0:30",
     out: Out = None,
     jobs: Jobs = "1",
     overwrite: Overwrite = False,

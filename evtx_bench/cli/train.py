@@ -7,25 +7,18 @@ import typer
 
 from evtx_bench.cli.options import SCENARIO_HELP, Jobs, Out, Overwrite, Resume
 
+_CONFIG_HELP = """A YAML of settings. [default: as configs/ppo.yaml, or what suits a --scenario
+beyond the paper's]"""
+_SCENARIO_HELP = f"{SCENARIO_HELP} Repeat for more. Replaces the config's scenarios."
+_SEED_HELP = "The training seed; repeat it, or give 0:3, for several. [default: 0]"
+
 
 def train(
     context: typer.Context,
-    config: Annotated[
-        Path | None,
-        typer.Option(
-            help="A YAML of settings. [default: as configs/ppo.yaml, or what suits a --scenario "
-            "beyond the paper's]"
-        ),
-    ] = None,
-    scenario: Annotated[
-        list[str] | None,
-        typer.Option(help=f"{SCENARIO_HELP} Repeat for more. Replaces the config's scenarios."),
-    ] = None,
+    config: Annotated[Path | None, typer.Option(help=_CONFIG_HELP)] = None,
+    scenario: Annotated[list[str] | None, typer.Option(help=_SCENARIO_HELP)] = None,
     steps: Annotated[int | None, typer.Option(help="Replaces the config's total_steps.")] = None,
-    seed: Annotated[
-        list[str] | None,
-        typer.Option(help="The training seed; repeat it, or give 0:3, for several. [default: 0]"),
-    ] = None,
+    seed: Annotated[list[str] | None, typer.Option(help=_SEED_HELP)] = None,
     out: Out = None,
     jobs: Jobs = "1",
     resume: Resume = False,

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from functools import partial
-from itertools import chain, takewhile
+from itertools import product, takewhile
 from pathlib import Path
 from typing import Any
 
@@ -13,14 +13,14 @@ import pandas as pd
 import baselines
 from baselines.live.estimate import billing_days
 from evtx_bench.replay import figures, options
-from evtx_bench.replay.playing import Carry, Plan, ReplayController, Stretch, play
-from evtx_bench.replay.tables import Measured, Result, measure_stretch
+from evtx_bench.replay.playing import Plan, ReplayController, Run
+from evtx_bench.replay.tables import Result, play_and_measure
 from evtx_bench.report.page import publish
 from evtx_bench.report.run_folder import UNFINISHED, RunFolder, csv_text, describe
 from evtx_bench.scoring.contenders import Contender, named
 from evtx_bench.scoring.parallel import Workers, workers
 from evtx_bench.scoring.progress import progress_bar, tracked
-from evtx_gym import InputError, ProxyAging
+from evtx_gym import InputError
 
 _DECIMALS = 6
 _RECENT_DAYS = 56  # Whole weeks, and enough of them to outweigh a holiday.
@@ -45,8 +45,10 @@ def run_replay(plans: Sequence[Plan], names: Sequence[str], folder: RunFolder, j
     first, contenders = plans[0], named(names)
     if not all(np.array_equal(plan.days, first.days) for plan in plans):
         raise InputError("These options cover different days. Give --days that all of them have.")
-    runs = [(plan, contender) for plan in plans for contender in contenders]
-    agents = [(plan, _checked_agent(plan, contender)) for plan, contender in runs]
+    runs = []
+    for number, (plan, contender) in enumerate(product(plans, contenders)):
+        files = [f"{UNFINISHED}{number}-{n}.npz" for n in range(len(plan.stretches))]
+        runs.append(Run(plan, contender.name, _checked_agent(plan, contender), files))
     settings = {
         "scenarios": [describe(plan.scenario) for plan in plans],
         "agents": [[contender.name, contender.fingerprint] for contender in contenders],
@@ -55,19 +57,14 @@ def run_replay(plans: Sequence[Plan], names: Sequence[str], folder: RunFolder, j
         "max_starts": first.max_starts,
     }
     with workers(jobs) as pool, folder.running(settings):
-        kept = [
-            [f"{UNFINISHED}{run}-{number}.npz" for number in range(len(plan.stretches))]
-            for run, (plan, _) in enumerate(runs)
-        ]
-        folder.claim(chain(*kept))
-        _play_all(agents, kept, folder, pool)
-        results = [Result(plan, each.name, folder, kept[n]) for n, (plan, each) in enumerate(runs)]
+        _play_all(runs, folder, pool)
+        results = [Result(run, folder) for run in runs]
         _write_tables(results, folder)
+        context = _report_context(results[: len(contenders)])
         if first.varied:
-            context = options.report_context(results)
-            _write_report(results[: len(contenders)], folder, "replay/options.html.jinja", context)
-        else:
-            _write_report(results, folder, "replay/report.html.jinja", {})
+            context |= options.report_context(results)
+        template = "replay/options.html.jinja" if first.varied else "replay/report.html.jinja"
+        publish(folder, template, first.site.notes, **context)
 
 
 def _checked_agent(plan: Plan, contender: Contender) -> Any:
@@ -80,35 +77,25 @@ def _checked_agent(plan: Plan, contender: Contender) -> Any:
     return agent
 
 
-def _play_all(
-    agents: list[tuple[Plan, Any]], kept: list[list[str]], folder: RunFolder, pool: Workers
-) -> None:
-    """Play each agent's stretches that are not in the folder yet, and keep them under these names.
+def _play_all(runs: Sequence[Run], folder: RunFolder, pool: Workers) -> None:
+    """Play and keep each stretch that is not in the folder yet.
 
-    A stretch needs the one before it, so only agents run in parallel.
+    A stretch needs the one before it, so only runs go in parallel.
     """
-    whole = [len(list(takewhile(folder.has_kept, names))) for names in kept]
-    days = [[stretch.days for stretch in plan.stretches] for plan, _ in agents]
-    done = sum(sum(lengths[:count]) for lengths, count in zip(days, whole, strict=True))
-    with progress_bar("Playing", sum(map(sum, days)), done) as advance:
-        for number in range(max(map(len, days))):
+    days = {run.files[n]: s.days for run in runs for n, s in enumerate(run.plan.stretches)}
+    folder.claim(days)
+    kept = {name for run in runs for name in takewhile(folder.has_kept, run.files)}
+    done = sum(days[name] for name in kept)
+    with progress_bar("Playing", sum(days.values()), done) as advance:
+        for number in range(max(len(run.files) for run in runs)):
             tasks = {}
-            for run, (plan, agent) in enumerate(agents):
-                if whole[run] <= number < len(plan.stretches):
-                    before = (
-                        Carry.of(folder.kept(kept[run][number - 1], "carry")) if number else None
-                    )
-                    tasks[run] = partial(
-                        play_and_measure, plan, agent, plan.stretches[number], before
-                    )
-            for run, measured in pool.run(tasks):
-                folder.keep(kept[run][number], measured)
-                advance(done := done + days[run][number])
-
-
-def play_and_measure(plan: Plan, agent: Any, stretch: Stretch, before: Carry | None) -> Measured:
-    """A worker's task: one agent's stretch."""
-    return measure_stretch(plan, stretch, play(plan, agent, stretch, before))
+            for run in runs:
+                if number < len(run.files) and (name := run.files[number]) not in kept:
+                    before = folder.kept(run.files[number - 1], "carry") if number else {}
+                    tasks[name] = partial(play_and_measure, run, run.plan.stretches[number], before)
+            for name, measured in pool.run(tasks):
+                folder.keep(name, measured)
+                advance(done := done + days[name])
 
 
 def _write_tables(results: Sequence[Result], folder: RunFolder) -> None:
@@ -119,9 +106,7 @@ def _write_tables(results: Sequence[Result], folder: RunFolder) -> None:
     folder.write("steps.csv", (csv_text(_for_csv(piece), header=n == 0) for n, piece in pieces))
     for name in ("sessions", "days", "nodes"):
         table = pd.concat(getattr(each, name).assign(**each.plan.varied) for each in results)
-        folder.write_csv(
-            f"{name}.csv", _for_csv(table.drop(columns=["ev", "day"], errors="ignore"))
-        )
+        folder.write_csv(f"{name}.csv", _for_csv(table))
 
 
 def _for_csv(table: pd.DataFrame) -> pd.DataFrame:
@@ -129,7 +114,7 @@ def _for_csv(table: pd.DataFrame) -> pd.DataFrame:
 
     Left to itself, pandas would write a piece that holds only midnights as dates.
     """
-    table = table.drop(columns=["peak_kw", "peak_kw_date"], errors="ignore")
+    table = table.drop(columns=["ev", "day", "peak_kw", "peak_kw_date"], errors="ignore")
     table = table.rename(columns=_CSV_NAMES)
     for name in table.select_dtypes(float):
         table[name] = table[name].round(_DECIMALS) + 0.0  # Adding 0 turns -0.0 into 0.0.
@@ -138,28 +123,19 @@ def _for_csv(table: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
-def _write_report(
-    results: Sequence[Result], folder: RunFolder, template: str, context: dict[str, Any]
-) -> None:
-    """Fill a template from one plan's results, and from any further `context`."""
-    plan = results[0].plan
-    site, sessions, dates = plan.site, results[0].sessions, results[0].days["date"]
-    since = dates.iloc[-_RECENT_DAYS:].iloc[0]
-    publish(
-        folder,
-        template,
-        site.notes,
-        plan=plan,
-        results={result.agent: result for result in results},
-        summary=pd.DataFrame(result.summary() for result in results),
-        nodes=pd.concat((result.nodes for result in results), ignore_index=True),
-        days=pd.concat((result.days for result in results), ignore_index=True),
-        sessions=sessions,
-        recent_days=_RECENT_DAYS,
-        recent_since=since.date(),
-        recent_kwh=sessions["energy_kwh"][sessions["arrival"] >= since].sum() / _RECENT_DAYS,
-        ages_by_proxy=any(isinstance(node.aging, ProxyAging) for node in site.scenario.nodes),
-        billing_days=billing_days(site),
-        figures=figures,
-        **context,
-    )
+def _report_context(results: Sequence[Result]) -> dict[str, Any]:
+    """The variables of `report.html.jinja`, from each agent's results on one plan."""
+    plan, sessions = results[0].plan, results[0].sessions
+    since = results[0].days["date"].iloc[-_RECENT_DAYS:].iloc[0]
+    recent_kwh = sessions["energy_kwh"][sessions["arrival"] >= since].sum() / _RECENT_DAYS
+    return {
+        "plan": plan,
+        "results": {result.agent: result for result in results},
+        "summary": pd.DataFrame(result.summary() for result in results),
+        "nodes": pd.concat((result.nodes for result in results), ignore_index=True),
+        "days": pd.concat((result.days for result in results), ignore_index=True),
+        "sessions": sessions,
+        "recent": {"days": _RECENT_DAYS, "since": since.date(), "daily_kwh": recent_kwh},
+        "billing_days": billing_days(plan.site),
+        "figures": figures,
+    }

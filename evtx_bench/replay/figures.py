@@ -10,49 +10,31 @@ from matplotlib.figure import Figure
 
 from evtx_bench.replay.tables import Result
 from evtx_bench.report.agents import agent_colors
-from evtx_bench.report.figures import LIMIT_LINE, WIDTH_INCHES, new_axes
-from evtx_gym import ThermalAging
-from evtx_gym.rendering.style import FAINT, INK, shortened, styled
+from evtx_bench.report.figures import load_figure, new_figure
+from evtx_gym.rendering.style import INK, shortened
 
 
-@styled()
 def worst_week(results: Collection[Result]) -> Figure:
     """Draw each agent's load and hot spot in the worst week of any, at the most worn node."""
     worst = max(results, key=lambda result: result.worst_week_days()[result.worst_by].sum())
-    nodes, start = worst.plan.site.scenario.nodes, worst.worst_week_days()["date"].iloc[0]
-    node = nodes[worst.nodes["life_years"].fillna(np.inf).argmin()]
-    colors = agent_colors(result.agent for result in results)
-    figure = Figure((WIDTH_INCHES, 3.6), layout="constrained")
-    panels = figure.subplots(2 if node.rated_kw else 1, sharex=True, squeeze=False)[:, 0]
-    load, heat = panels[0], panels[-1]
+    site, start = worst.plan.site, worst.worst_week_days()["date"].iloc[0]
+    node, played = site.scenario.nodes[worst.nodes["life_years"].fillna(np.inf).argmin()], {}
     for result in results:
         steps = pd.concat(
             piece[(piece["node"] == node.name) & (piece["time"] - start).dt.days.between(0, 6)]
             for piece in result.steps()
         )
-        line: Any = {"color": colors[result.agent], "linewidth": 1}
-        load_kw = steps["base_kw"] + steps["charging_kw"]
-        load.step(steps["time"], load_kw, where="post", label=shortened(result.agent, 16), **line)
-        if node.rated_kw:
-            heat.plot(steps["time"], steps["hot_spot_c"], **line)
-            heat.set_ylabel("Hot spot (°C)")
-    # The base load is the same under every agent, so the last one's steps give it.
-    load.fill_between(steps["time"], steps["base_kw"], step="post", color=FAINT, label="base load")
-    if node.max_kw is not None:
-        if load.get_ylim()[0] < -node.max_kw / 2:
-            load.axhline(-node.max_kw, **LIMIT_LINE)
-        load.axhline(node.max_kw, label="limit", **LIMIT_LINE)
-    if isinstance(node.aging, ThermalAging):
-        heat.axhline(node.aging.max_hot_spot_c, **LIMIT_LINE)
-    place = f" at {shortened(node.name, 14)}" if len(nodes) > 1 else ""
-    load.set(title=f"The worst week{place}, from {start:%Y-%m-%d}", ylabel="Load (kW)", xmargin=0)
-    load.xaxis.set_major_locator(dates.DayLocator())
-    load.xaxis.set_major_formatter(dates.DateFormatter("%a %d"))
-    figure.legend(loc="outside lower center", ncols=5, fontsize=8, columnspacing=0.8)
+        played[result.agent] = steps["base_kw"] + steps["charging_kw"], steps["hot_spot_c"]
+    # The times and the base load are the same under every agent, so the last one's steps give them.
+    edges = [*steps["time"], steps["time"].iloc[-1] + pd.Timedelta(hours=site.step_hours)]
+    figure = load_figure(played, steps["base_kw"], edges, node, agent_colors(played))
+    place = f" at {shortened(node.name, 14)}" if len(worst.nodes) > 1 else ""
+    figure.axes[0].set_title(f"The worst week{place}, from {start:%Y-%m-%d}")
+    time_axis = figure.axes[0].xaxis
+    time_axis.set(major_locator=dates.DayLocator(), major_formatter=dates.DateFormatter("%a %d"))
     return figure
 
 
-@styled()
 def calendar(result: Result, all_days: pd.DataFrame) -> Figure:
     """Draw a cell for each of an agent's days, on the colour scale of all agents' days."""
     column, label = "peak_hot_spot_c", "Peak hot spot (°C)"
@@ -61,7 +43,7 @@ def calendar(result: Result, all_days: pd.DataFrame) -> Figure:
     date = result.days["date"].dt
     days = result.days.assign(month=date.to_period("M"), day=date.day)
     cells = days.pivot(index="month", columns="day", values=column).reindex(columns=range(1, 32))
-    axes = new_axes(1.75 + 0.15 * len(cells))
+    figure, (axes,) = new_figure(1.75 + 0.15 * len(cells))
     scale: Any = {"cmap": "YlOrRd", "vmin": all_days[column].min(), "vmax": all_days[column].max()}
     edges = np.arange(32) + 0.5, np.arange(len(cells) + 1) - 0.5
     mesh = axes.pcolormesh(*edges, cells, edgecolors="white", linewidth=0.6, **scale)
@@ -69,5 +51,5 @@ def calendar(result: Result, all_days: pd.DataFrame) -> Figure:
     axes.scatter(short["day"], cells.index.get_indexer(short["month"]), 14, INK, edgecolors="white")
     axes.set_yticks(range(len(cells)), cells.index.strftime("%b %Y"), fontsize=8)
     axes.set(title=shortened(result.agent, 40), ylim=(len(cells) - 0.5, -0.5))
-    axes.figure.colorbar(mesh, location="bottom", label=label, aspect=40)
-    return axes.figure  # type: ignore[return-value]
+    figure.colorbar(mesh, location="bottom", label=label, aspect=40)
+    return figure

@@ -9,7 +9,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 from evtx_bench.replay.tables import NORMAL_LIFE_HOURS, YEAR_DAYS, Result
-from evtx_bench.report.figures import new_axes
+from evtx_bench.report.figures import new_figure
 from evtx_bench.report.metrics import METRICS, Metric
 from evtx_bench.scoring.measures import FAILURE_C
 from evtx_bench.scoring.statistics import estimate
@@ -63,12 +63,11 @@ def _judged(results: Sequence[Result], growth: str | None) -> pd.DataFrame:
         is_past = any(map(row.get, ("hours_overloaded", "hours_too_hot", "hours_outside_band")))
         row["can_fail"] = bool(row["peak_hot_spot_c"] > FAILURE_C + 0.5)
         row["within_limits"] = not (is_past or row["can_fail"])
-        faults = {
-            "past a limit": not row["within_limits"],
-            "drivers short": not row["serves_drivers"],
-            "wears fast": row["life_years"] < _NORMAL_LIFE_YEARS,
-        }
-        rows.append(row | {"outcome": next((name for name in faults if faults[name]), "passes")})
+        # The outcome is the gravest fault, so that is set last.
+        row["outcome"] = "wears fast" if row["life_years"] < _NORMAL_LIFE_YEARS else "passes"
+        if not (row["within_limits"] and row["serves_drivers"]):
+            row["outcome"] = "drivers short" if row["within_limits"] else "past a limit"
+        rows.append(row)
     return pd.DataFrame(rows)
 
 
@@ -79,7 +78,7 @@ def _grid_figure(options: pd.DataFrame, choices: list[str], across: str) -> Figu
     column, column_names = pd.factorize(options[across])
     cells = np.zeros((len(row_names), len(column_names)))
     cells[row, column] = options["outcome"].map(list(_COLORS).index)
-    axes = new_axes(1.2 + 0.55 * len(row_names))
+    figure, (axes,) = new_figure(1.2 + 0.55 * len(row_names))
     colors = ListedColormap(list(_COLORS.values()))
     axes.pcolormesh(cells, cmap=colors, vmin=0, vmax=len(_COLORS) - 1, edgecolors="white")
     for x, y, option in zip(column, row, options.itertuples(), strict=True):
@@ -90,4 +89,4 @@ def _grid_figure(options: pd.DataFrame, choices: list[str], across: str) -> Figu
     axes.set_xticks(np.arange(len(column_names)) + 0.5, map(str, column_names))
     axes.set_yticks(np.arange(len(row_names)) + 0.5, map(shortened, row_names))
     axes.set(xlabel=across, ylabel=shortened(", ".join(choices), 40), ylim=(len(row_names), 0))
-    return axes.figure  # type: ignore[return-value]
+    return figure

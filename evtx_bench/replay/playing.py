@@ -5,7 +5,6 @@ Each stretch yields a `Trace`, and a `Carry` from which the next one goes on.
 """
 
 import warnings
-from datetime import date
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,8 +12,10 @@ import numpy as np
 from baselines import Controller, PluggedEV
 from baselines.live.controller import described_site
 from baselines.live.state import from_json, to_json
+from evtx_bench.scoring.options import Option
+from evtx_bench.scoring.seed_lists import date_range
 from evtx_gym import Trace
-from evtx_gym.scenarios.loading import ScenarioLike, with_usual_errors
+from evtx_gym.scenarios.loading import with_usual_errors
 from evtx_gym.scenarios.periods import Cars, Site
 from evtx_gym.scenarios.scenario import DescribedScenario
 from evtx_gym.support.arrays import Array
@@ -37,14 +38,14 @@ class Plan:
     """What a replay plays.
 
     Args:
-        scenario: The scenario.
-        dates: The first and the last date that may count.
-        ev_scale: This and the next are as for `Site`.
-        load_scale: See `ev_scale`.
+        option: The scenario, with any values that `--vary` gave it.
+        dates: The first and the last date that may count, as `--days` takes them.
+        ev_scale: A factor on the number of EVs.
+        load_scale: A factor on the base load.
         max_starts: As for `Controller`.
-        varied: The values that `--vary` gave the scenario, by field.
 
     Attributes:
+        varied: The values that `--vary` gave the scenario, by field.
         scenario: The scenario as it was given.
         site: Its site, whose drivers misstate as real ones do unless the scenario says how.
         days: The days that count. Any holes between them are played, but not reported.
@@ -54,18 +55,12 @@ class Plan:
     """
 
     def __init__(
-        self,
-        scenario: ScenarioLike,
-        dates: tuple[date, date],
-        ev_scale: float = 1.0,
-        load_scale: float = 1.0,
-        max_starts: int | None = None,
-        varied: dict[str, Any] | None = None,
+        self, option: Option, dates: str, ev_scale: float, load_scale: float, max_starts: int | None
     ) -> None:
-        self.varied = varied or {}
-        self.scenario, self.max_starts = described_site(scenario), max_starts
+        self.varied, self.max_starts = option.values, max_starts
+        self.scenario = described_site(option.scenario)
         self.site = site = Site(with_usual_errors(self.scenario), ev_scale, load_scale)
-        self.days = days = site.days_between(*dates)
+        self.days = days = site.days_between(*date_range(dates))
         # A trace holds two stretches, and must fit in an episode.
         fitting_days = MAX_NODE_STEPS // (len(site.scenario.nodes) * site.steps_per_day)
         self.stretch_days = length = min(max(fitting_days // 2, 1), _STRETCH_DAYS)
@@ -82,6 +77,15 @@ class Plan:
         return np.datetime64(int(first_day), "D") + seconds
 
 
+class Run(NamedTuple):
+    """One agent's replay of a plan, and the files of the run folder that keep its stretches."""
+
+    plan: Plan
+    name: str
+    agent: Any
+    files: list[str]
+
+
 class Carry(NamedTuple):
     """The storage and the cars of the last days, with what they drew. It fits in an .npz file."""
 
@@ -92,15 +96,6 @@ class Carry(NamedTuple):
     left_kwh: Array  # Their true needs.
     power_kw: Array  # [EV, step]
     state: str  # The controller's, as JSON.
-
-    @classmethod
-    def of(cls, arrays: dict[str, Any]) -> "Carry":
-        """Rebuild a carry from its file, which holds even numbers and text as arrays."""
-        return cls(**arrays | {name: arrays[name].item() for name in ("first_day", "state")})
-
-
-# A stretch's trace, its carry, and the controller's warnings and some of its attributes.
-Played = tuple[Trace, Carry, dict[str, Any]]
 
 
 class ReplayController(Controller):
@@ -116,15 +111,25 @@ class ReplayController(Controller):
         return self._site
 
 
-def play(plan: Plan, agent: Any, stretch: Stretch, before: Carry | None) -> Played:
-    """Play one stretch through the controller, going on from the carry of the one before.
+def play(run: Run, stretch: Stretch, before: Any) -> tuple[Trace, Carry, dict[str, Any]]:
+    """Play one stretch through the controller.
 
-    The trace runs from the new carry's first day to the end of the stretch.
+    Args:
+        run: The agent and its plan.
+        stretch: The days to play.
+        before: The carry of the stretch before, as it was kept. It is empty for the first.
+
+    Returns:
+        The trace from the new carry's first day to the end of the stretch, that carry, and the
+        controller's warnings and some of its attributes.
     """
-    site = plan.site
-    carry = _advanced(plan, before or _storage_alone(site, stretch.first_day), stretch)
+    plan, site = run.plan, run.plan.site
+    carry = _storage_alone(site, stretch.first_day)
+    if before:  # Its file holds even numbers and text as arrays.
+        carry = Carry(**before | {name: before[name].item() for name in ("first_day", "state")})
+    carry = _advanced(plan, carry, stretch)
     with warnings.catch_warnings(record=True, action="default") as caught:
-        controller = ReplayController(plan, agent)
+        controller = ReplayController(plan, run.agent)
         controller.state = from_json(carry.state, site.scenario, "A kept stretch")
         _play_steps(plan, controller, stretch, carry)
     facts = {name: getattr(controller, name) for name in ("rolls", "lifts_limits", "failures")}
@@ -193,19 +198,14 @@ def _play_steps(plan: Plan, controller: Controller, stretch: Stretch, carry: Car
         charge = (equipment["target_soc"] - carry.left_kwh * soc_per_kwh).clip(0)
         soc: Any = np.where(has_battery, charge, np.array(None))
         is_full = (carry.left_kwh == 0) & ~has_battery
-        reports = [
-            PluggedEV(
-                **statements[ev], delivered_kwh=delivered_kwh[ev], full=is_full[ev], soc=soc[ev]
-            )
-            for ev in here
-        ]
-        allowed_kw = controller.decide(
-            time,
-            reports,
-            dict(enumerate(series.base_load_kw[row].tolist())),
-            series.ambient_c[row],
-            solar_kw=dict(enumerate(series.solar_kw[row].tolist())) if has_sun else None,
-        )
+        reports = []
+        for ev in here:
+            readings = {"delivered_kwh": delivered_kwh[ev], "full": is_full[ev], "soc": soc[ev]}
+            reports.append(PluggedEV(**statements[ev], **readings))
+        base_kw = dict(enumerate(series.base_load_kw[row].tolist()))
+        sun_kw = dict(enumerate(series.solar_kw[row].tolist())) if has_sun else None
+        air_c = series.ambient_c[row]
+        allowed_kw = controller.decide(time, reports, base_kw, air_c, solar_kw=sun_kw)
 
         # A full car stops, whatever its driver stated. Energy that is given back must be charged
         # again, and so passes the losses twice.

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from baselines.live.estimate import billing_days
-from evtx_bench.replay.playing import Carry, Plan, Played, Stretch
+from evtx_bench.replay.playing import Carry, Plan, Run, Stretch, play
 from evtx_bench.report.run_folder import RunFolder
 from evtx_bench.scoring.measures import Columns, joined, measure
 from evtx_gym.scenarios.periods import Series
@@ -18,13 +18,14 @@ NORMAL_LIFE_HOURS = 180_000
 YEAR_DAYS = 365.25
 _WEEK_DAYS = 7
 
-# A measured stretch: its tables by name. They hold only arrays, so they are kept without pickle.
-Measured = dict[str, Columns]
 
+def play_and_measure(run: Run, stretch: Stretch, before: Columns) -> dict[str, Columns]:
+    """`play` a stretch, and measure its days that count and the sessions that ended in it.
 
-def measure_stretch(plan: Plan, stretch: Stretch, played: Played) -> Measured:
-    """Measure a stretch's days that count, and the sessions that ended in it."""
-    site, (trace, carry, facts) = plan.site, played
+    The tables hold only arrays, so they can be kept without pickle.
+    """
+    plan, site = run.plan, run.plan.site
+    trace, carry, facts = play(run, stretch, before)
     first_step = (stretch.first_day - carry.first_day) * site.steps_per_day
     steps = range(first_step, trace.episode.steps)
 
@@ -101,10 +102,8 @@ class Result:
     """One agent's whole replay. Only its steps are too many to hold, so they are read as needed.
 
     Args:
-        plan: What was played.
-        agent: The agent's name.
-        folder: The run's folder.
-        names: Those under which it keeps the agent's stretches.
+        run: What was played.
+        folder: The folder that keeps its stretches.
 
     Attributes:
         sessions: A row for each stay that began on a day that counts.
@@ -114,15 +113,15 @@ class Result:
         worst_by: The column of `days` by which one day is worse than another.
     """
 
-    def __init__(self, plan: Plan, agent: str, folder: RunFolder, names: list[str]) -> None:
-        self.plan, self.agent, self._folder, self._names = plan, agent, folder, names
-        self._node_names = np.array([node.name for node in plan.site.scenario.nodes], object)
-        self._dates = plan.days.astype("datetime64[D]")
+    def __init__(self, run: Run, folder: RunFolder) -> None:
+        self.plan, self.agent, self._folder, self._files = run.plan, run.name, folder, run.files
+        self._node_names = np.array([node.name for node in run.plan.site.scenario.nodes], object)
+        self._dates = run.plan.days.astype("datetime64[D]")
         self.facts = pd.DataFrame(json.loads(str(table["facts"])) for table in self._read("agent"))
-        sessions = pd.DataFrame({"agent": agent} | joined(list(self._read("sessions"))))
+        sessions = pd.DataFrame({"agent": run.name} | joined(self._read("sessions")))
         sessions["node"] = self._node_names[sessions["node"]]
         self.sessions = sessions.sort_values("arrival", kind="stable", ignore_index=True)
-        by_day_and_node = joined(list(self._read("nodes")))
+        by_day_and_node = joined(self._read("nodes"))
         self.days = self._day_table(by_day_and_node)
         self.nodes = self._node_table(by_day_and_node)
         self.worst_by = "peak_kw" if self.days["life_lost_hours"].hasnans else "life_lost_hours"
@@ -176,12 +175,10 @@ class Result:
 
     def _read(self, table: str) -> Iterator[Columns]:
         """This table of each stretch that has it."""
-        return filter(None, (self._folder.kept(name, table) for name in self._names))
+        return filter(None, (self._folder.kept(name, table) for name in self._files))
 
     def _day_table(self, by_day_and_node: Columns) -> pd.DataFrame:
-        days = pd.DataFrame(
-            {"date": self._dates, "agent": self.agent} | joined(list(self._read("days")))
-        )
+        days = pd.DataFrame({"date": self._dates, "agent": self.agent} | joined(self._read("days")))
         days["life_lost_hours"] = np.fmax.reduce(by_day_and_node["life_lost_hours"], axis=1)
         days["given_kwh"] += days["storage_given_kwh"]
         days["peak_bill"] = self._peak_bill(days["peak_import_kw"])

@@ -3,13 +3,18 @@
 from collections.abc import Iterator
 
 from evtx_bench.report.metrics import listing, span
-from evtx_gym import Scenario
+from evtx_gym import ProxyAging, Scenario
 from evtx_gym.scenarios.fields import GridFile, RecordedEVs, SyntheticEVs, SyntheticSolar
 from evtx_gym.scenarios.scenario import DescribedScenario
 
+_PROXY = """Aging is the paper's proxy, which counts load and not heat. It does not limit the hot \
+spot, and may hold energy back from a cool transformer. For a real site, use `aging: thermal`."""
+
 
 def assumptions_of(scenario: Scenario) -> Iterator[str]:
-    """Yield sentences on the air, and on what a scenario with files lacks or draws at random."""
+    """Yield sentences on aging, the air, and what a site with files lacks or draws at random."""
+    if any(isinstance(node.aging, ProxyAging) for node in scenario.nodes):
+        yield _PROXY
     if not isinstance(scenario, DescribedScenario):
         return
     places, air = scenario.places, scenario.fields.ambient

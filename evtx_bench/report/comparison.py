@@ -24,8 +24,8 @@ from evtx_bench.scoring.matches import Match
 from evtx_bench.scoring.measures import FAILURE_C, split_off_nodes
 from evtx_bench.scoring.progress import progress_bar
 from evtx_bench.scoring.statistics import aggregate, by_day, summarize
-from evtx_gym import ProxyAging, ThermalAging, Trace
-from evtx_gym.rendering.style import share_heights, shortened
+from evtx_gym import ThermalAging, Trace
+from evtx_gym.rendering.style import clock_axis, share_heights, shortened, step_edges
 from evtx_gym.scenarios.loading import resolve
 from evtx_gym.scenarios.seeds import split_of
 
@@ -40,36 +40,12 @@ _MARGINS |= {"lowest_voltage_pu": 0.005, "highest_voltage_pu": 0.005}
 _MOST_NODES = 12  # In one table.
 
 
-def publish_comparison(
-    folder: RunFolder,
-    measured: pd.DataFrame,
-    matches: Sequence[Match],
-    template: str = TEMPLATE,
-    **context: Any,
-) -> None:
-    """Write a comparison's CSV files, its tables for a paper, and its report.
-
-    Args:
-        folder: The folder of the run.
-        measured: What `score` returned for the matches.
-        matches: The agents and scenarios, which are played again for the pictures.
-        template: `TEMPLATE`, or one that extends it.
-        context: That template's further variables.
-    """
-    comparison = Comparison(measured, matches)
-    folder.write_csv(RESULTS, comparison.results)
-    folder.write_csv("summary.csv", comparison.summary)
-    folder.write_csv("nodes.csv", comparison.nodes)
-    for name, table in zip(
-        ("table.md", "table.tex"), paper_tables(comparison.results), strict=True
-    ):
-        folder.write(name, table)
-    notes = [note for standing in comparison.standings for note in standing.scenario.notes]
-    publish(folder, template, list(dict.fromkeys(notes)), comparison=comparison, **context)
-
-
 class Comparison:
     """A run's results on all its scenarios.
+
+    Args:
+        measured: What `score` returned for the matches.
+        matches: The agents and scenarios, which are played again for the pictures.
 
     Attributes:
         results: The rows of results.csv.
@@ -89,10 +65,24 @@ class Comparison:
         self.constraint_cost = CONSTRAINT_COSTS.get(self.constraint or "")
         self.splits = self.results["seed"].map(split_of)
         self.colors = agent_colors(self.summary["agent"])
-        self.standings = [
-            Standing(self, [match for match in matches if match.labels["scenario"] == name])
-            for name in self.summary["scenario"].unique()
-        ]
+        names = self.summary["scenario"].unique()
+        self.standings = [Standing(self, name, matches) for name in names]
+
+    def publish(self, folder: RunFolder, template: str = TEMPLATE, **context: Any) -> None:
+        """Write the CSV files, the tables for a paper, and the report.
+
+        Args:
+            folder: The folder of the run.
+            template: `TEMPLATE`, or one that extends it.
+            context: That template's further variables.
+        """
+        folder.write_csv(RESULTS, self.results)
+        folder.write_csv("summary.csv", self.summary)
+        folder.write_csv("nodes.csv", self.nodes)
+        for name, text in zip(("table.md", "table.tex"), paper_tables(self.results), strict=True):
+            folder.write(name, text)
+        notes = [note for standing in self.standings for note in standing.scenario.notes]
+        publish(folder, template, list(dict.fromkeys(notes)), comparison=self, **context)
 
     @cached_property
     def board(self) -> pd.DataFrame:
@@ -105,7 +95,7 @@ class Comparison:
             return self.standings[0].board
         by_agent = self.boards.groupby("agent")
         board = aggregate(self.results).set_index("agent", drop=False).rename_axis(index=None)
-        board["gap_closed"], board["gap_closed_margin"] = board["iqm"], board["iqm_margin"]
+        board = board.rename(columns={"iqm": "gap_closed", "iqm_margin": "gap_closed_margin"})
         board.loc[REFERENCE, "gap_closed_margin"] = math.nan
         board["delivered_share"] = by_agent["delivered_share"].mean()
         for key in ("sees_future", "keeps_limit", "runs", "peak_hot_spot_c"):
@@ -131,9 +121,8 @@ class Comparison:
     def featured(self) -> str:
         """The agent that the verdict judges: the user's best, or else the best real baseline."""
         board = self.board
-        rivals = board[board["keeps_limit"] & (board["agent"] != REFERENCE)]
-        if self.constraint:  # Urgency is no yardstick here, and may be the best within the budget.
-            rivals = board[board["keeps_limit"]]
+        # Under a constraint urgency is no yardstick, and may be the best within the budget.
+        rivals = board.query("keeps_limit").drop([] if self.constraint else [REFERENCE])
         users = board[~board["agent"].isin(baselines.NAMES)]
         preferred = pd.concat([users, rivals[~rivals["sees_future"]], rivals])
         return next(iter(preferred["agent"]), REFERENCE)
@@ -158,8 +147,13 @@ class Comparison:
         standing = next(one for one in self.standings if one.name == worst["scenario"])
         with progress_bar("Playing the worst episode again"):
             traces = standing.traces([self.featured, REFERENCE, "uncontrolled"], worst["seed"])
-        title = f"The worst {standing.unit}: {shortened(worst['episode'], 36)}"
-        return figures.load_figure(traces, self.colors, title)
+        trace = traces[self.featured]
+        played = {agent: (one.load_kw, one.heat.hot_spot_c) for agent, one in traces.items()}
+        site, hours = trace.nodes[0], step_edges(trace.episode)
+        figure = figures.load_figure(played, site.base_load_kw, hours, site.node, self.colors)
+        figure.axes[0].set_title(f"The worst {standing.unit}: {shortened(worst['episode'], 36)}")
+        clock_axis(figure.axes[-1], hours[0], hours[-1] - hours[0])
+        return figure
 
 
 class Standing:
@@ -170,13 +164,12 @@ class Standing:
         episodes: Its rows of results.csv, each with its date or seed as `episode`.
         nodes: Its rows of nodes.csv, likewise.
         transformers: The scenario's nodes that have a rating.
-        has_proxy: Whether any of them ages by the paper's proxy, and not by its heat.
     """
 
-    def __init__(self, comparison: Comparison, matches: Sequence[Match]) -> None:
-        self._comparison = comparison
+    def __init__(self, comparison: Comparison, name: str, matches: Sequence[Match]) -> None:
+        self._comparison, self.name = comparison, name
+        matches = [match for match in matches if match.labels["scenario"] == name]
         self.scenario = resolve(matches[0].scenario)
-        self.name = self.scenario.name
         # Of several training runs, the pictures show the first.
         self.matches = {match.labels["agent"]: match for match in reversed(matches)}
         hours = round(self.scenario.steps * self.scenario.step_hours, 6)
@@ -184,7 +177,6 @@ class Standing:
         self.episodes = self._named(comparison.results)
         self.nodes = self._named(comparison.nodes)
         self.transformers = [node for node in self.scenario.nodes if node.rated_kw]
-        self.has_proxy = any(isinstance(node.aging, ProxyAging) for node in self.transformers)
 
     def _named(self, table: pd.DataFrame) -> pd.DataFrame:
         rows = table[table["scenario"] == self.name]

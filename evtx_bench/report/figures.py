@@ -1,4 +1,7 @@
-"""What every report's figures share, and the figures that compare agents."""
+"""What every report's figures share, and the figures that compare agents.
+
+Draw them inside `styled()`, as `publish` does.
+"""
 
 import io
 from collections.abc import Collection, Mapping, Sequence
@@ -7,19 +10,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter
 
 from evtx_bench.report.metrics import amount, number
-from evtx_gym import Trace
+from evtx_gym import Node, ThermalAging, Trace
 from evtx_gym.problem.power_flow import ACFlow
 from evtx_gym.rendering.day_plot import DayPlot, height_inches
 from evtx_gym.rendering.feeder import HEIGHT_INCHES, draw_feeder
-from evtx_gym.rendering.style import ALERT, FAINT, clock_axis, shortened, styled
+from evtx_gym.rendering.style import ALERT, FAINT, shortened, styled
 
 WIDTH_INCHES = 5.2  # Narrow, so that text stays legible on a phone.
-PLAIN_NUMBERS = FuncFormatter(lambda value, _: f"{value:g}")
 LIMIT_LINE: Any = {"color": ALERT, "linestyle": "--", "linewidth": 1}
 _NO_DATES = {"svg": {"Date": None}, "pdf": {"CreationDate": None}, "png": {}}
 _LINE_STYLES = ("-", "--", ":", "-.")
@@ -28,9 +28,10 @@ _MOST_LEGEND_ENTRIES = 24
 Colors = Mapping[str, str]
 
 
-def new_axes(height_inches: float = 3.6) -> Axes:
-    """Start a figure as wide as the page's column. Call it inside `styled()`."""
-    return Figure((WIDTH_INCHES, height_inches), layout="constrained").subplots()
+def new_figure(height_inches: float = 3.6, rows: int = 1) -> tuple[Figure, Any]:
+    """Start a figure as wide as the page's column, with panels that share their x axis."""
+    figure = Figure((WIDTH_INCHES, height_inches), layout="constrained")
+    return figure, figure.subplots(rows, sharex=True, squeeze=False)[:, 0]
 
 
 @styled()
@@ -41,40 +42,46 @@ def figure_bytes(figure: Figure, kind: str) -> bytes:
     return buffer.getvalue()
 
 
-@styled()
-def load_figure(traces: Mapping[str, Trace], colors: Colors, title: str) -> Figure:
-    """Draw the site's load under each agent on one episode, and below it the highest hot spot."""
-    first = next(iter(traces.values()))
-    episode, has_heat = first.episode, any(node.heat for node in first.nodes)
-    figure = Figure((WIDTH_INCHES, 3.6), layout="constrained")
-    panels = figure.subplots(2 if has_heat else 1, sharex=True, squeeze=False)[:, 0]
-    load, hours = panels[0], episode.start_hour + episode.step_hours * np.arange(episode.steps + 1)
-    load.stairs(first.nodes[0].base_load_kw, hours, fill=True, color=FAINT, label="base load")
-    for agent, trace in reversed(list(traces.items())):  # The first is drawn on top.
-        line = {"color": colors[agent], "linewidth": 1.5}
-        load.stairs(trace.load_kw, hours, baseline=None, label=shortened(agent, 16), **line)
+def load_figure(
+    played: Mapping[str, tuple[Any, Any]], base_kw: Any, edges: Any, node: Node, colors: Colors
+) -> Figure:
+    """Draw the load under each agent, and below it the hot spot if there is a transformer.
+
+    Args:
+        played: Each agent's load in kW and hot spot in °C, by step. The first is drawn on top.
+        base_kw: The base load.
+        edges: When each step starts, and when the last one ends.
+        node: The node whose limits are drawn.
+        colors: Each agent's colour.
+    """
+    has_heat = any(np.isfinite(hot_spot_c).any() for _, hot_spot_c in played.values())
+    figure, panels = new_figure(rows=2 if has_heat else 1)
+    load, heat = panels[0], panels[-1]
+    load.stairs(base_kw, edges, fill=True, color=FAINT, label="base load")
+    for agent, (load_kw, hot_spot_c) in reversed(list(played.items())):
+        line = {"color": colors[agent], "linewidth": 1.2}
+        load.stairs(load_kw, edges, baseline=None, label=shortened(agent, 16), **line)
         if has_heat:
-            panels[1].plot(hours[1:], trace.heat.hot_spot_c, **line)
-            panels[1].set_ylabel("Hot spot (°C)")
-    if np.isfinite(limit_kw := episode.limit_kw[0]):
-        load.axhline(limit_kw, label="limit", **LIMIT_LINE)
-    load.set(ylabel="Load (kW)", title=title)
-    clock_axis(panels[-1], episode.start_hour, episode.steps * episode.step_hours)
-    panels[-1].set_xlabel("")
+            heat.plot(edges[1:], hot_spot_c, **line)
+            heat.set_ylabel("Hot spot (°C)")
+    if node.max_kw is not None:
+        if load.get_ylim()[0] < -node.max_kw / 2:  # The limit holds for export too.
+            load.axhline(-node.max_kw, **LIMIT_LINE)
+        load.axhline(node.max_kw, label="limit", **LIMIT_LINE)
+    if isinstance(node.aging, ThermalAging):
+        heat.axhline(node.aging.max_hot_spot_c, **LIMIT_LINE)
+    load.set(ylabel="Load (kW)", xlim=(edges[0], edges[-1]))
     figure.legend(loc="outside lower center", ncols=5, fontsize=8, columnspacing=0.8)
     return figure
 
 
-@styled()
 def sweep_figure(sweep: pd.DataFrame, fields: Sequence[str], colors: Colors) -> Figure:
     """Draw each agent's score against a varied field, and its trade-off of wear against the rest.
 
     The field with the most values is the axis. Each combination of the others has a line style.
     """
     field = max(fields, key=lambda name: sweep[name].nunique())
-    others = [
-        name for name in ("base_name", *fields) if name != field and sweep[name].nunique() > 1
-    ]
+    others = [key for key in ("base_name", *fields) if key != field and sweep[key].nunique() > 1]
     has_heat = sweep["life_lost_hours"].notna().any()
     figure = Figure((1.15 * WIDTH_INCHES, 3.9), layout="constrained")
     panels = figure.subplots(1, 2 if has_heat else 1, squeeze=False)[0]
@@ -101,7 +108,6 @@ def sweep_figure(sweep: pd.DataFrame, fields: Sequence[str], colors: Colors) -> 
     return figure
 
 
-@styled()
 def day_figures(
     traces: Mapping[str, Trace], colors: Colors, same_scale: Collection[str]
 ) -> dict[str, Figure]:
@@ -116,7 +122,6 @@ def day_figures(
     return figures
 
 
-@styled()
 def feeder_figure(flow: ACFlow, title: str) -> Figure:
     """Draw the AC voltages along the feeder and through the day, under a title."""
     title_inches = 0.35

@@ -131,9 +131,7 @@ METRICS = {metric.key: metric for metric in COSTS + _OTHERS}
 # What `info["cost"]` holds under each constraint.
 CONSTRAINT_COSTS = {
     "life": Metric("constraint_cost", "Life used", "h", 1, "The life that the budget counts."),
-    "limits": Metric(
-        "constraint_cost", "Past limits", "kWh", 1, "Energy past load and heat limits."
-    ),
+    "limits": Metric("constraint_cost", "Past limits", "kWh", 1, "Energy past any limit."),
 }
 
 

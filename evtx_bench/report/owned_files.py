@@ -4,7 +4,7 @@ import os
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from itertools import count
+from itertools import chain, count
 from pathlib import Path
 
 import filelock
@@ -33,15 +33,19 @@ def locked(folder: Path) -> Iterator[None]:
         lock.release()
 
 
-def numbered(path: Path) -> Iterator[Path]:
-    """`a.csv`, `a-2.csv`, `a-3.csv` and so on."""
-    yield path
-    yield from (path.with_stem(f"{path.stem}-{number}") for number in count(2))
-
-
 def unused(path: Path) -> Path:
-    """The path, with a number if it is taken."""
-    return next(option for option in numbered(path) if not os.path.lexists(option))
+    """Return the path or, if it is taken, the first free one of `a-2.csv`, `a-3.csv` and so on."""
+    numbered = (path.with_stem(f"{path.stem}-{number}") for number in count(2))
+    return next(option for option in chain([path], numbered) if not os.path.lexists(option))
+
+
+def new_folder(path: Path) -> Path:
+    """Create a folder under an `unused` name, even if another run is after the same one."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    while True:
+        with suppress(FileExistsError):
+            (folder := unused(path)).mkdir()
+            return folder
 
 
 def make_way(folder: Path, name: str) -> None:

@@ -22,12 +22,16 @@ from evtx_bench.report.metrics import Metric, amount, counted, gap_closed, listi
 from evtx_bench.report.run_folder import REPORT, RunFolder, versions
 from evtx_bench.report.tables import TextTable, for_terminal, text_table
 from evtx_bench.scoring.progress import tracked
+from evtx_gym.rendering.style import styled
 from evtx_gym.scenarios.fields import WARNING
 from evtx_gym.scenarios.seeds import covered
 
 
+@styled()
 def publish(folder: RunFolder, template: str, notes: Sequence[str] = (), **context: Any) -> None:
     """Write report.html, and then print its verdict and its first table.
+
+    A template draws its figures as it is filled, so they all get the same style here.
 
     Args:
         folder: The folder of the run.
@@ -35,27 +39,18 @@ def publish(folder: RunFolder, template: str, notes: Sequence[str] = (), **conte
         notes: What was dropped or assumed in reading the files. Warnings stand beside the verdict.
         context: The template's variables.
     """
-    page, tables = render(template, notes, folder.command, **context)
+    page, tables = render(template, notes, command=folder.command, **context)
     folder.write(REPORT, page)  # Before any printing, so that a closed pipe loses nothing.
     console = Console(markup=False, highlight=False, emoji=False)  # Users' text is no markup.
-    console.print("", *verdict_of(page), sep="\n")
-    if tables:
-        console.print("", for_terminal(tables[0], console.width))
+    console.print("", *verdict_of(page), "", for_terminal(tables[0], console.width), sep="\n")
 
 
-def render(
-    template: str, notes: Sequence[str] = (), command: str = "", **context: Any
-) -> tuple[str, list[TextTable]]:
+def render(template: str, notes: Sequence[str], **context: Any) -> tuple[str, list[TextTable]]:
     """Fill a template. Returns the page, and the tables on it in their order."""
     tables: list[TextTable] = []  # The page's `table` macro appends to it.
-    page = _TEMPLATES.get_template(template).render(
-        context,
-        tables=tables,
-        warnings=[note.removeprefix(WARNING) for note in notes if note.startswith(WARNING)],
-        notes=[note for note in notes if not note.startswith(WARNING)],
-        command=command,
-        versions=versions(),
-    )
+    context["warnings"] = [note.removeprefix(WARNING) for note in notes if note.startswith(WARNING)]
+    context["notes"] = [note for note in notes if not note.startswith(WARNING)]
+    page = _TEMPLATES.get_template(template).render(context, tables=tables, versions=versions())
     return page, tables
 
 

@@ -6,7 +6,7 @@ import platform
 import sys
 import zipfile
 import zlib
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from datetime import datetime
 from functools import cache
@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 
 from evtx_bench.report import owned_files
-from evtx_bench.report.run_record import RECORD, RunRecord, is_training_output
+from evtx_bench.report.run_record import RECORD, Migration, RunRecord, Settings, is_training_output
 from evtx_bench.scoring.measures import Columns
 from evtx_gym import InputError, Scenario
 from evtx_gym.scenarios.fields import file_sections
@@ -27,21 +27,10 @@ from evtx_gym.scenarios.loading import fields_of
 from evtx_gym.support.files import Content, digest, drafted_name, write_atomically
 from evtx_gym.support.yaml_files import FORMAT
 
-Settings = dict[str, Any]
-
 REPORT, RESULTS = "report.html", "results.csv"
 UNFINISHED = "unfinished/"  # Work that is kept for --resume, until the run has finished.
-_PACKAGES = (
-    "evtx-gym",
-    "gymnasium",
-    "numpy",
-    "numba",
-    "pandas",
-    "pyomo",
-    "highspy",
-    "stable-baselines3",
-    "torch",
-)
+_PACKAGES = ["evtx-gym", "gymnasium", "numpy", "numba", "pandas", "pyomo", "highspy"]
+_PACKAGES += ["stable-baselines3", "torch"]  # These come only with the `rl` extra.
 _RESUMABLE = ("bench", "capacity", "replay", "train")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -79,9 +68,7 @@ class RunFolder:
             self._check_free()
 
     @contextmanager
-    def running(
-        self, settings: Settings, migrate: Callable[[Settings], Settings] = dict
-    ) -> Iterator[None]:
+    def running(self, settings: Settings, migrate: Migration = dict) -> Iterator[None]:
         """Lock the folder, and record the run or check that it is the one to resume.
 
         Resuming a run that has finished only says so, and ends the command.
@@ -91,7 +78,9 @@ class RunFolder:
             migrate: Brings the settings that an earlier release stored into today's form.
         """
         settings = json.loads(json.dumps(settings))  # As they will be read back.
-        self._make_folder()
+        if self._is_new:
+            self.path = owned_files.new_folder(self.path)
+        self.path.mkdir(parents=True, exist_ok=True)
         with owned_files.locked(self.path):
             if self._resume:
                 self._go_on(settings, migrate)
@@ -155,18 +144,6 @@ class RunFolder:
                 f"{self.path} is not empty. Choose another --out{go_on} or pass --overwrite."
             )
 
-    def _make_folder(self) -> None:
-        """Create the folder. A new one gets a number if another run began in the same second."""
-        for path in owned_files.numbered(self.path):
-            try:
-                path.mkdir(parents=True, exist_ok=not self._is_new)
-            except FileExistsError:
-                if not (self._is_new and path.parent.is_dir()):
-                    raise
-            else:
-                self.path = path
-                return
-
     def _record_to_resume(self) -> RunRecord:
         record = RunRecord.read(self.path) if self.path.is_dir() else None
         if record is None or record.kind != self._kind:
@@ -177,14 +154,13 @@ class RunFolder:
             )
         return record
 
-    def _go_on(self, settings: Settings, migrate: Callable[[Settings], Settings]) -> None:
+    def _go_on(self, settings: Settings, migrate: Migration) -> None:
         """Check that this is the folder's run, or play it again if another release began it."""
         record = self._record = self._record_to_resume()  # Again: only now is it locked.
         has_report = REPORT in record.files and (self.path / REPORT).is_file()
         is_finished = has_report and not self._kept_work() and self._kind != "train"
         if record.code == _code_hash() or self._kind == "train":
-            migrated = record.model_copy(update={"settings": migrate(record.settings)})
-            migrated.check_same_run(self.path, self._typed_command, settings)
+            record.check_same_run(self.path, self._typed_command, settings, migrate)
         elif not is_finished:
             # A correction may move only a few days, so no sample of them would show it. With
             # nothing kept, nothing can be mixed, and the run takes today's defaults too.
@@ -204,14 +180,9 @@ class RunFolder:
     def _begin(self, settings: Settings) -> None:
         """Start a new record, and set aside the earlier run if there is one."""
         self._check_free()  # Again: only now is it locked.
-        self._record = RunRecord(
-            format=FORMAT,
-            kind=self._kind,
-            command=self.command,
-            versions=versions(),
-            code=_code_hash(),
-            settings=settings,
-        )
+        kind, command = self._kind, self.command
+        self._record = RunRecord(format=FORMAT, kind=kind, command=command, settings=settings)
+        self._record.code, self._record.versions = _code_hash(), versions()
         if earlier := RunRecord.read(self.path):
             self._record.replaced = self._set_aside(earlier)
         else:

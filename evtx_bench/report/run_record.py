@@ -1,21 +1,26 @@
 """`run.json`: what made a run, which files are its own, and whether a command may resume it."""
 
 import json
+import re
 import shlex
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path, PurePosixPath
 from typing import Any, Self
 
 from pydantic import BaseModel, ConfigDict
 
 from evtx_gym import InputError
-from evtx_gym.scenarios.loading import comparable
 from evtx_gym.support.files import write_atomically
 from evtx_gym.support.yaml_files import FORMAT
+
+Settings = dict[str, Any]
+Migration = Callable[[Settings], Settings]  # Brings those of any release into today's form.
 
 RECORD = "run.json"
 START_OVER = "start over with another --out, or with --overwrite in place of --resume"
 
+# The options that have no bearing on a command's results, as `shlex.join` writes them.
+_INCIDENTAL = re.compile(r" --(out|jobs)[ =]('[^']*'|\S+)| --resume| --overwrite")
 _MODEL_FILES = ("model.json", "weights.pt", "checkpoint.pt")
 # The files of each command in release 0.1.0, whose records do not list them.
 _FILES_OF_0_1_0 = {
@@ -67,40 +72,36 @@ class RunRecord(BaseModel):
         """Replace the folder's record."""
         write_atomically(folder / RECORD, json.dumps(self.model_dump(), indent=2) + "\n")
 
-    def check_same_run(self, folder: Path, command: str, settings: dict[str, Any]) -> None:
+    def check_same_run(self, folder: Path, command: str, new: Settings, migrate: Migration) -> None:
         """Refuse to resume with other settings or files than those that the run began with.
 
         Args:
             folder: The run's folder, to name in the message.
             command: The command that wants to resume it.
-            settings: That command's settings.
+            new: That command's settings.
+            migrate: Makes the settings of two releases comparable.
         """
-        old_hashes, new_hashes = _file_hashes(self.settings), _file_hashes(settings)
-        changed_files = [
-            place[-1] for place, sha in new_hashes.items() if old_hashes.get(place, sha) != sha
-        ]
-        if changed_files:
+        old_hashes, new_hashes = dict(_file_hashes(self.settings)), dict(_file_hashes(new))
+        edited = [key[-1] for key, sha in new_hashes.items() if old_hashes.get(key, sha) != sha]
+        if edited:
             raise InputError(
-                f"{' and '.join(dict.fromkeys(changed_files))} changed since the run in {folder} "
-                "was started, and results from before and after must not be mixed. Put the "
-                f"earlier version back, or {START_OVER}."
+                f"{' and '.join(dict.fromkeys(edited))} changed since the run in {folder} was "
+                "started, and results from before and after must not be mixed. Put the earlier "
+                f"version back, or {START_OVER}."
             )
-        before, now = _comparable(self.settings), _comparable(settings)
+        before, now = migrate(self.settings), migrate(new)
         changed = [key for key in now if before.get(key) != now[key]]
         if not changed:
             return
         fields = [name for key in changed for name in _differing(before.get(key), now[key])]
         detail = f" ({', '.join(list(dict.fromkeys(fields))[:5])})" if fields else ""
-        first_command = _words_that_matter(self.command)
-        if first_command == _words_that_matter(command):
-            advice = "The command is the same, so a file that it reads has changed. "
-            advice += f"Change it back, or {START_OVER}."
-        else:
-            again = shlex.join([*first_command, "--out", str(folder), "--resume"])
-            advice = "To go on, use the files that it had then, and its own command:\n"
-            advice += f"  {again}\nOr {START_OVER}."
+        problem = f"{folder} was started with other {' and '.join(changed)}{detail}."
+        first_command = _INCIDENTAL.sub("", self.command)
+        if first_command == _INCIDENTAL.sub("", command):
+            raise InputError(f"{problem} A file has changed. Change it back, or {START_OVER}.")
         raise InputError(
-            f"{folder} was started with other {' and '.join(changed)}{detail}. {advice}"
+            f"{problem} To go on, use the files that it had then, and its own command:\n"
+            f"  {first_command} --out {shlex.quote(str(folder))} --resume\nOr {START_OVER}."
         )
 
     def _files_of_0_1_0(self, folder: Path) -> list[str]:
@@ -120,32 +121,15 @@ def is_training_output(name: str) -> bool:
     return path.name in (*_MODEL_FILES, "learning_curve.csv") or path.parent.name == "tensorboard"
 
 
-def _comparable(settings: dict[str, Any]) -> dict[str, Any]:
-    """The settings with their scenarios in today's form, whichever release wrote them."""
-    current = dict(settings)
-    if "scenarios" in settings:
-        current["scenarios"] = [comparable(dump) for dump in settings["scenarios"]]
-    if "scenario" in settings:  # As `capacity` stores it.
-        current["scenario"] = comparable(settings["scenario"])
-    return current
-
-
-def _file_hashes(settings: dict[str, Any]) -> dict[tuple[Any, ...], str]:
-    """The hash of each agent and data file, by a key that ends in its name."""
-    hashes: dict[tuple[Any, ...], str] = {}
-
-    def visit(value: Any, place: tuple[Any, ...]) -> None:
-        if isinstance(value, dict) and "sha256" in value:
-            hashes[*place, str(value.get("file"))] = value["sha256"]
-        elif isinstance(value, dict | list):
-            for key, inner in value.items() if isinstance(value, dict) else enumerate(value):
-                visit(inner, (*place, key))
-
-    visit(settings, ())
-    for agent in settings.get("agents", ()):
-        if isinstance(agent, list):  # Its name, and the hash of its files.
-            hashes["agents", str(agent[0])] = agent[-1]
-    return hashes
+def _file_hashes(value: Any, place: tuple[Any, ...] = ()) -> Iterator[tuple[tuple[Any, ...], str]]:
+    """Yield the hash of each agent and data file in the settings, by a key ending in its name."""
+    if place == ("agents",):  # Each is its name, and the hash of its files.
+        yield from (((*place, name), fingerprint) for name, fingerprint in value)
+    elif isinstance(value, dict) and "sha256" in value:
+        yield (*place, str(value.get("file"))), value["sha256"]
+    elif isinstance(value, dict | list):
+        for key, inner in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from _file_hashes(inner, (*place, key))
 
 
 def _differing(old: Any, new: Any, place: str = "") -> Iterator[str]:
@@ -158,18 +142,3 @@ def _differing(old: Any, new: Any, place: str = "") -> Iterator[str]:
             yield from _differing(*pair, place=place)
     elif old != new and place:
         yield place
-
-
-def _words_that_matter(command: str) -> list[str]:
-    """A command's words, without the options that have no bearing on its results."""
-    try:
-        words = iter(shlex.split(command))
-    except ValueError:
-        return [command]
-    kept = []
-    for word in words:
-        if word in ("--out", "--jobs"):
-            next(words, None)
-        elif word.partition("=")[0] not in ("--out", "--jobs", "--resume", "--overwrite"):
-            kept.append(word)
-    return kept

@@ -3,8 +3,9 @@
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import accumulate
+from typing import NamedTuple
 
 import pandas as pd
 import rich.box
@@ -20,23 +21,13 @@ from evtx_gym.support.errors import check_choice
 _STYLES = ("markdown", "latex")
 _FOLD_WIDTH = 24  # In a terminal, longer text may take several lines.
 # pandas' own escaping misses <, >, | and a [ or * that follows a line break.
-_LATEX = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "*": "{*}",
-    "±": r"$\pm$",
-    "†": r"$^\dagger$",
-    MISSING: "--",
-}
+_LATEX = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {"[": "{[}", "*": "{*}"}
+_LATEX |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
+_LATEX |= {"±": r"$\pm$", "†": r"$^\dagger$", MISSING: "--"}  # Our own signs.
 
 
-@dataclass(frozen=True)
-class TextColumn:
+class TextColumn(NamedTuple):
     """A metric's cells. Those of an agent's column come with the agents' keys."""
 
     metric: Metric
@@ -45,8 +36,7 @@ class TextColumn:
     agents: Sequence[str] = ()
 
 
-@dataclass(frozen=True)
-class TextTable:
+class TextTable(NamedTuple):
     """Columns of text, and a line that explains any marks beside the agents."""
 
     columns: list[TextColumn]

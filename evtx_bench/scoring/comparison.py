@@ -1,6 +1,7 @@
 """`compare`, which plays every agent on the same seeded episodes."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import product
 from typing import Any
 
 import pandas as pd
@@ -55,25 +56,23 @@ def compare(
         vary: Fields of the scenarios by their dotted paths, each with values to try. Every
             combination is played as a scenario of its own, and each field becomes a column.
     """
-    given = (
-        dict(agents) if isinstance(agents, Mapping) else {text: text for text in _as_list(agents)}
-    )
+    if not isinstance(agents, Mapping):
+        agents = {text: text for text in _as_list(agents)}
     options = load_options(_as_list(scenarios), vary or {})
     if baselines is USUAL_BASELINES:
         baselines = quick_on((option.scenario for option in options), baselines)
     added = list(dict.fromkeys([*_as_list(baselines), REFERENCE]))
-    for name, agent in given.items():
+    for name, agent in agents.items():
         if not isinstance(name, str):
             raise InputError(f"Give agents by name, as in {{'mine': model}}, not as {name!r}.")
         if name in added and agent != name:
             raise InputError(f"{name!r} is a baseline's name. Give your agent another.")
-    wrapping = _wrappers_by_agent(wrappers, given)
-    contenders = [contender(name, agent, wrapping.get(name, ())) for name, agent in given.items()]
-    contenders += named(name for name in added if name not in given)
-    valid_seeds = episode_seeds(benchmark_seeds(seeds), split)
-    matches = pair_up(options, contenders, constraint)
+    wrapping = _wrappers_by_agent(wrappers, agents)
+    contenders = [contender(name, agent, wrapping.get(name, ())) for name, agent in agents.items()]
+    contenders += named(name for name in added if name not in agents)
+    matches = pair_up(options, contenders, episode_seeds(benchmark_seeds(seeds), split), constraint)
     with workers(jobs) as pool:
-        return score(matches, valid_seeds, pool, measure_episode)
+        return score(matches, pool, measure_episode)
 
 
 def quick_on(scenarios: Iterable[Scenario], names: Iterable[str]) -> list[str]:
@@ -84,12 +83,10 @@ def quick_on(scenarios: Iterable[Scenario], names: Iterable[str]) -> list[str]:
 
 
 def load_options(scenarios: Iterable[ScenarioLike], vary: Vary) -> list[Option]:
-    """Load the scenarios, and return every option of each."""
-    return [option for base in load_scenarios(scenarios) for option in options_of(base, vary)]
+    """Load each scenario once, and return every option of each.
 
-
-def load_scenarios(scenarios: Iterable[ScenarioLike]) -> list[Scenario]:
-    """Load each scenario once. Two with one name are refused, since results go by name."""
+    Two scenarios with one name are refused, since results go by name.
+    """
     given = list(scenarios)  # Dicts of fields cannot be hashed.
     loaded = [load_scenario(item) for index, item in enumerate(given) if item not in given[:index]]
     names = [scenario.name for scenario in loaded]
@@ -100,39 +97,31 @@ def load_scenarios(scenarios: Iterable[ScenarioLike]) -> list[Scenario]:
             f"Two scenarios are named {repeated[0]!r}. Give each its own `name`, in its file or "
             "with load_scenario(..., name=...)."
         )
-    return loaded
+    return [option for scenario in loaded for option in options_of(scenario, vary)]
 
 
 def pair_up(
-    scenarios: Sequence[Scenario | Option],
+    options: Iterable[Option],
     contenders: Sequence[Contender],
+    seeds: Sequence[int],
     constraint: str | None = None,
 ) -> list[Match]:
-    """Make a match for each contender on each scenario, and for each of its training runs.
-
-    An option of `--vary` stands for its scenario, and its values become columns of the results.
-    """
+    """Make a match for each contender on each option, and for each of its training runs."""
     matches = []
-    for given in scenarios:
-        option = given if isinstance(given, Option) else Option({}, given, given.name)
-        scenario = option.scenario
+    for (values, scenario, _), entry in product(options, contenders):
         check_constraint(constraint, scenario.nodes)
-        for entry in contenders:
-            for name, run in (entry.runs or {"": entry}).items():
-                labels = {"scenario": scenario.name, "agent": entry.name, **option.values}
-                labels |= {"run": name} if name else {}
-                matches.append(Match(labels, scenario, run.make(scenario), constraint))
+        for name, run in (entry.runs or {"": entry}).items():
+            labels = {"scenario": scenario.name, "agent": entry.name, **values}
+            labels |= {"run": name} if name else {}
+            matches.append(Match(labels, scenario, run.make(scenario), seeds, constraint))
     return matches
 
 
 def _wrappers_by_agent(wrappers: Any, agents: Mapping[str, Any]) -> dict[str, list[Wrapper]]:
     """Each agent's list of wrappers. Those given for all apply to all but the baselines."""
     if not isinstance(wrappers, Mapping):
-        wrappers = {
-            name: wrappers
-            for name, agent in agents.items()
-            if not (isinstance(agent, str) and agent in NAMES)
-        }
+        own = (name for name, one in agents.items() if not (isinstance(one, str) and one in NAMES))
+        wrappers = dict.fromkeys(own, wrappers)
     listed = {name: _as_list(given) for name, given in wrappers.items()}
     for name, given in listed.items():
         if name not in agents:
@@ -147,5 +136,5 @@ def _wrappers_by_agent(wrappers: Any, agents: Mapping[str, Any]) -> dict[str, li
 
 def _as_list(given: Any) -> list[Any]:
     """An argument that takes one value or several, as a list."""
-    is_as_list = isinstance(given, Iterable) and not isinstance(given, str | Mapping)
-    return list(given) if is_as_list else [given]
+    is_several = isinstance(given, Iterable) and not isinstance(given, str | Mapping)
+    return list(given) if is_several else [given]

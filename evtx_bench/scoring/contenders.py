@@ -9,6 +9,7 @@ import sysconfig
 import warnings
 import zlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -43,9 +44,9 @@ class Contender:
     """
 
     name: str
-    make: Callable[[Scenario], Any]
+    make: Callable[[Scenario], Any] = field(compare=False)
     fingerprint: str = ""
-    runs: Mapping[str, "Contender"] = field(default_factory=dict)
+    runs: Mapping[str, "Contender"] = field(default_factory=dict, compare=False)
 
 
 def contender(name: str, agent: Any, wrappers: Sequence[Wrapper] = ()) -> Contender:
@@ -57,10 +58,8 @@ def contender(name: str, agent: Any, wrappers: Sequence[Wrapper] = ()) -> Conten
             A list of those, or a folder of seeds, is several training runs of one method.
         wrappers: The env wrappers that it was trained under, the innermost first.
     """
-    if (runs := _runs_in(name, agent)) is not None:
-        by_run = {label: contender(name, run, wrappers) for label, run in runs.items()}
-        fingerprint = "".join(run.fingerprint for run in by_run.values())
-        return Contender(name, partial(_refuse_several, name, list(runs)), fingerprint, by_run)
+    if runs := _runs_in(name, agent):
+        return method(name, {label: contender(name, run, wrappers) for label, run in runs.items()})
     if not isinstance(agent, str | os.PathLike):
         check_agent(agent)
         return Contender(name, partial(_make_and_check, name, lambda _: agent, wrappers))
@@ -79,25 +78,30 @@ def contender(name: str, agent: Any, wrappers: Sequence[Wrapper] = ()) -> Conten
     )
 
 
+def method(name: str, runs: Mapping[str, Contender]) -> Contender:
+    """Join training runs into one contender. Only a comparison can play it, run by run."""
+
+    def refuse(_scenario: Scenario) -> Any:
+        raise InputError(f"{name} holds {len(runs)} runs, such as {min(runs)}. Name one of them.")
+
+    return Contender(name, refuse, "".join(run.fingerprint for run in runs.values()), runs)
+
+
 def named(agents: Iterable[str]) -> list[Contender]:
     """Contenders that go by the text that names them, once each."""
     return [contender(agent, agent) for agent in dict.fromkeys(agents)]
 
 
-def installed(names: Iterable[str], scenarios: Iterable[Scenario] = ()) -> list[str]:
+def installed(names: Iterable[str], scenarios: Sequence[Scenario] = ()) -> list[str]:
     """The baselines, without the models whose extra is missing, or that refuse a scenario."""
-    beyond_the_paper = [scenario for scenario in scenarios if scenario.grid_features]
-
-    def can_play(name: str) -> bool:
-        try:
-            with warnings.catch_warnings(action="ignore"):  # They are given when it is to play.
-                for scenario in beyond_the_paper:
-                    contender(name, name).make(scenario)
-        except InputError:
-            return False
-        return has_extra("rl") or not name.startswith("ppo")
-
-    return list(filter(can_play, names))
+    able = []
+    for name in names:
+        # Any warnings are given later, when the agent is made to play.
+        with suppress(InputError), warnings.catch_warnings(action="ignore"):
+            for scenario in (scenario for scenario in scenarios if scenario.grid_features):
+                contender(name, name).make(scenario)
+            able.append(name)
+    return [name for name in able if has_extra("rl") or not name.startswith("ppo")]
 
 
 def import_agent(text: str) -> tuple[Any, list[Path]]:
@@ -138,8 +142,8 @@ def _from_working_folder(text: str) -> str:
     return f"{package.__name__}.{text}"
 
 
-def _runs_in(name: str, agent: Any) -> dict[str, Any] | None:
-    """Each run by its name, if there are several."""
+def _runs_in(name: str, agent: Any) -> dict[str, Any]:
+    """Return each training run of a list or a folder of seeds by its name, or else nothing."""
     if isinstance(agent, list | tuple) and not hasattr(agent, "predict"):
         if not agent or any(isinstance(run, list | tuple) for run in agent):
             raise InputError(f"{name}: a list holds one agent for each training run, not {agent}.")
@@ -148,15 +152,10 @@ def _runs_in(name: str, agent: Any) -> dict[str, Any] | None:
         return {f"run-{index}": run for index, run in enumerate(agent)}
     is_path = isinstance(agent, str | os.PathLike) and agent not in baselines.NAMES
     if not is_path or not Path(agent).is_dir() or (Path(agent) / "model.json").exists():
-        return None
+        return {}
     # By name, since the other zips in a folder may be one run's checkpoints.
     found = (path for path in Path(agent).iterdir() if re.fullmatch(_SEED_NAME, path.name))
-    return {path.name: path for path in sorted(found)} or None
-
-
-def _refuse_several(name: str, runs: Sequence[str], scenario: Scenario) -> Any:
-    """The `make` of several runs, which only a comparison can play."""
-    raise InputError(f"{name} holds {len(runs)} runs, such as {runs[0]}. Here, name one of them.")
+    return {path.name: path for path in sorted(found)}
 
 
 def _make_and_check(

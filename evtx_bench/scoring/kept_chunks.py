@@ -60,8 +60,7 @@ def kept_chunks(
             warnings.warn(f"{message} Its episodes are played again.", stacklevel=2)
             owned_files.remove(folder.path, reversed(names))  # So that a kill leaves the first.
         else:
-            columns = rows[0].keys()
-            usable |= {n: kept[n] for n in names if all(row.keys() == columns for row in kept[n])}
+            usable |= {name: kept[name] for name in names}
     return usable
 
 

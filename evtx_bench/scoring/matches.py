@@ -42,16 +42,16 @@ class Match:
         labels: The first columns of its rows.
         scenario: What is played.
         agent: Who plays it.
+        seeds: The episodes.
         constraint: As the envs take it.
-        seeds: Its own episodes, in place of those that all other matches play.
         traces: A few episodes that this process has played, by seed, for the report's pictures.
     """
 
     labels: Row
     scenario: Scenario
     agent: Any
+    seeds: Sequence[int]
     constraint: str | None = None
-    seeds: Sequence[int] = ()
     traces: dict[int, Trace] = field(default_factory=dict, init=False)
 
     def trace(self, seed: int) -> Trace:
@@ -63,27 +63,22 @@ class Match:
 
 def score(
     matches: Sequence[Match],
-    seeds: Sequence[int],
     workers: Workers,
     measure: Measure = measure_with_nodes,
-    progress: str = "Playing",
     keep_in: RunFolder | None = None,
 ) -> pd.DataFrame:
-    """Play each match on each seed, and return a row of metrics for each episode.
+    """Play the matches, and return a row of metrics for each episode.
 
     Args:
         matches: The agents, each with its scenario.
-        seeds: The episodes, for matches that name none of their own.
         workers: Where the chunks of episodes are played.
         measure: Turns an episode's trace into the row's metrics.
-        progress: The label of the progress bar.
         keep_in: The folder that keeps each finished chunk. Those that it already holds are used,
             if their agent still plays as it did.
     """
     chunks: list[Chunk] = []
     for match in matches:
-        plans = isinstance(match.agent, MPC | Foresight)
-        parts = _split(match.seeds or seeds, match.scenario, plans)
+        parts = _split(match.seeds, match.scenario, plans=isinstance(match.agent, MPC | Foresight))
         for position, part in enumerate(parts):
             name, play = f"{UNFINISHED}{len(chunks)}.json", partial(_play, match, part, measure)
             chunks.append(Chunk(name, match.labels, part, position / len(parts), play))
@@ -91,34 +86,32 @@ def score(
     # All matches advance together, so that the time so far is a fair sample of the time left.
     in_turn = sorted(chunks, key=lambda chunk: chunk.position)
     tasks = {chunk.name: chunk.play for chunk in in_turn if chunk.name not in played}
-    for name, rows in workers.run(tasks, progress):
+    for name, rows in workers.run(tasks, "Playing"):
         played[name] = rows
         if keep_in:
             keep_in.write(name, json.dumps(rows))
 
     results = pd.DataFrame([row for chunk in chunks for row in played[chunk.name]])
     # The bound does not hold for an agent that ignores the limits.
-    regret = results["cost"] - _bounds(matches, seeds, workers)
-    results["regret"], site_id = regret.where(results["keeps_limit"]), cache(_site_id)
-    results["site_id"] = [
-        site_id(one.scenario, one.constraint) for one in matches for _ in one.seeds or seeds
-    ]
+    results["regret"] = (results["cost"] - bounds(matches, workers)).where(results["keeps_limit"])
+    site_id = cache(_site_id)
+    results["site_id"] = [site_id(m.scenario, m.constraint) for m in matches for _ in m.seeds]
     if "run" in results:  # It goes last, so that the other columns stand where they always do.
         results["run"] = results.pop("run").fillna("")
     return results
 
 
-def _bounds(matches: Sequence[Match], seeds: Sequence[int], workers: Workers) -> Array:
+def bounds(matches: Sequence[Match], workers: Workers) -> Array:
     """Return the lower bound for each row of the results. Each episode is solved only once."""
     groups = []
     for match in matches:
-        own = tuple(match.seeds or seeds)
+        own = tuple(match.seeds)
         # A budget on life holds for all days together, so they cannot be split.
         parts = [own] if match.constraint == "life" else _split(own, match.scenario, plans=True)
         groups += [(match.scenario, part, match.constraint) for part in parts]
     tasks = {group: partial(lower_bounds, *group) for group in groups}
-    bounds = dict(workers.run(tasks, "Solving for the bounds"))
-    return np.concatenate([bounds[group] for group in groups])
+    solved = dict(workers.run(tasks, "Solving for the bounds"))
+    return np.concatenate([solved[group] for group in groups])
 
 
 @lru_cache(maxsize=256)  # For a program that compares one agent after another.

@@ -5,7 +5,7 @@ in each. The tables are dicts of NumPy arrays, because a study measures thousand
 DataFrame costs more to build than its numbers do.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
@@ -29,6 +29,8 @@ _ROUNDING = 1e-5
 _ROUNDING_K = 0.01
 _LEAST_KW = 1e-3  # Nor can it ask a battery for exactly 0 kW.
 
+_TIMES = ("arrival", "departure", "stated_departure")
+_AS_IN_THE_EPISODE = ("node", *_TIMES, "energy_kwh", "stated_energy_kwh")  # A session's columns.
 _NODES = "nodes"  # The column in which an episode's row carries its rows of nodes.csv.
 _NODE_COLUMNS = ["peak_kw", "peak_hot_spot_c", "life_lost_hours", "hours_at_limit"]
 _NODE_COLUMNS += ["peak_current_kva", "peak_loading"]  # Only with phases.
@@ -83,11 +85,8 @@ class Measures:
     @cached_property
     def steps(self) -> Columns:
         """The load at or below each node, and its hot spot as the step ends: [step, node]."""
-        by_day = {
-            "base_kw": self._base_kw,
-            "charging_kw": self._load_kw - self._base_kw,
-            "hot_spot_c": self._heat("hot_spot_c"),
-        }
+        by_day = {"base_kw": self._base_kw, "charging_kw": self._load_kw - self._base_kw}
+        by_day["hot_spot_c"] = self._heat("hot_spot_c")
         return {key: values.reshape(len(self.judged), -1) for key, values in by_day.items()}
 
     @cached_property
@@ -130,12 +129,7 @@ class Measures:
         unmet_share = trace.shortfall_kwh / episode.energy_kwh - _ROUNDING
         by_ev = {
             "day": day,
-            "node": episode.node,
-            "arrival": episode.arrival,
-            "departure": episode.departure,
-            "stated_departure": episode.stated_departure,
-            "energy_kwh": episode.energy_kwh,
-            "stated_energy_kwh": episode.stated_energy_kwh,
+            **{name: getattr(episode, name) for name in _AS_IN_THE_EPISODE},
             "delivered_kwh": np.maximum(trace.power_kw, 0).sum(axis=1) * episode.step_hours,
             "given_kwh": trace.given_kwh,
             "unmet_kwh": trace.shortfall_kwh,
@@ -289,9 +283,10 @@ def _voltage_row(flow: ACFlow, linear_error_pu: Array, steps: slice) -> dict[str
     }
 
 
-def joined(tables: Sequence[Columns]) -> Columns:
+def joined(tables: Iterable[Columns]) -> Columns:
     """Put tables with the same columns end to end."""
-    return {key: np.concatenate([table[key] for table in tables]) for key in tables[0]}
+    listed = list(tables)
+    return {key: np.concatenate([table[key] for table in listed]) for key in listed[0]}
 
 
 def hot_spot_limits_c(nodes: Iterable[Node], otherwise_c: float = np.inf) -> list[float]:

@@ -6,9 +6,8 @@ resuming treat it like any other scenario.
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from ruamel.yaml import YAML, YAMLError
@@ -22,8 +21,7 @@ MOST_OPTIONS = 100
 _SEEDS_COMPARED = range(100)  # Whose dates show whether two options play the same days.
 
 
-@dataclass(frozen=True)
-class Option:
+class Option(NamedTuple):
     """One combination of values.
 
     Attributes:

@@ -7,7 +7,6 @@ import os
 import pickle
 import threading
 import time
-import uuid
 from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
@@ -22,7 +21,6 @@ from evtx_gym.support.errors import require_extra
 
 Key = TypeVar("Key")
 Result = TypeVar("Result")
-Send = Callable[[Any], None]  # Takes numbers, text and bytes, in lists and dicts.
 
 _MOST_PROCESSES = 1024
 _WAIT_SECONDS = 20
@@ -32,12 +30,10 @@ _FOR_TRAINING = ("_logger", "env", "replay_buffer", "rollout_buffer")
 
 
 class Workers:
-    """Where tasks run. Get one from `workers`."""
+    """Where tasks run. Get one from `workers`. `client` is the Dask cluster's, if there is one."""
 
     def __init__(self, settings: dict[str, Any], client: Any = None) -> None:
-        self._settings, self._client = settings, client
-        self.in_this_process = settings["n_jobs"] == 1
-        self.share_the_disk = client is None
+        self._settings, self.client = settings, client
 
     @property
     def count(self) -> int:
@@ -52,47 +48,12 @@ class Workers:
         # A task carries its data inside it. joblib would scatter arguments to single workers,
         # and lose them with a worker that dies.
         keys = list(tasks)
-        sent = (task if self.in_this_process else _pickled(task) for task in tasks.values())
-        calls = (joblib.delayed(partial(_call, *numbered))() for numbered in enumerate(sent))
+        sent = tasks.values() if self._settings["n_jobs"] == 1 else map(pickled, tasks.values())
+        calls = (joblib.delayed(partial(call, *numbered))() for numbered in enumerate(sent))
         with joblib.parallel_config(**self._settings):
             finished = joblib.Parallel(return_as="generator_unordered", batch_size=1)(calls)
             for number, result in tracked(finished, progress, len(keys)):
                 yield keys[number], result
-
-    def run_sending(
-        self, tasks: Mapping[Key, Callable[[Send], Result]], receive: Send
-    ) -> Generator[tuple[Key, Result]]:
-        """As `run`, on a cluster. What a task sends as it works is passed to `receive` here."""
-        from distributed import Queue
-
-        queue = Queue(f"evtx-gym-{uuid.uuid4().hex}", self._client)
-        pending = [
-            self._client.submit(
-                partial(_call, key, cloudpickle.dumps(partial(_sending, task, queue.name))),
-                pure=False,
-            )
-            for key, task in tasks.items()
-        ]
-        try:
-            while pending:
-                time.sleep(_POLL_SECONDS)
-                done = [future for future in pending if future.done()]
-                for _ in range(queue.qsize()):  # All that the finished ones sent is there by now.
-                    receive(queue.get())
-                for future in done:
-                    pending.remove(future)
-                    yield future.result()
-        finally:
-            queue.close()
-
-
-def stop_if_abandoned() -> None:
-    """On a Dask worker, end a long task whose command has gone. Dask cannot end it itself."""
-    from distributed import get_worker
-
-    worker = get_worker()
-    if worker.state.tasks[worker.get_current_task()].state == "cancelled":
-        raise InterruptedError("The command that wanted this result has stopped.")
 
 
 @contextmanager
@@ -121,10 +82,8 @@ def _start_worker(parent: int, gc_threshold: tuple[int, ...]) -> None:
 
 
 def _process_count(jobs: int | str) -> int:
-    """The number of processes that `--jobs` asks for."""
-    if str(jobs) == "-1":
-        return int(joblib.cpu_count())
-    if not str(jobs).isdecimal() or not 1 <= int(jobs) <= _MOST_PROCESSES:
+    """The number of processes that `--jobs` asks for. To joblib too, -1 means one a core."""
+    if not (str(jobs) == "-1" or (str(jobs).isdecimal() and 1 <= int(jobs) <= _MOST_PROCESSES)):
         raise InputError(
             f"jobs cannot be {jobs!r}. Give a number of processes from 1 to {_MOST_PROCESSES}, -1 "
             "for one a core, or a Dask scheduler's address such as tcp://127.0.0.1:8786."
@@ -149,17 +108,6 @@ def _dask_client(address: str) -> Any:
     return client
 
 
-def _sending(task: Callable[[Send], Result], queue_name: str) -> Result:
-    """On a Dask worker, run a task whose messages go back through the named queue."""
-    from distributed import Queue, get_client
-
-    queue = Queue(queue_name, get_client())
-    try:
-        return task(queue.put)
-    finally:
-        queue.close()
-
-
 class _Pickler(cloudpickle.Pickler):
     """Sends an SB3 model without what it needs only to train."""
 
@@ -170,7 +118,7 @@ class _Pickler(cloudpickle.Pickler):
         return super().reducer_override(value)
 
 
-def _pickled(task: Callable[[], Any]) -> bytes:
+def pickled(task: Callable[[], Any]) -> bytes:
     """A task as bytes for another process, or a clear error if its agent cannot be sent."""
     file = io.BytesIO()
     try:
@@ -183,6 +131,6 @@ def _pickled(task: Callable[[], Any]) -> bytes:
     return file.getvalue()
 
 
-def _call(key: Any, task: Any) -> tuple[Any, Any]:
+def call(key: Any, task: Any) -> tuple[Any, Any]:
     """Run a task, pickled or not, and give its key with the result."""
     return key, (pickle.loads(task) if isinstance(task, bytes) else task)()

@@ -5,6 +5,7 @@ import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
+from multiprocessing import current_process
 from typing import Protocol, TypeVar
 
 from rich import progress
@@ -34,7 +35,8 @@ def progress_bar(label: str | None, total: float | None = None, done: int = 0) -
         done: What an interrupted run had finished already.
     """
     console, log, ended = Console(stderr=True), sys.stderr, threading.Event()
-    has_bar = label is not None and console.is_terminal
+    # The bars of several worker processes would overwrite each other.
+    has_bar = bool(label) and console.is_terminal and current_process().name == "MainProcess"
     status = progress.TextColumn("{task.fields[status]}", markup=False)
     columns = progress.BarColumn(20), status, progress.TimeElapsedColumn()
     bar = progress.Progress(*columns, console=console, transient=True, disable=not has_bar)

@@ -81,6 +81,12 @@ def by_day(rows: pd.DataFrame) -> pd.DataFrame:
     return numbers.groupby(_days(rows)).mean()
 
 
+def paired_change(rows: pd.DataFrame, before: pd.DataFrame, column: str) -> Estimate:
+    """Estimate how a column differs between two results of the same training runs and days."""
+    days, values = _by_run_and_day(rows, column)
+    return estimate(values - _by_run_and_day(before, column)[1], _dates(days))
+
+
 def summarize(results: pd.DataFrame) -> pd.DataFrame:
     """The leaderboard of `compare`'s results: a row for each scenario and agent, best first.
 
@@ -98,9 +104,9 @@ def summarize(results: pd.DataFrame) -> pd.DataFrame:
             {
                 "scenario": scenario,
                 "agent": agent,
-                **_varied_fields(played),
+                **played.loc[:, "agent":"seed"].iloc[0, 1:-1],  # The fields that `vary` set.
                 "keeps_limit": bool(played["keeps_limit"].all()),
-                **_paired_with_urgency(played, reference),
+                **paired_with_urgency(played, reference),
                 "sees_future": "sees_future" in played and bool(played["sees_future"].any()),
                 "runs": _runs(played).nunique(),
             }
@@ -131,9 +137,7 @@ def aggregate(results: pd.DataFrame) -> pd.DataFrame:
             blocks = _MOST_BLOCKS if _dates(days) is None else _slow_waves(len(days)) + 1
             urgency = reference["regret"].reindex(days).to_numpy()
             regrets.append((_in_blocks(regret, blocks), _in_blocks(urgency, blocks)))
-        is_whole = regrets and all(
-            regret.size and np.isfinite(regret).all() for regret, _ in regrets
-        )
+        is_whole = regrets and all(own.size and np.isfinite(own).all() for own, _ in regrets)
         iqm = _interquartile_mean(regrets) if is_whole else Estimate(np.nan, np.nan)
         board.append([agent, len(tasks), *iqm])
     table = pd.DataFrame(board, columns=["agent", "scenarios", "iqm", "iqm_margin"])
@@ -203,7 +207,7 @@ def _gap(reference: pd.DataFrame) -> float:
     return gap if gap > TOLERANCE * reference["cost"].abs().mean() else np.nan
 
 
-def _paired_with_urgency(rows: pd.DataFrame, reference: pd.DataFrame) -> dict[str, Any]:
+def paired_with_urgency(rows: pd.DataFrame, reference: pd.DataFrame) -> dict[str, Any]:
     """One agent's means and intervals on one scenario, paired day by day with urgency's.
 
     Args:
@@ -242,11 +246,6 @@ def _paired_with_urgency(rows: pd.DataFrame, reference: pd.DataFrame) -> dict[st
     return summary
 
 
-def _varied_fields(rows: pd.DataFrame) -> dict[str, Any]:
-    """The values of the fields that `vary` set, whose columns stand between `agent` and `seed`."""
-    return rows.loc[:, "agent":"seed"].iloc[0, 1:-1].to_dict()
-
-
 def _is_constrained(rows: pd.DataFrame) -> bool:
     return "budget" in rows and bool(rows["budget"].notna().any())
 
@@ -267,8 +266,7 @@ def _rank(summary: dict[str, Any]) -> tuple[bool, bool, float]:
 def _in_blocks(values: Array, blocks: int) -> Array:
     """Sum the days, which are the last axis, into at most so many blocks of neighbours."""
     days = values.shape[-1]
-    if days <= blocks:
-        return values
+    blocks = min(blocks, days)
     return np.add.reduceat(values, np.arange(blocks) * days // blocks, axis=-1)
 
 

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 import baselines
-from evtx_bench.scoring.matches import lower_bounds
+from evtx_bench.scoring.matches import Match, bounds
+from evtx_bench.scoring.parallel import workers
 from evtx_bench.scoring.seed_lists import MAX_SEEDS, episode_seeds
 from evtx_gym import load_scenario
 from evtx_gym.envs.rollouts import rollouts
@@ -62,7 +63,9 @@ class Validation:
         days = [self.scenario.day(seed) or str(seed) for seed in self._seeds]
         _, day, repeats = np.unique(days, return_inverse=True, return_counts=True)
         self._weights = 1 / repeats[day] / len(repeats)
-        self.bound = self._mean(lower_bounds(self.scenario, tuple(self._seeds), constraint))
+        with workers(1) as pool:
+            match = Match({}, self.scenario, None, self._seeds, constraint)
+            self.bound = self._mean(bounds([match], pool))
         self.budget = 0.0
         if constraint:
             played = map(self.scenario.episode, self._seeds)
@@ -107,12 +110,10 @@ class Validation:
         if isinstance(agent, str):
             agent = baselines.make(agent, self.scenario)
         traces = rollouts(agent, self.scenario, self._seeds, constraint=self._constraint)
+        cost = self._mean([trace.cost_under(self._constraint) for trace in traces])
         if self._constraint is None:
-            return self._mean([trace.cost for trace in traces]), 0.0
-        return (
-            self._mean([trace.cost_under(self._constraint) for trace in traces]),
-            self._mean([trace.constraint_cost(self._constraint) for trace in traces]),
-        )
+            return cost, 0.0
+        return cost, self._mean([trace.constraint_cost(self._constraint) for trace in traces])
 
     def _mean(self, by_episode: Any) -> float:
         return float(self._weights @ by_episode)

@@ -4,7 +4,6 @@ import io
 import math
 import re
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -71,9 +70,8 @@ def _is_scenario(path: Path) -> bool:
     """Whether this is a built-in name, or a YAML file with a line that starts like a field."""
     if not (path.is_file() and path.suffix.lower() in (".yaml", ".yml")):
         return str(path) in BUILT_IN and not path.is_file()
-    with suppress(OSError), path.open("rb") as file:
+    with path.open("rb") as file:
         return bool(re.search(rb'(?m)^\W*[a-z_]+"?:', file.read(100_000).replace(b"\0", b"")))
-    return False
 
 
 def _report(sections: dict[str, Any], remarks: list[str], scenario: dict[str, Any]) -> str:
@@ -269,7 +267,4 @@ def _draw(grid: Grid, flow: ACFlow, title: str, picture: Path) -> None:
         raise InputError(f"{picture} exists already. Give --picture another name.")
     with styled():
         content = figure_bytes(grid_figure(grid, flow, title), suffix[1:])
-    try:
-        write_atomically(picture, content, replace=False)
-    except OSError as error:
-        raise InputError(f"{picture} cannot be written: {error.strerror}.") from None
+    write_atomically(picture, content, replace=False)

@@ -3,10 +3,13 @@
 import copy
 import math
 import tempfile
+import time
 from collections.abc import Callable, Sequence
+from contextlib import closing
 from functools import partial
 from pathlib import Path
 from typing import Any
+from uuid import uuid4
 
 import numpy as np
 from stable_baselines3 import PPO
@@ -15,6 +18,7 @@ from stable_baselines3.common.logger import configure
 
 from baselines.learned.grid_policy import is_narrow
 from baselines.learned.model_folder import (
+    CARD,
     LINEAR,
     WEIGHTS,
     ModelCard,
@@ -23,6 +27,7 @@ from baselines.learned.model_folder import (
     write_card,
     write_tensors,
 )
+from evtx_bench.scoring.progress import progress_bar, tracked
 from evtx_bench.scoring.validation import Validation
 from evtx_bench.training import gradients
 from evtx_bench.training.config import TrainConfig
@@ -36,10 +41,11 @@ from evtx_gym.support.files import write_atomically
 CHECKPOINT = "checkpoint.pt"
 _CURVE_BASELINES = ("mpc-myopic", "proportional")
 _GRID_CURVE_BASELINES = ("proportional",)  # MPC takes longer there than all validations.
+_RESUMED = ("steps", "best_score", "best_weights", "curve")  # A checkpoint's keys that carry on.
 _ROUGH_SOLVE = 3e-3  # The regret reward has the same best policy however rough its prices are.
 
 Curve = list[dict[str, Any]]  # The rows of learning_curve.csv.
-OnProgress = Callable[[int, float], None]  # Gets the steps so far, and the best score so far.
+Weights = dict[str, Any]
 
 
 class Trainer(BaseCallback):
@@ -49,32 +55,32 @@ class Trainer(BaseCallback):
         config: The run's settings, after `fitted`.
         scenarios: The scenarios to train and validate on.
         card: The model's card, whose `training` holds the seed.
-        log_name: The TensorBoard log's path in the model folder.
-        first_weights: Those of the model to start from, if any.
+        start: The weights of the model to start from, if any.
+
+    Attributes:
+        files: All that it writes into the folder, in the order in which a copy must be made.
     """
 
     def __init__(
-        self,
-        config: TrainConfig,
-        scenarios: Sequence[Scenario],
-        card: ModelCard,
-        log_name: str,
-        first_weights: dict[str, Any],
+        self, config: TrainConfig, scenarios: Sequence[Scenario], card: ModelCard, start: Weights
     ) -> None:
         super().__init__()
-        self._config, self._scenarios, self._card = config, scenarios, card
-        self._log_name, self._first_weights = log_name, first_weights
+        self.config, self._scenarios, self._card, self._start = config, scenarios, card, start
+        # TensorBoard reads a folder's logs in the order of their names.
+        self._log_name = f"tensorboard/events.out.tfevents.{int(time.time())}.{uuid4().hex[:8]}"
+        self.files = (CHECKPOINT, WEIGHTS, CARD, self._log_name)
         self._steps = 0
         # What the latest checkpoint holds.
         self._saved: dict[str, Any] = {"best_score": -math.inf, "curve": []}
 
-    def train(self, folder: Path, on_progress: OnProgress) -> Curve:
+    def train(self, folder: Path, on_steps: Callable[[int], None] = lambda _: None) -> Curve:
         """Train to the end, from the folder's checkpoint if it has one. Returns the learning curve.
 
         From the first moment that the folder holds a card, it also holds the best weights so far.
+        `on_steps` is told the steps so far, at the start and between updates.
         """
-        config, seed = self._config, self._card.training["seed"]
-        self._folder, self._on_progress = folder, on_progress
+        config, seed = self.config, self._card.training["seed"]
+        self._folder, self._on_steps = folder, on_steps
         # SB3 picks its log's name, and a run must list its files first. So that log is copied over.
         with one_thread(), tempfile.TemporaryDirectory() as self._scratch:
             ppo = None if config.policy in LINEAR else self._new_ppo(seed)
@@ -88,21 +94,20 @@ class Trainer(BaseCallback):
             else:
                 self._begin()
             write_card(folder, self._card)
-            self._log = configure(self._scratch, ["tensorboard"])
-            try:
+            on_steps(self._steps)
+            bar = progress_bar(f"Training seed {seed}", config.total_steps, self._steps)
+            with closing(configure(self._scratch, ["tensorboard"])) as self._log, bar as self._show:
                 if ppo is None or (config.use_gradients and config.policy in ("grid", "site")):
                     self._learn_from_episodes(np.random.default_rng([seed, self._steps]))
                 elif self._steps < config.total_steps:
                     ppo.num_timesteps = self._steps
                     ppo.set_logger(self._log)
                     ppo.learn(config.total_steps - self._steps, self, reset_num_timesteps=False)
-            finally:
-                self._log.close()
         return self._saved["curve"]
 
     def _new_ppo(self, seed: int) -> PPO:
         """Build the network policy, inside the PPO that may train it."""
-        config, grid = self._config, self._card.site is None
+        config, grid = self.config, self._card.site is None
         sites = self._draw_sites(np.random.default_rng(seed))
         env: Any = make_sb3_env(sites, config.num_envs, config.reward, config.skip_idle, grid=grid)
         env.simulator.solver_tolerance = _ROUGH_SOLVE
@@ -125,7 +130,7 @@ class Trainer(BaseCallback):
 
     def _draw_sites(self, random: np.random.Generator) -> list[Any]:
         """Choose the scenarios that the envs take in turn, with any random sites among them."""
-        config = self._config
+        config = self.config
         if not config.random_sites:
             return list(self._scenarios)
         generated = training_sites(config.random_sites, config.policy == "site")
@@ -135,7 +140,7 @@ class Trainer(BaseCallback):
 
     def _learn_from_episodes(self, random: np.random.Generator) -> None:
         """Train on batches of whole episodes. The rate holds for a third of the run, then falls."""
-        config = self._config
+        config = self.config
         train_on: Callable[..., int] = partial(gradients.train_on, self._policy)
         if config.policy in LINEAR:
             train_on = Evolution(self._policy, config.reward, random).train_on
@@ -149,8 +154,8 @@ class Trainer(BaseCallback):
 
     def _noise(self) -> float:
         """The standard deviation of the exploration noise, which falls geometrically."""
-        ends = np.log([self._config.noise_start, self._config.noise_end])
-        return math.exp(np.interp(self._steps, [0, self._config.total_steps], ends))
+        ends = np.log([self.config.noise_start, self.config.noise_end])
+        return math.exp(np.interp(self._steps, [0, self.config.total_steps], ends))
 
     def _on_rollout_start(self) -> None:
         self._reach(self.model.num_timesteps)
@@ -164,20 +169,22 @@ class Trainer(BaseCallback):
 
     def _reach(self, steps: int) -> None:
         """Between updates: note the steps so far, and validate if that is due, as at the end."""
-        self._steps, total, validations = steps, self._config.total_steps, self._config.validations
+        self._steps, total, validations = steps, self.config.total_steps, self.config.validations
         if steps * validations // total > self._saved["steps"] * validations // total:
             self._log.record("validation/gap_closed", self._validate())
             self._log.dump(steps)
             log = next(Path(self._scratch).iterdir())
             write_atomically(self._folder / self._log_name, log.read_bytes())
-        self._on_progress(steps, self._saved["best_score"])
+        self._show(steps, f"best gap closed {self._saved['best_score']:.2f}")
+        self._on_steps(steps)
 
     def _begin(self) -> None:
         """Score the baselines and the untrained policy, and write the first checkpoint."""
-        if self._first_weights:
-            self._policy.load_state_dict(self._first_weights)
-        on_paper = self._config.policy in ("set", "mlp")
-        for name in _CURVE_BASELINES if on_paper else _GRID_CURVE_BASELINES:
+        if self._start:
+            self._policy.load_state_dict(self._start)
+        on_paper = self.config.policy in ("set", "mlp")
+        names = _CURVE_BASELINES if on_paper else _GRID_CURVE_BASELINES
+        for name in tracked(names, "Scoring the baselines", len(names)):
             self._saved["curve"] += self._curve_rows(name, name)
         self._validate()
 
@@ -197,7 +204,7 @@ class Trainer(BaseCallback):
         score = float(np.mean([row["gap_closed"] for row in rows]))
         if is_best := score > saved["best_score"]:
             saved.update(best_score=score, best_weights=copy.deepcopy(weights))
-        optimizer = {} if self._config.policy in LINEAR else self._policy.optimizer.state_dict()
+        optimizer = {} if self.config.policy in LINEAR else self._policy.optimizer.state_dict()
         saved.update(weights=weights, optimizer=optimizer, steps=self._steps)
         saved["curve"] += rows
         write_tensors(self._folder / CHECKPOINT, saved)
@@ -214,9 +221,7 @@ class Trainer(BaseCallback):
             if saved["optimizer"]:
                 self._policy.optimizer.load_state_dict(saved["optimizer"])
             self._steps = saved["steps"]
-            self._saved = {
-                key: saved[key] for key in ("steps", "best_score", "best_weights", "curve")
-            }
+            self._saved = {key: saved[key] for key in _RESUMED}
         except (KeyError, IndexError, TypeError, ValueError, RuntimeError, AttributeError):
             raise InputError(
                 f"{self._folder / CHECKPOINT} is not a checkpoint of this run. Put the run's own "

@@ -13,7 +13,7 @@ from torch.nn import Parameter
 _NEWTON_SCHULZ = 3.4445, -4.7750, 2.0315  # From Keller Jordan's Muon, as is the method.
 
 
-class _Muon(torch.optim.Muon):
+class _Muon(torch.optim.Optimizer):
     """Muon in float32. Torch's uses bfloat16, twenty times slower on a processor without it."""
 
     @torch.no_grad()
@@ -39,9 +39,7 @@ class MuonWithAdam(torch.optim.Optimizer):
         matrices = [weights for weights in params if weights.squeeze().ndim == 2]
         others = [weights for weights in params if weights.squeeze().ndim != 2]
         super().__init__(matrices + others, {"lr": lr})
-        muon = _Muon(
-            matrices, weight_decay=0, momentum=0.9, nesterov=False, adjust_lr_fn="match_rms_adamw"
-        )
+        muon = _Muon(matrices, {"momentum": 0.9})
         self._parts = {"muon": muon, "adam": torch.optim.Adam(others, eps=1e-5, fused=True)}
 
     def step(self, closure: None = None) -> None:  # type: ignore[override]

@@ -1,74 +1,74 @@
-"""Training on workers with disks of their own, while the checkpoints are kept here."""
+"""Training on Dask workers with disks of their own, while the checkpoints are kept here."""
 
 import tempfile
-from collections.abc import Callable, Generator, Mapping
+import time
+from collections.abc import Mapping, Sequence
+from contextlib import closing
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from baselines.learned.model_folder import CARD, WEIGHTS
-from evtx_bench.scoring.parallel import Send, Workers, stop_if_abandoned
-from evtx_bench.training.learning import CHECKPOINT, Curve, OnProgress
+from distributed import Queue, get_client, get_worker
+
+from evtx_bench.scoring.parallel import call, pickled
+from evtx_bench.scoring.progress import progress_bar
+from evtx_bench.training.learning import Curve, Trainer
 from evtx_gym.support.files import write_atomically
 
 Files = dict[str, bytes]
-Train = Callable[[Path, OnProgress], Curve]  # Trains into the folder that it is given.
+
+_POLL_SECONDS = 0.05
 
 
-def train_remotely(
-    trainings: Mapping[int, Train], homes: Mapping[int, Path], log_name: str, pool: Workers
-) -> Generator[tuple[int, Curve]]:
-    """Train each seed on a worker, and yield it with its learning curve when it is done.
+def train_remotely(trainers: Mapping[Path, Trainer], client: Any) -> dict[Path, Curve]:
+    """Run each model folder's trainer on a worker, and return their learning curves.
 
-    A worker starts from a copy of the seed's model folder in `homes`, and sends its own files back
-    at each checkpoint.
+    A worker starts from a copy of the folder, and sends its files back at each checkpoint.
     """
-    names = (CHECKPOINT, WEIGHTS, CARD, log_name)  # In the order that `Trainer` writes them.
-    saved_steps = dict.fromkeys(homes, 0)
+    homes, saved_steps = list(trainers), [0] * len(trainers)
+    total_steps = sum(trainer.config.total_steps for trainer in trainers.values())
+    with closing(Queue(client=client)) as queue, progress_bar("Training", total_steps) as advance:
+        futures = []
+        curves: dict[Path, Curve] = {}
+        for number, (home, trainer) in enumerate(trainers.items()):
+            task = partial(_train_copy, trainer, _read(home, trainer.files), number, queue.name)
+            futures.append(client.submit(partial(call, home, pickled(task)), pure=False))
+        while len(curves) < len(futures):
+            time.sleep(_POLL_SECONDS)
+            finished = [future for future in futures if future.done()]
+            for _ in range(queue.qsize()):  # All that the finished ones sent is there by now.
+                number, steps, files = queue.get()
+                # When a worker dies, its task starts again and repeats earlier checkpoints.
+                if steps >= saved_steps[number]:
+                    saved_steps[number] = steps
+                    _write(homes[number], trainers[homes[number]].files, files)
+                    advance(sum(saved_steps))
+            curves = dict(future.result() for future in finished)
+    return curves
 
-    def receive(message: dict[str, Any]) -> None:
-        seed, steps = message["seed"], message["steps"]
-        # When a worker dies, its task starts again and repeats checkpoints that are here already.
-        if steps >= saved_steps[seed]:
-            saved_steps[seed] = steps
-            _write(homes[seed], names, message["files"])
 
-    tasks = {
-        seed: partial(_train_in_scratch, train, seed, names, _read(homes[seed], names))
-        for seed, train in trainings.items()
-    }
-    return pool.run_sending(tasks, receive)
-
-
-def _train_in_scratch(
-    train: Train, seed: int, names: tuple[str, ...], files: Files, send: Send
-) -> Curve:
+def _train_copy(trainer: Trainer, files: Files, number: int, queue_name: str) -> Curve:
     """On a worker, train in a temporary copy of a model folder, and send each new checkpoint."""
-    with tempfile.TemporaryDirectory() as scratch:
-        folder, sent_checkpoint, latest_steps = Path(scratch), b"", 0
+    worker = get_worker()
+    sent: Files = {}
 
-        def send_folder() -> None:
-            send({"seed": seed, "steps": latest_steps, "files": _read(folder, names)})
+    def send_changes(steps: int) -> None:
+        if worker.state.tasks[worker.get_current_task()].state == "cancelled":
+            raise InterruptedError("The command has stopped.")  # Dask cannot end a task itself.
+        if (now := _read(Path(folder), trainer.files)) != sent:
+            sent.update(now)
+            queue.put((number, steps, now))
 
-        def on_progress(steps: int, _best: float) -> None:
-            nonlocal sent_checkpoint, latest_steps
-            stop_if_abandoned()
-            if (checkpoint := (folder / CHECKPOINT).read_bytes()) != sent_checkpoint:
-                sent_checkpoint, latest_steps = checkpoint, steps
-                send_folder()
-
-        _write(folder, names, files)
-        curve = train(folder, on_progress)
-        if not sent_checkpoint:  # It had no steps left, but may have restored its weights.
-            send_folder()
-        return curve
+    with tempfile.TemporaryDirectory() as folder, closing(Queue(queue_name, get_client())) as queue:
+        _write(Path(folder), trainer.files, files)
+        return trainer.train(Path(folder), send_changes)
 
 
-def _read(folder: Path, names: tuple[str, ...]) -> Files:
+def _read(folder: Path, names: Sequence[str]) -> Files:
     return {name: (folder / name).read_bytes() for name in names if (folder / name).is_file()}
 
 
-def _write(folder: Path, names: tuple[str, ...], files: Files) -> None:
+def _write(folder: Path, names: Sequence[str], files: Files) -> None:
     """Write only the files that were asked for, whatever else a worker has sent."""
     for name in names:
         if name in files:

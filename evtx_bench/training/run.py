@@ -1,9 +1,6 @@
 """A training run: one model for each seed, then the comparison on unseen episodes."""
 
-import time
-import uuid
 from collections.abc import Mapping, Sequence
-from contextlib import closing
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -23,23 +20,20 @@ from baselines.learned.model_folder import (
 )
 from baselines.learned.ranges import ranges_of
 from evtx_bench.report.agents import agent_colors
-from evtx_bench.report.comparison import publish_comparison
-from evtx_bench.report.figures import new_axes
-from evtx_bench.report.metrics import number
+from evtx_bench.report.comparison import Comparison
+from evtx_bench.report.figures import new_figure
 from evtx_bench.report.run_folder import RunFolder, describe, versions
-from evtx_bench.scoring.comparison import load_scenarios, pair_up
-from evtx_bench.scoring.contenders import contender, named
+from evtx_bench.scoring.comparison import load_options, pair_up
+from evtx_bench.scoring.contenders import contender, method, named
 from evtx_bench.scoring.matches import score
 from evtx_bench.scoring.parallel import Workers, workers
-from evtx_bench.scoring.progress import progress_bar
 from evtx_bench.training.config import TrainConfig, fitted
 from evtx_bench.training.irregular_sites import training_sites
 from evtx_bench.training.learning import CHECKPOINT, Curve, Trainer
-from evtx_bench.training.remote import Train, train_remotely
 from evtx_gym import InputError, Scenario, make_sb3_env
 from evtx_gym.envs.templates import shape_of
-from evtx_gym.rendering.style import shortened, styled
-from evtx_gym.scenarios.loading import resolve, resolve_as_stored
+from evtx_gym.rendering.style import shortened
+from evtx_gym.scenarios.loading import comparable, resolve, resolve_as_stored
 from evtx_gym.support.limits import MAX_STATE_BYTES
 
 _BASELINES = ("oracle", "mpc", "mpc-myopic", "urgency", "llf", "proportional", "uncontrolled")
@@ -52,45 +46,53 @@ def run_training(config: TrainConfig, seeds: Sequence[int], folder: RunFolder, j
     dumps = folder.earlier_settings.get("scenarios", [])
     stored = map(resolve_as_stored, dict.fromkeys(config.scenarios), dumps)
     is_resumed = len(dumps) == len(set(config.scenarios))
-    scenarios = load_scenarios(stored if is_resumed else config.scenarios)
+    options = load_options(stored if is_resumed else config.scenarios, {})
+    scenarios = [option.scenario for option in options]
     config = fitted(config, scenarios)
     on_grid = config.policy not in ("set", "mlp") or any(site.grid_features for site in scenarios)
     _check_trainable(config, scenarios, on_grid)
-    first_weights = _first_weights(config)
-    places = {seed: f"seed-{seed}/" if len(seeds) > 1 else "" for seed in seeds}
-    names = {seed: f"trained-{seed}" if len(seeds) > 1 else "trained" for seed in seeds}
+    start, model = _first_weights(config), _describe_model(config, scenarios, on_grid)
+    # Each model's folder inside the run's. A single model is in the run's folder itself.
+    places = {seed: f"seed-{seed}" if len(seeds) > 1 else "" for seed in seeds}
     record = {"config": config.model_dump(), "scenarios": [describe(site) for site in scenarios]}
 
-    with workers(jobs) as pool, folder.running({**record, "seeds": list(seeds)}, migrate=_migrated):
-        homes = {seed: folder.path / place for seed, place in places.items()}
-        if folder.earlier_settings:
-            for seed, home in homes.items():
-                _check_resumable(home, seed)
-        # TensorBoard reads a folder's logs in the order of their names.
-        log_name = f"tensorboard/events.out.tfevents.{int(time.time())}.{uuid.uuid4().hex[:8]}"
-        outputs = (CHECKPOINT, WEIGHTS, CARD, log_name)
-        folder.claim(place + name for place in places.values() for name in outputs)
+    with workers(jobs) as pool, folder.running({**record, "seeds": list(seeds)}, _migrated):
         record |= {"command": folder.command, "versions": versions()}
-        model, trainings = _describe_model(config, scenarios, on_grid), {}
-        for seed in seeds:
+        homes, trainers = {place: folder.path.absolute() / place for place in places.values()}, {}
+        for seed, place in places.items():
+            if folder.earlier_settings:
+                _check_resumable(homes[place], seed)
             card = ModelCard(**model, training={**record, "seed": seed})
-            trainings[seed] = Trainer(config, scenarios, card, log_name, first_weights).train
-        curves = _train_all(trainings, homes, config.total_steps, log_name, pool)
+            trainer = trainers[homes[place]] = Trainer(config, scenarios, card, start)
+            folder.claim(Path(place, name).as_posix() for name in trainer.files)
+        curves = _train_all(trainers, pool)
         curve = pd.concat(
-            pd.DataFrame(curves[seed]).replace({"agent": {"model": names[seed]}}) for seed in seeds
+            pd.DataFrame(curves[home]).replace({"agent": {"model": place or "trained"}})
+            for place, home in homes.items()
         ).drop_duplicates(["scenario", "agent", "steps"])
         folder.write_csv("learning_curve.csv", curve)
 
-        models = [contender(names[seed], homes[seed]) for seed in seeds]
-        matches = pair_up(scenarios, models + named(_GRID_BASELINES if on_grid else _BASELINES))
-        results = score(matches, range(config.test_episodes), pool, progress="Comparing")
-        context = {"curve": curve, "models": list(names.values()), "draw": learning_figure}
-        publish_comparison(folder, results, matches, "training/report.html.jinja", **context)
+        trained = method("trained", {place: contender("trained", homes[place]) for place in homes})
+        contenders = [trained, *named(_GRID_BASELINES if on_grid else _BASELINES)]
+        matches = pair_up(options, contenders, range(config.test_episodes))
+        comparison = Comparison(score(matches, pool), matches)
+        comparison.publish(folder, "training/report.html.jinja", curve=curve, draw=learning_figure)
+
+
+def _train_all(trainers: Mapping[Path, Trainer], pool: Workers) -> dict[Path, Curve]:
+    """Run each model folder's trainer on the workers, and return their learning curves."""
+    if pool.client is None:
+        return dict(pool.run({home: partial(trainers[home].train, home) for home in trainers}))
+    from evtx_bench.training.remote import train_remotely  # It needs the `dask` extra.
+
+    return train_remotely(trainers, pool.client)
 
 
 def _migrated(settings: dict[str, Any]) -> dict[str, Any]:
-    """The settings of a run that is being resumed, with its config in today's form."""
-    return settings | {"config": TrainConfig(**settings.get("config", {})).model_dump(mode="json")}
+    """Bring a run's config and scenarios into today's form, whichever release wrote them."""
+    config = TrainConfig(**settings.get("config", {})).model_dump(mode="json")
+    scenarios = [comparable(dump) for dump in settings.get("scenarios", [])]
+    return settings | {"config": config, "scenarios": scenarios}
 
 
 def _check_trainable(config: TrainConfig, scenarios: Sequence[Scenario], on_grid: bool) -> None:
@@ -136,10 +138,8 @@ def _describe_model(config: TrainConfig, scenarios: Sequence[Scenario], on_grid:
     model = {"policy": config.policy, "width": config.width, "slots": scenarios[0].slots}
     if not on_grid:
         return model | {"site": PaperSite.of(scenarios[0])}
-    sites = [
-        *map(resolve, scenarios),
-        *training_sites(config.random_sites, config.policy == "site"),
-    ]
+    generated = training_sites(config.random_sites, config.policy == "site")
+    sites = [*map(resolve, scenarios), *generated]
     size = shape_of(sites[:1]).size if config.policy == "mlp" else None
     features = sorted(set().union(*(site.features for site in sites))) or None
     return model | {"ranges": ranges_of(sites), "observation_size": size, "features": features}
@@ -159,37 +159,10 @@ def _check_resumable(home: Path, seed: int) -> None:
         )
 
 
-def _train_all(
-    trainings: Mapping[int, Train], homes: dict[int, Path], steps: int, log_name: str, pool: Workers
-) -> dict[int, Curve]:
-    """Run each seed's training of so many steps on the workers. Returns their learning curves."""
-    if pool.share_the_disk:
-        train = partial(_train_one, steps, pool.in_this_process)
-        tasks = {
-            seed: partial(train, trainings[seed], seed, homes[seed].absolute()) for seed in homes
-        }
-        finished = pool.run(tasks)
-    else:
-        finished = train_remotely(trainings, homes, log_name, pool)
-    curves: dict[int, Curve] = {}
-    label = None if pool.in_this_process else "Training seeds"
-    with progress_bar(label, len(homes)) as advance, closing(finished):
-        for seed, curve in finished:
-            curves[seed] = curve
-            advance(len(curves), "")
-    return curves
-
-
-def _train_one(total_steps: int, show_progress: bool, train: Train, seed: int, home: Path) -> Curve:
-    """Run one seed's training, with a progress bar of its own if it runs in this process."""
-    with progress_bar(f"Training seed {seed}" if show_progress else None, total_steps) as advance:
-        return train(home, lambda steps, best: advance(steps, f"best gap closed {number(best)}"))
-
-
-@styled()
 def learning_figure(curve: pd.DataFrame) -> Figure:
     """Draw gap closed on a scenario's validation days: curves for models, levels for baselines."""
-    axes, colors = new_axes(), agent_colors([*curve["agent"], "optimum", "urgency"])
+    figure, (axes,) = new_figure()
+    colors = agent_colors(curve["agent"])
     levels, floor = {"optimum": 1.0, "urgency": 0.0}, -0.25
     for agent, rows in curve.groupby("agent", sort=False):
         if len(rows) == 1:
@@ -202,5 +175,5 @@ def learning_figure(curve: pd.DataFrame) -> Figure:
         axes.axhline(level, color=colors[agent], linestyle="--", linewidth=1, label=label)
     axes.set(xlabel="Training steps (millions)", ylabel="Gap closed", xlim=(0, None))
     axes.set(ylim=(floor, 1 + 0.05 * (1 - floor)), title=shortened(curve["scenario"].iloc[0]))
-    axes.figure.legend(loc="outside lower center", ncols=3, fontsize=8)
-    return axes.figure  # type: ignore[return-value]
+    figure.legend(loc="outside lower center", ncols=3, fontsize=8)
+    return figure

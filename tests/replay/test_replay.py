@@ -139,11 +139,11 @@ def test_an_interrupted_replay_goes_on_to_the_same_result(replay, monkeypatch, t
     expected = replay(*options, out="whole")[0]
     play, played, stop_at = evtx_bench.replay.play_and_measure, [], [5]
 
-    def counting(plan, agent, stretch, before):
+    def counting(run, stretch, before):
         if len(played) in stop_at:
             raise KeyboardInterrupt
-        played.append((agent, stretch))
-        return play(plan, agent, stretch, before)
+        played.append((run.name, stretch))
+        return play(run, stretch, before)
 
     monkeypatch.setattr(evtx_bench.replay, "play_and_measure", counting)
     assert "--resume to go on" in replay(*options, exits=130)[1]

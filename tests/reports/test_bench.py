@@ -115,7 +115,7 @@ def test_a_folder_of_seeds_is_one_method(cli, tmp_path):
         text = (tmp_path / "o" / name).read_text("utf-8")
         assert "mine (2 runs)" in text
         assert text == paper_table(pd.read_csv(tmp_path / "o/results.csv"), style)
-    assert "name one of them" in cli("gif", "day.gif", "--agent", "mine", exits=2)
+    assert "Name one of them" in cli("gif", "day.gif", "--agent", "mine", exits=2)
 
 
 def test_help_names_every_built_in_scenario():

@@ -17,7 +17,7 @@ from evtx_bench.report import comparison, page
 from evtx_bench.report.agents import AGENTS
 from evtx_bench.report.metrics import amount, counted, gap_closed, show
 from evtx_bench.report.tables import for_terminal, text_table
-from evtx_bench.scoring.comparison import pair_up
+from evtx_bench.scoring.comparison import load_options, pair_up
 from evtx_bench.scoring.contenders import contender
 from evtx_bench.scoring.matches import score
 from evtx_bench.scoring.parallel import workers
@@ -55,11 +55,13 @@ class Report:
     def __init__(self, scenarios, seeds=(0, 1), **agents):
         scenarios = scenarios if isinstance(scenarios, list) else [scenarios]
         contenders = [contender(*item) for item in {"urgency": "urgency", **agents}.items()]
-        matches = pair_up([load_scenario(scenario) for scenario in scenarios], contenders)
+        matches = pair_up(load_options(scenarios, {}), contenders, seeds)
         with workers(1) as pool:
-            self.found = comparison.Comparison(score(matches, seeds, pool), matches)
+            self.found = comparison.Comparison(score(matches, pool), matches)
         notes = matches[0].scenario.notes
-        html, self.tables = page.render(comparison.TEMPLATE, notes, comparison=self.found)
+        html, self.tables = page.render(
+            comparison.TEMPLATE, notes, command="", comparison=self.found
+        )
         self.verdict = page.verdict_of(html)
         self.first_screen = Markup(re.search("<header>.*</main>", html, re.DOTALL)[0]).striptags()
         self.text = Markup(html.partition("</style>")[2]).striptags()
@@ -299,7 +301,7 @@ def test_a_terminal_leaves_out_a_column_before_it_cuts_a_number(capsys):
 
 
 def test_a_notes_backticks_become_code_and_its_markup_stays_text():
-    html, _ = page.render("report/page.html.jinja", ["Column `<b>` is empty."])
+    html, _ = page.render("report/page.html.jinja", ["Column `<b>` is empty."], command="")
     assert "Column <code>&lt;b&gt;</code> is empty." in html
 
 

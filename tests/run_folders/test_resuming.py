@@ -46,13 +46,12 @@ def test_an_agent_whose_weights_changed_is_not_mixed_with_its_former_self(cli, w
 @pytest.mark.parametrize(
     ("change", "warns"),
     [
-        (lambda rows: [row.pop("peak_kw") for row in rows], False),
         (lambda rows: [row.update(cost=row["cost"] * (1 + 1e-12)) for row in rows], False),
         (lambda rows: [row.update(cost=1.0) for row in rows], True),
         (lambda rows: [row.update(seed=99) for row in rows], False),
         (lambda rows: rows.pop(), False),
     ],
-    ids=["fewer columns", "last digits", "corrected baseline", "other seeds", "fewer rows"],
+    ids=["last digits", "corrected baseline", "other seeds", "fewer rows"],
 )
 def test_kept_chunks_that_do_not_fit_are_played_again(cli, tmp_path, monkeypatch, change, warns):
     monkeypatch.setattr(matches, "_CHUNK_EPISODES", 2)
@@ -197,4 +196,4 @@ def test_a_training_that_the_release_began_resumes(cli, tmp_path):
     curve = torch.load(out / "seed-0/checkpoint.pt")["curve"]
     assert curve[: len(kept)] == kept
     assert [row["steps"] for row in curve[len(kept) :]] == [3072, 4096]
-    assert "trained-1" in set(pd.read_csv(out / "results.csv")["agent"])
+    assert set(pd.read_csv(out / "results.csv")["run"].dropna()) == {"seed-0", "seed-1"}

@@ -106,10 +106,10 @@ def test_training_seeds_on_a_cluster_equal_the_serial_ones(
     text = f"scenarios: {COARSE}\n{sizes}\nvalidation_episodes: 2\ntest_episodes: 2"
     command = ("train", "--config", write(text), "--seed", "0:2", "--out")
     cli(*command, "here")
-    assert "across 2 training seeds" in cli(*command, "far", "--jobs", cluster.scheduler_address)
+    assert "over 2 training runs" in cli(*command, "far", "--jobs", cluster.scheduler_address)
     far, here = (pd.read_csv(tmp_path / name / "results.csv") for name in ("far", "here"))
     pd.testing.assert_frame_equal(far, here, check_exact=True)
-    assert here.groupby("agent")["cost"].mean()[["trained-0", "trained-1"]].nunique() == 2
+    assert here.groupby("run")["cost"].mean()[["seed-0", "seed-1"]].nunique() == 2
 
 
 def test_an_interrupted_training_on_a_cluster_keeps_its_checkpoint(cluster, cli, write, tmp_path):
@@ -126,10 +126,14 @@ def test_an_interrupted_training_on_a_cluster_keeps_its_checkpoint(cluster, cli,
         wait_until(lambda: not any(busy().values()))
 
 
-def test_a_training_that_restarts_on_another_worker_does_not_set_the_model_back(tmp_path):
-    def run_sending(_tasks, receive):
+def test_a_training_that_restarts_on_another_worker_does_not_set_the_model_back(cluster, tmp_path):
+    def train(folder, on_steps):
         for steps in (0, 1024, 2048, 0, 1024):
-            receive({"seed": 0, "steps": steps, "files": {"weights.pt": b"%d" % steps}})
+            (folder / "weights.pt").write_text(str(steps))
+            on_steps(steps)
 
-    train_remotely({}, {0: tmp_path}, "log", SimpleNamespace(run_sending=run_sending))
+    config = SimpleNamespace(total_steps=2048)
+    trainer = SimpleNamespace(config=config, files=["weights.pt"], train=train)
+    with cluster.get_client() as client:
+        train_remotely({tmp_path: trainer}, client)
     assert (tmp_path / "weights.pt").read_text() == "2048"

@@ -14,9 +14,8 @@ import pandas as pd
 import baselines
 from evtx_bench.scoring.contenders import REFERENCE
 from evtx_bench.scoring.parallel import Workers, workers
-from evtx_bench.scoring.progress import progress_bar
 from evtx_bench.scoring.seed_lists import benchmark_seeds
-from evtx_bench.scoring.statistics import summarize
+from evtx_bench.scoring.statistics import by_day, paired_with_urgency, summarize
 from evtx_bench.studies.ceiling.beliefs import beliefs_of, hides_the_truth
 from evtx_gym import Scenario, load_scenario, optimum, rollout
 from evtx_gym.scenarios.loading import ScenarioLike
@@ -50,7 +49,7 @@ def ceiling(
     seeds: Iterable[int] = range(200),
     *,
     jobs: int | str = 1,
-    progress: bool = False,
+    progress: bool = True,
 ) -> Ceiling:
     """Bound the gap closed of every agent that does not know drivers' true stays and energies.
 
@@ -60,11 +59,10 @@ def ceiling(
         scenario: Anything that `load_scenario` takes. Drivers who misreport must be synthetic.
         seeds: The episodes, each below 2**32.
         jobs: A number of processes, or the address of a Dask scheduler.
-        progress: Show a progress bar.
+        progress: Whether to show progress, as `compare` does.
     """
-    loaded, valid_seeds = load_scenario(scenario), benchmark_seeds(seeds)
     with workers(jobs) as pool:
-        return _find_ceiling(loaded, valid_seeds, pool, progress)
+        return _find_ceiling(load_scenario(scenario), benchmark_seeds(seeds), pool, progress)
 
 
 def ceiling_tables(
@@ -91,36 +89,23 @@ def left_to_win(top: Ceiling, results: pd.DataFrame) -> pd.DataFrame:
 
     Agents that see the future or ignore the limits are left out, since they can pass the ceiling.
     """
-    board = summarize(results)
-    board = board[board["keeps_limit"] & ~board["sees_future"]]
-    # If the ceiling's regret is taken off each day, the gap that an agent then leaves open is its
-    # distance. Urgency must keep its true regret as the yardstick, so the copies get other names.
-    suffix = " less the ceiling"
-    unavoidable = results["seed"].map(top.days.set_index("seed")["regret"])
-    shifted = results.assign(
-        agent=results["agent"] + suffix,
-        cost=results["cost"] - unavoidable,
-        regret=results["regret"] - unavoidable,
-    )
-    paired = summarize(pd.concat([shifted, results[results["agent"] == REFERENCE]]))
-    paired = paired.set_index("agent").loc[board["agent"] + suffix]
-    return board[["scenario", "agent", "gap_closed", "gap_closed_margin"]].assign(
-        left_to_win=1 - paired["gap_closed"].to_numpy(),
-        left_to_win_margin=paired["gap_closed_margin"].to_numpy(),
-    )
+    board = summarize(results).query("keeps_limit and not sees_future")
+    urgency = by_day(results[results["agent"] == REFERENCE])
+    # With the ceiling's regret taken off each day, the gap that an agent leaves is its distance.
+    shifted, unavoidable = results.copy(), results["seed"].map(top.days.set_index("seed")["regret"])
+    shifted[["cost", "regret"]] = results[["cost", "regret"]].sub(unavoidable, axis=0)
+    for row, agent in board["agent"].items():
+        paired = paired_with_urgency(shifted[shifted["agent"] == agent], urgency)
+        board.loc[row, "left_to_win"] = 1 - paired["gap_closed"]
+        board.loc[row, "left_to_win_margin"] = paired["gap_closed_margin"]
+    return board.filter(regex="^(scenario|agent|gap_closed|left_to_win)")
 
 
-def _find_ceiling(
-    scenario: Scenario, seeds: Sequence[int], pool: Workers, progress: bool
-) -> Ceiling:
+def _find_ceiling(scenario: Scenario, seeds: list[int], pool: Workers, progress: bool) -> Ceiling:
     """Bound each day on the pool's workers, and score the bounds as if they were an agent's."""
     misreport = hides_the_truth(scenario)
     tasks = {seed: partial(_day_results, scenario, seed, misreport) for seed in seeds}
-    rows_by_seed = {}
-    with progress_bar(f"Ceiling of {scenario.name}" if progress else None, len(seeds)) as advance:
-        for seed, rows in pool.run(tasks):
-            rows_by_seed[seed] = rows
-            advance(len(rows_by_seed), "")
+    rows_by_seed = dict(pool.run(tasks, f"Ceiling of {scenario.name}" if progress else None))
     results = pd.DataFrame([row for seed in seeds for row in rows_by_seed[seed]])
     score = summarize(results).set_index("agent").loc[CEILING]
     days = results[results["agent"] == CEILING].reset_index(drop=True)

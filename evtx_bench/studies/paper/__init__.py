@@ -3,22 +3,21 @@
 A *setting* is a scenario, an agent, the aging exponent α, and a scale on every EV's penalty π.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from evtx_bench.report.comparison import publish_comparison
+from evtx_bench.report.comparison import Comparison
 from evtx_bench.report.figures import figure_bytes
 from evtx_bench.report.run_folder import RunFolder
 from evtx_bench.scoring.comparison import pair_up
 from evtx_bench.scoring.contenders import installed, named
 from evtx_bench.scoring.matches import Match, score
 from evtx_bench.scoring.measures import measure_with_nodes
-from evtx_bench.scoring.options import options_of
+from evtx_bench.scoring.options import Option
 from evtx_bench.scoring.parallel import workers
 from evtx_bench.studies.paper import claims
 from evtx_bench.studies.paper.claims import ALPHAS, BLIND, OFFLINE, ONLINE, PAPER_ALPHA
@@ -38,8 +37,9 @@ def run_paper(seeds: Sequence[int], folder: RunFolder, jobs: str) -> None:
     if len(seeds) < 2:
         raise InputError("The verdicts rest on intervals, which need two seeds or more.")
     with workers(jobs) as pool, folder.running({"seeds": list(seeds)}):
-        matches = [match for pair in product(PAPER, _PENALTY_SCALES) for match in _matches(*pair)]
-        results = score(matches, seeds, pool, _measure, progress="Case study")
+        settings = product(PAPER, _PENALTY_SCALES, ALPHAS)
+        matches = [match for setting in settings for match in _matches(*setting, seeds)]
+        results = score(matches, pool, _measure)
         verdicts = pd.concat(claims.verdicts(results, scale) for scale in _PENALTY_SCALES)
         folder.write_csv("claims.csv", verdicts)
         figures = exhibits(results, seeds)
@@ -51,32 +51,23 @@ def run_paper(seeds: Sequence[int], folder: RunFolder, jobs: str) -> None:
         # The leaderboards and results.csv hold S1 to S4 as they are.
         published = {"penalty_scale": 1.0, "alpha": PAPER_ALPHA}
         rows = results[results[list(published)].eq(published).all(axis=1)]
-        publish_comparison(
-            folder,
-            rows.drop(columns=list(published)),
-            [match for match in matches if published.items() <= match.labels.items()],
-            template="studies/paper/report.html.jinja",
-            claims=verdicts[verdicts["penalty_scale"] == 1],
-            claims_by_scenario=claims.by_scenario(verdicts),
-            exhibits=figures,
-            seed_count=len(seeds),
-        )
+        shown = [match for match in matches if published.items() <= match.labels.items()]
+        verdicts = verdicts[verdicts["penalty_scale"] == 1]
+        context = {"claims": verdicts, "claims_by_scenario": claims.by_scenario(verdicts)}
+        comparison = Comparison(rows.drop(columns=list(published)), shown)
+        comparison.publish(folder, "studies/paper/report.html.jinja", exhibits=figures, **context)
 
 
-def _matches(name: str, scale: float) -> Iterator[Match]:
-    """Set up a scenario's sweep over α, with all its penalties times `scale`."""
-    (place,) = places_of(fields_of(load_scenario(name)))
-    evs = {"penalty": scale * place.penalty, "critical_penalty": scale * place.critical_penalty}
+def _matches(name: str, scale: float, alpha: float, seeds: Sequence[int]) -> list[Match]:
+    """Set up the agents that play a scenario with this α, and all its penalties times `scale`."""
+    scenario = load_scenario(name)
+    if (scale, alpha) != (1, PAPER_ALPHA):
+        (place,) = places_of(fields_of(scenario))
+        evs = {"penalty": scale * place.penalty, "critical_penalty": scale * place.critical_penalty}
+        scenario = load_scenario(name, evs=evs, transformer={"alpha": alpha})
     everyone = installed(_WEIGH_THE_PENALTY + (_IGNORE_ITS_SCALE if scale == 1 else ()))
-    for option in options_of(
-        load_scenario(name, name=name, evs=evs), {"transformer.alpha": ALPHAS}
-    ):
-        (alpha,) = option.values.values()
-        # The published setting is named as the task itself, since the leaderboards show it.
-        scenario = load_scenario(name) if (scale, alpha) == (1, PAPER_ALPHA) else option.scenario
-        setting = {"scenario": name, "penalty_scale": scale, "alpha": alpha}
-        for match in pair_up([scenario], named(everyone if alpha == PAPER_ALPHA else [OFFLINE])):
-            yield replace(match, labels=match.labels | setting)
+    option = Option({"scenario": name, "penalty_scale": scale, "alpha": alpha}, scenario, name)
+    return pair_up([option], named(everyone if alpha == PAPER_ALPHA else [OFFLINE]), seeds)
 
 
 def _measure(trace: Trace) -> dict[str, Any]:

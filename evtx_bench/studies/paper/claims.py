@@ -58,8 +58,8 @@ def verdicts(results: pd.DataFrame, scale: float = 1.0) -> pd.DataFrame:
 
 
 def by_scenario(verdicts: pd.DataFrame) -> pd.DataFrame:
-    """Lay out the verdicts at the unscaled penalties, with a column for each scenario."""
-    rows = verdicts[verdicts["penalty_scale"] == 1].replace(NOT_APPLICABLE, MISSING)
+    """Lay out the verdicts at one scale of the penalties, with a column for each scenario."""
+    rows = verdicts.replace(NOT_APPLICABLE, MISSING)
     rows["Claim"] = rows["claim"].astype(str) + ". " + rows["statement"]
     return rows.pivot(index="Claim", columns="scenario", values="verdict").reset_index()
 

@@ -1,14 +1,14 @@
 """The paper's four figures and the trade-off curve, each drawn from the table saved beside it."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 from evtx_bench.report.agents import agent_colors
-from evtx_bench.report.figures import WIDTH_INCHES, new_axes
+from evtx_bench.report.figures import WIDTH_INCHES, new_figure
 from evtx_bench.scoring.statistics import estimate
 from evtx_bench.studies.paper.claims import ALPHAS, BLIND, OFFLINE, ONLINE, PAPER_ALPHA
 from evtx_gym import load_scenario
@@ -64,7 +64,8 @@ def _means(results: pd.DataFrame) -> pd.DataFrame:
 
 
 def _base_loads(seeds: Sequence[int]) -> Exhibit:
-    title, axes, tables = "Base-load profiles", new_axes(), []
+    title, tables = "Base-load profiles", []
+    figure, (axes,) = new_figure()
     for name, label, dashes in (("S3", "S3, S4", "-"), ("S2", "S2", "-."), ("S1", "S1", ":")):
         scenario = load_scenario(name)
         loads_kw = np.array([scenario.episode(seed).base_load_kw for seed in seeds])
@@ -79,14 +80,13 @@ def _base_loads(seeds: Sequence[int]) -> Exhibit:
     clock_axis(axes, scenario.start_hour, 24)
     axes.set(ylabel="Base load (kW)", ylim=(0, 108), title=title)
     axes.legend(loc="upper right", bbox_to_anchor=(1, 0.92))
-    return Exhibit(title, cast(Figure, axes.figure), pd.concat(tables))
+    return Exhibit(title, figure, pd.concat(tables))
 
 
 def _bars(title: str, means: pd.DataFrame, labels: Mapping[str, str]) -> Exhibit:
     """Compare two agents, which `labels` names, in aging above and in unmet energy below."""
     table, colors = means[means["agent"].isin(list(labels))], agent_colors(labels)
-    figure = Figure((WIDTH_INCHES, 3.8), layout="constrained")
-    aging, unmet = figure.subplots(2, sharex=True)
+    figure, (aging, unmet) = new_figure(3.8, rows=2)
     for axes, column, digits in ((aging, "aging_hours", "%.1f"), (unmet, "unmet_kwh", "%.0f")):
         for shift, (agent, label) in zip((-0.2, 0.2), labels.items(), strict=True):
             rows, x = table[table["agent"] == agent], np.arange(len(PAPER)) + shift
@@ -101,8 +101,7 @@ def _bars(title: str, means: pd.DataFrame, labels: Mapping[str, str]) -> Exhibit
 
 def _alpha_sweep(table: pd.DataFrame) -> Exhibit:
     title = "Offline, as the aging exponent α grows"
-    figure = Figure((WIDTH_INCHES, 6.4), layout="constrained")
-    panels = figure.subplots(3, sharex=True)
+    figure, panels = new_figure(6.4, rows=3)
     for axes, (column, label) in zip(panels, _LABELS.items(), strict=True):
         for name, rows in table.groupby("scenario"):
             look = {"fmt": _LINE_FORMATS[name], "color": _GREYS[name], "capsize": 2, "ms": 5}
