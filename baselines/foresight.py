@@ -3,16 +3,18 @@
 import heapq
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
-from baselines.agent import Baseline, discharge_kw, to_action
-from baselines.mpc import within_limits
+from baselines.agent import Baseline, acceptable_kw, discharge_kw, observed_nodes, to_action
+from baselines.mpc import serve_by_priority
 from evtx_gym import InputError, Scenario
 from evtx_gym.problem.episode import GridEpisode
 from evtx_gym.problem.equipment import FEATURES
-from evtx_gym.problem.observations.decoding import decode_lazily
+from evtx_gym.problem.observations.decoding import AnyObservation, decode_lazily
+from evtx_gym.problem.trace import LIMIT_TOLERANCE
+from evtx_gym.scenarios.scenario import WritableScenario
 from evtx_gym.support.arrays import Array
 
 _OWED_SHARE = 1e-4  # Of an EV's energy. Less than this is rounding, and starts no charger.
@@ -61,7 +63,7 @@ class Foresight(Baseline):
         power_kw = np.maximum(owed_kw, np.where(is_last & (total_kwh > 0), view.min_kw, 0.0))
         if view.batteries is not None:  # What it gives is less than what it loses.
             power_kw = np.where(owed_kw < 0, owed_kw * view.batteries.efficiency**2, power_kw)
-        power_kw = within_limits(self.scenario, view, power_kw)
+        power_kw = _within_limits(self.scenario, view, power_kw)
         return to_action(power_kw, view.max_kw, discharge_kw(view))
 
     def _table(self, episode: GridEpisode, node_slots: Sequence[int]) -> Array:
@@ -78,6 +80,30 @@ class Foresight(Baseline):
             planned[stay, slot] = actions[ev, stay]
             due_kwh[stay, slot], total_kwh[stay, slot] = gained_kwh[ev, stay], gained_kwh[ev, -1]
         return table
+
+
+def _within_limits(scenario: WritableScenario, view: AnyObservation, power_kw: Array) -> Array:
+    """Cut requests, as [row, slot], so that they keep every limit once the chargers round them.
+
+    The env does not do so under `constraint="limits"`. As in its own rule, the lowest requests
+    pause until the chargers' floors fit, and then what lies above the floors is cut.
+    """
+    nodes, min_kw, asked_kw = observed_nodes(scenario, view), view.min_kw, abs(power_kw)
+    serve = partial(serve_by_priority, nodes, view.node, asked_kw)
+    runs_kw = np.where(asked_kw < min_kw / 2, 0.0, np.maximum(asked_kw, min_kw))
+    giving_kw = np.minimum(runs_kw * (power_kw < 0), discharge_kw(view))
+    given_kw, _ = serve(nodes["max_kw"] + nodes["base_kw"], giving_kw, min_kw)
+    # A battery that is rounded up may run empty, so only what it was asked for widens a headroom.
+    _, relief_kw = serve(np.inf, np.minimum(given_kw, asked_kw), 0 * min_kw)
+    slack_kw = LIMIT_TOLERANCE / 4 * np.maximum(abs(nodes["base_kw"] + nodes["headroom_kw"]), 1.0)
+    room_kw = nodes["headroom_kw"] + relief_kw + slack_kw  # The observation is only float32.
+    taking_kw = np.minimum(runs_kw * (power_kw > 0), acceptable_kw(view, scenario.step_hours))
+    floor_kw = np.minimum(taking_kw, min_kw)
+    started_kw, used_kw = serve(room_kw, floor_kw, floor_kw)
+    above_kw = (taking_kw - floor_kw) * (started_kw == floor_kw)
+    kept_kw = given_kw + started_kw + serve(room_kw - used_kw, above_kw, 0 * min_kw)[0]
+    cut_kw = np.sign(power_kw) * np.maximum(kept_kw, min_kw) * (kept_kw > 0)
+    return np.where(np.isclose(kept_kw, giving_kw + taking_kw, 1e-12, 0), power_kw, cut_kw)
 
 
 def assign_slots(episode: GridEpisode, node_slots: Sequence[int]) -> list[int]:

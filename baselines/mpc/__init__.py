@@ -1,18 +1,10 @@
 """Model predictive control: at each step, plan the rest of the day and play the first step."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from baselines.agent import (
-    Baseline,
-    acceptable_kw,
-    discharge_kw,
-    is_storage,
-    observed_nodes,
-    to_action,
-)
+from baselines.agent import Baseline, discharge_kw, is_storage, observed_nodes, to_action
 from baselines.allocator import serve_in_order
 from baselines.mpc.drivers import Drivers, LearnedDrivers, Needs, Statements, staying_probability
 from baselines.mpc.forecast import ArrivalForecast, SiteForecast
@@ -22,8 +14,6 @@ from evtx_gym.problem.episode import at_or_below
 from evtx_gym.problem.equipment import FEATURES
 from evtx_gym.problem.network import NO_PARENT
 from evtx_gym.problem.observations.decoding import AnyObservation, GridObservation, decode_lazily
-from evtx_gym.problem.trace import LIMIT_TOLERANCE
-from evtx_gym.scenarios.scenario import WritableScenario
 from evtx_gym.solvers.descent import Planner
 from evtx_gym.solvers.descent.constraints import LIMITS, LOWER, NO_PHASE, UPPER
 from evtx_gym.solvers.descent.inputs import Site
@@ -90,7 +80,6 @@ class MPC(Baseline):
         for row in np.flatnonzero(has_choice).tolist():
             slots = np.flatnonzero(active[row])
             power_kw[row, slots] = self._request_kw(view, row, slots, nodes[row])
-        power_kw = within_limits(self.scenario, view, power_kw)
         return to_action(power_kw, view.max_kw, discharge_kw(view))
 
     def _request_kw(self, view: AnyObservation, row: int, slots: Array, nodes: Array) -> Array:
@@ -219,35 +208,12 @@ def _round_to_floors(nodes: Array, node: Array, power_kw: Array, floor_kw: Array
     follows_plan = (nodes["aging"] != NO_AGING) | (nodes["parent"] == NO_PARENT)
     spare_kw = np.where(follows_plan, low_kw, nodes["headroom_kw"] - kept_kw)
     nearness, wanted_kw = power_kw / np.where(is_low, floor_kw, 1.0), (floor_kw * is_low)[None]
-    served_kw, _ = _serve(nodes[None], node[None], nearness, spare_kw, wanted_kw, wanted_kw / 2)
+    as_row = nodes[None], node[None], nearness[None]
+    served_kw, _ = serve_by_priority(*as_row, spare_kw, wanted_kw, wanted_kw / 2)
     return np.where(is_low, floor_kw * (served_kw[0] > 0), power_kw)
 
 
-def within_limits(scenario: WritableScenario, view: AnyObservation, power_kw: Array) -> Array:
-    """Cut requests, as [row, slot], so that they keep every limit once the chargers round them.
-
-    The env does not do so under `constraint="limits"`. As in its own rule, the lowest requests
-    pause until the chargers' floors fit, and then what lies above the floors is cut.
-    """
-    nodes, min_kw, asked_kw = observed_nodes(scenario, view), view.min_kw, abs(power_kw)
-    serve = partial(_serve, nodes, view.node, asked_kw)
-    runs_kw = np.where(asked_kw < min_kw / 2, 0.0, np.maximum(asked_kw, min_kw))
-    giving_kw = np.minimum(runs_kw * (power_kw < 0), discharge_kw(view))
-    given_kw, _ = serve(nodes["max_kw"] + nodes["base_kw"], giving_kw, min_kw)
-    # A battery that is rounded up may run empty, so only what it was asked for widens a headroom.
-    _, relief_kw = serve(np.inf, np.minimum(given_kw, asked_kw), 0 * min_kw)
-    slack_kw = LIMIT_TOLERANCE / 4 * np.maximum(abs(nodes["base_kw"] + nodes["headroom_kw"]), 1.0)
-    room_kw = nodes["headroom_kw"] + relief_kw + slack_kw  # The observation is only float32.
-    taking_kw = np.minimum(runs_kw * (power_kw > 0), acceptable_kw(view, scenario.step_hours))
-    floor_kw = np.minimum(taking_kw, min_kw)
-    started_kw, used_kw = serve(room_kw, floor_kw, floor_kw)
-    above_kw = (taking_kw - floor_kw) * (started_kw == floor_kw)
-    kept_kw = given_kw + started_kw + serve(room_kw - used_kw, above_kw, 0 * min_kw)[0]
-    cut_kw = np.sign(power_kw) * np.maximum(kept_kw, min_kw) * (kept_kw > 0)
-    return np.where(np.isclose(kept_kw, giving_kw + taking_kw, 1e-12, 0), power_kw, cut_kw)
-
-
-def _serve(
+def serve_by_priority(
     nodes: Array, node: Array, priority: Array, room_kw: Any, wanted_kw: Array, least_kw: Array
 ) -> tuple[Array, Array]:
     """Serve EVs in turn within each node's room, and skip those that cannot get `least_kw`.
@@ -256,7 +222,7 @@ def _serve(
         What each EV gets, as [row, slot], and the sums at or below each node, as [row, node].
     """
     nodes, served_kw = nodes.copy(), np.zeros_like(wanted_kw)
-    nodes["headroom_kw"], order = room_kw, np.argsort(-np.atleast_2d(priority), kind="stable")
+    nodes["headroom_kw"], order = room_kw, np.argsort(-priority, kind="stable")
     evs = order, node.copy(), 0 * order, wanted_kw, least_kw, np.full_like(wanted_kw, np.inf)
     serve_in_order(nodes, None, None, *evs, np.zeros(len(nodes)), 1.0, False, served_kw)
     return served_kw, nodes["above_kw"]

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from grids import grid, random_site, sites
+from grids import grid, sites
 from hypothesis import given, settings
 
 import baselines
@@ -91,19 +91,3 @@ def test_it_does_not_wait_for_cars_that_might_hold_a_high_voltage_down():
     scenario = load_scenario(street | {"start_time": "03:00", "price": 0.2, "evs": evs})
     own, urgency = (play(name, scenario, 2**33 + 3) for name in ("mpc", "urgency"))
     assert own.cost < 1.05 * urgency.cost
-
-
-@pytest.mark.parametrize("agent", ["mpc", "optimum"])
-@pytest.mark.parametrize("task", ["district", "v2g", "hub"])
-def test_it_keeps_the_limits_where_the_env_does_not(agent, task):
-    tight = {"transformer": {"max_kw": 60}, "evs": {"min_kw": 4.1}} if task == "v2g" else {}
-    scenario = load_scenario(task, **tight)
-    played = rollout(baselines.make(agent, scenario), scenario, 2**33, constraint="limits")
-    assert played.constraint_cost("limits") == 0
-
-
-@pytest.mark.parametrize("seed", [100009, 100063, 100139])
-def test_the_optimum_counts_on_no_more_than_a_battery_can_give_as_it_catches_up(seed):
-    day = random_site(seed)
-    played = rollout(baselines.make("optimum", day), day, constraint="limits")
-    assert played.constraint_cost("limits") == 0

@@ -7,7 +7,7 @@ from itertools import product
 import numba
 import numpy as np
 import pytest
-from grids import grid, play, random_actions, sites
+from grids import grid, play, random_actions, random_site, sites
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import linprog, minimize
@@ -190,3 +190,18 @@ def test_the_planner_makes_room_for_curves_that_outgrow_it(monkeypatch):
     usual = optimum(day)
     monkeypatch.setattr(descent, "_FIRST_POINTS", 8)
     assert optimum(day).cost == pytest.approx(usual.cost, abs=1e-5 * day.penalty.sum())
+
+
+@pytest.mark.parametrize("task", ["district", "v2g", "hub"])
+def test_the_optimum_keeps_the_limits_where_the_env_does_not(task):
+    tight = {"transformer": {"max_kw": 60}, "evs": {"min_kw": 4.1}} if task == "v2g" else {}
+    scenario = load_scenario(task, **tight)
+    played = rollout(baselines.make("optimum", scenario), scenario, 2**33, constraint="limits")
+    assert played.constraint_cost("limits") == 0
+
+
+@pytest.mark.parametrize("seed", [100009, 100063, 100139])
+def test_the_optimum_counts_on_no_more_than_a_battery_can_give_as_it_catches_up(seed):
+    day = random_site(seed)
+    played = rollout(baselines.make("optimum", day), day, constraint="limits")
+    assert played.constraint_cost("limits") == 0
