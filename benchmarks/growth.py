@@ -28,7 +28,6 @@ from evtx_gym import Scenario, load_scenario, optimum, rollout
 
 OURS, GRID = "EVTransformer-v0", "EVGrid-v0"
 VECTOR_ENVS = 256
-MOST_MPC_STEPS = 300  # With batteries, a day of 960 steps takes over nine minutes.
 
 
 def s3(evs: int = 1, steps: int = 1) -> Scenario:
@@ -107,8 +106,6 @@ WORK: dict[str, Callable[[Scenario], Loop]] = {
 def measured(work: str, site: str) -> str:
     """Memory is the peak above a process that has loaded the same code."""
     scenario, took_ms = SITES[site](), []
-    if work == "`mpc`" and scenario.features and scenario.steps > MOST_MPC_STEPS:
-        return "Not run"
     tiny = "v2g" if scenario.features else "S1"
     WORK[work](load_scenario(tiny, step_hours=2, evs={"count": 1, "penalty": None}))()
 
