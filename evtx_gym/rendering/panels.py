@@ -14,8 +14,10 @@ from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
 from evtx_gym.problem.episode import GridEpisode, at_or_below
+from evtx_gym.problem.equipment import Batteries
 from evtx_gym.problem.network import ThermalAging
 from evtx_gym.problem.trace import Trace
+from evtx_gym.problem.voltage import phases_of
 from evtx_gym.rendering.style import ALERT, INK, MUTED, shortened, step_edges, subtrees
 from evtx_gym.support.arrays import Array
 
@@ -37,7 +39,7 @@ def panels_of(episode: GridEpisode, temperature: bool) -> tuple[list[Panel], str
     if episode.phases:
         panels.append((0.9, _voltage_panel))
     if episode.batteries:
-        panels.append((1.0, _charge_panel))
+        panels.append((1.0, partial(_charge_panel, episode.batteries)))
     if np.ptp(_prices(episode), axis=1).any():
         panels.append((0.6, _price_panel))
     return panels, remark
@@ -134,8 +136,7 @@ def _heat_panel(axes: Axes, episode: GridEpisode, color: str) -> Update:
 
 def _voltage_panel(axes: Axes, episode: GridEpisode, color: str) -> Update:
     """Fill the range from the lowest to the highest AC voltage of any node and phase."""
-    phases, zeros = episode.phases, np.zeros(episode.steps)
-    assert phases is not None
+    phases, zeros = phases_of(episode), np.zeros(episode.steps)
     band: Any = axes.stairs(zeros, step_edges(episode), fill=True, color=color, label="range")
     axes.axhline(phases.min_pu, color=INK, linewidth=0.9, label="limit")
     axes.axhline(phases.max_pu, color=INK, linewidth=0.9)
@@ -151,10 +152,9 @@ def _voltage_panel(axes: Axes, episode: GridEpisode, color: str) -> Update:
     return update
 
 
-def _charge_panel(axes: Axes, episode: GridEpisode, color: str) -> Update:
+def _charge_panel(batteries: Batteries, axes: Axes, episode: GridEpisode, color: str) -> Update:
     """Draw each battery's state of charge while it is connected."""
-    batteries, edges = episode.batteries, step_edges(episode)
-    assert batteries is not None
+    edges = step_edges(episode)
     cars = np.flatnonzero(~episode.is_storage & ~np.isnan(batteries.capacity_kwh))
     stores = np.flatnonzero(episode.is_storage)
     groups = [(cars, LineCollection([], label="EVs", color=color, lw=0.7, alpha=0.6))]

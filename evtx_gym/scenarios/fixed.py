@@ -39,7 +39,7 @@ class FixedScenario(WritableScenario):
             _check_same_site(episode, like)
         if not isinstance(name, str) or not name:
             raise InputError(f"name must be text, not {name!r}.")
-        self._episode, self._like = episode, like
+        self._episode, self.like = episode, like
         self.name, self.nodes = name, episode.nodes
         self.thermal = like.thermal if like else ThermalModel()
         self.transformer = getattr(episode, "transformer", None)
@@ -62,10 +62,6 @@ class FixedScenario(WritableScenario):
         given_slots = None if slots is None else self.node_slots
         self.settings: dict[str, Any] = {"like": like, "slots": given_slots, "name": name}
 
-    @property
-    def usual(self) -> WritableScenario:
-        return self._like.usual if self._like else self
-
     def episode(self, seed: int = 0) -> GridEpisode:
         return self._episode
 
@@ -76,7 +72,7 @@ class FixedScenario(WritableScenario):
         state.write_episode(self._episode, batch, rows)
 
     def as_dict(self) -> dict[str, Any]:
-        like = self._like and self._like.as_dict()
+        like = self.like and self.like.as_dict()
         return {**self.settings, "like": like, "episode": episode_dict(self._episode)}
 
     def _checked_slots(self, slots: Any) -> tuple[int, ...]:

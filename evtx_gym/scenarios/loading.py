@@ -113,9 +113,8 @@ def with_fields(
         if ".".join(parts[-2:]) in _SIZES and str(value) in ("0", "0.0"):
             # A grid file's generators would come back if its `solar` were left out.
             no_sun = parts == ["solar", "peak_kw"] and names_a_file(present.get("network"))
-            if no_sun and not names_a_file(present.get("solar")):
-                continue
-            _sections_at(parts[:-2], present, changes)[1][parts[-2]] = None
+            if not no_sun or names_a_file(present.get("solar")):
+                _sections_at(parts[:-2], present, changes)[1][parts[-2]] = None
     return resolve(loaded, **changes)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,12 +17,8 @@ from evtx_gym.scenarios.fields import (
     Drivers,
     NodeFields,
     RecordedEVs,
-    RecordedPower,
     ScenarioFields,
-    Storage,
     SyntheticEVs,
-    SyntheticLoad,
-    SyntheticSolar,
 )
 from evtx_gym.scenarios.fields.values import names_a_file
 from evtx_gym.support import limits
@@ -36,7 +32,6 @@ _PENALTY_PER_KWH = 2.0
 _THERMAL_FAIRNESS = 0.75
 _CRITICAL_FACTOR = 5.0
 _PHASES = {"single": ANY_PHASE, "three": 0, "1": 1, "2": 2, "3": 3}
-_SECTIONS = ("slots", "evs", "base_load", "solar", "storage", "base_shares")
 # Where one of these fields of `evs` is given, it takes the place of those that it would inherit.
 DISPLACED = {"penalty": ("penalty_per_kwh",), "penalty_per_kwh": ("penalty", "critical_penalty")}
 
@@ -59,31 +54,22 @@ class Errors(NamedTuple):
 USUAL_ERRORS = Errors(0.5, 0.0, 0.6)  # About those of ACN-Data's drivers.
 
 
-@dataclass(frozen=True)
-class Place:
-    """A node with what stands at it, after it has inherited from the top-level sections.
+class Place(NodeFields):
+    """A node's fields, with its sections inherited from the top level, and its EVs' penalties.
 
     Attributes:
         index: Its position in the network.
-        node: Its limits and how it ages.
+        node: Its limits and how it ages, with the inherited `aging` and `thermal`.
         penalty: What an ordinary EV's shortfall costs: v if `per_kwh`, and else π.
         critical_penalty: The same for a critical EV.
         per_kwh: Whether the penalties are per kWh, and not for a whole charge.
-
-    The other attributes are the fields of `NodeFields`.
     """
 
     index: int
     node: Node
-    penalty: float
-    critical_penalty: float
-    per_kwh: bool
-    slots: int | None
-    evs: SyntheticEVs | RecordedEVs | None
-    base_load: SyntheticLoad | RecordedPower | None
-    solar: SyntheticSolar | RecordedPower | None
-    storage: Storage | None
-    base_shares: tuple[float, ...] | None
+    penalty: float = 0.0
+    critical_penalty: float = 0.0
+    per_kwh: bool = False
 
     @property
     def states_as_recorded(self) -> bool:
@@ -123,15 +109,14 @@ def places_of(fields: ScenarioFields, from_grid_file: Sequence[NodeFields] = ())
         raise InputError("evs.stated is `recorded`, but no EVs come from a file. Leave it out.")
     nodes = [_node(fields, given) for given in listed]
     parents, places = parents_of(nodes), []
-    for index, given in enumerate(listed):
+    for index, (given, node) in enumerate(zip(listed, nodes, strict=True)):
         aging = index  # The nearest node at or above this one that ages sets the default penalty.
         while nodes[aging].aging is None and parents[aging] >= 0:
             aging = parents[aging]
         with naming_node(fields, given.name):
             _check_chargers(given.evs)
             penalties = _penalties(given.evs, nodes[aging], fields.exact_step_hours)
-        parts = {name: getattr(given, name) for name in _SECTIONS}
-        places.append(Place(index, nodes[index], *penalties, **parts))
+        places.append(Place.model_construct(index=index, node=node, **vars(given), **penalties))
     return places
 
 
@@ -297,14 +282,14 @@ def _check_chargers(evs: Drivers | None) -> None:
         )
 
 
-def _penalties(evs: Drivers | None, above: Node, step_hours: float) -> tuple[float, float, bool]:
-    """An ordinary and a critical EV's penalty, and whether they are per kWh.
+def _penalties(evs: Drivers | None, above: Node, step_hours: float) -> dict[str, Any]:
+    """An ordinary and a critical EV's penalty, and whether they are per kWh, as `Place` has them.
 
     The default is π if the transformer `above` the EVs ages by the proxy, or if the critical EVs
     have a π. Otherwise it is v.
     """
     if evs is None:
-        return 0.0, 0.0, False
+        return {}
     critical = getattr(evs, "critical_penalty", None)
     has_critical = critical is not None and getattr(evs, "critical_count", 0) > 0
     if evs.penalty is not None:
@@ -320,4 +305,4 @@ def _penalties(evs: Drivers | None, above: Node, step_hours: float) -> tuple[flo
         raise InputError(f"{problem}. Give evs.penalty too, or leave it out for five times theirs.")
     if critical is None or per_kwh:
         critical = min(_CRITICAL_FACTOR * penalty, limits.MAX_PENALTY)
-    return penalty, critical, per_kwh
+    return {"penalty": penalty, "critical_penalty": critical, "per_kwh": per_kwh}

@@ -122,6 +122,7 @@ class WritableScenario(Scenario):
         has_training_days: Whether training seeds play days from which agents may learn.
         meter: What all episodes share of the meter.
         phases: Its phases, fitted to the nodes. Their `ev_phase` means nothing.
+        like: For a single episode, the scenario that it is a day of, if any.
     """
 
     fairness: float
@@ -132,6 +133,7 @@ class WritableScenario(Scenario):
     has_training_days: bool
     meter: Meter | None = None
     phases: Phases | None = None
+    like: "WritableScenario | None" = None
 
     @cached_property
     def node_records(self) -> Array:
@@ -148,7 +150,7 @@ class WritableScenario(Scenario):
     @property
     def usual(self) -> "WritableScenario":
         """The scenario from whose training episodes agents learn their forecasts."""
-        return self
+        return self.like.usual if self.like else self
 
     def with_values(self, **attributes: Any) -> Self:
         """A copy with the same episodes, and with new values for some attributes."""

@@ -4,7 +4,6 @@ import csv
 import gzip
 import io
 import re
-import zlib
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
@@ -12,7 +11,7 @@ from pathlib import Path
 from evtx_gym.readers import formats
 from evtx_gym.readers.formats import USE_INSTEAD, Row, Sheet, check_limits, decode, read_bytes
 from evtx_gym.readers.formats.meter_data import green_button_sheet
-from evtx_gym.readers.formats.typed import ZIP, json_sheet, parquet_sheet, workbook_sheets
+from evtx_gym.readers.formats.typed import ZIP, json_sheet, parquet_sheet, refusing, workbook_sheets
 from evtx_gym.readers.tables.cells import is_number, is_stamp
 from evtx_gym.support.errors import InputError
 
@@ -50,14 +49,11 @@ def open_sheets(path: Path, encoding: str | None) -> list[Sheet]:
 
 
 def _gunzip(data: bytes, source: str) -> bytes:
-    try:
-        with gzip.open(io.BytesIO(data)) as stream:
-            # Seeking unpacks without keeping anything, so a file past the limit takes no memory.
-            check_limits(source, size=stream.seek(formats.MAX_BYTES + 1))
-            stream.seek(0)
-            return stream.read()
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"{source} is a damaged gzip file: {error}.") from None
+    with refusing(f"{source} is a damaged gzip file"), gzip.open(io.BytesIO(data)) as stream:
+        # Seeking unpacks without keeping anything, so a file past the limit takes no memory.
+        check_limits(source, size=stream.seek(formats.MAX_BYTES + 1))
+        stream.seek(0)
+        return stream.read()
 
 
 def _separator_score(lines: list[str], separator: str) -> tuple[int, int]:

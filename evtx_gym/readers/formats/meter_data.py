@@ -9,7 +9,7 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -220,9 +220,7 @@ def green_button_sheet(text: str, source: str) -> Sheet:
         zones = [_time_zone(entry.fields) for entry in entries if "tzOffset" in entry.fields]
     except (ValueError, OverflowError) as error:
         raise InputError(f"{source} has a damaged Green Button value: {error}.") from None
-    sheet = _channels_sheet(_one_per_flow(channels), "Z", source, notes)
-    sheet.metadata = zones
-    return sheet
+    return replace(_channels_sheet(_one_per_flow(channels), "Z", source, notes), metadata=zones)
 
 
 def _entries(xml: str, source: str) -> Iterator[_Entry]:

@@ -26,7 +26,7 @@ def workbook_sheets(data: bytes, source: str) -> list[Sheet]:
     """Open the worksheets of an .xlsx, .xls or .ods file with calamine."""
     from python_calamine import CalamineWorkbook, SheetTypeEnum
 
-    with _refusing(f"{source} is a damaged workbook, or is password-protected"):
+    with refusing(f"{source} is a damaged workbook, or is password-protected"):
         if data.startswith(ZIP):
             _check_zipped_workbook(zipfile.ZipFile(io.BytesIO(data)), source)
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
@@ -43,7 +43,7 @@ def parquet_sheet(data: bytes, source: str) -> Sheet:
     import pyarrow.compute as pc
     import pyarrow.parquet as pq
 
-    with _refusing(f"{source} is a damaged Parquet file"):
+    with refusing(f"{source} is a damaged Parquet file"):
         about = pq.read_metadata(pa.BufferReader(data))
         size = sum(about.row_group(group).total_byte_size for group in range(about.num_row_groups))
         check_limits(source, size=size, rows=about.num_rows, columns=about.num_columns)
@@ -64,7 +64,7 @@ def _parquet_rows(table: Any, source: str) -> Iterator[Row]:
     """Convert an Arrow table to text, a batch of rows at a time."""
     # pandas stores an unnamed index under such a name.
     yield ["" if name.startswith("__index_level_") else name for name in table.column_names]
-    with _refusing(f"{source} is a damaged Parquet file"):
+    with refusing(f"{source} is a damaged Parquet file"):
         for batch in table.to_batches(1000):
             # Dictionaries are decoded first, since they convert slowly.
             plain = (c.cast(getattr(c.type, "value_type", c.type)) for c in batch.columns)
@@ -80,7 +80,7 @@ def json_sheet(text: str, source: str, notes: list[str]) -> Sheet:
     text = re.sub(r"\A\s*(//.*\s+)*", "", text)  # Comments may come first.
     document: dict[str, Any] = {}
     records: Iterable[Any]
-    with _refusing(f"{source} is not valid JSON"):
+    with refusing(f"{source} is not valid JSON"):
         if pages := list(re.finditer(r'"_items"\s*:\s*\[', text)):  # ACN-Data.
             records = (record for page in pages for record in _records(text, page.end(), notes))
         elif text.startswith("["):
@@ -113,7 +113,7 @@ def _flattened(record: dict[str, Any], prefix: str = "") -> dict[str, str]:
 
 
 @contextmanager
-def _refusing(problem: str) -> Iterator[None]:
+def refusing(problem: str) -> Iterator[None]:
     """Turn whatever a library raises on a broken file into an `InputError`."""
     try:
         yield

@@ -169,7 +169,7 @@ def _build_grid(tables: Tables, transformer: str | int | None) -> Grid:
         solar=_as_table(solar, node_of, level),
         notes=tuple(remarks),
         length_m=tuple(sum(link.branches[0].length_m for link in chain) for chain in chains),
-        limited_by=tuple(map(_limited_by, chains)),
+        limited_by=tuple(min(c, key=_max_kw).branches[0].limited_by if c else "" for c in chains),
         power_factor=power_factor,
         no_single_phase=no_single_phase,
     )
@@ -186,11 +186,6 @@ def _as_table(
         total, shares = kva.sum(), sizes / sizes.sum()
         rows.append((row.name, node_of[point], total.real, total.imag, *shares, is_home, *kva))
     return pd.DataFrame(rows, columns=list(_COLUMNS)).astype(_COLUMNS)
-
-
-def _limited_by(chain: list[Point]) -> str:
-    """Name the element with the lowest limit in a chain."""
-    return min(chain, key=_max_kw).branches[0].limited_by if chain else ""
 
 
 class _HomesLevel:

@@ -70,9 +70,7 @@ class _StatedZone(NamedTuple):
 
 def as_times(seconds: Array, zone: dt.tzinfo | None = None) -> pd.DatetimeIndex:
     """Convert wall times to naive times, or with a `zone`, convert UTC to that zone's clock."""
-    whole = np.nan_to_num(seconds).astype("int64").astype("datetime64[s]")
-    whole[np.isnan(seconds)] = np.datetime64("NaT", "s")
-    times = pd.DatetimeIndex(whole.astype("datetime64[ns]"))
+    times = pd.DatetimeIndex(seconds.astype("datetime64[s]").astype("datetime64[ns]"))
     return times.tz_localize("UTC").tz_convert(zone) if zone else times
 
 

@@ -50,11 +50,9 @@ def _in_order(bounds: tuple[float, float]) -> tuple[float, float]:
 
 def as_pair(value: Any) -> Any:
     """A range as its two ends. One value stands for both."""
-    if isinstance(value, dict):
-        raise ValueError(f"give one value or [lowest, highest], not {value!r}")
     pair = value if isinstance(value, list | tuple) else (value, value)
-    if len(pair) != 2:
-        raise ValueError(f"give one value or [lowest, highest], not {len(pair)} values")
+    if isinstance(value, dict) or len(pair) != 2:
+        raise ValueError(f"give one value or [lowest, highest], not {value!r}")
     return pair
 
 

@@ -67,7 +67,7 @@ class File(NamedTuple):
 
 
 def read_files(
-    fields: ScenarioFields, nodes: Sequence[Place | NodeFields]
+    fields: ScenarioFields, nodes: Sequence[NodeFields]
 ) -> tuple[dict[int, File], dict[Key, File]]:
     """Read a scenario's charging exports by node, and its series by key, all on the site's clock.
 

@@ -233,8 +233,7 @@ def cut(evs: Array, steps: int, step_hours: float) -> Array:
     step_kwh, ends_later = evs["max_kw"] * step_hours, evs["departure"] >= steps
     energy_kwh = evs["energy_kwh"] - step_kwh * (parts["arrival"] - evs["arrival"])
     energy_kwh[(evs["arrival"] < 0) & (energy_kwh < 1e-6)] = limits.SMALLEST_AMOUNT
-    parts["energy_kwh"] = energy_kwh
-    parts["energy_kwh"][ends_later] = np.fmin(energy_kwh, step_kwh * kept_steps)[ends_later]
+    parts["energy_kwh"] = np.fmin(energy_kwh, np.where(ends_later, step_kwh * kept_steps, np.inf))
 
     stated_kwh = evs["stated_energy_kwh"] / evs["energy_kwh"] * parts["energy_kwh"]
     np.copyto(parts["stated_energy_kwh"], stated_kwh, where=stated_kwh > 0)
