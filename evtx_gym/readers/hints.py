@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, TypeVar
 from pydantic import Field, field_validator
 
 from evtx_gym.readers.tables import words
+from evtx_gym.support.errors import InputError
 from evtx_gym.support.yaml_files import Fields, validate
 
 LoadUnit = Literal["W", "kW", "MW", "Wh", "kWh", "MWh", "J"]
@@ -75,7 +76,10 @@ HintsT = TypeVar("HintsT", bound=FileHints)
 
 def validated(model: type[HintsT], given: dict[str, Any]) -> HintsT:
     """Check a user's hints against a model, and raise an `InputError` that names a wrong one."""
-    return validate(model, given, "Hints for this kind of file")
+    try:
+        return validate(model, given, "Hints for this kind of file")
+    except InputError as error:  # In backticks, a hint with a wrong value gets its flag.
+        raise InputError(with_flags(re.sub(r"(\w+)(?= cannot be)", r"`\1`", str(error)))) from None
 
 
 def with_flags(message: str) -> str:
