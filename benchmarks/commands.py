@@ -2,8 +2,8 @@
 
 python benchmarks/commands.py [NAME ...]
 
-The large input is ten times the default. A command runs in a new process, so its time includes the
-imports. Run this twice after a change to the kernels, since the first run compiles them.
+The large input is about ten times the usual. A command runs in a new process, so its time includes
+the imports. After a change to the kernels run this twice, since the first run compiles them.
 """
 
 import resource
@@ -15,28 +15,24 @@ from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from timing import print_header, print_row
 
 import evtx_bench
 
-SITE = Path(__file__).parents[1] / "configs/site/site.yaml"
 # Each command, and the options that make it small and large.
 COMMANDS = {
     "bench": ("bench", "--seeds 0:2", "--seeds 0:300"),
-    "bench-v2g": ("bench --scenario v2g", "--seeds 0:2", "--seeds 0:300"),
-    "bench-life": ("bench --scenario heat --constraint life", "--seeds 0:2", "--seeds 0:300"),
     "replay": ("replay --scenario heat", "--days 2025-01-01", "--days 2025-01-01:2025-10-07"),
-    "replay-village": (
-        "replay --scenario village --agent llf",
-        "--days 2025-01-01",
-        "--days 2025-01-01:2025-10-07",
-    ),
     "capacity": ("capacity", "--seeds 0:2", "--seeds 0:1000"),
-    "capacity-site": (f"capacity --scenario {SITE}", "--max-evs 2", "--seeds 0:560"),
     "paper": ("paper", "--seeds 0:2", "--seeds 0:300"),
     "gif": ("gif day.gif", "--scenario 24.yaml", "--scenario 960.yaml"),
+    "inspect": ("inspect", "1000.csv", "100000.csv"),
+    "fit": ("fit", "1000.csv", "100000.csv"),
+    "train": ("train --scenario S3", "--steps 4096", "--steps 16000000"),
 }
+SLOW = ("paper", "train")  # These take minutes, so they run only if they are named.
 FEW_SEEDS, MANY_SEEDS = 2, 300
 
 
@@ -48,7 +44,7 @@ def results(seeds: int) -> pd.DataFrame:
 # Each takes a number of seeds, and prepares the call to time.
 FUNCTIONS: dict[str, Callable[[int], Callable[[], object]]] = {
     "compare": lambda seeds: partial(evtx_bench.compare, {}, "S3", range(seeds)),
-    "compare-heat": lambda seeds: partial(evtx_bench.compare, {}, "heat", range(seeds)),
+    "ceiling": lambda seeds: partial(evtx_bench.ceiling, "drivers", range(seeds)),
     "summarize": lambda seeds: partial(evtx_bench.summarize, results(seeds)),
     "aggregate": lambda seeds: partial(evtx_bench.aggregate, results(seeds)),
     "paper_table": lambda seeds: partial(evtx_bench.paper_table, results(seeds)),
@@ -57,11 +53,21 @@ FUNCTIONS: dict[str, Callable[[int], Callable[[], object]]] = {
 }
 
 
+def sessions(rows: int) -> pd.DataFrame:
+    """Make up an export of charging sessions, spread over a year."""
+    random = np.random.default_rng(0)
+    start = pd.Timestamp("2025-01-01") + pd.to_timedelta(random.integers(525_600, size=rows), "min")
+    end = start + pd.to_timedelta(random.integers(180, 720, rows), "min")
+    return pd.DataFrame({"start": start, "end": end, "kWh": random.uniform(2, 20, rows).round(2)})
+
+
 def command_seconds(command: str) -> float:
     """Run a command in an empty folder, and return its CPU time."""
     with tempfile.TemporaryDirectory() as folder:
         for steps in (24, 960):
             Path(folder, f"{steps}.yaml").write_text(f"base: S3\nstep_hours: {24 / steps}")
+        for rows in (1000, 100_000):
+            sessions(rows).to_csv(Path(folder, f"{rows}.csv"), index=False)
         before = resource.getrusage(resource.RUSAGE_CHILDREN)
         words = [sys.executable, "-m", "evtx_bench", *command.split()]
         subprocess.run(words, cwd=folder, check=True, stdout=subprocess.DEVNULL)
@@ -89,4 +95,4 @@ def main(names: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or [*COMMANDS, *FUNCTIONS])
+    main(sys.argv[1:] or [name for name in (*COMMANDS, *FUNCTIONS) if name not in SLOW])

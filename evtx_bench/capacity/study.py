@@ -129,7 +129,9 @@ class Study:
         self.base_load = self._trial(case, 0, days, _no_margins(self.scenario))
 
     def fill(self, cells: Cells, others: Sequence[Case], races: bool) -> None:
-        """Find the cases of a table and some others. Each cell starts from the count to its left.
+        """Find the cases of a table and some others.
+
+        A cell's search starts from the count to its left or the one above, whichever is higher.
 
         Args:
             cells: The table.
@@ -138,21 +140,22 @@ class Study:
         """
         self._to_search.update(others, *(cases[:1] if races else cases for cases in cells.values()))
         with progress_bar("Searching", len(self._to_search)) as self._advance:
-            best_in_row: dict[str, int] = {}
-            for (row, _), (leader, *rivals) in cells.items():
-                best = self.find(leader, best_in_row.get(row))
+            in_row: dict[str, int] = {}  # The latest count in each row, and in each column.
+            in_column: dict[str, int] = {}
+            for (row, column), (leader, *rivals) in cells.items():
+                best = self.find(leader, max(in_row.get(row, 0), in_column.get(column, 0)))
                 for rival in rivals:
                     best = max(best, self.find(rival, best, rival not in self._to_search))
-                best_in_row[row] = best
+                in_row[row] = in_column[column] = best
             for case in others:
                 self.find(case)
 
-    def find(self, case: Case, near: int | None = None, must_beat: bool = False) -> int:
+    def find(self, case: Case, near: int = 0, must_beat: bool = False) -> int:
         """Add a case to `findings`, unless it is there already, and return its count.
 
         Args:
             case: The case.
-            near: The count of another case, which is likely to be close.
+            near: The count of another case, which is likely to be close. With 0, none is known.
             must_beat: Whether to drop the case, and return -1, if it fails at one EV past that.
         """
         if case in self.findings:
@@ -175,13 +178,13 @@ class Study:
             self.limits,
             self.max_evs,
             {0: self.base_load},
-            first_count=max(self.homes, Search.first_count, (near or 0) + 1),
-            growth=2.0 if near is None else _GROWTH_FROM_A_GUESS,
+            first_count=max(self.homes, Search.first_count, near + 1),
+            growth=_GROWTH_FROM_A_GUESS if near > 0 else 2.0,
             is_unbalanced=bool(phases - {None, "three"}),
             energy_margin=days.energy_margin(case.scenario),
             are_dates=bool(days.dates),
         )
-        if must_beat and near is not None:
+        if must_beat:
             if not 0 <= near < self.max_evs or (first := play(near + 1)).broken(self.limits):
                 return -1
             search.outcomes[near + 1] = first

@@ -19,7 +19,7 @@ def worst_week(results: Collection[Result]) -> Figure:
     worst = max(results, key=lambda result: result.worst_week_days()[result.worst_by].sum())
     site, start = worst.plan.site, worst.worst_week_days()["date"].iloc[0]
     node, played = site.scenario.nodes[worst.nodes["life_years"].fillna(np.inf).argmin()], {}
-    for result in results:
+    for result in reversed(list(results)):  # The last is usually the control, and goes on top.
         steps = pd.concat(
             piece[(piece["node"] == node.name) & (piece["time"] - start).dt.days.between(0, 6)]
             for piece in result.steps()

@@ -8,6 +8,7 @@ from datetime import timedelta
 from multiprocessing import current_process
 from typing import Protocol, TypeVar
 
+from numba.core import event
 from rich import progress
 from rich.console import Console
 
@@ -41,12 +42,14 @@ def progress_bar(label: str | None, total: float | None = None, done: int = 0) -
     columns = progress.BarColumn(20), status, progress.TimeElapsedColumn()
     bar = progress.Progress(*columns, console=console, transient=True, disable=not has_bar)
     bar.add_task("", total=total, completed=done, status=label)
-    (task,) = bar.tasks
+    (task,), compiling = bar.tasks, event.TimingListener()
 
     def advance(now_done: float, remark: str = "", /) -> None:
         text = f"{label}"
         if total and now_done > done:
-            left_seconds = (task.elapsed or 0) * max(total - now_done, 0) / (now_done - done)
+            # Kernels compile only once, so that time says nothing of the work that is left.
+            seconds = (task.elapsed or 0) - (compiling.duration if compiling.done else 0)
+            left_seconds = seconds * max(total - now_done, 0) / (now_done - done)
             text += f": {min(now_done / total, 1):.0%}, about {_clock(left_seconds)} left"
         bar.update(task.id, completed=now_done, status=f"{text} ({remark})" if remark else text)
 
@@ -56,7 +59,7 @@ def progress_bar(label: str | None, total: float | None = None, done: int = 0) -
 
     threading.Thread(target=keep_logging, daemon=True).start()
     try:
-        with bar:
+        with bar, event.install_listener("numba:compile", compiling):
             yield advance
     finally:
         ended.set()

@@ -21,9 +21,7 @@ from evtx_gym.support.errors import require_extra
 
 _SHARED_NAMES = ("vecnormalize.pkl", "vec_normalize.pkl")
 TRUSTED = "trusted:"  # Before a zip's path, it lets the zip run its own code.
-_FIELDS = re.compile(
-    r"policy_(class|kwargs)|\w+_space|_last_\w*obs|use_sde|num_timesteps|buffer_size"
-)
+_FIELDS = r"policy_(class|kwargs)|\w+_space|_last_\w*obs|use_sde|num_timesteps|buffer_size"
 # The functions and classes from which pickle rebuilds arrays and random generators.
 _PLAIN_DATA = re.compile(
     r"collections OrderedDict|builtins (set|frozenset|slice|complex)|numpy (dtype|ndarray)"
@@ -122,7 +120,7 @@ def _read_zip(path: Path, trusted: bool) -> tuple[dict[str, Any], Any]:
     try:
         with zipfile.ZipFile(path) as archive:
             stored = json.loads(archive.read("data"))
-            data = {name: stored[name] for name in stored if _FIELDS.fullmatch(name)}
+            data = {name: stored[name] for name in stored if re.fullmatch(_FIELDS, name)}
             for name, value in data.items():
                 if isinstance(value, dict) and ":serialized:" in value:
                     data[name] = _unpickle(base64.b64decode(value[":serialized:"]), trusted)

@@ -66,10 +66,8 @@ class Validation:
         with workers(1) as pool:
             match = Match({}, self.scenario, None, self._seeds, constraint)
             self.bound = self._mean(bounds([match], pool))
-        self.budget = 0.0
-        if constraint:
-            played = map(self.scenario.episode, self._seeds)
-            self.budget = self._mean([episode.budget(constraint) for episode in played])
+        played = map(self.scenario.episode, self._seeds)
+        self.budget = self._mean([day.budget(constraint) for day in played]) if constraint else 0.0
         self._urgency_cost = self._play("urgency")[0]
         self.history: list[tuple[int, Score]] = []
 

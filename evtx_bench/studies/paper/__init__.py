@@ -19,6 +19,7 @@ from evtx_bench.scoring.matches import Match, score
 from evtx_bench.scoring.measures import measure_with_nodes
 from evtx_bench.scoring.options import Option
 from evtx_bench.scoring.parallel import workers
+from evtx_bench.scoring.progress import tracked
 from evtx_bench.studies.paper import claims
 from evtx_bench.studies.paper.claims import ALPHAS, BLIND, OFFLINE, ONLINE, PAPER_ALPHA
 from evtx_bench.studies.paper.figures import exhibits
@@ -43,7 +44,7 @@ def run_paper(seeds: Sequence[int], folder: RunFolder, jobs: str) -> None:
         verdicts = pd.concat(claims.verdicts(results, scale) for scale in _PENALTY_SCALES)
         folder.write_csv("claims.csv", verdicts)
         figures = exhibits(results, seeds)
-        for name, exhibit in figures.items():
+        for name, exhibit in tracked(figures.items(), "Drawing the figures", len(figures)):
             folder.write_csv(f"{name}.csv", exhibit.table)
             for kind in ("png", "pdf"):
                 folder.write(f"{name}.{kind}", figure_bytes(exhibit.figure, kind))
