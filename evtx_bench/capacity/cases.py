@@ -5,7 +5,7 @@ A variant has other limits, drivers or chargers. `with_count` then gives it any 
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -264,4 +264,4 @@ def _fields_by_node(scenario: DescribedScenario, fields: Fields) -> list[tuple[F
     if isinstance(scenario.fields.network, tuple):
         return list(zip(fields["network"], scenario.places, strict=True))
     largest = max(scenario.nodes, key=lambda node: node.rated_kw or 0)
-    return [(fields, replace(scenario.places[0], node=largest))]
+    return [(fields, scenario.places[0].model_copy(update={"node": largest}))]

@@ -20,6 +20,7 @@ def fit(
     about: Annotated[str, typer.Option(help="Text to keep in it, such as credit.")] = "",
 ) -> None:
     """Learn a site's drivers from its export, in a small file that holds no session."""
+    from evtx_bench.scoring.progress import progress_bar
     from evtx_bench.studies.inspection import row_filter
     from evtx_gym import InputError, read_sessions
     from evtx_gym.scenarios.fields import is_fitted_file
@@ -36,7 +37,8 @@ def fit(
         raise InputError(f"{out} is not a fitted file, so it is not replaced. Give another --out.")
     hints = {name[2:].replace("-", "_"): value for name, value in zip(names, values, strict=True)}
     sessions = read_sessions(export, where=row_filter(where or []), **hints)
-    fitted = FittedSessions.fit(sessions.table, about)
+    with progress_bar("Fitting"):
+        fitted = FittedSessions.fit(sessions.table, about)
     write_atomically(out, fitted.model_dump_json() + "\n")
     for note in sessions.notes:
         if note.startswith("Warning"):
