@@ -14,7 +14,7 @@ from evtx_gym.core.observing import observe
 from evtx_gym.core.state import NOBODY, PROXY, THERMAL, Batch, Equipment, Row, row_of
 from evtx_gym.problem.trace import LIMIT_TOLERANCE
 from evtx_gym.support.arrays import Array
-from evtx_gym.support.jit import by_reference, inner_kernel, kernel, prefetch
+from evtx_gym.support.jit import by_reference, inner_kernel, kernel
 
 PAPER_INFO_KEYS = ("load_kw", "requested_kw", "delivered_kw", "aging_cost", "unmet_cost")
 GRID_INFO_KEYS = (*PAPER_INFO_KEYS, "price_cost", "overheat_kelvin_hours")
@@ -97,9 +97,8 @@ def step_rows(
         ended: Gets whether each row's episode is over.
     """
     batch = by_reference(batch)
-    on_grid, equipment, sites = batch.on_grid, batch.equipment, batch.sites
-    for number, site in enumerate(sites):
-        _read_ahead(batch, on_grid, equipment, min(number + 2, len(sites) - 1))
+    equipment = batch.equipment
+    for number, site in enumerate(batch.sites):
         first_step = site.step
         while site.step < site.steps:
             outcome = _step_row(batch, number)
@@ -320,22 +319,3 @@ def _any_action_matters(batch: Batch, equipment: Equipment | None, row: int) -> 
             if equipment is not None and equipment.batteries[row, state.DISCHARGE_KW, slot]:
                 return True
     return False
-
-
-@inner_kernel
-def _read_ahead(batch: Batch, on_grid: bool | None, equipment: Equipment | None, row: int) -> None:
-    """Start loading what a later row will read of its series and EVs.
-
-    The processor cannot guess where those lie. It does find the rest, which is read in order.
-    """
-    site = batch.sites[row]
-    step = min(site.step + 1, site.steps)
-    prefetch(batch.base_load_kw[row, step], 0)
-    if site.next_arrival == step:
-        prefetch(batch.evs[row], batch.evs[row, site.next_ev].next_arriving)
-    if on_grid is not None:
-        prefetch(batch.steps[row], step)
-    if equipment is not None:
-        prefetch(equipment.steps[row], step)
-        if site.next_arrival == step:
-            prefetch(equipment.evs[row], site.next_ev)

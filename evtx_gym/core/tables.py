@@ -15,7 +15,7 @@ from evtx_gym.core.state import PROXY, THERMAL, Batch, Equipment, Row, columns, 
 from evtx_gym.problem.observations import grid_layout as flat
 from evtx_gym.problem.observations.grid_layout import OUTLOOK_HOURS, Block, block_of
 from evtx_gym.support.arrays import Array, Record
-from evtx_gym.support.jit import by_reference, inner_kernel, kernel, prefetch
+from evtx_gym.support.jit import by_reference, inner_kernel, kernel
 
 BOUND = 10.0  # No value is further from 0.
 MOST_ROOM = 4.0  # A limit or a headroom shows as at most this, also where there is none.
@@ -125,8 +125,6 @@ def write_tables(
     batch = by_reference(batch)
     for number in rows:
         row = row_of(batch, number)
-        # A later row's air is the one value here that the step has not just brought into the cache.
-        prefetch(batch.steps[min(number + 2, len(batch.sites) - 1)], row.site.step)
         template, its_units = templates[row.site.scenario, row.site.step], units[row.site.scenario]
         site, evs, nodes = out.site[number], out.evs[number], out.nodes[number]
         mask, ev_node, parents = out.mask[number], out.ev_node[number], out.node_parent[number]

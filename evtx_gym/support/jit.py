@@ -22,7 +22,6 @@ from typing import Any, Literal, TypeVar, overload
 
 import numba
 from llvmlite import binding as llvm
-from llvmlite import ir
 from numba.core import cgutils
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
@@ -95,26 +94,6 @@ def inner_kernel(
     return _InnerKernel(
         _compile(function, _nrt=allocates, forceinline=inlined, no_cpython_wrapper=True)
     )
-
-
-@intrinsic
-def prefetch(_context: Any, array: Any, index: Any) -> Any:
-    """In compiled code, ask the processor to start loading a contiguous array at this index.
-
-    With 1,024 envs, whose state does not fit in the cache, this saves up to a tenth of a step.
-    """
-
-    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        data = context.make_array(array)(context, builder, arguments[0]).data
-        pointer, number = ir.IntType(8).as_pointer(), ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [pointer, number, number, number])
-        function = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
-        # To be read, kept in all caches, and as data.
-        address = builder.bitcast(builder.gep(data, [arguments[1]]), pointer)
-        builder.call(function, [address, number(0), number(3), number(1)])
-        return context.get_dummy_value()
-
-    return numba.void(array, numba.intp), generate
 
 
 class _Reference(numba.types.Type):
