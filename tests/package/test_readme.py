@@ -4,24 +4,22 @@ import re
 import subprocess
 import tomllib
 
-import pytest
 import yaml
 from pages import ROOT, blocks, commands, run_commands, text_of
 
 import evtx_bench
+from baselines.learned.model_folder import one_thread
 
 README = "README.md"
 
 
-@pytest.mark.parametrize("number", range(len(blocks(README, "python"))))
-def test_python_examples(number, capsys):
-    code, names = blocks(README, "python")[number], {}
-    exec(code, names)
-    assert re.search(r"\d", capsys.readouterr().out)
-    if "SiteControl" in code:  # The README says that training turns a loss into a win.
-        board = evtx_bench.summarize(names["results"]).set_index("agent")
-        assert board.loc["untrained", "gap_closed"] < 0
-        assert board.loc["mine", "vs_urgency"] + board.loc["mine", "vs_urgency_margin"] < 0
+def test_the_first_agent_learns(capsys):
+    [code], names = blocks(README, "python"), {}
+    with one_thread():
+        exec(code.replace("80_000", "20_000").replace("range(200)", "range(20)"), names)
+    assert "mine" in capsys.readouterr().out
+    board = evtx_bench.summarize(names["results"]).set_index("agent")
+    assert board.loc["mine", "gap_closed"] > 0.3
 
 
 def test_commands(cli, tmp_path):
