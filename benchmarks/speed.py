@@ -1,12 +1,10 @@
-"""The envs against CartPole, start-up, and `optimum` against the oracle. One thread.
+"""The envs against CartPole, and `optimum` against the oracle. One thread.
 
 python benchmarks/speed.py [PYTHON_WITH_EV2GYM]
 """
 
-import os
 import subprocess
 import sys
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
@@ -19,9 +17,6 @@ from evtx_gym.problem.episode import GridEpisode
 
 OURS, GRID, CARTPOLE = "EVTransformer-v0", "EVGrid-v0", "CartPole-v1"
 STEPS = {"heat": 582, "tariff": 582, "v2g": 388, "district": 97, "village": 97}  # Whole days.
-FIRST_STEP = (
-    "import gymnasium; e = gymnasium.make({!r}); e.reset(); e.step(e.action_space.sample())"
-)
 
 
 def steps_per_second(ev2gym_python: str | None) -> None:
@@ -50,34 +45,6 @@ def steps_per_second(ev2gym_python: str | None) -> None:
         print_row(name, f"{value:,.0f}", f"{value / rate[peer]:.3g}")
 
 
-def start_up() -> None:
-    def process(*arguments: str) -> Loop:
-        command = [sys.executable, *arguments]
-        return lambda: 1 + subprocess.run(command, capture_output=True, check=True).returncode
-
-    def uncompiled() -> int:
-        with tempfile.TemporaryDirectory() as empty:
-            environment = os.environ | {"NUMBA_CACHE_DIR": empty}
-            return (
-                1 + subprocess.run([sys.executable, *ours], env=environment, check=True).returncode
-            )
-
-    ours = "-c", FIRST_STEP.format(f"evtx_gym:{OURS}")
-    rate = rates(
-        {
-            "CartPole's first step": process("-c", FIRST_STEP.format(CARTPOLE)),
-            "Our first step": process(*ours),
-            "Our first step, with nothing compiled": uncompiled,
-            "`evtx-gym --help`": process("-m", "evtx_bench", "--help"),
-        },
-        rounds=3,
-    )
-    print_header("A new process, to", "Seconds", "× CartPole")
-    cartpole = rate["CartPole's first step"]
-    for name, value in rate.items():
-        print_row(name, f"{1 / value:.2f}", f"{cartpole / value:.1f}")
-
-
 def solvers() -> None:
     print_header("A day of", "`solve_oracle`, ms", "`optimum`, ms", "Speed-up")
     for name, count in (("S3", 24), ("heat", 8), ("v2g", 4)):
@@ -93,5 +60,4 @@ def solving(solve: Callable[[GridEpisode], object], days: list[GridEpisode]) -> 
 
 if __name__ == "__main__":
     steps_per_second(sys.argv[1] if sys.argv[1:] else None)
-    start_up()
     solvers()
