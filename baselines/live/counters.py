@@ -102,6 +102,12 @@ def learn_draw(stay: Stay, hours: float, measured_kw: float) -> None:
     stay.offers = offers[: np.searchsorted(ages, _HISTORY_HOURS)]
     stay.unchecked_hours += hours
     rise_kwh = stay.delivered_kwh - stay.checked_kwh
+    if stay.draws_kw is None and not stay.blind_hours and ages[-1] > MAX_LAG_HOURS + hours:
+        # A slow car can pass for a lagging counter by chance. What it left untaken then stays
+        # missing for longer than any lag, and so its power must be tried again.
+        recent_kwh = _overlap_hours(ages, 0, MAX_LAG_HOURS + hours) @ [kw for _, kw in offers]
+        if stay.unconfirmed_kwh - recent_kwh > _NOISE_SHARE * stay.delivered_kwh + _NOISE_KWH:
+            stay.unconfirmed_kwh, stay.tried_kw = float(recent_kwh), 0.0
     if not math.isnan(measured_kw):
         if stay.power_kw > RUNNING_KW and _SURE_FACTOR * measured_kw < stay.power_kw:
             stay.draws_kw = max(measured_kw, 0.0)

@@ -10,6 +10,8 @@ import numpy as np
 import pytest
 
 from baselines import NAMES, Controller, PluggedEV
+from baselines.live import counters
+from baselines.live.state import Stay
 from evtx_gym import InputError, ThermalModel, decode_observation, load_scenario
 
 START, HOURS = datetime(2025, 3, 3, 17), 0.25
@@ -183,6 +185,19 @@ def test_where_there_is_room_all_are_filled_without_a_warning(agent, mess):
     with warnings.catch_warnings(action="error"):
         street.run(lambda _: controller)
     assert street.served_shares().min() > 0.98
+
+
+@pytest.mark.parametrize(("draws_kw", "lag_steps"), [(3.7, 0), (11, 4)])
+def test_a_slow_car_that_passed_for_a_late_counter_is_tried_again(draws_kw, lag_steps):
+    # At 3.7 kW, each rise of the counter matches some earlier one of these offers.
+    stay, taken_kwh = Stay(0, 0, 0.0, left_kwh=20), [0.0] * 5
+    for offer_kw in (3.0, 3.8, 6.2, 4.5, 1.7, *[0.0] * 7):
+        stay.allow(offer_kw)
+        taken_kwh.append(taken_kwh[-1] + min(offer_kw, draws_kw) / 4)
+        counters.next_reading(stay, taken_kwh[-1 - lag_steps], 11, 0.25, False, np.inf)
+        counters.learn_draw(stay, 0.25, np.nan)
+    assert stay.draws_kw is None
+    assert (stay.tried_kw == 0) == (draws_kw < 11)
 
 
 @pytest.mark.parametrize("reading", ["delivered_kwh", "power_kw"])
