@@ -2,7 +2,7 @@
 
 It has 25 chargers at homes that feed back, one transformer with a base load, and 96 steps. Its sun,
 demand response and grid are off. It needs a virtual environment of its own:
-    pip install ev2gym pandapower numba multicopula psutil "pandas<3"
+    pip install ev2gym pandapower numba multicopula psutil "pandas<3" "setuptools<80"
 """
 
 import os

@@ -41,6 +41,7 @@ def run_commands(lines, cli, folder):
     (folder / "quick.yaml").write_text(QUICK_TRAINING)
     for arguments in lines:
         before = set(folder.glob("runs/*/report.html"))
+        arguments = [re.sub(r"(=[^,]+,[^,]+),.*", r"\1", word) for word in arguments]  # Of --vary.
         printed = cli(*arguments, *SHORTER.get(arguments[0], []))
         if arguments[0] in SHORTER:
             (report,) = set(folder.glob("runs/*/report.html")) - before
