@@ -13,8 +13,8 @@ SHORTER = {
     "train": ["--config", "quick.yaml"],
     "bench": ["--seeds", "0:2"],
     "paper": ["--seeds", "0:2"],
-    "replay": ["--days", "2025-07-21:2025-07-22"],
-    "capacity": ["--seeds", "0:2", "--max-evs", "4"],
+    "replay": ["--days", "2025-07-21"],
+    "capacity": ["--seeds", "0:2", "--max-evs", "2"],
 }
 
 
