@@ -148,7 +148,7 @@ def _runs_in(name: str, agent: Any) -> dict[str, Any]:
         if not agent or any(isinstance(run, list | tuple) for run in agent):
             raise InputError(f"{name}: a list holds one agent for each training run, not {agent}.")
         if any(run is other for index, run in enumerate(agent) for other in agent[:index]):
-            warnings.warn(f"{name} lists one run twice, which narrows its intervals.", stacklevel=4)
+            raise InputError(f"{name} lists one run twice, so its intervals would be too narrow.")
         return {f"run-{index}": run for index, run in enumerate(agent)}
     is_path = isinstance(agent, str | os.PathLike) and agent not in baselines.NAMES
     if not is_path or not Path(agent).is_dir() or (Path(agent) / "model.json").exists():

@@ -141,7 +141,7 @@ def test_several_runs_are_one_method():
     assert mine["gap_closed_margin"] >= stats.t.ppf(0.975, 2) * gaps.sem()
     with pytest.raises(InputError, match="same days"):
         summarize(results.iloc[1:])
-    with pytest.warns(UserWarning, match="one run twice"):
+    with pytest.raises(InputError, match="one run twice"):
         compare({"mine": runs[:1] * 2}, "S1", [0], baselines=[])
 
 
