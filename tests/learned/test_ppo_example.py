@@ -1,11 +1,9 @@
 """examples/ppo.py, on a site small enough to learn in a second or two."""
 
-import importlib.util
-from pathlib import Path
-
 import pandas as pd
 import pytest
 import torch
+from pages import load_example
 
 from baselines.learned.model_folder import one_thread
 
@@ -14,10 +12,7 @@ SITE = "base: heat\nname: small\nstep_hours: 2"
 
 @pytest.fixture
 def example():
-    path = Path(__file__).parents[2] / "examples/ppo.py"
-    spec = importlib.util.spec_from_file_location("ppo_example", path)
-    module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
+    module = load_example("ppo")
     module.WIDTH, module.MINIBATCHES, module.VALIDATION_DAYS, module.BENCHMARK_DAYS = 16, 2, 4, 2
     module.WARM_UP = 1
     with one_thread():

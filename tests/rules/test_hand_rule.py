@@ -1,20 +1,15 @@
 """examples/hand_rule.py, with a search that is small enough to take a second."""
 
-import importlib.util
-from pathlib import Path
-
 import pandas as pd
 import pytest
+from pages import load_example
 
 from evtx_gym import load_scenario, rollout
 
 
 @pytest.fixture
 def example():
-    path = Path(__file__).parents[2] / "examples/hand_rule.py"
-    spec = importlib.util.spec_from_file_location("hand_rule", path)
-    module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
+    module = load_example("hand_rule")
     module.CANDIDATES, module.BEST, module.DAYS, module.ROUNDS = 8, 2, 4, 2
     module.BENCHMARK_DAYS = 6
     return module

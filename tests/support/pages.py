@@ -1,5 +1,6 @@
 """Reading the README and the manual's pages, and running the examples on them."""
 
+import importlib.util
 import re
 import shlex
 import shutil
@@ -20,6 +21,14 @@ SHORTER = {
 
 def text_of(page):
     return (ROOT / page).read_text(encoding="utf-8")
+
+
+def load_example(name):
+    """A fresh copy of a script in examples/, as a module whose settings a test may change."""
+    spec = importlib.util.spec_from_file_location(name, ROOT / f"examples/{name}.py")
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
 
 
 def blocks(page, language):
